@@ -1,0 +1,39 @@
+"""Random draws that depend only on (seed, purpose, name, trial, step).
+
+Each (seed, purpose, name) keys a Philox generator. Steps are drawn a tile at a time: the tile's number is a
+high word of the counter, and each trial owns a fixed stretch of the low word. Every draw takes a fixed
+number of words, which is why normals come from Box-Muller and not from numpy's rejection sampler.
+"""
+
+import hashlib
+import json
+
+import numpy as np
+
+from filterbed.linalg import Array
+
+TILE = 32  # steps; changing it changes every result
+
+
+class Stream:
+    """The draws of one purpose for a range of trials. Arrays are [step in tile, trial, width]."""
+
+    def __init__(self, seed: int, trials: range, *purpose: str) -> None:
+        digest = hashlib.blake2b(json.dumps([seed, *purpose]).encode(), digest_size=16).digest()
+        self._key = int.from_bytes(digest, "little")
+        self._seed, self._trials, self._purpose = seed, trials, purpose
+
+    def beside(self, purpose: str) -> "Stream":
+        """An independent stream for the same name and trials."""
+        return Stream(self._seed, self._trials, *self._purpose, purpose)
+
+    def uniform(self, tile: int, width: int = 1) -> Array:
+        """Uniform on [0, 1)."""
+        first = self._trials.start * TILE * width // 4  # one count yields four words
+        bits = np.random.Philox(key=self._key, counter=first + (tile << 128))
+        return np.random.Generator(bits).random((len(self._trials), TILE, width)).swapaxes(0, 1)
+
+    def normal(self, tile: int, width: int = 1) -> Array:
+        uniform = self.uniform(tile, 2 * width)
+        radius = np.sqrt(-2 * np.log(1 - uniform[..., :width]))
+        return np.ascontiguousarray(radius * np.cos(2 * np.pi * uniform[..., width:]))

@@ -1,0 +1,28 @@
+"""The files that ship with filterbed: in a checkout they are at its root, in a wheel inside the package."""
+
+from pathlib import Path
+
+from filterbed.errors import InputError, suggest
+from filterbed.scenario.values import kind_name
+
+PACKAGE = Path(__file__).resolve().parents[1]
+ROOT = PACKAGE / "bundled" if (PACKAGE / "bundled").is_dir() else PACKAGE.parent
+
+
+def bundled_scenarios() -> dict[str, Path]:
+    return {path.stem: path for path in sorted((ROOT / "configs").glob("*.yaml"))}
+
+
+def find_scenario(source: str | Path) -> Path:
+    """A file if there is one, or else the bundled scenario of that name."""
+    path = Path(source).expanduser()
+    bundled = bundled_scenarios()
+    try:
+        if path.exists() and not path.is_dir():
+            return path
+    except OSError as error:
+        raise InputError(f"{source}: cannot be read: {error.strerror}") from None
+    for name, file in bundled.items():
+        if kind_name(str(source).removesuffix(".yaml")) == kind_name(name):
+            return file
+    raise InputError(f"{source}: is neither a file nor a bundled scenario; {suggest(path.stem, bundled)}")

@@ -1,0 +1,15 @@
+"""What a scenario may ask for. Each limit is far above real use and makes a refusal quick."""
+
+FILE_BYTES = 1_000_000
+TABLE_BYTES = 100_000_000  # a recording or trace, after decompression
+NESTING = 32
+VALUES = 500_000  # in one scenario, with aliases expanded
+EXPRESSION_LENGTH = 500
+EXPRESSION_WORK = 2_000_000_000  # operations and entries in time-varying matrices, times steps
+MATRIX_ENTRIES = 5_000_000  # in all matrices, with defaults copied to each node
+NODES = 2_000
+LINKS = 200_000
+DIMENSION = 200  # states, noises, or components of one reading
+JOINT_NOISE = 1_000  # process and sensor noises together, where they are correlated
+STEPS = 10_000_000
+TRIALS = 10_000_000
