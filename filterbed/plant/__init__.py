@@ -1,0 +1,1 @@
+"""The plant: the true state and every sensor's readings."""

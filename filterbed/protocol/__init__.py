@@ -1,0 +1,1 @@
+"""What travels between processes, and what the network does to it on the way."""

@@ -1,0 +1,143 @@
+"""Every message of the wire protocol. docs/protocol.md says who sends which, and when.
+
+Arrays travel as little-endian, row-major bytes: float64 unless a field says otherwise.
+"""
+
+from typing import Any, NamedTuple
+
+VERSION = 1
+TOKEN_LENGTH = 4
+
+
+class Join(NamedTuple):
+    """The first message to the coordinator. Its first field is the version, in every version."""
+
+    version: int
+    role: str  # "plant" or "node"
+    name: str
+    address: str  # where a node's inbox is bound
+
+
+class Refused(NamedTuple):
+    reason: str
+
+
+class Welcome(NamedTuple):
+    token: bytes  # marks this run's packets
+    plan: dict[str, Any]
+    rejoined: bool  # the run is already under way
+
+
+class Peers(NamedTuple):
+    """Inbox addresses by node name: those the member sends to, or those that have changed."""
+
+    addresses: dict[str, str]
+
+
+class Hello(NamedTuple):
+    """Sent once over every link, to prove that it carries."""
+
+    token: bytes
+    sender: int  # -1 for the plant
+
+
+class Ready(NamedTuple):
+    pass
+
+
+class Start(NamedTuple):
+    elapsed: float  # seconds since step 0 on the real-time clock; negative before it
+    faults: list[Any]
+
+
+class Ping(NamedTuple):
+    elapsed: float
+
+
+class Credit(NamedTuple):
+    chunks: int  # how many chunks the plant may have published by now
+
+
+class Readings(NamedTuple):
+    token: bytes
+    block: int
+    step: int
+    values: bytes  # [step, trial, component]
+
+
+class Truth(NamedTuple):
+    block: int
+    step: int
+    states: bytes  # [step, trial, state]
+    readings: list[bytes]  # for each node, in the leading trials that the coordinator wants
+
+
+class Packet(NamedTuple):
+    """From node to node. With no outcomes it is a tick: the sender had nothing at this step."""
+
+    token: bytes
+    sender: int
+    block: int
+    step: int
+    size: int  # of this message for one trial
+    outcomes: bytes  # int32 [trial]: a delay, or minus a fate
+    twice: bytes  # bool [trial], or empty
+    checksums: bytes  # uint32 [trial], or empty
+    layout: bytes  # msgpack: [[name, shape], ...]
+    values: bytes  # [trial, entry]; empty if no trial gets the packet
+
+
+class Report(NamedTuple):
+    block: int
+    step: int
+    flags: bytes  # uint8 [step]: the bits below
+    estimates: bytes  # [step, trial, state]
+    covariances: bytes  # [step, trial, state, state]
+    packets: bytes  # int32 [packet, (link, step, size)]
+    outcomes: bytes  # int32 [packet, trial]
+    twice: bytes  # bool [packet, trial]
+    malformed: int  # frames dropped since the last report
+
+
+LIVE, MISSED_READING, RESTARTED, OVERRUN = 1, 2, 4, 8
+
+
+class Idle(NamedTuple):
+    """The member is waiting for others, so it is not the slow one."""
+
+    waiting_for: list[str]
+
+
+class Failed(NamedTuple):
+    reason: str
+    diverged: bool
+
+
+class Stop(NamedTuple):
+    exit_code: int
+    reason: str
+
+
+class Bye(NamedTuple):
+    pass
+
+
+class Inject(NamedTuple):
+    version: int
+    fault: dict[str, Any]  # as in a scenario, or {kind: heal}
+    steps: int  # how long it lasts; 0 for until healed
+
+
+class Injected(NamedTuple):
+    step: int
+    label: str
+
+
+class Timeline(NamedTuple):
+    faults: list[Any]
+
+
+Message = (
+    Join | Refused | Welcome | Peers | Hello | Ready | Start | Ping | Credit | Readings | Truth | Packet
+    | Report | Idle | Failed | Stop | Bye | Inject | Injected | Timeline
+)  # fmt: skip
