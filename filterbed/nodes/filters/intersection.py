@@ -1,0 +1,78 @@
+"""Covariance intersection of predictions, then each of this step's readings once."""
+
+import numpy as np
+
+from filterbed.linalg import NEGLIGIBLE, Array, apply, inverse, symmetric, trace
+from filterbed.nodes.filters.base import Estimate, Filter, Packet
+from filterbed.nodes.filters.conditions import MISSING_READINGS, NETWORK, Condition
+from filterbed.scenario import values
+
+_FIELDS = ("prediction", "covariance", "information_vector", "information_matrix")
+
+
+class Intersection(Filter):
+    """Fuses neighbours' predictions without knowing their correlation; honest under any network fault."""
+
+    class Options(values.Options):
+        max_age: values.Count = 100
+        """A packet that is more steps late than this is ignored."""
+
+    batched = True
+    sends = needs = _FIELDS
+    _guaranteed_under = NETWORK | MISSING_READINGS | {Condition.FADING, Condition.RESOLUTION, Condition.MIXED}
+
+    def setup(self) -> None:
+        self._everywhere = np.ones(len(self.x), bool)
+
+    def message(self, k: int, y: Array) -> dict[str, Array]:
+        self._own = dict(zip(_FIELDS, (self.x, self.P, *self.information(k, y)), strict=True))
+        return self._own
+
+    def update(self, k: int, y: Array, packets: list[Packet]) -> Estimate:
+        fresh = [packet for packet in packets if packet.sent == k and not packet.repeat]
+        sources = [self._own, *(packet.fields for packet in fresh)]
+        x, P, u, U = (np.array([source[name] for source in sources]) for name in _FIELDS)
+        present = np.array([self._everywhere, *(packet.arrived for packet in fresh)], float)
+        u, U = _weighted_sum(present, u), _weighted_sum(present, U)
+        if len(fresh) < len(packets) and (late := self._carried_forward(k, packets)):
+            x, P, present = (np.concatenate(pair) for pair in zip((x, P, present), late, strict=True))
+
+        weights = present / (trace(P) + NEGLIGIBLE)
+        weights /= weights.sum(axis=0)
+        Y = inverse(P)
+        # Solving for the correction, not for the state, keeps a large state from costing accuracy.
+        pull = _weighted_sum(weights, apply(Y, x - self.x)) + u - apply(U, self.x)
+        fused = symmetric(inverse(_weighted_sum(weights, Y) + U))
+        return self.x + apply(fused, pull), fused
+
+    def _carried_forward(self, k: int, packets: list[Packet]) -> tuple[Array, Array, Array] | None:
+        """From each sender with no fresh packet, its newest late one: with its reading, predicted to now."""
+        usable = [
+            packet for packet in packets if k - packet.sent <= self.options.max_age and not packet.repeat
+        ]
+        senders = list(dict.fromkeys(packet.sender for packet in usable if packet.sent < k))
+        if not senders:
+            return None
+        sent = np.full((len(senders), len(self.x)), k)
+        x, P, u, U = newest = [np.repeat(self._own[name][None], len(senders), axis=0) for name in _FIELDS]
+        for packet in usable:
+            if packet.sender in senders:
+                row = senders.index(packet.sender)
+                sent[row, packet.arrived] = packet.sent
+                for stack, name in zip(newest, _FIELDS, strict=True):
+                    stack[row, packet.arrived] = packet[name][packet.arrived]
+        late = sent < k
+        P[late] = symmetric(inverse(inverse(P[late]) + U[late]))
+        x[late] += apply(P[late], u[late] - apply(U[late], x[late]))
+        for step in range(sent.min(), k):
+            behind = sent <= step
+            x[behind], P[behind] = self.plant.predict(step, x[behind], P[behind])
+        return x, P, late
+
+
+def _weighted_sum(weights: Array, stack: Array) -> Array:
+    """Over the first axis, with weights [source, trial]."""
+    sources, trials = weights.shape
+    return np.matmul(weights.T[:, None], stack.reshape(sources, trials, -1).swapaxes(0, 1)).reshape(
+        stack.shape[1:]
+    )

@@ -1,0 +1,30 @@
+"""A Kalman filter on the node's own readings."""
+
+import numpy as np
+
+from filterbed.linalg import Array, apply, inverse, sandwich, symmetric
+from filterbed.nodes.filters.base import Estimate, Filter, Packet
+from filterbed.nodes.filters.conditions import Condition
+from filterbed.nodes.filters.reading import linear_reading
+
+NOISE_FLOOR = 1e-13  # keeps an exact sensor from dividing rounding error by zero
+
+
+class Local(Filter):
+    """A Kalman filter on the node's own readings; sends nothing."""
+
+    batched = True
+    sends = needs = ()
+    _guaranteed_under = frozenset(Condition) - {
+        Condition.CORRELATION,
+        Condition.SATURATION,
+        Condition.CHOSEN_COMPONENTS,
+        Condition.SENSOR_FAULT,
+    }
+
+    def update(self, k: int, y: Array, packets: list[Packet]) -> Estimate:
+        x, P = self.x, self.P
+        residual, H, R = linear_reading(self.sensor, k, x, P, y, NOISE_FLOOR)
+        K = P @ H.mT @ inverse(sandwich(H, P) + R)
+        # The Joseph form is a sum of two covariances, so rounding cannot make it indefinite.
+        return x + apply(K, residual), symmetric(sandwich(np.eye(x.shape[1]) - K @ H, P) + sandwich(K, R))
