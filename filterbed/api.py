@@ -1,0 +1,63 @@
+"""The Python interface. It does what the commands do, and raises where they exit with a code."""
+
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from filterbed.coordinator.prepare import RunOptions, Source, prepare
+from filterbed.coordinator.result import Result
+from filterbed.coordinator.running import execute
+from filterbed.coordinator.watcher import Watcher
+from filterbed.errors import RunError
+from filterbed.scenario.overrides import Overrides
+
+_SECTIONS = ("plant", "sensor", "network")
+
+
+def _overrides(keywords: Mapping[str, Any]) -> Overrides:
+    """A dict for a section changes only the keys that it has."""
+    overrides: Overrides = []
+    for key, value in keywords.items():
+        if key in _SECTIONS and isinstance(value, Mapping):
+            overrides += [(f"{key}.{name}", item) for name, item in value.items()]
+        else:
+            overrides.append((key, value))
+    return overrides
+
+
+def _finished(result: Result) -> Result:
+    if result.summary["status"] == "interrupted":
+        raise KeyboardInterrupt(f"the results so far are in {result.folder}")
+    if result.summary["status"] != "completed":
+        error = RunError(f"{result.summary['error']}\nThe results so far are in {result.folder}")
+        error.result = result
+        raise error
+    return result
+
+
+def run(
+    scenario: Source,
+    *,
+    engine: str = "processes",
+    clock: str = "virtual",
+    record: int = 10,
+    central: bool = False,
+    out: str | Path | None = None,
+    **overrides: Any,
+) -> Result:
+    """Run a scenario: a path, a bundled name or a dict.
+
+    Any other keyword overrides a scenario key: `trials=100`, `network={"loss": 0.2}`, `**{"nodes.*.R": 1}`.
+    Raises InputError before the start, or RunError after it.
+    """
+    prepared = prepare(scenario, _overrides(overrides), RunOptions(engine, clock, record, central))
+    return _finished(execute(prepared, out, Watcher()))
+
+
+def replay(folder: str | Path | Result, *, filter: Any = None, out: str | Path | None = None) -> Result:
+    """Run a run's recorded trials again on its logged network history, with its own filter or another."""
+    from filterbed.coordinator import replay
+
+    return _finished(
+        replay.replay(folder.folder if isinstance(folder, Result) else folder, filter, out, Watcher())
+    )

@@ -1,0 +1,1 @@
+"""Launching a run, controlling it, measuring it and keeping its results."""

@@ -1,0 +1,211 @@
+"""From what the user named to a plan that can run: every check happens here, before anything starts."""
+
+import copy
+import functools
+import operator
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+from typing import Any
+
+from filterbed.errors import InputError
+from filterbed.nodes.filters.sequential import correlation_refusal
+from filterbed.nodes.loading import resolve_filter
+from filterbed.nodes.suitability import refusals
+from filterbed.protocol.kinds import KindChecker
+from filterbed.scenario import values
+from filterbed.scenario.bundled import find_scenario
+from filterbed.scenario.document import Document, Key, read_document
+from filterbed.scenario.model import Model, Plan
+from filterbed.scenario.overrides import Overrides, override, plain_data
+from filterbed.scenario.resolve import DEFAULT_FILTER, read_period, resolve
+from filterbed.scenario.resolve_network import KindResolver
+
+Source = str | Path | Mapping[str, Any]
+
+ENGINES = ["processes", "inline"]
+CLOCKS = ["virtual", "realtime"]
+
+
+@dataclass(frozen=True)
+class RunOptions:
+    """How a scenario is run, as opposed to what it describes."""
+
+    engine: str = "processes"
+    clock: str = "virtual"
+    record: int = 10
+    central: bool = False
+
+    def checked(self) -> "RunOptions":
+        name = "engine"
+        try:
+            engine = values.match_kind(self.engine, ENGINES)
+            name = "clock"
+            clock = values.match_kind(self.clock, CLOCKS)
+            name = "record"
+            if (record := values.integer(plain_data(self.record))) < 0:
+                raise ValueError("must not be negative")
+        except ValueError as error:
+            raise InputError(f"{name} {error}") from None
+        if (engine, clock) == ("inline", "realtime"):
+            raise InputError(
+                "the real-time clock needs processes; the inline engine has only the virtual clock"
+            )
+        return RunOptions(engine, clock, record, bool(self.central))
+
+
+@dataclass
+class Prepared:
+    name: str
+    plan: Plan
+    scenario: dict[str, Any]  # as the run folder keeps it: overrides applied, data files under inputs/
+    inputs: dict[str, Path]  # those files, by their place in the run folder
+    options: RunOptions
+    warnings: list[str] = field(default_factory=list)
+    filter_files: list[Path] = field(default_factory=list)
+
+
+def open_scenario(source: Source) -> tuple[str, Document]:
+    """The scenario's name and its document."""
+    if isinstance(source, Mapping):
+        return "scenario", Document("scenario", Path.cwd(), plain_data(source))
+    if not isinstance(source, str | Path):
+        raise InputError(f"a scenario is a path, a bundled name or a dict, not {type(source).__name__}")
+    path = find_scenario(source)
+    return path.stem, read_document(path, str(source) if Path(source).expanduser() == path else path.name)
+
+
+def kind_resolver(document: Document, traces: dict[str, bytes], filters: dict[Key, Any]) -> KindResolver:
+    link_faults = KindChecker(document, read_period(document), traces)
+
+    def kinds(topic: str, key: Key, value: Any) -> Any:
+        if topic != "filter":
+            return link_faults(topic, key, value)
+        if key not in filters:
+            filters[key] = resolve_filter(document, key, value)
+        return filters[key]
+
+    return kinds
+
+
+def _resolved(original: Document, overrides: Overrides) -> tuple[Document, Plan, dict[Key, Any], list[str]]:
+    document = replace(
+        original,
+        data=copy.deepcopy(original.data),
+        overridden=set(),
+        problems=[*original.problems],
+        data_files={},
+    )
+    notes = [note for key, value in overrides for note in override(document, key, value)]
+    traces: dict[str, bytes] = {}
+    filters: dict[Key, Any] = {}
+    plan = resolve(document, kind_resolver(document, traces, filters))
+    return document, plan | {"traces": traces}, filters, notes
+
+
+def prepare(source: Source, overrides: Overrides, options: RunOptions) -> Prepared:
+    name, document = open_scenario(source)
+    prepared = prepare_document(name, document, overrides, options)
+    prepared.warnings += idle_overrides(document, overrides, prepared.plan)
+    return prepared
+
+
+def prepare_document(name: str, original: Document, overrides: Overrides, options: RunOptions) -> Prepared:
+    options = options.checked()
+    document, plan, filters, notes = _resolved(original, overrides)
+    model = Model(plan)
+    for node, cause in refusals(model):
+        document.complain(
+            next(
+                key
+                for key in [("nodes", node, "filter"), ("sensor", "filter"), ("filter",)]
+                if key in filters
+            ),
+            cause,
+        )
+    if options.central and (refusal := correlation_refusal(model)):
+        document.complain((), f"cannot have the central filter, which {refusal}")
+    if options.clock == "realtime" and model.period is None:
+        document.complain(("period",), "is missing; the real-time clock needs it, such as 10ms")
+    if options.clock == "realtime" and model.trials > 1:
+        document.complain(("trials",), f"is {model.trials:,}, but the real-time clock runs one trial")
+    document.stop_on_problems()
+    plan |= {"clock": options.clock, "record": min(options.record, model.trials), "central": options.central}
+    scenario, inputs = _to_keep(document, plan, filters)
+    sources = {resolved["kind"].rpartition(":")[0] for resolved in filters.values()}
+    return Prepared(
+        name, plan, scenario, inputs, options, notes, [Path(s) for s in sorted(sources) if s.endswith(".py")]
+    )
+
+
+def idle_overrides(original: Document, overrides: Overrides, plan: Plan) -> list[str]:
+    """Name each override that changes the file and yet not the plan."""
+    notes = []
+    for i, (key, _) in enumerate(overrides):
+        if key in ("steps", "trials", "seed", "burn_in", "period"):
+            continue
+        try:
+            without, other, _, _ = _resolved(original, overrides[:i] + overrides[i + 1 :])
+        except InputError:
+            continue
+        before = copy.deepcopy(without.data)
+        override(without, *overrides[i])
+        later = any(key == name for name, _ in overrides[i + 1 :])
+        if without.data != before and same_plan(other, plan) and (later or _is_shadowed(without.data, key)):
+            notes.append(no_effect(key))
+    return notes
+
+
+def _is_shadowed(data: dict[str, Any], key: str) -> bool:
+    """False where an override only spells out what was the default anyway, such as a loss of 0."""
+    head = key.split(".")[0]
+    if head == "filter":
+        nodes = data["nodes"] if isinstance(data["nodes"], list) else []
+        return any("filter" in (section or {}) for section in [data.get("sensor"), *nodes])
+    if key.startswith("network.") and key.count(".") == 1:
+        value = data["network"].get(key.split(".")[1])
+        return value not in (0, None, "none", "0", "0ms", "0%") or bool(data["network"].get("links"))
+    return True
+
+
+def same_plan(one: Plan, other: Plan) -> bool:
+    def essence(plan: Plan) -> Plan:
+        used = repr([plan["profiles"], plan["faults"]])
+        traces = {name: data for name, data in plan["traces"].items() if repr(name) in used}
+        schedule = plan["schedule"] if plan["links"] else None
+        return plan | {"traces": traces, "schedule": schedule, "clock": None, "record": None, "central": None}
+
+    return essence(one) == essence(other)
+
+
+def no_effect(key: str) -> str:
+    causes = {
+        "network": "no link takes it (each sets its own, or there is none), or it is the default already",
+        "sensor": "every node sets its own, or it is the default already",
+        "filter": "every node sets its own filter",
+    }
+    return (
+        f"{key} has no effect: {causes.get(key.split('.')[0], 'the scenario comes out the same without it')}"
+    )
+
+
+def _to_keep(
+    document: Document, plan: Plan, filters: dict[Key, Any]
+) -> tuple[dict[str, Any], dict[str, Path]]:
+    data = {name: plan[name] for name in ("steps", "trials", "seed", "burn_in")}
+    data |= {name: value for name, value in document.data.items() if name not in data}
+    data["filter"] = data.get("filter") or DEFAULT_FILTER
+    places: dict[Path, str] = {}
+    for key, path in document.data_files.items():
+        taken = f"inputs/{path.name}" in places.values()
+        places.setdefault(path, f"inputs/{len(places)}-{path.name}" if taken else f"inputs/{path.name}")
+        _parent(data, key)[key[-1]] = places[path]
+    for key, resolved in filters.items():
+        _parent(data, key)[key[-1]] = (
+            {"kind": resolved["kind"], **resolved["options"]} if resolved["options"] else resolved["kind"]
+        )
+    return data, {place: path for path, place in places.items()}
+
+
+def _parent(data: dict[str, Any], key: Key) -> Any:
+    return functools.reduce(operator.getitem, key[:-1], data)  # type: ignore[arg-type]
