@@ -1,0 +1,14 @@
+FROM python:3.11-slim
+
+WORKDIR /source
+COPY requirements.lock ./
+RUN pip install --no-cache-dir -r requirements.lock
+COPY Dockerfile README.md pyproject.toml ./
+COPY configs configs
+COPY filterbed filterbed
+RUN pip install --no-cache-dir --no-deps . && useradd --uid 1000 --create-home filterbed && install -d -o 1000 /work
+
+ENV OPENBLAS_NUM_THREADS=1 PYTHONUNBUFFERED=1
+USER 1000
+WORKDIR /work
+ENTRYPOINT ["filterbed"]

@@ -10,6 +10,7 @@ if TYPE_CHECKING:
     from filterbed.api import compare, replay, report, run, sweep
     from filterbed.coordinator.result import Result, load
     from filterbed.errors import InputError, RunError
+    from filterbed.experiments.study import Study
     from filterbed.nodes.filters.base import Filter, Packet
     from filterbed.scenario.values import Options
 
@@ -20,6 +21,7 @@ __all__ = [
     "Packet",
     "Result",
     "RunError",
+    "Study",
     "compare",
     "load",
     "replay",
@@ -36,6 +38,7 @@ _HOMES = {
     "RunError": "errors",
     "Result": "coordinator.result",
     "load": "coordinator.result",
+    "Study": "experiments.study",
 }
 
 if not TYPE_CHECKING:

@@ -1,8 +1,8 @@
 """The Python interface. It does what the commands do, and raises where they exit with a code."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from filterbed.coordinator.prepare import RunOptions, Source, prepare
 from filterbed.coordinator.result import Result
@@ -10,6 +10,9 @@ from filterbed.coordinator.running import execute
 from filterbed.coordinator.watcher import Watcher
 from filterbed.errors import RunError
 from filterbed.scenario.overrides import Overrides
+
+if TYPE_CHECKING:
+    from filterbed.experiments.study import Study
 
 _SECTIONS = ("plant", "sensor", "network")
 
@@ -58,6 +61,54 @@ def replay(folder: str | Path | Result, *, filter: Any = None, out: str | Path |
     """Run a run's recorded trials again on its logged network history, with its own filter or another."""
     from filterbed.coordinator import replay
 
-    return _finished(
-        replay.replay(folder.folder if isinstance(folder, Result) else folder, filter, out, Watcher())
-    )
+    return _finished(replay.replay(folder.folder if isinstance(folder, Result) else folder, filter, out, Watcher()))
+
+
+def _uninterrupted(study: "Study") -> "Study":
+    if study.summary["status"] == "interrupted":
+        raise KeyboardInterrupt(f"the same call resumes from {study.folder}")
+    return study
+
+
+def compare(
+    scenario: Source,
+    filters: Iterable[Any],
+    *,
+    out: str | Path | None = None,
+    jobs: int | None = None,
+    dask: str | None = None,
+    **overrides: Any,
+) -> "Study":
+    """Run several filters on the same truth, readings and packet fates, between `local` and the central filter."""
+    from filterbed.experiments import compare, workers
+
+    listed = [filters] if isinstance(filters, str | type | Mapping) else list(filters)
+    where = workers.Workers(jobs, dask)
+    return _uninterrupted(compare.compare(scenario, listed, _overrides(overrides), out, where, Watcher()))
+
+
+def sweep(
+    scenario: Source,
+    vary: Mapping[str, Iterable[Any]],
+    *,
+    out: str | Path | None = None,
+    jobs: int | None = None,
+    dask: str | None = None,
+    **overrides: Any,
+) -> "Study":
+    """Run the grid over `vary`, which maps dotted keys to their values. A failing point is a row of the table."""
+    from filterbed.experiments import sweep, workers
+
+    axes = [
+        (key, [values] if isinstance(values, str) or not isinstance(values, Iterable) else list(values))
+        for key, values in vary.items()
+    ]
+    where = workers.Workers(jobs, dask)
+    return _uninterrupted(sweep.sweep(scenario, axes, _overrides(overrides), out, where, Watcher()))
+
+
+def report(results: "str | Path | Result | Study", *, out: str | Path | None = None) -> Path:
+    """Write the HTML report of a run, a comparison or a sweep, and return its path."""
+    from filterbed.experiments.report import write_report
+
+    return write_report(Path(results if isinstance(results, str | Path) else results.folder), out)

@@ -29,7 +29,8 @@ def apply(matrix: Array, vector: Array) -> Array:
 
 def outer(vector: Array) -> Array:
     """x x'."""
-    return vector[..., :, None] * vector[..., None, :]
+    result: Array = vector[..., :, None] * vector[..., None, :]
+    return result
 
 
 def trace(matrix: Array) -> Array:
@@ -38,7 +39,8 @@ def trace(matrix: Array) -> Array:
 
 
 def symmetric(matrix: Array) -> Array:
-    return 0.5 * (matrix + matrix.mT)
+    result: Array = 0.5 * (matrix + matrix.mT)
+    return result
 
 
 def sandwich(outside: Array, inside: Array) -> Array:

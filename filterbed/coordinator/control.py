@@ -101,13 +101,9 @@ class Coordinator:
         return ("plant", "plant") if member == PLANT else ("node", self.model.names[member])
 
     def peers_of(self, member: int) -> messages.Peers:
-        listeners = (
-            self._everyone[1:] if member == PLANT else [link.receiver for link in self.model.outgoing[member]]
-        )
+        listeners = self._everyone[1:] if member == PLANT else [link.receiver for link in self.model.outgoing[member]]
         seats = self.roster.seats
-        return messages.Peers(
-            {self.model.names[node]: seats[node].address for node in listeners if node in seats}
-        )
+        return messages.Peers({self.model.names[node]: seats[node].address for node in listeners if node in seats})
 
     def welcome(self, member: int) -> None:
         self.roster.seats[member].welcomed = True
@@ -124,8 +120,7 @@ class Coordinator:
             for (role, name), code in self.launcher.ended():
                 self.lost(PLANT if role == "plant" else self.model.names.index(name), describe_exit(code))
             pids = {
-                role if role == "plant" else f"node {name}": pid
-                for (role, name), pid in self.launcher.pids.items()
+                role if role == "plant" else f"node {name}": pid for (role, name), pid in self.launcher.pids.items()
             }
             self.recorder.details["pids"] = pids
         if time.monotonic() > self._next_ping:
@@ -175,7 +170,9 @@ class Coordinator:
         names = self.model.names
         member = PLANT if join.role == "plant" else names.index(join.name) if join.name in names else None
         if member is None or join.role not in ("plant", "node"):
-            reason = f"the scenario has no {join.role[:20]} named '{join.name[:200]}'; {suggest(join.name[:200], names)}"
+            reason = (
+                f"the scenario has no {join.role[:20]} named '{join.name[:200]}'; {suggest(join.name[:200], names)}"
+            )
         elif member != PLANT and not _INBOX.fullmatch(join.address):
             reason = "a node must give its address as tcp://IP:PORT"
         elif self.roster.send(member, messages.Ping(self.elapsed())):

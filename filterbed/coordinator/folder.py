@@ -26,12 +26,8 @@ def new_folder(out: str | Path | None, name: str) -> Path:
         folder.mkdir(parents=True, exist_ok=True)
         if out is not None:
             if any(folder.iterdir()):
-                raise InputError(
-                    f"{folder}: is not empty, and results are never overwritten; choose another --out"
-                )
-            (folder / ".started").touch(
-                exist_ok=False
-            )  # of two runs that were given this folder, one loses here
+                raise InputError(f"{folder}: is not empty, and results are never overwritten; choose another --out")
+            (folder / ".started").touch(exist_ok=False)  # of two runs that were given this folder, one loses here
             return folder
         stem = f"{name}-{time.strftime('%Y%m%d-%H%M%S')}"
         for attempt in itertools.count(1):
@@ -42,9 +38,7 @@ def new_folder(out: str | Path | None, name: str) -> Path:
             break
         return fresh
     except OSError as error:
-        raise InputError(
-            f"{folder}: results cannot be written there: {error.strerror}; choose another --out"
-        ) from None
+        raise InputError(f"{folder}: results cannot be written there: {error.strerror}; choose another --out") from None
 
 
 def write_whole(path: Path, write: Callable[[Path], object], scratch: Path | None = None) -> None:
@@ -92,9 +86,7 @@ def read_json(path: Path, what: str) -> dict[str, Any]:
     except (ValueError, KeyError, TypeError):
         raise InputError(f"{path}: is damaged, or was not written by filterbed") from None
     if version != FORMAT:
-        raise InputError(
-            f"{path}: has format {version}, and this filterbed reads format {FORMAT}; upgrade it"
-        )
+        raise InputError(f"{path}: has format {version}, and this filterbed reads format {FORMAT}; upgrade it")
     return dict(content)
 
 

@@ -1,28 +1,21 @@
-"""`filterbed inject`: the request, and how a running coordinator makes it part of its timeline.
+"""How a running coordinator makes an injected fault part of its timeline.
 
 An injected fault is checked like one in the file, and added to the scenario in the run folder.
 """
 
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
-from filterbed.coordinator.folder import RESULTS, RUN_FILE, read_json
-from filterbed.errors import InputError, RunError, brief
+from filterbed.coordinator.recorder import Recorder
+from filterbed.errors import InputError, brief
 from filterbed.protocol import messages
-from filterbed.protocol.caller import Caller
 from filterbed.protocol.kinds import KindChecker
-from filterbed.protocol.sockets import Security, Sockets
 from filterbed.scenario.document import Document
 from filterbed.scenario.overrides import plain_data
 from filterbed.scenario.resolve_network import NetworkResolver
 
-if TYPE_CHECKING:
-    from filterbed.coordinator.recorder import Recorder
 
-_TIMEOUT = 5.0
-
-
-def apply_injection(recorder: "Recorder", request: messages.Inject, step: int) -> str:
+def apply_injection(recorder: Recorder, request: messages.Inject, step: int) -> str:
     """Change the recorder's model and scenario from `step` on, and return what was done, in words."""
     model, written = recorder.model, recorder.prepared.scenario.setdefault("faults", [])
     if request.fault.get("kind") == "heal":
@@ -34,17 +27,11 @@ def apply_injection(recorder: "Recorder", request: messages.Inject, step: int) -
         if not healed:
             raise InputError("there is nothing to heal")
         label = f"healed {brief(model.faults[i]['label'] for i in healed)}"
-        model.faults = [
-            fault | {"end": step} if i in healed else fault for i, fault in enumerate(model.faults)
-        ]
+        model.faults = [fault | {"end": step} if i in healed else fault for i, fault in enumerate(model.faults)]
         for i in healed:
             written[i] = written[i] | {"end": step}
     else:
-        fault = (
-            plain_data(request.fault)
-            | {"start": step}
-            | ({"end": step + request.steps} if request.steps else {})
-        )
+        fault = plain_data(request.fault) | {"start": step} | ({"end": step + request.steps} if request.steps else {})
         model.faults = [*model.faults, _resolved(recorder, fault)]
         written.append(fault)
         label = model.faults[-1]["label"]
@@ -54,7 +41,7 @@ def apply_injection(recorder: "Recorder", request: messages.Inject, step: int) -
     return label
 
 
-def _resolved(recorder: "Recorder", fault: dict[str, Any]) -> dict[str, Any]:
+def _resolved(recorder: Recorder, fault: dict[str, Any]) -> dict[str, Any]:
     model, document = recorder.model, Document("inject", Path(), {})
     if fault.get("kind") not in ("link", "partition", "crash"):
         raise InputError("only link faults, partitions and crashes can be injected")
@@ -65,38 +52,3 @@ def _resolved(recorder: "Recorder", fault: dict[str, Any]) -> dict[str, Any]:
     document.stop_on_problems()
     assert resolved
     return resolved
-
-
-def find_address(run: Path | None) -> str:
-    """The coordinator of a run folder; by default, of the newest real-time run under runs/ that is under way."""
-    indexes = (
-        [run / RUN_FILE]
-        if run
-        else sorted(RESULTS.glob(f"*/{RUN_FILE}"), key=lambda path: -path.stat().st_mtime)
-    )
-    for path in indexes:
-        try:
-            index = read_json(path, "a run folder")
-        except InputError:
-            if run:
-                raise
-            continue
-        if index.get("status") == "running" and "address" in index:
-            return str(index["address"])
-    raise InputError(
-        f"{run or RESULTS}: holds no real-time run that is under way; name one with --run or --coordinator"
-    )
-
-
-def inject(address: str, security: Security, fault: dict[str, Any], steps: int) -> messages.Injected:
-    sockets = Sockets(security)
-    try:
-        caller = Caller(sockets, address)
-        caller.connect(_TIMEOUT)
-        caller.send(messages.Inject(messages.VERSION, fault, steps))
-        answer = caller.receive(_TIMEOUT)
-    finally:
-        sockets.close()
-    if not isinstance(answer, messages.Injected):
-        raise RunError(f"the coordinator at {address} did not answer within {_TIMEOUT:g} s")
-    return answer

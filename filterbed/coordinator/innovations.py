@@ -40,9 +40,7 @@ class Innovations:
                         normalised,
                     )
                     self._readings[node] += components * (chunk.block == 0)
-            self._x, self._P = model.plant.predict(
-                k, observed.estimates[:, row], observed.covariances[:, row]
-            )
+            self._x, self._P = model.plant.predict(k, observed.estimates[:, row], observed.covariances[:, row])
 
     def of(self, node: int) -> dict[str, Any]:
         """Means for each component of a reading; `nis` is 1 for an honest filter."""

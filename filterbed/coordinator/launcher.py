@@ -24,7 +24,9 @@ _ONE_THREAD = ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS", "VE
 def start_python(module: str, *arguments: str, stdout: Any) -> "subprocess.Popen[bytes]":
     """A child with one BLAS thread, out of reach of Ctrl-C, that imports nothing from the working folder."""
     environment = os.environ | dict.fromkeys(_ONE_THREAD, "1")
-    boot = f"import runpy, sys; sys.path.append({str(PACKAGE.parent)!r}); runpy.run_module({module!r}, None, '__main__')"
+    boot = (
+        f"import runpy, sys; sys.path.append({str(PACKAGE.parent)!r}); runpy.run_module({module!r}, None, '__main__')"
+    )
     return subprocess.Popen(
         [sys.executable, "-P", "-u", "-c", boot, *arguments],
         stdin=subprocess.PIPE,

@@ -32,9 +32,7 @@ class Ledger:
         model, outcomes = self._model, sent.outcomes
         links, steps, sizes = sent.rows.T
         arrival = steps[:, None] + outcomes
-        fates = np.where(
-            outcomes >= 0, np.where(arrival < model.steps, Fate.delivered, Fate.in_flight), -outcomes
-        )
+        fates = np.where(outcomes >= 0, np.where(arrival < model.steps, Fate.delivered, Fate.in_flight), -outcomes)
         crashed = {fault["node"] for fault in model.faults if fault["kind"] == "crash"}
         for node in crashed if model.plan["clock"] == "virtual" else ():  # in real time the receiver says so
             ours = self._receivers[links] == node

@@ -40,9 +40,7 @@ class LiveAssembler:
             self.reported[node] = k + 1
             if k >= self.closed:
                 self._estimates[k][node] = (flags[row], x[row], P[row])
-        for (link, step, size), (outcome,), (twice,) in zip(
-            *(part.tolist() for part in sent[1:]), strict=True
-        ):
+        for (link, step, size), (outcome,), (twice,) in zip(*(part.tolist() for part in sent[1:]), strict=True):
             key, from_sender = (link, step), self._model.links[link].sender == node
             if from_sender and outcome == -Fate.in_flight:
                 if key not in self._unannounced:
@@ -70,9 +68,7 @@ class LiveAssembler:
             self._last_down[node] = steps[row]
         truths = [self._truths.pop(k) for k in steps]
         readings = [np.array([truth[1][node] for truth in truths]) for node in range(nodes)]
-        return Observed(
-            Chunk(0, _ONE_TRIAL, steps), np.array([truth[0] for truth in truths]), readings, flags, x, P
-        )
+        return Observed(Chunk(0, _ONE_TRIAL, steps), np.array([truth[0] for truth in truths]), readings, flags, x, P)
 
     def packets(self, final: bool = False) -> Sent:
         """The packets whose fate has been settled since the last call. At the end, that is all of them."""

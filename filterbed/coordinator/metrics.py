@@ -24,10 +24,7 @@ class Metrics:
         recording = model.plan["recording"]
         self._scored: list[int] = (recording and recording["scored"]) or list(range(len(model.plant.states)))
         states = [model.plant.states[i] for i in self._scored]
-        self.columns = [
-            *MEASURES,
-            *(f"{measure}_{state}" for measure in ("mse", "bound") for state in states),
-        ]
+        self.columns = [*MEASURES, *(f"{measure}_{state}" for measure in ("mse", "bound") for state in states)]
         # Each pair is sums and counts.
         self._by_node = np.zeros((2, nodes, 3))
         self._by_trial = np.zeros((2, model.trials, 3))
@@ -47,9 +44,7 @@ class Metrics:
             if trials > 64
             else mahalanobis(P, error)
         )
-        each = np.stack(
-            [squares @ ones, variances @ ones, nees / len(scored)]
-        )  # [measure, node, step, trial]
+        each = np.stack([squares @ ones, variances @ ones, nees / len(scored)])  # [measure, node, step, trial]
         means = each.mean(axis=3)
 
         steps = np.array(chunk.steps)
@@ -81,4 +76,4 @@ class Metrics:
     def diverging(self) -> list[int]:
         later = ratio(*self._by_phase)[:, _PHASES // 2 - 1 :]
         rising = (later[:, 1:] > later[:, :-1]).all(axis=1) & (later[:, -1] > _GROWTH * later[:, 0])
-        return np.flatnonzero(rising).tolist()  # type: ignore[no-any-return]
+        return np.flatnonzero(rising).tolist()

@@ -33,9 +33,7 @@ class Sent(NamedTuple):
 
 def read_truth(model: Model, message: messages.Truth, trials: range) -> tuple[Array, list[Array]]:
     states = to_array(message.states, (-1, len(trials), len(model.plant.states)))
-    shapes = [
-        (len(states), model.trials_with_readings(trials), len(node["bias"])) for node in model.plan["nodes"]
-    ]
+    shapes = [(len(states), model.trials_with_readings(trials), len(node["bias"])) for node in model.plan["nodes"]]
     return states, [to_array(data, shape) for data, shape in zip(message.readings, shapes, strict=True)]
 
 
@@ -87,14 +85,11 @@ class Assembler:
                 return
             truth, readings = read_truth(self._model, self._truths.pop(key), chunk.trials)
             reports = [
-                read_report(self._model, each, chunk.trials)
-                for _, each in sorted(self._reports.pop(key).items())
+                read_report(self._model, each, chunk.trials) for _, each in sorted(self._reports.pop(key).items())
             ]
             length = min(len(report[0]) for report in reports)
             flags, x, P = (np.array([report[part][:length] for report in reports]) for part in (0, 1, 2))
-            rows, outcomes, twice = (
-                np.concatenate([report[3][part] for report in reports]) for part in (1, 2, 3)
-            )
+            rows, outcomes, twice = (np.concatenate([report[3][part] for report in reports]) for part in (1, 2, 3))
             kept = rows[:, 1] < chunk.steps.start + length
             self.done += length == len(chunk.steps)
             yield (

@@ -15,7 +15,7 @@ from filterbed.nodes.suitability import refusals
 from filterbed.protocol.kinds import KindChecker
 from filterbed.scenario import values
 from filterbed.scenario.bundled import find_scenario
-from filterbed.scenario.document import Document, Key, read_document
+from filterbed.scenario.document import Document, Key, key_text, read_document
 from filterbed.scenario.model import Model, Plan
 from filterbed.scenario.overrides import Overrides, override, plain_data
 from filterbed.scenario.resolve import DEFAULT_FILTER, read_period, resolve
@@ -48,9 +48,7 @@ class RunOptions:
         except ValueError as error:
             raise InputError(f"{name} {error}") from None
         if (engine, clock) == ("inline", "realtime"):
-            raise InputError(
-                "the real-time clock needs processes; the inline engine has only the virtual clock"
-            )
+            raise InputError("the real-time clock needs processes; the inline engine has only the virtual clock")
         return RunOptions(engine, clock, record, bool(self.central))
 
 
@@ -59,10 +57,10 @@ class Prepared:
     name: str
     plan: Plan
     scenario: dict[str, Any]  # as the run folder keeps it: overrides applied, data files under inputs/
-    inputs: dict[str, Path]  # those files, by their place in the run folder
+    inputs: Mapping[str, Path | bytes]  # those files, by their place in the run folder
     options: RunOptions
     warnings: list[str] = field(default_factory=list)
-    filter_files: list[Path] = field(default_factory=list)
+    paths: list[tuple[str, Path, str]] = field(default_factory=list)  # a key, its file, and any ":Class"
 
 
 def open_scenario(source: Source) -> tuple[str, Document]:
@@ -90,11 +88,7 @@ def kind_resolver(document: Document, traces: dict[str, bytes], filters: dict[Ke
 
 def _resolved(original: Document, overrides: Overrides) -> tuple[Document, Plan, dict[Key, Any], list[str]]:
     document = replace(
-        original,
-        data=copy.deepcopy(original.data),
-        overridden=set(),
-        problems=[*original.problems],
-        data_files={},
+        original, data=copy.deepcopy(original.data), overridden=set(), problems=[*original.problems], data_files={}
     )
     notes = [note for key, value in overrides for note in override(document, key, value)]
     traces: dict[str, bytes] = {}
@@ -116,12 +110,7 @@ def prepare_document(name: str, original: Document, overrides: Overrides, option
     model = Model(plan)
     for node, cause in refusals(model):
         document.complain(
-            next(
-                key
-                for key in [("nodes", node, "filter"), ("sensor", "filter"), ("filter",)]
-                if key in filters
-            ),
-            cause,
+            next(key for key in [("nodes", node, "filter"), ("sensor", "filter"), ("filter",)] if key in filters), cause
         )
     if options.central and (refusal := correlation_refusal(model)):
         document.complain((), f"cannot have the central filter, which {refusal}")
@@ -132,16 +121,18 @@ def prepare_document(name: str, original: Document, overrides: Overrides, option
     document.stop_on_problems()
     plan |= {"clock": options.clock, "record": min(options.record, model.trials), "central": options.central}
     scenario, inputs = _to_keep(document, plan, filters)
-    sources = {resolved["kind"].rpartition(":")[0] for resolved in filters.values()}
-    return Prepared(
-        name, plan, scenario, inputs, options, notes, [Path(s) for s in sorted(sources) if s.endswith(".py")]
-    )
+    paths = [(key_text(key), path, "") for key, path in document.data_files.items()]
+    for key, resolved in filters.items():
+        source, _, kind = resolved["kind"].rpartition(":")
+        if source.endswith(".py"):
+            paths.append((key_text((*key, "kind")), Path(source), f":{kind}"))
+    return Prepared(name, plan, scenario, inputs, options, notes, paths)
 
 
-def idle_overrides(original: Document, overrides: Overrides, plan: Plan) -> list[str]:
-    """Name each override that changes the file and yet not the plan."""
+def idle_overrides(original: Document, overrides: Overrides, plan: Plan, count: int | None = None) -> list[str]:
+    """Name each of the first `count` overrides that changes the file and yet not the plan."""
     notes = []
-    for i, (key, _) in enumerate(overrides):
+    for i, (key, _) in enumerate(overrides[:count]):
         if key in ("steps", "trials", "seed", "burn_in", "period"):
             continue
         try:
@@ -184,14 +175,10 @@ def no_effect(key: str) -> str:
         "sensor": "every node sets its own, or it is the default already",
         "filter": "every node sets its own filter",
     }
-    return (
-        f"{key} has no effect: {causes.get(key.split('.')[0], 'the scenario comes out the same without it')}"
-    )
+    return f"{key} has no effect: {causes.get(key.split('.')[0], 'the scenario comes out the same without it')}"
 
 
-def _to_keep(
-    document: Document, plan: Plan, filters: dict[Key, Any]
-) -> tuple[dict[str, Any], dict[str, Path]]:
+def _to_keep(document: Document, plan: Plan, filters: dict[Key, Any]) -> tuple[dict[str, Any], dict[str, Path]]:
     data = {name: plan[name] for name in ("steps", "trials", "seed", "burn_in")}
     data |= {name: value for name, value in document.data.items() if name not in data}
     data["filter"] = data.get("filter") or DEFAULT_FILTER

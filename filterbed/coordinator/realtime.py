@@ -53,9 +53,7 @@ class RealtimeCoordinator(Coordinator):
             if time.monotonic() > next_log:
                 next_log = time.monotonic() + _LOG_EVERY
                 seated = [
-                    assembler.reported[node]
-                    for node, seat in self.roster.seats.items()
-                    if node != PLANT and seat.ready
+                    assembler.reported[node] for node, seat in self.roster.seats.items() if node != PLANT and seat.ready
                 ]
                 self._log(max(min(seated, default=0), self._step(-_GRACE)))
                 if assembler.closed < min(self._step(-_PLANT_SILENCE), self.model.steps):
@@ -85,11 +83,7 @@ class RealtimeCoordinator(Coordinator):
             state = "crashed" if self._is_crashed(node, now, now) else "up"
             if state == "up" and (behind or node not in self.roster.seats):
                 state = "down"
-            pid = (
-                self.launcher.pids.get(self.who(node))
-                if self.launcher and node in self.roster.seats
-                else None
-            )
+            pid = self.launcher.pids.get(self.who(node)) if self.launcher and node in self.roster.seats else None
             states.append(NodeState(name, state, pid, *self.recorder.latest[node, :2].tolist()))
         self.watcher.progress(self.recorder.progress())
         self.watcher.nodes(min(max(now, 0), self.model.steps), states)
@@ -104,9 +98,7 @@ class RealtimeCoordinator(Coordinator):
         elif not expected and member in self.roster.seats:
             address = self.recorder.details["address"]
             command = f"filterbed node {self.model.names[member]} --coordinator {address}"
-            self.watcher.note(
-                f"{self.title(member)} is down ({cause}); the others go on. `{command}` brings it back"
-            )
+            self.watcher.note(f"{self.title(member)} is down ({cause}); the others go on. `{command}` brings it back")
         self.roster.unseat(member)
 
     def can_rejoin(self, member: int) -> bool:

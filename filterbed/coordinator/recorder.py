@@ -72,9 +72,7 @@ class Recorder:
         self.latest = np.full((len(model.names), 3), np.nan)  # each node's measures, over the latest steps
         self._writer = tables.TableWriter(path)
         self._nodes = _StepTable("metrics", model, model.names, self._writer)
-        self._central = (
-            _StepTable("central", model, ["central"], self._writer) if model.plan["central"] else None
-        )
+        self._central = _StepTable("central", model, ["central"], self._writer) if model.plan["central"] else None
         self._innovations = Innovations(model) if model.plan["recording"] else None
         self._ledger = Ledger(model)
         self._events: list[tables.Event] = []
@@ -162,8 +160,7 @@ class Recorder:
         if self._central:
             self._central.flush()
             by_trial |= {
-                f"central_{name}": v
-                for name, v in zip(MEASURES, self._central.metrics.by_trial().T, strict=True)
+                f"central_{name}": v for name, v in zip(MEASURES, self._central.metrics.by_trial().T, strict=True)
             }
         self._writer.write("trials.parquet", tables.trials_table(by_trial))
         self._writer.write("links.parquet", tables.links_table(self.model, self._ledger))
@@ -196,9 +193,7 @@ class Recorder:
 
     def _summary(self, status: str, error: str | None) -> dict[str, Any]:
         model, metrics = self.model, self._nodes.metrics
-        nodes: dict[str, Any] = {
-            name: _measures(row) for name, row in zip(model.names, metrics.by_node(), strict=True)
-        }
+        nodes: dict[str, Any] = {name: _measures(row) for name, row in zip(model.names, metrics.by_node(), strict=True)}
         for node, name in enumerate(model.names if self._innovations else []):
             nodes[name]["innovations"] = self._innovations and self._innovations.of(node)
         diverged = [model.names[node] for node in metrics.diverging()]
@@ -213,9 +208,7 @@ class Recorder:
             "status": status,
             **_measures(metrics.overall()),
             "fingerprint": self._fingerprint.hexdigest()[:16],
-            "steps_per_second": self._trial_steps / model.trials / elapsed
-            if self.steps and elapsed > 0
-            else None,
+            "steps_per_second": self._trial_steps / model.trials / elapsed if self.steps and elapsed > 0 else None,
             "scenario": self.prepared.name,
             "filter": ", ".join(dict.fromkeys(filter_label(node["filter"]) for node in model.plan["nodes"])),
             "seed": model.seed,

@@ -97,14 +97,10 @@ class _Replay(InlineEngine):
         numbers = np.zeros((len(model.names),) * 2, int)
         for link in model.links:
             numbers[link.sender, link.receiver] = link.number
-        links = numbers[
-            positions(packets["sender"], model.names), positions(packets["receiver"], model.names)
-        ]
+        links = numbers[positions(packets["sender"], model.names), positions(packets["receiver"], model.names)]
         steps, trials = packets["step"].to_numpy(), packets["trial"].to_numpy()
         fates = positions(packets["fate"], [fate.name for fate in Fate])
-        outcomes = np.where(
-            fates == Fate.delivered, packets["arrival_step"].fill_null(0).to_numpy() - steps, -fates
-        )
+        outcomes = np.where(fates == Fate.delivered, packets["arrival_step"].fill_null(0).to_numpy() - steps, -fates)
         self._outcomes = np.full((len(model.links), model.steps, self._truth.shape[1]), ABSENT, "<i4")
         self._twice = np.zeros(self._outcomes.shape, bool)
         copy = fates == Fate.duplicate

@@ -23,6 +23,7 @@ class Result:
             self.summary: dict[str, Any] = self._index["summary"] | {"folder": str(self.folder)}
             self.states: list[str] = self._index["states"]
             self.nodes: list[str] = list(self._index["components"])
+            self.burn_in: int = self._index["burn_in"]
             self._shape = (self._index["recorded_trials"], self.summary["steps"])
         except (KeyError, TypeError):
             raise InputError(f"{self.folder / RUN_FILE}: is damaged") from None
@@ -43,9 +44,7 @@ class Result:
             parts = sorted(path.glob("part-*.parquet")) if path.is_dir() else [path]
             table = pa.concat_tables([pq.ParquetFile(part).read() for part in parts])
         except (OSError, pa.ArrowException) as error:
-            raise InputError(
-                f"{path}: cannot be read: {'the run has none' if not path.exists() else error}"
-            ) from None
+            raise InputError(f"{path}: cannot be read: {'the run has none' if not path.exists() else error}") from None
         # A killed run may have written a table's last part, and not the run.json that announces it.
         trimmed = "step" in table.column_names and name != "events"
         return table.filter(pc.less(table["step"], self.summary["steps"])) if trimmed else table

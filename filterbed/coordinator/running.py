@@ -43,9 +43,7 @@ def is_tied_to_this_process(plan: Plan) -> bool:
     return any(node["filter"]["kind"].startswith("__main__:") for node in plan["nodes"])
 
 
-def execute(
-    prepared: Prepared, out: str | Path | None, watcher: Watcher, hosting: Hosting | None = None
-) -> Result:
+def execute(prepared: Prepared, out: str | Path | None, watcher: Watcher, hosting: Hosting | None = None) -> Result:
     """Raises only before the start. After it, the result's status says how the run ended."""
     if prepared.options.engine == "inline":
         return record(prepared, out, watcher, _inline)

@@ -22,9 +22,7 @@ def _column(values: Array, missing: Array | None = None) -> Any:
     """Built from the buffer, because pyarrow.array would first import pandas, which takes longer than a run."""
     values = np.ascontiguousarray(values).ravel()
     valid = None if missing is None else pa.py_buffer(np.packbits(~missing.ravel(), bitorder="little"))
-    return pa.Array.from_buffers(
-        pa.from_numpy_dtype(values.dtype), len(values), [valid, pa.py_buffer(values)]
-    )
+    return pa.Array.from_buffers(pa.from_numpy_dtype(values.dtype), len(values), [valid, pa.py_buffer(values)])
 
 
 def _integers(values: Any, missing: Array | None = None) -> Any:
@@ -51,9 +49,7 @@ def _table(columns: dict[str, Any]) -> Any:
     return pa.Table.from_arrays(list(columns.values()), names=list(columns))
 
 
-def metrics_table(
-    names: list[str], columns: list[str], first: int, values: Array, live: Array, trials: Array
-) -> Any:
+def metrics_table(names: list[str], columns: list[str], first: int, values: Array, live: Array, trials: Array) -> Any:
     """`values` is [step, node, column], `live` is [step, node], and `trials` says how many each step has."""
     step, node = np.indices(live.shape)
     index = {
@@ -72,7 +68,7 @@ def recorded_tables(model: Model, observed: Observed) -> dict[str, Any]:
     chunk, states = observed.chunk, model.plant.states
     count = model.recorded_trials(chunk.trials)
 
-    def index(step: Array, trial: Array) -> dict[str, Any]:
+    def index(step: Any, trial: Any) -> dict[str, Any]:
         return {"trial": _integers(chunk.trials.start + trial), "step": _integers(chunk.steps.start + step)}
 
     truth = observed.truth[:, :count]
@@ -84,8 +80,7 @@ def recorded_tables(model: Model, observed: Observed) -> dict[str, Any]:
     *estimate_index, node = np.indices(x.shape[:3])
     return {
         "truth": _table(
-            index(*np.indices(truth.shape[:2]))
-            | {name: _numbers(truth[..., i]) for i, name in enumerate(states)}
+            index(*np.indices(truth.shape[:2])) | {name: _numbers(truth[..., i]) for i, name in enumerate(states)}
         ),
         "readings": _table(
             index(*reading_index)
@@ -130,9 +125,7 @@ def trials_table(columns: dict[str, Array]) -> Any:
 
 
 def events_table(events: list[Event]) -> Any:
-    texts = {
-        name: [event[i] for event in events] for i, name in enumerate(("kind", "node", "detail"), start=1)
-    }
+    texts = {name: [event[i] for event in events] for i, name in enumerate(("kind", "node", "detail"), start=1)}
     columns = {name: _texts(words, range(len(words))) for name, words in texts.items()}  # type: ignore[arg-type]
     return _table({"step": _integers([event[0] for event in events])} | columns)
 
@@ -159,9 +152,5 @@ class TableWriter:
 
     def write(self, name: str, table: Any) -> None:
         """One file, in place of any that has that name."""
-        texts = [
-            field.name for field in table.schema if field.type != pa.float64() and field.name != "covariance"
-        ]
-        write_whole(
-            self._folder / name, lambda path: pq.write_table(table, path, use_dictionary=texts), self._folder
-        )
+        texts = [field.name for field in table.schema if field.type != pa.float64() and field.name != "covariance"]
+        write_whole(self._folder / name, lambda path: pq.write_table(table, path, use_dictionary=texts), self._folder)

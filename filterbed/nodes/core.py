@@ -17,9 +17,7 @@ from filterbed.scenario.model import Link, Model
 
 
 class NodeCore:
-    def __init__(
-        self, model: Model, node: int, block: int, trials: range, token: bytes, first_step: int = 0
-    ) -> None:
+    def __init__(self, model: Model, node: int, block: int, trials: range, token: bytes, first_step: int = 0) -> None:
         self._model, self._node, self._block, self._trials = model, node, block, trials
         self.inbox = Inbox(model, node, len(trials))
         self.outbox = Outbox(model, node, block, trials, token)

@@ -83,9 +83,7 @@ class Inbox:
         twice = codec.to_array(packet.twice, (self._trials,), "u1") > 0 if packet.twice else None
         for delay in np.unique(outcomes[outcomes >= 0]).tolist():
             arrived = outcomes == delay
-            kept = (
-                rows[arrived] if delay else rows
-            )  # a long wait should not keep the other trials' rows alive
+            kept = rows[arrived] if delay else rows  # a long wait should not keep the other trials' rows alive
             self._hold(packet.step + delay, (packet.sender, packet.step, packet.layout, kept, arrived, twice))
         return outcomes.astype("<i4").tobytes()
 
@@ -98,9 +96,7 @@ class Inbox:
 
     def due(self, k: int) -> list[Packet]:
         packets = []
-        for sender, sent, layout, rows, arrived, twice in sorted(
-            self._held.pop(k, ()), key=lambda held: held[:2]
-        ):
+        for sender, sent, layout, rows, arrived, twice in sorted(self._held.pop(k, ()), key=lambda held: held[:2]):
             if len(rows) < self._trials:
                 rows, kept = np.repeat(rows[:1], self._trials, axis=0), rows
                 rows[arrived] = kept

@@ -12,7 +12,8 @@ from typing import Any
 from pydantic import BaseModel
 
 from filterbed.errors import InputError, suggest
-from filterbed.nodes.filters import FILTERS, Filter
+from filterbed.nodes.filters import FILTERS
+from filterbed.nodes.filters.base import Filter
 from filterbed.scenario.bundled import PACKAGE
 from filterbed.scenario.document import Document, Key
 from filterbed.scenario.validation import validate
@@ -34,9 +35,7 @@ def load_filter(resolved: dict[str, Any]) -> type[Filter]:
         return FILTERS[resolved["kind"]]
     source, _, name = resolved["kind"].rpartition(":")
     try:
-        module = (
-            _from_file(Path(source)) if source.endswith(".py") else _from_path(source, resolved["folders"])
-        )
+        module = _from_file(Path(source)) if source.endswith(".py") else _from_path(source, resolved["folders"])
     except InputError:
         raise
     except (Exception, SystemExit) as error:
@@ -44,9 +43,7 @@ def load_filter(resolved: dict[str, Any]) -> type[Filter]:
     found = getattr(module, name, None)
     if not (isinstance(found, type) and issubclass(found, Filter)):
         filters = [
-            key
-            for key, value in vars(module).items()
-            if isinstance(value, type) and Filter in value.__mro__[1:]
+            key for key, value in vars(module).items() if isinstance(value, type) and Filter in value.__mro__[1:]
         ]
         advice = f"; {suggest(name, filters)}" if filters else ""
         raise InputError(
@@ -101,14 +98,10 @@ def resolve_filter(document: Document, key: Key, written: Any) -> dict[str, Any]
     """The plan's entry for a `filter` key, with its options checked."""
     options = dict(written) if isinstance(written, dict) else {"kind": written}
     kind = options.pop("kind", None)
-    resolved: dict[str, Any] = {
-        "options": {name: value for name, value in options.items() if value is not None}
-    }
+    resolved: dict[str, Any] = {"options": {name: value for name, value in options.items() if value is not None}}
     try:
         if not isinstance(kind, str):
-            raise ValueError(
-                f"needs a kind, such as intersection or my_filter.py:MyFilter, not {describe(kind)}"
-            )
+            raise ValueError(f"needs a kind, such as intersection or my_filter.py:MyFilter, not {describe(kind)}")
         source, colon, name = kind.strip().rpartition(":")
         if kind.endswith(".py"):
             raise ValueError(f"needs the name of a class too: {kind}:MyFilter")

@@ -52,9 +52,7 @@ class Outbox:
             elif damaged is not None and damaged.any():
                 sums, carried = _damage(k, rows, damaged)
             copies = twice.tobytes() if twice is not None else b""
-            packets.append(
-                (link, Packet(*self._head, k, size, outcomes.tobytes(), copies, sums, layout, carried))
-            )
+            packets.append((link, Packet(*self._head, k, size, outcomes.tobytes(), copies, sums, layout, carried)))
         return packets
 
     def _size(self, k: int, layout: bytes, rows: Array) -> int:

@@ -88,10 +88,7 @@ class RealtimeLoop:
                 member.offer(link.receiver, packet)
             # The receiver's word on a packet overrules the sender's "in flight".
             core.inbox.log.add(
-                link.number,
-                k,
-                packet.size,
-                outcome_bytes(-Fate.in_flight) if on_the_wire else packet.outcomes,
+                link.number, k, packet.size, outcome_bytes(-Fate.in_flight) if on_the_wire else packet.outcomes
             )
 
         member.sleep_until(k + _PACKET_DEADLINE)

@@ -41,26 +41,16 @@ class FilterRunner:
             fields = self._fields(k, self._call(k, self._filters[0].message, k, y))
             for name, value in (fields or {}).items():
                 if value.shape[:1] != y.shape[:1]:
-                    raise self._error(
-                        k, f"sent '{name}' of shape {value.shape}, without the trial axis {len(y)} first"
-                    )
+                    raise self._error(k, f"sent '{name}' of shape {value.shape}, without the trial axis {len(y)} first")
             return fields, None
-        each = [
-            self._fields(k, self._call(k, own.message, k, row))
-            for own, row in zip(self._filters, y, strict=True)
-        ]
+        each = [self._fields(k, self._call(k, own.message, k, row)) for own, row in zip(self._filters, y, strict=True)]
         first = next((fields for fields in each if fields is not None), None)
         if first is None:
             return None, None
         shapes = {name: value.shape for name, value in first.items()}
         for fields in each:
-            if (
-                fields is not None
-                and (found := {name: value.shape for name, value in fields.items()}) != shapes
-            ):
-                raise self._error(
-                    k, f"sent {shapes} in one trial and {found} in another; pad with NaN instead"
-                )
+            if fields is not None and (found := {name: value.shape for name, value in fields.items()}) != shapes:
+                raise self._error(k, f"sent {shapes} in one trial and {found} in another; pad with NaN instead")
         offered = np.array([fields is not None for fields in each])
         stacked = {name: np.array([(fields or first)[name] for fields in each]) for name in first}
         return stacked, None if offered.all() else offered
@@ -72,19 +62,13 @@ class FilterRunner:
             return
         for t, own in enumerate(self._filters):
             mine = [
-                replace(
-                    packet,
-                    fields={name: value[t].copy() for name, value in packet.fields.items()},
-                    arrived=_YES,
-                )
+                replace(packet, fields={name: value[t].copy() for name, value in packet.fields.items()}, arrived=_YES)
                 for packet in packets
                 if packet.arrived[t]
             ]
             self._advance(k, own, y[t], mine, x[t], P[t], t)
 
-    def _advance(
-        self, k: int, own: Filter, y: Array, packets: list[Packet], x: Array, P: Array, t: int
-    ) -> None:
+    def _advance(self, k: int, own: Filter, y: Array, packets: list[Packet], x: Array, P: Array, t: int) -> None:
         own.x, own.P = self._estimate(k, "update", self._call(k, own.update, k, y, packets), t)
         x[:], P[:] = own.x, own.P
         own.x, own.P = self._estimate(k, "predict", self._call(k, own.predict, k), t)
@@ -92,7 +76,7 @@ class FilterRunner:
     def _call(self, k: int, function: Callable[..., Any], *arguments: Any) -> Any:
         try:
             return function(*arguments)
-        except (Exception, SystemExit) as error:
+        except (Exception, SystemExit) as error:  # noqa: BLE001 - the user's code may raise anything
             raise RunError(f"{self._who} raised at step {k}:\n{user_traceback(error)}") from None
 
     def _error(self, k: int, what: str) -> RunError:
@@ -106,18 +90,14 @@ class FilterRunner:
                 return {name: np.asarray(value, float) for name, value in message.items()}
         except (AttributeError, TypeError, ValueError):
             pass
-        raise self._error(
-            k, "returned from message() something other than None or a dict of numbers and arrays"
-        )
+        raise self._error(k, "returned from message() something other than None or a dict of numbers and arrays")
 
     def _estimate(self, k: int, method: str, returned: Any, t: int) -> Estimate:
         try:
             x, P = returned
             x, P = np.asarray(x, float), np.asarray(P, float)
         except (TypeError, ValueError):
-            raise self._error(
-                k, f"returned {type(returned).__name__} from {method}(), not the pair x, P"
-            ) from None
+            raise self._error(k, f"returned {type(returned).__name__} from {method}(), not the pair x, P") from None
         if (x.shape, P.shape) != self._shapes:
             wanted = "x of shape {} and P of shape {}".format(*self._shapes)
             raise self._error(k, f"returned from {method}() the shapes {x.shape} and {P.shape}, not {wanted}")

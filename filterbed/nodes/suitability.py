@@ -2,7 +2,8 @@
 
 from collections.abc import Iterator
 
-from filterbed.nodes.filters import FILTERS, Filter
+from filterbed.nodes.filters import FILTERS
+from filterbed.nodes.filters.base import Filter
 from filterbed.nodes.filters.conditions import Condition
 from filterbed.nodes.loading import filter_label, load_filter
 from filterbed.scenario.model import Model
@@ -37,10 +38,7 @@ def refusals(model: Model) -> Iterator[tuple[int, str]]:
         else:
             continue
         names = model.names[link.receiver], model.names[link.sender]
-        yield (
-            link.receiver,
-            f"{receiver} on node {names[0]} cannot listen to {sender} on node {names[1]}: {cause}",
-        )
+        yield (link.receiver, f"{receiver} on node {names[0]} cannot listen to {sender} on node {names[1]}: {cause}")
 
 
 def caveats(model: Model, present: set[Condition]) -> list[str]:
@@ -49,7 +47,5 @@ def caveats(model: Model, present: set[Condition]) -> list[str]:
         if kind._guaranteed_under is None or kind not in FILTERS.values():
             continue
         if broken := [each.value for each in Condition if each in present - kind._guaranteed_under]:
-            notes.append(
-                f"the bound of {label} is not guaranteed here: it does not model {'; '.join(broken)}"
-            )
+            notes.append(f"the bound of {label} is not guaranteed here: it does not model {'; '.join(broken)}")
     return notes

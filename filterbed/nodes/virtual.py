@@ -34,9 +34,7 @@ class VirtualLoop:
             member.send(self.core.report())
 
     def _new_block(self, chunk: Chunk) -> None:
-        self.core = NodeCore(
-            self._member.model, self._member.position, chunk.block, chunk.trials, self._member.token
-        )
+        self.core = NodeCore(self._member.model, self._member.position, chunk.block, chunk.trials, self._member.token)
 
     def _run_chunk(self, chunk: Chunk) -> None:
         member, core, peers = self._member, self.core, self._member.peers
@@ -50,8 +48,7 @@ class VirtualLoop:
             missing, arrived = set(self._senders), self._packets[chunk.block, k]
             while True:
                 while arrived:
-                    sender, packet = arrived.popitem()
-                    self._take_in(packet, k, missing)
+                    self._take_in(arrived.popitem()[1], k, missing)
                 if not missing:
                     break
                 self._receive(missing)

@@ -34,6 +34,4 @@ class PlantCore:
 
 def truth_message(model: Model, chunk: Chunk, states: Array, readings: list[Array]) -> Truth:
     wanted = model.trials_with_readings(chunk.trials)
-    return Truth(
-        chunk.block, chunk.steps.start, to_bytes(states), [to_bytes(y[:, :wanted]) for y in readings]
-    )
+    return Truth(chunk.block, chunk.steps.start, to_bytes(states), [to_bytes(y[:, :wanted]) for y in readings])

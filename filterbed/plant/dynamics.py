@@ -46,9 +46,7 @@ class Simulation:
             return np.split(mixed, np.cumsum([part.shape[-1] for part in white])[:-1], axis=-1)
         for i, covariance in enumerate(covariances):
             if covariance.varies or i not in self._factors:
-                self._factors[i] = noise_factor(
-                    covariance.over(steps) if covariance.varies else covariance(0)
-                ).mT
+                self._factors[i] = noise_factor(covariance.over(steps) if covariance.varies else covariance(0)).mT
         return [part @ self._factors[i] for i, part in enumerate(white)]
 
     def _states(self, steps: range, additive: Array) -> Array:
@@ -86,7 +84,5 @@ class Simulation:
         if len(sensor.gains) > 1:
             lots = self._sensor_streams[node].beside("fading").uniform(steps.start // TILE)[: len(steps)]
             gain = sensor.gains[np.searchsorted(np.cumsum(sensor.probabilities)[:-1], lots, side="right")]
-        result: Array = (
-            gain * signal + sensor.bias.over(steps)[:, None] + over_steps(sensor.noise_gain, steps, v)
-        )
+        result: Array = gain * signal + sensor.bias.over(steps)[:, None] + over_steps(sensor.noise_gain, steps, v)
         return result

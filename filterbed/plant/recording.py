@@ -16,7 +16,5 @@ class Recording:
         self._trials = len(trials)
 
     def advance(self, steps: range) -> tuple[Array, list[Array]]:
-        truth, *readings = (
-            np.repeat(table[steps.start : steps.stop], self._trials, axis=1) for table in self._tables
-        )
+        truth, *readings = (np.repeat(table[steps.start : steps.stop], self._trials, axis=1) for table in self._tables)
         return truth, readings

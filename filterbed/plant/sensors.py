@@ -15,9 +15,7 @@ class Instrument:
     def __init__(self, model: Model, node: int, trials: range) -> None:
         self._sensor = model.sensor(node)
         self._recorded = bool(model.plan["recording"])  # then resolution and saturation have already acted
-        self._faults = [
-            fault for fault in model.faults if fault["kind"] == "sensor" and fault["node"] == node
-        ]
+        self._faults = [fault for fault in model.faults if fault["kind"] == "sensor" and fault["node"] == node]
         self._stream = Stream(model.seed, trials, "sensor", self._sensor.name)
         self._stuck = np.full((len(self._faults), len(trials), self._sensor.size), np.nan)
         self._released = np.full((len(trials), self._sensor.size), np.inf)  # the last value of each component

@@ -16,11 +16,7 @@ _PREFIXES = {"": 1, "k": 1e3, "K": 1e3, "M": 1e6, "G": 1e9}
 def _time_for_a_byte(value: Any) -> Duration:
     found = _RATE.fullmatch(value.strip()[:100]) if isinstance(value, str) else None
     try:
-        rate = (
-            number(found[1]) * _PREFIXES[found[2]] / (8 if found[3][0] == "b" else 1)
-            if found
-            else number(value)
-        )
+        rate = number(found[1]) * _PREFIXES[found[2]] / (8 if found[3][0] == "b" else 1) if found else number(value)
     except ValueError:
         raise ValueError("must be bytes per step, or a rate such as 250kbit/s or 30kB/s") from None
     if rate < 1e-6:
@@ -31,9 +27,7 @@ def _time_for_a_byte(value: Any) -> Duration:
 class Bandwidth(Options):
     """A packet takes its size over the rate to transmit, after those queued before it."""
 
-    rate: Annotated[
-        Duration, PlainValidator(_time_for_a_byte), WithJsonSchema({"type": ["number", "string"]})
-    ]
+    rate: Annotated[Duration, PlainValidator(_time_for_a_byte), WithJsonSchema({"type": ["number", "string"]})]
     """Bytes per step, or a rate such as 250kbit/s or 30kB/s."""
     queue: Annotated[Count, Field(le=10_000)] = 10
     """How many packets the link holds, the one being transmitted included."""

@@ -12,9 +12,7 @@ from filterbed.protocol.messages import Message, Refused
 from filterbed.protocol.sockets import Sockets, split_address
 
 _HANDSHAKE_FAILURES = (
-    zmq.EVENT_HANDSHAKE_FAILED_NO_DETAIL
-    | zmq.EVENT_HANDSHAKE_FAILED_PROTOCOL
-    | zmq.EVENT_HANDSHAKE_FAILED_AUTH
+    zmq.EVENT_HANDSHAKE_FAILED_NO_DETAIL | zmq.EVENT_HANDSHAKE_FAILED_PROTOCOL | zmq.EVENT_HANDSHAKE_FAILED_AUTH
 )
 
 
@@ -49,9 +47,7 @@ class Caller:
             if event == zmq.EVENT_HANDSHAKE_SUCCEEDED:
                 return
             failures += bool(event & _HANDSHAKE_FAILURES)
-            if failures >= 3 or event & (
-                zmq.EVENT_HANDSHAKE_FAILED_PROTOCOL | zmq.EVENT_HANDSHAKE_FAILED_AUTH
-            ):
+            if failures >= 3 or event & (zmq.EVENT_HANDSHAKE_FAILED_PROTOCOL | zmq.EVENT_HANDSHAKE_FAILED_AUTH):
                 cause = "the key is wrong, or only one side has a key"
                 raise InputError(f"the coordinator at {self._address} refused: {cause}")
         raise RunError(f"no coordinator answered at {self._address} within {timeout:g} s")

@@ -79,11 +79,7 @@ def read_layout(layout: bytes) -> tuple[list[tuple[str, slice, tuple[int, ...]]]
     fields, width = [], 0
     try:
         for name, shape in msgpack.unpackb(layout):
-            if (
-                type(name) is not str
-                or len(shape) > 8
-                or any(type(n) is not int or not 0 <= n < 2**24 for n in shape)
-            ):
+            if type(name) is not str or len(shape) > 8 or any(type(n) is not int or not 0 <= n < 2**24 for n in shape):
                 raise TypeError
             if math.prod(max(n, 1) for n in shape) > MAX_FRAME:
                 raise TypeError

@@ -84,9 +84,7 @@ class Channel:
                     self._queue_at[rows] = [self._queue(resolved)] * (rows.stop - rows.start)
                 elif resolved or topic in values:
                     if topic not in values:
-                        values[topic] = np.zeros(
-                            (TILE, len(self._trials)), float if topic == "delay" else bool
-                        )
+                        values[topic] = np.zeros((TILE, len(self._trials)), float if topic == "delay" else bool)
                     values[topic][rows] = self._drawn(topic, resolved, tile)[rows] if resolved else 0
         self._delays = values.get("delay", np.zeros((TILE, len(self._trials))))
         self._damaged, self._twice = values.get("corrupt"), values.get("duplicate")
@@ -100,9 +98,7 @@ class Channel:
         if resolved is None:
             return None
         if (name := json.dumps(resolved)) not in self._queues:
-            self._queues[name] = Queue(
-                kinds.build("bandwidth", resolved), len(self._trials), self._model.period
-            )
+            self._queues[name] = Queue(kinds.build("bandwidth", resolved), len(self._trials), self._model.period)
         return self._queues[name]
 
     def _drawn(self, topic: str, resolved: dict[str, Any], tile: int) -> Array:
@@ -110,10 +106,7 @@ class Channel:
         process, at, values = self._processes.get(name, (None, -2, np.empty(0)))
         if process is None or at < tile - 1:
             ends = (self._model.names[self._link.sender], self._model.names[self._link.receiver])
-            fault, draws = (
-                kinds.build(topic, resolved),
-                draws_for(self._model, self._trials, tile, topic, *ends),
-            )
+            fault, draws = (kinds.build(topic, resolved), draws_for(self._model, self._trials, tile, topic, *ends))
             process = fault.delays(draws) if topic == "delay" else fault.hits(draws)
         if at < tile:
             values = next(process)
@@ -132,9 +125,7 @@ def _whole(delays: Array) -> Array:
 
 
 def _long_run(model: Model) -> Draws:
-    return Draws(
-        Stream(0, range(_SAMPLE_TRIALS), "long run"), _SAMPLE_TRIALS, 0, model.period, model.plan["traces"]
-    )
+    return Draws(Stream(0, range(_SAMPLE_TRIALS), "long run"), _SAMPLE_TRIALS, 0, model.period, model.plan["traces"])
 
 
 def typical_delays(model: Model, faults: dict[str, Any]) -> Array:

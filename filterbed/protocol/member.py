@@ -173,9 +173,7 @@ class Member:
         self._caller.connect(contact.timeout)
         self._watchdog.start()
         if self.role == "node":
-            own = contact.bind or (
-                "127.0.0.1" if is_loopback(host) else route_to(socket.gethostbyname(host), port)
-            )
+            own = contact.bind or ("127.0.0.1" if is_loopback(host) else route_to(socket.gethostbyname(host), port))
             self.inbox, address = self._sockets.bind(zmq.PULL, own)
             self.inbox.rcvtimeo = int(PATIENCE * 1000)
         self.send(messages.Join(messages.VERSION, self.role, self.name, address))

@@ -40,13 +40,9 @@ class Trace(Options):
                 return key == column_key(self.column)
             return not key or any(word in key for word in self.words)
 
-        expected = (
-            f"the column '{self.column}'" if self.column else f"a column named like {brief(self.words, 3)}"
-        )
+        expected = f"the column '{self.column}'" if self.column else f"a column named like {brief(self.words, 3)}"
         table = Table(path, is_wanted, expected)
-        names = [
-            name for name in table.names if is_wanted(column_key(name)) and (name or table.names == [""])
-        ]
+        names = [name for name in table.names if is_wanted(column_key(name)) and (name or table.names == [""])]
         if len(names) != 1:
             raise InputError(f"{path}: has the columns {brief(table.names, 12)}; choose one with `column`")
         table.drop_empty_rows([])

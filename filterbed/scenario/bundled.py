@@ -26,3 +26,15 @@ def find_scenario(source: str | Path) -> Path:
         if kind_name(str(source).removesuffix(".yaml")) == kind_name(name):
             return file
     raise InputError(f"{source}: is neither a file nor a bundled scenario; {suggest(path.stem, bundled)}")
+
+
+def write_template(path: Path) -> Path:
+    """A commented scenario in a new file, which gets the ending .yaml if it has none."""
+    try:
+        path = path if path.suffix else path.with_suffix(".yaml")
+        path.parent.mkdir(parents=True, exist_ok=True)
+        with path.open("xb") as file:
+            file.write((PACKAGE / "scenario" / "template.yaml").read_bytes())
+    except (OSError, ValueError) as error:
+        raise InputError(f"{path}: cannot be written: {getattr(error, 'strerror', 'it is no file name')}") from None
+    return path

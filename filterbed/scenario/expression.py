@@ -31,10 +31,7 @@ _OPERATORS: dict[type, np.ufunc] = {
     ast.Mod: np.mod, ast.USub: np.negative, ast.UAdd: np.positive,
 }  # fmt: skip
 _PASTED = str.maketrans(
-    dict.fromkeys("−–—‐‑", "-")
-    | dict.fromkeys("×·⋅∗", "*")
-    | dict.fromkeys("\u00a0\u2009\u202f", " ")
-    | {"π": "pi"}
+    dict.fromkeys("−–—‐‑", "-") | dict.fromkeys("×·⋅∗", "*") | dict.fromkeys("\u00a0\u2009\u202f", " ") | {"π": "pi"}
 )
 
 
@@ -98,9 +95,7 @@ class Expression:
                 if name not in _FUNCTIONS:
                     raise ValueError(f"uses the unknown function '{name}'; {suggest(name, _FUNCTIONS)}")
                 if len(arguments) != _FUNCTIONS[name].nin:
-                    raise ValueError(
-                        f"calls {name} with {len(arguments)} of {_FUNCTIONS[name].nin} arguments"
-                    )
+                    raise ValueError(f"calls {name} with {len(arguments)} of {_FUNCTIONS[name].nin} arguments")
                 return self._call(_FUNCTIONS[name], arguments)
         raise self._unreadable()
 

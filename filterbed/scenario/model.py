@@ -92,11 +92,7 @@ class Plant:
     def predict(self, k: int, x: Array, P: Array) -> tuple[Array, Array]:
         """An estimate of step k, carried to step k + 1."""
         A = self.A(k)
-        W = (
-            self.noise(k, P + outer(x))
-            if self.nonlinearity or self.multiplicative
-            else self.additive_noise(k)
-        )
+        W = self.noise(k, P + outer(x)) if self.nonlinearity or self.multiplicative else self.additive_noise(k)
         return apply(A, x), symmetric(sandwich(A, P) + W)
 
     def second_moments(self) -> Iterator[Array]:

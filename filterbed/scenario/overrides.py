@@ -55,9 +55,7 @@ def override(document: Document, dotted: str, value: Any) -> list[str]:
     return notes
 
 
-def _assign(
-    document: Document, parent: Any, key: Key, parts: list[str], value: Any, notes: list[str]
-) -> None:
+def _assign(document: Document, parent: Any, key: Key, parts: list[str], value: Any, notes: list[str]) -> None:
     part, *rest = parts
     slots: list[Any] = _positions(parent, key, part, notes) if isinstance(parent, list) else [part]
     for slot in slots:
@@ -95,9 +93,7 @@ def _positions(items: list[Any], key: Key, part: str, notes: list[str]) -> list[
         return list(range(len(items)))
     names = []
     if key == ("nodes",):
-        names = [
-            str(item.get("name", i + 1) if isinstance(item, dict) else i + 1) for i, item in enumerate(items)
-        ]
+        names = [str(item.get("name", i + 1) if isinstance(item, dict) else i + 1) for i, item in enumerate(items)]
     if part.isdecimal() and int(part) < len(items):
         if part in names and names[int(part)] != part:
             notes.append(f"nodes.{part} counts from 0, so it is the node named {names[int(part)]}")

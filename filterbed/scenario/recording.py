@@ -3,6 +3,7 @@
 import numpy as np
 
 from filterbed.errors import InputError
+from filterbed.linalg import Array
 from filterbed.scenario.document import Document
 from filterbed.scenario.model import Plan
 from filterbed.scenario.resolve_system import Settings
@@ -16,9 +17,7 @@ def read_recording(document: Document, written: str, states: list[str], nodes: l
     columns = [node["columns"] for node in nodes]
     for node, own in zip(nodes, columns, strict=True):
         if own is None:
-            document.complain(
-                node.key("columns"), "is missing; with a recording every node needs its columns"
-            )
+            document.complain(node.key("columns"), "is missing; with a recording every node needs its columns")
     if not all(columns):
         return None
     readings = [name for own in columns for name in own]
@@ -29,7 +28,7 @@ def read_recording(document: Document, written: str, states: list[str], nodes: l
         document.complain(_KEY, f"cannot be used: {error}")
         return None
     scored = [i for i, name in enumerate(states) if table.has(name)]
-    values = {}
+    values: dict[str, Array] = {}
     for name in dict.fromkeys(readings + [states[i] for i in scored]):
         try:
             if not values:
@@ -45,7 +44,5 @@ def read_recording(document: Document, written: str, states: list[str], nodes: l
         "rows": rows,
         "scored": scored,
         "truth": np.stack(truth, axis=1).astype("<f8").tobytes(),
-        "readings": [
-            np.stack([values[name] for name in own], axis=1).astype("<f8").tobytes() for own in columns
-        ],
+        "readings": [np.stack([values[name] for name in own], axis=1).astype("<f8").tobytes() for own in columns],
     }

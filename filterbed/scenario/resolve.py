@@ -34,9 +34,7 @@ def resolve(document: Document, kinds: KindResolver) -> Plan:
     data = {name: value for name, value in document.data.items() if name != "$schema"}
     top = validate(document, (), sections.Scenario, data)
     period = read_period(document)
-    plant = (
-        None if data.get("plant") is None else validate(document, ("plant",), sections.Plant, data["plant"])
-    )
+    plant = None if data.get("plant") is None else validate(document, ("plant",), sections.Plant, data["plant"])
     nodes = _node_settings(document, data)
     usable = [node for node in nodes if node]
 
@@ -45,24 +43,18 @@ def resolve(document: Document, kinds: KindResolver) -> Plan:
         recording = read_recording(document, plant.recording, plant.states or [], usable)
     steps, burn_in = _length(document, top, period, recording, recorded=not plant or bool(plant.recording))
     shapes = Shapes(document, steps)
-    plant_plan = plant and resolve_plant(document, shapes, plant)
+    plant_plan = resolve_plant(document, shapes, plant) if plant else None
     default_filter = kinds("filter", ("filter",), data.get("filter") or DEFAULT_FILTER)
     sensors: list[Plan] = []
     for node in nodes:
         sensors.append({})
         if node:
-            every = whole_steps(
-                document, node.key("every"), node["every"] or values.Duration(1), period, least=1
-            )
+            every = whole_steps(document, node.key("every"), node["every"] or values.Duration(1), period, least=1)
             own = node["filter"] and kinds("filter", node.key("filter"), node["filter"])
-            sensors[-1] = resolve_sensor(document, shapes, node, plant_plan, every) | {
-                "filter": own or default_filter
-            }
+            sensors[-1] = resolve_sensor(document, shapes, node, plant_plan, every) | {"filter": own or default_filter}
     cross = None
     if top and top.cross_covariance:
-        cross = resolve_cross_covariance(
-            document, shapes, top.cross_covariance, [plan for plan in sensors if plan]
-        )
+        cross = resolve_cross_covariance(document, shapes, top.cross_covariance, [plan for plan in sensors if plan])
     plan: Plan = {
         "steps": steps,
         "burn_in": burn_in,
@@ -107,19 +99,15 @@ def _node_settings(document: Document, data: dict[str, Any]) -> list[Settings | 
         document.complain(("nodes",), f"must be from 1 to {limits.NODES:,} nodes, not {count:,}")
         return []
     listed = isinstance(written, list)
+    items: list[Any] = written if listed else [{}] * count
     nodes = [
-        validate(document, ("nodes", i), sections.Node, {} if item is None else item)
-        for i, item in enumerate(written if listed else [{}] * count)
+        validate(document, ("nodes", i), sections.Node, {} if item is None else item) for i, item in enumerate(items)
     ]
-    return [node and defaults and Settings(i, node, defaults, listed) for i, node in enumerate(nodes)]
+    return [Settings(i, node, defaults, listed) if node and defaults else None for i, node in enumerate(nodes)]
 
 
 def _length(
-    document: Document,
-    top: sections.Scenario | None,
-    period: float | None,
-    recording: Plan | None,
-    recorded: bool,
+    document: Document, top: sections.Scenario | None, period: float | None, recording: Plan | None, recorded: bool
 ) -> tuple[int, int]:
     before = len(document.problems)
     steps = recording["rows"] if recording else 1
@@ -133,9 +121,7 @@ def _length(
         document.complain(("steps",), "is missing")
     burn_in = whole_steps(document, ("burn_in",), top.burn_in, period)
     if burn_in >= steps and (top.steps or recording) and len(document.problems) == before:
-        document.complain(
-            ("burn_in",), f"is {burn_in}, which leaves none of the {steps} steps for the summary"
-        )
+        document.complain(("burn_in",), f"is {burn_in}, which leaves none of the {steps} steps for the summary")
     return steps, burn_in
 
 
@@ -163,9 +149,7 @@ def _names(document: Document, data: dict[str, Any], count: int) -> list[str]:
         if isinstance(node, dict) and node.get("name") is not None:
             names[i] = values.name(node["name"]) if _is_name(node["name"]) else names[i]
         if names[i] in names[:i]:
-            document.complain(
-                ("nodes", i, "name"), f"is '{names[i]}', as is that of nodes[{names.index(names[i])}]"
-            )
+            document.complain(("nodes", i, "name"), f"is '{names[i]}', as is that of nodes[{names.index(names[i])}]")
     return names
 
 

@@ -19,9 +19,7 @@ KindResolver = Callable[[str, Key, Any], Any]
 NEVER = 2**31 - 1  # the end of a fault that has none
 
 
-def whole_steps(
-    document: Document, key: Key, duration: Duration, period: float | None, least: int = 0
-) -> int:
+def whole_steps(document: Document, key: Key, duration: Duration, period: float | None, least: int = 0) -> int:
     """A duration in steps, rounded down if it is a time; `least` after a complaint."""
     try:
         steps = duration.steps(period)
@@ -38,25 +36,18 @@ def whole_steps(
 
 
 class NetworkResolver:
-    def __init__(
-        self, document: Document, names: list[str], period: float | None, kinds: KindResolver
-    ) -> None:
+    def __init__(self, document: Document, names: list[str], period: float | None, kinds: KindResolver) -> None:
         self._document, self._names, self._period, self._kinds = document, names, period, kinds
         self._positions = {name: position for position, name in enumerate(names)}
 
     def links(self, network: sections.Network) -> Plan:
         """`links` as [sender, receiver, weight, profile], and the distinct fault `profiles` that they share."""
         defaults = self._link_faults(("network",), network)
-        links = {
-            pair: (weight, defaults | faults) for pair, (weight, faults) in self._base_links(network).items()
-        }
+        links = {pair: (weight, defaults | faults) for pair, (weight, faults) in self._base_links(network).items()}
         listed: set[Pair] = set()
         for i, link in enumerate(network.links):
             key = ("network", "links", i)
-            sender, receiver = (
-                self._node((*key, "from"), link.sender),
-                self._node((*key, "to"), link.receiver),
-            )
+            sender, receiver = (self._node((*key, "from"), link.sender), self._node((*key, "to"), link.receiver))
             faults = self._link_faults(key, link)
             if sender is None or receiver is None:
                 continue
@@ -101,18 +92,12 @@ class NetworkResolver:
 
     def _node(self, key: Key, name: str) -> int | None:
         if name not in self._positions:
-            self._document.complain(
-                key, f"is '{name}', but no node has that name; {suggest(name, self._names)}"
-            )
+            self._document.complain(key, f"is '{name}', but no node has that name; {suggest(name, self._names)}")
         return self._positions.get(name)
 
     def _link_faults(self, key: Key, section: sections.LinkFaults) -> dict[str, Any]:
         written = {name: getattr(section, name) for name in sections.LINK_FAULTS}
-        return {
-            name: self._kinds(name, (*key, name), value)
-            for name, value in written.items()
-            if value is not None
-        }
+        return {name: self._kinds(name, (*key, name), value) for name, value in written.items() if value is not None}
 
     def _base_links(self, network: sections.Network) -> dict[Pair, tuple[float, dict[str, Any]]]:
         nodes, topology, key = len(self._names), network.topology, ("network", "topology")
@@ -122,15 +107,11 @@ class NetworkResolver:
             return {pair: (weight, {}) for pair, weight in self._adjacency(network).items()}
         elif topology and topology.file:
             try:
-                losses = k7_losses(
-                    self._document.data_file((*key, "file"), topology.file), nodes, topology.channel
-                )
+                losses = k7_losses(self._document.data_file((*key, "file"), topology.file), nodes, topology.channel)
             except InputError as error:
                 self._document.complain((*key, "file"), f"cannot be used: {error}")
                 return {}
-            return {
-                pair: (network.weight, {"loss": self._kinds("loss", key, p)}) for pair, p in losses.items()
-            }
+            return {pair: (network.weight, {"loss": self._kinds("loss", key, p)}) for pair, p in losses.items()}
         elif topology and topology.kind == "full" and nodes * (nodes - 1) > limits.LINKS:
             self._document.complain(key, f"has {nodes * (nodes - 1):,} links; the limit is {limits.LINKS:,}")
         elif topology:
@@ -141,17 +122,13 @@ class NetworkResolver:
         nodes, key = len(self._names), ("network", "adjacency")
         assert network.adjacency
         if (shape := network.adjacency.shape or (nodes, nodes)) != (nodes, nodes):
-            self._document.complain(
-                key, f"is {shape[0]} by {shape[1]}, but there are {counted(nodes, 'node')}"
-            )
+            self._document.complain(key, f"is {shape[0]} by {shape[1]}, but there are {counted(nodes, 'node')}")
             return {}
         weights = {}
         for i, row in enumerate(network.adjacency.expand(nodes)):
             for j, weight in enumerate(row):
                 if isinstance(weight, str) or (weight < 0 and i != j):
-                    self._document.complain(
-                        key, f"must have a constant of 0 or more in row {i + 1}, column {j + 1}"
-                    )
+                    self._document.complain(key, f"must have a constant of 0 or more in row {i + 1}, column {j + 1}")
                 elif weight > 0 and i != j:
                     weights[j, i] = weight
         return weights
@@ -183,21 +160,12 @@ class NetworkResolver:
         if known and links is not None and not chosen:
             self._document.complain(key, f"names the link {path}, which the network does not have")
         changes = self._link_faults(key, fault)
-        return {
-            "links": chosen,
-            "changes": changes,
-            "label": f"link {path} {'degraded' if changes else 'cut'}",
-        }
+        return {"links": chosen, "changes": changes, "label": f"link {path} {'degraded' if changes else 'cut'}"}
 
     def _sensor_fault(self, key: Key, fault: sections.SensorFault, sensors: list[Plan]) -> Plan:
         node = self._node((*key, "node"), fault.node)
         amounts = fault.value or fault.rate or fault.size
-        if (
-            amounts
-            and node is not None
-            and sensors[node]
-            and len(amounts) not in (1, len(sensors[node]["bias"]))
-        ):
+        if amounts and node is not None and sensors[node] and len(amounts) not in (1, len(sensors[node]["bias"])):
             self._document.complain(key, f"has {len(amounts)} values, which is not one for each component")
         return {
             "node": node,

@@ -22,9 +22,7 @@ class Settings:
         self._node, self._defaults = node, defaults
 
     def _is_own(self, name: str) -> bool:
-        return any(
-            getattr(self._node, key) is not None for key in (name, sections.ALTERNATIVES.get(name, name))
-        )
+        return any(getattr(self._node, key) is not None for key in (name, sections.ALTERNATIVES.get(name, name)))
 
     def __getitem__(self, name: str) -> Any:
         return getattr(self._node if self._is_own(name) else self._defaults, name)
@@ -51,22 +49,14 @@ def resolve_plant(document: Document, shapes: Shapes, plant: sections.Plant) -> 
     states = _per_state(n)
     names = plant.states or [f"x{i + 1}" for i in range(n)]
     if len(names) != n:
-        document.complain(
-            ("plant", "states"), f"has {counted(len(names), 'name')}, but A has {counted(n, 'row')}"
-        )
+        document.complain(("plant", "states"), f"has {counted(len(names), 'name')}, but A has {counted(n, 'row')}")
     if len(set(names)) < len(names) or set(names) & set(_TABLE_COLUMNS):
-        document.complain(
-            ("plant", "states"), f"must differ from each other and from {', '.join(_TABLE_COLUMNS)}"
-        )
+        document.complain(("plant", "states"), f"must differ from each other and from {', '.join(_TABLE_COLUMNS)}")
     B = shapes.matrix(("plant", "B"), plant.B or _IDENTITY, states, None)
-    noises = (
-        states if plant.B is None else (len(B[0]), f"B has {counted(len(B[0]), 'column')}") if B else None
-    )
+    noises = states if plant.B is None else (len(B[0]), f"B has {counted(len(B[0]), 'column')}") if B else None
     return {
         "states": names,
-        "A": shapes.matrix(
-            ("plant", "A"), plant.A, states, (n, f"it has {counted(n, 'row')} and must be square")
-        ),
+        "A": shapes.matrix(("plant", "A"), plant.A, states, (n, f"it has {counted(n, 'row')} and must be square")),
         "B": B,
         "Q": shapes.matrix(("plant", "Q"), plant.Q, noises, noises, covariance=True),
         "x0": shapes.vector(("plant", "x0"), plant.x0, states),
@@ -86,9 +76,7 @@ def resolve_plant(document: Document, shapes: Shapes, plant: sections.Plant) -> 
     }
 
 
-def resolve_sensor(
-    document: Document, shapes: Shapes, node: Settings, plant: Plan | None, every: int
-) -> Plan:
+def resolve_sensor(document: Document, shapes: Shapes, node: Settings, plant: Plan | None, every: int) -> Plan:
     """Without a usable plant, the checks that need its sizes are left out."""
     n = len(plant["A"]) if plant and plant["A"] else None
     states = _per_state(n) if n else None
@@ -107,9 +95,7 @@ def resolve_sensor(
     if vector("range_to", None):
         m, plan["H"] = 1, [[0.0] * (n or 1)]
         if n and len(plan["range_to"]) > n:
-            document.complain(
-                node.key("range_to"), f"has {len(plan['range_to'])} entries, but the plant has {n}"
-            )
+            document.complain(node.key("range_to"), f"has {len(plan['range_to'])} entries, but the plant has {n}")
     elif node["H"] is not None:
         m = node["H"].shape[0] if node["H"].shape else n
         matrix("H", None, states)
@@ -168,16 +154,10 @@ def check_joint_noise(document: Document, shapes: Shapes, model: Model, key: Key
     if size > limits.JOINT_NOISE:
         document.complain(key, f"correlates {size:,} noises; the limit is {limits.JOINT_NOISE:,}")
         return
-    parts = [
-        plan["plant"]["Q"],
-        plan["cross_covariance"],
-        *(node[name] for node in plan["nodes"] for name in "RS"),
-    ]
+    parts = [plan["plant"]["Q"], plan["cross_covariance"], *(node[name] for node in plan["nodes"] for name in "RS")]
     varies = any(isinstance(entry, str) for rows in parts for row in rows or () for entry in row)
     if varies and not shapes.afford(10_000 + size**3 // 10):
-        document.complain(
-            key, f"takes the expressions past {limits.EXPRESSION_WORK:,} operations over the run"
-        )
+        document.complain(key, f"takes the expressions past {limits.EXPRESSION_WORK:,} operations over the run")
         return
     for k in range(model.steps if varies else 1):
         if flaw := covariance_flaw(model.joint_noise(k, list(range(len(model.names))))[None]):

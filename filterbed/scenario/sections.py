@@ -166,9 +166,7 @@ class Topology(Options):
 class Network(LinkFaults):
     """Who hears whom, and the defaults of every link."""
 
-    topology: (
-        Annotated[Topology, BeforeValidator(_kind_alone, json_schema_input_type=Topology | str)] | None
-    ) = None
+    topology: Annotated[Topology, BeforeValidator(_kind_alone, json_schema_input_type=Topology | str)] | None = None
     adjacency: Matrix | None = None
     """Row i hears column j with this weight."""
     links: list[Link] = Field(default_factory=list)
@@ -208,9 +206,7 @@ class SensorFault(Fault):
     """Changes readings without the filter's knowledge."""
 
     node: Name
-    mode: Annotated[
-        Literal["stuck", "drift", "silent", "outliers"], one_of("stuck", "drift", "silent", "outliers")
-    ]
+    mode: Annotated[Literal["stuck", "drift", "silent", "outliers"], one_of("stuck", "drift", "silent", "outliers")]
     value: Numbers | None = None
     """stuck: the reading; by default the first one of the fault."""
     rate: Numbers | None = None
@@ -222,12 +218,7 @@ class SensorFault(Fault):
 
     @model_validator(mode="after")
     def _has_the_keys_of_its_mode(self) -> Self:
-        for key, mode in {
-            "value": "stuck",
-            "rate": "drift",
-            "size": "outliers",
-            "probability": "outliers",
-        }.items():
+        for key, mode in {"value": "stuck", "rate": "drift", "size": "outliers", "probability": "outliers"}.items():
             if getattr(self, key) is not None and self.mode != mode:
                 raise ValueError(f"has {key}, which only the mode {mode} takes")
             if getattr(self, key) is None and self.mode == mode and key in ("rate", "size"):
@@ -235,12 +226,7 @@ class SensorFault(Fault):
         return self
 
 
-FAULTS: dict[str, type[Fault]] = {
-    "crash": Crash,
-    "partition": Partition,
-    "link": LinkFault,
-    "sensor": SensorFault,
-}
+FAULTS: dict[str, type[Fault]] = {"crash": Crash, "partition": Partition, "link": LinkFault, "sensor": SensorFault}
 
 
 class Scenario(Options):

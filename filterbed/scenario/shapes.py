@@ -1,6 +1,7 @@
 """Gives written matrices their size, and checks them at every step of the run."""
 
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 
@@ -20,9 +21,7 @@ def covariance_flaw(values: Array) -> tuple[int, str] | None:
     deviations = np.where(deviations > 0, deviations, 1e-150)
     with np.errstate(all="ignore"):
         scaled = np.clip(values / deviations[:, :, None] / deviations[:, None, :], -2, 2)
-    uneven = np.abs(values - values.mT) > 1e-9 * (
-        np.abs(values) + deviations[:, :, None] * deviations[:, None]
-    )
+    uneven = np.abs(values - values.mT) > 1e-9 * (np.abs(values) + deviations[:, :, None] * deviations[:, None])
     if uneven.any():
         at, i, j = np.argwhere(uneven)[0]
         found = f"row {i + 1}, column {j + 1} is {values[at, i, j]:g} but its mirror is {values[at, j, i]:g}"
@@ -30,10 +29,7 @@ def covariance_flaw(values: Array) -> tuple[int, str] | None:
     negative = np.linalg.eigvalsh(scaled)[:, 0] < -1e-9
     if negative.any():
         at = int(np.argmax(negative))
-        return (
-            at,
-            f"is not positive semidefinite: it has the eigenvalue {np.linalg.eigvalsh(values[at])[0]:.3g}",
-        )
+        return (at, f"is not positive semidefinite: it has the eigenvalue {np.linalg.eigvalsh(values[at])[0]:.3g}")
     return None
 
 
@@ -86,8 +82,9 @@ class Shapes:
         self._work += work_per_step * self._steps
         return self._work <= limits.EXPRESSION_WORK
 
-    def _refuse(self, key: Key, cause: str) -> None:
+    def _refuse(self, key: Key, cause: str) -> list[Any] | None:
         self._document.complain(key, cause)
+        return None
 
     def _stretches(self, varying: Varying) -> Iterator[range]:
         steps = self._steps if varying.varies else 1
@@ -96,9 +93,7 @@ class Shapes:
 
     def _flaw(self, varying: Varying, covariance: bool) -> str | None:
         operations = sum(term.operations for _, term in varying.expressions)
-        if operations and not self.afford(
-            operations + int(np.prod(varying.shape)) * (10 if covariance else 1)
-        ):
+        if operations and not self.afford(operations + int(np.prod(varying.shape)) * (10 if covariance else 1)):
             return f"takes the expressions past {limits.EXPRESSION_WORK:,} operations over the run"
         for steps in self._stretches(varying):
             values = varying.over(steps)

@@ -41,7 +41,7 @@ class Table:
         self._rows = [
             (number, self._cells(number, line))
             for number, line in enumerate(lines[start:], start=start + 1)
-            if line.strip(" ") and not line.startswith("#") or line.startswith("#N/A")
+            if (line.strip(" ") and not line.startswith("#")) or line.startswith("#N/A")
         ]
         self._rows = [(number, cells) for number, cells in self._rows if cells != self.names]
         filled = [number for number, cells in self._rows if any(cells)]
@@ -57,9 +57,7 @@ class Table:
     def drop_empty_rows(self, readings: list[str]) -> None:
         """Rows of empty cells are padding, unless only readings could have filled them: then they are steps."""
         if len(self.names) == 1 and readings and self._gap:
-            raise self._error(
-                self._gap, "an empty line may be a step with no reading; write NaN or delete it"
-            )
+            raise self._error(self._gap, "an empty line may be a step with no reading; write NaN or delete it")
         if not set(map(column_key, self.names)) <= set(map(column_key, readings)):
             self._rows = [(number, cells) for number, cells in self._rows if any(cells)]
 
@@ -87,16 +85,14 @@ class Table:
     def _find_header(
         self, lines: list[str], is_wanted: Callable[[str], bool], expected: str
     ) -> tuple[int, str, list[str]]:
-        best: tuple[tuple[int, bool, int], int, str, list[str]] | None = None
+        best: tuple[tuple[bool, int, bool], int, str, list[str]] | None = None
         for number, line in enumerate(lines[:_HEADER_WITHIN], start=1):
             for delimiter in _DELIMITERS if len(line) < 100_000 else ():
                 names = _split(line, delimiter) or []
                 wanted = sum(is_wanted(column_key(name)) for name in names)
                 # A title may mention a column; only a header has numbers right below it.
                 below = next((text for text in lines[number : number + 5] if text.strip(" ,;\t")), "")
-                numeric = any(
-                    _NUMBER.fullmatch(expression.plain(cell)) for cell in _split(below, delimiter) or []
-                )
+                numeric = any(_NUMBER.fullmatch(expression.plain(cell)) for cell in _split(below, delimiter) or [])
                 score = (wanted > 0 and numeric, wanted, delimiter in line.strip() and delimiter != " ")
                 if wanted and (best is None or score > best[0]):
                     best = (score, number, delimiter, names)
@@ -144,14 +140,10 @@ class Table:
                 self._decimal_marks.setdefault(mark, line)
         if len(self._decimal_marks) == 2:
             point, comma = self._decimal_marks["."], self._decimal_marks[","]
-            cause = (
-                f"mixes decimal points (line {point}) and commas (line {comma}); remove thousands separators"
-            )
+            cause = f"mixes decimal points (line {point}) and commas (line {comma}); remove thousands separators"
             raise self._error(line, cause)
         if self._delimiter == "," and re.fullmatch(r"[-+]?[1-9]\d{0,2},\d{3}", text):
-            raise self._error(
-                line, f"{cell!r} may have a decimal comma or a thousands separator; use a point"
-            )
+            raise self._error(line, f"{cell!r} may have a decimal comma or a thousands separator; use a point")
         return value
 
 

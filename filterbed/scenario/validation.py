@@ -46,9 +46,7 @@ def validate(document: Document, key: Key, section: type[Section], data: Any) ->
                 continue
             usable = False
             if error["type"] != "missing" or place not in explained:
-                cause = _CAUSES.get(
-                    error["type"], error["msg"].replace("Input should", "must") + ", not {input}"
-                )
+                cause = _CAUSES.get(error["type"], error["msg"].replace("Input should", "must") + ", not {input}")
                 document.complain((*key, *place), _fill(cause, error))
         if not usable:
             break
@@ -80,9 +78,7 @@ def _fill(cause: str, error: Any) -> str:
 
 
 def _without_nulls(data: Any) -> Any:
-    return (
-        {name: value for name, value in data.items() if value is not None} if isinstance(data, dict) else data
-    )
+    return {name: value for name, value in data.items() if value is not None} if isinstance(data, dict) else data
 
 
 def _without(data: Any, place: Key) -> Any:

@@ -224,9 +224,7 @@ Probability = Annotated[Number, Field(ge=0, le=1)]
 Integer = Annotated[int, BeforeValidator(integer), _NUMERIC]
 Count = Annotated[Integer, Field(ge=1)]
 Name = Annotated[str, *_read(name, "string", "number", "boolean")]
-Names = Annotated[
-    list[Name], BeforeValidator(_listed), WithJsonSchema({"type": ["array", "string", "number"]})
-]
+Names = Annotated[list[Name], BeforeValidator(_listed), WithJsonSchema({"type": ["array", "string", "number"]})]
 Steps = Annotated[Duration, *_read(duration, "number", "string")]
 Period = Annotated[float, *_read(_period, "string")]
 Matrix = Annotated[MatrixText, *_read(matrix, "array", "object", "number", "string")]

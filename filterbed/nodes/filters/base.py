@@ -86,7 +86,9 @@ class Filter:
         """This node's reading as H'R⁻¹y and H'R⁻¹H, allowing for everything known about the sensor."""
         residual, H, noise = linear_reading(self.sensor, k, self.x, self.P, y, INFORMATION_FLOOR)
         weighted = H.mT / noise if self.sensor.size == 1 else H.mT @ inverse(noise)
-        return apply(weighted, residual + apply(H, self.x)), weighted @ H
+        matrix = weighted @ H  # the same in all trials if the sensor is plain
+        vector = apply(weighted, residual + apply(H, self.x))
+        return vector, matrix if matrix.ndim == self.P.ndim else matrix[None].repeat(len(self.P), axis=0)
 
     @classmethod
     def _refusal(cls, model: Model, node: int) -> str | None:

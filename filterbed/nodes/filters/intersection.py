@@ -47,9 +47,7 @@ class Intersection(Filter):
 
     def _carried_forward(self, k: int, packets: list[Packet]) -> tuple[Array, Array, Array] | None:
         """From each sender with no fresh packet, its newest late one: with its reading, predicted to now."""
-        usable = [
-            packet for packet in packets if k - packet.sent <= self.options.max_age and not packet.repeat
-        ]
+        usable = [packet for packet in packets if k - packet.sent <= self.options.max_age and not packet.repeat]
         senders = list(dict.fromkeys(packet.sender for packet in usable if packet.sent < k))
         if not senders:
             return None
@@ -73,6 +71,5 @@ class Intersection(Filter):
 def _weighted_sum(weights: Array, stack: Array) -> Array:
     """Over the first axis, with weights [source, trial]."""
     sources, trials = weights.shape
-    return np.matmul(weights.T[:, None], stack.reshape(sources, trials, -1).swapaxes(0, 1)).reshape(
-        stack.shape[1:]
-    )
+    total: Array = weights.T[:, None] @ stack.reshape(sources, trials, -1).swapaxes(0, 1)
+    return total.reshape(stack.shape[1:])

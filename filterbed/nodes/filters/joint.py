@@ -22,9 +22,7 @@ class Network:
     def __init__(self, model: Model) -> None:
         self.model, self.n, self.count = model, len(model.plant.states), len(model.names)
         ends = np.cumsum([sensor.size for sensor in model.sensors])
-        self.columns = [
-            np.arange(end - sensor.size, end) for sensor, end in zip(model.sensors, ends, strict=True)
-        ]
+        self.columns = [np.arange(end - sensor.size, end) for sensor, end in zip(model.sensors, ends, strict=True)]
         self.width = int(ends[-1])
         self._heard = [
             np.concatenate([self.columns[j] for j in sorted([i, *(link.sender for link in links)])])
@@ -53,9 +51,7 @@ class Network:
         return [sensor.mean_gain * sensor.H(k) for sensor in self.model.sensors]
 
     def fading_noise(self, k: int, X: Array) -> Array:
-        return block_diagonal(
-            [sensor.gain_variance * sandwich(sensor.H(k), X) for sensor in self.model.sensors]
-        )
+        return block_diagonal([sensor.gain_variance * sandwich(sensor.H(k), X) for sensor in self.model.sensors])
 
     def regression(self, k: int, cross: Array, H: Array, P: Array, noise: Array) -> Array:
         """Each node's rows of `cross` times (H P H' + noise)⁻¹, over the components that it hears at k."""
@@ -80,9 +76,7 @@ class JointFilter(PublishedFilter):
 
     @classmethod
     def _refusal(cls, model: Model, node: int) -> str | None:
-        size = max(
-            len(model.names) * len(model.plant.states), sum(len(own["bias"]) for own in model.plan["nodes"])
-        )
+        size = max(len(model.names) * len(model.plant.states), sum(len(own["bias"]) for own in model.plan["nodes"]))
         if size > _LARGEST_JOINT:
             return f"designs its gains on a joint matrix of {size:,} rows here, and its limit is {_LARGEST_JOINT:,}"
         return super()._refusal(model, node)

@@ -37,9 +37,7 @@ class Multirate(PublishedFilter):
 
     def setup(self) -> None:
         model, node, first = self._place
-        self._sensors = [
-            model.sensor(j) for j in sorted([node, *(link.sender for link in model.incoming[node])])
-        ]
+        self._sensors = [model.sensor(j) for j in sorted([node, *(link.sender for link in model.incoming[node])])]
         ends = np.cumsum([sensor.size for sensor in self._sensors])
         self._columns = {s.name: slice(end - s.size, end) for s, end in zip(self._sensors, ends, strict=True)}
         shape = (len(self.x), ends[-1])
@@ -58,9 +56,7 @@ class Multirate(PublishedFilter):
         new[:, self._columns[self.name]] = self._own
         for packet in packets:
             if packet.sent == k:
-                np.copyto(
-                    new[:, self._columns[packet.sender]], packet["released"], where=packet.arrived[:, None]
-                )
+                np.copyto(new[:, self._columns[packet.sender]], packet["released"], where=packet.arrived[:, None])
         self._hold(k, new)
         return self.x, self.P  # a predictor: this step's sample serves the next one
 
@@ -86,10 +82,7 @@ class Multirate(PublishedFilter):
         for sensor in self._sensors if k == 0 else []:  # of sample 0, only the last component counts as new
             if sensor.schedule == "round_robin":
                 steps[self._columns[sensor.name]][:-1] = -1 - np.arange(sensor.size - 1)
-        self._held, self._sampled = (
-            np.where(arrived, new, self._held),
-            np.where(arrived, steps, self._sampled),
-        )
+        self._held, self._sampled = (np.where(arrived, new, self._held), np.where(arrived, steps, self._sampled))
         together, kept = outer(arrived) & (steps[:, None] == steps), outer(~arrived)
         noises = [s.R(k) + s.gain_variance * sandwich(s.H(k), self._X) for s in self._sensors]
         self._signal = together * sandwich(self._C(k), self._X) + kept * self._signal
@@ -103,11 +96,7 @@ class Multirate(PublishedFilter):
         A, Q, later = np.eye(len(X)), np.zeros(X.shape), X
         for step in range(k, k + self.sensor.every):  # (6); the last step's noise enters as it is
             W = plant.noise(step, later)
-            A, Q, later = (
-                plant.A(step) @ A,
-                sandwich(plant.A(step), Q) + W,
-                sandwich(plant.A(step), later) + W,
-            )
+            A, Q, later = (plant.A(step) @ A, sandwich(plant.A(step), Q) + W, sandwich(plant.A(step), later) + W)
 
         current = self._sampled == k
         older = np.sort(np.where(current, _NEVER, self._sampled), axis=1)

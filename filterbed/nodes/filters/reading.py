@@ -6,9 +6,7 @@ from filterbed.linalg import ZERO_FLOOR, Array, outer, sandwich
 from filterbed.scenario.model import Sensor
 
 
-def linear_reading(
-    sensor: Sensor, k: int, x: Array, P: Array, y: Array, floor: float
-) -> tuple[Array, Array, Array]:
+def linear_reading(sensor: Sensor, k: int, x: Array, P: Array, y: Array, floor: float) -> tuple[Array, Array, Array]:
     """The residual, H and the noise covariance of the model: residual = H (state - x) + noise.
 
     Fading enters by its mean and variance, and a quantised reading as the middle of its interval. A missing or

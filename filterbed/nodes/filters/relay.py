@@ -29,11 +29,7 @@ class Relay(Filter):
 
     batched = True
     sends = needs = ("recent_readings",)
-    _guaranteed_under = frozenset(Condition) - {
-        Condition.TRIGGER,
-        Condition.CHOSEN_COMPONENTS,
-        Condition.SENSOR_FAULT,
-    }
+    _guaranteed_under = frozenset(Condition) - {Condition.TRIGGER, Condition.CHOSEN_COMPONENTS, Condition.SENSOR_FAULT}
 
     @classmethod
     def _refusal(cls, model: Model, node: int) -> str | None:
@@ -55,13 +51,9 @@ class Relay(Filter):
         return {"recent_readings": self._known}
 
     def update(self, k: int, y: Array, packets: list[Packet]) -> Estimate:
-        rewind = min(
-            max((self._learn(k, packet) for packet in packets), default=0), len(self._predictions) - 1
-        )
+        rewind = min(max((self._learn(k, packet) for packet in packets), default=0), len(self._predictions) - 1)
         for age in range(rewind, -1, -1):
-            estimate, self._next = self._filter.step(
-                k - age, self._predictions[-1 - age], self._known[:, -1 - age]
-            )
+            estimate, self._next = self._filter.step(k - age, self._predictions[-1 - age], self._known[:, -1 - age])
             if age:
                 self._predictions[-age] = self._next
         return estimate
@@ -87,14 +79,9 @@ class Relay(Filter):
     def _shared_columns(self, sender: str, window: int) -> tuple[Array, Array]:
         if sender not in self._columns:
             model, own = self._place.model, self._filter.columns
-            theirs = SequentialFilter(
-                model, sorted(_upstream(model, model.names.index(sender), window))
-            ).columns
+            theirs = SequentialFilter(model, sorted(_upstream(model, model.names.index(sender), window))).columns
             pairs = [(np.r_[theirs[node]], np.r_[own[node]]) for node in theirs if node in own]
-            self._columns[sender] = (
-                np.concatenate([p[0] for p in pairs]),
-                np.concatenate([p[1] for p in pairs]),
-            )
+            self._columns[sender] = (np.concatenate([p[0] for p in pairs]), np.concatenate([p[1] for p in pairs]))
         return self._columns[sender]
 
 

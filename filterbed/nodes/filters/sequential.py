@@ -14,16 +14,15 @@ from filterbed.scenario.model import Model, Sensor
 
 MOST_CORRELATED_COMPONENTS = 64
 _NOISE_FLOOR = 1e-12  # as a share of the signal's variance; it keeps P positive under an exact sensor
-TEMPER = 1.0
-DOF = 0.0
+# Gains are weighed by Student's t with this many degrees of freedom. A merged estimate has heavier tails than
+# its Gaussian, and a Gaussian likelihood would rule out the right gain too readily and turn overconfident.
+_TAILS = 8
 
 
 def correlation_refusal(model: Model) -> str | None:
     components = sum(len(node["bias"]) for node in model.plan["nodes"])
     if model.correlated and components > MOST_CORRELATED_COMPONENTS:
-        return (
-            f"handles correlated noises in at most {MOST_CORRELATED_COMPONENTS} components, not {components}"
-        )
+        return f"handles correlated noises in at most {MOST_CORRELATED_COMPONENTS} components, not {components}"
     return None
 
 
@@ -31,9 +30,7 @@ class SequentialFilter:
     def __init__(self, model: Model, nodes: list[int]) -> None:
         self._model, self._nodes = model, nodes
         ends = np.cumsum([model.sensor(node).size for node in nodes]).tolist()
-        self.columns = {
-            node: slice(end - model.sensor(node).size, end) for node, end in zip(nodes, ends, strict=True)
-        }
+        self.columns = {node: slice(end - model.sensor(node).size, end) for node, end in zip(nodes, ends, strict=True)}
         self.width: int = ends[-1]
 
     def step(self, k: int, prediction: Estimate, readings: Array) -> tuple[Estimate, Estimate]:
@@ -41,7 +38,7 @@ class SequentialFilter:
         model, (x, P) = self._model, prediction
         n = x.shape[1]
         z, Z = _extended(x, P, model.joint_effect(k, self._nodes)) if model.correlated else prediction
-        heard = (~np.isnan(readings)).any(axis=0).tolist()
+        heard = list(np.count_nonzero(readings == readings, axis=0))  # NaN equals nothing
         for node, columns in self.columns.items():
             if not any(heard[columns]):
                 continue
@@ -86,24 +83,18 @@ def _absorb(sensor: Sensor, k: int, x: Array, z: Array, Z: Array, y: Array, nois
         expected = np.vecdot(h, z) + gains * intercept[:, j] + sensor.bias(k)[j]
         cross = np.matvec(Z, h)
         least = _NOISE_FLOOR * np.vecdot(h * h, Z.diagonal(0, -2, -1)) + ZERO_FLOOR
-        variance = np.vecdot(h, cross).clip(min=0) + np.maximum(
-            sensor.R(k)[j, j] if noise_at is None else 0, least
-        )
+        variance = np.vecdot(h, cross).clip(min=0) + np.maximum(sensor.R(k)[j, j] if noise_at is None else 0, least)
         deviation = np.sqrt(variance)
 
         mean, left = (y[:, j] - expected) / deviation, 0.0
-        likelihood = -(mean**2) / 2 - np.log(deviation)
-        if DOF:
-            likelihood = -(DOF + 1) / 2 * np.log1p(mean**2 / DOF) - np.log(deviation)
+        likelihood = -(_TAILS + 1) / 2 * np.log1p(mean**2 / _TAILS) - np.log(deviation)
         if low is not high:
             ranged = high[:, j] > low[:, j]
-            moments = truncated_normal(
-                (low[:, j] - expected) / deviation, (high[:, j] - expected) / deviation
-            )
+            moments = truncated_normal((low[:, j] - expected) / deviation, (high[:, j] - expected) / deviation)
             mean, left, likelihood = np.where(ranged, moments, [mean, np.zeros_like(mean), likelihood])
         z = z + cross * np.where(seen, mean / deviation, 0)[..., None]
         Z = Z - outer(cross) * np.where(seen, (1 - left) / variance, 0)[..., None, None]
-        score = score + np.where(seen, likelihood, 0) * TEMPER
+        score = score + np.where(seen, likelihood, 0)
     if len(gains) == 1:
         return z[0], Z[0]
 
@@ -111,5 +102,5 @@ def _absorb(sensor: Sensor, k: int, x: Array, z: Array, Z: Array, y: Array, nois
     weights /= weights.sum(axis=0)
     merged = np.einsum("gt,gti->ti", weights, z)
     spread = np.einsum("gt,gtij->tij", weights, Z + outer(z - merged))
-    silent = np.isnan(y).all(axis=1)  # these trials stay as they are to the last bit
+    silent = np.count_nonzero(y == y, axis=1) == 0  # these trials stay as they are to the last bit
     return np.where(silent[:, None], before[0], merged), np.where(silent[:, None, None], before[1], spread)

@@ -56,16 +56,12 @@ class SoftMeasurement(JointFilter):
             K = network.regression(k, P @ H.T, H, P, noise)  # (35)
             P = symmetric(sandwich(np.eye(len(P)) - K @ H, P) + sandwich(K, noise))  # (29)
             yield K[rows], P[rows, rows]
-            P = sandwich(block_diagonal([plant.A(k)] * network.count), P) + network.everyone(
-                plant.noise(k, X)
-            )  # (28)
+            P = sandwich(block_diagonal([plant.A(k)] * network.count), P) + network.everyone(plant.noise(k, X))  # (28)
 
     def _upsilon(self, sensor: Sensor, k: int) -> Array:
         """(31), with Σ at its ceiling: the paper's Σ depends on every node's data, which no node has."""
         R, gamma = sensor.R(k), self.options.gamma
         if sensor.resolution is None:
             return R
-        result: Array = (1 + gamma) * R + (1 + 1 / gamma) * np.diag(
-            np.minimum(R.diagonal(), sensor.resolution**2 / 3)
-        )
+        result: Array = (1 + gamma) * R + (1 + 1 / gamma) * np.diag(np.minimum(R.diagonal(), sensor.resolution**2 / 3))
         return result

@@ -6,9 +6,7 @@ import numpy as np
 
 from filterbed.linalg import Array
 
-_FAR = (
-    200.0  # beyond this many deviations the tail is exponential, to better than the exact formula's rounding
-)
+_FAR = 200.0  # beyond this many deviations the tail is exponential, to better than the exact formula's rounding
 _NARROW = 1e-3
 
 
@@ -24,9 +22,7 @@ def truncated_normal(low: Array, high: Array) -> tuple[Array, Array, Array]:
         c = np.maximum(a, 0)
         at_a, at_b = np.exp((c - a) * (c + a) / 2), np.exp((c - b) * (c + b) / 2)
         in_tail = erfcx(c / math.sqrt(2)) - at_b * erfcx(b / math.sqrt(2))
-        mass = np.where(a > 0, in_tail, erf(b / math.sqrt(2)) - erf(a / math.sqrt(2))) * math.sqrt(
-            math.pi / 2
-        )
+        mass = np.where(a > 0, in_tail, erf(b / math.sqrt(2)) - erf(a / math.sqrt(2))) * math.sqrt(math.pi / 2)
         mean = (at_a - at_b) / mass
         variance = 1 + (a * at_a - np.where(at_b > 0, b * at_b, 0)) / mass - mean**2
 

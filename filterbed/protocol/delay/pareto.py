@@ -15,4 +15,5 @@ class Pareto(RandomDelay):
     shape: Annotated[Number, Field(ge=0.1)]
 
     def quantile(self, share: Array, period: float | None) -> Array:
-        return self.scale.steps(period) * (1 - share) ** (-1 / self.shape)
+        result: Array = self.scale.steps(period) * (1 - share) ** (-1 / self.shape)
+        return result

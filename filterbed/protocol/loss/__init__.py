@@ -5,8 +5,4 @@ from filterbed.protocol.loss.bernoulli import Bernoulli
 from filterbed.protocol.loss.gilbert_elliott import GilbertElliott
 from filterbed.protocol.loss.recorded import RecordedLoss
 
-LOSSES: dict[str, type[Loss]] = {
-    "bernoulli": Bernoulli,
-    "gilbert_elliott": GilbertElliott,
-    "trace": RecordedLoss,
-}
+LOSSES: dict[str, type[Loss]] = {"bernoulli": Bernoulli, "gilbert_elliott": GilbertElliott, "trace": RecordedLoss}

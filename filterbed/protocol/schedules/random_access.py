@@ -23,9 +23,7 @@ class RandomAccess(Schedule):
         def verdicts(tile: int) -> Array:
             lots = draws.stream.uniform(tile, nodes)
             if self.probability is None:
-                return np.where(
-                    (lots < lots[..., node, None]).sum(axis=-1) < self.slots, 0, -Fate.unscheduled
-                )
+                return np.where((lots < lots[..., node, None]).sum(axis=-1) < self.slots, 0, -Fate.unscheduled)
             tries = lots < self.probability
             outcome = np.where(tries.sum(axis=-1) > self.slots, -Fate.collided, 0)
             return np.where(tries[..., node], outcome, -Fate.unscheduled)

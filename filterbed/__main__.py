@@ -1,0 +1,3 @@
+from filterbed.cli import main
+
+main()
