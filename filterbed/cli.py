@@ -282,9 +282,8 @@ def compose(
     write_compose(
         prepare(scenario, overrides, RunOptions("processes", clock, record, central)), scenario, overrides, out
     )
-    print(
-        f"wrote {out}; start it with: docker compose{'' if out == Path('docker-compose.yml') else f' -f {out}'} up --build"
-    )
+    named = "" if out == Path("docker-compose.yml") else f" -f {out}"
+    print(f"wrote {out}; start it with: docker compose{named} up --build")
 
 
 @app.command()

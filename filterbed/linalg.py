@@ -66,7 +66,7 @@ def inverse(covariance: Array) -> Array:
         else:
             # Each product is at least 1, and below this limit no pivot can have reached its floor.
             products = (result * covariance).diagonal(0, -2, -1).ravel().tolist()
-            if min(products) > 0.5 and sum(products) < 1e-3 / RELATIVE_FLOOR:
+            if min(products, default=1) > 0.5 and sum(products) < 1e-3 / RELATIVE_FLOOR:
                 return result
     return _inverse_by_cholesky(covariance)
 

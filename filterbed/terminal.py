@@ -125,8 +125,8 @@ def show_run(summary: dict[str, Any], watcher: TerminalWatcher, as_json: bool) -
             difference = summary["replay"]["largest_difference"]
             say(
                 f"estimates differ from the original's by up to {difference:.3g}"
-                if difference
-                else "the estimates are the same as the original's"
+                if difference > 1e-9
+                else "the estimates are the same as the original's, to 1e-9"
             )
         say(f"{summary['status']}; results in {_place(summary['folder'])}")
     for warning in summary["warnings"]:

@@ -70,7 +70,8 @@ def raise_open_file_limit(model: Model | None) -> None:
     soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
     if hard != resource.RLIM_INFINITY and hard < needed:
         raise InputError(
-            f"this cluster needs {needed} open files in a process, and the hard limit is {hard}: raise it with `ulimit -Hn {needed}` as root, or use --engine inline"
+            f"this cluster needs {needed} open files in a process, and the hard limit is {hard}: "
+            f"raise it with `ulimit -Hn {needed}` as root, or use --engine inline"
         )
     wanted = max(needed, 8192) if hard == resource.RLIM_INFINITY else min(max(needed, 8192), hard)
     if 0 <= soft < wanted:

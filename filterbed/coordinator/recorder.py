@@ -1,4 +1,7 @@
-"""Measures a run and writes its folder as it goes. run.json is written last, so it never promises more than is there."""
+"""Measures a run and writes its folder as it goes.
+
+run.json is written last, so it never promises more than is there.
+"""
 
 import hashlib
 import time

@@ -50,7 +50,8 @@ def replay(folder: str | Path, filter: Any, out: str | Path | None, watcher: Wat
         }
         if history.unlogged:
             prepared.warnings.append(
-                f"the original filter did not send {history.unlogged:,} of these packets, so the scenario's link models decided their fates"
+                f"the original filter did not send {history.unlogged:,} of these packets, "
+                "so the scenario's link models decided their fates"
             )
 
     return record(prepared, out, watcher, engine)

@@ -49,7 +49,8 @@ def execute(prepared: Prepared, out: str | Path | None, watcher: Watcher, hostin
         return record(prepared, out, watcher, _inline)
     if is_tied_to_this_process(prepared.plan):
         raise InputError(
-            "a filter defined in a script or a notebook runs with engine='inline' only; for processes, move it to a file of its own"
+            "a filter defined in a script or a notebook runs with engine='inline' only; "
+            "for processes, move it to a file of its own"
         )
     hosting = hosting or Hosting()
     raise_open_file_limit(Model(prepared.plan))

@@ -38,7 +38,8 @@ def of_run(result: Result) -> list[str]:
         margin = statistics.margin(statistics.samples(result, "mse"))
         spread = "" if margin != margin else f" ± {figure(margin, 2)}"
         found.append(
-            f"With {summary['filter']}, the mean squared error is {figure(summary['mse'])}{spread} (RMSE {figure(summary['mse'] ** 0.5)})."
+            f"With {summary['filter']}, the mean squared error is {figure(summary['mse'])}{spread} "
+            f"(RMSE {figure(summary['mse'] ** 0.5)})."
         )
         verdict = "held" if statistics.bound_held(result) else "did not hold"
         found.append(
@@ -47,11 +48,13 @@ def of_run(result: Result) -> list[str]:
         best, worst = (min(nodes, key=lambda name: nodes[name]["mse"]), max(nodes, key=lambda name: nodes[name]["mse"]))
         if nodes[worst]["mse"] > 1.001 * nodes[best]["mse"]:
             found.append(
-                f"Node {best} does best ({figure(nodes[best]['mse'])}) and node {worst} worst ({figure(nodes[worst]['mse'])})."
+                f"Node {best} does best ({figure(nodes[best]['mse'])}) "
+                f"and node {worst} worst ({figure(nodes[worst]['mse'])})."
             )
         if central := summary.get("central", {}).get("mse"):
             found.append(
-                f"A central filter with every reading reaches {figure(central)}; the network's error is {figure(summary['mse'] / central, 3)} times that."
+                f"A central filter with every reading reaches {figure(central)}; "
+                f"the network's error is {figure(summary['mse'] / central, 3)} times that."
             )
     elif scores := [
         node["innovations"] for node in summary["nodes"].values() if node.get("innovations", {}).get("count")
@@ -118,11 +121,13 @@ def _of_comparison(rows: list[Row], reference: str) -> list[str]:
     contenders = [row for row in rows if row["filter"] != "central"] or rows
     best = min(contenders, key=lambda row: row["mse"])
     found = [
-        f"{best['filter']} is the most accurate, with a mean squared error of {figure(best['mse'])}, for {best['bytes_per_step'] or 0:,.0f} bytes a step."
+        f"{best['filter']} is the most accurate, with a mean squared error of {figure(best['mse'])}, "
+        f"for {best['bytes_per_step'] or 0:,.0f} bytes a step."
     ]
     if "local" in named and "central" in named:
         found.append(
-            f"With no network the error is {figure(named['local']['mse'])}, and a central filter with every reading reaches {figure(named['central']['mse'])}."
+            f"With no network the error is {figure(named['local']['mse'])}, "
+            f"and a central filter with every reading reaches {figure(named['central']['mse'])}."
         )
     for row in contenders:
         if row["difference_low"] is None or (row["filter"] == "local" and row["difference"] > 0):
@@ -131,9 +136,8 @@ def _of_comparison(rows: list[Row], reference: str) -> list[str]:
             found.append(f"{row['filter']} and {reference} cannot be told apart with these trials.")
         else:
             share = abs(row["difference"]) / named[reference]["mse"] if named.get(reference, {}).get("mse") else 1
-            found.append(
-                f"The error of {row['filter']} is {share:.0%} {'below' if row['difference'] < 0 else 'above'} that of {reference}."
-            )
+            side = "below" if row["difference"] < 0 else "above"
+            found.append(f"The error of {row['filter']} is {share:.0%} {side} that of {reference}.")
     return found
 
 
@@ -150,7 +154,8 @@ def _of_sweep(rows: list[Row], keys: list[str]) -> list[str]:
     for text, line in list(lines.items())[:_MOST_LINES]:
         first, last = line[0], line[-1]
         if last is not first:
-            change = f"as {across} goes from {first[across]:g} to {last[across]:g}, the error goes from {figure(first['mse'])} to {figure(last['mse'])}"
+            change = f"as {across} goes from {first[across]:g} to {last[across]:g}, "
+            change += f"the error goes from {figure(first['mse'])} to {figure(last['mse'])}"
             doubled = next((i for i, row in enumerate(line) if i and row["mse"] >= 2 * first["mse"]), None)
             change += (
                 f"; it doubles between {line[doubled - 1][across]:g} and {line[doubled][across]:g}" if doubled else ""

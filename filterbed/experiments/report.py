@@ -69,7 +69,8 @@ def _table(grid: Grid) -> str:
             + "</tr>"
         )
 
-    table = f'<div class="scroll"><table>{line(grid.headings, "th")}{"".join(line(row, "td") for row in grid.rows)}</table></div>'
+    lines = "".join([line(grid.headings, "th"), *(line(row, "td") for row in grid.rows)])
+    table = f'<div class="scroll"><table>{lines}</table></div>'
     if len(grid.rows) > _OPEN_ROWS:
         return f"<details><summary>A table of {counted(len(grid.rows), 'row')}</summary>{table}</details>"
     return table if grid.rows else ""

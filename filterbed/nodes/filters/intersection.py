@@ -59,7 +59,8 @@ class Intersection(Filter):
                 sent[row, packet.arrived] = packet.sent
                 for stack, name in zip(newest, _FIELDS, strict=True):
                     stack[row, packet.arrived] = packet[name][packet.arrived]
-        late = sent < k
+        if not (late := sent < k).any():
+            return None
         P[late] = symmetric(inverse(inverse(P[late]) + U[late]))
         x[late] += apply(P[late], u[late] - apply(U[late], x[late]))
         for step in range(sent.min(), k):

@@ -1,0 +1,101 @@
+"""Measures filterbed beside its peers, in alternating rounds, and prints medians and their ratios.
+
+uv run --group bench python benchmarks/run.py [--rounds 5] [NAME ...]
+"""
+
+import argparse
+import os
+import platform
+import statistics
+
+import peers
+from command import run
+
+
+def medians(rounds, *measurements):
+    values = [[measure() for measure in measurements] for _ in range(rounds)]
+    return [statistics.median(column) for column in zip(*values, strict=True)]
+
+
+def show(what, value, other, at_least=None, at_most=None):
+    ratio = value / other
+    met = ratio >= at_least if at_least else ratio <= at_most
+    target = f">= {at_least}" if at_least else f"<= {at_most}"
+    print(f"{what:<66}{value:>11,.5g}{other:>11,.5g}{ratio:>8.2f}  {target:<8}{'met' if met else 'MISSED'}", flush=True)
+
+
+def lockstep(rounds):
+    ours, helics, bare = medians(
+        rounds,
+        lambda: run("fading", "--filter=intersection", "--steps=2000").summary["steps_per_second"],
+        lambda: peers.helics(2000),
+        lambda: peers.bare_zmq(2000),
+    )
+    show("steps/s, 1 trial, beside HELICS", ours, helics, at_least=2)
+    show("steps/s, 1 trial, beside bare pyzmq", ours, bare, at_least=0.4)
+
+
+def trials(rounds):
+    intersection, loop, consensus = medians(
+        rounds,
+        lambda: 100 * 10_000 / run("fading", "--filter=intersection", "--trials=10000").seconds,
+        peers.filterpy_loop,
+        lambda: 100 * 3000 / run("fading", "--trials=3000").seconds,
+    )
+    show("trial-steps/s, intersection, 10,000 trials, beside FilterPy", intersection, loop, at_least=20)
+    show("trial-steps/s, fading_consensus, 3,000 trials, beside FilterPy", consensus, loop, at_least=4)
+
+
+def nodes(rounds):
+    def ring(count, **options):
+        return run("ring", f"--set=nodes={count}", "--steps=500", **options)
+
+    large, small, start_up, imports = medians(
+        rounds,
+        lambda: 1e6 / 200 / ring(200).summary["steps_per_second"],
+        lambda: 1e6 / 20 / ring(20).summary["steps_per_second"],
+        lambda: run("ring", "--set=nodes=200").start_up,
+        lambda: peers.cold_imports(200, at_once=os.cpu_count()),
+    )
+    show("microseconds for a node-step, 200 nodes beside 20", large, small, at_most=1.5)
+    show("MB (PSS) of the largest of 200 nodes, beside 25", ring(200, watch_memory=True).peak_of_a_node, 25, at_most=1)
+    show("seconds to start and stop 200 nodes, beside 200 cold imports", start_up, imports, at_most=0.25)
+
+
+def growth(rounds):
+    for flag, size in (("steps", 10_000), ("trials", 10_000)):
+        commands = [("fading", "--filter=intersection", f"--{flag}={count}") for count in (10 * size, size)]
+        seconds = medians(min(rounds, 1), *(lambda c=c: run(*c).seconds for c in commands))
+        show(f"seconds, {10 * size:,} {flag} beside {size:,}", *seconds, at_most=10)
+        peaks = [run(*command, watch_memory=True).peak for command in commands]
+        show(f"peak MB (PSS) of all processes, {10 * size:,} {flag} beside {size:,}", *peaks, at_most=1.3)
+
+
+def realtime(rounds):
+    def overruns(period):
+        arguments = ("fading", "--filter=intersection", "--clock=realtime", f"--set=period={period}ms", "--steps=1000")
+        return 100 * run(*arguments).summary["overruns"] / (5 * 1000)
+
+    shortest = None
+    for period in (10, 7, 5, 4, 3, 2, 1):
+        (share,) = medians(rounds, lambda period=period: overruns(period))
+        show(f"% of node-steps that overran at {period} ms, beside 1", share, 1, at_most=1)
+        if share >= 1:
+            break
+        shortest = period
+    print(f"the shortest period that holds: {shortest} ms")
+
+
+BENCHMARKS = {each.__name__: each for each in (lockstep, trials, nodes, growth, realtime)}
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("names", nargs="*", metavar="NAME", help=f"any of {', '.join(BENCHMARKS)}; all by default")
+    parser.add_argument("--rounds", type=int, default=5)
+    options = parser.parse_args()
+    if unknown := set(options.names) - set(BENCHMARKS):
+        parser.error(f"no such benchmark: {', '.join(unknown)}")
+    print(f"{platform.system()} {platform.machine()}, {os.cpu_count()} cores, Python {platform.python_version()}")
+    print(f"{'':<66}{'filterbed':>11}{'beside':>11}{'ratio':>8}  target")
+    for name in options.names or BENCHMARKS:
+        BENCHMARKS[name](options.rounds)
