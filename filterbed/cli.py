@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 from typer import Argument, Option
 
+from filterbed.allocator import keep_freed_memory
 from filterbed.errors import InputError, RunError, counted
 
 if TYPE_CHECKING:
@@ -345,6 +346,7 @@ def node(
 
 
 def main() -> None:
+    keep_freed_memory()
     signal.signal(signal.SIGTERM, signal.default_int_handler)  # a container's first process has no default for it
     for stream in (sys.stdout, sys.stderr):
         with contextlib.suppress(AttributeError):

@@ -34,6 +34,8 @@ class Stream:
         return np.random.Generator(bits).random((len(self._trials), TILE, width)).swapaxes(0, 1)
 
     def normal(self, tile: int, width: int = 1) -> Array:
-        uniform = self.uniform(tile, 2 * width)
-        radius = np.sqrt(-2 * np.log(1 - uniform[..., :width]))
-        return np.ascontiguousarray(radius * np.cos(2 * np.pi * uniform[..., width:]))
+        """Standard normal. The two halves of a tile's uniforms make a pair of normals each."""
+        first, second = np.split(np.ascontiguousarray(self.uniform(tile, width)), 2)
+        tangent = np.tan(np.pi * second)  # of half the angle: one call gives both the cosine and the sine
+        scale = np.sqrt(-2 * np.log(1 - first)) / (1 + tangent**2)
+        return np.concatenate([scale * (1 - tangent**2), scale * 2 * tangent])

@@ -10,6 +10,7 @@ import sys
 import threading
 from pathlib import Path
 
+from filterbed.allocator import keep_freed_memory
 from filterbed.errors import InputError, RunError
 from filterbed.nodes.process import run_node
 from filterbed.plant.process import run_plant
@@ -44,6 +45,7 @@ def run_by_hand(
 
 def run_child(address: str, role: str, name: str) -> int:
     _end_with_parent()
+    keep_freed_memory()
     with contextlib.suppress(OSError):  # forked children share one command line, so name them for ps and top
         Path("/proc/self/comm").write_text("plant" if role == "plant" else f"node {name}")
     contact = Contact(address, timeout=600, launched=True)

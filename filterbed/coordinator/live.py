@@ -39,7 +39,7 @@ class LiveAssembler:
         for row, k in enumerate(range(report.step, report.step + len(flags))):
             self.reported[node] = k + 1
             if k >= self.closed:
-                self._estimates[k][node] = (flags[row], x[row], P[row])
+                self._estimates[k][node] = (flags[row], x[row].T, P[row].T)
         for (link, step, size), (outcome,), (twice,) in zip(*(part.tolist() for part in sent[1:]), strict=True):
             key, from_sender = (link, step), self._model.links[link].sender == node
             if from_sender and outcome == -Fate.in_flight:

@@ -34,17 +34,18 @@ class Metrics:
     def add(self, chunk: Chunk, truth: Array, live: Array, x: Array, P: Array) -> Array:
         """Takes arrays [node, step, trial, ...], and returns the columns as [step, node, column]."""
         scored, trials = self._scored, len(chunk.trials)
-        error = x - truth
+        error = x - np.ascontiguousarray(truth.mT).mT  # with the trial axis last in memory, as in x
         if len(scored) < truth.shape[-1]:
             error, P = error[..., scored], P[..., scored, :][..., scored]
         squares, variances = error**2, P.diagonal(0, -2, -1)
-        ones = np.ones(len(scored))
         nees = (
             np.array([mahalanobis(*pair) for pair in zip(P, error, strict=True)])
             if trials > 64
             else mahalanobis(P, error)
         )
-        each = np.stack([squares @ ones, variances @ ones, nees / len(scored)])  # [measure, node, step, trial]
+        each = np.stack(
+            [squares.sum(axis=3), variances.sum(axis=3), nees / len(scored)]
+        )  # [measure, node, step, trial]
         means = each.mean(axis=3)
 
         steps = np.array(chunk.steps)

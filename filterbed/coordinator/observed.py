@@ -38,14 +38,14 @@ def read_truth(model: Model, message: messages.Truth, trials: range) -> tuple[Ar
 
 
 def read_report(model: Model, report: messages.Report, trials: range) -> tuple[Array, Array, Array, Sent]:
-    """Flags, estimates, covariances and packets."""
+    """Flags, estimates and covariances with their axes as on the wire, and packets."""
     n, flags = len(model.plant.states), np.frombuffer(report.flags, np.uint8)
     rows = to_array(report.packets, (-1, 3), "<i4")
     shape = (len(rows), len(trials))
     return (
         flags,
-        to_array(report.estimates, (len(flags), len(trials), n)),
-        to_array(report.covariances, (len(flags), len(trials), n, n)),
+        to_array(report.estimates, (len(flags), n, len(trials))),
+        to_array(report.covariances, (len(flags), n, n, len(trials))),
         Sent(trials, rows, to_array(report.outcomes, shape, "<i4"), to_array(report.twice, shape, "u1") > 0),
     )
 
@@ -89,6 +89,7 @@ class Assembler:
             ]
             length = min(len(report[0]) for report in reports)
             flags, x, P = (np.array([report[part][:length] for report in reports]) for part in (0, 1, 2))
+            x, P = x.swapaxes(2, 3), P.swapaxes(2, 4)
             rows, outcomes, twice = (np.concatenate([report[3][part] for report in reports]) for part in (1, 2, 3))
             kept = rows[:, 1] < chunk.steps.start + length
             self.done += length == len(chunk.steps)

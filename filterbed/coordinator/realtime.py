@@ -1,5 +1,6 @@
 """Run control on the real-time clock: nodes go down and come back, and faults can be injected."""
 
+import asyncio
 import math
 import time
 
@@ -18,6 +19,7 @@ _LEAD = 0.2  # from the start message to step 0
 _GRACE = 0.5  # after the end of a step, until a node that has not reported it counts as down
 _INJECTION_LEAD = 0.1  # for an injection to reach every node before its first step
 _RESTART_LEAD = 1.0  # for a new process to be ready when a crash ends
+_BATCH = 0.02  # reports are read in batches: waking for each would take the processor from the nodes
 _LOG_EVERY = 0.2
 _PLANT_SILENCE = 10.0
 
@@ -48,7 +50,8 @@ class RealtimeCoordinator(Coordinator):
         self.recorder.start_clock(-self.elapsed())
         self.roster.broadcast(messages.Start(self.elapsed(), self.model.faults))
         while assembler.closed < self.model.steps:
-            await self.attend()
+            await asyncio.sleep(_BATCH)
+            await self.attend(0)
             self._revive()
             if time.monotonic() > next_log:
                 next_log = time.monotonic() + _LOG_EVERY

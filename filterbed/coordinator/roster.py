@@ -37,7 +37,7 @@ class Roster:
         poller.register(self._socket, zmq.POLLIN)
         await poller.poll(seconds * 1000)
 
-    def received(self, most: int = 1000) -> Iterator[tuple[bytes, int | None, messages.Message]]:
+    def received(self, most: int = 10_000) -> Iterator[tuple[bytes, int | None, messages.Message]]:
         """Each message that is there, with its sender's identity and, for a member, its position."""
         for _ in range(most):
             try:

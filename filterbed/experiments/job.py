@@ -12,6 +12,7 @@ from pathlib import Path
 
 import msgpack
 
+from filterbed.allocator import keep_freed_memory
 from filterbed.coordinator.prepare import Prepared, RunOptions
 from filterbed.coordinator.running import execute
 from filterbed.coordinator.watcher import Watcher
@@ -37,6 +38,7 @@ def run_job(job: bytes) -> Files:
 
 def _serve() -> None:
     tempfile.tempdir = sys.argv[1]  # the parent clears it, even after a kill
+    keep_freed_memory()
     answers = os.fdopen(os.dup(1), "wb")
     os.dup2(2, 1)  # whatever a filter prints must not pass for an answer
     jobs: queue.SimpleQueue[bytes] = queue.SimpleQueue()

@@ -10,7 +10,7 @@ from filterbed.nodes.filters.base import Place
 from filterbed.nodes.inbox import Inbox
 from filterbed.nodes.outbox import Outbox
 from filterbed.nodes.runner import FilterRunner
-from filterbed.protocol import codec, messages
+from filterbed.protocol import messages
 from filterbed.protocol.messages import LIVE, RESTARTED
 from filterbed.protocol.pace import Chunk
 from filterbed.scenario.model import Link, Model
@@ -48,9 +48,9 @@ class NodeCore:
 
     def finish(self, k: int, flags: int = LIVE) -> None:
         packets, n = self.inbox.due(k), len(self._model.plant.states)
-        x, P = np.empty((len(self._trials), n)), np.empty((len(self._trials), n, n))
+        x, P = np.empty((n, len(self._trials))), np.empty((n, n, len(self._trials)))
         if self._runner:
-            self._runner.finish(k, self._reading, packets if self._runner.listens else [], x, P)
+            self._runner.finish(k, self._reading, packets if self._runner.listens else [], x.T, P.T)
         if not (self._runner and flags & LIVE):
             x[:], P[:], flags = np.nan, np.nan, flags & ~LIVE
         self._flags.append(flags | RESTARTED * self._restarted)
@@ -63,7 +63,7 @@ class NodeCore:
 
     def report(self) -> messages.Report:
         """Everything since the last report."""
-        x, P = (codec.to_bytes(np.array(stack)) for stack in (self._x, self._P))
+        x, P = (b"".join(part.astype("<f8", copy=False).data for part in parts) for parts in (self._x, self._P))
         first, flags, malformed = self._reported, bytes(self._flags), self.malformed
         self._reported += len(flags)
         self._flags, self._x, self._P, self.malformed = bytearray(), [], [], 0

@@ -11,8 +11,10 @@ from filterbed.protocol.codec import Malformed
 from filterbed.protocol.fates import ABSENT, LONGEST_DELAY, Fate
 from filterbed.scenario.model import Model
 
-# (sender, step sent, layout, rows of the trials that it reaches, those trials or None for all, second copies)
+# (sender, step sent, layout, numbers of the trials that it reaches, those trials or None for all, second copies)
 _Held = tuple[int, int, bytes, Array, Array | None, Array | None]
+
+_LAST_FATE = -Fate.in_flight
 
 
 class FateLog:
@@ -60,35 +62,39 @@ class Inbox:
         first = int.from_bytes(outcomes[:4], "little", signed=True)
         alike = outcomes == outcomes[:4] * self._trials  # as it always is for one trial
         if alike and not twice and not checksums and (first < 0 or sent + first >= now):
-            if not (-Fate.in_flight <= first <= LONGEST_DELAY or first == ABSENT):
+            if not (_LAST_FATE <= first <= LONGEST_DELAY or first == ABSENT):
                 raise Malformed("an outcome that is no delay and no fate")
             if first >= 0:
-                self._hold(sent + first, (sender, sent, layout, self._rows(layout, values), None, None))
+                self._hold(sent + first, (sender, sent, layout, self._numbers(layout, values), None, None))
         else:
             outcomes = self._take_in_each_trial(packet, now)
         self.log.add(self._links[sender], sent, size, outcomes, twice)
 
     def _take_in_each_trial(self, packet: messages.Packet, now: int) -> bytes:
         outcomes = codec.to_array(packet.outcomes, (self._trials,), "<i4")
-        if ((outcomes > LONGEST_DELAY) | ((outcomes < -Fate.in_flight) & (outcomes != ABSENT))).any():
+        longest = int(outcomes.max())
+        if longest > LONGEST_DELAY or (outcomes[outcomes < _LAST_FATE] != ABSENT).any():
             raise Malformed("an outcome that is no delay and no fate")
-        if outcomes.max() < 0:
+        if longest < 0:
             return packet.outcomes
-        rows = self._rows(packet.layout, packet.values)
-        outcomes = np.where(outcomes >= 0, np.maximum(outcomes, now - packet.step), outcomes)
+        numbers = self._numbers(packet.layout, packet.values)
+        if now > packet.step:
+            outcomes = np.where(outcomes >= 0, np.maximum(outcomes, now - packet.step), outcomes)
         if packet.checksums:
-            broken = codec.checksums(rows) != codec.to_array(packet.checksums, (self._trials,), "<u4")
-            outcomes[broken & (outcomes >= 0)] = -Fate.corrupted
-            rows = np.where(broken[:, None], 0, rows)
+            broken = codec.checksums(numbers) != codec.to_array(packet.checksums, (self._trials,), "<u4")
+            outcomes = np.where(broken & (outcomes >= 0), -Fate.corrupted, outcomes)
+            numbers = np.where(broken, 0, numbers)
         twice = codec.to_array(packet.twice, (self._trials,), "u1") > 0 if packet.twice else None
-        for delay in np.unique(outcomes[outcomes >= 0]).tolist():
+        for delay in np.unique(outcomes[outcomes >= 0]).tolist() if longest or now > packet.step else [0]:
             arrived = outcomes == delay
-            kept = rows[arrived] if delay else rows  # a long wait should not keep the other trials' rows alive
+            kept = (
+                numbers[:, arrived] if delay else numbers
+            )  # a long wait should not keep the other trials' numbers alive
             self._hold(packet.step + delay, (packet.sender, packet.step, packet.layout, kept, arrived, twice))
         return outcomes.astype("<i4").tobytes()
 
-    def _rows(self, layout: bytes, values: bytes) -> Array:
-        return codec.to_array(values, (self._trials, codec.read_layout(layout)[1]))
+    def _numbers(self, layout: bytes, values: bytes) -> Array:
+        return codec.to_array(values, (codec.read_layout(layout)[1], self._trials))
 
     def _hold(self, step: int, held: _Held) -> None:
         if step < self._model.steps:
@@ -96,11 +102,11 @@ class Inbox:
 
     def due(self, k: int) -> list[Packet]:
         packets = []
-        for sender, sent, layout, rows, arrived, twice in sorted(self._held.pop(k, ()), key=lambda held: held[:2]):
-            if len(rows) < self._trials:
-                rows, kept = np.repeat(rows[:1], self._trials, axis=0), rows
-                rows[arrived] = kept
-            name, fields = self._model.names[sender], codec.unpack_fields(layout, rows)
+        for sender, sent, layout, numbers, arrived, twice in sorted(self._held.pop(k, ()), key=lambda held: held[:2]):
+            if numbers.shape[1] < self._trials:
+                numbers, kept = np.repeat(numbers[:, :1], self._trials, axis=1), numbers
+                numbers[:, arrived] = kept
+            name, fields = self._model.names[sender], codec.unpack_fields(layout, numbers)
             arrived = self._everywhere if arrived is None else arrived
             packets.append(Packet(name, sent, fields, arrived))
             if twice is not None and (copies := arrived & twice).any():

@@ -40,8 +40,8 @@ class Outbox:
             return [(link, tick) for link, _ in self._channels]
         if offered is not None:
             gate = np.where(offered, 0 if gate is None else gate, ABSENT)
-        layout, rows = codec.pack_fields(fields, self._trials)
-        values, size = rows.tobytes(), self._size(k, layout, rows)
+        layout, numbers = codec.pack_fields(fields, self._trials)
+        values, size = numbers.tobytes(), self._size(k, layout, numbers)
         packets = []
         for link, channel in self._channels:
             verdict = channel.send(k, size, gate)
@@ -50,30 +50,30 @@ class Outbox:
             if max(outcomes.tolist()) < 0 if self._trials < 32 else outcomes.max() < 0:
                 carried = b""
             elif damaged is not None and damaged.any():
-                sums, carried = _damage(k, rows, damaged)
+                sums, carried = _damage(k, numbers, damaged)
             copies = twice.tobytes() if twice is not None else b""
             packets.append((link, Packet(*self._head, k, size, outcomes.tobytes(), copies, sums, layout, carried)))
         return packets
 
-    def _size(self, k: int, layout: bytes, rows: Array) -> int:
+    def _size(self, k: int, layout: bytes, numbers: Array) -> int:
         """The length of the frame that carries such a message for one trial."""
         if layout not in self._sizes:
-            if rows.nbytes > codec.MAX_FRAME - 2**20:
+            if numbers.nbytes > codec.MAX_FRAME - 2**20:
                 raise RunError(
-                    f"node {self._name}: the packet of step {k} takes {rows.nbytes // 2**20} MiB for {len(rows)} "
+                    f"node {self._name}: the packet of step {k} takes {numbers.nbytes // 2**20} MiB for {self._trials} "
                     f"trials, and the limit is {codec.MAX_FRAME // 2**20} MiB; run fewer trials or send less"
                 )
-            one_trial = Packet(self._head[0], 0, 0, 0, 0, bytes(4), b"", b"", layout, rows[0].tobytes())
+            one_trial = Packet(self._head[0], 0, 0, 0, 0, bytes(4), b"", b"", layout, numbers[:, 0].tobytes())
             self._sizes[layout] = len(codec.encode(one_trial))
         return self._sizes[layout]
 
 
-def _damage(k: int, rows: Array, damaged: Array) -> tuple[bytes, bytes]:
-    """Checksum each trial's row, then flip a bit in the damaged ones. The receiver has to notice."""
-    sums = codec.checksums(rows)
-    octets = rows.view(np.uint8).copy()
+def _damage(k: int, numbers: Array, damaged: Array) -> tuple[bytes, bytes]:
+    """Checksum each trial's numbers, then flip a bit in the damaged ones. The receiver has to notice."""
+    sums = codec.checksums(numbers)
+    octets = numbers.T.copy().view(np.uint8)
     if octets.size:
         octets[damaged, k * 7919 % octets.shape[1]] ^= 1 << k % 8
     else:
         sums[damaged] ^= 1
-    return sums.tobytes(), octets.tobytes()
+    return sums.tobytes(), octets.view("<f8").T.tobytes()

@@ -18,8 +18,8 @@ from filterbed.protocol.fates import Fate
 from filterbed.protocol.member import Member
 from filterbed.protocol.messages import LIVE, MISSED_READING, OVERRUN, RESTARTED
 
-_READING_DEADLINE = 0.3  # shares of a step
-_PACKET_DEADLINE = 0.6
+_READING_DEADLINE = 0.2  # shares of a step
+_PACKET_DEADLINE = 0.4
 _STALL = 0.25  # seconds; steps that are further behind than this, and than three periods, are skipped
 _MOST_FRAMES = 10_000  # in one look at the socket, so that a flood cannot hold the node
 

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from filterbed.errors import Diverged, RunError
-from filterbed.linalg import Array
+from filterbed.linalg import Array, norm
 from filterbed.nodes.filters.base import Estimate, Filter, Packet, Place
 from filterbed.nodes.loading import filter_label, load_filter, user_traceback
 
@@ -31,7 +31,13 @@ class FilterRunner:
         leading = (len(trials),) if kind.batched else ()
         self._shapes = ((*leading, *x.shape), (*leading, *P.shape))
         self._filters: list[Filter] = [
-            self._call(first, kind, place, options, np.tile(x, (*leading, 1)), np.tile(P, (*leading, 1, 1)))
+            self._call(
+                first,
+                kind,
+                place,
+                options,
+                *(np.tile(part.T[..., None], len(trials)).T if leading else part.copy() for part in (x, P)),
+            )
             for _ in range(1 if kind.batched else len(trials))
         ]
 
@@ -101,7 +107,7 @@ class FilterRunner:
         if (x.shape, P.shape) != self._shapes:
             wanted = "x of shape {} and P of shape {}".format(*self._shapes)
             raise self._error(k, f"returned from {method}() the shapes {x.shape} and {P.shape}, not {wanted}")
-        if not np.vdot(x, x) + np.vdot(P, P) < 1e300:
+        if not norm(x) + norm(P) < 1e150:
             numbers = np.hstack([np.atleast_2d(x), P.reshape(len(np.atleast_2d(x)), -1)])
             worst = int(np.argmax(np.abs(numbers).max(axis=1)))  # NaN counts as the largest
             found = "NaN" if np.isnan(numbers[worst]).any() else f"{np.abs(numbers[worst]).max():.3g}"

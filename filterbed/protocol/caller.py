@@ -25,12 +25,14 @@ class Caller:
         self.monitor = self.socket.get_monitor_socket(events | zmq.EVENT_MONITOR_STOPPED)
         self.monitor.linger = 0
         self.socket.connect(self._address)
+        self._poller = zmq.Poller()
+        self._poller.register(self.socket, zmq.POLLIN)
 
     def send(self, message: Message) -> None:
         self.socket.send(codec.encode(message))
 
     def receive(self, timeout: float) -> Message | None:
-        if not self.socket.poll(int(timeout * 1000)):
+        if not self._poller.poll(int(timeout * 1000)):
             return None
         message = codec.decode(self.socket.recv())
         if isinstance(message, Refused):

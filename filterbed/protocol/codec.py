@@ -35,7 +35,7 @@ class WrongVersion(Malformed):
 
 
 def encode(message: Message) -> bytes:
-    frame: bytes = msgpack.packb((_NAMES[type(message)], *message), buf_size=1024)
+    frame: bytes = msgpack.packb((_NAMES[type(message)], *message))
     return frame
 
 
@@ -75,7 +75,7 @@ def _write_layout(fields: tuple[tuple[str, tuple[int, ...]], ...]) -> bytes:
 
 @functools.lru_cache(maxsize=256)
 def read_layout(layout: bytes) -> tuple[list[tuple[str, slice, tuple[int, ...]]], int]:
-    """Each field's name, its place in a trial's row and its shape; and the length of the row."""
+    """Each field's name, its entries and its shape reversed; and the number of entries."""
     fields, width = [], 0
     try:
         for name, shape in msgpack.unpackb(layout):
@@ -83,24 +83,24 @@ def read_layout(layout: bytes) -> tuple[list[tuple[str, slice, tuple[int, ...]]]
                 raise TypeError
             if math.prod(max(n, 1) for n in shape) > MAX_FRAME:
                 raise TypeError
-            fields.append((name, slice(width, width := width + math.prod(shape)), tuple(shape)))
+            fields.append((name, slice(width, width := width + math.prod(shape)), tuple(shape[::-1])))
     except (ValueError, TypeError, msgpack.UnpackException):
         raise Malformed("not a layout") from None
     return fields, width
 
 
 def pack_fields(fields: dict[str, Array], trials: int) -> tuple[bytes, Array]:
-    """A filter's message as a layout and one row of numbers for each trial."""
+    """A filter's message as a layout and its numbers as [entry, trial]. A matrix goes column by column."""
     layout = _write_layout(tuple([(name, value.shape[1:]) for name, value in fields.items()]))
-    parts = [value.reshape(trials, -1) for value in fields.values()] or [np.empty((trials, 0))]
-    return layout, np.concatenate(parts, axis=1, dtype="<f8")
+    parts = [value.T.reshape(-1, trials) for value in fields.values()] or [np.empty((0, trials))]
+    return layout, np.concatenate(parts, dtype="<f8")
 
 
-def unpack_fields(layout: bytes, rows: Array) -> dict[str, Any]:
-    trials = len(rows)
-    return {name: rows[:, place].reshape(trials, *shape) for name, place, shape in read_layout(layout)[0]}
+def unpack_fields(layout: bytes, values: Array) -> dict[str, Any]:
+    trials = values.shape[1:]
+    return {name: values[place].reshape(shape + trials).T for name, place, shape in read_layout(layout)[0]}
 
 
-def checksums(rows: Array) -> Array:
-    """The CRC-32 of each trial's row."""
-    return np.array([zlib.crc32(row) for row in np.ascontiguousarray(rows)], "<u4")
+def checksums(values: Array) -> Array:
+    """The CRC-32 of each trial's entries."""
+    return np.array([zlib.crc32(row) for row in np.ascontiguousarray(values.T)], "<u4")

@@ -56,7 +56,7 @@ class Member:
         self.inbox: Socket | None = None
         self.last_words: Callable[[], None] = lambda: None
         self._sockets = Sockets(contact.security, most=limits.NODES + 24)
-        self._zeros: deque[float] = deque(maxlen=20)
+        self._zeros: deque[float] = deque(maxlen=100)
         self._last_idle = 0.0
         self._leaving = self._gone = False
         self._caller: Caller | None = None
@@ -152,10 +152,10 @@ class Member:
     def sleep_until(self, step: float) -> None:
         assert self.model.period
         while (left := (step - self.now()) * self.model.period) > 0:
-            if left > 0.003:
-                self.attend(min(left - 0.002, PATIENCE))  # polling is only good to a millisecond
+            if left > PATIENCE:
+                self.attend(PATIENCE / 2)
             else:
-                time.sleep(left)
+                time.sleep(left)  # cheaper than polling, and good to less than a millisecond
 
     def offer(self, peer: int, message: messages.Message) -> None:
         """Send on the real-time clock, where a peer may be down. The coordinator learns what never arrived."""

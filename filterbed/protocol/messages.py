@@ -84,15 +84,15 @@ class Packet(NamedTuple):
     twice: bytes  # bool [trial], or empty
     checksums: bytes  # uint32 [trial], or empty
     layout: bytes  # msgpack: [[name, shape], ...]
-    values: bytes  # [trial, entry]; empty if no trial gets the packet
+    values: bytes  # [entry, trial]; empty if no trial gets the packet
 
 
 class Report(NamedTuple):
     block: int
     step: int
     flags: bytes  # uint8 [step]: the bits below
-    estimates: bytes  # [step, trial, state]
-    covariances: bytes  # [step, trial, state, state]
+    estimates: bytes  # [step, state, trial]
+    covariances: bytes  # [step, column, row, trial]
     packets: bytes  # int32 [packet, (link, step, size)]
     outcomes: bytes  # int32 [packet, trial]
     twice: bytes  # bool [packet, trial]

@@ -4,13 +4,13 @@ A plan is the scenario fully resolved into plain data: every default merged, eve
 listed. The coordinator hands it to each process, and `Model` is a cheap view of it that builds on demand.
 """
 
-from collections.abc import Iterator
-from functools import cached_property
+from collections.abc import Callable, Iterator
+from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from filterbed.linalg import Array, apply, block_diagonal, outer, sandwich, symmetric
+from filterbed.linalg import Array, apply, block_diagonal, outer, sandwich, symmetric, tabulated
 from filterbed.randomness import TILE
 from filterbed.scenario import expression
 
@@ -71,6 +71,14 @@ class Plant:
         self.multiplicative = [(Varying(G), float(variance)) for G, variance in plan["multiplicative"]]
         self._additive = None if self.B.varies or self.Q.varies else _frozen(sandwich(self.B(0), self.Q(0)))
 
+    @cached_property
+    def _spread(self) -> list[Callable[[Array], Array]]:
+        """`_carried` and `state_noise` worked out once, unless they change with the step."""
+        terms = [part for term in self.nonlinearity + self.multiplicative for part in term]
+        if any(isinstance(part, Varying) and part.varies for part in [self.A, *terms]):
+            return []
+        return [tabulated(partial(function, 0), len(self.x0)) for function in (self._carried, self.state_noise)]
+
     def additive_noise(self, k: int) -> Array:
         """B Q B'."""
         return sandwich(self.B(k), self.Q(k)) if self._additive is None else self._additive
@@ -91,9 +99,14 @@ class Plant:
 
     def predict(self, k: int, x: Array, P: Array) -> tuple[Array, Array]:
         """An estimate of step k, carried to step k + 1."""
-        A = self.A(k)
-        W = self.noise(k, P + outer(x)) if self.nonlinearity or self.multiplicative else self.additive_noise(k)
-        return apply(A, x), symmetric(sandwich(A, P) + W)
+        carried, state_noise = self._spread or (partial(self._carried, k), partial(self.state_noise, k))
+        ahead = carried(P) + self.additive_noise(k)
+        if self.nonlinearity or self.multiplicative:
+            ahead += state_noise(outer(x))
+        return apply(self.A(k), x), symmetric(ahead)
+
+    def _carried(self, k: int, P: Array) -> Array:
+        return sandwich(self.A(k), P) + self.state_noise(k, P)
 
     def second_moments(self) -> Iterator[Array]:
         """E[x x'] at steps 0, 1, 2, ..., given no readings."""

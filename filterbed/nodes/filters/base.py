@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from typing import Any, ClassVar, NamedTuple
 
-from filterbed.linalg import Array, apply, inverse
+from filterbed.linalg import Array, apply, inverse, product
 from filterbed.nodes.filters.conditions import Condition
 from filterbed.nodes.filters.reading import linear_reading
 from filterbed.scenario import values
@@ -85,10 +85,10 @@ class Filter:
     def information(self, k: int, y: Array) -> Estimate:
         """This node's reading as H'R⁻¹y and H'R⁻¹H, allowing for everything known about the sensor."""
         residual, H, noise = linear_reading(self.sensor, k, self.x, self.P, y, INFORMATION_FLOOR)
-        weighted = H.mT / noise if self.sensor.size == 1 else H.mT @ inverse(noise)
-        matrix = weighted @ H  # the same in all trials if the sensor is plain
+        weighted = H.mT / noise if self.sensor.size == 1 else product(H.mT, inverse(noise))
+        matrix = product(weighted, H)  # the same in all trials if the sensor is plain
         vector = apply(weighted, residual + apply(H, self.x))
-        return vector, matrix if matrix.ndim == self.P.ndim else matrix[None].repeat(len(self.P), axis=0)
+        return vector, matrix if matrix.ndim == self.P.ndim else matrix.T[..., None].repeat(len(self.P), axis=-1).T
 
     @classmethod
     def _refusal(cls, model: Model, node: int) -> str | None:

@@ -7,7 +7,19 @@ from typing import Annotated
 import numpy as np
 from pydantic import Field
 
-from filterbed.linalg import NEGLIGIBLE, Array, apply, inverse, outer, sandwich, symmetric, trace
+from filterbed.linalg import (
+    NEGLIGIBLE,
+    Array,
+    apply,
+    inverse,
+    outer,
+    product,
+    sandwich,
+    stack,
+    symmetric,
+    trace,
+    weighted_sum,
+)
 from filterbed.nodes.filters.base import INFORMATION_FLOOR, Estimate, Packet, PublishedFilter
 from filterbed.nodes.filters.conditions import MISSING_READINGS, Condition
 from filterbed.nodes.filters.reading import floored, without_missing
@@ -36,7 +48,7 @@ class FadingConsensus(PublishedFilter):
         rates = {model.names[link.sender]: delivery_rate(model, link) for link in model.incoming[node]}
         self._rows = {name: row for row, name in enumerate(name for name in rates if rates[name] > 0)}
         self._rate = np.array([rates[name] for name in self._rows]).reshape(-1, 1)  # γ̄
-        self._held = np.repeat(self.P[None], len(self._rows), axis=0)
+        self._held = stack([self.P] * (len(self._rows) + 1))[1:]
         self._plausibility = np.ones((len(self._rows), len(self.x)))
 
     def message(self, k: int, y: Array) -> dict[str, Array]:
@@ -44,7 +56,7 @@ class FadingConsensus(PublishedFilter):
 
     def update(self, k: int, y: Array, packets: list[Packet]) -> Estimate:
         x, P, sensor, rate = self.x, self.P, self.sensor, self._rate
-        heard = np.zeros((len(self._rows), *x.shape))  # γ x_l: a missing prediction counts as zero
+        heard = np.zeros_like(self._held[..., 0])  # γ x_l: a missing prediction counts as zero
         self._plausibility *= 1 - rate
         for packet in packets:
             if packet.sent == k and (row := self._rows.get(packet.sender)) is not None:
@@ -59,11 +71,11 @@ class FadingConsensus(PublishedFilter):
         theta = sensor.gain_variance * sandwich(sensor.H(k), X) + sensor.R(k)
         theta = floored(theta, sensor.least_noise(k), H, P, INFORMATION_FLOOR)
         residual, H, theta = without_missing(y - sensor.bias(k) - apply(H, x), H, theta)
-        weighted = H.mT @ inverse(theta)
+        weighted = product(H.mT, inverse(theta))
 
-        inverses = inverse(np.concatenate([P[None], chi]))
+        inverses = inverse(stack([P, *chi]))
         information = inverses * np.vstack([[1], rate**2])[..., None, None]
-        weights, bound = self._optimise(information, weighted @ H)
+        weights, bound = self._optimise(information, product(weighted, H))
         pulls = apply(inverses[1:], heard - rate[..., None] * x) * (weights[1:] * rate)[..., None]
         return x + apply(bound, apply(weighted, residual) + pulls.sum(axis=0)), symmetric(bound)  # (6)
 
@@ -88,8 +100,8 @@ class FadingConsensus(PublishedFilter):
             weights *= ((fixed / (1 + fixed)) ** np.arange(len(weights)))[:, None]
         for remaining in reversed(range(1 if fixed else self.options.iterations)):
             weights /= weights.sum(axis=0)
-            bound = inverse(np.einsum("st,stij->tij", weights, information) + reading)
+            bound = inverse(weighted_sum(weights, information) + reading)
             if remaining:  # tr(L P L') and each tr(C χ C') come to w² tr(P⁺ Y P⁺)
-                spread = np.einsum("stij,tij->st", information, bound @ bound)
+                spread = np.einsum("stij,tij->st", information, product(bound, bound))
                 weights *= np.sqrt(spread.clip(min=NEGLIGIBLE))
         return weights, bound

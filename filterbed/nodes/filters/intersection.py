@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from filterbed.linalg import NEGLIGIBLE, Array, apply, inverse, symmetric, trace
+from filterbed.linalg import NEGLIGIBLE, Array, apply, inverse, stack, symmetric, trace, weighted_sum
 from filterbed.nodes.filters.base import Estimate, Filter, Packet
 from filterbed.nodes.filters.conditions import MISSING_READINGS, NETWORK, Condition
 from filterbed.scenario import values
@@ -30,19 +30,19 @@ class Intersection(Filter):
 
     def update(self, k: int, y: Array, packets: list[Packet]) -> Estimate:
         fresh = [packet for packet in packets if packet.sent == k and not packet.repeat]
-        sources = [self._own, *(packet.fields for packet in fresh)]
-        x, P, u, U = (np.array([source[name] for source in sources]) for name in _FIELDS)
-        present = np.array([self._everywhere, *(packet.arrived for packet in fresh)], float)
-        u, U = _weighted_sum(present, u), _weighted_sum(present, U)
+        sources = [self._own, *[packet.fields for packet in fresh]]
+        x, P, u, U = [stack([source[name] for source in sources]) for name in _FIELDS]
+        present = np.array([self._everywhere, *[packet.arrived for packet in fresh]], float)
+        u, U = weighted_sum(present, u), weighted_sum(present, U)
         if len(fresh) < len(packets) and (late := self._carried_forward(k, packets)):
             x, P, present = (np.concatenate(pair) for pair in zip((x, P, present), late, strict=True))
 
         weights = present / (trace(P) + NEGLIGIBLE)
-        weights /= weights.sum(axis=0)
+        weights /= np.add.reduce(weights)
         Y = inverse(P)
         # Solving for the correction, not for the state, keeps a large state from costing accuracy.
-        pull = _weighted_sum(weights, apply(Y, x - self.x)) + u - apply(U, self.x)
-        fused = symmetric(inverse(_weighted_sum(weights, Y) + U))
+        pull = weighted_sum(weights, apply(Y, x - self.x)) + u - apply(U, self.x)
+        fused = symmetric(inverse(weighted_sum(weights, Y) + U))
         return self.x + apply(fused, pull), fused
 
     def _carried_forward(self, k: int, packets: list[Packet]) -> tuple[Array, Array, Array] | None:
@@ -57,8 +57,8 @@ class Intersection(Filter):
             if packet.sender in senders:
                 row = senders.index(packet.sender)
                 sent[row, packet.arrived] = packet.sent
-                for stack, name in zip(newest, _FIELDS, strict=True):
-                    stack[row, packet.arrived] = packet[name][packet.arrived]
+                for field, name in zip(newest, _FIELDS, strict=True):
+                    field[row, packet.arrived] = packet[name][packet.arrived]
         if not (late := sent < k).any():
             return None
         P[late] = symmetric(inverse(inverse(P[late]) + U[late]))
@@ -67,10 +67,3 @@ class Intersection(Filter):
             behind = sent <= step
             x[behind], P[behind] = self.plant.predict(step, x[behind], P[behind])
         return x, P, late
-
-
-def _weighted_sum(weights: Array, stack: Array) -> Array:
-    """Over the first axis, with weights [source, trial]."""
-    sources, trials = weights.shape
-    total: Array = weights.T[:, None] @ stack.reshape(sources, trials, -1).swapaxes(0, 1)
-    return total.reshape(stack.shape[1:])

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from filterbed.linalg import Array, apply, inverse, sandwich, symmetric
+from filterbed.linalg import Array, apply, inverse, product, sandwich, symmetric
 from filterbed.nodes.filters.base import Estimate, Filter, Packet
 from filterbed.nodes.filters.conditions import Condition
 from filterbed.nodes.filters.reading import linear_reading
@@ -25,6 +25,6 @@ class Local(Filter):
     def update(self, k: int, y: Array, packets: list[Packet]) -> Estimate:
         x, P = self.x, self.P
         residual, H, R = linear_reading(self.sensor, k, x, P, y, NOISE_FLOOR)
-        K = P @ H.mT @ inverse(sandwich(H, P) + R)
+        K = product(product(P, H.mT), inverse(sandwich(H, P) + R))
         # The Joseph form is a sum of two covariances, so rounding cannot make it indefinite.
-        return x + apply(K, residual), symmetric(sandwich(np.eye(x.shape[1]) - K @ H, P) + sandwich(K, R))
+        return x + apply(K, residual), symmetric(sandwich(np.eye(x.shape[1]) - product(K, H), P) + sandwich(K, R))

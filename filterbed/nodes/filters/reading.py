@@ -1,8 +1,10 @@
 """Any sensor's reading in the linear form that a Kalman update takes."""
 
+import math
+
 import numpy as np
 
-from filterbed.linalg import ZERO_FLOOR, Array, outer, sandwich
+from filterbed.linalg import ZERO_FLOOR, Array, norm, outer, sandwich
 from filterbed.scenario.model import Sensor
 
 
@@ -28,7 +30,7 @@ def linear_reading(sensor: Sensor, k: int, x: Array, P: Array, y: Array, floor: 
 
 def floored(noise: Array, least: float, H: Array, P: Array, floor: float) -> Array:
     """Raise a noise whose smallest eigenvalue is `least` to the share `floor` of the signal's variance."""
-    if least > floor * np.vdot(H, H) * P.max() + ZERO_FLOOR:
+    if least > floor * norm(H) ** 2 * norm(P) + ZERO_FLOOR:
         return noise
     wanted = floor * (H * H * P.diagonal(0, -2, -1)[..., None, :]).sum(axis=-1) + ZERO_FLOOR
     result: Array = noise + np.maximum(wanted - least, 0)[..., None] * np.eye(H.shape[-2])
@@ -37,7 +39,7 @@ def floored(noise: Array, least: float, H: Array, P: Array, floor: float) -> Arr
 
 def without_missing(residual: Array, H: Array, noise: Array) -> tuple[Array, Array, Array]:
     """Where the residual is NaN: a zero residual, a zero row of H, and a noise that is tied to no other."""
-    if np.vdot(residual, residual) >= 0:
+    if not math.isnan(norm(residual)):
         return residual, H, noise
     seen = ~np.isnan(residual)
     noise = np.where(outer(seen), noise, np.eye(seen.shape[-1]))

@@ -59,6 +59,11 @@ class SequentialFilter:
         return (x, P), (apply(transition, z), symmetric(ahead))
 
 
+def _dot(left: Array, right: Array) -> Array:
+    result: Array = np.einsum("...i,...i->...", left, right)
+    return result
+
+
 def _extended(z: Array, Z: Array, noise: Array) -> Estimate:
     trials, size = z.shape
     wider = np.zeros((trials, size + len(noise), size + len(noise)))
@@ -80,10 +85,10 @@ def _absorb(sensor: Sensor, k: int, x: Array, z: Array, Z: Array, y: Array, nois
         h[..., :n] = gains[..., None] * H[..., j, :]
         if noise_at is not None:
             h[..., noise_at + j] = 1
-        expected = np.vecdot(h, z) + gains * intercept[:, j] + sensor.bias(k)[j]
-        cross = np.matvec(Z, h)
-        least = _NOISE_FLOOR * np.vecdot(h * h, Z.diagonal(0, -2, -1)) + ZERO_FLOOR
-        variance = np.vecdot(h, cross).clip(min=0) + np.maximum(sensor.R(k)[j, j] if noise_at is None else 0, least)
+        expected = _dot(h, z) + gains * intercept[:, j] + sensor.bias(k)[j]
+        cross = np.einsum("...ij,...j->...i", Z, h)
+        least = _NOISE_FLOOR * _dot(h * h, Z.diagonal(0, -2, -1)) + ZERO_FLOOR
+        variance = _dot(h, cross).clip(min=0) + np.maximum(sensor.R(k)[j, j] if noise_at is None else 0, least)
         deviation = np.sqrt(variance)
 
         mean, left = (y[:, j] - expected) / deviation, 0.0
