@@ -1,6 +1,5 @@
 """Writes a Compose file with a container for each role, and hands results to the user on the host."""
 
-import io
 import json
 import os
 import re
@@ -8,8 +7,6 @@ import shutil
 import sys
 from pathlib import Path
 from typing import Any
-
-from ruamel.yaml import YAML
 
 from filterbed.coordinator.folder import RESULTS, WriteError, write_text
 from filterbed.coordinator.prepare import Prepared, RunOptions
@@ -36,12 +33,12 @@ def write_compose(prepared: Prepared, scenario: str, overrides: Overrides, path:
 
 
 def _text(services: dict[str, Any]) -> str:
-    yaml, text = YAML(typ="safe", pure=True), io.StringIO()
-    yaml.default_flow_style, yaml.width, yaml.version = None, 200, (1, 1)  # 1.1 quotes a node named `no`
-    yaml.representer.sort_base_mapping_type_on_output = False
-    yaml.representer.ignore_aliases = lambda data: True
-    yaml.dump({"services": services, "networks": {"default": {"internal": True}}}, text)
-    return _HEADER + text.getvalue().partition("---\n")[2].replace("$", "$$")
+    """Values are written as JSON, which every Compose version's YAML reader takes the same way."""
+    lines = ["services:"]
+    for name, keys in services.items():
+        lines += [f"  {name}:", *(f"    {key}: {json.dumps(value, ensure_ascii=False)}" for key, value in keys.items())]
+    lines += ["networks:", "  default:", "    internal: true  # no way in or out, which is why it can be trusted", ""]
+    return _HEADER + "\n".join(lines).replace("$", "$$")
 
 
 def _relative(path: Path, home: Path) -> str:
