@@ -87,6 +87,12 @@ def symmetric(matrix: Array) -> Array:
     return result
 
 
+def positive_part(matrix: Array) -> Array:
+    """A symmetric matrix with its negative eigenvalues set to zero."""
+    sizes, axes = np.linalg.eigh(matrix)
+    return symmetric(axes * sizes.clip(min=0)[..., None, :] @ axes.mT)
+
+
 def sandwich(outside: Array, inside: Array) -> Array:
     """M P M'."""
     result: Array

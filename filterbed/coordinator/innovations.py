@@ -6,8 +6,7 @@ import numpy as np
 
 from filterbed.coordinator.observed import Observed
 from filterbed.linalg import apply, inverse, sandwich
-from filterbed.nodes.filters.local import NOISE_FLOOR
-from filterbed.nodes.filters.reading import linear_reading
+from filterbed.nodes.filters.reading import NOISE_FLOOR, linear_reading
 from filterbed.scenario.model import Model
 
 

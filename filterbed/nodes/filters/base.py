@@ -5,14 +5,11 @@ from typing import Any, ClassVar, NamedTuple
 
 from filterbed.linalg import Array, apply, inverse, product
 from filterbed.nodes.filters.conditions import Condition
-from filterbed.nodes.filters.reading import linear_reading
+from filterbed.nodes.filters.reading import INFORMATION_FLOOR, linear_reading
 from filterbed.scenario import values
 from filterbed.scenario.model import Model
 
 Estimate = tuple[Array, Array]
-
-# Information from an exact sensor is infinite, so its noise is raised to this share of the predicted variance.
-INFORMATION_FLOOR = 1e-8
 
 
 @dataclass(slots=True)

@@ -4,11 +4,10 @@ missing measurements. Equation numbers are the paper's.
 
 import numpy as np
 
-from filterbed.linalg import Array, apply, inverse, outer, sandwich, symmetric
+from filterbed.linalg import Array, apply, inverse, outer, sandwich
 from filterbed.nodes.filters.base import Estimate, Packet, PublishedFilter
 from filterbed.nodes.filters.conditions import MISSING_READINGS, NETWORK, Condition
-from filterbed.nodes.filters.local import NOISE_FLOOR
-from filterbed.nodes.filters.reading import floored, without_missing
+from filterbed.nodes.filters.reading import NOISE_FLOOR, floored, settled, without_missing
 from filterbed.scenario import values
 from filterbed.scenario.model import Model
 
@@ -68,4 +67,4 @@ class DelayPrediction(PublishedFilter):
         residual, H, V = without_missing(self._y - sensor.bias(k) - apply(H, x), H, V)
         G = (1 + sigma1) * A @ P @ H.mT @ inverse((1 + sigma1) * sandwich(H, P) + V)  # (15)
         bound = (1 + sigma1) * sandwich(A - G @ H, P) + self.plant.noise(k, X) + sandwich(G, V)  # (12)
-        return apply(A, x) + apply(G, residual) + d, symmetric(bound + (1 + 1 / sigma1) * outer(d))  # (7)
+        return apply(A, x) + apply(G, residual) + d, settled(sensor, k, bound + (1 + 1 / sigma1) * outer(d))  # (7)

@@ -20,9 +20,9 @@ from filterbed.linalg import (
     trace,
     weighted_sum,
 )
-from filterbed.nodes.filters.base import INFORMATION_FLOOR, Estimate, Packet, PublishedFilter
+from filterbed.nodes.filters.base import Estimate, Packet, PublishedFilter
 from filterbed.nodes.filters.conditions import MISSING_READINGS, Condition
-from filterbed.nodes.filters.reading import floored, without_missing
+from filterbed.nodes.filters.reading import INFORMATION_FLOOR, floored, without_missing
 from filterbed.protocol.link import delivery_rate
 from filterbed.scenario import values
 

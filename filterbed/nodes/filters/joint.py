@@ -7,10 +7,9 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from filterbed.linalg import Array, block_diagonal, inverse, outer, sandwich
+from filterbed.linalg import Array, block_diagonal, inverse, outer, positive_part, sandwich
 from filterbed.nodes.filters.base import Packet, PublishedFilter
-from filterbed.nodes.filters.local import NOISE_FLOOR
-from filterbed.nodes.filters.reading import floored
+from filterbed.nodes.filters.reading import NOISE_FLOOR, floored
 from filterbed.scenario.model import Model
 
 _LARGEST_JOINT = 1000
@@ -39,10 +38,7 @@ class Network:
     def first_errors(self) -> Array:
         """E[e e'] at step 0. A node that claims more doubt than its offset explains gets the excess."""
         plant, starts = self.model.plant, [self.model.start(node) for node in range(self.count)]
-        excess = []
-        for x0, P0 in starts:
-            sizes, axes = np.linalg.eigh(P0 - plant.P0 - outer(plant.x0 - x0))
-            excess.append(axes * sizes.clip(min=0) @ axes.T)
+        excess = [positive_part(P0 - plant.P0 - outer(plant.x0 - x0)) for x0, P0 in starts]
         offsets = np.concatenate([plant.x0 - x0 for x0, _ in starts])
         result: Array = self.everyone(plant.P0) + outer(offsets) + block_diagonal(excess)
         return result
@@ -96,4 +92,4 @@ class JointFilter(PublishedFilter):
         return np.where(np.isnan(stack), 0, stack)
 
     def _for_each_trial(self, bound: Array) -> Array:
-        return np.broadcast_to(bound, self.P.shape)
+        return np.broadcast_to(positive_part(bound), self.P.shape)

@@ -2,12 +2,10 @@
 
 import numpy as np
 
-from filterbed.linalg import Array, apply, inverse, product, sandwich, symmetric
+from filterbed.linalg import Array, apply, inverse, product, sandwich
 from filterbed.nodes.filters.base import Estimate, Filter, Packet
 from filterbed.nodes.filters.conditions import Condition
-from filterbed.nodes.filters.reading import linear_reading
-
-NOISE_FLOOR = 1e-13  # keeps an exact sensor from dividing rounding error by zero
+from filterbed.nodes.filters.reading import NOISE_FLOOR, linear_reading, settled
 
 
 class Local(Filter):
@@ -26,5 +24,6 @@ class Local(Filter):
         x, P = self.x, self.P
         residual, H, R = linear_reading(self.sensor, k, x, P, y, NOISE_FLOOR)
         K = product(product(P, H.mT), inverse(sandwich(H, P) + R))
-        # The Joseph form is a sum of two covariances, so rounding cannot make it indefinite.
-        return x + apply(K, residual), symmetric(sandwich(np.eye(x.shape[1]) - product(K, H), P) + sandwich(K, R))
+        # The Joseph form is a sum of two covariances, so it keeps its accuracy where P - K H P would cancel.
+        joseph = sandwich(np.eye(x.shape[1]) - product(K, H), P) + sandwich(K, R)
+        return x + apply(K, residual), settled(self.sensor, k, joseph)

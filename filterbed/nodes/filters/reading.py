@@ -4,8 +4,13 @@ import math
 
 import numpy as np
 
-from filterbed.linalg import ZERO_FLOOR, Array, norm, outer, sandwich
+from filterbed.linalg import ZERO_FLOOR, Array, norm, outer, positive_part, sandwich, symmetric
 from filterbed.scenario.model import Sensor
+
+# The least noise of a sensor, as a share of the variance of its signal. In covariance form the floor keeps an exact
+# sensor from dividing rounding error by zero; in information form, from giving infinite information.
+NOISE_FLOOR = 1e-13
+INFORMATION_FLOOR = 1e-8
 
 
 def linear_reading(sensor: Sensor, k: int, x: Array, P: Array, y: Array, floor: float) -> tuple[Array, Array, Array]:
@@ -35,6 +40,11 @@ def floored(noise: Array, least: float, H: Array, P: Array, floor: float) -> Arr
     wanted = floor * (H * H * P.diagonal(0, -2, -1)[..., None, :]).sum(axis=-1) + ZERO_FLOOR
     result: Array = noise + np.maximum(wanted - least, 0)[..., None] * np.eye(H.shape[-2])
     return result
+
+
+def settled(sensor: Sensor, k: int, P: Array) -> Array:
+    """P after an update. An exact sensor can leave nothing of it but rounding error, which may be negative."""
+    return symmetric(P) if sensor.least_noise(k) > NOISE_FLOOR * norm(sensor.R(k)) else positive_part(P)
 
 
 def without_missing(residual: Array, H: Array, noise: Array) -> tuple[Array, Array, Array]:

@@ -1,0 +1,120 @@
+"""What the tests share. Time limits here only bound a wait; no test asserts on them."""
+
+import json
+import os
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import numpy as np
+import psutil
+import pytest
+
+import filterbed
+
+ROOT = Path(__file__).resolve().parents[1]
+SHARED = ROOT.parent / "shared"
+FILTERBED = [sys.executable, "-m", "filterbed"]
+PATIENCE = 120
+
+needs_shared_data = pytest.mark.skipif(
+    not (SHARED / "data").is_dir(), reason="the public data sets are not part of the repository"
+)
+
+
+def unavailable(reason):
+    """A missing tool skips a test on a developer's machine, and fails it under CI."""
+    (pytest.fail if os.environ.get("CI") else pytest.skip)(reason)
+
+
+def inline(scenario, **keywords):
+    return filterbed.run(scenario, engine="inline", **keywords)
+
+
+def linear(**changes):
+    """Three plain sensors of a stable plant, which all hear each other."""
+    return {
+        "steps": 40,
+        "plant": {"A": [[0.9, 0.2], [-0.2, 0.9]], "Q": {"diag": [0.1, 0.2]}, "x0": [1, -1], "P0": 1},
+        "nodes": [
+            {"H": [[1, 0]], "R": 0.5},
+            {"H": [[0, 1]], "R": 0.3},
+            {"H": [[1, 1], [1, -1]], "R": [[0.6, 0.2], [0.2, 0.4]]},
+        ],
+        "network": {"topology": "full"},
+    } | changes
+
+
+def pair(steps, **network):
+    """One link, from node 1 to node 2, under a filter that costs little."""
+    return {
+        "steps": steps,
+        "period": "10ms",
+        "plant": {"A": 0.5, "Q": 1, "x0": [0], "P0": 1},
+        "sensor": {"H": 1, "R": 1},
+        "nodes": 2,
+        "network": {"links": [{"from": 1, "to": 2}], "weight": 0.1, **network},
+        "filter": "soft_measurement",
+    }
+
+
+def write(name, content):
+    path = Path(name)
+    path.parent.mkdir(parents=True, exist_ok=True)
+    path.write_text(content if isinstance(content, str) else json.dumps(content), encoding="utf-8")
+    return path
+
+
+def refusal(scenario, **keywords):
+    with pytest.raises(filterbed.InputError) as caught:
+        inline(scenario, **keywords)
+    return str(caught.value)
+
+
+def cli(*arguments, code=0, **options):
+    done = subprocess.run([*FILTERBED, *map(str, arguments)], capture_output=True, text=True, timeout=300, **options)
+    assert done.returncode == code, done.stdout + done.stderr
+    return done
+
+
+def wait_until(condition, what):
+    deadline = time.monotonic() + PATIENCE
+    while not (found := condition()):
+        assert time.monotonic() < deadline, f"gave up waiting for {what}"
+        time.sleep(0.05)
+    return found
+
+
+def index_of(folder):
+    path = Path(folder) / "run.json"
+    return json.loads(path.read_text()) if path.exists() else {"summary": {"steps": 0}}
+
+
+def logged_past(folder, step):
+    """Waits until a running run has logged more than `step` steps, and returns its run.json."""
+    wait_until(lambda: index_of(folder)["summary"]["steps"] > step, f"step {step} in {folder}")
+    return index_of(folder)
+
+
+def wait_gone(processes):
+    def is_alive(process):
+        try:
+            return process.is_running() and process.status() != psutil.STATUS_ZOMBIE
+        except psutil.NoSuchProcess:
+            return False
+
+    wait_until(lambda: not any(map(is_alive, processes)), "every process to end")
+
+
+def fates_add_up(summary):
+    counts = dict(summary["packets"])
+    return counts.pop("sent") == sum(counts.values())
+
+
+def assert_covariances(P):
+    P = P[~np.isnan(P).any(axis=(-2, -1))]
+    assert len(P) and np.isfinite(P).all()
+    size = np.abs(P).max(axis=(-2, -1))
+    assert (np.abs(P - P.mT).max(axis=(-2, -1)) <= 1e-12 * size).all()
+    assert (np.linalg.eigvalsh(P)[..., 0] >= -1e-9 * size).all()

@@ -1,0 +1,128 @@
+"""Real processes on one machine: how they start, and every way in which they end."""
+
+import asyncio
+import json
+import os
+import resource
+import signal
+import subprocess
+import sys
+
+import psutil
+import pytest
+from helpers import PATIENCE, cli, fates_add_up, inline, linear, logged_past, wait_gone, write
+
+import filterbed
+
+ENDLESS = ("run", "fading", "--filter", "intersection", "--steps", 1_000_000, "--out", "out")
+
+
+def under_way(start, *arguments, **options):
+    launcher = start(*ENDLESS, *arguments, **options)
+    pids = logged_past("out", 0).get("pids")
+    return launcher, pids, launcher.children(recursive=True)
+
+
+def assert_kept(status):
+    result = filterbed.load("out")
+    assert result.summary["status"] == status and fates_add_up(result.summary)
+    assert result.estimates.shape[1] == result.summary["steps"] > 0
+    steps = min(result.summary["steps"], 100)
+    assert (result.estimates[:, :steps] == inline("fading", filter="intersection").estimates[:, :steps]).all()
+
+
+def test_the_terminal_shows_each_node_the_packets_and_the_folder():
+    shown = cli("run", "fading", "--out", "out").stdout
+    summary = filterbed.load("out").summary
+    for name, node in summary["nodes"].items():
+        assert [name, f"{node['mse']:.4g}"] in [line.split()[:2] for line in shown.splitlines()]
+    assert f"{summary['packets']['lost']:,}" in shown and "results in out" in shown
+    assert "fading_consensus" in cli("list").stdout
+
+
+def test_each_role_is_a_process_that_listens_on_loopback_alone_and_loads_no_table_library(start):
+    launcher, pids, family = under_way(start)
+    assert len(set(pids.values())) == 6 and set(pids.values()) <= {each.pid for each in family}
+    listening = [c for each in [launcher, *family] for c in each.net_connections() if c.status == "LISTEN"]
+    assert [each.laddr.ip for each in listening] == ["127.0.0.1"] * 6
+    loaded = " ".join(each.path for each in psutil.Process(pids["node 1"]).memory_maps())
+    assert "numpy" in loaded and "pyarrow" not in loaded and "matplotlib" not in loaded
+
+
+@pytest.mark.parametrize(("victim", "named"), [("node 3", "node 3"), ("plant", "the plant")])
+def test_a_death_is_named_and_ends_the_rest(start, victim, named):
+    launcher, pids, family = under_way(start)
+    os.kill(pids[victim], signal.SIGKILL)
+    assert f"{named} died: killed by SIGKILL" in launcher.communicate(timeout=PATIENCE)[1]
+    assert launcher.returncode == 3
+    wait_gone(family)
+    assert_kept("failed")
+
+
+@pytest.mark.parametrize("method", ["fork", "spawn"])
+def test_no_process_outlives_a_killed_launcher(start, method):
+    launcher, _, family = under_way(start, env={"FILTERBED_START": method})
+    launcher.kill()
+    wait_gone(family)
+    assert_kept("running")
+
+
+def test_no_process_outlives_a_killed_fork_server(start):
+    launcher, _, family = under_way(start)
+    launcher.children()[0].kill()
+    assert launcher.wait(PATIENCE) == 3
+    wait_gone(family)
+
+
+@pytest.mark.parametrize(
+    ("engine", "number"), [("processes", "SIGINT"), ("processes", "SIGTERM"), ("inline", "SIGINT")]
+)
+def test_an_interrupt_keeps_the_results(start, engine, number):
+    launcher, _, family = under_way(start, "--engine", engine, "--json")
+    launcher.send_signal(signal.Signals[number])
+    assert json.loads(launcher.communicate(timeout=PATIENCE)[0])["status"] == "interrupted"
+    assert launcher.returncode == 130
+    wait_gone(family)
+    assert_kept("interrupted")
+
+
+def test_a_paused_node_is_named_and_waited_for(start):
+    launcher, pids, family = under_way(start)
+    os.kill(pids["node 4"], signal.SIGSTOP)
+    assert any("waiting for node 4:" in line for line in launcher.stderr)
+    before = filterbed.load("out").summary["steps"]
+    os.kill(pids["node 4"], signal.SIGCONT)
+    logged_past("out", before + 2000)
+    os.kill(pids["node 4"], signal.SIGSTOP)
+    launcher.send_signal(signal.SIGINT)
+    assert launcher.wait(PATIENCE) == 130
+    wait_gone(family)
+
+
+def test_two_runs_side_by_side_do_not_collide(start):
+    runs = [start("run", "fading", "--steps", 300, "--json") for _ in range(2)]
+    one, other = (json.loads(each.communicate(timeout=PATIENCE)[0]) for each in runs)
+    assert one["fingerprint"] == other["fingerprint"] and one["folder"] != other["folder"]
+
+
+def test_a_script_with_no_main_guard_runs_beside_files_named_like_ours():
+    for name in ("plant", "protocol", "nodes"):
+        write(f"{name}.py", "raise SystemExit('shadowed')")
+    write("script.py", "import filterbed\nprint(filterbed.run('ring', nodes=3).summary['status'])")
+    environment = os.environ | {"FILTERBED_START": "spawn"}
+    assert subprocess.check_output([sys.executable, "script.py"], env=environment, timeout=PATIENCE) == b"completed\n"
+
+
+@pytest.mark.asyncio
+async def test_it_runs_inside_a_running_event_loop():
+    assert asyncio.get_running_loop().is_running()
+    assert filterbed.run(linear()).summary["fingerprint"] == inline(linear()).summary["fingerprint"]
+
+
+def test_the_open_file_limit_is_raised_or_explained():
+    def limit(soft, hard):
+        return lambda: resource.setrlimit(resource.RLIMIT_NOFILE, (soft, hard))
+
+    arguments = ("run", "ring", "--set", "nodes=40", "--steps", 20)
+    cli(*arguments, preexec_fn=limit(48, 1024))
+    assert "ulimit -Hn 220" in cli(*arguments, code=2, preexec_fn=limit(64, 64)).stderr

@@ -1,0 +1,108 @@
+"""Builds the image and runs the containers, from a copy of the project that belongs to an ordinary user."""
+
+import json
+import os
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+from helpers import ROOT, cli, index_of, inline, linear, logged_past, unavailable, wait_until, write
+
+import filterbed
+
+HOST_USER = 4321 if os.geteuid() == 0 else os.geteuid()
+
+
+def call(*command, check=True):
+    done = subprocess.run(list(map(str, command)), capture_output=True, text=True, timeout=580)
+    assert not (check and done.returncode), done.stdout + done.stderr
+    return done
+
+
+def clone():
+    for name in (
+        "Dockerfile",
+        ".dockerignore",
+        "README.md",
+        "pyproject.toml",
+        "requirements.lock",
+        "docker-compose.yml",
+    ):
+        shutil.copy(ROOT / name, name)
+    for name in ("configs", "filterbed"):
+        shutil.copytree(ROOT / name, name, ignore=shutil.ignore_patterns("__pycache__"))
+
+
+@pytest.fixture
+def compose(request):
+    if not shutil.which("docker") or call("docker", "info", check=False).returncode:
+        unavailable("no Docker engine is running")
+    program = (
+        ["docker-compose"] if call("docker", "compose", "version", check=False).returncode else ["docker", "compose"]
+    )
+    command = [*program, "--project-name", f"filterbed-test-{os.getpid()}"]
+    clone()
+    yield lambda *arguments: call(*command, *arguments).stdout
+    call(*command, "down", "--timeout=1", "--rmi=local", "--remove-orphans", check=False)
+
+
+def exit_codes(compose):
+    containers = json.loads(call("docker", "inspect", *compose("ps", "--all", "--quiet").split()).stdout)
+    return {each["Config"]["Labels"]["com.docker.compose.service"]: each["State"]["ExitCode"] for each in containers}
+
+
+def test_the_committed_file_is_what_the_command_writes():
+    clone()
+    Path("docker-compose.yml").unlink()
+    call(sys.executable, "-m", "filterbed", "compose", "fading")  # the copy in this folder
+    assert Path("docker-compose.yml").read_text() == (ROOT / "docker-compose.yml").read_text()
+    assert "was not written by filterbed" in cli("compose", "fading", "--out=README.md", code=2).stderr
+
+
+def test_the_cluster_in_containers_agrees_with_inline_and_leaves_its_results_to_the_user(compose):
+    Path("runs").mkdir()
+    os.chown("runs", HOST_USER, -1)
+    compose("up", "--build")
+    assert exit_codes(compose) == dict.fromkeys(["coordinator", "plant", *(f"node-{i}" for i in range(1, 6))], 0)
+    (folder,) = Path("runs").iterdir()
+    assert {path.stat().st_uid for path in [folder, *folder.rglob("*")]} == {HOST_USER}
+    result, expected = filterbed.load(folder), inline("fading", out="expected")
+    np.testing.assert_allclose(result.estimates, expected.estimates, rtol=0, atol=1e-9)
+    assert result.packets.equals(expected.packets)
+    assert compose("run", "--rm", "-T", "--entrypoint=id", "plant", "-u").strip() == "1000"
+
+
+def test_a_users_filter_in_real_time_with_injection_pause_and_kill(compose):
+    nodes = [node | {"name": name} for node, name in zip(linear()["nodes"], ["no", "Süd $1", "-3"], strict=True)]
+    write("my study/delays.csv", "delay\n0\n1\n")
+    shutil.copy(ROOT / "docs/examples/kalman_consensus.py", "my study")
+    network = {"topology": "full", "delay": {"kind": "trace", "file": "delays.csv"}}
+    write(
+        "my study/s.json",
+        linear(period="50ms", nodes=nodes, network=network, filter="kalman_consensus.py:KalmanConsensus"),
+    )
+    call(sys.executable, "-m", "filterbed", "compose", "my study/s.json", "--clock=realtime", "--steps=20000")
+    Path("runs").rmdir()  # so that Docker makes it, as root
+    compose("up", "--build", "--detach")
+    (folder,) = wait_until(lambda: list(Path("runs").glob("*")), "the run folder")
+    logged_past(folder, 0)
+
+    def wait_for(live):
+        wait_until(lambda: filterbed.load(folder).table("metrics")["live"].to_pylist()[-3:] == live, f"live = {live}")
+
+    compose("pause", "node-no")
+    compose("kill", "node-3")
+    compose("exec", "-T", "coordinator", "filterbed", "inject", "crash", "Süd $1")
+    wait_for([False, False, False])
+    compose("exec", "-T", "coordinator", "filterbed", "inject", "heal")
+    compose("unpause", "node-no")
+    compose("start", "node-3")
+    wait_for([True, True, True])
+    compose("kill", "plant")
+    call("docker", "wait", *compose("ps", "--all", "--quiet").split())
+    assert exit_codes(compose) == {"plant": 137} | dict.fromkeys(["coordinator", "node-no", "node-s-d-1", "node-3"], 3)
+    assert index_of(folder)["summary"]["error"].startswith("the plant died")
+    assert all(path.stat().st_mode & 0o007 == 0o007 for path in [folder.parent, folder, folder / "metrics.parquet"])

@@ -1,0 +1,137 @@
+"""Roles started one by one: on loopback, and in network namespaces that the test makes."""
+
+import json
+import os
+import pickle
+import re
+import shutil
+import signal
+import subprocess
+from pathlib import Path
+
+import msgpack
+import psutil
+import pytest
+import zmq
+from helpers import PATIENCE, cli, inline, linear, logged_past, unavailable, wait_until, write
+from zmq.utils.monitor import recv_monitor_message
+
+from filterbed.protocol.codec import MAX_FRAME
+from filterbed.protocol.sockets import Security
+
+SCENARIO = linear(nodes=linear()["nodes"][:2], network={"topology": "full", "loss": 0.2})
+
+
+def coordinator(start, *arguments):
+    process = start("coordinator", write("s.json", SCENARIO), "--listen=127.0.0.1:0", "--json", "--out=out", *arguments)
+    return process, re.search(r"tcp://[\d.:]+", process.stderr.readline())[0]
+
+
+def summary_of(process):
+    return json.loads(process.communicate(timeout=PATIENCE)[0])
+
+
+@pytest.fixture
+def hosts():
+    """Command prefixes for three hosts on a bridge that has no other connection, at 10.77.0.1 to 10.77.0.3."""
+    names = [f"filterbed-{os.getpid()}-{i}" for i in range(4)]
+    if not shutil.which("ip") or subprocess.run(["ip", "netns", "add", names[0]], capture_output=True).returncode:
+        unavailable("network namespaces need root and iproute2")
+    commands = [f"-n {names[0]} link add bridge0 up type bridge"]
+    for i, name in enumerate(names[1:], start=1):
+        commands += [
+            f"netns add {name}",
+            f"-n {names[0]} link add port{i} up master bridge0 type veth peer name eth0 netns {name}",
+            f"-n {name} address add 10.77.0.{i}/24 dev eth0",
+            f"-n {name} link set eth0 up",
+            f"-n {name} link set lo up",
+        ]
+    try:
+        for command in commands:
+            subprocess.run(["ip", *command.split()], check=True)
+        yield [("ip", "netns", "exec", name) for name in names[1:]]
+    finally:
+        for name in names:
+            subprocess.run(["ip", "netns", "delete", name], capture_output=True)
+
+
+def test_roles_join_from_three_hosts_in_any_order_with_a_shared_key(hosts, start):
+    key = ("--key-file", write("key", "a long enough shared secret\n"))
+    contact = ("--coordinator", "10.77.0.1:5555", *key)
+    members = [start("node", 2, *contact, prefix=hosts[2]), start("plant", *contact, prefix=hosts[1])]
+    head = start("coordinator", write("s.json", SCENARIO), "--listen=10.77.0.1:5555", "--json", *key, prefix=hosts[0])
+    members.append(start("node", 1, *contact, prefix=hosts[1]))
+    assert summary_of(head)["fingerprint"] == inline(SCENARIO).summary["fingerprint"]
+    assert [each.wait(PATIENCE) for each in [head, *members]] == [0] * 4
+
+
+def test_going_beyond_loopback_needs_a_key_or_a_flag(hosts, start):
+    for arguments in (("coordinator", "fading", "--listen=0.0.0.0:5555"), ("node", 1, "--coordinator=10.77.0.2")):
+        refused = start(*arguments, prefix=hosts[0])
+        assert "--trusted-network" in refused.communicate(timeout=PATIENCE)[1]
+        assert refused.returncode == 2
+
+
+def test_a_wrong_key_or_none_is_refused_and_a_missing_node_is_named(start):
+    head, address = coordinator(start, "--key-file", write("key", "a long enough shared secret"))
+    for key in (["--key-file", write("other", "another long enough secret")], []):
+        assert "the key is wrong" in cli("node", 1, "--coordinator", address, *key, code=2).stderr
+    head.kill()
+    shutil.rmtree("out")
+    head, address = coordinator(start, "--timeout=1")
+    assert summary_of(head)["error"] == "the plant, node 1, node 2 did not join within 1 s"
+    assert head.returncode == 3
+
+
+def test_knowing_the_public_key_is_not_enough(start):
+    _, address = coordinator(start, "--key-file", write("key", "a long enough shared secret"))
+    with zmq.Context() as context, context.socket(zmq.DEALER) as stranger:
+        stranger.linger = 0
+        stranger.curve_publickey, stranger.curve_secretkey = zmq.curve_keypair()
+        stranger.curve_serverkey = zmq.curve_public(Security.from_options(Path("key"), False).secret)
+        with stranger.get_monitor_socket(zmq.EVENT_HANDSHAKE_FAILED_AUTH | zmq.EVENT_HANDSHAKE_SUCCEEDED) as monitor:
+            stranger.connect(address)
+            assert monitor.poll(PATIENCE * 1000)
+            assert recv_monitor_message(monitor)["event"] == zmq.EVENT_HANDSHAKE_FAILED_AUTH
+
+
+def test_strangers_are_refused_bad_frames_are_counted_and_the_run_goes_on(start):
+    head, address = coordinator(start)
+    members = [start("node", 1, "--coordinator", address), start("plant", "--coordinator", address)]
+    junk = [b"", b"\xc1", pickle.dumps(print), msgpack.packb(["packet", 1]), msgpack.packb(["stop", 3, "now"])]
+    with zmq.Context() as context, context.socket(zmq.DEALER) as dealer, context.socket(zmq.PUSH) as push:
+        dealer.linger = push.linger = PATIENCE * 1000
+        dealer.rcvtimeo = PATIENCE * 1000
+        dealer.connect(address)
+
+        def answer(*join):
+            dealer.send(msgpack.packb(["join", *join]))
+            return msgpack.unpackb(dealer.recv())
+
+        for frame in [*junk, bytes(MAX_FRAME + 1)]:
+            dealer.send(frame)
+        assert answer(2, "other fields") == ["refused", "it speaks protocol version 2, and the coordinator speaks 1"]
+        assert "no node named '7'" in answer(1, "node", "7", "tcp://127.0.0.1:1")[1]
+        inbox = wait_until(
+            lambda: [c for c in members[0].net_connections() if c.status == psutil.CONN_LISTEN], "a bind"
+        )
+        push.connect(f"tcp://127.0.0.1:{inbox[0].laddr.port}")
+        for frame in junk:
+            push.send(frame)
+    assert "the name is taken" in cli("node", 1, "--coordinator", address, code=2).stderr
+    members.append(start("node", 2, "--coordinator", address))
+    summary = summary_of(head)
+    assert summary["malformed_frames"] == 2 * len(junk) + 1
+    assert summary["fingerprint"] == inline(SCENARIO).summary["fingerprint"]
+    assert [each.wait(PATIENCE) for each in members] == [0] * 3
+
+
+@pytest.mark.parametrize("victim", [0, 2])
+def test_when_a_role_is_killed_the_others_end_by_themselves(start, victim):
+    head, address = coordinator(start, "--steps=1000000")
+    roles = [head, *(start(*role, "--coordinator", address) for role in (["plant"], ["node", 1], ["node", 2]))]
+    logged_past("out", 0)
+    roles.pop(victim).send_signal(signal.SIGKILL)
+    expected = "node 1 died" if victim else "the coordinator is gone"
+    assert [expected in each.communicate(timeout=PATIENCE)[1] for each in roles] == [True] * 3
+    assert [each.returncode for each in roles] == [3] * 3

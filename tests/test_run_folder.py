@@ -1,0 +1,100 @@
+"""The run folder: who can open it, what protects it, and replaying it."""
+
+import json
+import shutil
+import subprocess
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+from helpers import FILTERBED, ROOT, cli, inline, linear, refusal, unavailable, write
+
+import filterbed
+
+FIXTURE = ROOT / "tests/fixtures/format-1"
+
+
+def test_pandas_opens_every_table_unaided():
+    result = inline("crash", trials=12, record=3, central=True)
+    sizes = {path.stem: len(pd.read_parquet(path)) for path in result.folder.glob("*.parquet")}
+    assert sizes == {
+        "metrics": 200 * 5, "central": 200, "trials": 12, "links": 8, "events": 3, "truth": 3 * 200,
+        "readings": 3 * 200 * 5, "estimates": 3 * 200 * 5, "packets": 3 * (200 * 8 - 60 * 4),
+    }  # fmt: skip
+    estimates = pd.read_parquet(result.folder / "estimates.parquet").set_index(["trial", "step", "node"])
+    row = estimates.loc[2, 7, "4"]
+    assert [row.position, row.velocity] == result.estimates[2, 7, 3].tolist()
+    assert list(row.covariance) == result.covariances[2, 7, 3].ravel().tolist()
+    assert result.packets.column_names == ["trial", "step", "sender", "receiver", "fate", "arrival_step", "bytes"]
+
+
+def test_a_folder_of_format_1_opens_whole_replays_and_runs_again():
+    """The fixture was written by the first release and must never be changed."""
+    stored = filterbed.load(shutil.copytree(FIXTURE, "stored"))
+    errors = ((stored.estimates - stored.truth[:, :, None]) ** 2).sum(axis=3)[:, stored.burn_in :]
+    assert np.nanmean(errors) == pytest.approx(stored.summary["mse"])
+    assert stored.covariances.shape == (2, 24, 3, 2, 2) and stored.readings["speed"].shape == (2, 24, 1)
+    assert len(stored.packets) == stored.summary["packets"]["sent"]
+    for again in (filterbed.replay(stored), inline(stored.folder / "scenario.yaml")):
+        np.testing.assert_allclose(again.estimates, stored.estimates, rtol=0, atol=1e-9)
+    assert "Findings" in filterbed.report(stored).read_text()
+
+
+def test_a_folder_from_a_later_version_or_from_nowhere_is_explained():
+    write("later/run.json", {"format": 2})
+    for folder, expected in (("later", "has format 2"), ("absent", "is not a run folder")):
+        with pytest.raises(filterbed.InputError, match=expected):
+            filterbed.load(folder)
+
+
+def test_an_existing_run_is_never_overwritten():
+    inline(linear(), out="out")
+    before = Path("out/run.json").read_bytes()
+    assert "never overwritten" in refusal(linear(), out="out")
+    assert Path("out/run.json").read_bytes() == before
+    assert "cannot be written there" in refusal(linear(), out="out/run.json/below")
+
+
+def test_a_full_disk_is_named_and_leaves_earlier_results_whole():
+    Path("disk").mkdir()
+    mount = "mount -t tmpfs -o size=1m tmpfs disk"
+    if (
+        not shutil.which("unshare")
+        or subprocess.run(["unshare", "-m", "sh", "-c", mount], capture_output=True).returncode
+    ):
+        unavailable("a small disk needs root, to mount it")
+    run = " ".join([*FILTERBED, "run ring"])
+    script = f"{mount}; {run} --out disk/a >&2; {run} --steps 99999 --out disk/b --json; echo $? >code; cp -r disk copy"
+    done = subprocess.run(["unshare", "-m", "sh", "-c", script], capture_output=True, text=True, timeout=300)
+    assert Path("code").read_text() == "3\n"
+    assert "No space left on device" in json.loads(done.stdout)["error"] and "Traceback" not in done.stderr
+    np.testing.assert_array_equal(filterbed.load("copy/a").estimates, inline("ring").estimates)
+    cut_short = filterbed.load("copy/b")
+    assert cut_short.summary["steps"] > 0 and np.isfinite(cut_short.estimates).all()
+
+
+def test_replay_needs_nothing_but_the_folder():
+    trace = write("delays.csv", "delay\n0\n3\n1\n")
+    original = inline("bad_radio", trials=3, steps=60, network={"delay": {"kind": "trace", "file": trace}}, out="out")
+    trace.unlink()
+    Path("out").rename("moved")
+    summary = json.loads(cli("replay", "moved", "--json").stdout)
+    assert summary["fingerprint"] == original.summary["fingerprint"]
+    assert summary["packets"] == original.summary["packets"]
+    assert summary["replay"]["largest_difference"] == 0
+
+
+def test_replay_tries_another_filter_on_the_very_same_history():
+    crash = {"kind": "crash", "node": 2, "start": 25, "end": 40}
+    original = inline("bad_radio", trials=3, steps=60, faults=[crash])
+    other = filterbed.replay(original, filter="relay")
+    assert other.packets.drop_columns("bytes").equals(original.packets.drop_columns("bytes"))
+    np.testing.assert_array_equal(np.isnan(other.estimates), np.isnan(original.estimates))
+    assert other.summary["mse"] < original.summary["mse"]
+
+
+def test_replay_says_when_the_log_has_no_packet_to_go_by():
+    other = filterbed.replay(inline("ring", filter="local"), filter="intersection")
+    assert other.summary["fingerprint"] == inline("ring").summary["fingerprint"]
+    assert "did not send 1,600" in other.summary["warnings"][0]

@@ -1,0 +1,148 @@
+"""compare and sweep: their numbers, and what happens when points fail, workers die or the user interrupts."""
+
+import csv
+import json
+import signal
+import sys
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+from helpers import PATIENCE, cli, inline, linear, wait_gone, wait_until, write
+from scipy import stats
+
+import filterbed
+
+# Waits at its first step for as long as a file named after its option exists, and says which process waits.
+GATED = """\
+import os, pathlib, time
+from filterbed.nodes.filters.local import Local
+import filterbed
+
+class Gated(Local):
+    class Options(filterbed.Options):
+        gate: int = 0
+
+    def setup(self):
+        here = pathlib.Path(__file__).parent
+        while (here / f"closed{self.options.gate}").exists():
+            (here / f"waiting-{os.getpid()}").touch()
+            time.sleep(0.05)
+        if self.options.gate == 98:
+            raise ValueError("a bad point")
+        if self.options.gate == 99:
+            os._exit(9)
+"""
+
+
+def waiting_process():
+    return int(wait_until(lambda: list(Path().glob("waiting-*")), "a worker to wait")[0].name.partition("-")[2])
+
+
+def test_compare_pairs_the_filters_between_local_and_central():
+    study = filterbed.compare("fading", ["intersection", "fading_consensus"], trials=30, steps=40)
+    table = study.table.to_pandas().set_index("filter")
+    assert list(table.index) == ["local", "intersection", "fading_consensus", "central"]
+    assert table.mse["central"] < table.mse["intersection"] < table.mse["fading_consensus"] < table.mse["local"]
+
+    runs = [inline("fading", filter=name, trials=30, steps=40, record=30) for name in table.index[1:3]]
+    errors = [((run.estimates - run.truth[:, :, None])[:, 10:] ** 2).sum(axis=3).mean(axis=(1, 2)) for run in runs]
+    row = table.loc["fading_consensus"]
+    assert [row.mse_low, row.mse_high] == pytest.approx(stats.ttest_1samp(errors[1], 0).confidence_interval())
+    assert [row.difference_low, row.difference_high] == pytest.approx(
+        stats.ttest_rel(errors[1], errors[0]).confidence_interval()
+    )
+    assert row.bytes_per_step == pytest.approx(runs[1].packets.to_pandas().bytes.sum() / (30 * 40))
+    assert row.bound_held and table.bytes_per_step["local"] == 0
+
+
+def test_compare_says_when_a_bound_did_not_hold_and_refuses_a_misspelt_filter():
+    shown = cli(
+        "compare", "resolution", "soft_measurement", "--set=network.loss=0.7", "--trials=100", "--steps=40"
+    ).stdout
+    assert "did not hold for “soft_measurement”" in shown
+    assert "did you mean 'relay'" in cli("compare", "fading", "rellay", code=2).stderr
+
+
+def test_a_sweep_is_the_grid_of_single_runs():
+    write("s.json", linear(trials=5))
+    cli("sweep", "s.json", "--vary=network.loss=0,0.5", "--vary=filter=local,{kind: relay, window: 2}", "--out=out")
+    table = pd.read_parquet("out/table.parquet")
+    assert list(zip(table["network.loss"], table["filter"], strict=True)) == [
+        (0, "local"), (0, "relay(window=2)"), (0.5, "local"), (0.5, "relay(window=2)"),
+    ]  # fmt: skip
+    single = inline("s.json", network={"loss": 0.5}, filter={"kind": "relay", "window": 2}).summary
+    assert (table.mse[3], table.fingerprint[3]) == (single["mse"], single["fingerprint"])
+    np.testing.assert_allclose(pd.read_csv("out/table.csv").mse, table.mse)
+    assert Path("out/figure.pdf").read_bytes().startswith(b"%PDF")
+    assert "a different study" in cli("sweep", "s.json", "--vary=seed=1,2", "--out=out", code=2).stderr
+
+
+def test_a_failing_point_is_recorded_and_the_rest_go_on():
+    write("gated.py", GATED)
+    study = filterbed.sweep(linear(filter="gated.py:Gated"), {"filter.gate": [99, 98, "=1+1", 0]}, jobs=1)
+    rows = study.summary["rows"]
+    assert [row["status"] for row in rows] == ["failed", "failed", "refused", "completed"]
+    assert "exit code 9" in rows[0]["error"] and "a bad point" in rows[1]["error"]
+    with (study.folder / "table.csv").open() as file:
+        assert list(csv.reader(file))[3][0] == "'=1+1"
+
+
+def test_a_varied_key_or_a_set_that_has_no_effect_is_pointed_out():
+    scenario = linear(network={"links": [{"from": 1, "to": 2, "loss": 0.1}]})
+    vary = {"network.loss": np.array([0.2, 0.4]), "plant.Q": [np.eye(2), 2 * np.eye(2)]}
+    warnings = filterbed.sweep(scenario, vary, sensor={"R": 3}).summary["warnings"]
+    assert [warning.partition(" has no effect")[0] for warning in warnings] == ["sensor.R", "network.loss"]
+
+
+@pytest.mark.parametrize("ending", [signal.SIGINT, signal.SIGKILL])
+def test_an_interrupted_sweep_resumes(start, ending):
+    write("gated.py", GATED)
+    command = (
+        "sweep",
+        write("s.json", linear(filter="gated.py:Gated")),
+        "--vary=filter.gate=0,1,2",
+        "--jobs=1",
+        "--json",
+    )
+    gate = write("closed1", "")
+    sweep = start(*command)
+    waiting_process()
+    first = wait_until(lambda: list(Path("runs").glob("*/points/0000/run.json")), "the first point")[0]
+    workers, written = sweep.children(), first.stat().st_mtime_ns
+    sweep.send_signal(ending)
+    assert sweep.wait(PATIENCE) == (130 if ending == signal.SIGINT else -ending)
+    wait_gone(workers)
+    gate.unlink()
+    done = cli(*command)
+    assert "1 of 3 points done already" in done.stderr and first.stat().st_mtime_ns == written
+    assert [row["status"] for row in json.loads(done.stdout)["rows"]] == ["completed"] * 3
+
+
+def test_on_dask_the_results_are_the_same_though_a_worker_is_killed(start):
+    write("gated.py", GATED)
+    scheduler = (
+        "--host=127.0.0.1",
+        "--port=0",
+        "--no-dashboard",
+        "--dashboard-address=127.0.0.1:0",
+        "--scheduler-file=dask.json",
+    )
+    start(*scheduler, program=[sys.executable, "-m", "distributed.cli.dask_scheduler"])
+    address = json.loads(wait_until(lambda: Path("dask.json").exists() and Path("dask.json").read_text(), "Dask"))[
+        "address"
+    ]
+    options = ("--host=127.0.0.1", "--nthreads=1", "--no-nanny", "--no-dashboard", "--dashboard-address=127.0.0.1:0")
+    workers = [
+        start(address, *options, program=[sys.executable, "-m", "distributed.cli.dask_worker"]) for _ in range(2)
+    ]
+    command = ("sweep", write("s.json", linear(filter="gated.py:Gated")), "--vary=filter.gate=0,1", "--vary=seed=1,2,3")
+    gate = write("closed1", "")
+    sweep = start(*command, "--dask", address, "--out=dask")
+    busy = waiting_process()
+    next(worker for worker in workers if worker.pid == busy).kill()
+    gate.unlink()
+    assert sweep.wait(PATIENCE) == 0
+    cli(*command, "--out=here")
+    assert Path("dask/table.csv").read_text() == Path("here/table.csv").read_text()
