@@ -86,7 +86,8 @@ class Inbox:
             numbers = np.where(broken, 0, numbers)
         twice = codec.to_array(packet.twice, (self._trials,), "u1") > 0 if packet.twice else None
         for delay in np.unique(outcomes[outcomes >= 0]).tolist() if longest or now > packet.step else [0]:
-            arrived = outcomes == delay
+            if not (arrived := outcomes == delay).any():
+                continue
             kept = (
                 numbers[:, arrived] if delay else numbers
             )  # a long wait should not keep the other trials' numbers alive

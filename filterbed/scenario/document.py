@@ -174,8 +174,8 @@ class _Builder:
             if event.value in own:
                 cause = f"{key_text(inner)} is a duplicate key; it was set on line {self.lines[inner]}"
                 self.duplicates.append((line, self._at(line, cause)))
-            self.lines[inner] = line
-            own[event.value] = self._value(next(self._events), inner)
+            self.lines.setdefault(inner, line)
+            own.setdefault(event.value, self._value(next(self._events), inner))
         merged = own.pop("<<", [])
         for base in merged if isinstance(merged, list) else [merged]:
             if not isinstance(base, dict):

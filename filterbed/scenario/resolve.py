@@ -13,6 +13,7 @@ from filterbed.scenario.resolve_system import (
     resolve_cross_covariance,
     resolve_plant,
     resolve_sensor,
+    state_names,
 )
 from filterbed.scenario.shapes import Shapes
 from filterbed.scenario.validation import validate
@@ -40,7 +41,7 @@ def resolve(document: Document, kinds: KindResolver) -> Plan:
 
     recording = None
     if plant and plant.recording and nodes and all(nodes):
-        recording = read_recording(document, plant.recording, plant.states or [], usable)
+        recording = read_recording(document, plant.recording, state_names(plant), usable)
     steps, burn_in = _length(document, top, period, recording, recorded=not plant or bool(plant.recording))
     shapes = Shapes(document, steps)
     plant_plan = resolve_plant(document, shapes, plant) if plant else None

@@ -31,7 +31,11 @@ class Settings:
         return (*self.own, name) if self._is_own(name) or self[name] is None else ("sensor", name)
 
 
-def count_states(plant: sections.Plant) -> int:
+def state_names(plant: sections.Plant) -> list[str]:
+    return plant.states or [f"x{i + 1}" for i in range(_count_states(plant))]
+
+
+def _count_states(plant: sections.Plant) -> int:
     if plant.A.shape:
         return plant.A.shape[0]
     return len(plant.states or ()) or (plant.P0.shape[0] if plant.P0.shape else len(plant.x0))
@@ -42,12 +46,12 @@ def _per_state(states: int) -> Size:
 
 
 def resolve_plant(document: Document, shapes: Shapes, plant: sections.Plant) -> Plan:
-    n = count_states(plant)
+    n = _count_states(plant)
     if n > limits.DIMENSION:
         document.complain(("plant",), f"has {n:,} states; the limit is {limits.DIMENSION}")
         document.stop_on_problems()
     states = _per_state(n)
-    names = plant.states or [f"x{i + 1}" for i in range(n)]
+    names = state_names(plant)
     if len(names) != n:
         document.complain(("plant", "states"), f"has {counted(len(names), 'name')}, but A has {counted(n, 'row')}")
     if len(set(names)) < len(names) or set(names) & set(_TABLE_COLUMNS):

@@ -135,15 +135,15 @@ class Table:
             return float(text.lower() == "true")
         if not _NUMBER.fullmatch(text) or math.isinf(value := float(text.replace(",", "."))):
             raise self._error(line, f"{cell[:40]!r} in the column '{name}' is not a finite number")
+        if self._delimiter == "," and re.fullmatch(r"[-+]?[1-9]\d{0,2},\d{3}", text):
+            raise self._error(line, f"{cell!r} may have a decimal comma or a thousands separator; use a point")
         for mark in ".,":
             if mark in text:
                 self._decimal_marks.setdefault(mark, line)
         if len(self._decimal_marks) == 2:
             point, comma = self._decimal_marks["."], self._decimal_marks[","]
             cause = f"mixes decimal points (line {point}) and commas (line {comma}); remove thousands separators"
-            raise self._error(line, cause)
-        if self._delimiter == "," and re.fullmatch(r"[-+]?[1-9]\d{0,2},\d{3}", text):
-            raise self._error(line, f"{cell!r} may have a decimal comma or a thousands separator; use a point")
+            raise self._error(max(point, comma), cause)
         return value
 
 
