@@ -29,6 +29,7 @@ SAVED = {
     "semicolons and decimal commas": TABLE.replace(",", ";").replace(".", ","),
     "tabs": TABLE.replace(",", "\t"),
     "spaces": "time pos left_a left_b right\n 0 1.5   1.25 NA -0.5\n1 1.75 NA 2.5 NA\n2 2 NA NA NA\n3 2.25 2.125 2.75 .1",
+    "comments, and an error in a column that is not used": TABLE.replace("\n1,", "\n# paused, then\n#VALUE!,"),
     "a title": "Test drive, right lane, 3 May\n\n" + TABLE,
     "empty rows": TABLE.replace("\n2,", "\n\n,,,,\n2,") + "\n,,,,\n",
     "other names": TABLE.replace("pos,left a,left b,right", ' POS ,"Left  A",LEFT_B,Right'),
@@ -57,6 +58,7 @@ def test_a_table_means_the_same_however_it_was_saved(form):
         (TABLE.replace("right", "rigt"), "t.csv:1: has no column 'right'; did you mean 'rigt'?"),
         (TABLE.replace("time", "right"), "t.csv:1: has 2 columns named 'right'"),
         (SAVED["spaces"].replace("2 2 NA", "2 2"), "t.csv:4: has 4 values under 5 names"),
+        (TABLE + "end of log", "t.csv:6: 'end of log' is not a row of the table"),
         (TABLE.partition("\n")[0], "has no rows"),
     ],
 )

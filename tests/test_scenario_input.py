@@ -44,6 +44,12 @@ def test_encodings_and_line_ends(encoding, newline):
     assert plan(path) == plan(write("plain.yaml", TEXT))
 
 
+def test_comments_in_any_code_page():
+    text = TEXT.replace("Messgröße", "センサー　測定").replace("côté", "a")
+    write("s.yaml", "").write_bytes(text.encode("cp932"))
+    assert plan("s.yaml") == plan(write("plain.yaml", text))
+
+
 @pytest.mark.parametrize("layout", [{"indent": "\t"}, {"separators": (",", ":")}])
 def test_json(layout):
     assert plan(write("s.json", json.dumps(load(TEXT), **layout))) == plan(write("plain.yaml", TEXT))

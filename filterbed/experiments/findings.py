@@ -18,10 +18,10 @@ def _sentence(text: str) -> str:
 
 def _honesty(nees: float, what: str) -> str:
     if nees > 1.25:
-        return f"The filter is overconfident: its {what} is {figure(nees)}, where 1 is honest."
+        return f"The filter is overconfident: its {what} is {figure(nees, 3)}, where 1 is honest."
     if nees < 0.8:
-        return f"The filter is cautious: its {what} is {figure(nees)}, where 1 is honest."
-    return f"The reported covariance is about honest: its {what} is {figure(nees)}."
+        return f"The filter is cautious: its {what} is {figure(nees, 3)}, where 1 is honest."
+    return f"The reported covariance is about honest: its {what} is {figure(nees, 3)}."
 
 
 def of_run(result: Result) -> list[str]:

@@ -5,6 +5,7 @@ of them draws from a stream of its own, whether or not a packet is sent, so chan
 """
 
 import json
+import math
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
@@ -139,10 +140,13 @@ def schedule_share(model: Model) -> float:
     return float(schedule.share(len(model.names))) if schedule else 1.0
 
 
+def survival_rate(model: Model, faults: dict[str, Any]) -> float:
+    """The long-run share of a link's packets that are neither lost nor corrupted."""
+    hazards = [kinds.build(topic, faults.get(topic)) for topic in ("loss", "corrupt")]
+    return math.prod(1 - float(hazard.rate(_long_run(model))) for hazard in hazards if hazard)
+
+
 def delivery_rate(model: Model, link: Link) -> float:
     """The long-run share of packets that arrive in the step they were sent, outside the faults of the timeline."""
-    rate = schedule_share(model) * float((typical_delays(model, link.faults) == 0).mean())
-    for topic in ("loss", "corrupt"):
-        if fault := kinds.build(topic, link.faults.get(topic)):
-            rate *= 1 - fault.rate(_long_run(model))
-    return rate
+    on_time = float((typical_delays(model, link.faults) == 0).mean())
+    return schedule_share(model) * on_time * survival_rate(model, link.faults)

@@ -19,6 +19,7 @@ from filterbed.scenario.text import read_text
 _DELIMITERS = ("\t", ";", ",", "|", " ")
 _HEADER_WITHIN = 50  # lines
 _NO_VALUE = {"", "nan", "na", "n/a", "#n/a", "null", "none"}
+_COMMENT = re.compile(r"#(?![A-Z/0]+[!?]?([,;\t|]|$)|N/A)")  # but not a spreadsheet's #VALUE! or #N/A
 _NUMBER = re.compile(r"[-+]?([0-9]+([.,][0-9]*)?|[.,][0-9]+)([eE][-+]?[0-9]+)?")
 
 
@@ -41,7 +42,7 @@ class Table:
         self._rows = [
             (number, self._cells(number, line))
             for number, line in enumerate(lines[start:], start=start + 1)
-            if (line.strip(" ") and not line.startswith("#")) or line.startswith("#N/A")
+            if line.strip(" ") and not _COMMENT.match(line)
         ]
         self._rows = [(number, cells) for number, cells in self._rows if cells != self.names]
         filled = [number for number, cells in self._rows if any(cells)]
@@ -125,6 +126,8 @@ class Table:
             if self._delimiter != " " and any(cells[width:]):
                 hint = "; decimal commas need semicolons between cells" if self._delimiter == "," else ""
                 raise self._error(number, f"has {len(cells)} values under {width} names{hint}")
+            if len(cells) == 1 < width and cells[0] and not _NUMBER.fullmatch(cells[0]):
+                raise self._error(number, f"{cells[0][:40]!r} is not a row of the table; start a comment with #")
             cells.extend([""] * (width - len(cells)))
 
     def _number(self, line: int, name: str, cell: str) -> float:

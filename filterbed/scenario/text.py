@@ -28,7 +28,7 @@ def read_text(path: Path, limit: int) -> str:
         raise InputError(f"{path}: is larger than the limit of {limit // 1_000_000} MB")
     text = _decode(data)
     if text is None or "\0" in text:
-        raise InputError(f"{path}: is not a text file in UTF-8, UTF-16 or Windows-1252; save it as UTF-8")
+        raise InputError(f"{path}: is not a text file; save it as UTF-8")
     return text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a")
 
 
@@ -36,9 +36,8 @@ def _decode(data: bytes) -> str | None:
     encodings = [encoding for mark, encoding in _MARKS if data.startswith(mark)][:1]
     if not encodings and b"\0" in data[:200]:  # UTF-16 with no mark: ASCII leaves every other byte zero
         encodings = ["utf-16-le" if data[1:200:2].count(0) > data[0:200:2].count(0) else "utf-16-be"]
-    for encoding in encodings or ["utf-8", "cp1252"]:
-        try:
-            return data.decode(encoding)
-        except UnicodeDecodeError:
-            continue
-    return None
+    try:
+        return data.decode(encodings[0] if encodings else "utf-8")
+    except UnicodeDecodeError:
+        # A Windows code page. They agree on ASCII, so a wrong guess can change only names and comments.
+        return None if encodings else data.decode("cp1252", errors="replace")

@@ -11,7 +11,7 @@ from filterbed.linalg import Array
 from filterbed.nodes.filters.base import Estimate, Filter, Packet
 from filterbed.nodes.filters.conditions import Condition
 from filterbed.nodes.filters.sequential import SequentialFilter, correlation_refusal
-from filterbed.protocol.link import schedule_share, typical_delays
+from filterbed.protocol.link import schedule_share, survival_rate, typical_delays
 from filterbed.scenario import values
 from filterbed.scenario.model import Model
 
@@ -97,10 +97,12 @@ def _upstream(model: Model, node: int, most_hops: int) -> dict[int, int]:
 
 
 def default_window(model: Model) -> int:
-    """The longest path, at the slowest link's usual delay plus the wait for a turn, with steps to spare."""
+    """The longest path, at the slowest link's usual delay plus the wait to get through, with steps to spare."""
     nodes = range(0, len(model.names), -(-len(model.names) // 16))
     hops = max(max(_upstream(model, node, _MOST_HOPS).values()) for node in nodes)
     delays = {repr(faults.get("delay")): faults for faults in model.plan["profiles"]}
     delay = max((np.quantile(typical_delays(model, faults), 0.9) for faults in delays.values()), default=0)
-    wait = 1 / max(schedule_share(model), 1 / _LONGEST_DEFAULT)
+    rates = [survival_rate(model, faults) for faults in model.plan["profiles"]]
+    survival = np.median([rates[profile] for *_, profile in model.plan["links"]] or [1])
+    wait = 1 / max(schedule_share(model) * survival, 1 / _LONGEST_DEFAULT)
     return min(math.ceil(hops * (delay + wait)) + _SPARE_STEPS, _LONGEST_DEFAULT)
