@@ -21,7 +21,7 @@ class Measured:
 
 
 def run(*arguments, watch_memory=False):
-    """Watching memory costs time, so a run is measured for one or the other."""
+    """Watching memory costs a little time."""
     with tempfile.TemporaryDirectory() as folder, tempfile.TemporaryFile() as output:
         start = time.perf_counter()
         command = [sys.executable, "-m", "filterbed", "run", *map(str, arguments), "--json", "--out", folder]
@@ -33,7 +33,7 @@ def run(*arguments, watch_memory=False):
                 sizes = [(each.name(), each.memory_full_info().pss / 1e6) for each in family]
                 peak = max(peak, sum(size for _, size in sizes))
                 node = max([node, *(size for name, size in sizes if name.startswith("node"))])
-            time.sleep(0.1)
+            time.sleep(0.5)
         if process.wait(3600):
             raise SystemExit(f"failed: {' '.join(command)}")
         seconds = time.perf_counter() - start

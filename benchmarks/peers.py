@@ -16,16 +16,16 @@ LINKS = [(1, 0), (4, 0), (0, 1), (3, 1), (1, 2), (3, 2), (4, 2), (0, 3), (2, 3),
 
 
 def _run_nodes(target, *arguments):
-    """The seconds that the slowest of five processes took for its loop."""
+    """The largest of the figures that five processes report."""
     context = multiprocessing.get_context("spawn")
     seconds = context.Queue()
     processes = [context.Process(target=target, args=(node, seconds, *arguments), daemon=True) for node in range(NODES)]
     for process in processes:
         process.start()
-    slowest = max(seconds.get(timeout=300) for _ in processes)
+    largest = max(seconds.get(timeout=300) for _ in processes)
     for process in processes:
         process.join(30)
-    return slowest
+    return largest
 
 
 def _zmq_node(node, seconds, steps, ports, barrier):
@@ -58,12 +58,28 @@ def bare_zmq(steps):
     return steps / _run_nodes(_zmq_node, steps, context.Array("i", NODES), context.Barrier(NODES))
 
 
+def _sleeper(node, late, period, steps):
+    start, count = time.monotonic(), 0
+    for k in range(steps):
+        for share in (0, 0.4):
+            time.sleep(max(0, start + (k + share) * period - time.monotonic()))
+        count += time.monotonic() > start + (k + 1) * period
+    late.put(100 * count / steps)
+
+
+def sleepers(period, steps):
+    """The % of steps that the worst of five processes overruns by only sleeping: how idle the machine really is."""
+    return _run_nodes(_sleeper, period, steps)
+
+
 def _helics_node(node, seconds, steps, port):
     import helics as h
 
     info = h.helicsCreateFederateInfo()
     h.helicsFederateInfoSetCoreTypeFromString(info, "zmq")
-    h.helicsFederateInfoSetCoreInitString(info, f"--federates=1 --broker_address=tcp://127.0.0.1:{port}")
+    h.helicsFederateInfoSetCoreInitString(
+        info, f"--federates=1 --broker_address=tcp://127.0.0.1:{port} --loglevel=error"
+    )
     h.helicsFederateInfoSetTimeProperty(info, h.HELICS_PROPERTY_TIME_PERIOD, 1)
     federate = h.helicsCreateValueFederate(f"node{node}", info)
     publication = h.helicsFederateRegisterGlobalPublication(federate, f"from{node}", h.HELICS_DATA_TYPE_RAW)
@@ -88,7 +104,9 @@ def helics(steps):
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
         port = probe.getsockname()[1]
-    broker = h.helicsCreateBroker("zmq", "", f"--federates={NODES} --local_interface=tcp://127.0.0.1 --port={port}")
+    broker = h.helicsCreateBroker(
+        "zmq", "", f"--federates={NODES} --local_interface=tcp://127.0.0.1 --port={port} --loglevel=error"
+    )
     try:
         return steps / _run_nodes(_helics_node, steps, port)
     finally:

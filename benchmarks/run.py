@@ -48,7 +48,7 @@ def trials(rounds):
 
 def nodes(rounds):
     def ring(count, **options):
-        return run("ring", f"--set=nodes={count}", "--steps=500", **options)
+        return run("ring", f"--set=nodes={count}", "--steps=300", **options)
 
     large, small, start_up, imports = medians(
         rounds,
@@ -65,21 +65,22 @@ def nodes(rounds):
 def growth(rounds):
     for flag, size in (("steps", 10_000), ("trials", 10_000)):
         commands = [("fading", "--filter=intersection", f"--{flag}={count}") for count in (10 * size, size)]
-        seconds = medians(min(rounds, 1), *(lambda c=c: run(*c).seconds for c in commands))
-        show(f"seconds, {10 * size:,} {flag} beside {size:,}", *seconds, at_most=10)
-        peaks = [run(*command, watch_memory=True).peak for command in commands]
+        runs = [run(*command, watch_memory=True) for command in commands]  # one round, since it takes minutes
+        show(f"seconds, {10 * size:,} {flag} beside {size:,}", *(each.seconds for each in runs), at_most=10)
+        peaks = [each.peak for each in runs]
         show(f"peak MB (PSS) of all processes, {10 * size:,} {flag} beside {size:,}", *peaks, at_most=1.3)
 
 
 def realtime(rounds):
     def overruns(period):
-        arguments = ("fading", "--filter=intersection", "--clock=realtime", f"--set=period={period}ms", "--steps=1000")
-        return 100 * run(*arguments).summary["overruns"] / (5 * 1000)
+        arguments = ("fading", "--filter=intersection", "--clock=realtime", f"--set=period={period}ms", "--steps=500")
+        return 100 * run(*arguments).summary["overruns"] / (5 * 500)
 
     shortest = None
     for period in (10, 7, 5, 4, 3, 2, 1):
-        (share,) = medians(rounds, lambda period=period: overruns(period))
+        share, floor = medians(rounds, lambda p=period: overruns(p), lambda p=period: peers.sleepers(p / 1000, 500))
         show(f"% of node-steps that overran at {period} ms, beside 1", share, 1, at_most=1)
+        print(f"  processes that only sleep overran {floor:.2g}%")
         if share >= 1:
             break
         shortest = period
@@ -93,6 +94,7 @@ if __name__ == "__main__":
     parser.add_argument("names", nargs="*", metavar="NAME", help=f"any of {', '.join(BENCHMARKS)}; all by default")
     parser.add_argument("--rounds", type=int, default=5)
     options = parser.parse_args()
+    os.environ.pop("PYTHONDONTWRITEBYTECODE", None)  # or every start would compile its imports
     if unknown := set(options.names) - set(BENCHMARKS):
         parser.error(f"no such benchmark: {', '.join(unknown)}")
     print(f"{platform.system()} {platform.machine()}, {os.cpu_count()} cores, Python {platform.python_version()}")

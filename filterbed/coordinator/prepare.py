@@ -1,25 +1,23 @@
 """From what the user named to a plan that can run: every check happens here, before anything starts."""
 
-import copy
 import functools
 import operator
 from collections.abc import Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
+from filterbed.coordinator.idle import idle_overrides
+from filterbed.coordinator.resolving import resolve_with
 from filterbed.errors import InputError
 from filterbed.nodes.filters.sequential import correlation_refusal
-from filterbed.nodes.loading import resolve_filter
 from filterbed.nodes.suitability import refusals
-from filterbed.protocol.kinds import KindChecker
 from filterbed.scenario import values
 from filterbed.scenario.bundled import find_scenario
 from filterbed.scenario.document import Document, Key, key_text, read_document
 from filterbed.scenario.model import Model, Plan
-from filterbed.scenario.overrides import Overrides, override, plain_data
-from filterbed.scenario.resolve import DEFAULT_FILTER, read_period, resolve
-from filterbed.scenario.resolve_network import KindResolver
+from filterbed.scenario.overrides import Overrides, plain_data
+from filterbed.scenario.resolve import DEFAULT_FILTER
 
 Source = str | Path | Mapping[str, Any]
 
@@ -73,30 +71,6 @@ def open_scenario(source: Source) -> tuple[str, Document]:
     return path.stem, read_document(path, str(source) if Path(source).expanduser() == path else path.name)
 
 
-def kind_resolver(document: Document, traces: dict[str, bytes], filters: dict[Key, Any]) -> KindResolver:
-    link_faults = KindChecker(document, read_period(document), traces)
-
-    def kinds(topic: str, key: Key, value: Any) -> Any:
-        if topic != "filter":
-            return link_faults(topic, key, value)
-        if key not in filters:
-            filters[key] = resolve_filter(document, key, value)
-        return filters[key]
-
-    return kinds
-
-
-def _resolved(original: Document, overrides: Overrides) -> tuple[Document, Plan, dict[Key, Any], list[str]]:
-    document = replace(
-        original, data=copy.deepcopy(original.data), overridden=set(), problems=[*original.problems], data_files={}
-    )
-    notes = [note for key, value in overrides for note in override(document, key, value)]
-    traces: dict[str, bytes] = {}
-    filters: dict[Key, Any] = {}
-    plan = resolve(document, kind_resolver(document, traces, filters))
-    return document, plan | {"traces": traces}, filters, notes
-
-
 def prepare(source: Source, overrides: Overrides, options: RunOptions) -> Prepared:
     name, document = open_scenario(source)
     prepared = prepare_document(name, document, overrides, options)
@@ -106,7 +80,7 @@ def prepare(source: Source, overrides: Overrides, options: RunOptions) -> Prepar
 
 def prepare_document(name: str, original: Document, overrides: Overrides, options: RunOptions) -> Prepared:
     options = options.checked()
-    document, plan, filters, notes = _resolved(original, overrides)
+    document, plan, filters, notes = resolve_with(original, overrides)
     model = Model(plan)
     for node, cause in refusals(model):
         document.complain(
@@ -127,55 +101,6 @@ def prepare_document(name: str, original: Document, overrides: Overrides, option
         if source.endswith(".py"):
             paths.append((key_text((*key, "kind")), Path(source), f":{kind}"))
     return Prepared(name, plan, scenario, inputs, options, notes, paths)
-
-
-def idle_overrides(original: Document, overrides: Overrides, plan: Plan, count: int | None = None) -> list[str]:
-    """Name each of the first `count` overrides that changes the file and yet not the plan."""
-    notes = []
-    for i, (key, _) in enumerate(overrides[:count]):
-        if key in ("steps", "trials", "seed", "burn_in", "period"):
-            continue
-        try:
-            without, other, _, _ = _resolved(original, overrides[:i] + overrides[i + 1 :])
-        except InputError:
-            continue
-        before = copy.deepcopy(without.data)
-        override(without, *overrides[i])
-        later = any(key == name for name, _ in overrides[i + 1 :])
-        if without.data != before and same_plan(other, plan) and (later or _is_shadowed(without.data, key)):
-            notes.append(no_effect(key))
-    return notes
-
-
-def _is_shadowed(data: dict[str, Any], key: str) -> bool:
-    """False where an override only spells out what was the default anyway, such as a loss of 0."""
-    head = key.split(".")[0]
-    if head == "filter":
-        nodes = data["nodes"] if isinstance(data["nodes"], list) else []
-        return any("filter" in (section or {}) for section in [data.get("sensor"), *nodes])
-    if key.startswith("network.") and key.count(".") == 1:
-        value = data["network"].get(key.split(".")[1])
-        return value not in (0, None, "none", "0", "0ms", "0%") or bool(data["network"].get("links"))
-    return True
-
-
-def same_plan(one: Plan, other: Plan) -> bool:
-    def essence(plan: Plan) -> Plan:
-        used = repr([plan["profiles"], plan["faults"]])
-        traces = {name: data for name, data in plan["traces"].items() if repr(name) in used}
-        schedule = plan["schedule"] if plan["links"] else None
-        return plan | {"traces": traces, "schedule": schedule, "clock": None, "record": None, "central": None}
-
-    return essence(one) == essence(other)
-
-
-def no_effect(key: str) -> str:
-    causes = {
-        "network": "no link takes it (each sets its own, or there is none), or it is the default already",
-        "sensor": "every node sets its own, or it is the default already",
-        "filter": "every node sets its own filter",
-    }
-    return f"{key} has no effect: {causes.get(key.split('.')[0], 'the scenario comes out the same without it')}"
 
 
 def _to_keep(document: Document, plan: Plan, filters: dict[Key, Any]) -> tuple[dict[str, Any], dict[str, Path]]:

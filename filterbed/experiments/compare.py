@@ -3,7 +3,8 @@
 from pathlib import Path
 from typing import Any
 
-from filterbed.coordinator.prepare import RunOptions, Source, idle_overrides, open_scenario, prepare_document
+from filterbed.coordinator.idle import idle_overrides
+from filterbed.coordinator.prepare import RunOptions, Source, open_scenario, prepare_document
 from filterbed.coordinator.replay import every_node_runs
 from filterbed.coordinator.watcher import Watcher
 from filterbed.errors import InputError

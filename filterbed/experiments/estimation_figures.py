@@ -102,8 +102,8 @@ def each_node(result: Result) -> Plot | None:
             means, ("mean squared error", "reported bound"), "o_", COLOURS, strict=False
         ):
             axes[0].plot(values, marker, color=colour, ms=5 if count < 60 else 2.5, label=text)
-        ticks = np.unique(np.linspace(0, len(ranked) - 1, 25).round().astype(int))
-        axes[0].set_xticks(ticks, [literal(ranked[i], 12) for i in ticks], rotation=90 * (max(map(len, ranked)) > 3))
+        ticks = plotting.labelled(len(ranked))
+        axes[0].set_xticks(ticks, [literal(ranked[i], 12) for i in ticks], rotation=90 * (max(map(len, ranked)) > 2))
         axes[0].set(xlabel="node, from best to worst", ylabel="squared error")
         plotting.choose_scale(axes[0], means)
         caption = "Means over the run."

@@ -43,7 +43,7 @@ def topology(result: Result) -> Plot | None:
     )
     figure, (panel,) = panels(1, height=3.9)
     panel.grid(False)
-    named = np.unique(np.linspace(0, count - 1, 25).round().astype(int))
+    named = plotting.labelled(count)
     if len(loss) <= max(_MOST_ARROWS, 2 * count):
         _circle(panel, result.nodes, named, senders, receivers, loss, scale)
         how = (

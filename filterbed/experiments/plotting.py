@@ -77,6 +77,11 @@ def legend(figure: Figure, axes: list[Axes]) -> None:
         figure.legend(list(entries.values()), list(entries), loc="outside upper center", ncols=columns)
 
 
+def labelled(count: int) -> Array:
+    """Which of so many nodes get their name on a figure."""
+    return np.arange(0, count, -(-count // 25))
+
+
 def thinned(values: Array) -> tuple[Array, Array]:
     """Steps and values along the first axis, averaged in runs of steps if there are too many to draw."""
     size = -(-len(values) // MOST_POINTS)

@@ -5,15 +5,8 @@ import math
 from pathlib import Path
 from typing import Any
 
-from filterbed.coordinator.prepare import (
-    RunOptions,
-    Source,
-    idle_overrides,
-    no_effect,
-    open_scenario,
-    prepare_document,
-    same_plan,
-)
+from filterbed.coordinator.idle import idle_overrides, no_effect, same_plan
+from filterbed.coordinator.prepare import RunOptions, Source, open_scenario, prepare_document
 from filterbed.coordinator.watcher import Watcher
 from filterbed.errors import InputError
 from filterbed.experiments.labels import describe_point, labels

@@ -24,6 +24,7 @@ _TYPES = {
     for name, kind in _KINDS.items()
 }
 _MOST_ITEMS = 2**22
+_PACKER = msgpack.Packer()  # `packb` would make one, with its buffer, for every frame
 
 
 class Malformed(ValueError):
@@ -35,7 +36,7 @@ class WrongVersion(Malformed):
 
 
 def encode(message: Message) -> bytes:
-    frame: bytes = msgpack.packb((_NAMES[type(message)], *message))
+    frame: bytes = _PACKER.pack((_NAMES[type(message)], *message))
     return frame
 
 

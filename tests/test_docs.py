@@ -1,0 +1,73 @@
+"""Runs the commands and examples of the README and the docs, with few trials and without their reports."""
+
+import re
+import shlex
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+from helpers import ROOT, SHARED, cli, inline, write
+
+from filterbed.nodes.filters import FILTERS
+from filterbed.protocol.kinds import REGISTRIES
+from filterbed.scenario import sections
+
+PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted(ROOT.glob("docs/*.md"))]
+BLOCKS = [
+    pytest.param(language, text, id=f"{page.stem}-{i}")
+    for page in PAGES
+    for i, (language, text) in enumerate(re.findall(r"```(\w+)\n(.*?)```", page.read_text(), re.S))
+    if language in ("sh", "python", "yaml")
+]
+
+
+@pytest.mark.parametrize(("language", "text"), BLOCKS)
+def test_example(language, text):
+    shutil.copytree(ROOT / "docs/examples", "docs/examples")
+    if language == "yaml":
+        assert inline(write("s.yaml", text)).summary["status"] == "completed"
+    elif language == "python":
+        assert subprocess.run([sys.executable, write("example.py", text)], timeout=300).returncode == 0
+    else:
+        commands = [shlex.split(line.removeprefix("uv run "), comments=True) for line in text.splitlines()]
+        commands = [[word for word in words[1:] if word != "--report"] for words in commands if words[0] == "filterbed"]
+        assert commands
+        for words in commands:
+            if "uwb.csv" in text:
+                if not (SHARED / "data").is_dir():
+                    pytest.skip("the public data sets are not part of the repository")
+                shutil.copytree(SHARED / "data", ".", dirs_exist_ok=True, copy_function=shutil.copyfile)
+                Path().chmod(0o700)
+                words += ["--steps=200"]
+            cli(*words, *["--trials=2"] * (words[0] in ("run", "compare", "sweep")))
+
+
+def test_the_worked_example_is_shown_as_it_is():
+    assert (ROOT / "docs/examples/kalman_consensus.py").read_text() in (ROOT / "docs/own-filter.md").read_text()
+
+
+def test_links_lead_somewhere():
+    links = [
+        (page, *link) for page in PAGES for link in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text())
+    ]
+    assert links
+    for page, file, anchor in links:
+        target = page.parent / file if file else page
+        assert target.exists(), (page.name, file)
+        if anchor:
+            headings = re.findall(r"^#+ (.*)", target.read_text(), re.M)
+            assert anchor in [re.sub(r"[^\w -]", "", each).lower().replace(" ", "-") for each in headings], (
+                file,
+                anchor,
+            )
+
+
+def test_every_key_kind_and_option_is_documented():
+    models = [sections.Scenario, sections.Plant, sections.Node, sections.Network, *sections.FAULTS.values()]
+    registries = [*REGISTRIES.values(), {name: kind.Options for name, kind in FILTERS.items()}]
+    models += [model for registry in registries for model in registry.values()]
+    words = {field.alias or name for model in models for name, field in model.model_fields.items()}
+    code = " ".join(re.findall(r"`([^`\n]+)`", "".join(page.read_text() for page in PAGES)))
+    assert words.union(*registries) - set(re.findall(r"\w+", code)) == set()
