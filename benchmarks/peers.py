@@ -68,7 +68,7 @@ def _sleeper(node, late, period, steps):
 
 
 def sleepers(period, steps):
-    """The % of steps that the worst of five processes overruns by only sleeping: how idle the machine really is."""
+    """The % of steps that the worst of five processes overruns by only sleeping: a test of the machine."""
     return _run_nodes(_sleeper, period, steps)
 
 
@@ -77,9 +77,7 @@ def _helics_node(node, seconds, steps, port):
 
     info = h.helicsCreateFederateInfo()
     h.helicsFederateInfoSetCoreTypeFromString(info, "zmq")
-    h.helicsFederateInfoSetCoreInitString(
-        info, f"--federates=1 --broker_address=tcp://127.0.0.1:{port} --loglevel=error"
-    )
+    h.helicsFederateInfoSetCoreInitString(info, f"--broker_address=tcp://127.0.0.1:{port} --loglevel=error")
     h.helicsFederateInfoSetTimeProperty(info, h.HELICS_PROPERTY_TIME_PERIOD, 1)
     federate = h.helicsCreateValueFederate(f"node{node}", info)
     publication = h.helicsFederateRegisterGlobalPublication(federate, f"from{node}", h.HELICS_DATA_TYPE_RAW)

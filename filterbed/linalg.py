@@ -27,7 +27,8 @@ _SMALL = 8  # rows
 
 
 def _is_many(matrices: Array) -> bool:
-    return matrices.size >= _MANY * matrices.shape[-1] * matrices.shape[-2] and matrices.shape[-1] <= _SMALL
+    shape: tuple[int, ...] = matrices.shape
+    return matrices.size >= _MANY * shape[-1] * shape[-2] and shape[-1] <= _SMALL
 
 
 def stack(arrays: list[Array]) -> Array:
@@ -56,11 +57,10 @@ def product(left: Array, right: Array) -> Array:
 
 def weighted_sum(weights: Array, arrays: Array) -> Array:
     """Over the first axis of `arrays`, with weights [array, trial]."""
-    result: Array
     if weights.shape[1] == 1:
-        result = weights.T.dot(arrays.reshape(len(arrays), -1)).reshape(arrays.shape[1:])
-    else:
-        result = np.einsum("st,st...->t...", weights, arrays)
+        flat: Array = weights.T.dot(arrays.reshape(len(arrays), -1))
+        return flat.reshape(arrays.shape[1:])
+    result: Array = np.einsum("st,st...->t...", weights, arrays)
     return result
 
 

@@ -10,7 +10,7 @@ EXACT = {"rtol": 0, "atol": 1e-9}
 NODES = linear()["nodes"]
 
 
-def kalman(result, trial, heard, until=40, start=([1, -1], np.eye(2))):
+def kalman(result, trial, heard, until=40, start=([1, -1], [[1, 0], [0, 1]])):
     """FilterPy's estimates from the readings of the nodes `heard(k)`, step by step."""
     kf = KalmanFilter(dim_x=2, dim_z=1)
     kf.x, kf.P = np.array(start[0], float), np.array(start[1], float)

@@ -28,7 +28,8 @@ SAVED = {
     "plain": TABLE,
     "semicolons and decimal commas": TABLE.replace(",", ";").replace(".", ","),
     "tabs": TABLE.replace(",", "\t"),
-    "spaces": "time pos left_a left_b right\n 0 1.5   1.25 NA -0.5\n1 1.75 NA 2.5 NA\n2 2 NA NA NA\n3 2.25 2.125 2.75 .1",
+    "spaces": "time pos left_a left_b right\n 0 1.5   1.25 NA -0.5\n1 1.75 NA 2.5 NA\n"
+    "2 2 NA NA NA\n3 2.25 2.125 2.75 .1",
     "comments, and an error in a column that is not used": TABLE.replace("\n1,", "\n# paused, then\n#VALUE!,"),
     "a title": "Test drive, right lane, 3 May\n\n" + TABLE,
     "empty rows": TABLE.replace("\n2,", "\n\n,,,,\n2,") + "\n,,,,\n",

@@ -53,13 +53,25 @@ def test_one_mistake_gives_one_line(right, wrong, expected):
 def test_all_mistakes_come_at_once_with_exit_code_2_and_nothing_started():
     text = FADING
     for right, wrong in [
-        ("burn_in", "burnin"), ("P0: 0.01", "P0: -1"), ("0.10, 0.85", "0.10, 0.8"), ("0, 20, 23", "0, 20"),
+        ("burn_in", "burnin"), ("Q: 1", "Q: .nan"), ("from: 1, to: 2", "to: 2"),
+        ("P0: 0.01", "P0: -1"), ("0.10, 0.85", "0.10, 0.8"), ("0, 20, 23", "0, 20"),
         ("R: 0.4", "R: 0.4, R: 1"), ("from: 5, to: 1", "from: 9, to: 1"), ("loss: 0.17", "loss: 17"),
         ("fading_consensus", "kalman"),
     ]:  # fmt: skip
         text = text.replace(right, wrong, 1)
     done = cli("run", write("s.yaml", text), "--json", code=2)
-    assert [line.split(":")[1] for line in done.stderr.splitlines()] == ["3", "11", "16", "18", "19", "25", "27", "39"]
+    assert [line.split(":")[1] for line in done.stderr.splitlines()] == [
+        "3",
+        "9",
+        "11",
+        "16",
+        "18",
+        "19",
+        "25",
+        "26",
+        "27",
+        "39",
+    ]
     assert done.stdout == "" and not Path("runs").exists()
 
 

@@ -11,6 +11,8 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 from filterbed.coordinator.launcher import Launcher, Who, describe_exit
+from filterbed.coordinator.live import LiveAssembler
+from filterbed.coordinator.observed import Assembler
 from filterbed.coordinator.recorder import Recorder
 from filterbed.coordinator.roster import PLANT, Roster
 from filterbed.coordinator.watcher import Interrupted, Watcher
@@ -37,6 +39,8 @@ class Cluster:
 
 class Coordinator:
     """The part that both clocks share."""
+
+    _assembler: Assembler | LiveAssembler
 
     def __init__(self, cluster: Cluster) -> None:
         self.recorder, self.roster, self.watcher = cluster.recorder, cluster.roster, cluster.watcher
@@ -68,9 +72,6 @@ class Coordinator:
 
     async def conduct(self) -> None:
         """From the start to the last report."""
-        raise NotImplementedError
-
-    def take(self, member: int, message: messages.Truth | messages.Report) -> None:
         raise NotImplementedError
 
     def settle(self) -> None:
@@ -149,9 +150,9 @@ class Coordinator:
             case _ if member is None:
                 raise codec.Malformed("from a stranger")
             case messages.Truth() if member == PLANT:
-                self.take(member, message)
+                self._assembler.add_truth(message)
             case messages.Report() if member != PLANT:
-                self.take(member, message)
+                self._assembler.add_report(member, message)
                 self.recorder.add_flags(member, message)
             case messages.Ready():
                 self.on_ready(member)

@@ -29,7 +29,7 @@ class RealtimeCoordinator(Coordinator):
         super().__init__(cluster)
         assert self.model.period
         self._period: float = self.model.period
-        self._assembler = LiveAssembler(self.model)
+        self._assembler: LiveAssembler = LiveAssembler(self.model)
         self._zero = math.inf
         self._to_restart: set[int] = set()
 
@@ -62,12 +62,6 @@ class RealtimeCoordinator(Coordinator):
                 if assembler.closed < min(self._step(-_PLANT_SILENCE), self.model.steps):
                     raise RunError(f"the plant has published nothing for {_PLANT_SILENCE:g} s")
                 self._show()
-
-    def take(self, member: int, message: messages.Truth | messages.Report) -> None:
-        if isinstance(message, messages.Truth):
-            self._assembler.add_truth(message)
-        else:
-            self._assembler.add_report(member, message)
 
     def settle(self) -> None:
         reported = self._assembler.reported

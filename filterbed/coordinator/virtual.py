@@ -17,7 +17,7 @@ _REMIND_EVERY = 30.0
 class VirtualCoordinator(Coordinator):
     def __init__(self, cluster: Cluster) -> None:
         super().__init__(cluster)
-        self._assembler = Assembler(self.model)
+        self._assembler: Assembler = Assembler(self.model)
         self._named: dict[int, float] = {}
 
     async def conduct(self) -> None:
@@ -35,12 +35,6 @@ class VirtualCoordinator(Coordinator):
                 self.watcher.progress(self.recorder.progress())
             elif time.monotonic() > moved_at + _SLOW:
                 self._name_the_slow()
-
-    def take(self, member: int, message: messages.Truth | messages.Report) -> None:
-        if isinstance(message, messages.Truth):
-            self._assembler.add_truth(message)
-        else:
-            self._assembler.add_report(member, message)
 
     def settle(self) -> None:
         for observed, sent in self._assembler.complete():

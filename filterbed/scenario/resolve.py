@@ -127,18 +127,24 @@ def _length(
 
 
 def _network(document: Document, data: dict[str, Any], plan: Plan, kinds: KindResolver) -> Plan:
-    network = validate(document, ("network",), sections.Network, data.get("network") or {})
+    written, links = data.get("network") or {}, []
+    if isinstance(written, dict) and isinstance(written.get("links"), list):
+        links = [
+            validate(document, ("network", "links", i), sections.Link, each) for i, each in enumerate(written["links"])
+        ]
+        written = written | {"links": None}
+    network = validate(document, ("network",), sections.Network, written)
     names = _names(document, data, len(plan["nodes"]))
     if not names:
         return {}
     resolver = NetworkResolver(document, names, plan["period"], kinds)
-    result: Plan = {"links": None}
+    result = resolver.links(network or sections.Network(), links)
     if network:
-        result = resolver.links(network)
         result["schedule"] = network.schedule and kinds("schedule", ("network", "schedule"), network.schedule)
     faults = data["faults"] if isinstance(data.get("faults"), list) else []
+    known_links = result["links"] if network and all(links) else None
     result["faults"] = [
-        resolver.fault(("faults", i), fault, result["links"], plan["nodes"]) for i, fault in enumerate(faults)
+        resolver.fault(("faults", i), fault, known_links, plan["nodes"]) for i, fault in enumerate(faults)
     ]
     return result
 

@@ -40,12 +40,14 @@ class NetworkResolver:
         self._document, self._names, self._period, self._kinds = document, names, period, kinds
         self._positions = {name: position for position, name in enumerate(names)}
 
-    def links(self, network: sections.Network) -> Plan:
+    def links(self, network: sections.Network, listed_links: list[sections.Link | None]) -> Plan:
         """`links` as [sender, receiver, weight, profile], and the distinct fault `profiles` that they share."""
         defaults = self._link_faults(("network",), network)
         links = {pair: (weight, defaults | faults) for pair, (weight, faults) in self._base_links(network).items()}
         listed: set[Pair] = set()
-        for i, link in enumerate(network.links):
+        for i, link in enumerate(listed_links):
+            if link is None:
+                continue
             key = ("network", "links", i)
             sender, receiver = (self._node((*key, "from"), link.sender), self._node((*key, "to"), link.receiver))
             faults = self._link_faults(key, link)

@@ -250,3 +250,16 @@ class Scenario(Options):
     network: Any = None
     faults: list[Any] = Field(default_factory=list)
     filter: Any = None
+
+
+# What takes the place of a bad value while the rest of its section is checked; None leaves the key out. No stand-in
+# can be the cause of a further mistake, which is why the noises are huge.
+_OF_A_SENSOR = {"R": 1e100} | dict.fromkeys(
+    ("S", "bias", "detection", "fading", "resolution", "saturation", "every", "schedule", "x0", "P0", "name")
+)
+STAND_INS: dict[type, dict[str, Any]] = {
+    Scenario: dict.fromkeys(("trials", "seed", "burn_in", "period", "cross_covariance", "faults")),
+    Plant: {"Q": 1e100, "x0": 0, "P0": 0, "nonlinearity": None, "multiplicative": None},
+    Sensor: _OF_A_SENSOR,
+    Node: _OF_A_SENSOR,
+}

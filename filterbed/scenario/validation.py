@@ -7,6 +7,7 @@ from pydantic import BaseModel, ValidationError
 
 from filterbed.errors import suggest
 from filterbed.scenario.document import Document, Key
+from filterbed.scenario.sections import STAND_INS
 from filterbed.scenario.values import describe, match_kind
 
 Section = TypeVar("Section", bound=BaseModel)
@@ -26,7 +27,12 @@ _CAUSES = {
 
 
 def validate(document: Document, key: Key, section: type[Section], data: Any) -> Section | None:
-    """The section, or None if it cannot be used. Unknown and bad optional keys are reported and left out."""
+    """The section, or None if it cannot be used.
+
+    So that later checks can still run, an unknown key is reported and left out, and a bad one is reported and
+    replaced if the section has a stand-in for it.
+    """
+    stand_ins = STAND_INS.get(section, {})
     explained: set[Key] = set()  # keys that are missing only because of a mistake already reported
     data = _without_nulls(data)
     for _ in range(2):
@@ -42,12 +48,16 @@ def validate(document: Document, key: Key, section: type[Section], data: Any) ->
                 document.complain((*key, *place), f"is not a known key; {advice}")
                 if advice.startswith("did you mean"):
                     explained.add((*place[:-1], advice.split("'")[1]))
-                data = _without(data, place)
-                continue
-            usable = False
-            if error["type"] != "missing" or place not in explained:
+                if place[0] in data and (len(place) == 1 or place[0] not in stand_ins):
+                    data = _without(data, place)
+                    continue
+            elif error["type"] != "missing" or place not in explained:
                 cause = _CAUSES.get(error["type"], error["msg"].replace("Input should", "must") + ", not {input}")
                 document.complain((*key, *place), _fill(cause, error))
+            if place and place[0] in stand_ins:
+                data = _without_nulls(data | {place[0]: stand_ins[str(place[0])]})
+            else:
+                usable = False
         if not usable:
             break
     return None

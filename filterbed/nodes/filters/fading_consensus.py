@@ -86,10 +86,10 @@ class FadingConsensus(PublishedFilter):
     def _mix(self, U: Array, V: Array) -> Array:
         """(1 + φ) U + (1 + 1/φ) V, at the φ that minimises the trace. A term with no trace drops out."""
         if fixed := self.options.fixed:
-            result: Array = (1 + fixed) * U + (1 + 1 / fixed) * V
-            return result
-        a, b = (np.sqrt(trace(term).clip(min=0))[..., None, None] for term in (U, V))
-        result = (a + b) / np.where(a > 0, a, np.inf) * U + (a + b) / np.where(b > 0, b, np.inf) * V
+            a, b = np.ones(()), np.array(fixed)  # φ = b / a
+        else:
+            a, b = (np.sqrt(trace(term).clip(min=0))[..., None, None] for term in (U, V))
+        result: Array = (a + b) / np.where(a > 0, a, np.inf) * U + (a + b) / np.where(b > 0, b, np.inf) * V
         return result
 
     def _optimise(self, information: Array, reading: Array) -> Estimate:
