@@ -107,12 +107,12 @@ def test_covariances_survive(name, hardship):
         assert result.summary["mse"] < 1.2 * result.summary["bound"] + 1e-9
 
 
-@pytest.mark.long
+@pytest.mark.parametrize("steps", [400, pytest.param(100_000, marks=[pytest.mark.long, pytest.mark.timeout(3600)])])
 @pytest.mark.parametrize("name", FILTERS)
-def test_covariances_survive_100_000_steps(name):
+def test_covariances_survive_all_hardships_at_once(name, steps):
     hardships = {
         key: value for each, keys in HARDSHIPS.items() if each != "no noise at all" for key, value in keys.items()
     }
-    result = inline(scenario(100_000), filter=name, **hardships)
-    assert np.isfinite(result.estimates).all()
+    result = inline(scenario(steps), filter=name, **hardships)
+    assert np.abs(result.estimates).max() < 1e9  # the outliers are about 1e5
     assert_covariances(result.covariances)

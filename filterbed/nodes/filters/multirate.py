@@ -14,6 +14,7 @@ from pydantic import AfterValidator
 from filterbed.linalg import Array, apply, block_diagonal, inverse, outer, sandwich, symmetric
 from filterbed.nodes.filters.base import Estimate, Packet, PublishedFilter
 from filterbed.nodes.filters.conditions import MISSING_READINGS, NETWORK, Condition
+from filterbed.nodes.filters.reading import NOISE_FLOOR, floored
 from filterbed.scenario import values
 
 _NEVER = -(10**6)  # in place of the step at which a component was sampled
@@ -96,7 +97,7 @@ class Multirate(PublishedFilter):
         A, Q, later = np.eye(len(X)), np.zeros(X.shape), X
         for step in range(k, k + self.sensor.every):  # (6); the last step's noise enters as it is
             W = plant.noise(step, later)
-            A, Q, later = (plant.A(step) @ A, sandwich(plant.A(step), Q) + W, sandwich(plant.A(step), later) + W)
+            A, Q, later = plant.A(step) @ A, sandwich(plant.A(step), Q) + W, sandwich(plant.A(step), later) + W
 
         current = self._sampled == k
         older = np.sort(np.where(current, _NEVER, self._sampled), axis=1)
@@ -107,6 +108,8 @@ class Multirate(PublishedFilter):
         # (14) to (16), with Υ₁ and Υ₅ folded into Z = μ₂X - μ₂X Υ₁⁻¹ μ₂X, which is formed without subtracting.
         share = mu2 * X @ inverse(mu1 * self.P + mu2 * X)
         Z = symmetric(mu1 * share @ self.P)
+        # With exact sensors the best G is not unique, and without the floor it may be an unstable one.
+        N = floored(N, min(sensor.least_noise(k) for sensor in self._sensors), C, Z, NOISE_FLOOR)
         G = A @ Z @ C.mT @ inverse(sandwich(C, Z) + N)
         K = (A - G @ C) @ share
         bound = mu1 * sandwich(K, self.P) + mu2 * sandwich(A - K - G @ C, X) + sandwich(G, N) + Q  # (11)
