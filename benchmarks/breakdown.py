@@ -68,5 +68,5 @@ if __name__ == "__main__":
         print("trials and steps:", *size)
         for part, microseconds in by_process(*size).items():
             print(f"  {part:<34}{microseconds:8.3g} µs")
-        for part, share in by_part(min(size[0], 1024), min(size[1], 1000)).items():
+        for part, share in by_part(min(size[0], 3334), min(size[1], 1000)).items():
             print(f"  of a node's Python, {part:<26}{share:3.0f}%")

@@ -9,6 +9,7 @@ import hashlib
 import json
 
 import numpy as np
+from numpy.random import Generator, Philox  # now, and not lazily in the middle of a real-time step
 
 from filterbed.linalg import Array
 
@@ -30,8 +31,8 @@ class Stream:
     def uniform(self, tile: int, width: int = 1) -> Array:
         """Uniform on [0, 1)."""
         first = self._trials.start * TILE * width // 4  # one count yields four words
-        bits = np.random.Philox(key=self._key, counter=first + (tile << 128))
-        return np.random.Generator(bits).random((len(self._trials), TILE, width)).swapaxes(0, 1)
+        bits = Philox(key=self._key, counter=first + (tile << 128))
+        return Generator(bits).random((len(self._trials), TILE, width)).swapaxes(0, 1)
 
     def normal(self, tile: int, width: int = 1) -> Array:
         """Standard normal. The two halves of a tile's uniforms make a pair of normals each."""

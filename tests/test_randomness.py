@@ -19,7 +19,7 @@ def test_processes_and_inline_agree(scenario, name):
 
 
 def test_the_engines_agree_over_several_blocks_of_trials():
-    keys = {"trials": 2100, "steps": 35, "filter": "intersection"}
+    keys = {"trials": 4200, "steps": 35, "filter": "intersection"}
     apart, together = filterbed.run("fading", **keys).summary, inline("fading", **keys).summary
     assert [apart[key] for key in ("fingerprint", "mse", "packets")] == [
         together[key] for key in ("fingerprint", "mse", "packets")

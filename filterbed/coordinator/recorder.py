@@ -29,7 +29,7 @@ from filterbed.scenario.model import Model
 
 _FLUSH_SECONDS = 1.0
 _FLUSH_BYTES = 4_000_000
-_FLAG_EVENTS = {messages.RESTARTED: "restart", messages.MISSED_READING: "missed_reading"}
+_FLAG_EVENTS = {messages.RESTARTED: "restart", messages.MISSED_READING: "missed_reading", messages.OVERRUN: "overrun"}
 
 
 class _StepTable:
@@ -115,7 +115,8 @@ class Recorder:
             for bit, kind in _FLAG_EVENTS.items():
                 if flags & bit:
                     self.event(step, kind, self.model.names[node])
-                    self._met.add(Condition.GAPS if bit == messages.MISSED_READING else Condition.OUTAGE)
+            if flags & messages.MISSED_READING:
+                self._met.add(Condition.GAPS)
 
     def add_packets(self, sent: Sent) -> None:
         self._writer.append("packets", tables.packets_table(self.model, self._ledger.add(sent)))

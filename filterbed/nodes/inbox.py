@@ -85,7 +85,7 @@ class Inbox:
             outcomes = np.where(broken & (outcomes >= 0), -Fate.corrupted, outcomes)
             numbers = np.where(broken, 0, numbers)
         twice = codec.to_array(packet.twice, (self._trials,), "u1") > 0 if packet.twice else None
-        for delay in np.unique(outcomes[outcomes >= 0]).tolist() if longest or now > packet.step else [0]:
+        for delay in set(outcomes[outcomes >= 0].tolist()) if longest or now > packet.step else [0]:
             if not (arrived := outcomes == delay).any():
                 continue
             kept = (

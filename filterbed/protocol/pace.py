@@ -11,8 +11,8 @@ from filterbed.scenario.model import Model
 
 CHUNKS_AHEAD = 3  # the plant publishes at most this many chunks that have not been logged
 
-_MOST_TRIALS = 1024
-_NUMBERS_IN_A_CHUNK = 4_000_000  # over all nodes and links
+_MOST_TRIALS = 4096
+_NUMBERS_IN_A_CHUNK = 12_000_000  # over all nodes and links
 
 
 class Chunk(NamedTuple):
@@ -25,12 +25,12 @@ class Pace:
     def __init__(self, model: Model) -> None:
         n, nodes = len(model.plant.states), len(model.names)
         per_trial_step = nodes * (n * n + n + 4) + len(model.plan["links"])
-        self.block_size = max(1, min(model.trials, _MOST_TRIALS, _NUMBERS_IN_A_CHUNK // (TILE * per_trial_step)))
+        self.blocks = -(-model.trials // max(1, min(_MOST_TRIALS, _NUMBERS_IN_A_CHUNK // (TILE * per_trial_step))))
+        self.block_size = -(-model.trials // self.blocks)
         most_tiles = 1 if model.plan["clock"] == "realtime" else 4  # a long chunk would make the plant late
         self.chunk_length = TILE * max(1, min(most_tiles, 20_000 // (TILE * per_trial_step * self.block_size)))
         self._trials, self._steps = model.trials, model.steps
         self._per_block = -(-model.steps // self.chunk_length)
-        self.blocks = -(-model.trials // self.block_size)
 
     def __len__(self) -> int:
         return self.blocks * self._per_block
