@@ -91,7 +91,11 @@ def test_replay_tries_another_filter_on_the_very_same_history():
     other = filterbed.replay(original, filter="relay")
     assert other.packets.drop_columns("bytes").equals(original.packets.drop_columns("bytes"))
     np.testing.assert_array_equal(np.isnan(other.estimates), np.isnan(original.estimates))
-    assert other.summary["mse"] < original.summary["mse"]
+
+    # With no queue the fates do not depend on the filter, so the replay must equal a run of its own.
+    keys = {"trials": 3, "steps": 60, "faults": [crash], "network": {"bandwidth": None}}
+    replayed = filterbed.replay(inline("bad_radio", **keys), filter="relay")
+    np.testing.assert_allclose(replayed.estimates, inline("bad_radio", filter="relay", **keys).estimates, atol=1e-9)
 
 
 def test_replay_says_when_the_log_has_no_packet_to_go_by():
