@@ -21,7 +21,7 @@ _LONGEST_DEFAULT = 64
 
 
 class Relay(Filter):
-    """Passes on every recent reading it knows, and rewinds when an old one arrives; the most accurate."""
+    """Passes on every recent reading it knows, and rewinds when an old one arrives; spends bytes for accuracy."""
 
     class Options(values.Options):
         window: Annotated[values.Count, Field(le=10_000)] | None = None
