@@ -80,7 +80,7 @@ class Recorder:
         self._ledger = Ledger(model)
         self._events: list[tables.Event] = []
         self._live = np.ones(len(model.names), bool)
-        self._met = conditions(model)
+        self._met: set[Condition] = set()  # in the run, beyond what the scenario foretells
         self._fingerprint = hashlib.sha256()
         self._started = self._last_report = self._next_flush = 0.0
         self._versions = folder.library_versions()
@@ -198,11 +198,14 @@ class Recorder:
     def _summary(self, status: str, error: str | None) -> dict[str, Any]:
         model, metrics = self.model, self._nodes.metrics
         nodes: dict[str, Any] = {name: _measures(row) for name, row in zip(model.names, metrics.by_node(), strict=True)}
-        for node, name in enumerate(model.names if self._innovations else []):
-            nodes[name]["innovations"] = self._innovations and self._innovations.of(node)
+        if self._innovations:
+            for node, name in enumerate(model.names):
+                nodes[name]["innovations"] = self._innovations.of(node)
         diverged = [model.names[node] for node in metrics.diverging()]
-        met = self._met | conditions(model) | ({Condition.DELAY} if self._ledger.late else set())
-        warnings = self.prepared.warnings + (caveats(model, met) if status != "running" else [])
+        warnings = [*self.prepared.warnings]
+        if status != "running":
+            late = {Condition.DELAY} if self._ledger.late else set()
+            warnings += caveats(model, conditions(model) | self._met | late)
         if diverged:
             warnings.append(
                 f"diverged: the error grew more than a thousandfold in the second half on node {brief(diverged)}"

@@ -5,7 +5,7 @@ from typing import Any
 from filterbed.coordinator.result import Result
 from filterbed.errors import brief, counted
 from filterbed.experiments import statistics
-from filterbed.experiments.labels import describe_point
+from filterbed.experiments.labels import describe_point, grouped
 from filterbed.experiments.study import Row, Study
 from filterbed.experiments.tabulate import figure
 
@@ -95,18 +95,11 @@ def _of_fault(fault: dict[str, Any]) -> str:
 
 def of_study(study: Study) -> list[str]:
     summary = study.summary
-    keys, rows = (
-        summary["varied"],
-        [row for row in summary["rows"] if row["status"] == "completed" and row["mse"] is not None],
-    )
-    found = (
-        []
-        if not rows
-        else _of_comparison(rows, summary["reference"])
-        if summary["kind"] == "compare"
-        else _of_sweep(rows, keys)
-    )
-    if not rows and any(row["bound"] is not None for row in summary["rows"]):
+    keys, found = summary["varied"], []
+    rows = [row for row in summary["rows"] if row["status"] == "completed" and row["mse"] is not None]
+    if rows:
+        found = _of_comparison(rows, summary["reference"]) if summary["kind"] == "compare" else _of_sweep(rows, keys)
+    elif any(row["bound"] is not None for row in summary["rows"]):
         found.append("There is no truth, so the points can be told apart only by the bounds that they report.")
     if broken := [f"“{describe_point(row, keys)}”" for row in rows if not row["bound_held"]]:
         found.append(f"The reported bound did not hold for {brief(broken)}.")
@@ -148,9 +141,7 @@ def _of_sweep(rows: list[Row], keys: list[str]) -> list[str]:
     if across is None:
         worst = max(rows, key=lambda row: row["mse"])
         return [*found, f"The highest is {figure(worst['mse'])}, with {describe_point(worst, keys)}."]
-    lines: dict[str, list[Row]] = {}
-    for row in sorted(rows, key=lambda row: row[across]):
-        lines.setdefault(describe_point(row, [key for key in keys if key != across]), []).append(row)
+    lines = grouped(sorted(rows, key=lambda row: row[across]), [key for key in keys if key != across])
     for text, line in list(lines.items())[:_MOST_LINES]:
         first, last = line[0], line[-1]
         if last is not first:

@@ -21,3 +21,11 @@ def labels(values: list[Any]) -> list[Any]:
 
 def describe_point(row: dict[str, Any], keys: list[str]) -> str:
     return ", ".join(str(row[key]) if key == "filter" else f"{key}={row[key]}" for key in keys)
+
+
+def grouped(rows: list[dict[str, Any]], keys: list[str]) -> dict[str, list[dict[str, Any]]]:
+    """Rows that agree on these keys, under the description that they share."""
+    groups: dict[str, list[dict[str, Any]]] = {}
+    for row in rows:
+        groups.setdefault(describe_point(row, keys), []).append(row)
+    return groups

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from filterbed.experiments import plotting
-from filterbed.experiments.labels import describe_point
+from filterbed.experiments.labels import describe_point, grouped
 from filterbed.experiments.plotting import COLOURS, MARKERS, Plot, literal, panels
 from filterbed.experiments.statistics import by_step, mean_known
 from filterbed.experiments.study import Row, Study
@@ -80,25 +80,18 @@ def _ranking(rows: list[Row], measure: str) -> Plot:
     )
 
 
-def _grouped(rows: list[Row], keys: list[str]) -> dict[str, list[Row]]:
-    groups: dict[str, list[Row]] = {}
-    for row in rows:
-        groups.setdefault(describe_point(row, keys), []).append(row)
-    return groups
-
-
 def _curves(study: Study, rows: list[Row], measure: str, across: str) -> Plot:
     others = sorted((key for key in study.summary["varied"] if key != across), key=lambda key: key != "filter")
-    in_panel = others if len(_grouped(rows, others)) <= 4 else others[:1]
-    facets = _grouped(rows, others[len(in_panel) :])
-    lines = list(_grouped(rows, in_panel))
+    in_panel = others if len(grouped(rows, others)) <= 4 else others[:1]
+    facets = grouped(rows, others[len(in_panel) :])
+    lines = list(grouped(rows, in_panel))
     shown = dict(list(facets.items())[:_MOST_PANELS])
     columns = min(len(shown), 3) if len(shown) != 4 else 2
     figure, axes = panels(len(shown), columns, height=3 if len(shown) == 1 else 2.2, sharey=True)
     ticks = list(dict.fromkeys(row[across] for row in study.summary["rows"]))
     named = isinstance(ticks[0], str)
     for i, (panel, (title, facet)) in enumerate(zip(axes, shown.items(), strict=True)):
-        for text, line in _grouped(facet, in_panel).items():
+        for text, line in grouped(facet, in_panel).items():
             line = line if named else sorted(line, key=lambda row: row[across])
             x, n = [ticks.index(row[across]) if named else row[across] for row in line], lines.index(text)
             colour = COLOURS[n % len(COLOURS)]
@@ -129,11 +122,8 @@ def over_time(study: Study) -> list[Plot]:
     note = f" The first {_MOST_CURVES} of {len(chosen)} points." * (len(chosen) > _MOST_CURVES)
     if not (chosen := chosen[:_MOST_CURVES]):
         return []
-    common = [
-        name
-        for name in chosen[0][1].table("metrics").column_names
-        if all(name in run.table("metrics").column_names for _, run in chosen)
-    ]
+    headings = [run.table("metrics").column_names for _, run in chosen]
+    common = [name for name in headings[0] if all(name in own for own in headings)]
     states = [name for name in common if name.startswith(f"{measure}_")][:6]
     plots = []
     for name, title, columns in (
