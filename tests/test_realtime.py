@@ -107,12 +107,15 @@ def test_a_node_that_is_paused_or_killed_is_marked_down_and_rejoins(start):
         wait_for_state(node, live=True)
 
     cli("inject", "crash", 2, "--steps=100", "--run=out")  # started by hand, it has to replace itself
-    wait_for_state("2", live=False)
+    # On a busy machine a node can stall, and so go down and up, before its crash has even begun.
+    wait_until(lambda: filterbed.load("out").table("events")["kind"].to_pylist().count("restart") == 2, "the restart")
     wait_for_state("2", live=True)
     result = finish(launcher)
     assert successor.wait(PATIENCE) == 130
     assert [event["node"] for event in result.table("events").to_pylist() if event["kind"] == "restart"] == ["2", "2"]
     assert result.summary["packets"]["down"] > 0
+    crashed = result.summary["injections"][0]["step"] + 99
+    assert np.isnan(result.estimates[0, crashed, 1]).all()
 
 
 def test_a_run_on_the_virtual_clock_takes_no_injection(start):
