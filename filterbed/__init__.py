@@ -8,11 +8,11 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from filterbed.api import compare, replay, report, run, sweep
-    from filterbed.coordinator.result import Result, load
     from filterbed.errors import InputError, RunError
     from filterbed.experiments.study import Study
-    from filterbed.nodes.filters.base import Filter, Packet
-    from filterbed.scenario.values import Options
+    from filterbed.filters.base import Filter, Packet
+    from filterbed.inputs.values import Options
+    from filterbed.results.result import Result, load
 
 __all__ = [
     "Filter",
@@ -30,23 +30,29 @@ __all__ = [
     "sweep",
 ]
 
+# The module of each name that is not in `api`.
 _HOMES = {
-    "Filter": "nodes.filters.base",
-    "Packet": "nodes.filters.base",
-    "Options": "scenario.values",
+    "Filter": "filters.base",
+    "Packet": "filters.base",
+    "Options": "inputs.values",
     "InputError": "errors",
     "RunError": "errors",
-    "Result": "coordinator.result",
-    "load": "coordinator.result",
+    "Result": "results.result",
+    "load": "results.result",
     "Study": "experiments.study",
 }
 
 if not TYPE_CHECKING:
+    # `filterbed.report` is the function. Python binds a package to that name only when it first imports it, so the
+    # package is imported now, and unbound. `from filterbed.report import ...` still finds it.
+    importlib.import_module("filterbed.report")
+    del globals()["report"]
 
     def __getattr__(name: str) -> Any:
         if name not in __all__:
             raise AttributeError(f"module 'filterbed' has no attribute '{name}'")
-        return getattr(importlib.import_module(f"filterbed.{_HOMES.get(name, 'api')}"), name)
+        home = importlib.import_module(f"filterbed.{_HOMES.get(name, 'api')}")
+        return getattr(home, name)
 
 
 def __dir__() -> list[str]:

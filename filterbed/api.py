@@ -4,12 +4,12 @@ from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from filterbed.coordinator.prepare import RunOptions, Source, prepare
-from filterbed.coordinator.result import Result
-from filterbed.coordinator.running import execute
 from filterbed.coordinator.watcher import Watcher
+from filterbed.engines.execute import execute
 from filterbed.errors import RunError
+from filterbed.results.result import Result
 from filterbed.scenario.overrides import Overrides
+from filterbed.scenario.prepare import RunOptions, Source, prepare
 
 if TYPE_CHECKING:
     from filterbed.experiments.study import Study
@@ -59,14 +59,17 @@ def run(
 
 def replay(folder: str | Path | Result, *, filter: Any = None, out: str | Path | None = None) -> Result:
     """Run a run's recorded trials again on its logged network history, with its own filter or another."""
-    from filterbed.coordinator import replay
+    from filterbed.engines import replay
 
     return _finished(replay.replay(folder.folder if isinstance(folder, Result) else folder, filter, out, Watcher()))
 
 
-def _uninterrupted(study: "Study") -> "Study":
+def _with_figure(study: "Study") -> "Study":
     if study.summary["status"] == "interrupted":
         raise KeyboardInterrupt(f"the same call resumes from {study.folder}")
+    from filterbed.report.study_figures import write_main_figure
+
+    write_main_figure(study)
     return study
 
 
@@ -84,7 +87,7 @@ def compare(
 
     listed = [filters] if isinstance(filters, str | type | Mapping) else list(filters)
     where = workers.Workers(jobs, dask)
-    return _uninterrupted(compare.compare(scenario, listed, _overrides(overrides), out, where, Watcher()))
+    return _with_figure(compare.compare(scenario, listed, _overrides(overrides), out, where, Watcher()))
 
 
 def sweep(
@@ -104,11 +107,11 @@ def sweep(
         for key, values in vary.items()
     ]
     where = workers.Workers(jobs, dask)
-    return _uninterrupted(sweep.sweep(scenario, axes, _overrides(overrides), out, where, Watcher()))
+    return _with_figure(sweep.sweep(scenario, axes, _overrides(overrides), out, where, Watcher()))
 
 
 def report(results: "str | Path | Result | Study", *, out: str | Path | None = None) -> Path:
     """Write the HTML report of a run, a comparison or a sweep, and return its path."""
-    from filterbed.experiments.report import write_report
+    from filterbed.report.page import write_report
 
     return write_report(Path(results if isinstance(results, str | Path) else results.folder), out)

@@ -10,8 +10,8 @@ from pathlib import Path
 import pytest
 from helpers import ROOT, SHARED, cli, inline, write
 
-from filterbed.nodes.filters import FILTERS
-from filterbed.protocol.kinds import REGISTRIES
+from filterbed.filters import FILTERS
+from filterbed.network.registry import REGISTRIES
 from filterbed.scenario import sections
 
 PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted(ROOT.glob("docs/*.md"))]

@@ -14,13 +14,13 @@ from hypothesis import strategies as st
 from ruamel.yaml import YAML
 
 from filterbed import InputError
-from filterbed.coordinator.prepare import RunOptions, prepare
+from filterbed.inputs import values
+from filterbed.inputs.expression import Expression
+from filterbed.inputs.table import Table
+from filterbed.model.model import Model
 from filterbed.nodes.core import NodeCore
 from filterbed.protocol import codec, messages
-from filterbed.scenario import values
-from filterbed.scenario.expression import Expression
-from filterbed.scenario.model import Model
-from filterbed.scenario.table import Table
+from filterbed.scenario.prepare import RunOptions, prepare
 
 fuzz = settings(max_examples=400, suppress_health_check=list(HealthCheck))
 

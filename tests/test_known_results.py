@@ -12,7 +12,7 @@ import numpy as np
 import pytest
 from helpers import ROOT, inline
 
-from filterbed.nodes.filters import FILTERS
+from filterbed.filters import FILTERS
 
 RECORD = ROOT / "tests/fixtures/known-results.json"
 MEASURES = ("mse", "bound", "nees")

@@ -1,31 +1,77 @@
 """The rules of the code base that no other tool checks."""
 
 import ast
+import graphlib
+import subprocess
+import sys
 import tomllib
 
 from helpers import ROOT
 
 import filterbed
 
-LEVELS = {
-    "errors": 0, "linalg": 0, "randomness": 0, "allocator": 0, "scenario": 1, "protocol": 2, "plant": 3, "nodes": 3,
-    "coordinator": 4, "experiments": 5, "api": 6, "terminal": 6, "cli": 7, "__main__": 8, "__init__": 8,
-}  # fmt: skip
+PACKAGE = ROOT / "filterbed"
+
+# A package imports only from the rows below its own.
+ROWS = [
+    {"__main__", "__init__"},
+    {"cli"},
+    {"api"},
+    {"report"},
+    {"experiments"},
+    {"engines"},
+    {"coordinator"},
+    {"results"},
+    {"scenario", "nodes", "plant"},
+    {"filters"},
+    {"protocol", "network"},
+    {"model"},
+    {"inputs"},
+    {"randomness"},
+    {"errors", "linalg", "allocator", "installation"},
+]
+ROW_OF = {package: number for number, row in enumerate(ROWS) for package in row}
 
 
-def test_imports_run_one_way():
-    edges = set()
-    for path in (ROOT / "filterbed").rglob("*.py"):
-        own = path.relative_to(ROOT / "filterbed").parts[0].removesuffix(".py")
-        for node in ast.walk(ast.parse(path.read_text())):
-            if isinstance(node, ast.ImportFrom) and node.module.startswith("filterbed"):
-                edges.add((own, [*node.module.split("."), node.names[0].name][1]))
-    assert ("cli", "coordinator") in edges
-    assert [(a, b) for a, b in edges if a != b and LEVELS[a] <= LEVELS[b] and LEVELS[b] > 0] == []
+def module_name(path):
+    return ".".join(path.relative_to(PACKAGE).with_suffix("").parts).removesuffix(".__init__")
+
+
+TREES = {module_name(path): ast.parse(path.read_text()) for path in PACKAGE.rglob("*.py")}
+
+
+def imported_by(tree):
+    """Our modules that a module imports, anywhere in it."""
+    names = []
+    for node in ast.walk(tree):
+        if isinstance(node, ast.Import):
+            names += [alias.name for alias in node.names]
+        elif isinstance(node, ast.ImportFrom):
+            names += [f"{node.module}.{alias.name}" for alias in node.names]
+    ours = [name.removeprefix("filterbed.") for name in names if name.startswith("filterbed.")]
+    return {name if name in TREES else name.rpartition(".")[0] for name in ours}
+
+
+IMPORTS = {module: imported_by(tree) for module, tree in TREES.items()}
+
+
+def test_imports_run_down():
+    edges = {(user.split(".")[0], used.split(".")[0]) for user, modules in IMPORTS.items() for used in modules}
+    assert ("cli", "engines") in edges
+    assert [(user, used) for user, used in edges if user != used and ROW_OF[user] >= ROW_OF[used]] == []
+
+
+def test_no_modules_import_each_other_in_a_circle():
+    assert set(graphlib.TopologicalSorter(IMPORTS).static_order()) == TREES.keys()
 
 
 def test_every_public_name_exists():
     assert [getattr(filterbed, name).__name__ for name in filterbed.__all__] == filterbed.__all__
+
+
+def test_report_stays_the_function_once_the_package_of_that_name_is_in_use():
+    script = "from filterbed.report import tabulate; import filterbed; print(filterbed.report.__module__)"
+    assert subprocess.check_output([sys.executable, "-c", script], text=True) == "filterbed.api\n"
 
 
 def test_uv_and_pip_get_the_same_pins():

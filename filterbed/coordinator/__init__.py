@@ -1,1 +1,1 @@
-"""Launching a run, controlling it, measuring it and keeping its results."""
+"""Run control: who has joined, when the run starts, and how it ends."""

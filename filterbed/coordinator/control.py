@@ -10,14 +10,14 @@ import time
 from collections.abc import Callable
 from dataclasses import dataclass
 
-from filterbed.coordinator.launcher import Launcher, Who, describe_exit
-from filterbed.coordinator.live import LiveAssembler
-from filterbed.coordinator.observed import Assembler
-from filterbed.coordinator.recorder import Recorder
+from filterbed.coordinator.launching import Launcher, Who
 from filterbed.coordinator.roster import PLANT, Roster
 from filterbed.coordinator.watcher import Interrupted, Watcher
 from filterbed.errors import Diverged, RunError, brief, suggest
 from filterbed.protocol import codec, messages
+from filterbed.results.realtime_assembler import LiveAssembler
+from filterbed.results.recorder import Recorder
+from filterbed.results.virtual_assembler import Assembler
 
 _TICK = 0.05  # seconds between looks at the processes and at Ctrl-C
 _PING_EVERY = 0.25
@@ -118,8 +118,8 @@ class Coordinator:
         if self._cluster.interrupt.is_set():
             raise Interrupted
         if self.launcher:
-            for (role, name), code in self.launcher.ended():
-                self.lost(PLANT if role == "plant" else self.model.names.index(name), describe_exit(code))
+            for (role, name), cause in self.launcher.ended():
+                self.lost(PLANT if role == "plant" else self.model.names.index(name), cause)
             pids = {
                 role if role == "plant" else f"node {name}": pid for (role, name), pid in self.launcher.pids.items()
             }

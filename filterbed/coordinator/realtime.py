@@ -7,12 +7,12 @@ import time
 import numpy as np
 
 from filterbed.coordinator.control import Cluster, Coordinator
-from filterbed.coordinator.injection import apply_injection
-from filterbed.coordinator.live import LiveAssembler
 from filterbed.coordinator.roster import PLANT
+from filterbed.coordinator.timeline import apply_injection
 from filterbed.coordinator.watcher import NodeState
 from filterbed.errors import InputError, RunError
 from filterbed.protocol import messages
+from filterbed.results.realtime_assembler import LiveAssembler
 
 # All in seconds.
 _LEAD = 0.2  # from the start message to step 0

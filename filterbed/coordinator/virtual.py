@@ -3,11 +3,11 @@
 import time
 
 from filterbed.coordinator.control import Cluster, Coordinator
-from filterbed.coordinator.observed import Assembler
 from filterbed.coordinator.roster import PLANT
 from filterbed.errors import brief
 from filterbed.protocol import messages
 from filterbed.protocol.pace import CHUNKS_AHEAD
+from filterbed.results.virtual_assembler import Assembler
 
 _SLOW = 3.0  # seconds without a finished chunk
 _IDLE_WITHIN = 2.0

@@ -1,1 +1,1 @@
-"""Comparisons, sweeps and reports."""
+"""Studies of many runs: comparisons and sweeps, and the workers that run their points."""

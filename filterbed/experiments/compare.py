@@ -3,19 +3,19 @@
 from pathlib import Path
 from typing import Any
 
-from filterbed.coordinator.idle import idle_overrides
-from filterbed.coordinator.prepare import RunOptions, Source, open_scenario, prepare_document
-from filterbed.coordinator.replay import every_node_runs
 from filterbed.coordinator.watcher import Watcher
+from filterbed.engines.replay import every_node_runs
 from filterbed.errors import InputError
 from filterbed.experiments import statistics
 from filterbed.experiments.labels import labels
 from filterbed.experiments.study import Point, Row, Study, conduct
 from filterbed.experiments.workers import Workers
-from filterbed.nodes.filters.sequential import correlation_refusal
-from filterbed.scenario.model import Model
+from filterbed.filters.sequential import correlation_refusal
+from filterbed.inputs.values import kind_name
+from filterbed.model.model import Model
+from filterbed.scenario.no_effect import idle_overrides
 from filterbed.scenario.overrides import Overrides, plain_data
-from filterbed.scenario.values import kind_name
+from filterbed.scenario.prepare import RunOptions, Source, open_scenario, prepare_document
 
 
 def compare(

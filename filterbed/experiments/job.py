@@ -13,9 +13,9 @@ from pathlib import Path
 import msgpack
 
 from filterbed.allocator import keep_freed_memory
-from filterbed.coordinator.prepare import Prepared, RunOptions
-from filterbed.coordinator.running import execute
 from filterbed.coordinator.watcher import Watcher
+from filterbed.engines.execute import execute
+from filterbed.scenario.prepare import Prepared, RunOptions
 
 Files = dict[str, bytes]  # a run folder, by relative path
 

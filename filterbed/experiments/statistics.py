@@ -4,8 +4,8 @@ import math
 
 import numpy as np
 
-from filterbed.coordinator.result import Result
 from filterbed.linalg import Array
+from filterbed.results.result import Result
 
 _BATCHES = 10
 

@@ -19,16 +19,16 @@ from typing import Any
 
 import msgpack
 
-from filterbed.coordinator import folder
-from filterbed.coordinator.prepare import Prepared
-from filterbed.coordinator.result import Result
-from filterbed.coordinator.running import is_tied_to_this_process
 from filterbed.coordinator.watcher import Watcher, interruption
+from filterbed.engines.execute import is_tied_to_this_process
 from filterbed.errors import InputError, RunError, counted
 from filterbed.experiments import statistics
 from filterbed.experiments.job import Files, pack_job
 from filterbed.experiments.workers import Workers
-from filterbed.nodes.loading import load_filter
+from filterbed.filters.loading import load_filter
+from filterbed.results import folder
+from filterbed.results.result import Result
+from filterbed.scenario.prepare import Prepared
 
 STUDY_FILE = "study.json"
 
@@ -150,7 +150,7 @@ def conduct(
     workers: Workers,
     watcher: Watcher,
 ) -> Study:
-    """Run the points that are not done yet, then write the table and the main figure."""
+    """Run the points that are not done yet, then write the table."""
     signature = _signature(header["kind"], points)
     here = any(point.prepared and is_tied_to_this_process(point.prepared.plan) for point in points)
     with workers.opened(here, watcher) as run_jobs, interruption() as interrupt:
@@ -189,12 +189,7 @@ def conduct(
             raise RunError(f"{error}\nThe finished points are kept; the same command resumes {path}") from None
         failed = any(point.error or (point.result and point.result.summary["status"] == "failed") for point in points)
         _write_tables(path, folder.without_nan(write("interrupted" if left else "failed" if failed else "completed")))
-    study = Study(path)
-    if not left:
-        from filterbed.experiments.study_figures import write_main_figure
-
-        write_main_figure(study)
-    return study
+    return Study(path)
 
 
 def _until(stop: Callable[[], bool], items: Any) -> Any:

@@ -5,15 +5,15 @@ import math
 from pathlib import Path
 from typing import Any
 
-from filterbed.coordinator.idle import idle_overrides, no_effect, same_plan
-from filterbed.coordinator.prepare import RunOptions, Source, open_scenario, prepare_document
 from filterbed.coordinator.watcher import Watcher
 from filterbed.errors import InputError
 from filterbed.experiments.labels import describe_point, labels
 from filterbed.experiments.study import Point, Study, conduct
 from filterbed.experiments.workers import Workers
-from filterbed.scenario.document import read_value
+from filterbed.inputs.document import read_value
+from filterbed.scenario.no_effect import idle_overrides, no_effect, same_plan
 from filterbed.scenario.overrides import Overrides, plain_data, split_assignment
+from filterbed.scenario.prepare import RunOptions, Source, open_scenario, prepare_document
 
 Axis = tuple[str, list[Any]]
 

@@ -17,8 +17,8 @@ from typing import Any
 
 import msgpack
 
-from filterbed.coordinator.launcher import describe_exit, end_processes, start_python
 from filterbed.coordinator.watcher import Watcher
+from filterbed.engines.launcher import describe_exit, end_processes, start_python
 from filterbed.errors import InputError, RunError
 from filterbed.experiments.job import Files, run_job
 

@@ -5,15 +5,15 @@ In each step: `send`, then `inbox.take_in` for whatever has come, then `finish`.
 
 import numpy as np
 
+from filterbed.filters.base import Place
 from filterbed.linalg import Array
-from filterbed.nodes.filters.base import Place
+from filterbed.model.model import Link, Model
 from filterbed.nodes.inbox import Inbox
 from filterbed.nodes.outbox import Outbox
 from filterbed.nodes.runner import FilterRunner
 from filterbed.protocol import messages
 from filterbed.protocol.messages import LIVE, RESTARTED
 from filterbed.protocol.pace import Chunk
-from filterbed.scenario.model import Link, Model
 
 
 class NodeCore:

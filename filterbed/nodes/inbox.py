@@ -4,12 +4,12 @@ from collections import defaultdict
 
 import numpy as np
 
+from filterbed.filters.base import Packet
 from filterbed.linalg import Array
-from filterbed.nodes.filters.base import Packet
+from filterbed.model.model import Model
+from filterbed.network.fates import ABSENT, LONGEST_DELAY, Fate
 from filterbed.protocol import codec, messages
 from filterbed.protocol.codec import Malformed
-from filterbed.protocol.fates import ABSENT, LONGEST_DELAY, Fate
-from filterbed.scenario.model import Model
 
 # (sender, step sent, layout, numbers of the trials that it reaches, those trials or None for all, second copies)
 _Held = tuple[int, int, bytes, Array, Array | None, Array | None]

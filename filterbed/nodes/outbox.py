@@ -6,12 +6,13 @@ import numpy as np
 
 from filterbed.errors import RunError
 from filterbed.linalg import Array
-from filterbed.protocol import codec, kinds
-from filterbed.protocol.fates import ABSENT
-from filterbed.protocol.link import Channel, Verdict, draws_for
+from filterbed.model.model import Link, Model
+from filterbed.network import registry as kinds
+from filterbed.network.channel import Channel, Verdict, draws_for
+from filterbed.network.fates import ABSENT
+from filterbed.network.schedules.base import Gate
+from filterbed.protocol import codec
 from filterbed.protocol.messages import Packet
-from filterbed.protocol.schedules.base import Gate
-from filterbed.scenario.model import Link, Model
 
 # Stands between the link and the wire in a replay: (link, step, the link's own verdict) -> the verdict to use.
 Rewrite = Callable[[Link, int, Verdict], Verdict]

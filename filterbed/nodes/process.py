@@ -7,8 +7,8 @@ import sys
 import numpy as np
 import zmq
 
-from filterbed.nodes.realtime import Crash, RealtimeLoop
-from filterbed.nodes.virtual import VirtualLoop
+from filterbed.nodes.realtime_loop import Crash, RealtimeLoop
+from filterbed.nodes.virtual_loop import VirtualLoop
 from filterbed.protocol import codec, messages
 from filterbed.protocol.member import Contact, Member
 

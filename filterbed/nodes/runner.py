@@ -11,9 +11,9 @@ from typing import Any
 import numpy as np
 
 from filterbed.errors import Diverged, RunError
+from filterbed.filters.base import Estimate, Filter, Packet, Place
+from filterbed.filters.loading import filter_label, load_filter, user_traceback
 from filterbed.linalg import Array, norm
-from filterbed.nodes.filters.base import Estimate, Filter, Packet, Place
-from filterbed.nodes.loading import filter_label, load_filter, user_traceback
 
 
 class FilterRunner:

@@ -3,14 +3,14 @@
 import numpy as np
 
 from filterbed.linalg import Array
-from filterbed.plant.dynamics import Simulation
+from filterbed.model.model import Model
+from filterbed.plant.instrument import Instrument
 from filterbed.plant.recording import Recording
-from filterbed.plant.sensors import Instrument
+from filterbed.plant.simulation import Simulation
 from filterbed.protocol.codec import to_bytes
 from filterbed.protocol.messages import Truth
 from filterbed.protocol.pace import Chunk
 from filterbed.randomness import TILE
-from filterbed.scenario.model import Model
 
 
 class PlantCore:

@@ -3,8 +3,8 @@
 import numpy as np
 
 from filterbed.linalg import Array
+from filterbed.model.model import Model
 from filterbed.protocol.codec import to_array
-from filterbed.scenario.model import Model
 
 
 class Recording:

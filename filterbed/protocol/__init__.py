@@ -1,1 +1,1 @@
-"""What travels between processes, and what the network does to it on the way."""
+"""The real wire: messages, sockets, and what every member of a cluster does to join and to leave."""

@@ -19,11 +19,11 @@ import zmq
 from zmq.utils.monitor import recv_monitor_message
 
 from filterbed.errors import Diverged, InputError, RunError
+from filterbed.inputs import limits
+from filterbed.model.model import Model
 from filterbed.protocol import codec, messages
-from filterbed.protocol.caller import Caller
+from filterbed.protocol.connection import Caller
 from filterbed.protocol.sockets import Security, Socket, Sockets, is_loopback, route_to, split_address
-from filterbed.scenario import limits
-from filterbed.scenario.model import Model
 
 Expected = TypeVar("Expected")
 

@@ -6,8 +6,8 @@ The cut depends on the scenario alone, so every engine does the same arithmetic.
 from collections.abc import Iterator
 from typing import NamedTuple
 
+from filterbed.model.model import Model
 from filterbed.randomness import TILE
-from filterbed.scenario.model import Model
 
 CHUNKS_AHEAD = 3  # the plant publishes at most this many chunks that have not been logged
 

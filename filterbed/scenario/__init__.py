@@ -1,1 +1,1 @@
-"""The scenario file: reading it, checking it, and the numeric model that every process works from."""
+"""From a scenario file to a checked plan."""

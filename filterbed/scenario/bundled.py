@@ -1,12 +1,10 @@
-"""The files that ship with filterbed: in a checkout they are at its root, in a wheel inside the package."""
+"""The scenarios that ship with filterbed, and the template for a new one."""
 
 from pathlib import Path
 
 from filterbed.errors import InputError, suggest
-from filterbed.scenario.values import kind_name
-
-PACKAGE = Path(__file__).resolve().parents[1]
-ROOT = PACKAGE / "bundled" if (PACKAGE / "bundled").is_dir() else PACKAGE.parent
+from filterbed.inputs.values import kind_name
+from filterbed.installation import PACKAGE, ROOT
 
 
 def bundled_scenarios() -> dict[str, Path]:

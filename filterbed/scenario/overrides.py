@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 
 from filterbed.errors import InputError, suggest
-from filterbed.scenario import limits
-from filterbed.scenario.document import Document, Key, read_value
+from filterbed.inputs import limits
+from filterbed.inputs.document import Document, Key, read_value
 from filterbed.scenario.sections import ALTERNATIVES
 
 Overrides = list[tuple[str, Any]]

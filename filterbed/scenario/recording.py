@@ -3,11 +3,11 @@
 import numpy as np
 
 from filterbed.errors import InputError
+from filterbed.inputs.document import Document
+from filterbed.inputs.table import Table, column_key
 from filterbed.linalg import Array
-from filterbed.scenario.document import Document
-from filterbed.scenario.model import Plan
+from filterbed.model.model import Plan
 from filterbed.scenario.resolve_system import Settings
-from filterbed.scenario.table import Table, column_key
 
 _KEY = ("plant", "recording")
 

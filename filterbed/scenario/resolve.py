@@ -2,9 +2,11 @@
 
 from typing import Any
 
-from filterbed.scenario import limits, sections, values
-from filterbed.scenario.document import Document
-from filterbed.scenario.model import Model, Plan
+from filterbed.inputs import limits, values
+from filterbed.inputs.document import Document, Key
+from filterbed.inputs.validation import Section, validate
+from filterbed.model.model import Model, Plan
+from filterbed.scenario import sections
 from filterbed.scenario.recording import read_recording
 from filterbed.scenario.resolve_network import KindResolver, NetworkResolver, whole_steps
 from filterbed.scenario.resolve_system import (
@@ -16,9 +18,12 @@ from filterbed.scenario.resolve_system import (
     state_names,
 )
 from filterbed.scenario.shapes import Shapes
-from filterbed.scenario.validation import validate
 
 DEFAULT_FILTER = "intersection"
+
+
+def _section(document: Document, key: Key, section: type[Section], data: Any) -> Section | None:
+    return validate(document, key, section, data, sections.STAND_INS.get(section))
 
 
 def read_period(document: Document) -> float | None:
@@ -33,9 +38,9 @@ def read_period(document: Document) -> float | None:
 def resolve(document: Document, kinds: KindResolver) -> Plan:
     """Raises InputError with all that is wrong."""
     data = {name: value for name, value in document.data.items() if name != "$schema"}
-    top = validate(document, (), sections.Scenario, data)
+    top = _section(document, (), sections.Scenario, data)
     period = read_period(document)
-    plant = None if data.get("plant") is None else validate(document, ("plant",), sections.Plant, data["plant"])
+    plant = None if data.get("plant") is None else _section(document, ("plant",), sections.Plant, data["plant"])
     nodes = _node_settings(document, data)
     usable = [node for node in nodes if node]
 
@@ -87,7 +92,7 @@ def _is_whole(plant: Plan, sensors: list[Plan]) -> bool:
 
 
 def _node_settings(document: Document, data: dict[str, Any]) -> list[Settings | None]:
-    defaults = validate(document, ("sensor",), sections.Sensor, data.get("sensor") or {})
+    defaults = _section(document, ("sensor",), sections.Sensor, data.get("sensor") or {})
     written = data.get("nodes")
     if written is None:
         return []
@@ -102,7 +107,7 @@ def _node_settings(document: Document, data: dict[str, Any]) -> list[Settings | 
     listed = isinstance(written, list)
     items: list[Any] = written if listed else [{}] * count
     nodes = [
-        validate(document, ("nodes", i), sections.Node, {} if item is None else item) for i, item in enumerate(items)
+        _section(document, ("nodes", i), sections.Node, {} if item is None else item) for i, item in enumerate(items)
     ]
     return [Settings(i, node, defaults, listed) if node and defaults else None for i, node in enumerate(nodes)]
 
@@ -130,10 +135,10 @@ def _network(document: Document, data: dict[str, Any], plan: Plan, kinds: KindRe
     written, links = data.get("network") or {}, []
     if isinstance(written, dict) and isinstance(written.get("links"), list):
         links = [
-            validate(document, ("network", "links", i), sections.Link, each) for i, each in enumerate(written["links"])
+            _section(document, ("network", "links", i), sections.Link, each) for i, each in enumerate(written["links"])
         ]
         written = written | {"links": None}
-    network = validate(document, ("network",), sections.Network, written)
+    network = _section(document, ("network",), sections.Network, written)
     names = _names(document, data, len(plan["nodes"]))
     if not names:
         return {}

@@ -5,12 +5,13 @@ from collections.abc import Callable
 from typing import Any
 
 from filterbed.errors import InputError, counted, suggest
-from filterbed.scenario import limits, sections
-from filterbed.scenario.document import Document, Key
-from filterbed.scenario.model import Plan
+from filterbed.inputs import limits
+from filterbed.inputs.document import Document, Key
+from filterbed.inputs.validation import validate_kind
+from filterbed.inputs.values import Duration
+from filterbed.model.model import Plan
+from filterbed.scenario import sections
 from filterbed.scenario.topology import Pair, k7_losses, named_topology
-from filterbed.scenario.validation import validate_kind
-from filterbed.scenario.values import Duration
 
 # Checks the value at a key against the registry of a topic ("loss", "schedule", "filter", ...), and returns it
 # resolved. Later packages own those registries.

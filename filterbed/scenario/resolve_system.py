@@ -3,11 +3,12 @@
 from typing import Any
 
 from filterbed.errors import counted
-from filterbed.scenario import limits, sections
-from filterbed.scenario.document import Document, Key
-from filterbed.scenario.model import Model, Plan
+from filterbed.inputs import limits
+from filterbed.inputs.document import Document, Key
+from filterbed.inputs.values import MatrixText
+from filterbed.model.model import Model, Plan
+from filterbed.scenario import sections
 from filterbed.scenario.shapes import Shapes, Size, covariance_flaw
-from filterbed.scenario.values import MatrixText
 
 _IDENTITY = MatrixText("identity", [[1.0]])
 _TABLE_COLUMNS = ("trial", "step", "node", "covariance")  # states are columns beside these

@@ -8,8 +8,8 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import BeforeValidator, Field, model_validator
 
-from filterbed.scenario import limits
-from filterbed.scenario.values import (
+from filterbed.inputs import limits
+from filterbed.inputs.values import (
     Count,
     Duration,
     Integer,

@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 
 from filterbed.errors import counted
+from filterbed.inputs import limits
+from filterbed.inputs.document import Document, Key
+from filterbed.inputs.values import Entry, MatrixText
 from filterbed.linalg import Array
-from filterbed.scenario import limits
-from filterbed.scenario.document import Document, Key
-from filterbed.scenario.model import Varying
-from filterbed.scenario.values import Entry, MatrixText
+from filterbed.model.model import Varying
 
 Size = tuple[int, str] | None  # a required size and the reason for it, or None where any will do
 

@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 
 from filterbed.errors import InputError
-from filterbed.scenario.table import Table
+from filterbed.inputs.table import Table
 
 Pair = tuple[int, int]
 

@@ -1,0 +1,154 @@
+"""What the commands show. Progress and notes go to standard error, results to standard output."""
+
+import json
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager, redirect_stdout
+from typing import Any
+
+from rich import box
+from rich.console import Console, Group
+from rich.live import Live
+from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeRemainingColumn
+from rich.table import Table
+from rich.text import Text
+
+from filterbed.coordinator.watcher import NodeState, Watcher
+from filterbed.report import tabulate
+from filterbed.report.tabulate import Grid, figure
+
+_MOST_ROWS = 20
+
+
+def _console(stderr: bool) -> Console:
+    """Names from a scenario are text, never markup. A pipe or a log gets lines that are not folded."""
+    console = Console(stderr=stderr, markup=False, highlight=False, emoji=False)
+    if not console.is_terminal:
+        console.width = 240
+    return console
+
+
+def say(text: str, style: str = "", stderr: bool = False) -> None:
+    _console(stderr).print(Text(text, style), soft_wrap=True)
+
+
+def _table(grid: Grid) -> Table:
+    table = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False, collapse_padding=True)
+    for i, heading in enumerate(grid.headings):
+        table.add_column(Text(heading), justify="left" if i < grid.text_columns else "right", overflow="fold")
+    for row in grid.rows:
+        table.add_row(*map(Text, row))
+    return table
+
+
+def show(*grids: Grid) -> None:
+    console = _console(False)
+    for grid in grids:
+        if grid.rows:
+            console.print(_table(grid))
+            console.print()
+
+
+class TerminalWatcher(Watcher):
+    """In a terminal, a progress bar and the nodes' states. In a log, a line whenever a state changes."""
+
+    def __init__(self, title: str) -> None:
+        self._console = _console(True)
+        columns = (
+            TextColumn("{task.description}", markup=False),
+            BarColumn(),
+            TaskProgressColumn(),
+            TimeRemainingColumn(),
+        )
+        self._bar = Progress(*columns, console=self._console)
+        self._task = self._bar.add_task(title, total=1)
+        self._live = Live(self._bar, console=self._console, transient=True, refresh_per_second=4, redirect_stdout=False)
+        self._states: dict[str, str] = {}
+        self.said: set[str] = set()
+
+    @contextmanager
+    def watching(self) -> Iterator["TerminalWatcher"]:
+        """Meanwhile, whatever a filter prints goes to standard error, to keep --json clean."""
+        if self._console.is_terminal:
+            self._live.start()
+        try:
+            with redirect_stdout(self._console.file):
+                yield self
+        finally:
+            self._live.stop()
+
+    def note(self, text: str) -> None:
+        self.said.add(text)
+        self._console.print(Text(f"note: {text}", "yellow"), soft_wrap=True)
+
+    def started(self, text: str) -> None:
+        self._console.print(Text(text), soft_wrap=True)
+
+    def progress(self, share: float) -> None:
+        self._bar.update(self._task, completed=share)
+
+    def nodes(self, step: int, states: list[NodeState]) -> None:
+        if not self._console.is_terminal:
+            for node in states:
+                if self._states.get(node.name, "up") != node.state:
+                    self.started(f"step {step}: node {node.name} is {node.state}")
+                self._states[node.name] = node.state
+            return
+        if len(states) > _MOST_ROWS:
+            states = sorted(states, key=lambda node: (node.state == "up", -node.mse))[:_MOST_ROWS]
+        rows = [
+            [node.name, node.state, str(node.pid or "-"), figure(node.mse, 3), figure(node.bound, 3)] for node in states
+        ]
+        table = _table(Grid(["node", "state", "pid", "squared error", "bound"], rows, 2))
+        self._live.update(Group(self._bar, Text(f"step {step}"), table))
+
+
+def _place(folder: str) -> str:
+    inside = folder.startswith(os.getcwd() + os.sep)  # noqa: PTH109
+    return os.path.relpath(folder) if inside else folder
+
+
+def show_run(summary: dict[str, Any], watcher: TerminalWatcher, as_json: bool) -> None:
+    if as_json:
+        print(json.dumps(summary))
+    else:
+        say(tabulate.headline(summary) + "\n", "bold")
+        if summary["steps"]:
+            show(
+                tabulate.nodes_grid(summary, _MOST_ROWS), tabulate.packets_grid(summary), tabulate.faults_grid(summary)
+            )
+            facts = [f"fingerprint {summary['fingerprint']}", f"{summary['steps_per_second'] or 0:,.0f} steps/s"]
+            facts += [f"{summary['overruns']:,} overruns"] if "overruns" in summary else []
+            facts += [f"{summary['malformed_frames']:,} malformed frames dropped"] * bool(summary["malformed_frames"])
+            say(", ".join(facts))
+        if "replay" in summary:
+            difference = summary["replay"]["largest_difference"]
+            say(
+                f"estimates differ from the original's by up to {difference:.3g}"
+                if difference > 1e-9
+                else "the estimates are the same as the original's, to 1e-9"
+            )
+        say(f"{summary['status']}; results in {_place(summary['folder'])}")
+    for warning in summary["warnings"]:
+        if warning not in watcher.said:
+            watcher.note(warning)
+    if summary["error"]:
+        say(f"error: {summary['error']}", "red", stderr=True)
+
+
+def show_study(summary: dict[str, Any], findings: list[str], as_json: bool) -> None:
+    if as_json:
+        print(json.dumps(summary))
+    else:
+        show(tabulate.study_grid(summary))
+        for text in findings:
+            if not text.startswith("Note:"):
+                say(text)
+        ending = (
+            "the same command resumes it"
+            if summary["status"] == "interrupted"
+            else "table.csv, table.parquet and figure.pdf"
+        )
+        say(f"\n{summary['status']}; results in {_place(summary['folder'])}: {ending}")
+    for error in dict.fromkeys(row["error"] for row in summary["rows"] if row["error"] and row["status"] != "refused"):
+        say(f"error: {error}", "red", stderr=True)

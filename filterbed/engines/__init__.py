@@ -1,0 +1,1 @@
+"""The ways to run a plan: as processes, inline, as a replay, or under Compose."""

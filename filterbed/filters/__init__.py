@@ -1,0 +1,22 @@
+"""The built-in filters, one to a file."""
+
+from filterbed.filters.base import Filter
+from filterbed.filters.correlated_noise import CorrelatedNoise
+from filterbed.filters.delay_prediction import DelayPrediction
+from filterbed.filters.fading_consensus import FadingConsensus
+from filterbed.filters.intersection import Intersection
+from filterbed.filters.local import Local
+from filterbed.filters.multirate import Multirate
+from filterbed.filters.relay import Relay
+from filterbed.filters.soft_measurement import SoftMeasurement
+
+FILTERS: dict[str, type[Filter]] = {
+    "local": Local,
+    "intersection": Intersection,
+    "relay": Relay,
+    "fading_consensus": FadingConsensus,
+    "soft_measurement": SoftMeasurement,
+    "correlated_noise": CorrelatedNoise,
+    "multirate": Multirate,
+    "delay_prediction": DelayPrediction,
+}

@@ -1,0 +1,105 @@
+"""The interface of a filter, built in or the user's own."""
+
+from dataclasses import dataclass
+from typing import Any, ClassVar, NamedTuple
+
+from filterbed.filters.conditions import Condition
+from filterbed.filters.reading import INFORMATION_FLOOR, linear_reading
+from filterbed.inputs import values
+from filterbed.linalg import Array, apply, inverse, product
+from filterbed.model.model import Model
+
+Estimate = tuple[Array, Array]
+
+
+@dataclass(slots=True)
+class Packet:
+    """A neighbour's message. Read its fields by name: `packet["prediction"]`."""
+
+    sender: str
+    sent: int
+    """The step at which it was sent."""
+    fields: dict[str, Any]
+    arrived: Array
+    """For a batched filter: the trials in which it arrived now. Fields mean nothing in the others."""
+    repeat: bool = False
+    """True for the extra copy that duplication makes."""
+
+    def __getitem__(self, name: str) -> Any:
+        return self.fields[name]
+
+
+class Place(NamedTuple):
+    """Where and when a filter starts."""
+
+    model: Model
+    node: int
+    step: int
+
+
+class Filter:
+    """In each step the node calls `message`, `update` and `predict`, in that order.
+
+    `self.x` and `self.P` hold the prediction until `update` returns, and then the estimate. A reading `y`
+    has NaN for each component that is missing.
+    """
+
+    Options: ClassVar[type[values.Options]] = values.Options
+    """The filter's options, as a nested subclass of `filterbed.Options`."""
+    batched: ClassVar[bool] = False
+    """If true, one instance serves many trials, and x, P, y and all fields have a leading trial axis."""
+    sends: ClassVar[tuple[str, ...] | None] = None
+    needs: ClassVar[tuple[str, ...] | None] = None
+    """The fields that it sends and that it reads. Without them it can only talk to its own kind."""
+
+    _guaranteed_under: ClassVar[frozenset[Condition] | None] = None
+
+    def __init__(self, place: Place, options: Any, x: Array, P: Array) -> None:
+        model = place.model
+        self._place = place
+        self.name = model.names[place.node]
+        self.plant, self.sensor = model.plant, model.sensor(place.node)
+        self.neighbours = {model.names[link.sender]: link.weight for link in model.incoming[place.node]}
+        self.options = options
+        self.x, self.P = x, P
+        self.setup()
+
+    def setup(self) -> None:
+        """Called at the start, and again on a new instance after a crash."""
+
+    def message(self, k: int, y: Array) -> dict[str, Any] | None:
+        """Named numbers or arrays for every listener, or None to send nothing."""
+        return None
+
+    def update(self, k: int, y: Array, packets: list[Packet]) -> Estimate:
+        """The estimate of x(k) and its covariance. Packets are in order of sender, then of age, oldest first."""
+        raise NotImplementedError(f"{type(self).__name__} must define update(self, k, y, packets)")
+
+    def predict(self, k: int) -> Estimate:
+        """The prediction of x(k+1) and its covariance."""
+        return self.plant.predict(k, self.x, self.P)
+
+    def information(self, k: int, y: Array) -> Estimate:
+        """This node's reading as H'R⁻¹y and H'R⁻¹H, allowing for everything known about the sensor."""
+        residual, H, noise = linear_reading(self.sensor, k, self.x, self.P, y, INFORMATION_FLOOR)
+        weighted = H.mT / noise if self.sensor.size == 1 else product(H.mT, inverse(noise))
+        matrix = product(weighted, H)  # the same in all trials if the sensor is plain
+        vector = apply(weighted, residual + apply(H, self.x))
+        return vector, matrix if matrix.ndim == self.P.ndim else matrix.T[..., None].repeat(len(self.P), axis=-1).T
+
+    @classmethod
+    def _refusal(cls, model: Model, node: int) -> str | None:
+        """Why the filter cannot run on this node at all, as the end of a sentence."""
+        return None
+
+
+class PublishedFilter(Filter):
+    """The five papers share a model with linear sensors."""
+
+    batched = True
+
+    @classmethod
+    def _refusal(cls, model: Model, node: int) -> str | None:
+        if any(sensor["range_to"] for sensor in model.plan["nodes"]):
+            return "needs linear sensors, and the scenario has a range sensor"
+        return None

@@ -1,0 +1,1 @@
+"""Reading what the user wrote: text, YAML, tables, values and expressions, each within its limits."""

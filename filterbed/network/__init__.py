@@ -1,0 +1,1 @@
+"""The simulated links: what becomes of each packet, in each trial."""

@@ -1,0 +1,45 @@
+import math
+from collections.abc import Iterator
+from typing import Annotated
+
+from pydantic import Field
+
+from filterbed.inputs.values import Number, Options
+from filterbed.linalg import Array
+from filterbed.network.draws import Draws
+
+
+class Delay(Options):
+    def delays(self, draws: Draws) -> Iterator[Array]:
+        """Tile after tile: each packet's delay in steps. The link rounds it down."""
+        raise NotImplementedError
+
+    def sample(self, draws: Draws) -> Array:
+        """Delays that are typical of the long run."""
+        return next(self.delays(draws))
+
+
+class RandomDelay(Delay):
+    """A distribution, given by its quantile function. Correlation leaves the distribution as it is."""
+
+    correlation: Annotated[Number, Field(ge=0, lt=1)] = 0
+    """Between the normal scores of one step's delay and the next."""
+
+    def quantile(self, share: Array, period: float | None) -> Array:
+        raise NotImplementedError
+
+    def delays(self, draws: Draws) -> Iterator[Array]:
+        shares = self._correlated(draws) if self.correlation else map(draws.uniform, draws.tiles())
+        return (self.quantile(share, draws.period) for share in shares)
+
+    def _correlated(self, draws: Draws) -> Iterator[Array]:
+        from scipy.special import ndtr
+
+        previous = None
+        for tile in draws.tiles():
+            scores = draws.stream.normal(tile)[..., 0]
+            for score in scores:
+                if previous is not None:
+                    score[:] = self.correlation * previous + math.sqrt(1 - self.correlation**2) * score
+                previous = score
+            yield ndtr(scores).clip(max=1 - 1e-16)

@@ -1,0 +1,15 @@
+import numpy as np
+
+from filterbed.inputs.values import Steps
+from filterbed.linalg import Array
+from filterbed.network.delay.base import RandomDelay
+
+
+class Exponential(RandomDelay):
+    """Exponential with the given mean."""
+
+    mean: Steps
+
+    def quantile(self, share: Array, period: float | None) -> Array:
+        result: Array = -self.mean.steps(period) * np.log1p(-share)
+        return result

@@ -1,0 +1,16 @@
+import itertools
+from collections.abc import Iterator
+
+from filterbed.inputs.values import Steps
+from filterbed.linalg import Array
+from filterbed.network.delay.base import Delay
+from filterbed.network.draws import Draws
+
+
+class Fixed(Delay):
+    """The same delay for every packet."""
+
+    value: Steps
+
+    def delays(self, draws: Draws) -> Iterator[Array]:
+        return itertools.repeat(draws.everywhere(self.value.steps(draws.period)))

@@ -1,0 +1,19 @@
+from typing import Annotated
+
+from pydantic import Field
+
+from filterbed.inputs.values import Number, Steps
+from filterbed.linalg import Array
+from filterbed.network.delay.base import RandomDelay
+
+
+class Pareto(RandomDelay):
+    """A heavy tail: P(delay > t) = (scale / t) ^ shape."""
+
+    scale: Steps
+    """The shortest delay."""
+    shape: Annotated[Number, Field(ge=0.1)]
+
+    def quantile(self, share: Array, period: float | None) -> Array:
+        result: Array = self.scale.steps(period) * (1 - share) ** (-1 / self.shape)
+        return result

@@ -1,0 +1,26 @@
+from typing import Self
+
+from pydantic import model_validator
+
+from filterbed.inputs.values import Duration, Steps
+from filterbed.linalg import Array
+from filterbed.network.delay.base import RandomDelay
+
+
+class Uniform(RandomDelay):
+    """Uniform between two times; or, given steps, each whole number from `low` to `high` alike."""
+
+    low: Steps = Duration(0)
+    high: Steps
+
+    @model_validator(mode="after")
+    def _is_in_order(self) -> Self:
+        if self.low.amount and self.low.is_time != self.high.is_time:
+            raise ValueError("must give low and high both as times or both as steps")
+        if self.low.amount > self.high.amount:
+            raise ValueError("has low above high")
+        return self
+
+    def quantile(self, share: Array, period: float | None) -> Array:
+        low, high = self.low.steps(period), self.high.steps(period)
+        return low + share * ((high if self.high.is_time else high // 1 + 1) - low)

@@ -1,0 +1,18 @@
+from collections.abc import Callable
+
+from filterbed.inputs.values import Options
+from filterbed.linalg import Array
+from filterbed.network.draws import Draws
+
+# Given the step and the node's reading: for each trial 0 if the node transmits, else minus the packet's fate.
+Gate = Callable[[int, Array], Array]
+
+
+class Schedule(Options):
+    def gate(self, node: int, nodes: int, draws: Draws) -> Gate:
+        """One node's gate. Every node is given the same draws, so they agree without talking."""
+        raise NotImplementedError
+
+    def share(self, nodes: int) -> float:
+        """The long-run share of steps in which a node gets through; 1 where the data decide."""
+        return 1.0

@@ -1,0 +1,29 @@
+import numpy as np
+
+from filterbed.inputs.values import NonNegative
+from filterbed.linalg import Array
+from filterbed.network.draws import Draws
+from filterbed.network.fates import Fate
+from filterbed.network.schedules.base import Gate, Schedule
+
+
+class EventTriggered(Schedule):
+    """Send on delta: a node transmits once its reading is `threshold` away from the last one it sent with.
+
+    The trigger looks at readings and not at estimates, so that every filter meets the same packet fates.
+    """
+
+    threshold: NonNegative
+
+    def gate(self, node: int, nodes: int, draws: Draws) -> Gate:
+        last: Array = np.full((draws.trials, 1), np.inf)
+
+        def verdict(k: int, reading: Array) -> Array:
+            nonlocal last
+            seen = ~np.isnan(reading)
+            change = np.sqrt((np.where(seen, reading - last, 0) ** 2).sum(axis=1))
+            fires = change >= self.threshold
+            last = np.where(fires[:, None] & seen, reading, last)
+            return np.where(fires, 0, -Fate.unscheduled)
+
+        return verdict

@@ -1,0 +1,40 @@
+import functools
+import math
+
+import numpy as np
+
+from filterbed.inputs.values import Count, Probability
+from filterbed.linalg import Array
+from filterbed.network.draws import Draws
+from filterbed.network.fates import Fate
+from filterbed.network.schedules.base import Gate, Schedule
+from filterbed.randomness import TILE
+
+
+class RandomAccess(Schedule):
+    """In each step `slots` nodes are drawn at random."""
+
+    slots: Count = 1
+    probability: Probability | None = None
+    """Slotted ALOHA instead: each node tries with this probability, and more than `slots` tries collide."""
+
+    def gate(self, node: int, nodes: int, draws: Draws) -> Gate:
+        @functools.lru_cache(maxsize=1)
+        def verdicts(tile: int) -> Array:
+            lots = draws.stream.uniform(tile, nodes)
+            if self.probability is None:
+                return np.where((lots < lots[..., node, None]).sum(axis=-1) < self.slots, 0, -Fate.unscheduled)
+            tries = lots < self.probability
+            outcome = np.where(tries.sum(axis=-1) > self.slots, -Fate.collided, 0)
+            return np.where(tries[..., node], outcome, -Fate.unscheduled)
+
+        return lambda k, reading: verdicts(k // TILE)[k % TILE]
+
+    def share(self, nodes: int) -> float:
+        if (p := self.probability) is None:
+            return min(1.0, self.slots / nodes)
+        if p in (0, 1):
+            return p * (self.slots >= nodes)
+        others = range(min(self.slots, nodes))  # how many other nodes may try without a collision
+        logs = (math.log(math.comb(nodes - 1, i)) + i * math.log(p / (1 - p)) for i in others)
+        return p * sum(math.exp(log + (nodes - 1) * math.log1p(-p)) for log in logs)

@@ -1,0 +1,49 @@
+"""A recorded per-packet trace: one row for each step, starting over at its end."""
+
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Annotated, ClassVar, Literal
+
+import numpy as np
+
+from filterbed.errors import InputError, brief
+from filterbed.inputs.table import Table, column_key
+from filterbed.inputs.values import Name, Options, one_of
+from filterbed.linalg import Array
+from filterbed.network.draws import Draws
+
+
+class Trace(Options):
+    words: ClassVar[tuple[str, ...]]  # a column with one of these in its name is the default
+
+    file: str
+    column: Name | None = None
+    start: Annotated[Literal["first", "random"], one_of("first", "random")] = "first"
+    """With `random`, each link and trial starts at a row of its own."""
+
+    def read(self, path: Path, period: float | None) -> Array:
+        """The values as the link uses them. The plan carries them, so only the coordinator needs the file."""
+        raise NotImplementedError
+
+    def values(self, draws: Draws) -> Array:
+        return np.frombuffer(draws.traces[self.file], "<f8")
+
+    def play(self, draws: Draws) -> Iterator[Array]:
+        values = self.values(draws)
+        offsets = (draws.uniform(0)[0] * len(values)).astype(int) * (self.start == "random")
+        for tile in draws.tiles():
+            yield values[(draws.steps(tile) + offsets) % len(values)]
+
+    def _open(self, path: Path) -> tuple[Table, str]:
+        def is_wanted(key: str) -> bool:
+            if self.column:
+                return key == column_key(self.column)
+            return not key or any(word in key for word in self.words)
+
+        expected = f"the column '{self.column}'" if self.column else f"a column named like {brief(self.words, 3)}"
+        table = Table(path, is_wanted, expected)
+        names = [name for name in table.names if is_wanted(column_key(name)) and (name or table.names == [""])]
+        if len(names) != 1:
+            raise InputError(f"{path}: has the columns {brief(table.names, 12)}; choose one with `column`")
+        table.drop_empty_rows([])
+        return table, names[0]

@@ -1,0 +1,142 @@
+"""The look of every figure, and the thinning that keeps a long run readable."""
+
+import contextlib
+import io
+import warnings
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import matplotlib as mpl
+import numpy as np
+from matplotlib import ticker
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from filterbed.experiments.statistics import mean_known
+from filterbed.linalg import Array
+from filterbed.results.folder import copy_input
+
+# Okabe and Ito's palette, which readers with any kind of colour vision can tell apart.
+COLOURS = ["#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#555555", "#8B6F00"]
+MARKERS = "os^Dv<>P"
+WIDTH = 7.2  # inches: two columns of a journal page
+MOST_POINTS = 500
+
+_STYLE: dict[Any, Any] = {
+    "font.size": 9,
+    "axes.spines.top": False,
+    "axes.spines.right": False,
+    "axes.grid": True,
+    "axes.axisbelow": True,
+    "axes.titlesize": 9,
+    "grid.color": "#e8e8e8",
+    "lines.linewidth": 1.3,
+    "legend.frameon": False,
+    "figure.constrained_layout.use": True,
+    "pdf.fonttype": 42,
+    "svg.hashsalt": "filterbed",
+    "text.usetex": False,
+}
+
+
+class Plot(NamedTuple):
+    name: str  # of its files
+    title: str
+    caption: str
+    figure: Figure
+
+
+@contextlib.contextmanager
+def style() -> Iterator[None]:
+    with mpl.rc_context(_STYLE), warnings.catch_warnings(), np.errstate(all="ignore"):
+        warnings.filterwarnings("ignore", "Glyph .* missing")
+        yield
+
+
+def literal(name: Any, longest: int = 44) -> str:
+    """A name as plain text: matplotlib reads $ as mathematics, and hides a label that starts with _."""
+    text = str(name) if len(str(name)) <= longest else str(name)[: longest - 1] + "…"
+    return (" " + text if text.startswith("_") else text).replace("$", r"\$")
+
+
+def panels(count: int, columns: int = 1, height: float = 2.6, **sharing: Any) -> tuple[Figure, list[Axes]]:
+    rows = -(-count // columns)
+    figure = Figure(figsize=(WIDTH, 0.7 + height * rows))
+    axes = list(figure.subplots(rows, columns, squeeze=False, **sharing).ravel())
+    for spare in axes[count:]:
+        spare.remove()
+    return figure, axes[:count]
+
+
+def legend(figure: Figure, axes: list[Axes]) -> None:
+    """One legend above all panels, where it hides no data."""
+    entries = {text: handle for each in axes for handle, text in zip(*each.get_legend_handles_labels(), strict=True)}
+    if entries:
+        columns = max(1, min(len(entries), 100 // (max(map(len, entries)) + 7)))
+        figure.legend(list(entries.values()), list(entries), loc="outside upper center", ncols=columns)
+
+
+def labelled(count: int) -> Array:
+    """Which of so many nodes get their name on a figure."""
+    return np.arange(0, count, -(-count // 25))
+
+
+def thinned(values: Array) -> tuple[Array, Array]:
+    """Steps and values along the first axis, averaged in runs of steps if there are too many to draw."""
+    size = -(-len(values) // MOST_POINTS)
+    padded = np.full((-(-len(values) // size) * size, *values.shape[1:]), np.nan)
+    padded[: len(values)] = values
+    return np.arange(0, len(values), size) + (size - 1) / 2, mean_known(padded.reshape(-1, size, *values.shape[1:]), 1)
+
+
+def thinning_note(steps: int) -> str:
+    return f" Each point is the mean of {-(-steps // MOST_POINTS)} steps." if steps > MOST_POINTS else ""
+
+
+def choose_scale(axes: Axes, values: Any, which: str = "y") -> None:
+    """Logarithmic if the values span a wide range, else linear from zero."""
+    numbers = np.asarray(values, float).ravel()
+    positive = numbers[np.isfinite(numbers) & (numbers > 0)]
+    if not len(positive) or positive.max() < 15 * positive.min():
+        axes.set(**{f"{which}lim": (0, 1.08 * positive.max() if len(positive) else 1)})
+        return
+    axes.set(**{f"{which}scale": "log"})
+    axis = axes.yaxis if which == "y" else axes.xaxis
+    axis.set_major_formatter(ticker.FuncFormatter(lambda value, _: f"{value:g}"))
+    axis.set_minor_formatter(ticker.NullFormatter())
+    if positive.max() < 200 * positive.min():
+        axis.set_major_locator(ticker.LogLocator(subs=(1, 2, 5)))
+
+
+def shade_faults(axes: Axes, summary: dict[str, Any], named: bool = False) -> None:
+    faults = summary["faults"]
+    for i, fault in enumerate(faults):
+        end = summary["steps"] if fault["end"] is None else fault["end"]
+        axes.axvspan(fault["start"] - 0.5, end - 0.5, color="#E69F00", alpha=0.15, lw=0, label="fault")
+        if named and len(faults) <= 6:
+            place = (fault["start"], 0.98 - 0.08 * (i % 3))
+            text = axes.text(
+                *place,
+                " " + literal(fault["fault"], 30),
+                transform=axes.get_xaxis_transform(),
+                va="top",
+                fontsize=7,
+                clip_on=True,
+            )
+            text.set_in_layout(False)
+
+
+def rendered(figure: Figure, kind: str) -> bytes:
+    data = io.BytesIO()
+    undated = {"svg": {"Date": None}, "pdf": {"CreationDate": None}, "png": {}}[kind]
+    figure.savefig(data, format=kind, dpi=200, metadata=undated)
+    return data.getvalue()
+
+
+def save(figure: Figure, stem: Path, kinds: tuple[str, ...] = ("svg", "pdf")) -> bytes:
+    """Write a file of each kind, and return the first."""
+    contents = [rendered(figure, kind) for kind in kinds]
+    for kind, content in zip(kinds, contents, strict=True):
+        copy_input(content, stem.with_suffix(f".{kind}"))
+    return contents[0]

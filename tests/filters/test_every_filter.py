@@ -1,0 +1,118 @@
+"""What every filter must do: work under every sensor and link effect, or be refused beforehand with the reason."""
+
+import numpy as np
+import pytest
+from helpers import assert_covariances, fates_add_up, inline, linear, refusal
+
+from filterbed.filters import FILTERS
+
+EFFECTS = {
+    "plain": {},
+    "state noise": {
+        "plant.nonlinearity": [{"direction": [0.2, 0.1], "weights": [0.3, 0.4]}],
+        "plant.multiplicative": [{"G": 0.2, "variance": 0.5}],
+    },
+    "time-varying": {"plant.A": [["0.8*cos(k)", 0.2], [-0.2, 0.9]], "nodes.0.R": "0.5 + 0.3*sin(k)"},
+    "fading": {"sensor.fading": {"gains": [0, 0.5, 1], "probabilities": [0.1, 0.2, 0.7]}},
+    "detection": {"sensor.detection": 0.7, "nodes.1.detection": 0},
+    "resolution": {"sensor.resolution": 0.5},
+    "saturation": {"sensor.saturation": 1.5},
+    "bias": {"sensor.bias": "30 + sin(k)"},
+    "correlated": {"nodes.2.D": [[1], [2]], "nodes.2.R": 0.3, "sensor.S": [[0.05], [0.1]], "cross_covariance": 0.1},
+    "every": {"nodes.0.every": 2, "nodes.2.every": 3},
+    "round-robin components": {"sensor.schedule": "round_robin"},
+    "try once discard": {"sensor.schedule": "try_once_discard"},
+    "random components": {"sensor.schedule": "random"},
+    "own start": {"nodes.0.x0": [3, 0], "nodes.1.P0": 5},
+    "range": {"nodes.0.range_to": [8, 8]},
+    "loss": {"network.loss": 0.3},
+    "bursts": {"network.loss": {"kind": "gilbert_elliott", "p": 0.1, "r": 0.2}},
+    "fixed delay": {"network.delay": 2},
+    "random delay": {"network.delay": {"kind": "exponential", "mean": 2}},
+    "duplicates and corruption": {"network.duplicate": 0.4, "network.corrupt": 0.2},
+    "bandwidth": {"network.bandwidth": {"rate": 40, "queue": 2}},
+    "round robin": {"network.schedule": "round_robin"},
+    "random access": {"network.schedule": {"kind": "random", "probability": 0.3}},
+    "event": {"network.schedule": {"kind": "event", "threshold": 1}},
+    "crash": {"faults": [{"kind": "crash", "node": 3, "start": 5, "end": 13}]},
+    "partition": {"faults": [{"kind": "partition", "groups": [[1]], "start": 5, "end": 20}]},
+    "silence": {"faults": [{"kind": "sensor", "node": 3, "mode": "silent", "start": 0, "end": 20}]},
+    "outliers": {"faults": [{"kind": "sensor", "node": 1, "mode": "outliers", "size": 3}]},
+}
+GENERAL = ("local", "intersection", "relay")
+PRIOR_ERROR = 2  # about what the model alone gives
+
+
+def scenario(steps=30):
+    return linear(steps=steps, network={"topology": "full", "weight": 0.02})
+
+
+@pytest.mark.parametrize("effect", EFFECTS)
+@pytest.mark.parametrize("name", FILTERS)
+def test_works_or_is_refused(name, effect):
+    if effect == "range" and name not in GENERAL:
+        message = refusal(scenario(), filter=name, **EFFECTS[effect])
+        assert "needs linear sensors" in message and ", ".join(GENERAL) in message
+        return
+    result = inline(scenario(), filter=name, trials=100, record=3, **EFFECTS[effect])
+    summary = result.summary
+    assert_covariances(result.covariances)
+    assert fates_add_up(summary)
+    assert summary["mse"] < 1.5 * PRIOR_ERROR
+    if not any("not guaranteed" in warning for warning in summary["warnings"]):
+        assert summary["mse"] < 1.15 * summary["bound"]
+
+
+@pytest.mark.parametrize("name", FILTERS)
+def test_a_known_bias_changes_nothing(name):
+    plain, biased = (inline(scenario(), filter=name, **EFFECTS[effect]) for effect in ("plain", "bias"))
+    np.testing.assert_allclose(biased.estimates, plain.estimates, atol=1e-9)
+
+
+@pytest.mark.parametrize("name", FILTERS)
+def test_duplicates_count_once(name):
+    plain, doubled = (inline(scenario(), filter=name, network={"duplicate": share}) for share in (0, 1))
+    np.testing.assert_array_equal(doubled.estimates, plain.estimates)
+
+
+def test_a_run_says_when_the_bound_is_no_longer_guaranteed():
+    (warning,) = inline("resolution", network={"loss": 0.2, "delay": 1}).summary["warnings"]
+    assert "soft_measurement is not guaranteed" in warning and "packet loss; late packets" in warning
+
+
+def test_delay_prediction_refuses_weights_that_would_tear_it_apart():
+    assert "network.weight" in refusal("ring", filter="delay_prediction")
+
+
+HARDSHIPS = {
+    "singular R": {"nodes.0.R": 0, "nodes.2.R": [[1, 1], [1, 1]]},
+    "singular P0 and Q, zero estimate": {"plant.P0": 0, "plant.x0": [0, 0], "plant.Q": [[1, 1], [1, 1]]},
+    "no noise at all": {"plant.P0": [[1, 1], [1, 1]], "plant.Q": 0, "nodes.*.R": 0},
+    "perfect and dead links": {"network.links": [{"from": 1, "to": 2, "loss": 1}, {"from": 3, "to": 1, "loss": 0.5}]},
+    "far in the tail": {
+        "sensor.resolution": 0.01,
+        "faults": [{"kind": "sensor", "node": 1, "mode": "outliers", "size": 1e5, "probability": 0.05}],
+    },
+}
+
+
+@pytest.mark.parametrize("hardship", HARDSHIPS)
+@pytest.mark.parametrize("name", FILTERS)
+def test_covariances_survive(name, hardship):
+    for trials in (1, 100):  # few and many matrices take different paths through the arithmetic
+        result = inline(scenario(80), filter=name, trials=trials, record=2, **HARDSHIPS[hardship])
+        assert np.isfinite(result.estimates).all()
+        assert_covariances(result.covariances)
+    if not result.summary["warnings"]:
+        assert result.summary["mse"] < 1.2 * result.summary["bound"] + 1e-9
+
+
+@pytest.mark.parametrize("steps", [400, pytest.param(100_000, marks=[pytest.mark.long, pytest.mark.timeout(3600)])])
+@pytest.mark.parametrize("name", FILTERS)
+def test_covariances_survive_all_hardships_at_once(name, steps):
+    hardships = {
+        key: value for each, keys in HARDSHIPS.items() if each != "no noise at all" for key, value in keys.items()
+    }
+    result = inline(scenario(steps), filter=name, **hardships)
+    assert np.abs(result.estimates).max() < 1e9  # the outliers are about 1e5
+    assert_covariances(result.covariances)

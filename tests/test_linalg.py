@@ -1,0 +1,59 @@
+"""The small-matrix arithmetic against LAPACK, and the truncated normal against quadrature."""
+
+import numpy as np
+import pytest
+from scipy import integrate
+
+from filterbed import linalg
+from filterbed.filters.truncated_normal import truncated_normal
+
+
+@pytest.mark.parametrize("count", [1, 5, 300])
+@pytest.mark.parametrize("size", [1, 2, 3, 6, 11])
+def test_stack_arithmetic_equals_numpy(count, size):
+    rng = np.random.default_rng(size)
+    M, x, A = rng.normal(size=(count, size, size)), rng.normal(size=(count, size)), rng.normal(size=(2, size))
+    P = M @ M.mT + 0.1 * np.eye(size)
+    close = {"rtol": 1e-9, "atol": 1e-11}
+    np.testing.assert_allclose(linalg.inverse(P), np.linalg.inv(P), **close)
+    np.testing.assert_allclose(linalg.noise_factor(P), np.linalg.cholesky(P), **close)
+    np.testing.assert_allclose(linalg.mahalanobis(P, x), np.vecdot(x, np.matvec(np.linalg.inv(P), x)), **close)
+    np.testing.assert_allclose(linalg.sandwich(A, P), A @ P @ A.T, **close)
+    np.testing.assert_allclose(linalg.sandwich(M, P), M @ P @ M.mT, **close)
+    np.testing.assert_allclose(linalg.apply(M, x), np.matvec(M, x), **close)
+    np.testing.assert_array_equal(linalg.stack([M, P]), [M, P])
+    carried = linalg.tabulated(lambda X: M[0] @ X @ M[0].T, size)
+    np.testing.assert_allclose(carried(P), M[0] @ P @ M[0].T, **close)
+
+
+def test_a_singular_covariance_has_an_exact_factor_and_a_finite_inverse():
+    P = np.array([[4.0, 2, 0], [2, 1, 0], [0, 0, 0]])
+    factor = linalg.noise_factor(P)
+    np.testing.assert_array_equal(factor @ factor.T, P)
+    np.testing.assert_allclose(P @ linalg.inverse(P) @ P, P, atol=1e-4)
+
+
+def test_units_far_apart_are_not_mistaken_for_singular():
+    P = np.array([[1e-18, 0.5e-3], [0.5e-3, 1e12]])
+    np.testing.assert_allclose(linalg.inverse(np.tile(P, (200, 1, 1)))[0], np.linalg.inv(P), rtol=1e-12)
+
+
+@pytest.mark.parametrize(
+    ("low", "high"),
+    [(-1, 1), (0, 2), (-3, 0.5), (2, np.inf), (8, 9), (40, 41), (-41, -40), (150, 150.5), (500, 502), (1e5, np.inf),
+     (3, 3.00001), (-1e-5, 1e-5), (-np.inf, -60), (1000, 1000.000001)],
+)  # fmt: skip
+def test_truncated_normal_matches_quadrature(low, high):
+    near = min(max(0, low), high)
+    reach = 50 / max(abs(near), 4)
+
+    def moment(power):  # about the point nearest to zero, with the density there divided out
+        limits = max(low - near, -reach), min(high - near, reach)
+        return integrate.quad(lambda t: t**power * np.exp(-near * t - t * t / 2), *limits, epsabs=1e-30)[0]
+
+    mass = moment(0)
+    offset = moment(1) / mass if low != -high else 0
+    mean, variance, log_mass = truncated_normal(np.array([low], float), np.array([high], float))
+    assert mean[0] - near == pytest.approx(offset, rel=1e-4, abs=1e-12)
+    assert variance[0] == pytest.approx(moment(2) / mass - offset**2, rel=1e-3)
+    assert log_mass[0] + near**2 / 2 == pytest.approx(np.log(mass / np.sqrt(2 * np.pi)), abs=1e-4)
