@@ -8,34 +8,13 @@ from filterbed.coordinator.watcher import Watcher
 from filterbed.engines.execute import execute
 from filterbed.errors import RunError
 from filterbed.results.result import Result
-from filterbed.scenario.overrides import Overrides
+from filterbed.scenario.overrides import Override, Overrides
 from filterbed.scenario.prepare import RunOptions, Source, prepare
 
 if TYPE_CHECKING:
     from filterbed.experiments.study import Study
 
 _SECTIONS = ("plant", "sensor", "network")
-
-
-def _overrides(keywords: Mapping[str, Any]) -> Overrides:
-    """A dict for a section changes only the keys that it has."""
-    overrides: Overrides = []
-    for key, value in keywords.items():
-        if key in _SECTIONS and isinstance(value, Mapping):
-            overrides += [(f"{key}.{name}", item) for name, item in value.items()]
-        else:
-            overrides.append((key, value))
-    return overrides
-
-
-def _finished(result: Result) -> Result:
-    if result.summary["status"] == "interrupted":
-        raise KeyboardInterrupt(f"the results so far are in {result.folder}")
-    if result.summary["status"] != "completed":
-        error = RunError(f"{result.summary['error']}\nThe results so far are in {result.folder}")
-        error.result = result
-        raise error
-    return result
 
 
 def run(
@@ -53,24 +32,17 @@ def run(
     Any other keyword overrides a scenario key: `trials=100`, `network={"loss": 0.2}`, `**{"nodes.*.R": 1}`.
     Raises InputError before the start, or RunError after it.
     """
-    prepared = prepare(scenario, _overrides(overrides), RunOptions(engine, clock, record, central))
-    return _finished(execute(prepared, out, Watcher()))
+    prepared = prepare(scenario, _overrides(overrides), RunOptions.checked(engine, clock, record, central))
+    return _completed_run(execute(prepared, out, Watcher()))
 
 
 def replay(folder: str | Path | Result, *, filter: Any = None, out: str | Path | None = None) -> Result:
     """Run a run's recorded trials again on its logged network history, with its own filter or another."""
     from filterbed.engines import replay
 
-    return _finished(replay.replay(folder.folder if isinstance(folder, Result) else folder, filter, out, Watcher()))
-
-
-def _with_figure(study: "Study") -> "Study":
-    if study.summary["status"] == "interrupted":
-        raise KeyboardInterrupt(f"the same call resumes from {study.folder}")
-    from filterbed.report.study_figures import write_main_figure
-
-    write_main_figure(study)
-    return study
+    if isinstance(folder, Result):
+        folder = folder.folder
+    return _completed_run(replay.replay(folder, filter, out, Watcher()))
 
 
 def compare(
@@ -85,9 +57,10 @@ def compare(
     """Run several filters on the same truth, readings and packet fates, between `local` and the central filter."""
     from filterbed.experiments import compare, workers
 
-    listed = [filters] if isinstance(filters, str | type | Mapping) else list(filters)
+    if isinstance(filters, str | type | Mapping):  # a single one
+        filters = [filters]
     where = workers.Workers(jobs, dask)
-    return _with_figure(compare.compare(scenario, listed, _overrides(overrides), out, where, Watcher()))
+    return _finished_study(compare.compare(scenario, list(filters), _overrides(overrides), out, where, Watcher()))
 
 
 def sweep(
@@ -102,16 +75,48 @@ def sweep(
     """Run the grid over `vary`, which maps dotted keys to their values. A failing point is a row of the table."""
     from filterbed.experiments import sweep, workers
 
-    axes = [
-        (key, [values] if isinstance(values, str) or not isinstance(values, Iterable) else list(values))
-        for key, values in vary.items()
-    ]
+    axes = []
+    for key, values in vary.items():
+        if isinstance(values, str) or not isinstance(values, Iterable):  # a single one
+            values = [values]
+        axes.append(sweep.Axis(key, list(values)))
     where = workers.Workers(jobs, dask)
-    return _with_figure(sweep.sweep(scenario, axes, _overrides(overrides), out, where, Watcher()))
+    return _finished_study(sweep.sweep(scenario, axes, _overrides(overrides), out, where, Watcher()))
 
 
 def report(results: "str | Path | Result | Study", *, out: str | Path | None = None) -> Path:
     """Write the HTML report of a run, a comparison or a sweep, and return its path."""
     from filterbed.report.page import write_report
 
-    return write_report(Path(results if isinstance(results, str | Path) else results.folder), out)
+    folder = results if isinstance(results, str | Path) else results.folder
+    return write_report(Path(folder), out)
+
+
+def _overrides(keywords: Mapping[str, Any]) -> Overrides:
+    """A dict for a section changes only the keys that it has."""
+    overrides = []
+    for key, value in keywords.items():
+        if key in _SECTIONS and isinstance(value, Mapping):
+            overrides += [Override(f"{key}.{name}", item) for name, item in value.items()]
+        else:
+            overrides.append(Override(key, value))
+    return overrides
+
+
+def _completed_run(result: Result) -> Result:
+    if result.summary["status"] == "interrupted":
+        raise KeyboardInterrupt(f"the results so far are in {result.folder}")
+    if result.summary["status"] != "completed":
+        error = RunError(f"{result.summary['error']}\nThe results so far are in {result.folder}")
+        error.result = result
+        raise error
+    return result
+
+
+def _finished_study(study: "Study") -> "Study":
+    if study.summary["status"] == "interrupted":
+        raise KeyboardInterrupt(f"the same call resumes from {study.folder}")
+    from filterbed.report.study_figures import write_main_figure
+
+    write_main_figure(study)
+    return study

@@ -1,8 +1,14 @@
-"""The two ways a command fails: bad input (exit code 2) and a run that broke (exit code 3)."""
+"""The two ways a command fails: bad input (exit code 2) and a run that broke (exit code 3). And words for messages."""
 
 import difflib
 from collections.abc import Iterable
-from typing import Any
+from typing import Any, Literal
+
+Status = Literal["running", "completed", "interrupted", "failed", "diverged"]  # of a run
+
+EXIT_BAD_INPUT = 2
+EXIT_FAILED = 3
+EXIT_CODES = {"completed": 0, "interrupted": 130, "failed": EXIT_FAILED, "diverged": EXIT_FAILED}  # by status
 
 
 class InputError(ValueError):
@@ -19,22 +25,36 @@ class Diverged(RunError):
     """A filter or the plant produced a number that is not finite."""
 
 
-def suggest(word: str, choices: Iterable[str]) -> str:
-    """The end of a message about an unknown word: the nearest choice, or else all of them."""
+def nearest(word: str, choices: Iterable[str]) -> str | None:
+    """The choice that an unknown word is most likely a slip for."""
     by_lower_case = {choice.lower(): choice for choice in choices}
     near = difflib.get_close_matches(word.lower(), by_lower_case, n=1)
-    if near:
-        return f"did you mean '{by_lower_case[near[0]]}'?"
-    known = list(by_lower_case.values())
-    return f"choose from {brief(known, 20)}" if known else "none is expected here"
+    if not near:
+        return None
+    return by_lower_case[near[0]]
+
+
+def suggest(word: str, choices: Iterable[str]) -> str:
+    """The end of a message about an unknown word: the nearest choice, or else all of them."""
+    distinct = {choice.lower(): choice for choice in choices}.values()
+    if not distinct:
+        return "none is expected here"
+    meant = nearest(word, distinct)
+    if meant is None:
+        return f"choose from {brief(distinct, 20)}"
+    return f"did you mean '{meant}'?"
 
 
 def brief(names: Iterable[str], most: int = 5) -> str:
     """A comma-separated list, cut short after `most` entries."""
     names = list(names)
-    rest = f" and {len(names) - most} more" if len(names) > most else ""
-    return ", ".join(names[:most]) + rest
+    text = ", ".join(names[:most])
+    if len(names) > most:
+        text += f" and {len(names) - most} more"
+    return text
 
 
 def counted(number: int, noun: str) -> str:
-    return f"{number:,} {noun}" + ("" if number == 1 else "s")
+    if number == 1:
+        return f"1 {noun}"
+    return f"{number:,} {noun}s"

@@ -2,14 +2,15 @@
 
 The result for one matrix never depends, beyond rounding, on the others in its stack.
 
-For a few matrices the cost is that of calling numpy, so each function makes as few calls as it can. For many, the
-cost is numpy's loop around each tiny matrix, so the functions work along the stack instead. That is fastest when the
-trial axis, though it is indexed first, comes last in memory; they leave their results that way.
+Every trick for speed lives here. For a few matrices the cost is that of calling numpy, so each function makes as few
+calls as it can. For many, the cost is numpy's loop around each tiny matrix, so the functions work along the stack
+instead. That is fastest when the trial axis, though it is indexed first, comes last in memory; they leave their
+results that way.
 """
 
 import math
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Iterable
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -21,6 +22,7 @@ Array = NDArray[Any]
 RELATIVE_FLOOR = 1e-10
 ZERO_FLOOR = 1e-24
 NEGLIGIBLE = 1e-200  # counts as zero, well before its inverse overflows
+HUGE = 1e150  # a number beyond this has diverged; up to it, its square is still finite
 
 _MANY = 96  # matrices
 _SMALL = 8  # rows
@@ -31,36 +33,103 @@ def _is_many(matrices: Array) -> bool:
     return matrices.size >= _MANY * shape[-1] * shape[-2] and shape[-1] <= _SMALL
 
 
+# Building arrays
+
+
+def read_only(array: Array) -> Array:
+    array.flags.writeable = False
+    return array
+
+
 def stack(arrays: list[Array]) -> Array:
     """Arrays [trial, ...] as one array [array, trial, ...]."""
     if len(arrays[0]) < _MANY:
         return np.array(arrays)
-    return np.array([array.T for array in arrays]).transpose(0, *range(arrays[0].ndim, 0, -1))
+    trial_last = np.array([array.T for array in arrays])
+    return trial_last.transpose(0, *range(arrays[0].ndim, 0, -1))
+
+
+def for_each_trial(array: Array, trials: int) -> Array:
+    """A copy for each trial, as [trial, ...]."""
+    return array.T[..., None].repeat(trials, axis=-1).T
+
+
+def with_trials_last_in_memory(array: Array) -> Array:
+    """The same [..., trial, entry], laid out as the results of this module are."""
+    return np.ascontiguousarray(array.mT).mT
+
+
+def consecutive_slices(sizes: Iterable[int]) -> list[slice]:
+    """Where parts of these sizes stand once they are stacked."""
+    slices = []
+    start = 0
+    for size in sizes:
+        slices.append(slice(start, start + size))
+        start += size
+    return slices
+
+
+def block_diagonal(blocks: list[Array]) -> Array:
+    """scipy has this too, but a node would have to import scipy.linalg for it."""
+    rows = consecutive_slices(block.shape[0] for block in blocks)
+    columns = consecutive_slices(block.shape[1] for block in blocks)
+    result = np.zeros((rows[-1].stop, columns[-1].stop))
+    for block, own_rows, own_columns in zip(blocks, rows, columns, strict=True):
+        result[own_rows, own_columns] = block
+    return result
+
+
+# Products and sums
 
 
 def apply(matrix: Array, vector: Array) -> Array:
     """M x, for one matrix or a stack of them."""
     result: Array
-    if matrix.ndim == 2:
-        result = matrix.dot(vector.T).T if vector.ndim == 2 else vector @ matrix.T
+    if matrix.ndim == 2 and vector.ndim == 2:
+        result = matrix.dot(vector.T).T
+    elif matrix.ndim == 2:
+        result = vector @ matrix.T
+    elif _is_many(matrix):
+        result = np.einsum("...ij,...j->...i", matrix, vector)
     else:
-        result = np.einsum("...ij,...j->...i", matrix, vector) if _is_many(matrix) else np.matvec(matrix, vector)
+        result = np.matvec(matrix, vector)
     return result
 
 
 def product(left: Array, right: Array) -> Array:
     """left @ right."""
-    many = _is_many(left) or _is_many(right)
-    result: Array = np.einsum("...ij,...jk->...ik", left, right) if many else left @ right
+    result: Array
+    if _is_many(left) or _is_many(right):
+        result = np.einsum("...ij,...jk->...ik", left, right)
+    else:
+        result = left @ right
     return result
 
 
-def weighted_sum(weights: Array, arrays: Array) -> Array:
-    """Over the first axis of `arrays`, with weights [array, trial]."""
-    if weights.shape[1] == 1:
-        flat: Array = weights.T.dot(arrays.reshape(len(arrays), -1))
-        return flat.reshape(arrays.shape[1:])
-    result: Array = np.einsum("st,st...->t...", weights, arrays)
+def times_inverse(left: Array, covariance: Array) -> Array:
+    """M P⁻¹, for a P that is not singular. Where P is 1 by 1, a division does it."""
+    if covariance.shape[-1] == 1:
+        quotient: Array = left / covariance
+        return quotient
+    return product(left, inverse(covariance))
+
+
+def sandwich(outside: Array, inside: Array) -> Array:
+    """M P M'."""
+    result: Array
+    if inside.size < _MANY and outside.size < _MANY:
+        result = outside @ inside @ outside.mT
+    elif outside.ndim == 2 and inside.ndim == 3 and _is_many(inside):
+        half = outside @ np.ascontiguousarray(inside.T)  # M P as [column, row, trial]
+        result = (outside @ half.swapaxes(0, 1)).transpose(2, 0, 1)
+    else:
+        result = product(product(outside, inside), outside.mT)
+    return result
+
+
+def dot(left: Array, right: Array) -> Array:
+    """x' y."""
+    result: Array = np.einsum("...i,...i->...", left, right)
     return result
 
 
@@ -70,18 +139,48 @@ def outer(vector: Array) -> Array:
     return result
 
 
+def weighted_sum(weights: Array, arrays: Array) -> Array:
+    """The sum over the first axis of `arrays` [array, trial, ...], with weights [array, trial]."""
+    if weights.shape[1] == 1:
+        flat: Array = weights.T.dot(arrays.reshape(len(arrays), -1))
+        return flat.reshape(arrays.shape[1:])
+    result: Array = np.einsum("st,st...->t...", weights, arrays)
+    return result
+
+
 def norm(array: Array) -> float:
     """Of all entries together: NaN if any is."""
     flat = array.ravel("K")
     return math.sqrt(flat.dot(flat))
 
 
+def largest(vector: Array) -> float:
+    """For a short vector, Python finds it sooner than numpy can be called."""
+    result: float = max(vector.tolist()) if len(vector) < 32 else vector.max()
+    return result
+
+
+def has_nan(array: Array) -> bool:
+    return math.isnan(norm(array))
+
+
+def count_known(array: Array, axis: int) -> Array:
+    """How many entries along an axis are not NaN, the one value that differs from itself."""
+    counts: Array = np.count_nonzero(array == array, axis=axis)
+    return counts
+
+
+def diagonal(matrix: Array) -> Array:
+    return matrix.diagonal(0, -2, -1)
+
+
 def trace(matrix: Array) -> Array:
-    result: Array = np.add.reduce(matrix.diagonal(0, -2, -1), -1)
+    result: Array = np.add.reduce(diagonal(matrix), -1)
     return result
 
 
 def symmetric(matrix: Array) -> Array:
+    """(M + M') / 2."""
     result: Array = matrix + matrix.mT
     result *= 0.5
     return result
@@ -90,56 +189,44 @@ def symmetric(matrix: Array) -> Array:
 def positive_part(matrix: Array) -> Array:
     """A symmetric matrix with its negative eigenvalues set to zero."""
     sizes, axes = np.linalg.eigh(matrix)
-    return symmetric(axes * sizes.clip(min=0)[..., None, :] @ axes.mT)
-
-
-def sandwich(outside: Array, inside: Array) -> Array:
-    """M P M'."""
-    result: Array
-    if inside.size < _MANY and outside.size < _MANY:
-        result = outside @ inside @ outside.mT
-    elif outside.ndim == 2 and inside.ndim == 3 and _is_many(inside):
-        result = (outside @ (outside @ np.ascontiguousarray(inside.T)).swapaxes(0, 1)).transpose(2, 0, 1)
-    else:
-        result = product(product(outside, inside), outside.mT)
-    return result
+    scaled_axes = axes * sizes.clip(min=0)[..., None, :]
+    return symmetric(scaled_axes @ axes.mT)
 
 
 def tabulated(function: Callable[[Array], Array], size: int) -> Callable[[Array], Array]:
     """A linear function from symmetric matrices to symmetric ones, as a single product, if the matrices are small."""
     if size > _SMALL:
         return function
-    table = function(np.eye(size * size).reshape(-1, size, size)).reshape(size * size, -1).T.copy()
+    entries = size * size
+    basis = np.eye(entries).reshape(entries, size, size)
+    table = function(basis).reshape(entries, entries).T.copy()  # [entry of the result, entry of the argument]
 
     def evaluate(matrices: Array) -> Array:
-        result: Array = table.dot(matrices.T.reshape(size * size, -1)).reshape(matrices.shape[::-1]).T
+        flat = matrices.T.reshape(entries, -1)  # [entry, matrix]
+        result: Array = table.dot(flat).reshape(matrices.shape[::-1]).T
         return result
 
     return evaluate
 
 
+# Inverses and factors
+
+
 def inverse(covariance: Array) -> Array:
     """The inverse of a positive semidefinite matrix; see the floors above for a singular one."""
-    size = covariance.shape[-1]
-    if size == 1:
+    if covariance.shape[-1] == 1:
         return 1 / np.where(covariance > NEGLIGIBLE, covariance, ZERO_FLOOR)
     if not _is_many(covariance):
-        try:
-            result = np.linalg.inv(covariance)
-        except np.linalg.LinAlgError:
-            pass
-        else:
-            # Each product is at least 1, and below this limit no pivot can have reached its floor.
-            products = (result * covariance).diagonal(0, -2, -1).ravel().tolist()
-            if min(products, default=1) > 0.5 and sum(products) < 1e-3 / RELATIVE_FLOOR:
-                return result
+        result = _inverse_if_far_from_singular(covariance)
+        if result is not None:
+            return result
     return _inverse_by_factors(covariance)
 
 
 def mahalanobis(covariance: Array, error: Array) -> Array:
     """e' P⁻¹ e, with the same floors as `inverse`."""
     lower, pivots = _factorise(covariance)
-    whitened = np.moveaxis(error, -1, 0).copy()
+    whitened = np.moveaxis(error, -1, 0).copy()  # becomes L⁻¹ e, as [row, ...]
     for j in range(len(lower) - 1):
         whitened[j + 1 :] -= lower[j + 1 :, j] * whitened[j]
     result: Array = (whitened**2 / pivots).sum(axis=0)
@@ -149,37 +236,52 @@ def mahalanobis(covariance: Array, error: Array) -> Array:
 def noise_factor(covariance: Array) -> Array:
     """A lower triangular L with L L' = P. It is exact for a singular P and does not depend on LAPACK."""
     lower, pivots = _factorise(covariance, floor=False)
-    unit = np.tril(np.moveaxis(lower, (0, 1), (-2, -1)), -1) + np.eye(len(lower))
-    result: Array = unit * np.sqrt(np.moveaxis(pivots, 0, -1))[..., None, :]
+    below_diagonal = np.tril(np.moveaxis(lower, (0, 1), (-2, -1)), -1)
+    deviations = np.sqrt(np.moveaxis(pivots, 0, -1))
+    result: Array = (below_diagonal + np.eye(len(lower))) * deviations[..., None, :]
     return result
 
 
-def block_diagonal(blocks: list[Array]) -> Array:
-    result = np.zeros((sum(len(block) for block in blocks), sum(block.shape[1] for block in blocks)))
-    row = column = 0
-    for block in blocks:
-        result[row : row + len(block), column : column + block.shape[1]] = block
-        row, column = row + len(block), column + block.shape[1]
-    return result
+class _Factors(NamedTuple):
+    """P = L D L', where L has ones on its diagonal. The matrix axes come first."""
+
+    lower: Array  # [row, column, ...]; only what is below the diagonal belongs to L
+    pivots: Array  # [row, ...]: the diagonal of D
 
 
-def _factorise(covariance: Array, floor: bool = True) -> tuple[Array, Array]:
-    """P = L D L' with a unit L, whose entries below the diagonal are returned with D. The matrix axes come first."""
+def _factorise(covariance: Array, floor: bool = True) -> _Factors:
+    """Without `floor`, the pivot of a singular direction is zero."""
     work = covariance.transpose(-2, -1, *range(covariance.ndim - 2)).copy()
     size = len(work)
     least = RELATIVE_FLOOR * work[range(size), range(size)]
     pivots = np.empty_like(least)
     for j in range(size):
-        pivots[j], column = work[j, j], work[j + 1 :, j]
-        if (singular := pivots[j] <= np.maximum(least[j], NEGLIGIBLE)).any():
-            pivots[j] = np.where(singular, np.where(least[j] > NEGLIGIBLE, least[j], ZERO_FLOOR), pivots[j])
+        pivots[j] = work[j, j]
+        column = work[j + 1 :, j]
+        singular = pivots[j] <= np.maximum(least[j], NEGLIGIBLE)
+        if singular.any():
+            raised = np.where(least[j] > NEGLIGIBLE, least[j], ZERO_FLOOR)
+            pivots[j] = np.where(singular, raised, pivots[j])
             column *= ~singular
         scaled = column / pivots[j]
         work[j + 1 :, j + 1 :] -= scaled[:, None] * column
         column[:] = scaled
         if not floor:
             pivots[j] *= ~singular
-    return work, pivots
+    return _Factors(work, pivots)
+
+
+def _inverse_if_far_from_singular(covariance: Array) -> Array | None:
+    """LAPACK's inverse, where no pivot can have reached its floor."""
+    try:
+        result = np.linalg.inv(covariance)
+    except np.linalg.LinAlgError:
+        return None
+    # P⁻¹[j, j] P[j, j] is at least 1, and at least the ratio of the j-th variance to its pivot.
+    ratios = diagonal(result * covariance).ravel().tolist()
+    if min(ratios, default=1) > 0.5 and sum(ratios) < 1e-3 / RELATIVE_FLOOR:
+        return result
+    return None
 
 
 def _inverse_by_factors(covariance: Array) -> Array:
@@ -187,7 +289,8 @@ def _inverse_by_factors(covariance: Array) -> Array:
     work, pivots = _factorise(covariance)
     for j in reversed(range(len(work))):
         column = work[j + 1 :, j]
-        work[j, j + 1 :] = row = -np.einsum("ik...,k...->i...", work[j + 1 :, j + 1 :], column)
+        row = -np.einsum("ik...,k...->i...", work[j + 1 :, j + 1 :], column)
+        work[j, j + 1 :] = row
         work[j, j] = 1 / pivots[j] - np.einsum("k...,k...->...", row, column)
         column[:] = row
     return work.transpose(*range(2, work.ndim), 1, 0)

@@ -15,6 +15,12 @@ from filterbed.linalg import Array
 
 TILE = 32  # steps; changing it changes every result
 
+_DRAWS_IN_A_COUNT = 4  # Philox yields four words for each value of its counter
+
+
+def steps_of_tile(tile: int) -> range:
+    return range(tile * TILE, (tile + 1) * TILE)
+
 
 class Stream:
     """The draws of one purpose for a range of trials. Arrays are [step in tile, trial, width]."""
@@ -22,7 +28,9 @@ class Stream:
     def __init__(self, seed: int, trials: range, *purpose: str) -> None:
         digest = hashlib.blake2b(json.dumps([seed, *purpose]).encode(), digest_size=16).digest()
         self._key = int.from_bytes(digest, "little")
-        self._seed, self._trials, self._purpose = seed, trials, purpose
+        self._seed = seed
+        self._trials = trials
+        self._purpose = purpose
 
     def beside(self, purpose: str) -> "Stream":
         """An independent stream for the same name and trials."""
@@ -30,13 +38,14 @@ class Stream:
 
     def uniform(self, tile: int, width: int = 1) -> Array:
         """Uniform on [0, 1)."""
-        first = self._trials.start * TILE * width // 4  # one count yields four words
-        bits = Philox(key=self._key, counter=first + (tile << 128))
-        return Generator(bits).random((len(self._trials), TILE, width)).swapaxes(0, 1)
+        counts_of_earlier_trials = self._trials.start * TILE * width // _DRAWS_IN_A_COUNT
+        bits = Philox(key=self._key, counter=(tile << 128) + counts_of_earlier_trials)
+        by_trial = Generator(bits).random((len(self._trials), TILE, width))
+        return by_trial.swapaxes(0, 1)
 
     def normal(self, tile: int, width: int = 1) -> Array:
         """Standard normal. The two halves of a tile's uniforms make a pair of normals each."""
-        first, second = np.split(np.ascontiguousarray(self.uniform(tile, width)), 2)
-        tangent = np.tan(np.pi * second)  # of half the angle: one call gives both the cosine and the sine
-        scale = np.sqrt(-2 * np.log(1 - first)) / (1 + tangent**2)
+        for_radius, for_angle = np.split(np.ascontiguousarray(self.uniform(tile, width)), 2)
+        tangent = np.tan(np.pi * for_angle)  # of half the angle: one call gives both the cosine and the sine
+        scale = np.sqrt(-2 * np.log(1 - for_radius)) / (1 + tangent**2)
         return np.concatenate([scale * (1 - tangent**2), scale * 2 * tangent])

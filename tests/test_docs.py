@@ -65,7 +65,8 @@ def test_links_lead_somewhere():
 
 
 def test_every_key_kind_and_option_is_documented():
-    models = [sections.Scenario, sections.Plant, sections.Node, sections.Network, *sections.FAULTS.values()]
+    models = [sections.ScenarioSection, sections.PlantSection, sections.NodeSection, sections.NetworkSection]
+    models += sections.FAULTS.values()
     registries = [*REGISTRIES.values(), {name: kind.Options for name, kind in FILTERS.items()}]
     models += [model for registry in registries for model in registry.values()]
     words = {field.alias or name for model in models for name, field in model.model_fields.items()}

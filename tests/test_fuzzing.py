@@ -3,7 +3,6 @@
 import contextlib
 import copy
 import math
-import typing
 from pathlib import Path
 
 import msgpack
@@ -14,7 +13,7 @@ from hypothesis import strategies as st
 from ruamel.yaml import YAML
 
 from filterbed import InputError
-from filterbed.inputs import values
+from filterbed.inputs import matrices, scalars
 from filterbed.inputs.expression import Expression
 from filterbed.inputs.table import Table
 from filterbed.model.model import Model
@@ -34,13 +33,13 @@ DATA = st.recursive(
     SCALARS, lambda inner: st.lists(inner, max_size=4) | st.dictionaries(st.text(max_size=5), inner, max_size=3)
 )
 MODEL = Model(prepare(linear(trials=2), [], RunOptions()).plan)
-PACKET = NodeCore(MODEL, 0, 0, range(2), b"abcd").send(0, np.zeros((2, 1)))[0][1]
+PACKET = NodeCore(MODEL, 0, 0, range(2), b"abcd").send(0, np.zeros((2, 1)))[0].packet
 
 
 @fuzz
 @given(
     st.binary(max_size=60)
-    | st.tuples(st.sampled_from([kind.__name__.lower() for kind in typing.get_args(messages.Message)]), st.lists(DATA))
+    | st.tuples(st.sampled_from(list(messages.KINDS)), st.lists(DATA))
     .map(lambda pair: msgpack.packb([pair[0], *pair[1]], unicode_errors="replace"))
 )  # fmt: skip
 def test_the_frame_decoder(frame):
@@ -70,7 +69,7 @@ def test_damaged_packets_in_an_inbox(damage, cut):
 def test_the_expression_and_matrix_readers(text):
     with contextlib.suppress(ValueError):
         assert Expression(text)(np.arange(3.0)).dtype == float
-    for reader in (values.matrix, values.vector, values.duration):
+    for reader in (matrices.matrix, matrices.vector, scalars.duration):
         with contextlib.suppress(ValueError):
             assert "nan" not in repr(reader(text)) or "k" in text
 

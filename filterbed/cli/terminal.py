@@ -15,7 +15,7 @@ from rich.text import Text
 
 from filterbed.coordinator.watcher import NodeState, Watcher
 from filterbed.report import tabulate
-from filterbed.report.tabulate import Grid, figure
+from filterbed.report.tabulate import Grid, rounded
 
 _MOST_ROWS = 20
 
@@ -34,15 +34,16 @@ def say(text: str, style: str = "", stderr: bool = False) -> None:
 
 def _table(grid: Grid) -> Table:
     table = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False, collapse_padding=True)
-    for i, heading in enumerate(grid.headings):
-        table.add_column(Text(heading), justify="left" if i < grid.text_columns else "right", overflow="fold")
+    for column, heading in enumerate(grid.headings):
+        is_text = column < grid.text_columns
+        table.add_column(Text(heading), justify="left" if is_text else "right", overflow="fold")
     for row in grid.rows:
         table.add_row(*map(Text, row))
     return table
 
 
 def show(*grids: Grid) -> None:
-    console = _console(False)
+    console = _console(stderr=False)
     for grid in grids:
         if grid.rows:
             console.print(_table(grid))
@@ -53,7 +54,7 @@ class TerminalWatcher(Watcher):
     """In a terminal, a progress bar and the nodes' states. In a log, a line whenever a state changes."""
 
     def __init__(self, title: str) -> None:
-        self._console = _console(True)
+        self._console = _console(stderr=True)
         columns = (
             TextColumn("{task.description}", markup=False),
             BarColumn(),
@@ -94,46 +95,45 @@ class TerminalWatcher(Watcher):
                     self.started(f"step {step}: node {node.name} is {node.state}")
                 self._states[node.name] = node.state
             return
-        if len(states) > _MOST_ROWS:
+        if len(states) > _MOST_ROWS:  # those that are down, and then the worst
             states = sorted(states, key=lambda node: (node.state == "up", -node.mse))[:_MOST_ROWS]
         rows = [
-            [node.name, node.state, str(node.pid or "-"), figure(node.mse, 3), figure(node.bound, 3)] for node in states
+            [node.name, node.state, str(node.pid or "-"), rounded(node.mse, 3), rounded(node.bound, 3)]
+            for node in states
         ]
         table = _table(Grid(["node", "state", "pid", "squared error", "bound"], rows, 2))
         self._live.update(Group(self._bar, Text(f"step {step}"), table))
-
-
-def _place(folder: str) -> str:
-    inside = folder.startswith(os.getcwd() + os.sep)  # noqa: PTH109
-    return os.path.relpath(folder) if inside else folder
 
 
 def show_run(summary: dict[str, Any], watcher: TerminalWatcher, as_json: bool) -> None:
     if as_json:
         print(json.dumps(summary))
     else:
-        say(tabulate.headline(summary) + "\n", "bold")
-        if summary["steps"]:
-            show(
-                tabulate.nodes_grid(summary, _MOST_ROWS), tabulate.packets_grid(summary), tabulate.faults_grid(summary)
-            )
-            facts = [f"fingerprint {summary['fingerprint']}", f"{summary['steps_per_second'] or 0:,.0f} steps/s"]
-            facts += [f"{summary['overruns']:,} overruns"] if "overruns" in summary else []
-            facts += [f"{summary['malformed_frames']:,} malformed frames dropped"] * bool(summary["malformed_frames"])
-            say(", ".join(facts))
-        if "replay" in summary:
-            difference = summary["replay"]["largest_difference"]
-            say(
-                f"estimates differ from the original's by up to {difference:.3g}"
-                if difference > 1e-9
-                else "the estimates are the same as the original's, to 1e-9"
-            )
-        say(f"{summary['status']}; results in {_place(summary['folder'])}")
+        _show_run_as_text(summary)
     for warning in summary["warnings"]:
         if warning not in watcher.said:
             watcher.note(warning)
     if summary["error"]:
         say(f"error: {summary['error']}", "red", stderr=True)
+
+
+def _show_run_as_text(summary: dict[str, Any]) -> None:
+    say(tabulate.headline(summary) + "\n", "bold")
+    if summary["steps"]:
+        show(tabulate.nodes_grid(summary, _MOST_ROWS), tabulate.packets_grid(summary), tabulate.faults_grid(summary))
+        facts = [f"fingerprint {summary['fingerprint']}", f"{summary['steps_per_second'] or 0:,.0f} steps/s"]
+        if "overruns" in summary:
+            facts.append(f"{summary['overruns']:,} overruns")
+        if summary["malformed_frames"]:
+            facts.append(f"{summary['malformed_frames']:,} malformed frames dropped")
+        say(", ".join(facts))
+    if "replay" in summary:
+        difference = summary["replay"]["largest_difference"]
+        if difference > 1e-9:
+            say(f"estimates differ from the original's by up to {difference:.3g}")
+        else:
+            say("the estimates are the same as the original's, to 1e-9")
+    say(_ending(summary))
 
 
 def show_study(summary: dict[str, Any], findings: list[str], as_json: bool) -> None:
@@ -142,13 +142,19 @@ def show_study(summary: dict[str, Any], findings: list[str], as_json: bool) -> N
     else:
         show(tabulate.study_grid(summary))
         for text in findings:
-            if not text.startswith("Note:"):
+            if not text.startswith("Note:"):  # the watcher has shown those
                 say(text)
-        ending = (
-            "the same command resumes it"
-            if summary["status"] == "interrupted"
-            else "table.csv, table.parquet and figure.pdf"
-        )
-        say(f"\n{summary['status']}; results in {_place(summary['folder'])}: {ending}")
-    for error in dict.fromkeys(row["error"] for row in summary["rows"] if row["error"] and row["status"] != "refused"):
+        if summary["status"] == "interrupted":
+            say(f"\n{_ending(summary)}: the same command resumes it")
+        else:
+            say(f"\n{_ending(summary)}: table.csv, table.parquet and figure.pdf")
+    errors = [row["error"] for row in summary["rows"] if row["error"] and row["status"] != "refused"]
+    for error in dict.fromkeys(errors):
         say(f"error: {error}", "red", stderr=True)
+
+
+def _ending(summary: dict[str, Any]) -> str:
+    folder = summary["folder"]
+    if folder.startswith(os.getcwd() + os.sep):  # noqa: PTH109
+        folder = os.path.relpath(folder)
+    return f"{summary['status']}; results in {folder}"

@@ -10,18 +10,22 @@ import time
 from collections.abc import Callable
 from dataclasses import dataclass
 
-from filterbed.coordinator.launching import Launcher, Who
-from filterbed.coordinator.roster import PLANT, Roster
+from filterbed.coordinator.launching import Launcher
+from filterbed.coordinator.roster import Received, Roster
 from filterbed.coordinator.watcher import Interrupted, Watcher
-from filterbed.errors import Diverged, RunError, brief, suggest
+from filterbed.errors import EXIT_CODES, EXIT_FAILED, Diverged, RunError, brief, suggest
 from filterbed.protocol import codec, messages
-from filterbed.results.realtime_assembler import LiveAssembler
+from filterbed.protocol.plan_codec import encode_plan, encode_timeline
+from filterbed.protocol.roles import PLANT, MemberName
+from filterbed.results.realtime_assembler import RealtimeAssembler
 from filterbed.results.recorder import Recorder
-from filterbed.results.virtual_assembler import Assembler
+from filterbed.results.virtual_assembler import VirtualAssembler
 
-_TICK = 0.05  # seconds between looks at the processes and at Ctrl-C
-_PING_EVERY = 0.25
+# In seconds.
+_LOOK_EVERY = 0.05  # at the processes and at Ctrl-C
+_PING_EVERY = 0.25  # for up to a hundred members; a larger cluster is pinged less often
 _FAREWELL = 1.5  # how long stopped members get to hand in their last report
+
 _INBOX = re.compile(r"tcp://\d{1,3}(\.\d{1,3}){3}:\d{1,5}")
 
 
@@ -40,113 +44,147 @@ class Cluster:
 class Coordinator:
     """The part that both clocks share."""
 
-    _assembler: Assembler | LiveAssembler
+    _assembler: VirtualAssembler | RealtimeAssembler
 
     def __init__(self, cluster: Cluster) -> None:
-        self.recorder, self.roster, self.watcher = cluster.recorder, cluster.roster, cluster.watcher
-        self.model, self.launcher = cluster.recorder.model, cluster.launcher
-        self._cluster = cluster
-        self._token = os.urandom(messages.TOKEN_LENGTH)
-        self._welcome = codec.encode(messages.Welcome(self._token, self.model.plan, False))
-        self._everyone = [PLANT, *range(len(self.model.names))]
-        self._introduced = self.running = self._stopping = False
-        self._next_ping = 0.0
-        self._suspects: set[int] = set()
+        self.recorder = cluster.recorder
+        self.model = cluster.recorder.model
+        self.roster = cluster.roster
+        self.launcher = cluster.launcher
+        self.watcher = cluster.watcher
+        self._interrupt = cluster.interrupt
+        self._join_timeout = cluster.join_timeout
+        self._members = [PLANT, *self.model.nodes]
+        self._welcome = messages.Welcome(os.urandom(messages.TOKEN_LENGTH), encode_plan(self.model.plan), False)
+        self._first_welcome = codec.encode(self._welcome)  # once for all, since a plan can be large
+
+        # The stages of a run, in order.
+        self._introduced = False  # all have joined, and have been told of their peers
+        self.running = False
+        self._stopping = False
+
+        self._ping_at = 0.0
+        self._closed_at_last_ping: set[int] = set()
 
     async def run(self) -> None:
         """Raises RunError or Interrupted, after the members have been stopped and their last reports taken."""
-        stop = messages.Stop(3, "the coordinator failed")
+        stop = messages.Stop(EXIT_FAILED, "the coordinator failed")
         try:
-            await self._admit()
+            await self._admit_everyone()
             self.running = True
             await self.conduct()
-            stop = messages.Stop(0, "completed")
+            stop = messages.Stop(EXIT_CODES["completed"], "completed")
         except Interrupted:
-            stop = messages.Stop(130, "interrupted")
+            stop = messages.Stop(EXIT_CODES["interrupted"], "interrupted")
             raise
         except RunError as error:
-            stop = messages.Stop(3, str(error))
+            stop = messages.Stop(EXIT_FAILED, str(error))
             raise
         finally:
             await self._dismiss(stop)
+
+    # What a clock decides
 
     async def conduct(self) -> None:
         """From the start to the last report."""
         raise NotImplementedError
 
-    def settle(self) -> None:
+    def log_the_rest(self) -> None:
         """Log whatever can still be logged, once the members have gone."""
         raise NotImplementedError
 
     def elapsed(self) -> float:
+        """Seconds since step 0 on the real-time clock."""
         return 0.0
 
-    def lost(self, member: int, cause: str) -> None:
-        self.roster.unseat(member)
-        if self.launcher or self._introduced:
-            raise RunError(f"{self.title(member)} died: {cause}")
+    def can_rejoin(self, member: int) -> bool:
+        return False
 
-    def rejoin(self, member: int) -> None:
-        raise NotImplementedError
+    def on_join(self, member: int) -> None:
+        self.welcome(member)
 
     def on_ready(self, member: int) -> None:
         self.roster.seats[member].ready = True
 
-    def inject(self, identity: bytes, request: messages.Inject) -> None:
+    def on_death(self, member: int, cause: str) -> None:
+        self.roster.unseat(member)
+        if self.launcher or self._introduced:  # else whoever started it may start it again
+            raise RunError(f"{self.title(member)} died: {cause}")
+
+    def on_inject(self, identity: bytes, request: messages.Inject) -> None:
         self.roster.answer(identity, messages.Refused("only a run on the real-time clock takes injections"))
 
+    # What both clocks use
+
+    def name(self, member: int) -> MemberName:
+        return MemberName.at(member, self.model.names)
+
     def title(self, member: int) -> str:
-        return "the plant" if member == PLANT else f"node {self.model.names[member]}"
-
-    def who(self, member: int) -> Who:
-        return ("plant", "plant") if member == PLANT else ("node", self.model.names[member])
-
-    def peers_of(self, member: int) -> messages.Peers:
-        listeners = self._everyone[1:] if member == PLANT else [link.receiver for link in self.model.outgoing[member]]
-        seats = self.roster.seats
-        return messages.Peers({self.model.names[node]: seats[node].address for node in listeners if node in seats})
+        return self.name(member).title
 
     def welcome(self, member: int) -> None:
         self.roster.seats[member].welcomed = True
-        rejoined = messages.Welcome(self._token, self.model.plan, True)
-        self.roster.send(member, rejoined if self.running else self._welcome)
+        if self.running:
+            self.roster.send(member, self._welcome._replace(rejoined=True))
+        else:
+            self.roster.send(member, self._first_welcome)
 
-    async def attend(self, seconds: float = _TICK) -> None:
+    def peers_of(self, member: int) -> messages.Peers:
+        """The inboxes of those that it sends to, as far as they are seated."""
+        listeners = list(self.model.nodes)
+        if member != PLANT:
+            listeners = [link.receiver for link in self.model.outgoing[member]]
+        seats = self.roster.seats
+        return messages.Peers({self.model.names[node]: seats[node].address for node in listeners if node in seats})
+
+    def start_message(self) -> messages.Start:
+        return messages.Start(self.elapsed(), encode_timeline(self.model.faults))
+
+    async def attend(self, seconds: float = _LOOK_EVERY) -> None:
         """Wait for messages, act on them, and look for the dead."""
         await self.roster.wait(seconds)
         self._read()
-        if self._cluster.interrupt.is_set():
+        if self._interrupt.is_set():
             raise Interrupted
         if self.launcher:
-            for (role, name), cause in self.launcher.ended():
-                self.lost(PLANT if role == "plant" else self.model.names.index(name), cause)
-            pids = {
-                role if role == "plant" else f"node {name}": pid for (role, name), pid in self.launcher.pids.items()
-            }
-            self.recorder.details["pids"] = pids
-        if time.monotonic() > self._next_ping:
-            self._next_ping = time.monotonic() + _PING_EVERY * max(1, len(self._everyone) / 100)
-            closed = set(self.roster.broadcast(messages.Ping(self.elapsed())))
-            # It takes two pings, so that the launcher can first say how the process ended.
-            certain, self._suspects = closed & self._suspects, closed
-            for member in certain:
-                self.lost(member, "its connection closed")
+            self._look_at_processes(self.launcher)
+        if time.monotonic() > self._ping_at:
+            self._ping()
+
+    # Watching
+
+    def _look_at_processes(self, launcher: Launcher) -> None:
+        for name, cause in launcher.ended():
+            member = name.position(self.model.names)
+            assert member is not None
+            self.on_death(member, cause)
+        self.recorder.index_extras["pids"] = {name.label: pid for name, pid in launcher.pids.items()}
+
+    def _ping(self) -> None:
+        """A closed connection counts at the second ping, so that the launcher can first say how the process ended."""
+        self._ping_at = time.monotonic() + _PING_EVERY * max(1, len(self._members) / 100)
+        closed = set(self.roster.broadcast(messages.Ping(self.elapsed())))
+        dead = closed & self._closed_at_last_ping
+        self._closed_at_last_ping = closed
+        for member in dead:
+            self.on_death(member, "its connection closed")
 
     def _read(self) -> None:
-        for identity, member, message in self.roster.received():
+        for received in self.roster.received():
             try:
-                self._handle(identity, member, message)
+                self._handle(received)
             except codec.Malformed:
                 self.roster.malformed += 1
         self.recorder.malformed += self.roster.malformed
         self.roster.malformed = 0
 
-    def _handle(self, identity: bytes, member: int | None, message: messages.Message) -> None:
+    def _handle(self, received: Received) -> None:
+        identity, member, message = received
         match message:
             case messages.Join() if member is None:
-                self._join(identity, message)
+                self._handle_join(identity, message)
             case messages.Inject():
-                self.inject(identity, message)
+                self.on_inject(identity, message)
             case _ if member is None:
                 raise codec.Malformed("from a stranger")
             case messages.Truth() if member == PLANT:
@@ -156,9 +194,10 @@ class Coordinator:
                 self.recorder.add_flags(member, message)
             case messages.Ready():
                 self.on_ready(member)
-            case messages.Idle(waiting_for):
+            case messages.Waiting(waiting_for):
                 seat = self.roster.seats[member]
-                seat.idle_at, seat.waiting_for = time.monotonic(), [str(name) for name in waiting_for]
+                seat.said_waiting_at = time.monotonic()
+                seat.waiting_for = [str(name) for name in waiting_for]
             case messages.Bye():
                 self.roster.seats[member].left = True
             case messages.Failed(reason, diverged):
@@ -167,52 +206,54 @@ class Coordinator:
             case _:
                 raise codec.Malformed("not for the coordinator")
 
-    def _join(self, identity: bytes, join: messages.Join) -> None:
-        names = self.model.names
-        member = PLANT if join.role == "plant" else names.index(join.name) if join.name in names else None
-        if member is None or join.role not in ("plant", "node"):
-            reason = (
-                f"the scenario has no {join.role[:20]} named '{join.name[:200]}'; {suggest(join.name[:200], names)}"
-            )
+    # Starting and stopping
+
+    def _handle_join(self, identity: bytes, join: messages.Join) -> None:
+        member = MemberName(join.role, join.name).position(self.model.names)
+        if member is None:
+            role, name = join.role[:20], join.name[:200]  # a stranger's words, so not at any length
+            self._refuse(identity, f"the scenario has no {role} named '{name}'; {suggest(name, self.model.names)}")
         elif member != PLANT and not _INBOX.fullmatch(join.address):
-            reason = "a node must give its address as tcp://IP:PORT"
-        elif self.roster.send(member, messages.Ping(self.elapsed())):
-            reason = f"the name is taken: {self.title(member)} has joined already"
-        elif self._stopping or (self._introduced and not (self.running and self.can_rejoin(member))):
-            reason = f"the run has started, and {self.title(member)} cannot join it again"
+            self._refuse(identity, "a node must give its address as tcp://IP:PORT")
+        elif self._is_connected(member):
+            self._refuse(identity, f"the name is taken: {self.title(member)} has joined already")
+        elif self._stopping or (self._introduced and not self.can_rejoin(member)):
+            self._refuse(identity, f"the run has started, and {self.title(member)} cannot join it again")
         else:
             self.roster.seat(member, identity, join.address)
-            self._suspects.discard(member)
-            (self.rejoin if self.running else self.welcome)(member)
-            return
+            self._closed_at_last_ping.discard(member)
+            self.on_join(member)
+
+    def _is_connected(self, member: int) -> bool:
+        return self.roster.send(member, messages.Ping(self.elapsed()))
+
+    def _refuse(self, identity: bytes, reason: str) -> None:
         self.roster.answer(identity, messages.Refused(reason))
         self.watcher.note(f"refused a peer: {reason}")
 
-    def can_rejoin(self, member: int) -> bool:
-        return False
+    async def _admit_everyone(self) -> None:
+        seats, timeout = self.roster.seats, self._join_timeout
+        if self.launcher:
+            for member in self._members:
+                self.launcher.start(self.roster.address, self.name(member))
+        if not await self._attend_until(lambda: len(seats) == len(self._members), timeout):
+            absent = [self.title(member) for member in self._members if member not in seats]
+            raise RunError(f"{brief(absent, 20)} did not join within {timeout:g} s")
 
-    async def _admit(self) -> None:
-        seats, timeout = self.roster.seats, self._cluster.join_timeout
-        for member in self._everyone if self.launcher else []:
-            assert self.launcher
-            self.launcher.start(self.roster.address, self.who(member))
-        if not await self._until(lambda: len(seats) == len(self._everyone), timeout):
-            absent = brief((self.title(member) for member in self._everyone if member not in seats), 20)
-            raise RunError(f"{absent} did not join within {timeout:g} s")
         self._introduced = True
-        for member in self._everyone:
+        for member in self._members:
             self.roster.send(member, self.peers_of(member))
-        if not await self._until(lambda: all(seat.ready for seat in seats.values()), timeout):
-            causes = [
-                f"{self.title(member)} at {seat.address} hears nothing from {brief(seat.waiting_for)}"
-                if seat.waiting_for
-                else f"{self.title(member)} does not answer"
-                for member, seat in seats.items()
-                if not seat.ready
-            ]
+        if not await self._attend_until(lambda: all(seat.ready for seat in seats.values()), timeout):
+            causes = [self._why_not_ready(member) for member, seat in seats.items() if not seat.ready]
             raise RunError(f"not ready within {timeout:g} s: {brief(causes)}; check --bind and the firewall")
 
-    async def _until(self, condition: Callable[[], bool], seconds: float) -> bool:
+    def _why_not_ready(self, member: int) -> str:
+        seat = self.roster.seats[member]
+        if seat.waiting_for:
+            return f"{self.title(member)} at {seat.address} hears nothing from {brief(seat.waiting_for)}"
+        return f"{self.title(member)} does not answer"
+
+    async def _attend_until(self, condition: Callable[[], bool], seconds: float) -> bool:
         deadline = time.monotonic() + seconds
         while not condition() and time.monotonic() < deadline:
             await self.attend()
@@ -221,10 +262,10 @@ class Coordinator:
     async def _dismiss(self, stop: messages.Stop) -> None:
         self._stopping = True
         gone = self.roster.broadcast(stop)
-        waited = [seat for member, seat in self.roster.seats.items() if member not in gone]
+        leaving = [seat for member, seat in self.roster.seats.items() if member not in gone]
         deadline = time.monotonic() + _FAREWELL
-        while not all(seat.left for seat in waited) and time.monotonic() < deadline:
-            await self.roster.wait(_TICK)
+        while not all(seat.left for seat in leaving) and time.monotonic() < deadline:
+            await self.roster.wait(_LOOK_EVERY)
             self._read()
         if self.running:
-            self.settle()
+            self.log_the_rest()

@@ -1,13 +1,23 @@
-"""What the coordinator asks of whoever starts its members."""
+"""What the coordinator asks of whoever starts its members. `engines` has the launchers."""
 
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
-Who = tuple[str, str]  # role and name
+from filterbed.protocol.roles import MemberName
+
+
+class Ended(NamedTuple):
+    member: MemberName
+    cause: str  # such as "killed by SIGKILL"
 
 
 class Launcher(Protocol):
-    pids: dict[Who, int]
+    pids: dict[MemberName, int]  # of the latest process of each
 
-    def start(self, address: str, who: Who) -> None: ...
+    def start(self, address: str, member: MemberName) -> None:
+        """Start a process that joins the coordinator at that address."""
 
-    def ended(self) -> list[tuple[Who, str]]: ...
+    def ended(self) -> list[Ended]:
+        """The processes that have ended since the last call."""
+
+    def close(self) -> None:
+        """End all that are left."""

@@ -1,7 +1,8 @@
-"""The coordinator's socket, and who is on the other end of it."""
+"""The coordinator's socket, and who is on the other end of it. A member is known by its position."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import zmq
 import zmq.asyncio
@@ -9,18 +10,26 @@ import zmq.asyncio
 from filterbed.protocol import codec, messages
 from filterbed.protocol.sockets import Sockets
 
-PLANT = -1  # members are known by their position among the nodes, or by this
+_MOST_FRAMES = 10_000  # in one look at the socket, so that a flood cannot hold the coordinator
 
 
 @dataclass
 class Seat:
-    identity: bytes
-    address: str
+    """The place of one member in the run, and the process that holds it now."""
+
+    identity: bytes  # ZeroMQ's, of its connection
+    address: str  # of its inbox
     welcomed: bool = False
     ready: bool = False
     left: bool = False
-    idle_at: float = 0.0
+    said_waiting_at: float = 0.0
     waiting_for: list[str] = field(default_factory=list)
+
+
+class Received(NamedTuple):
+    identity: bytes
+    member: int | None  # None for a peer with no seat
+    message: messages.Message
 
 
 class Roster:
@@ -28,7 +37,7 @@ class Roster:
         self._socket, self.address = sockets.bind(zmq.ROUTER, host, port)
         self._socket.router_mandatory = True  # a send to a member whose connection has closed then fails
         self.seats: dict[int, Seat] = {}
-        self._members: dict[bytes, int] = {}
+        self._member_by_identity: dict[bytes, int] = {}
         self.malformed = 0
 
     async def wait(self, seconds: float) -> None:
@@ -37,9 +46,9 @@ class Roster:
         poller.register(self._socket, zmq.POLLIN)
         await poller.poll(seconds * 1000)
 
-    def received(self, most: int = 10_000) -> Iterator[tuple[bytes, int | None, messages.Message]]:
-        """Each message that is there, with its sender's identity and, for a member, its position."""
-        for _ in range(most):
+    def received(self) -> Iterator[Received]:
+        """The messages that are there."""
+        for _ in range(_MOST_FRAMES):
             try:
                 identity, *frames = self._socket.recv_multipart(zmq.NOBLOCK)
             except zmq.Again:
@@ -53,20 +62,21 @@ class Roster:
             except codec.Malformed:
                 self.malformed += 1
             else:
-                yield identity, self._members.get(identity), message
+                yield Received(identity, self._member_by_identity.get(identity), message)
 
     def answer(self, identity: bytes, message: messages.Message | bytes) -> bool:
-        """False if the connection has closed."""
+        """Send a message, or a frame that is encoded already. False if the connection has closed."""
+        frame = message if isinstance(message, bytes) else codec.encode(message)
         try:
-            frame = message if isinstance(message, bytes) else codec.encode(message)
             self._socket.send_multipart([identity, frame], zmq.NOBLOCK)
-        except zmq.ZMQError as error:
-            if error.errno != zmq.EHOSTUNREACH:
-                return isinstance(error, zmq.Again)
+        except zmq.Again:  # still connected, but not taking frames
+            return True
+        except zmq.ZMQError:
             return False
         return True
 
     def send(self, member: int, message: messages.Message | bytes) -> bool:
+        """False if its seat is empty, or its connection has closed."""
         return member in self.seats and self.answer(self.seats[member].identity, message)
 
     def broadcast(self, message: messages.Message) -> list[int]:
@@ -76,11 +86,12 @@ class Roster:
 
     def seat(self, member: int, identity: bytes, address: str) -> None:
         self.unseat(member)
-        self.seats[member], self._members[identity] = Seat(identity, address), member
+        self.seats[member] = Seat(identity, address)
+        self._member_by_identity[identity] = member
 
     def unseat(self, member: int) -> None:
         if seat := self.seats.pop(member, None):
-            del self._members[seat.identity]
+            del self._member_by_identity[seat.identity]
 
     def close(self) -> None:
         self._socket.close(linger=500)

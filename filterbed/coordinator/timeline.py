@@ -1,54 +1,72 @@
-"""How a running coordinator makes an injected fault part of its timeline.
+"""Changes the timeline of a running cluster, as an injection asks.
 
-An injected fault is checked like one in the file, and added to the scenario in the run folder.
+An injected fault is checked like one in the file, and added to the scenario in the run folder. The scenario's `faults`
+and the model's timeline stay in step, entry for entry.
 """
 
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 from filterbed.errors import InputError, brief
 from filterbed.inputs.document import Document
-from filterbed.network.registry import KindChecker
+from filterbed.model.faults import Crash, Fault, LinkChange, Partition, SensorFault
+from filterbed.model.model import Model
 from filterbed.protocol import messages
 from filterbed.results.recorder import Recorder
+from filterbed.scenario.node_settings import NodeNames
 from filterbed.scenario.overrides import plain_data
-from filterbed.scenario.resolve_network import NetworkResolver
+from filterbed.scenario.resolve_choice import ChoiceResolver
+from filterbed.scenario.resolve_faults import FaultResolver
+
+_INJECTABLE = (LinkChange.kind, Partition.kind, Crash.kind)
 
 
 def apply_injection(recorder: Recorder, request: messages.Inject, step: int) -> str:
     """Change the recorder's model and scenario from `step` on, and return what was done, in words."""
-    model, written = recorder.model, recorder.prepared.scenario.setdefault("faults", [])
+    written = recorder.prepared.scenario.setdefault("faults", [])
     if request.fault.get("kind") == "heal":
-        healed = [
-            i
-            for i, fault in enumerate(model.faults)
-            if fault["kind"] != "sensor" and fault["start"] < step < fault["end"]
-        ]
-        if not healed:
-            raise InputError("there is nothing to heal")
-        label = f"healed {brief(model.faults[i]['label'] for i in healed)}"
-        model.faults = [fault | {"end": step} if i in healed else fault for i, fault in enumerate(model.faults)]
-        for i in healed:
-            written[i] = written[i] | {"end": step}
+        label = _heal(recorder.model, written, step)
     else:
-        fault = plain_data(request.fault) | {"start": step} | ({"end": step + request.steps} if request.steps else {})
-        model.faults = [*model.faults, _resolved(recorder, fault)]
-        written.append(fault)
-        label = model.faults[-1]["label"]
-    recorder.injections.append({"step": step, "action": label})
-    recorder.event(step, "injection", detail=label)
-    recorder.write_scenario()
+        label = _add(recorder.model, written, request, step)
+    recorder.add_injection(step, label)
     return label
 
 
-def _resolved(recorder: Recorder, fault: dict[str, Any]) -> dict[str, Any]:
-    model, document = recorder.model, Document("inject", Path(), {})
-    if fault.get("kind") not in ("link", "partition", "crash"):
+def _heal(model: Model, written: list[dict[str, Any]], step: int) -> str:
+    """Ends every fault that is under way, but for those of sensors: the plant has drawn their readings already."""
+    timeline = list(model.faults)
+    healed = []
+    for i, fault in enumerate(model.faults):
+        if fault.start < step < fault.end and not isinstance(fault, SensorFault):
+            timeline[i] = replace(fault, end=step)
+            written[i] = written[i] | {"end": step}
+            healed.append(fault.label)
+    if not healed:
+        raise InputError("there is nothing to heal")
+    model.faults = tuple(timeline)
+    return f"healed {brief(healed)}"
+
+
+def _add(model: Model, written: list[dict[str, Any]], request: messages.Inject, step: int) -> str:
+    entry = plain_data(request.fault) | {"start": step}
+    if request.steps:
+        entry["end"] = step + request.steps
+    fault = _resolve(model, entry)
+    model.faults = (*model.faults, fault)
+    written.append(entry)
+    return fault.label
+
+
+def _resolve(model: Model, entry: dict[str, Any]) -> Fault:
+    if entry.get("kind") not in _INJECTABLE:
         raise InputError("only link faults, partitions and crashes can be injected")
-    if any(isinstance(value, dict) and "file" in value for value in fault.values()):
+    if any(isinstance(value, dict) and "file" in value for value in entry.values()):
         raise InputError("a trace cannot be injected, since the nodes were handed theirs on joining")
-    resolver = NetworkResolver(document, model.names, model.period, KindChecker(document, model.period, {}))
-    resolved = resolver.fault(("fault",), fault, model.plan["links"], model.plan["nodes"])
+    document = Document("inject", Path(), {})
+    names = NodeNames(document, model.names)
+    resolver = FaultResolver(document, names, ChoiceResolver(document, model.period), model.plan.nodes, model.links)
+    fault = resolver.resolve(("fault",), entry)
     document.stop_on_problems()
-    assert resolved
-    return resolved
+    assert fault
+    return fault

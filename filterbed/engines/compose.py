@@ -5,6 +5,7 @@ import os
 import re
 import shutil
 import sys
+from collections.abc import Container
 from pathlib import Path
 from typing import Any
 
@@ -19,6 +20,10 @@ from filterbed.scenario.prepare import Prepared, RunOptions
 _HEADER = "# Written by `filterbed compose`. Start it with `docker compose up --build`; results go to ./runs.\n"
 _IMAGE_FOLDER = "filterbed-image"
 _IMAGE_USER = 1000  # as in the Dockerfile
+_LISTEN = ["--listen", f"0.0.0.0:{DEFAULT_PORT}", "--trusted-network", "--drop-root"]
+_CONTACT = ["--coordinator", f"coordinator:{DEFAULT_PORT}", "--trusted-network"]
+
+Service = dict[str, Any]
 
 
 def write_compose(prepared: Prepared, scenario: str, overrides: Overrides, path: Path) -> None:
@@ -33,65 +38,114 @@ def write_compose(prepared: Prepared, scenario: str, overrides: Overrides, path:
         raise InputError(f"{path}: cannot be written: {getattr(error, 'strerror', None) or error}") from None
 
 
-def _text(services: dict[str, Any]) -> str:
+def _text(services: dict[str, Service]) -> str:
     """Values are written as JSON, which every Compose version's YAML reader takes the same way."""
     lines = ["services:"]
     for name, keys in services.items():
-        lines += [f"  {name}:", *(f"    {key}: {json.dumps(value, ensure_ascii=False)}" for key, value in keys.items())]
+        lines.append(f"  {name}:")
+        lines += [f"    {key}: {json.dumps(value, ensure_ascii=False)}" for key, value in keys.items()]
     lines += ["networks:", "  default:", "    internal: true  # no way in or out, which is why it can be trusted", ""]
-    return _HEADER + "\n".join(lines).replace("$", "$$")
+    return _HEADER + "\n".join(lines).replace("$", "$$")  # else Compose would look for a variable
 
 
 def _relative(path: Path, home: Path) -> str:
     text = Path(os.path.relpath(path, home)).as_posix()
-    return text if text.partition("/")[0] in (".", "..") else f"./{text}"
+    if text.partition("/")[0] in (".", ".."):
+        return text
+    return f"./{text}"  # a bare name would be that of a volume
 
 
-def _services(prepared: Prepared, scenario: str, overrides: Overrides, home: Path) -> dict[str, Any]:
-    if any("folders" in node["filter"] for node in prepared.plan["nodes"]):
+class _Mounts:
+    """The host's files as the containers see them: read-only under /input, and placed as they are to each other."""
+
+    def __init__(self, home: Path, filter_folders: list[Path], files: list[Path]) -> None:
+        self._home = home
+        self._filter_folders = filter_folders
+        self._files = files
+        self._root = Path(os.path.commonpath([home, *filter_folders, *(path.parent for path in files)]))
+
+    def inside(self, path: Path) -> str:
+        return (Path("/input") / path.relative_to(self._root)).as_posix()
+
+    def for_a_node(self) -> list[dict[str, Any]]:
+        return self._volumes(self._filter_folders)
+
+    def for_the_coordinator(self) -> list[dict[str, Any]]:
+        return self._volumes(self._filter_folders + self._files)
+
+    def _volumes(self, paths: list[Path]) -> list[dict[str, Any]]:
+        volumes = []
+        for path in dict.fromkeys(paths):
+            comes_with_a_folder = any(folder in path.parents for folder in self._filter_folders)
+            if not comes_with_a_folder:
+                source = _relative(path, self._home)
+                volumes.append({"type": "bind", "source": source, "target": self.inside(path), "read_only": True})
+        return volumes
+
+
+def _services(prepared: Prepared, scenario: str, overrides: Overrides, home: Path) -> dict[str, Service]:
+    if any(filter.folders for filter in prepared.plan.filters()):
         raise InputError("under Compose, name your filter as file.py:Class, so that its folder can be mounted")
-    file = bundled.find_scenario(scenario).resolve()
-    is_bundled = file in bundled.bundled_scenarios().values()
-    folders = [path.parent for _, path, rest in prepared.paths if rest]
-    files = [path for _, path, rest in prepared.paths if not rest] + ([] if is_bundled else [file])
-    root = Path(os.path.commonpath([home, *folders, *(path.parent for path in files)]))
+    scenario_file = bundled.find_scenario(scenario).resolve()
+    is_bundled = scenario_file in bundled.bundled_scenarios().values()
+    filter_folders = [file.path.parent for file in prepared.files if file.filter_class]
+    files = [file.path for file in prepared.files if not file.filter_class]
+    if not is_bundled:
+        files.append(scenario_file)
+    mounts = _Mounts(home, filter_folders, files)
 
-    def inside(path: Path) -> str:
-        return (Path("/input") / path.relative_to(root)).as_posix()
-
-    def mounts(paths: list[Path]) -> dict[str, Any]:
-        volumes = [
-            {"type": "bind", "source": _relative(path, home), "target": inside(path), "read_only": True}
-            for path in dict.fromkeys(paths)
-            if not any(folder in path.parents for folder in folders)
-        ]
-        return {"volumes": volumes} if volumes else {}
-
-    relocated = [(key, inside(path) + rest) for key, path, rest in prepared.paths]
-    kept = [(key, value) for key, value in overrides if key not in dict(relocated)]
-    arguments = [f"--set={key}={json.dumps(value, ensure_ascii=False)}" for key, value in kept + relocated]
-    options, usual = prepared.options, RunOptions()
-    arguments += [f"--clock={options.clock}"] * (options.clock != usual.clock)
-    arguments += [f"--record={options.record}"] * (options.record != usual.record) + ["--central"] * options.central
-    build = {"build": _relative(_build_context(home), home)}
-    contact = ["--coordinator", f"coordinator:{DEFAULT_PORT}", "--trusted-network"]
-    listening = ["--listen", f"0.0.0.0:{DEFAULT_PORT}", "--trusted-network", "--drop-root"]
-    services: dict[str, Any] = {
-        "coordinator": build
-        | {
-            "command": ["coordinator", file.stem if is_bundled else inside(file), *arguments, *listening],
+    build = _relative(_build_context(home), home)
+    scenario_inside = scenario_file.stem if is_bundled else mounts.inside(scenario_file)
+    flags = _override_flags(prepared, overrides, mounts) + _option_flags(prepared.options)
+    services: dict[str, Service] = {
+        "coordinator": {
+            "build": build,
+            "command": ["coordinator", scenario_inside, *flags, *_LISTEN],
             "user": "0",
-            "volumes": [f"./{RESULTS}:/work/{RESULTS}", *mounts(folders + files).get("volumes", [])],
+            "volumes": [f"./{RESULTS}:/work/{RESULTS}", *mounts.for_the_coordinator()],
         },
-        "plant": build | {"command": ["plant", *contact]},
+        "plant": {"build": build, "command": ["plant", *_CONTACT]},
     }
-    for position, node in enumerate(prepared.plan["nodes"], start=1):
-        name = "-".join(["node", *re.findall(r"[a-z0-9]+", node["name"].lower()[:40])])
-        while name in services or name == "node":
-            name += f"-{position}"
-        named = ["--", node["name"]] if node["name"].startswith("-") else [node["name"]]
-        services[name] = build | {"command": ["node", *contact, *named]} | mounts(folders)
+    for number, node in enumerate(prepared.plan.nodes, start=1):
+        command = ["node", *_CONTACT]
+        if node.name.startswith("-"):  # else it would pass for a flag
+            command.append("--")
+        service: Service = {"build": build, "command": [*command, node.name]}
+        if volumes := mounts.for_a_node():
+            service["volumes"] = volumes
+        services[_service_name(node.name, number, taken=services)] = service
     return services
+
+
+def _override_flags(prepared: Prepared, overrides: Overrides, mounts: _Mounts) -> list[str]:
+    """The user's own, and one for each file that the scenario names."""
+    relocated = {}
+    for file in prepared.files:
+        relocated[file.key] = mounts.inside(file.path)
+        if file.filter_class:
+            relocated[file.key] += f":{file.filter_class}"
+    kept = [override for override in overrides if override.key not in relocated]
+    return [f"--set={key}={json.dumps(value, ensure_ascii=False)}" for key, value in [*kept, *relocated.items()]]
+
+
+def _option_flags(options: RunOptions) -> list[str]:
+    usual = RunOptions()
+    flags = []
+    if options.clock != usual.clock:
+        flags.append(f"--clock={options.clock}")
+    if options.record != usual.record:
+        flags.append(f"--record={options.record}")
+    if options.central:
+        flags.append("--central")
+    return flags
+
+
+def _service_name(node: str, number: int, taken: Container[str]) -> str:
+    words = re.findall(r"[a-z0-9]+", node.lower()[:40])
+    name = "-".join(["node", *words])
+    while name in taken or name == "node":
+        name += f"-{number}"
+    return name
 
 
 def _build_context(home: Path) -> Path:
@@ -114,7 +168,8 @@ def drop_root() -> None:
     if sys.platform == "win32" or os.getuid() != 0:
         return
     RESULTS.mkdir(exist_ok=True)
-    user, group = RESULTS.stat().st_uid, RESULTS.stat().st_gid
+    user = RESULTS.stat().st_uid
+    group = RESULTS.stat().st_gid
     if user == 0:
         RESULTS.chmod(0o777)
         os.umask(0)

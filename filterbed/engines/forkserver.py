@@ -15,36 +15,47 @@ import sys
 import time
 import traceback
 
-from filterbed.engines.member_process import run_child
+from filterbed.engines.member_process import run_launched
 from filterbed.filters import FILTERS
 from filterbed.network.registry import REGISTRIES
+from filterbed.protocol.roles import MemberName
 
 
 class ForkServer:
     def __init__(self) -> None:
         self._answers = os.dup(1)
         os.dup2(2, 1)  # whatever a filter prints must not pass for an answer
-        self._lifeline, self._held_open = os.pipe()
-        self._children: dict[int, list[str]] = {}
+        self._lifeline, self._held_open = os.pipe()  # the children's standard input, which closes if the server dies
+        self._children: dict[int, MemberName] = {}  # by process id
 
     def serve(self) -> None:
-        pending = b""
         try:
-            while True:
-                if select.select([0], [], [], 0.05)[0]:
-                    if not (data := os.read(0, 65536)):
-                        return
-                    *lines, pending = (pending + data).split(b"\n")
-                    for line in lines:
-                        self._fork(*json.loads(line))
-                self._reap()
+            self._fork_on_request()
         finally:
-            for number, patience in ((0, 0.3), (signal.SIGTERM, 0.3), (signal.SIGKILL, 5)):
-                self._signal_all(number, patience)
+            self._wait_for_all(0.3)
+            self._signal_all(signal.SIGTERM)
+            self._wait_for_all(0.3)
+            self._signal_all(signal.SIGKILL)
+            self._wait_for_all(5)
 
-    def _fork(self, address: str, role: str, name: str) -> None:
+    def _fork_on_request(self) -> None:
+        """Until standard input closes."""
+        unfinished_line = b""
+        while True:
+            readable, _, _ = select.select([0], [], [], 0.05)
+            if readable:
+                data = os.read(0, 65536)
+                if not data:
+                    return
+                *lines, unfinished_line = (unfinished_line + data).split(b"\n")
+                for line in lines:
+                    address, role, name = json.loads(line)
+                    self._fork(address, MemberName(role, name))
+            self._reap()
+
+    def _fork(self, address: str, member: MemberName) -> None:
         if pid := os.fork():
-            self._children[pid] = [role, name]
+            self._children[pid] = member
             self._answer(pid, None)
             return
         code = 1
@@ -52,7 +63,7 @@ class ForkServer:
             os.dup2(self._lifeline, 0)
             for descriptor in (self._lifeline, self._held_open, self._answers):
                 os.close(descriptor)
-            code = run_child(address, role, name)
+            code = run_launched(address, member)
         except BaseException:  # noqa: BLE001 - a child must never return into the server's loop
             traceback.print_exc()
         finally:
@@ -66,25 +77,35 @@ class ForkServer:
             os.write(self._answers, json.dumps([*self._children[pid], pid, code]).encode() + b"\n")
 
     def _reap(self) -> None:
-        while self._children and (ended := os.waitpid(-1, os.WNOHANG))[0]:
-            self._answer(ended[0], os.waitstatus_to_exitcode(ended[1]))
-            del self._children[ended[0]]
+        while self._children:
+            pid, status = os.waitpid(-1, os.WNOHANG)
+            if not pid:
+                return
+            self._answer(pid, os.waitstatus_to_exitcode(status))
+            del self._children[pid]
 
-    def _signal_all(self, number: int, patience: float) -> None:
+    def _signal_all(self, number: int) -> None:
         for pid in self._children:
             os.kill(pid, number)
-        deadline = time.monotonic() + patience
+
+    def _wait_for_all(self, seconds: float) -> None:
+        deadline = time.monotonic() + seconds
         while self._children and time.monotonic() < deadline:
             time.sleep(0.002)
             self._reap()
 
 
-if __name__ == "__main__":
+def _build_validators() -> None:
+    """pydantic builds each on first use, which would be once in every child."""
     for registry in REGISTRIES.values():
         for model in registry.values():
             model.model_rebuild()
-    for kind in FILTERS.values():
-        kind.Options.model_rebuild()
+    for filter_class in FILTERS.values():
+        filter_class.Options.model_rebuild()
+
+
+if __name__ == "__main__":
+    _build_validators()
     gc.freeze()  # else the collector's bookkeeping would copy every shared page
     ForkServer().serve()
     os._exit(0)

@@ -11,50 +11,49 @@ import threading
 from pathlib import Path
 
 from filterbed.allocator import keep_freed_memory
-from filterbed.errors import InputError, RunError
+from filterbed.errors import EXIT_FAILED, InputError, RunError
 from filterbed.nodes.process import run_node
 from filterbed.plant.process import run_plant
 from filterbed.protocol.member import Contact
-from filterbed.protocol.sockets import Security
+from filterbed.protocol.roles import MemberName
 
 
-def _end_with_parent() -> None:
-    def watch() -> None:
-        while os.read(0, 1):
-            pass
-        os._exit(3)
-
-    threading.Thread(target=watch, daemon=True).start()
-
-
-def _play(role: str, name: str, contact: Contact) -> int:
-    return run_plant(contact) if role == "plant" else run_node(contact, name)
-
-
-def run_by_hand(
-    role: str, name: str, address: str, key_file: Path | None, trusted: bool, bind: str | None, timeout: float
-) -> int:
+def run_by_hand(member: MemberName, contact: Contact) -> int:
+    """Returns the exit code."""
     from threadpoolctl import threadpool_limits
 
-    from filterbed.engines.launcher import raise_open_file_limit
+    from filterbed.engines.children import raise_open_file_limit
 
     raise_open_file_limit(None)
     with threadpool_limits(1):
-        return _play(role, name, Contact(address, Security.from_options(key_file, trusted), bind, timeout))
+        return _run(member, contact)
 
 
-def run_child(address: str, role: str, name: str) -> int:
-    _end_with_parent()
+def run_launched(address: str, member: MemberName) -> int:
+    """Returns the exit code."""
+    threading.Thread(target=_end_with_the_parent, daemon=True).start()
     keep_freed_memory()
     with contextlib.suppress(OSError):  # forked children share one command line, so name them for ps and top
-        Path("/proc/self/comm").write_text("plant" if role == "plant" else f"node {name}")
-    contact = Contact(address, timeout=600, launched=True)
+        Path("/proc/self/comm").write_text(member.label)
     try:
-        return _play(role, name, contact)
+        return _run(member, Contact(address, timeout=600, launched=True))
     except (InputError, RunError) as error:
-        print(f"{role} {name}: {error}", file=sys.stderr)
-        return 3
+        print(f"{member.role} {member.name}: {error}", file=sys.stderr)
+        return EXIT_FAILED
+
+
+def _run(member: MemberName, contact: Contact) -> int:
+    if member.is_plant:
+        return run_plant(contact)
+    return run_node(contact, member)
+
+
+def _end_with_the_parent() -> None:
+    while os.read(0, 1):
+        pass
+    os._exit(EXIT_FAILED)
 
 
 if __name__ == "__main__":
-    sys.exit(run_child(*sys.argv[1:]))
+    _, coordinator, role, name = sys.argv
+    sys.exit(run_launched(coordinator, MemberName(role, name)))

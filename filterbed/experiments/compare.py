@@ -1,81 +1,103 @@
 """Several filters on the same truth, readings and packet fates."""
 
+from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 from filterbed.coordinator.watcher import Watcher
-from filterbed.engines.replay import every_node_runs
 from filterbed.errors import InputError
 from filterbed.experiments import statistics
+from filterbed.experiments.conduct import StudyPlan, conduct
 from filterbed.experiments.labels import labels
-from filterbed.experiments.study import Point, Row, Study, conduct
+from filterbed.experiments.point import POINT_OPTIONS, Point
+from filterbed.experiments.study import Row, Study
 from filterbed.experiments.workers import Workers
 from filterbed.filters.sequential import correlation_refusal
-from filterbed.inputs.values import kind_name
+from filterbed.inputs.scalars import is_kind
 from filterbed.model.model import Model
-from filterbed.scenario.no_effect import idle_overrides
-from filterbed.scenario.overrides import Overrides, plain_data
-from filterbed.scenario.prepare import RunOptions, Source, open_scenario, prepare_document
+from filterbed.scenario.no_effect import notes_on_no_effect
+from filterbed.scenario.overrides import Overrides, every_node_runs, plain_data
+from filterbed.scenario.prepare import OpenedScenario, Source, open_scenario, prepare_document
 
 
 def compare(
     source: Source, filters: list[Any], overrides: Overrides, out: str | Path | None, workers: Workers, watcher: Watcher
 ) -> Study:
     """`local` comes first and the central filter last. Differences are from the first filter named."""
-    name, document = open_scenario(source)
-    given = [plain_data(each) for each in filters]
-    given = [
-        "local" if isinstance(each, str) and kind_name(each) == "local" else each for each in given if each != "central"
-    ]
-    if not given:
+    scenario = open_scenario(source)
+    contenders = _contenders(filters)
+    reference = str(labels(contenders)[0])
+    points = _points(scenario, ["local", *contenders], overrides)
+
+    local = points[0].prepared
+    assert local
+    has_a_central_filter = correlation_refusal(Model(local.plan)) is None
+    local.plan = replace(local.plan, central=has_a_central_filter)  # it runs beside `local`
+    with_local = overrides + every_node_runs(scenario.document.data, "local")
+    warnings = local.warnings + notes_on_no_effect(scenario.document, with_local, local.plan, len(overrides))
+
+    tabulate = partial(_rows, reference=reference)
+    plan = StudyPlan("compare", scenario.name, ["filter"], warnings, points, tabulate, reference)
+    return conduct(plan, out, workers, watcher)
+
+
+def _contenders(filters: list[Any]) -> list[Any]:
+    contenders = []
+    for filter in map(plain_data, filters):
+        if is_kind(filter, "local"):
+            contenders.append("local")
+        elif filter != "central":  # it is there anyway
+            contenders.append(filter)
+    if not contenders:
         raise InputError("name at least one filter to compare")
-    named = dict(zip(map(str, labels(["local", *given])), ["local", *given], strict=True))
-    points, mistakes = [], []
-    for text, each in named.items():
+    return contenders
+
+
+def _points(scenario: OpenedScenario, filters: list[Any], overrides: Overrides) -> list[Point]:
+    """One for each distinct filter. Raises InputError with the mistakes of all."""
+    name, document = scenario
+    by_label = dict(zip(map(str, labels(filters)), filters, strict=True))
+    points = []
+    mistakes = []
+    for label, filter in by_label.items():
+        changes = overrides + every_node_runs(document.data, filter)
         try:
-            changes = overrides + every_node_runs(document.data, each)
-            points.append(
-                Point({"filter": text}, prepare_document(name, document, changes, RunOptions("inline", record=1)))
-            )
+            points.append(Point({"filter": label}, prepare_document(name, document, changes, POINT_OPTIONS)))
         except InputError as error:
             mistakes += str(error).splitlines()
     if mistakes:
         raise InputError("\n".join(dict.fromkeys(mistakes)))
-    local = points[0].prepared
-    assert local
-    local.plan["central"] = not correlation_refusal(Model(local.plan))
-    reference = str(labels(given)[0])
-    changes = overrides + every_node_runs(document.data, "local")
-    warnings = idle_overrides(document, changes, local.plan, len(overrides))
-    header = {
-        "kind": "compare",
-        "scenario": name,
-        "varied": ["filter"],
-        "reference": reference,
-        "warnings": local.warnings + warnings,
-    }
-    return conduct(header, points, lambda done: _rows(done, reference), out, workers, watcher)
+    return points
 
 
 def _rows(points: list[Point], reference: str) -> list[Row]:
-    lines = [(point, False) for point in points]
-    if points[0].result and "central" in points[0].result.summary:
-        lines.append((points[0], True))
     base = next(point for point in points if point.labels["filter"] == reference)
-    base_mse, rows = base.row()["mse"], []
-    for point, central in lines:
-        row = point.row(central) | ({"filter": "central"} if central else {})
-        paired: Row = dict.fromkeys(("difference", "difference_low", "difference_high"))
-        if base.result and point.result and None not in (row["mse"], base_mse) and (point is not base or central):
-            margin = statistics.margin(
-                statistics.samples(point.result, "mse", central) - statistics.samples(base.result, "mse")
-            )
-            difference = row["mse"] - base_mse
-            paired = {
-                "difference": difference,
-                "difference_low": difference - margin,
-                "difference_high": difference + margin,
-            }
-        cells = list(row.items())
-        rows.append(dict(cells[:5]) | paired | dict(cells[5:]))
+    rows = [_paired_row(point, base, central=False) for point in points]
+    local = points[0]
+    if local.result and "central" in local.result.summary:
+        rows.append(_paired_row(local, base, central=True) | {"filter": "central"})
     return rows
+
+
+def _paired_row(point: Point, base: Point, central: bool) -> Row:
+    """The point's row, with its difference from the reference right after its own error."""
+    row = point.row(central)
+    paired: Row = {}
+    for column, cell in row.items():
+        paired[column] = cell
+        if column == "mse_high":
+            paired |= _difference(point, row["mse"], base, central)
+    return paired
+
+
+def _difference(point: Point, mse: float | None, base: Point, central: bool) -> Row:
+    """Its interval is that of the differences trial by trial, which is narrow because both met the same draws."""
+    is_the_reference = point is base and not central
+    if is_the_reference or mse is None or not point.result or not base.result or base.mse is None:
+        return {"difference": None, "difference_low": None, "difference_high": None}
+    difference = mse - base.mse
+    margin = statistics.margin(
+        statistics.samples(point.result, "mse", central) - statistics.samples(base.result, "mse")
+    )
+    return {"difference": difference, "difference_low": difference - margin, "difference_high": difference + margin}

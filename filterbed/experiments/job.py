@@ -8,28 +8,46 @@ import queue
 import sys
 import tempfile
 import threading
+from collections.abc import Callable, Generator
 from pathlib import Path
+from typing import NamedTuple
 
 import msgpack
 
 from filterbed.allocator import keep_freed_memory
 from filterbed.coordinator.watcher import Watcher
 from filterbed.engines.execute import execute
+from filterbed.protocol.plan_codec import decode_plan, encode_plan
 from filterbed.scenario.prepare import Prepared, RunOptions
 
 Files = dict[str, bytes]  # a run folder, by relative path
 
 
+class Finished(NamedTuple):
+    """A point that a worker is done with: its files, or else why there are none."""
+
+    point: int
+    files: Files | None = None
+    error: str | None = None
+
+
+# By point. Each is packed only when its turn comes.
+Jobs = dict[int, Callable[[], bytes]]
+# Points as they finish, and None now and then in between, so that the caller can look for Ctrl-C.
+Progress = Generator[Finished | None, None, None]
+
+
 def pack_job(prepared: Prepared) -> bytes:
     inputs = {place: file if isinstance(file, bytes) else file.read_bytes() for place, file in prepared.inputs.items()}
-    job: bytes = msgpack.packb([prepared.name, prepared.plan, prepared.scenario, inputs])
+    job: bytes = msgpack.packb([prepared.name, encode_plan(prepared.plan), prepared.scenario, inputs])
     return job
 
 
 def run_job(job: bytes) -> Files:
     name, plan, scenario, inputs = msgpack.unpackb(job)
+    prepared = Prepared(name, decode_plan(plan), scenario, inputs, RunOptions("inline"))
     with tempfile.TemporaryDirectory(prefix="filterbed-") as scratch:
-        result = execute(Prepared(name, plan, scenario, inputs, RunOptions("inline")), scratch, Watcher())
+        result = execute(prepared, scratch, Watcher())
         if result.summary["status"] == "interrupted":
             raise KeyboardInterrupt
         files = [path for path in Path(scratch).rglob("[!.]*") if path.is_file()]

@@ -19,15 +19,19 @@ def by_step(result: Result, column: str, table: str = "metrics") -> Array:
 def mean_known(values: Array, axis: int) -> Array:
     """The mean of what is not NaN, or NaN."""
     known = ~np.isnan(values)
-    result: Array = np.where(known, values, 0).sum(axis) / np.where(known.any(axis), known.sum(axis), np.nan)
+    count = known.sum(axis)
+    result: Array = np.where(known, values, 0).sum(axis) / np.where(count > 0, count, np.nan)
     return result
 
 
 def samples(result: Result, measure: str, central: bool = False) -> Array:
+    """Of the nodes' measure, or of the central filter's."""
     if result.summary["trials"] > 1:
-        values: Array = result.table("trials")[f"central_{measure}" if central else measure].to_numpy()
+        column = f"central_{measure}" if central else measure
+        values: Array = result.table("trials")[column].to_numpy()
         return values
-    steps = by_step(result, measure, "central" if central else "metrics")[result.burn_in :]
+    table = "central" if central else "metrics"
+    steps = by_step(result, measure, table)[result.burn_in :]
     return np.array([mean_known(batch.ravel(), 0) for batch in np.array_split(steps, _BATCHES)])
 
 
@@ -38,8 +42,9 @@ def margin(values: Array, confidence: float = 0.95) -> float:
     values = values[~np.isnan(values)]
     if len(values) < 2:
         return math.nan
+    t = stdtrit(len(values) - 1, (1 + confidence) / 2)
     with np.errstate(over="ignore"):
-        return float(stdtrit(len(values) - 1, (1 + confidence) / 2) * values.std(ddof=1) / math.sqrt(len(values)))
+        return float(t * values.std(ddof=1) / math.sqrt(len(values)))
 
 
 def bound_held(result: Result, central: bool = False) -> bool | None:
@@ -47,5 +52,8 @@ def bound_held(result: Result, central: bool = False) -> bool | None:
     means = result.summary["central"] if central else result.summary
     if means["mse"] is None:
         return None
-    chance = margin(samples(result, "mse", central) - samples(result, "bound", central), confidence=0.998)
-    return bool(means["mse"] - means["bound"] <= (0 if math.isnan(chance) else chance))
+    excess = samples(result, "mse", central) - samples(result, "bound", central)
+    chance = margin(excess, confidence=0.998)
+    if math.isnan(chance):
+        chance = 0
+    return bool(means["mse"] - means["bound"] <= chance)

@@ -3,79 +3,126 @@
 import itertools
 import math
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from filterbed.coordinator.watcher import Watcher
 from filterbed.errors import InputError
+from filterbed.experiments.conduct import StudyPlan, conduct
 from filterbed.experiments.labels import describe_point, labels
-from filterbed.experiments.study import Point, Study, conduct
+from filterbed.experiments.point import POINT_OPTIONS, Point
+from filterbed.experiments.study import Row, Study
 from filterbed.experiments.workers import Workers
-from filterbed.inputs.document import read_value
-from filterbed.scenario.no_effect import idle_overrides, no_effect, same_plan
-from filterbed.scenario.overrides import Overrides, plain_data, split_assignment
-from filterbed.scenario.prepare import RunOptions, Source, open_scenario, prepare_document
-
-Axis = tuple[str, list[Any]]
+from filterbed.inputs.document import Document
+from filterbed.inputs.yaml_reader import read_value
+from filterbed.model.plan import Plan
+from filterbed.scenario.no_effect import no_effect_note, notes_on_no_effect, same_plan
+from filterbed.scenario.overrides import Override, Overrides, plain_data, split_assignment
+from filterbed.scenario.prepare import OpenedScenario, Source, open_scenario, prepare_document
 
 MOST_POINTS = 10_000
 
 
+class Axis(NamedTuple):
+    key: str
+    values: list[Any]
+
+
+class _Cell(NamedTuple):
+    """A point in its grid."""
+
+    place: tuple[int, ...]  # its position along each axis
+    changes: Overrides  # the user's overrides, and then one for each axis
+    point: Point
+
+
 def parse_axis(text: str) -> Axis:
     key, values = split_assignment(text, "--vary")
-    return key, read_value(f"[{values}]", f"--vary {key}")
+    return Axis(key, read_value(f"[{values}]", f"--vary {key}"))
 
 
 def sweep(
     source: Source, axes: list[Axis], overrides: Overrides, out: str | Path | None, workers: Workers, watcher: Watcher
 ) -> Study:
-    axes = [(key, plain_data(values)) for key, values in axes]
-    keys = _checked_keys(axes)
-    name, document = open_scenario(source)
-    points, warnings = [], []
-    grid = list(itertools.product(*(range(len(values)) for _, values in axes)))
-    texts = [labels(values) for _, values in axes]
-    idle: list[str] | None = None
-    for place in grid:
-        changes = overrides + [(key, values[i]) for (key, values), i in zip(axes, place, strict=True)]
-        point = Point({key: own[i] for key, own, i in zip(keys, texts, place, strict=True)}, None)
-        try:
-            point.prepared = prepare_document(name, document, changes, RunOptions("inline", record=1))
-        except InputError as error:
-            point.error = str(error)
-            warnings.append(f"the point {describe_point(point.labels, keys)} is refused: {error}")
-        else:
-            warnings += point.prepared.warnings
-            if idle is None or idle:  # a --set is idle only if it is so at every point
-                found = idle_overrides(document, changes, point.prepared.plan, len(overrides))
-                idle = found if idle is None else [note for note in idle if note in found]
-        points.append(point)
+    axes = [Axis(axis.key, plain_data(axis.values)) for axis in axes]
+    _check(axes)
+    keys = [axis.key for axis in axes]
+    scenario = open_scenario(source)
+    grid = _grid(scenario, axes, overrides)
+    points = [cell.point for cell in grid]
     if all(point.error for point in points):
-        raise InputError("\n".join(dict.fromkeys(line for point in points for line in str(point.error).splitlines())))
-    warnings += (idle or []) + [no_effect(key) for axis, key in enumerate(keys) if _is_idle(axis, grid, points)]
-    header = {"kind": "sweep", "scenario": name, "varied": keys, "warnings": list(dict.fromkeys(warnings))}
-    return conduct(header, points, lambda done: [point.row() for point in done], out, workers, watcher)
+        mistakes = [line for point in points for line in str(point.error).splitlines()]
+        raise InputError("\n".join(dict.fromkeys(mistakes)))
+
+    warnings = []
+    for point in points:
+        if point.prepared:
+            warnings += point.prepared.warnings
+        else:
+            warnings.append(f"the point {describe_point(point.labels, keys)} is refused: {point.error}")
+    warnings += _notes_true_at_every_point(scenario.document, grid, len(overrides))
+    warnings += [no_effect_note(key) for axis, key in enumerate(keys) if _changes_nothing(axis, grid)]
+
+    plan = StudyPlan("sweep", scenario.name, keys, list(dict.fromkeys(warnings)), points, _rows)
+    return conduct(plan, out, workers, watcher)
 
 
-def _checked_keys(axes: list[Axis]) -> list[str]:
-    keys = [key for key, _ in axes]
-    if not keys:
+def _rows(points: list[Point]) -> list[Row]:
+    return [point.row() for point in points]
+
+
+def _check(axes: list[Axis]) -> None:
+    if not axes:
         raise InputError("a sweep needs a key to vary, such as --vary network.loss=0,0.2,0.4")
+    keys = [axis.key for axis in axes]
     for key, values in axes:
         if not values or keys.count(key) > 1:
             raise InputError(f"{key} must be varied once, over at least one value")
-    if (count := math.prod(len(values) for _, values in axes)) > MOST_POINTS:
+    count = math.prod(len(axis.values) for axis in axes)
+    if count > MOST_POINTS:
         raise InputError(f"the grid has {count:,} points; the limit is {MOST_POINTS:,}")
-    return keys
 
 
-def _is_idle(axis: int, grid: list[tuple[int, ...]], points: list[Point]) -> bool:
+def _grid(scenario: OpenedScenario, axes: list[Axis], overrides: Overrides) -> list[_Cell]:
+    labels_by_key = {axis.key: labels(axis.values) for axis in axes}
+    grid = []
+    for place in itertools.product(*(range(len(axis.values)) for axis in axes)):
+        changes = list(overrides)
+        point = Point(labels={}, prepared=None)
+        for (key, values), position in zip(axes, place, strict=True):
+            changes.append(Override(key, values[position]))
+            point.labels[key] = labels_by_key[key][position]
+        try:
+            point.prepared = prepare_document(scenario.name, scenario.document, changes, POINT_OPTIONS)
+        except InputError as error:
+            point.error = str(error)
+        grid.append(_Cell(place, changes, point))
+    return grid
+
+
+def _notes_true_at_every_point(document: Document, grid: list[_Cell], overrides: int) -> list[str]:
+    """On those of the user's overrides that have no effect anywhere."""
+    common: list[str] | None = None
+    for _, changes, point in grid:
+        if point.prepared:
+            notes = notes_on_no_effect(document, changes, point.prepared.plan, overrides)
+            common = notes if common is None else [note for note in common if note in notes]
+            if not common:
+                break
+    return common or []
+
+
+def _changes_nothing(axis: int, grid: list[_Cell]) -> bool:
     """Whether moving along this axis never changes the plan."""
-    firsts: dict[tuple[int, ...], Any] = {}
-    verdicts = []
-    for place, point in zip(grid, points, strict=True):
+    first_of_line: dict[tuple[int, ...], Plan] = {}  # by the position along all other axes
+    has_moved = False
+    for place, _, point in grid:
+        if not point.prepared:
+            continue
         line = place[:axis] + place[axis + 1 :]
-        if point.prepared and line in firsts:
-            verdicts.append(same_plan(firsts[line], point.prepared.plan))
-        elif point.prepared:
-            firsts[line] = point.prepared.plan
-    return bool(verdicts) and all(verdicts)
+        if line not in first_of_line:
+            first_of_line[line] = point.prepared.plan
+        elif same_plan(first_of_line[line], point.prepared.plan):
+            has_moved = True
+        else:
+            return False
+    return has_moved

@@ -6,10 +6,8 @@ from typing import Any, ClassVar, NamedTuple
 from filterbed.filters.conditions import Condition
 from filterbed.filters.reading import INFORMATION_FLOOR, linear_reading
 from filterbed.inputs import values
-from filterbed.linalg import Array, apply, inverse, product
+from filterbed.linalg import Array, apply, for_each_trial, product, times_inverse
 from filterbed.model.model import Model
-
-Estimate = tuple[Array, Array]
 
 
 @dataclass(slots=True)
@@ -27,6 +25,13 @@ class Packet:
 
     def __getitem__(self, name: str) -> Any:
         return self.fields[name]
+
+
+class Information(NamedTuple):
+    """A reading in the form in which readings add up."""
+
+    vector: Array  # H'R⁻¹y, as [..., state]
+    matrix: Array  # H'R⁻¹H, as [..., state, state]
 
 
 class Place(NamedTuple):
@@ -58,10 +63,12 @@ class Filter:
         model = place.model
         self._place = place
         self.name = model.names[place.node]
-        self.plant, self.sensor = model.plant, model.sensor(place.node)
+        self.plant = model.plant
+        self.sensor = model.sensor(place.node)
         self.neighbours = {model.names[link.sender]: link.weight for link in model.incoming[place.node]}
         self.options = options
-        self.x, self.P = x, P
+        self.x = x
+        self.P = P
         self.setup()
 
     def setup(self) -> None:
@@ -71,21 +78,23 @@ class Filter:
         """Named numbers or arrays for every listener, or None to send nothing."""
         return None
 
-    def update(self, k: int, y: Array, packets: list[Packet]) -> Estimate:
+    def update(self, k: int, y: Array, packets: list[Packet]) -> tuple[Array, Array]:
         """The estimate of x(k) and its covariance. Packets are in order of sender, then of age, oldest first."""
         raise NotImplementedError(f"{type(self).__name__} must define update(self, k, y, packets)")
 
-    def predict(self, k: int) -> Estimate:
+    def predict(self, k: int) -> tuple[Array, Array]:
         """The prediction of x(k+1) and its covariance."""
         return self.plant.predict(k, self.x, self.P)
 
-    def information(self, k: int, y: Array) -> Estimate:
+    def information(self, k: int, y: Array) -> tuple[Array, Array]:
         """This node's reading as H'R⁻¹y and H'R⁻¹H, allowing for everything known about the sensor."""
-        residual, H, noise = linear_reading(self.sensor, k, self.x, self.P, y, INFORMATION_FLOOR)
-        weighted = H.mT / noise if self.sensor.size == 1 else product(H.mT, inverse(noise))
-        matrix = product(weighted, H)  # the same in all trials if the sensor is plain
+        residual, H, R = linear_reading(self.sensor, k, self.x, self.P, y, INFORMATION_FLOOR)
+        weighted = times_inverse(H.mT, R)  # H'R⁻¹
         vector = apply(weighted, residual + apply(H, self.x))
-        return vector, matrix if matrix.ndim == self.P.ndim else matrix.T[..., None].repeat(len(self.P), axis=-1).T
+        matrix = product(weighted, H)
+        if matrix.ndim < self.P.ndim:  # under a plain sensor it is the same in all trials
+            matrix = for_each_trial(matrix, len(self.P))
+        return Information(vector, matrix)
 
     @classmethod
     def _refusal(cls, model: Model, node: int) -> str | None:
@@ -100,6 +109,6 @@ class PublishedFilter(Filter):
 
     @classmethod
     def _refusal(cls, model: Model, node: int) -> str | None:
-        if any(sensor["range_to"] for sensor in model.plan["nodes"]):
+        if any(each.range_to for each in model.plan.nodes):
             return "needs linear sensors, and the scenario has a range sensor"
         return None

@@ -5,17 +5,18 @@ import numpy as np
 from filterbed.filters.sequential import SequentialFilter
 from filterbed.linalg import Array
 from filterbed.model.model import Model
+from filterbed.model.pairs import Estimate
 
 
 class CentralFilter:
     def __init__(self, model: Model, trials: int) -> None:
-        self._filter = SequentialFilter(model, list(range(len(model.names))))
-        self._prediction = np.tile(model.plant.x0, (trials, 1)), np.tile(model.plant.P0, (trials, 1, 1))
+        self._filter = SequentialFilter(model, list(model.nodes))
+        self._prediction = Estimate(np.tile(model.plant.x0, (trials, 1)), np.tile(model.plant.P0, (trials, 1, 1)))
 
-    def run(self, steps: range, readings: list[Array]) -> tuple[Array, Array]:
-        """Estimates and covariances [step, trial, ...], from each node's readings [step, trial, component]."""
+    def run(self, steps: range, readings: list[Array]) -> Estimate:
+        """Estimates [step, trial, ...], from each node's readings [step, trial, component]."""
         estimates = []
         for k, y in zip(steps, np.concatenate(readings, axis=2), strict=True):
             estimate, self._prediction = self._filter.step(k, self._prediction, y)
             estimates.append(estimate)
-        return np.array([x for x, _ in estimates]), np.array([P for _, P in estimates])
+        return Estimate(np.array([each.x for each in estimates]), np.array([each.P for each in estimates]))

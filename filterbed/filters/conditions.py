@@ -1,8 +1,11 @@
 """What a scenario does beyond a plain linear network. A filter's bound is guaranteed under some of these."""
 
+from collections.abc import Iterator
 from enum import Enum
 
+from filterbed.model.faults import Fault, LinkFaults, SensorFault
 from filterbed.model.model import Model
+from filterbed.model.plan import NodePlan
 
 
 class Condition(Enum):
@@ -26,37 +29,65 @@ class Condition(Enum):
 NETWORK = frozenset({Condition.LOSS, Condition.BURSTS, Condition.DELAY, Condition.SCHEDULE, Condition.OUTAGE})
 MISSING_READINGS = frozenset({Condition.SAMPLING, Condition.GAPS})
 
+_OF_A_COMPONENT_SCHEDULE = {
+    "round_robin": Condition.SAMPLING,
+    "random": Condition.GAPS,
+    "try_once_discard": Condition.CHOSEN_COMPONENTS,
+}
+
 
 def conditions(model: Model) -> set[Condition]:
-    plan = model.plan
-    found = {
-        Condition.CORRELATION: model.correlated,
-        Condition.MIXED: any(node["filter"] != plan["nodes"][0]["filter"] for node in plan["nodes"]),
-        Condition.GAPS: bool(plan["recording"]),
-    }
-    present = {condition for condition, holds in found.items() if holds}
-    if plan["schedule"] and plan["links"]:
-        present.add(Condition.TRIGGER if plan["schedule"]["kind"] == "event" else Condition.SCHEDULE)
-    for faults in plan["profiles"]:
-        for loss in filter(None, (faults.get("loss"), faults.get("corrupt"))):
-            present.add(Condition.LOSS if loss["kind"] == "bernoulli" else Condition.BURSTS)
-        if faults.get("delay") or faults.get("bandwidth"):
-            present.add(Condition.DELAY)
-        if faults.get("bandwidth"):
-            present.add(Condition.OUTAGE)
+    """Those that the scenario foretells."""
+    present = set(_of_the_whole(model))
+    for faults in model.plan.profiles:
+        present.update(_of_a_link(faults))
+    for node in model.plan.nodes:
+        present.update(_of_a_sensor(node))
     for fault in model.faults:
-        if fault["start"] < model.steps:
-            sensor = Condition.GAPS if fault.get("mode") == "silent" else Condition.SENSOR_FAULT
-            present.add(sensor if fault["kind"] == "sensor" else Condition.OUTAGE)
-    for node in plan["nodes"]:
-        schedule = node["schedule"] if len(node["bias"]) > 1 else None
-        found = {
-            Condition.FADING: len(node["gains"]) > 1,
-            Condition.RESOLUTION: bool(node["resolution"]),
-            Condition.SATURATION: bool(node["saturation"]),
-            Condition.SAMPLING: node["every"] > 1 or schedule == "round_robin",
-            Condition.GAPS: schedule == "random",
-            Condition.CHOSEN_COMPONENTS: schedule == "try_once_discard",
-        }
-        present |= {condition for condition, holds in found.items() if holds}
+        if fault.start < model.steps:
+            present.add(_of_a_fault(fault))
     return present
+
+
+def _of_the_whole(model: Model) -> Iterator[Condition]:
+    plan = model.plan
+    if model.correlated:
+        yield Condition.CORRELATION
+    if any(node.filter != plan.nodes[0].filter for node in plan.nodes):
+        yield Condition.MIXED
+    if plan.recording:
+        yield Condition.GAPS
+    if plan.schedule and plan.links:
+        yield Condition.TRIGGER if plan.schedule.kind == "event" else Condition.SCHEDULE
+
+
+def _of_a_link(faults: LinkFaults) -> Iterator[Condition]:
+    for hazard in (faults.loss, faults.corrupt):
+        if hazard:
+            yield Condition.LOSS if hazard.kind == "bernoulli" else Condition.BURSTS
+    if faults.delay:
+        yield Condition.DELAY
+    if faults.bandwidth:
+        yield Condition.DELAY
+        yield Condition.OUTAGE
+
+
+def _of_a_sensor(node: NodePlan) -> Iterator[Condition]:
+    if len(node.gains) > 1:
+        yield Condition.FADING
+    if node.resolution:
+        yield Condition.RESOLUTION
+    if node.saturation:
+        yield Condition.SATURATION
+    if node.every > 1:
+        yield Condition.SAMPLING
+    if node.schedule and node.size > 1:  # a single component is always the one released
+        yield _OF_A_COMPONENT_SCHEDULE[node.schedule]
+
+
+def _of_a_fault(fault: Fault) -> Condition:
+    if not isinstance(fault, SensorFault):
+        return Condition.OUTAGE
+    if fault.mode == "silent":
+        return Condition.GAPS
+    return Condition.SENSOR_FAULT

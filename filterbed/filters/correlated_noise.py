@@ -1,65 +1,89 @@
 """Wen, Wen, Roberts and Cai: Distributed filtering for a class of discrete-time systems over wireless sensor
 networks. Equation numbers are the paper's.
 
-Its (17) leaves the signal out of E[z z'], and (12) and (13) drop cross terms. Here the second moment of the
-state and of all nodes' errors is carried exactly.
+Each node sends its reading z and its innovation ν = z - ρ̄ H x. With its own and those that it hears stacked:
+
+    x⁺ = x + K ν                K = E[e ν'] E[ν ν']⁻¹                           (5), (25)
+    B ŵ = J z                   J = E[B w z'] E[z z']⁻¹                         (14), (16)
+    x(k+1) = A x⁺ + B ŵ                                                         (4)
+
+Its (17) leaves the signal out of E[z z'], and (12) and (13) drop cross terms. Here the second moment of the state and
+of all nodes' errors e is carried exactly. With the noises z - ρ̄ H x of all readings stacked in r, and L = I - K ρ̄H:
+
+    x(k+1) = A x + f + B w
+    e(k+1) = A (L e - K r) + f + B w - J (ρ̄ H x + r)
 """
 
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 
-from filterbed.filters.base import Estimate, Packet
+from filterbed.filters.base import Packet
 from filterbed.filters.conditions import Condition
 from filterbed.filters.joint import JointFilter
 from filterbed.linalg import Array, apply, block_diagonal, outer, sandwich, symmetric
+from filterbed.model.pairs import Estimate
 
 
-class CorrelatedNoise(JointFilter):
+class _CorrelatedDesign(NamedTuple):
+    K: Array  # [state, all components]
+    J: Array  # [state, all components]
+    covariance: Array
+
+
+class CorrelatedNoise(JointFilter[_CorrelatedDesign]):
     """Wen, Wen, Roberts and Cai: correlated noises and missed detections."""
 
     sends = needs = ("reading", "innovation")
     _guaranteed_under = frozenset({Condition.FADING, Condition.CORRELATION, Condition.SAMPLING})
 
     def message(self, k: int, y: Array) -> dict[str, Array]:
-        z = y - self.sensor.bias(k)
-        self._own = {"reading": z, "innovation": z - self.sensor.mean_gain * apply(self.sensor.H(k), self.x)}
-        return self._own
+        self._z = y - self.sensor.bias(k)
+        self._innovation = self._z - self.sensor.mean_gain * apply(self.sensor.H(k), self.x)
+        return {"reading": self._z, "innovation": self._innovation}
 
     def update(self, k: int, y: Array, packets: list[Packet]) -> Estimate:
-        gain, noise_gain, covariance = next(self._design)
-        readings, innovations = (self._stacked(k, own, packets, name) for name, own in self._own.items())
-        self._noise = apply(noise_gain, readings)  # B ŵ, (14)
-        return self.x + apply(gain, innovations), self._for_each_trial(covariance)  # (5)
+        K, J, covariance = next(self._designs)
+        readings = self._stacked(k, self._z, packets, "reading")
+        innovations = self._stacked(k, self._innovation, packets, "innovation")
+        self._expected_noise = apply(J, readings)  # (14)
+        return Estimate(self.x + apply(K, innovations), self._in_every_trial(covariance))  # (5)
 
     def predict(self, k: int) -> Estimate:
-        return apply(self.plant.A(k), self.x) + self._noise, self.P  # (4); the next P comes from the design
+        next_x = self.plant.step(k, self.x) + self._expected_noise  # (4)
+        return Estimate(next_x, self.P)  # the next P comes from the design
 
     def _first_moment(self) -> Array:
-        """The second moment of [x; e_1; ...; e_N] at step 0."""
-        network, plant = self._network, self.plant
-        offsets = np.concatenate([plant.x0 - network.model.start(node)[0] for node in range(network.count)])
-        cross = np.tile(plant.P0, network.count) + np.outer(plant.x0, offsets)
-        return np.block([[plant.P0 + outer(plant.x0), cross], [cross.T, network.first_errors()]])
+        """The second moment of [x; e] at step 0."""
+        joint, plant = self._joint, self.plant
+        cross = np.tile(plant.P0, joint.nodes) + np.outer(plant.x0, joint.first_offsets())  # E[x e']
+        return np.block([[plant.P0 + outer(plant.x0), cross], [cross.T, joint.first_errors()]])
 
-    def _designed(self) -> Iterator[tuple[Array, ...]]:
-        network, plant, rows = self._network, self.plant, self._rows
-        n, count = network.n, network.count
-        M = self._first_moment()
-        for k in range(network.model.steps):
-            X, P = M[:n, :n], M[n:, n:]
-            H_apart, H_stacked = block_diagonal(network.mean_H(k)), np.vstack(network.mean_H(k))
-            noises = network.model.joint_effect(k, list(range(count)))  # of B w, and of z - ρ̄ H x
-            noises[n:, n:] += network.fading_noise(k, X)
-            S, R = noises[:n, n:], noises[n:, n:]
-            K = network.regression(k, P @ H_apart.T, H_apart, P, R)  # (25)
-            J = network.regression(k, np.tile(S, (count, 1)), H_stacked, X, R)  # (16), with all of E[z z']
-            L = np.eye(len(P)) - K @ H_apart
-            yield K[rows], J[rows], symmetric(sandwich(L[rows], P) + sandwich(K[rows], R))
+    def _design(self) -> Iterator[_CorrelatedDesign]:
+        joint, plant, own = self._joint, self.plant, self._own_rows
+        n = plant.size
+        moment = self._first_moment()
+        for k in range(joint.model.steps):
+            X = moment[:n, :n]
+            P = moment[n:, n:]
+            H_of_errors = block_diagonal(joint.mean_H(k))
+            H_of_state = np.vstack(joint.mean_H(k))
+            noises = joint.model.joint_effect(k, joint.model.nodes)  # the covariance of [B w; r]
+            noises[n:, n:] += joint.fading_noise(k, X)
+            S = noises[:n, n:]
+            R = noises[n:, n:]
 
-            # x' = A x + f + B w, and e' = A (L e - K noise) + f + B w - J (H x + noise)
-            A = block_diagonal([plant.A(k)] * count)
-            from_moment = np.block([[plant.A(k), np.zeros((n, len(P)))], [-J @ H_stacked, A @ L]])
-            from_noises = np.hstack([np.tile(np.eye(n), (count + 1, 1)), np.vstack([0 * S, -A @ K - J])])
+            K = joint.regression(k, P @ H_of_errors.T, H_of_errors, P, R)  # (25)
+            J = joint.regression(k, np.tile(S, (joint.nodes, 1)), H_of_state, X, R)  # (16), with all of E[z z']
+            L = np.eye(len(P)) - K @ H_of_errors
+            yield _CorrelatedDesign(K[own], J[own], symmetric(sandwich(L[own], P) + sandwich(K[own], R)))
+
+            # The next [x; e] is linear in this one, in f + B w and in r.
+            A = joint.transition(k)
+            from_moment = np.block([[plant.A(k), np.zeros((n, len(P)))], [-J @ H_of_state, A @ L]])
+            from_plant_noise = np.tile(np.eye(n), (joint.nodes + 1, 1))
+            from_reading_noise = np.vstack([np.zeros(S.shape), -A @ K - J])
+            from_noises = np.hstack([from_plant_noise, from_reading_noise])
             noises[:n, :n] += plant.state_noise(k, X)
-            M = symmetric(sandwich(from_moment, M) + sandwich(from_noises, noises))
+            moment = symmetric(sandwich(from_moment, moment) + sandwich(from_noises, noises))

@@ -1,15 +1,28 @@
 """Hu, Wang, Liu, Zhang and Navaratne: prediction-based distributed filtering with communication delays and
 missing measurements. Equation numbers are the paper's.
+
+Each node sends its estimate. The newest one from each neighbour l is carried to now through A (6), and one not yet
+heard is left out. ρ̄ and σ² are the mean and variance of the fading gain. It is a predictor: a step's reading serves
+the next step's estimate.
+
+    d = Σ weight (x - x_l)
+    X = (1 + σ₂) P + (1 + 1/σ₂) x x'                                            (13)
+    V = σ² H X H' + R
+    G = (1 + σ₁) ρ̄ A P H' ((1 + σ₁) ρ̄² H P H' + V)⁻¹                             (15)
+    L = A - ρ̄ G H
+    x(k+1) = A x + G (y - ρ̄ H x) + d                                            (7)
+    P(k+1) = (1 + σ₁) L P L' + W(X) + G V G' + (1 + 1/σ₁) d d'                  (12)
 """
 
 import numpy as np
 
-from filterbed.filters.base import Estimate, Packet, PublishedFilter
+from filterbed.filters.base import Packet, PublishedFilter
 from filterbed.filters.conditions import MISSING_READINGS, NETWORK, Condition
-from filterbed.filters.reading import NOISE_FLOOR, floored, settled, without_missing
+from filterbed.filters.reading import NOISE_FLOOR, faded_reading, settled
 from filterbed.inputs import values
 from filterbed.linalg import Array, apply, inverse, outer, sandwich
 from filterbed.model.model import Model
+from filterbed.model.pairs import Estimate
 
 
 class DelayPrediction(PublishedFilter):
@@ -26,7 +39,8 @@ class DelayPrediction(PublishedFilter):
 
     @classmethod
     def _refusal(cls, model: Model, node: int) -> str | None:
-        if (total := sum(link.weight for link in model.incoming[node])) >= 1:
+        total = sum(link.weight for link in model.incoming[node])
+        if total >= 1:
             return (
                 "pushes estimates apart by the weights of their links, so a node's weights must add up to well "
                 f"below 1, and those of node {model.names[node]} add up to {total:g} (set network.weight, say to 0.05)"
@@ -35,9 +49,9 @@ class DelayPrediction(PublishedFilter):
 
     def setup(self) -> None:
         self._rows = {name: row for row, name in enumerate(self.neighbours)}
-        self._weights = np.array(list(self.neighbours.values())).reshape(-1, 1)
-        self._heard = np.zeros((len(self._rows), *self.x.shape))
-        self._sent = np.full(self._heard.shape[:2], -1)
+        self._weights = np.array(list(self.neighbours.values())).reshape(-1, 1)  # [neighbour, 1]
+        self._heard = np.zeros((len(self._rows), *self.x.shape))  # x_l, as [neighbour, trial, state]
+        self._sent = np.full(self._heard.shape[:2], -1)  # the step at which it was sent; -1 until one is heard
 
     def message(self, k: int, y: Array) -> dict[str, Array]:
         return {"prediction": self.x}
@@ -46,25 +60,29 @@ class DelayPrediction(PublishedFilter):
         self._y = y
         for packet in packets:
             row = self._rows[packet.sender]
-            newer = packet.arrived & (packet.sent > self._sent[row])
+            newer = packet.arrived & (packet.sent > self._sent[row])  # [trial]
             estimate = packet["prediction"][newer]
-            for step in range(packet.sent, k) if self.options.predict and len(estimate) else ():
-                estimate = apply(self.plant.A(step), estimate)  # (6)
-            self._heard[row, newer], self._sent[row, newer] = estimate, packet.sent
-        return self.x, self.P  # a predictor: this step's reading serves the next one
+            if self.options.predict and len(estimate):
+                for step in range(packet.sent, k):
+                    estimate = self.plant.step(step, estimate)  # (6)
+            self._heard[row, newer] = estimate
+            self._sent[row, newer] = packet.sent
+        return Estimate(self.x, self.P)
 
     def predict(self, k: int) -> Estimate:
-        x, P, sensor, A = self.x, self.P, self.sensor, self.plant.A(k)
+        x, P = self.x, self.P
         sigma1, sigma2 = self.options.sigma1, self.options.sigma2
-        d = ((self._weights * (self._sent >= 0))[..., None] * (x - self._heard)).sum(axis=0)
+        weights = self._weights * (self._sent >= 0)
+        d = (weights[..., None] * (x - self._heard)).sum(axis=0)
         if self.options.predict:
-            self._heard = apply(A, self._heard)
+            self._heard = self.plant.step(k, self._heard)  # (6)
 
+        Ax, A = self.plant.linearise(k, x)
         X = (1 + sigma2) * P + (1 + 1 / sigma2) * outer(x)  # (13)
-        H = sensor.mean_gain * sensor.H(k)
-        V = sensor.gain_variance * sandwich(sensor.H(k), X) + sensor.R(k)
-        V = floored(V, sensor.least_noise(k), H, P, NOISE_FLOOR)
-        residual, H, V = without_missing(self._y - sensor.bias(k) - apply(H, x), H, V)
+        residual, H, V = faded_reading(self.sensor, k, x, P, X, self._y, NOISE_FLOOR)  # this H includes ρ̄
         G = (1 + sigma1) * A @ P @ H.mT @ inverse((1 + sigma1) * sandwich(H, P) + V)  # (15)
-        bound = (1 + sigma1) * sandwich(A - G @ H, P) + self.plant.noise(k, X) + sandwich(G, V)  # (12)
-        return apply(A, x) + apply(G, residual) + d, settled(sensor, k, bound + (1 + 1 / sigma1) * outer(d))  # (7)
+        L = A - G @ H
+        next_x = Ax + apply(G, residual) + d  # (7)
+        without_d = (1 + sigma1) * sandwich(L, P) + self.plant.noise(k, X) + sandwich(G, V)
+        next_P = without_d + (1 + 1 / sigma1) * outer(d)  # (12)
+        return Estimate(next_x, settled(self.sensor, k, next_P))

@@ -1,95 +1,112 @@
 """What `soft_measurement` and `correlated_noise` share: gains designed from the joint errors of all nodes.
 
-The design needs no data, only the scenario, so each node repeats it for itself and keeps its own rows.
+The design needs no data, only the scenario, so each node repeats it for itself and keeps its own rows. In a joint
+matrix, the errors of all N nodes stand one below the other (N n rows), and so do the components of all readings.
 """
 
 from collections.abc import Iterator
+from typing import Generic, TypeVar
 
 import numpy as np
 
 from filterbed.filters.base import Packet, PublishedFilter
 from filterbed.filters.reading import NOISE_FLOOR, floored
-from filterbed.linalg import Array, block_diagonal, inverse, outer, positive_part, sandwich
+from filterbed.linalg import Array, block_diagonal, consecutive_slices, inverse, outer, positive_part, sandwich
 from filterbed.model.model import Model
 
-_LARGEST_JOINT = 1000
+Design = TypeVar("Design")  # a node's gains and bound at one step
+
+_LARGEST_JOINT = 1000  # rows
 
 
-class Network:
-    """All nodes' sensors, stacked."""
+class JointModel:
+    """All nodes' errors and sensors, stacked."""
 
     def __init__(self, model: Model) -> None:
-        self.model, self.n, self.count = model, len(model.plant.states), len(model.names)
-        ends = np.cumsum([sensor.size for sensor in model.sensors])
-        self.columns = [np.arange(end - sensor.size, end) for sensor, end in zip(model.sensors, ends, strict=True)]
-        self.width = int(ends[-1])
-        self._heard = [
-            np.concatenate([self.columns[j] for j in sorted([i, *(link.sender for link in links)])])
-            for i, links in enumerate(model.incoming)
-        ]
+        self.model = model
+        self.nodes = len(model.nodes)
+        self.rows = consecutive_slices([model.plant.size] * self.nodes)  # of each node's error
+        self.columns = consecutive_slices(sensor.size for sensor in model.sensors)  # of each node's components
+        self.width = self.columns[-1].stop
+        self._heard = [self._components_heard_by(node) for node in model.nodes]
 
-    def rows(self, node: int) -> slice:
-        return slice(node * self.n, (node + 1) * self.n)
+    def _components_heard_by(self, node: int) -> Array:
+        components = np.arange(self.width)
+        sources = sorted([node, *self.model.senders(node)])
+        return np.concatenate([components[self.columns[source]] for source in sources])
 
-    def everyone(self, block: Array) -> Array:
-        """1 1' ⊗ block."""
-        return np.tile(block, (self.count, self.count))
+    def shared(self, block: Array) -> Array:
+        """1 1' ⊗ block: the covariance of something that enters every node's error alike."""
+        return np.tile(block, (self.nodes, self.nodes))
+
+    def transition(self, k: int) -> Array:
+        """I ⊗ A."""
+        return block_diagonal([self.model.plant.A(k)] * self.nodes)
+
+    def first_offsets(self) -> Array:
+        """E[e] at step 0."""
+        return np.concatenate([self.model.plant.x0 - self.model.start(node).x for node in self.model.nodes])
 
     def first_errors(self) -> Array:
         """E[e e'] at step 0. A node that claims more doubt than its offset explains gets the excess."""
-        plant, starts = self.model.plant, [self.model.start(node) for node in range(self.count)]
+        plant = self.model.plant
+        starts = [self.model.start(node) for node in self.model.nodes]
         excess = [positive_part(P0 - plant.P0 - outer(plant.x0 - x0)) for x0, P0 in starts]
-        offsets = np.concatenate([plant.x0 - x0 for x0, _ in starts])
-        result: Array = self.everyone(plant.P0) + outer(offsets) + block_diagonal(excess)
+        result: Array = self.shared(plant.P0) + outer(self.first_offsets()) + block_diagonal(excess)
         return result
 
     def mean_H(self, k: int) -> list[Array]:
+        """Each sensor's ρ̄ H."""
         return [sensor.mean_gain * sensor.H(k) for sensor in self.model.sensors]
 
     def fading_noise(self, k: int, X: Array) -> Array:
+        """Each sensor's σ² H X H', along the diagonal."""
         return block_diagonal([sensor.gain_variance * sandwich(sensor.H(k), X) for sensor in self.model.sensors])
 
     def regression(self, k: int, cross: Array, H: Array, P: Array, noise: Array) -> Array:
         """Each node's rows of `cross` times (H P H' + noise)⁻¹, over the components that it hears at k."""
         released = np.concatenate([sensor.released(k) for sensor in self.model.sensors])
-        covariance = sandwich(H, P) + floored(noise, float(np.linalg.eigvalsh(noise)[0]), H, P, NOISE_FLOOR)
+        least_noise = float(np.linalg.eigvalsh(noise)[0])
+        covariance = sandwich(H, P) + floored(noise, least_noise, H, P, NOISE_FLOOR)
         gains = np.zeros(cross.shape)
-        for node, heard in enumerate(self._heard):
-            if len(heard := heard[released[heard]]):
-                rows = self.rows(node)
+        for rows, audible in zip(self.rows, self._heard, strict=True):
+            heard = audible[released[audible]]
+            if len(heard):
                 gains[rows, heard] = cross[rows, heard] @ inverse(covariance[np.ix_(heard, heard)])
         return gains
 
 
-class JointFilter(PublishedFilter):
+class JointFilter(PublishedFilter, Generic[Design]):
     def setup(self) -> None:
-        self._network = Network(self._place.model)
-        self._rows = self._network.rows(self._place.node)
-        self._positions = {name: node for node, name in enumerate(self._place.model.names)}
-        self._design = self._designed()
-        for _ in range(self._place.step):  # after a crash
-            next(self._design)
+        model, node, first_step = self._place
+        self._joint = JointModel(model)
+        self._own_rows = self._joint.rows[node]
+        self._columns = dict(zip(model.names, self._joint.columns, strict=True))
+        self._designs = self._design()
+        for _ in range(first_step):  # after a crash
+            next(self._designs)
 
     @classmethod
     def _refusal(cls, model: Model, node: int) -> str | None:
-        size = max(len(model.names) * len(model.plant.states), sum(len(own["bias"]) for own in model.plan["nodes"]))
+        errors = len(model.nodes) * model.plant.size
+        components = sum(each.size for each in model.plan.nodes)
+        size = max(errors, components)
         if size > _LARGEST_JOINT:
             return f"designs its gains on a joint matrix of {size:,} rows here, and its limit is {_LARGEST_JOINT:,}"
         return super()._refusal(model, node)
 
-    def _designed(self) -> Iterator[tuple[Array, ...]]:
-        """This node's gains and bound at steps 0, 1, 2, ..."""
+    def _design(self) -> Iterator[Design]:
+        """At steps 0, 1, 2, ..."""
         raise NotImplementedError
 
     def _stacked(self, k: int, own: Array, packets: list[Packet], field: str) -> Array:
         """[trial, all components], with zero for whatever is missing or late, which leaves that term out."""
-        stack = np.zeros((len(own), self._network.width))
-        stack[:, self._network.columns[self._place.node]] = own
+        stacked = np.zeros((len(own), self._joint.width))
+        stacked[:, self._columns[self.name]] = own
         for packet in packets:
             if packet.sent == k and not packet.repeat:
-                columns = self._network.columns[self._positions[packet.sender]]
-                stack[:, columns] = np.where(packet.arrived[:, None], packet[field], 0)
-        return np.where(np.isnan(stack), 0, stack)
+                stacked[:, self._columns[packet.sender]] = np.where(packet.arrived[:, None], packet[field], 0)
+        return np.where(np.isnan(stacked), 0, stacked)
 
-    def _for_each_trial(self, bound: Array) -> Array:
+    def _in_every_trial(self, bound: Array) -> Array:
         return np.broadcast_to(positive_part(bound), self.P.shape)

@@ -1,11 +1,19 @@
-"""A Kalman filter on the node's own readings."""
+"""A Kalman filter on the node's own readings.
+
+    K  = P H' (H P H' + R)⁻¹
+    x⁺ = x + K (y - H x)
+    P⁺ = (I - K H) P (I - K H)' + K R K'
+
+That is the Joseph form of P⁺. As a sum of two covariances, it keeps its accuracy where P - K H P would cancel.
+"""
 
 import numpy as np
 
-from filterbed.filters.base import Estimate, Filter, Packet
+from filterbed.filters.base import Filter, Packet
 from filterbed.filters.conditions import Condition
 from filterbed.filters.reading import NOISE_FLOOR, linear_reading, settled
 from filterbed.linalg import Array, apply, inverse, product, sandwich
+from filterbed.model.pairs import Estimate
 
 
 class Local(Filter):
@@ -24,6 +32,6 @@ class Local(Filter):
         x, P = self.x, self.P
         residual, H, R = linear_reading(self.sensor, k, x, P, y, NOISE_FLOOR)
         K = product(product(P, H.mT), inverse(sandwich(H, P) + R))
-        # The Joseph form is a sum of two covariances, so it keeps its accuracy where P - K H P would cancel.
-        joseph = sandwich(np.eye(x.shape[1]) - product(K, H), P) + sandwich(K, R)
-        return x + apply(K, residual), settled(self.sensor, k, joseph)
+        L = np.eye(self.plant.size) - product(K, H)
+        joseph = sandwich(L, P) + sandwich(K, R)
+        return Estimate(x + apply(K, residual), settled(self.sensor, k, joseph))

@@ -1,21 +1,35 @@
 """Zhao, Liu and others: distributed recursive filtering for multi-rate systems under Round-Robin scheduling.
 Equation numbers are the paper's.
 
+Each node sends the component that its schedule has released, and holds the last value of each in ȳ (5). It is a
+predictor, from one sample to the next, a steps on. Ā and Q̄ are the transition and the noise over those steps (6), X is
+E[x x'] (10), C is ρ̄ H for the components that are new, and N bounds what the old ones and the noise add to ȳ.
+
+    μ₁ = 1 + 1/ε₁ + ε₃ + ε₄      μ₂ = 1 + ε₁ + ε₂      μ₃ = 1 + 1/ε₂ + 1/ε₃      μ₄ = 1 + 1/ε₄
+    M = μ₂ X (μ₁ P + μ₂ X)⁻¹     Z = μ₁ M P
+    G = Ā Z C' (C Z C' + N)⁻¹    K = (Ā - G C) M                                (14) to (16)
+    x(k+a) = K x + G ȳ                                                          (8)
+    P(k+a) = μ₁ K P K' + μ₂ (Ā - K - G C) X (Ā - K - G C)' + G N G' + Q̄          (11)
+
+Z is the paper's μ₂X - μ₂X Υ₁⁻¹ μ₂X, formed without subtracting.
+Between samples the filter reports A x and A P A' + W(X).
+
 The paper knows beforehand which component is new and how old the others are. Here each trial keeps track of
 that as values arrive, which is the same on the paper's schedule and also covers any other.
 """
 
 import itertools
-from typing import Annotated
+from typing import Annotated, NamedTuple
 
 import numpy as np
 from pydantic import AfterValidator
 
-from filterbed.filters.base import Estimate, Packet, PublishedFilter
+from filterbed.filters.base import Packet, PublishedFilter
 from filterbed.filters.conditions import MISSING_READINGS, NETWORK, Condition
 from filterbed.filters.reading import NOISE_FLOOR, floored
 from filterbed.inputs import values
-from filterbed.linalg import Array, apply, block_diagonal, inverse, outer, sandwich, symmetric
+from filterbed.linalg import Array, apply, block_diagonal, consecutive_slices, inverse, outer, sandwich, symmetric
+from filterbed.model.pairs import Estimate
 
 _NEVER = -(10**6)  # in place of the step at which a component was sampled
 
@@ -24,6 +38,13 @@ def _four(epsilon: list[float]) -> list[float]:
     if len(epsilon) not in (1, 4) or min(epsilon) <= 0:
         raise ValueError("must be one number above 0, or four")
     return epsilon * (4 // len(epsilon))
+
+
+class _Lifted(NamedTuple):
+    """The plant from one sample to the next."""
+
+    A: Array
+    Q: Array
 
 
 class Multirate(PublishedFilter):
@@ -37,20 +58,24 @@ class Multirate(PublishedFilter):
     _guaranteed_under = NETWORK | MISSING_READINGS | {Condition.FADING, Condition.MIXED}
 
     def setup(self) -> None:
-        model, node, first = self._place
-        self._sensors = [model.sensor(j) for j in sorted([node, *(link.sender for link in model.incoming[node])])]
-        ends = np.cumsum([sensor.size for sensor in self._sensors])
-        self._columns = {s.name: slice(end - s.size, end) for s, end in zip(self._sensors, ends, strict=True)}
-        shape = (len(self.x), ends[-1])
-        self._held, self._sampled = np.zeros(shape), np.full(shape, _NEVER)
+        model, node, first_step = self._place
+        self._sensors = [model.sensor(source) for source in sorted([node, *model.senders(node)])]
+        columns = consecutive_slices(sensor.size for sensor in self._sensors)
+        self._columns = {sensor.name: own for sensor, own in zip(self._sensors, columns, strict=True)}
+        trials, components = len(self.x), columns[-1].stop
+        self._held = np.zeros((trials, components))  # ȳ
+        self._sampled_at = np.full((trials, components), _NEVER)
         # Second moments of the held values' signal and noise, between components that were sampled together.
-        self._signal, self._noise = np.zeros((2, *shape, ends[-1]))
-        self._X = next(itertools.islice(self.plant.second_moments(), first, None))
-        self._next_sample: Estimate | None = None
+        self._signal = np.zeros((trials, components, components))
+        self._noise = np.zeros((trials, components, components))
+        self._X = next(itertools.islice(self.plant.second_moments(), first_step, None))
+        self._at_next_sample: Estimate | None = None
 
     def message(self, k: int, y: Array) -> dict[str, Array] | None:
         self._own = y - self.sensor.bias(k)
-        return {"released": self._own} if k % self.sensor.every == 0 else None
+        if not self._is_a_sample(k):
+            return None
+        return {"released": self._own}
 
     def update(self, k: int, y: Array, packets: list[Packet]) -> Estimate:
         new = np.full(self._held.shape, np.nan)
@@ -59,58 +84,82 @@ class Multirate(PublishedFilter):
             if packet.sent == k:
                 np.copyto(new[:, self._columns[packet.sender]], packet["released"], where=packet.arrived[:, None])
         self._hold(k, new)
-        return self.x, self.P  # a predictor: this step's sample serves the next one
+        return Estimate(self.x, self.P)
 
     def predict(self, k: int) -> Estimate:
-        plant, every = self.plant, self.sensor.every
-        if k % every == 0 and k + every < self._place.model.steps:
-            self._next_sample = self._lifted(k)
-        A, W = plant.A(k), plant.noise(k, self._X)
+        if self._is_a_sample(k) and k + self.sensor.every < self._place.model.steps:
+            self._at_next_sample = self._predict_next_sample(k)
+        next_x, A = self.plant.linearise(k, self.x)
+        W = self.plant.noise(k, self._X)
         self._X = symmetric(sandwich(A, self._X) + W)  # (10)
-        if (k + 1) % every == 0 and self._next_sample:
-            return self._next_sample
-        return apply(A, self.x), symmetric(sandwich(A, self.P) + W)
+        if self._is_a_sample(k + 1) and self._at_next_sample:
+            return self._at_next_sample
+        return Estimate(next_x, symmetric(sandwich(A, self.P) + W))
 
-    def _C(self, k: int) -> Array:
+    def _is_a_sample(self, k: int) -> bool:
+        return k % self.sensor.every == 0
+
+    def _mean_H(self, k: int) -> Array:
+        """ρ̄ H of all the sensors that it hears, as [component, state]."""
         return np.vstack([sensor.mean_gain * sensor.H(k) for sensor in self._sensors])
 
     def _hold(self, k: int, new: Array) -> None:
-        """The zero-order hold (5)."""
+        """The zero-order hold (5). `new` is [trial, component], with NaN where nothing has come."""
         arrived = ~np.isnan(new)
         if not arrived.any():
             return
-        steps = np.full(new.shape[1], k)
-        for sensor in self._sensors if k == 0 else []:  # of sample 0, only the last component counts as new
-            if sensor.schedule == "round_robin":
-                steps[self._columns[sensor.name]][:-1] = -1 - np.arange(sensor.size - 1)
-        self._held, self._sampled = (np.where(arrived, new, self._held), np.where(arrived, steps, self._sampled))
-        together, kept = outer(arrived) & (steps[:, None] == steps), outer(~arrived)
-        noises = [s.R(k) + s.gain_variance * sandwich(s.H(k), self._X) for s in self._sensors]
-        self._signal = together * sandwich(self._C(k), self._X) + kept * self._signal
+        steps = self._sampling_steps(k)
+        self._held = np.where(arrived, new, self._held)
+        self._sampled_at = np.where(arrived, steps, self._sampled_at)
+
+        together = outer(arrived) & (steps[:, None] == steps)
+        kept = outer(~arrived)
+        noises = [sensor.R(k) + sensor.gain_variance * sandwich(sensor.H(k), self._X) for sensor in self._sensors]
+        self._signal = together * sandwich(self._mean_H(k), self._X) + kept * self._signal
         self._noise = together * block_diagonal(noises) + kept * self._noise
 
-    def _lifted(self, k: int) -> Estimate:
-        """The estimate and the bound at the next sample."""
-        plant, X = self.plant, self._X
+    def _sampling_steps(self, k: int) -> Array:
+        """For each component that arrives at k, the step from which it counts."""
+        steps = np.full(self._held.shape[1], k)
+        if k == 0:  # that sample goes out whole, but under Round-Robin only its last component counts as new
+            for sensor in self._sensors:
+                if sensor.schedule == "round_robin":
+                    steps[self._columns[sensor.name]][:-1] = -1 - np.arange(sensor.size - 1)
+        return steps
+
+    def _lift(self, k: int) -> _Lifted:
+        """(6). The last step's noise enters as it is."""
+        X = self._X
+        lifted = _Lifted(np.eye(len(X)), np.zeros(X.shape))
+        for step in range(k, k + self.sensor.every):
+            A = self.plant.A(step)
+            W = self.plant.noise(step, X)
+            lifted = _Lifted(A @ lifted.A, sandwich(A, lifted.Q) + W)
+            X = sandwich(A, X) + W
+        return lifted
+
+    def _predict_next_sample(self, k: int) -> Estimate:
+        x, P, X = self.x, self.P, self._X
+        A, Q = self._lift(k)
         e1, e2, e3, e4 = self.options.epsilon
-        mu1, mu2, mu3, mu4 = 1 + 1 / e1 + e3 + e4, 1 + e1 + e2, 1 + 1 / e2 + 1 / e3, 1 + 1 / e4
-        A, Q, later = np.eye(len(X)), np.zeros(X.shape), X
-        for step in range(k, k + self.sensor.every):  # (6); the last step's noise enters as it is
-            W = plant.noise(step, later)
-            A, Q, later = plant.A(step) @ A, sandwich(plant.A(step), Q) + W, sandwich(plant.A(step), later) + W
+        mu1 = 1 + 1 / e1 + e3 + e4
+        mu2 = 1 + e1 + e2
+        mu3 = 1 + 1 / e2 + 1 / e3
+        mu4 = 1 + 1 / e4
 
-        current = self._sampled == k
-        older = np.sort(np.where(current, _NEVER, self._sampled), axis=1)
-        lags = np.count_nonzero(np.diff(older, prepend=_NEVER), axis=1)[:, None, None]  # the paper's n_y - 1
-        C = self._C(k) * current[..., None]
-        N = mu3 * lags * self._signal * outer(~current) + mu4 * (lags + 1) * self._noise
+        is_new = self._sampled_at == k  # [trial, component]
+        older_steps = np.sort(np.where(is_new, _NEVER, self._sampled_at), axis=1)
+        # How many earlier samples the held values come from: the paper's n_y - 1.
+        lags = np.count_nonzero(np.diff(older_steps, prepend=_NEVER), axis=1)[:, None, None]
+        C = self._mean_H(k) * is_new[..., None]
+        N = mu3 * lags * self._signal * outer(~is_new) + mu4 * (lags + 1) * self._noise
 
-        # (14) to (16), with Υ₁ and Υ₅ folded into Z = μ₂X - μ₂X Υ₁⁻¹ μ₂X, which is formed without subtracting.
-        share = mu2 * X @ inverse(mu1 * self.P + mu2 * X)
-        Z = symmetric(mu1 * share @ self.P)
+        M = mu2 * X @ inverse(mu1 * P + mu2 * X)
+        Z = symmetric(mu1 * M @ P)
         # With exact sensors the best G is not unique, and without the floor it may be an unstable one.
-        N = floored(N, min(sensor.least_noise(k) for sensor in self._sensors), C, Z, NOISE_FLOOR)
-        G = A @ Z @ C.mT @ inverse(sandwich(C, Z) + N)
-        K = (A - G @ C) @ share
-        bound = mu1 * sandwich(K, self.P) + mu2 * sandwich(A - K - G @ C, X) + sandwich(G, N) + Q  # (11)
-        return apply(K, self.x) + apply(G, self._held), symmetric(bound)  # (8)
+        least_noise = min(sensor.least_noise(k) for sensor in self._sensors)
+        N = floored(N, least_noise, C, Z, NOISE_FLOOR)
+        G = A @ Z @ C.mT @ inverse(sandwich(C, Z) + N)  # (14) to (16)
+        K = (A - G @ C) @ M
+        bound = mu1 * sandwich(K, P) + mu2 * sandwich(A - K - G @ C, X) + sandwich(G, N) + Q  # (11)
+        return Estimate(apply(K, x) + apply(G, self._held), symmetric(bound))  # (8)

@@ -1,23 +1,41 @@
-"""Floods readings, and filters them in sampling order."""
+"""Floods readings, and filters them in sampling order.
+
+A node keeps all readings that it knows of the last `window` steps, and sends them all in every step. When it learns of
+one that is a steps old, it goes back to its prediction of step k - a, and filters again from there:
+
+    for j = k - a, ..., k:    estimate(j), prediction(j + 1) = filter(prediction(j), the known readings of step j)
+
+`SequentialFilter` is that filter, and holds its equations. No estimate is ever sent, so nothing can count twice.
+"""
 
 import math
 from collections import deque
-from typing import Annotated
+from typing import Annotated, NamedTuple
 
 import numpy as np
 from pydantic import Field
 
-from filterbed.filters.base import Estimate, Filter, Packet
+from filterbed.filters.base import Filter, Packet
 from filterbed.filters.conditions import Condition
 from filterbed.filters.sequential import SequentialFilter, correlation_refusal
 from filterbed.inputs import values
 from filterbed.linalg import Array
 from filterbed.model.model import Model
-from filterbed.network.channel import schedule_share, survival_rate, typical_delays
+from filterbed.model.pairs import Estimate
+from filterbed.network.long_run import schedule_share, survival_rate, typical_delays
 
-_SPARE_STEPS = 4  # of the default window, for packets that are lost and sent again
+# For the default window.
+_SPARE_STEPS = 4  # for packets that are lost and sent again
 _MOST_HOPS = 6
+_NODES_SAMPLED = 16  # to find the longest path
 _LONGEST_DEFAULT = 64
+
+
+class _SharedColumns(NamedTuple):
+    """Where the components that both a sender and this node keep stand in their two tables of readings."""
+
+    theirs: list[int]
+    ours: list[int]
 
 
 class Relay(Filter):
@@ -37,24 +55,28 @@ class Relay(Filter):
 
     def setup(self) -> None:
         model, node, _ = self._place
-        self._window = self.options.window or default_window(model)
-        self._filter = SequentialFilter(model, sorted(_upstream(model, node, self._window)))
-        self._known = np.full((len(self.x), self._window, self._filter.width), np.nan)  # the last row is now
+        self._window: int = self.options.window or _default_window(model)
+        self._filter = _filter_within_reach(model, node, self._window)
+        # [trial, step of the window, component]: the last step is now, and NaN is unknown.
+        self._known = np.full((len(self.x), self._window, self._filter.width), np.nan)
         self._predictions: deque[Estimate] = deque(maxlen=self._window)  # of the same steps
-        self._columns: dict[str, tuple[Array, Array]] = {}
+        self._shared: dict[str, _SharedColumns] = {}
 
     def message(self, k: int, y: Array) -> dict[str, Array]:
-        self._predictions.append((self.x, self.P))
+        self._predictions.append(Estimate(self.x, self.P))
         self._known[:, :-1] = self._known[:, 1:]
         self._known[:, -1] = np.nan
         self._known[:, -1, self._filter.columns[self._place.node]] = y
         return {"recent_readings": self._known}
 
     def update(self, k: int, y: Array, packets: list[Packet]) -> Estimate:
-        rewind = min(max((self._learn(k, packet) for packet in packets), default=0), len(self._predictions) - 1)
+        oldest_news = 0
+        for packet in packets:
+            oldest_news = max(oldest_news, self._learn(k, packet))
+        rewind = min(oldest_news, len(self._predictions) - 1)  # no further than to the node's own start
         for age in range(rewind, -1, -1):
             estimate, self._next = self._filter.step(k - age, self._predictions[-1 - age], self._known[:, -1 - age])
-            if age:
+            if age > 0:
                 self._predictions[-age] = self._next
         return estimate
 
@@ -63,46 +85,65 @@ class Relay(Filter):
 
     def _learn(self, k: int, packet: Packet) -> int:
         """Take in what is new, and return the age of the oldest such reading."""
-        told, delay = packet["recent_readings"], k - packet.sent
-        rows = min(told.shape[1], self._window - delay)
-        if rows <= 0:
+        told = packet["recent_readings"]
+        their_window = told.shape[1]
+        delay = k - packet.sent
+        stop = self._window - delay  # their last step is the one before this in our window
+        overlap = min(their_window, stop)
+        if overlap <= 0:
             return 0
-        theirs, ours = self._shared_columns(packet.sender, told.shape[1])
-        overlap = self._known[:, self._window - delay - rows : self._window - delay]
-        told, known = told[:, -rows:, theirs], overlap[..., ours]
+        theirs, ours = self._shared_columns(packet.sender, their_window)
+        our_steps = self._known[:, stop - overlap : stop]
+        told = told[:, -overlap:, theirs]
+        known = our_steps[..., ours]
         new = np.isnan(known) & ~np.isnan(told) & packet.arrived[:, None, None]
         if not new.any():
             return 0
-        overlap[..., ours] = np.where(new, told, known)
-        return delay + rows - 1 - int(new.any(axis=(0, 2)).argmax())
+        our_steps[..., ours] = np.where(new, told, known)
+        first_new_step = int(new.any(axis=(0, 2)).argmax())
+        return delay + overlap - 1 - first_new_step
 
-    def _shared_columns(self, sender: str, window: int) -> tuple[Array, Array]:
-        if sender not in self._columns:
-            model, own = self._place.model, self._filter.columns
-            theirs = SequentialFilter(model, sorted(_upstream(model, model.names.index(sender), window))).columns
-            pairs = [(np.r_[theirs[node]], np.r_[own[node]]) for node in theirs if node in own]
-            self._columns[sender] = (np.concatenate([p[0] for p in pairs]), np.concatenate([p[1] for p in pairs]))
-        return self._columns[sender]
+    def _shared_columns(self, sender: str, their_window: int) -> _SharedColumns:
+        if sender not in self._shared:
+            model = self._place.model
+            their_filter = _filter_within_reach(model, model.names.index(sender), their_window)
+            shared = _SharedColumns([], [])
+            for node, theirs in their_filter.columns.items():
+                if ours := self._filter.columns.get(node):
+                    shared.theirs.extend(range(theirs.start, theirs.stop))
+                    shared.ours.extend(range(ours.start, ours.stop))
+            self._shared[sender] = shared
+        return self._shared[sender]
+
+
+def _filter_within_reach(model: Model, node: int, window: int) -> SequentialFilter:
+    """A reading makes one hop in a step, so those from further than `window` hops never come."""
+    return SequentialFilter(model, sorted(_upstream(model, node, window)))
 
 
 def _upstream(model: Model, node: int, most_hops: int) -> dict[int, int]:
     """The nodes whose readings can reach this one, each with its number of hops."""
-    hops, frontier = {node: 0}, {node}
+    hops = {node: 0}
+    frontier = {node}
     for hop in range(1, most_hops + 1):
-        frontier = {link.sender for reached in frontier for link in model.incoming[reached]} - set(hops)
+        frontier = {sender for reached in frontier for sender in model.senders(reached)} - set(hops)
         if not frontier:
             break
         hops |= dict.fromkeys(frontier, hop)
     return hops
 
 
-def default_window(model: Model) -> int:
+def _default_window(model: Model) -> int:
     """The longest path, at the slowest link's usual delay plus the wait to get through, with steps to spare."""
-    nodes = range(0, len(model.names), -(-len(model.names) // 16))
-    hops = max(max(_upstream(model, node, _MOST_HOPS).values()) for node in nodes)
-    delays = {repr(faults.get("delay")): faults for faults in model.plan["profiles"]}
-    delay = max((np.quantile(typical_delays(model, faults), 0.9) for faults in delays.values()), default=0)
-    rates = [survival_rate(model, faults) for faults in model.plan["profiles"]]
-    survival = np.median([rates[profile] for *_, profile in model.plan["links"]] or [1])
-    wait = 1 / max(schedule_share(model) * survival, 1 / _LONGEST_DEFAULT)
+    plan = model.plan
+    sampled = model.nodes[:: math.ceil(len(model.nodes) / _NODES_SAMPLED)]
+    hops = max(max(_upstream(model, node, _MOST_HOPS).values()) for node in sampled)
+
+    one_for_each_delay = {repr(faults.delay): faults for faults in plan.profiles}
+    usual_delays = [np.quantile(typical_delays(plan, faults), 0.9) for faults in one_for_each_delay.values()]
+    delay = max(usual_delays, default=0)
+
+    survival_by_profile = [survival_rate(plan, faults) for faults in plan.profiles]
+    survival = np.median([survival_by_profile[link.profile] for link in plan.links] or [1])
+    wait = 1 / max(schedule_share(plan) * survival, 1 / _LONGEST_DEFAULT)
     return min(math.ceil(hops * (delay + wait)) + _SPARE_STEPS, _LONGEST_DEFAULT)

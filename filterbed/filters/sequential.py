@@ -1,18 +1,42 @@
 """Filters the readings of many sensors, one component at a time. `relay` and the central filter share it.
 
-With plain sensors this is the Kalman filter. Each possible fading gain gives an update of its own, and these
-are weighed by their likelihood and merged. A quantised or saturated reading counts as its interval. Noises that
-are correlated ride along in the state until the step is over.
+For a component y = h'z + noise with the variance r, of a state z with the covariance Z:
+
+    s  = h'Z h + r
+    z⁺ = z + Z h m / √s
+    Z⁺ = Z - Z h h'Z (1 - v) / s
+
+For an exact value m = (y - h'z) / √s and v = 0, which is the Kalman filter. For a quantised or saturated one, m and v
+are the mean and variance of that normalised innovation within its interval. Each possible fading gain g gives an
+update of its own, and these are merged with weights w ∝ probability × likelihood:
+
+    z⁺ = Σ w z_g        Z⁺ = Σ w (Z_g + (z_g - z⁺)(z_g - z⁺)')
+
+Usually z is x. Noises that are correlated ride along in it until the step is over: z = [x; B w; each sensor's D v].
 """
+
+from typing import NamedTuple
 
 import numpy as np
 
-from filterbed.filters.base import Estimate
-from filterbed.filters.truncated_normal import truncated_normal
-from filterbed.linalg import ZERO_FLOOR, Array, apply, outer, sandwich, symmetric
-from filterbed.model.model import Model, Sensor
+from filterbed.filters.truncated_normal import Moments, truncated_normal
+from filterbed.linalg import (
+    ZERO_FLOOR,
+    Array,
+    apply,
+    consecutive_slices,
+    count_known,
+    diagonal,
+    dot,
+    outer,
+    sandwich,
+    symmetric,
+)
+from filterbed.model.model import Model
+from filterbed.model.pairs import Estimate
+from filterbed.model.sensor import Sensor
 
-MOST_CORRELATED_COMPONENTS = 64
+_MOST_CORRELATED_COMPONENTS = 64
 _NOISE_FLOOR = 1e-12  # as a share of the signal's variance; it keeps P positive under an exact sensor
 # Gains are weighed by Student's t with this many degrees of freedom. A merged estimate has heavier tails than
 # its Gaussian, and a Gaussian likelihood would rule out the right gain too readily and turn overconfident.
@@ -20,92 +44,137 @@ _TAILS = 8
 
 
 def correlation_refusal(model: Model) -> str | None:
-    components = sum(len(node["bias"]) for node in model.plan["nodes"])
-    if model.correlated and components > MOST_CORRELATED_COMPONENTS:
-        return f"handles correlated noises in at most {MOST_CORRELATED_COMPONENTS} components, not {components}"
+    components = sum(node.size for node in model.plan.nodes)
+    if model.correlated and components > _MOST_CORRELATED_COMPONENTS:
+        return f"handles correlated noises in at most {_MOST_CORRELATED_COMPONENTS} components, not {components}"
     return None
+
+
+class Filtered(NamedTuple):
+    estimate: Estimate  # of this step
+    prediction: Estimate  # of the next
 
 
 class SequentialFilter:
     def __init__(self, model: Model, nodes: list[int]) -> None:
-        self._model, self._nodes = model, nodes
-        ends = np.cumsum([model.sensor(node).size for node in nodes]).tolist()
-        self.columns = {node: slice(end - model.sensor(node).size, end) for node, end in zip(nodes, ends, strict=True)}
-        self.width: int = ends[-1]
+        self._model = model
+        self._nodes = nodes
+        sizes = [model.sensor(node).size for node in nodes]
+        self.columns = dict(zip(nodes, consecutive_slices(sizes), strict=True))  # each node's, among all components
+        self.width = sum(sizes)
 
-    def step(self, k: int, prediction: Estimate, readings: Array) -> tuple[Estimate, Estimate]:
-        """The estimate of step k and the prediction of the next. `readings` is [trial, all components]."""
-        model, (x, P) = self._model, prediction
-        n = x.shape[1]
-        z, Z = _extended(x, P, model.joint_effect(k, self._nodes)) if model.correlated else prediction
-        heard = list(np.count_nonzero(readings == readings, axis=0))  # NaN equals nothing
+    def step(self, k: int, prediction: Estimate, readings: Array) -> Filtered:
+        """`readings` is [trial, all components], with NaN where there is none."""
+        model = self._model
+        n = model.plant.size
+        joint = prediction  # z and Z
+        if model.correlated:
+            joint = _extended(prediction, model.joint_effect(k, self._nodes))
+
+        trials_heard = count_known(readings, axis=0).tolist()  # [component]
         for node, columns in self.columns.items():
-            if not any(heard[columns]):
+            if not any(trials_heard[columns]):
                 continue
-            sensor, y = model.sensor(node), readings[:, columns]
-            R = sensor.R(k)
+            sensor = model.sensor(node)
+            y = readings[:, columns]
             if model.correlated:
-                z, Z = _absorb(sensor, k, x, z, Z, y, noise_at=2 * n + columns.start)
-            elif sensor.size > 1 and np.count_nonzero(R) > np.count_nonzero(R.diagonal()):
-                z, Z = _absorb(sensor, k, x, *_extended(z, Z, R), y, noise_at=n)
-                z, Z = z[:, :n], Z[:, :n, :n]
+                joint = _absorb(sensor, k, prediction.x, joint, y, noise_at=2 * n + columns.start)
+            elif sensor.size > 1 and not _is_diagonal(sensor.R(k)):  # its noise rides along for its own components
+                wider = _absorb(sensor, k, prediction.x, _extended(joint, sensor.R(k)), y, noise_at=n)
+                joint = _leading(wider, n)
             else:
-                z, Z = _absorb(sensor, k, x, z, Z, y, noise_at=None)
-        x, P = z[:, :n], symmetric(Z[:, :n, :n])
-        if not model.correlated:
-            return (x, P), model.plant.predict(k, x, P)
-        transition = np.hstack([model.plant.A(k), np.eye(n), np.zeros((n, self.width))])  # x' = A x + B w
-        ahead = sandwich(transition, Z) + model.plant.state_noise(k, P + outer(x))
-        return (x, P), (apply(transition, z), symmetric(ahead))
+                joint = _absorb(sensor, k, prediction.x, joint, y, noise_at=None)
+
+        x, P = _leading(joint, n)
+        estimate = Estimate(x, symmetric(P))
+        if model.correlated:
+            return Filtered(estimate, self._predict_with_known_noise(k, estimate, joint))
+        return Filtered(estimate, model.plant.predict(k, *estimate))
+
+    def _predict_with_known_noise(self, k: int, estimate: Estimate, joint: Estimate) -> Estimate:
+        """The readings have told something of B w, so the next state is [A I 0] z, about the estimate."""
+        plant = self._model.plant
+        x, P = estimate
+        z, Z = joint
+        next_x, A = plant.linearise(k, x)
+        intercept = next_x - apply(A, x)
+        transition = np.hstack([A, np.eye(plant.size), np.zeros((plant.size, self.width))])
+        next_P = sandwich(transition, Z) + plant.state_noise(k, P + outer(x))
+        return Estimate(apply(transition, z) + intercept, symmetric(next_P))
 
 
-def _dot(left: Array, right: Array) -> Array:
-    result: Array = np.einsum("...i,...i->...", left, right)
-    return result
+def _is_diagonal(matrix: Array) -> bool:
+    return bool(np.count_nonzero(matrix) == np.count_nonzero(matrix.diagonal()))
 
 
-def _extended(z: Array, Z: Array, noise: Array) -> Estimate:
+def _extended(joint: Estimate, noise: Array) -> Estimate:
+    """With a noise of this covariance, as yet unknown, appended to the state."""
+    z, Z = joint
     trials, size = z.shape
     wider = np.zeros((trials, size + len(noise), size + len(noise)))
-    wider[:, :size, :size], wider[:, size:, size:] = Z, noise
-    return np.pad(z, ((0, 0), (0, len(noise)))), wider
+    wider[:, :size, :size] = Z
+    wider[:, size:, size:] = noise
+    return Estimate(np.pad(z, ((0, 0), (0, len(noise)))), wider)
 
 
-def _absorb(sensor: Sensor, k: int, x: Array, z: Array, Z: Array, y: Array, noise_at: int | None) -> Estimate:
-    """One sensor's reading, linearised at x. Inside, arrays are [gain, trial, ...]."""
-    before, n = (z, Z), x.shape[1]
+def _leading(joint: Estimate, size: int) -> Estimate:
+    return Estimate(joint.x[:, :size], joint.P[:, :size, :size])
+
+
+def _absorb(sensor: Sensor, k: int, x: Array, before: Estimate, y: Array, noise_at: int | None) -> Estimate:
+    """One sensor's reading, linearised at x. `noise_at` is where its noise stands in z, if it does.
+
+    Inside, arrays are [gain, trial, ...].
+    """
+    z, Z = before
     gains = sensor.gains[:, None]
     signal, H = sensor.linearise(k, x)
     intercept = signal - apply(H, x)
+    trials_of_H = len(x) if H.ndim == 3 else 1
     low, high = sensor.interval(y)
-    score = np.log(sensor.probabilities)[:, None]
+    log_weights = np.log(sensor.probabilities)[:, None]
     for j in range(sensor.size):
-        seen = ~np.isnan(y[:, j])
-        h = np.zeros((len(gains), len(x) if H.ndim == 3 else 1, z.shape[-1]))
-        h[..., :n] = gains[..., None] * H[..., j, :]
-        if noise_at is not None:
+        h = np.zeros((len(gains), trials_of_H, z.shape[-1]))
+        h[..., : x.shape[1]] = gains[..., None] * H[..., j, :]
+        if noise_at is None:
+            r = sensor.R(k)[j, j]
+        else:
+            r = 0
             h[..., noise_at + j] = 1
-        expected = _dot(h, z) + gains * intercept[:, j] + sensor.bias(k)[j]
-        cross = np.einsum("...ij,...j->...i", Z, h)
-        least = _NOISE_FLOOR * _dot(h * h, Z.diagonal(0, -2, -1)) + ZERO_FLOOR
-        variance = _dot(h, cross).clip(min=0) + np.maximum(sensor.R(k)[j, j] if noise_at is None else 0, least)
-        deviation = np.sqrt(variance)
+        Zh = np.einsum("...ij,...j->...i", Z, h)
+        least_r = _NOISE_FLOOR * dot(h * h, diagonal(Z)) + ZERO_FLOOR
+        s = dot(h, Zh).clip(min=0) + np.maximum(r, least_r)
+        deviation = np.sqrt(s)
+        expected = dot(h, z) + gains * intercept[:, j] + sensor.bias(k)[j]
 
-        mean, left = (y[:, j] - expected) / deviation, 0.0
-        likelihood = -(_TAILS + 1) / 2 * np.log1p(mean**2 / _TAILS) - np.log(deviation)
-        if low is not high:
-            ranged = high[:, j] > low[:, j]
-            moments = truncated_normal((low[:, j] - expected) / deviation, (high[:, j] - expected) / deviation)
-            mean, left, likelihood = np.where(ranged, moments, [mean, np.zeros_like(mean), likelihood])
-        z = z + cross * np.where(seen, mean / deviation, 0)[..., None]
-        Z = Z - outer(cross) * np.where(seen, (1 - left) / variance, 0)[..., None, None]
-        score = score + np.where(seen, likelihood, 0)
+        innovation = _exact_innovation(y[:, j], expected, deviation)
+        if sensor.is_coarse:
+            within = truncated_normal((low[:, j] - expected) / deviation, (high[:, j] - expected) / deviation)
+            is_interval = high[:, j] > low[:, j]
+            innovation = Moments(*np.where(is_interval, within, innovation))
+        m, v, log_likelihood = innovation
+
+        seen = ~np.isnan(y[:, j])
+        z = z + Zh * np.where(seen, m / deviation, 0)[..., None]
+        Z = Z - outer(Zh) * np.where(seen, (1 - v) / s, 0)[..., None, None]
+        log_weights = log_weights + np.where(seen, log_likelihood, 0)
     if len(gains) == 1:
-        return z[0], Z[0]
+        return Estimate(z[0], Z[0])
 
-    weights = np.exp(score - score.max(axis=0))
-    weights /= weights.sum(axis=0)
-    merged = np.einsum("gt,gti->ti", weights, z)
-    spread = np.einsum("gt,gtij->tij", weights, Z + outer(z - merged))
-    silent = np.count_nonzero(y == y, axis=1) == 0  # these trials stay as they are to the last bit
-    return np.where(silent[:, None], before[0], merged), np.where(silent[:, None, None], before[1], spread)
+    merged = _merged(z, Z, log_weights)
+    silent = count_known(y, axis=1) == 0  # these trials stay as they are to the last bit
+    return Estimate(np.where(silent[:, None], before.x, merged.x), np.where(silent[:, None, None], before.P, merged.P))
+
+
+def _exact_innovation(y: Array, expected: Array, deviation: Array) -> Moments:
+    m = (y - expected) / deviation
+    log_density = -(_TAILS + 1) / 2 * np.log1p(m**2 / _TAILS) - np.log(deviation)
+    return Moments(m, np.zeros(m.shape), log_density)
+
+
+def _merged(z: Array, Z: Array, log_weights: Array) -> Estimate:
+    """One Gaussian with the mean and covariance of the mixture over the gains."""
+    w = np.exp(log_weights - log_weights.max(axis=0))
+    w /= w.sum(axis=0)
+    mean = np.einsum("gt,gti->ti", w, z)
+    return Estimate(mean, np.einsum("gt,gtij->tij", w, Z + outer(z - mean)))

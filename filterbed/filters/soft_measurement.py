@@ -1,21 +1,41 @@
 """Chen, Wang, Shen and Liang: Distributed Recursive Filtering over Sensor Networks with Non-Logarithmic Sensor
 Resolution. Equation numbers are the paper's.
+
+A reading of the resolution s stands for an interval. Each node sends its soft innovation: the mean of N(0, R),
+truncated to that interval less H x (22). With its own innovation and those that it hears stacked in ν:
+
+    x⁺ = x + K ν                                                                (8b)
+    x(k+1) = A x⁺                                                               (8a)
+
+K comes from the bound P on the joint error of all nodes, where H and Υ hold each sensor's along the diagonal:
+
+    Υ  = (1 + γ) R + (1 + 1/γ) min(R, s²/3)                                     (31)
+    K  = P H' (H P H' + Υ)⁻¹, over the components that each node hears          (35)
+    P⁺ = (I - K H) P (I - K H)' + K Υ K'                                        (29)
+    P(k+1) = (I ⊗ A) P⁺ (I ⊗ A)' + 1 1' ⊗ W(X)                                  (28)
 """
 
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 
-from filterbed.filters.base import Estimate, Packet
+from filterbed.filters.base import Packet
 from filterbed.filters.conditions import Condition
 from filterbed.filters.joint import JointFilter
 from filterbed.filters.truncated_normal import truncated_normal
 from filterbed.inputs import values
 from filterbed.linalg import ZERO_FLOOR, Array, apply, block_diagonal, sandwich, symmetric
-from filterbed.model.model import Sensor
+from filterbed.model.pairs import Estimate
+from filterbed.model.sensor import Sensor
 
 
-class SoftMeasurement(JointFilter):
+class _SoftDesign(NamedTuple):
+    K: Array  # [state, all components]
+    bound: Array
+
+
+class SoftMeasurement(JointFilter[_SoftDesign]):
     """Chen, Wang, Shen and Liang: sensors of coarse resolution."""
 
     class Options(values.Options):
@@ -31,37 +51,39 @@ class SoftMeasurement(JointFilter):
         sensor = self.sensor
         expected = sensor.mean_gain * apply(sensor.H(k), self.x) + sensor.bias(k)
         self._innovation = y - expected
-        low, high = sensor.interval(y)
-        if self.options.soft and low is not high:
+        if self.options.soft and sensor.is_coarse:
+            low, high = sensor.interval(y)
             deviation = np.sqrt(sensor.R(k).diagonal() + ZERO_FLOOR)
-            mean = truncated_normal((low - expected) / deviation, (high - expected) / deviation)[0]
-            self._innovation = np.where(high > low, deviation * mean, self._innovation)  # (22)
+            within = truncated_normal((low - expected) / deviation, (high - expected) / deviation)
+            self._innovation = np.where(high > low, deviation * within.mean, self._innovation)  # (22)
         return {"soft_innovation": self._innovation}
 
     def update(self, k: int, y: Array, packets: list[Packet]) -> Estimate:
-        gain, bound = next(self._design)
+        K, bound = next(self._designs)
         innovations = self._stacked(k, self._innovation, packets, "soft_innovation")
-        return self.x + apply(gain, innovations), self._for_each_trial(bound)  # (8b)
+        return Estimate(self.x + apply(K, innovations), self._in_every_trial(bound))  # (8b)
 
     def predict(self, k: int) -> Estimate:
-        return apply(self.plant.A(k), self.x), self.P  # (8a); the next bound comes from the design
+        return Estimate(self.plant.step(k, self.x), self.P)  # (8a); the next bound comes from the design
 
-    def _designed(self) -> Iterator[tuple[Array, ...]]:
-        network, plant, rows = self._network, self.plant, self._rows
-        P = network.first_errors()
-        for k, X in enumerate(plant.second_moments()):
-            H = block_diagonal(network.mean_H(k))
-            noise = block_diagonal([self._upsilon(sensor, k) for sensor in network.model.sensors])
-            noise += network.fading_noise(k, X)
-            K = network.regression(k, P @ H.T, H, P, noise)  # (35)
+    def _design(self) -> Iterator[_SoftDesign]:
+        joint, own = self._joint, self._own_rows
+        P = joint.first_errors()
+        for k, X in enumerate(self.plant.second_moments()):
+            H = block_diagonal(joint.mean_H(k))
+            noise = block_diagonal([self._upsilon(sensor, k) for sensor in joint.model.sensors])
+            noise += joint.fading_noise(k, X)  # beyond the paper, whose sensors do not fade
+            K = joint.regression(k, P @ H.T, H, P, noise)  # (35)
             P = symmetric(sandwich(np.eye(len(P)) - K @ H, P) + sandwich(K, noise))  # (29)
-            yield K[rows], P[rows, rows]
-            P = sandwich(block_diagonal([plant.A(k)] * network.count), P) + network.everyone(plant.noise(k, X))  # (28)
+            yield _SoftDesign(K[own], P[own, own])
+            P = sandwich(joint.transition(k), P) + joint.shared(self.plant.noise(k, X))  # (28)
 
     def _upsilon(self, sensor: Sensor, k: int) -> Array:
         """(31), with Σ at its ceiling: the paper's Σ depends on every node's data, which no node has."""
-        R, gamma = sensor.R(k), self.options.gamma
+        R = sensor.R(k)
         if sensor.resolution is None:
             return R
-        result: Array = (1 + gamma) * R + (1 + 1 / gamma) * np.diag(np.minimum(R.diagonal(), sensor.resolution**2 / 3))
+        gamma = self.options.gamma
+        sigma = np.diag(np.minimum(R.diagonal(), sensor.resolution**2 / 3))
+        result: Array = (1 + gamma) * R + (1 + 1 / gamma) * sigma
         return result

@@ -1,60 +1,51 @@
-"""YAML or JSON text as plain data that remembers where each value was written.
+"""A scenario as written: plain data that remembers where each value stands, and the mistakes found in it."""
 
-The data is built from the parser's events, so that nesting and aliases are bounded before they cost anything.
-"""
-
-import math
-import re
-from collections.abc import Iterator
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
-
-from ruamel.yaml import YAML, events
-from ruamel.yaml.error import YAMLError
+from typing import Any, NamedTuple
 
 from filterbed.errors import InputError
-from filterbed.inputs import limits
-from filterbed.inputs.text import read_text
 
-Key = tuple[str | int, ...]
+Key = tuple[str | int, ...]  # the way to a value: ("nodes", 2, "H")
+
+OVERRIDE_LINE = 0  # where mistakes in overrides are sorted: before all of the file's
 
 _MOST_PROBLEMS = 50
-_WORDS: dict[str, Any] = {
-    "": None, "~": None, "null": None, "true": True, "false": False,
-    ".nan": math.nan, ".inf": math.inf, "+.inf": math.inf, "-.inf": -math.inf,
-}  # fmt: skip
-_INTEGER = re.compile(r"[-+]?(0|[1-9][0-9]{0,30})")  # 007 stays text: it may be a name
-_FLOAT = re.compile(r"[-+]?([0-9]+\.[0-9]*|\.[0-9]+|[0-9]+(?=[eE]))([eE][-+]?[0-9]+)?")
+
+
+class Problem(NamedTuple):
+    line: int
+    message: str
 
 
 def key_text(key: Key) -> str:
-    return "".join(f"[{part}]" if isinstance(part, int) else f".{part}" for part in key).removeprefix(".")
+    """nodes[2].H"""
+    parts = [f"[{part}]" if isinstance(part, int) else f".{part}" for part in key]
+    return "".join(parts).removeprefix(".")
 
 
 @dataclass
 class Document:
-    """A scenario as written, and the mistakes found in it so far."""
-
-    label: str
+    label: str  # its name in messages
     folder: Path
     data: dict[str, Any]
-    lines: dict[Key, int] = field(default_factory=dict)
+    lines: dict[Key, int] = field(default_factory=dict)  # empty if it came from no file
     overridden: set[Key] = field(default_factory=set)
-    problems: list[tuple[int, str]] = field(default_factory=list)
+    problems: list[Problem] = field(default_factory=list)
     data_files: dict[Key, Path] = field(default_factory=dict)
 
     def complain(self, key: Key, cause: str) -> None:
         """Note a mistake. `cause` continues a sentence that starts with the key."""
-        prefixes = [key[:length] for length in range(len(key), 0, -1)]
-        line = next((self.lines[prefix] for prefix in prefixes if prefix in self.lines), 1)
-        place = f"{self.label}:{line}" if self.lines else self.label
-        if self.overridden.intersection(prefixes):
-            line, place = 0, f"{self.label} (override)"
-        self.problems.append((line, f"{place}: {key_text(key) or 'the scenario'} {cause}"))
+        line, place = self._line_of(key), self.label
+        if self._is_overridden(key):
+            line, place = OVERRIDE_LINE, f"{self.label} (override)"
+        elif self.lines:
+            place = f"{self.label}:{line}"
+        self.problems.append(Problem(line, f"{place}: {key_text(key) or 'the scenario'} {cause}"))
 
     def stop_on_problems(self) -> None:
-        messages = list(dict.fromkeys(text for _, text in sorted(self.problems, key=lambda pair: pair[0])))
+        in_order = sorted(self.problems, key=lambda problem: problem.line)
+        messages = list(dict.fromkeys(problem.message for problem in in_order))
         if len(messages) > _MOST_PROBLEMS:
             messages[_MOST_PROBLEMS:] = [f"{self.label}: and {len(messages) - _MOST_PROBLEMS} more mistakes"]
         if messages:
@@ -66,136 +57,26 @@ class Document:
         return self.data_files[key]
 
     def locate(self, key: Key, written: str) -> Path:
-        """A path in the file is relative to the file; one in an override may be relative to the caller."""
+        """A path in the file is relative to the file; one in an override may be relative to the working folder."""
         path = Path(written.replace("\\", "/"))
         try:
             path = path.expanduser()
-            if any(key[:length] in self.overridden for length in range(len(key) + 1)) and path.exists():
+            if self._is_overridden(key) and path.exists():
                 return path.resolve()
             return (self.folder / path).resolve()
         except (OSError, RuntimeError, ValueError):  # not a usable path: whoever opens it says so
             return self.folder / path
 
+    def _is_overridden(self, key: Key) -> bool:
+        return not self.overridden.isdisjoint(_outward_from(key))
 
-def read_document(path: Path, label: str) -> Document:
-    builder = _Builder(label)
-    data = builder.build(read_text(path, limits.FILE_BYTES))
-    if not isinstance(data, dict):
-        raise InputError(f"{label}:1: a scenario is a mapping with keys such as steps, plant and nodes")
-    return Document(label, path.parent, data, builder.lines, problems=builder.duplicates)
-
-
-def read_value(text: str, label: str) -> Any:
-    """One YAML value from the command line."""
-    builder = _Builder(label, numbered=False)
-    value = builder.build(text)
-    if builder.duplicates:
-        raise InputError(builder.duplicates[0][1])
-    return value
+    def _line_of(self, key: Key) -> int:
+        """That of the nearest value around it, if the key itself is not written."""
+        for around in _outward_from(key):
+            if around in self.lines:
+                return self.lines[around]
+        return 1
 
 
-class _Builder:
-    def __init__(self, label: str, numbered: bool = True) -> None:
-        self.lines: dict[Key, int] = {}
-        self.duplicates: list[tuple[int, str]] = []
-        self._label = label
-        self._numbered = numbered
-        self._anchors: dict[str, Any] = {}
-        self._values = 0
-
-    def build(self, text: str) -> Any:
-        if text.lstrip().startswith("{"):
-            text = text.replace("\t", " ")  # JSON may be indented with tabs; YAML may not
-        text = "\n".join(line.rstrip() for line in text.replace("\u00a0", " ").split("\n"))
-        try:
-            self._events: Iterator[Any] = YAML(typ="safe", pure=True).parse(text)
-            found = [self._value(event, ()) for event in self._events if isinstance(event, events.NodeEvent)]
-        except (YAMLError, AssertionError, ValueError, OverflowError) as error:
-            if isinstance(error, InputError):
-                raise
-            raise self._syntax_error(error, text) from None
-        if len(found) > 1:
-            raise InputError(f"{self._label}: holds {len(found)} YAML documents; a scenario is one")
-        return found[0] if found else None
-
-    def _syntax_error(self, error: Exception, text: str) -> InputError:
-        mark, opened = getattr(error, "problem_mark", None), getattr(error, "context_mark", None)
-        line = mark.line + 1 if mark else text.count("\n", 0, getattr(error, "position", 0)) + 1
-        cause = getattr(error, "problem", None) or str(error).partition("\n")[0]
-        if "'\\t'" in cause:
-            cause = "found a tab; indent with spaces"
-        elif opened and opened.line + 1 != line:
-            cause += f" ({getattr(error, 'context', '')} that starts on line {opened.line + 1})"
-        return InputError(self._at(line, f"is not valid YAML: {cause}"))
-
-    def _at(self, line: int, text: str) -> str:
-        return f"{self._label}:{line}: {text}" if self._numbered else f"{self._label}: {text}"
-
-    def _charge(self, key: Key, line: int) -> None:
-        self._values += 1
-        if self._values > limits.VALUES:
-            raise InputError(self._at(line, f"holds more than {limits.VALUES:,} values, aliases expanded"))
-        if len(key) > limits.NESTING:
-            raise InputError(self._at(line, f"is nested more than {limits.NESTING} levels deep"))
-
-    def _value(self, event: Any, key: Key) -> Any:
-        line = event.start_mark.line + 1
-        self._charge(key, line)
-        self.lines.setdefault(key, line)
-        value: Any
-        if isinstance(event, events.AliasEvent):
-            if event.anchor not in self._anchors:
-                hint = "; put a value that starts with * in quotes"
-                raise InputError(self._at(line, f"the alias *{event.anchor} names no finished anchor{hint}"))
-            return self._copy(self._anchors[event.anchor], key, line)
-        if event.tag not in (None, "!", "tag:yaml.org,2002:str"):
-            raise InputError(self._at(line, f"the YAML tag {event.tag} has no meaning in a scenario"))
-        if isinstance(event, events.ScalarEvent):
-            value = event.value if event.style or event.tag else _scalar(event.value)
-        elif isinstance(event, events.SequenceStartEvent):
-            value = [self._value(item, (*key, index)) for index, item in enumerate(self._items())]
-        else:
-            value = self._mapping(key)
-        if event.anchor:
-            self._anchors[event.anchor] = value
-        return value
-
-    def _items(self) -> Iterator[Any]:
-        while not isinstance(event := next(self._events), events.CollectionEndEvent):
-            yield event
-
-    def _mapping(self, key: Key) -> dict[str, Any]:
-        own: dict[str, Any] = {}
-        for event in self._items():
-            line = event.start_mark.line + 1
-            if not isinstance(event, events.ScalarEvent):
-                raise InputError(self._at(line, "a key must be a plain word"))
-            inner = (*key, event.value)
-            if event.value in own:
-                cause = f"{key_text(inner)} is a duplicate key; it was set on line {self.lines[inner]}"
-                self.duplicates.append((line, self._at(line, cause)))
-            self.lines.setdefault(inner, line)
-            own.setdefault(event.value, self._value(next(self._events), inner))
-        merged = own.pop("<<", [])
-        for base in merged if isinstance(merged, list) else [merged]:
-            if not isinstance(base, dict):
-                raise InputError(self._at(self.lines[(*key, "<<")], "<< can only merge mappings"))
-            own = base | own
-        return own
-
-    def _copy(self, value: Any, key: Key, line: int) -> Any:
-        self._charge(key, line)
-        if isinstance(value, list):
-            return [self._copy(item, (*key, 0), line) for item in value]
-        if isinstance(value, dict):
-            return {name: self._copy(item, (*key, name), line) for name, item in value.items()}
-        return value
-
-
-def _scalar(text: str) -> Any:
-    """The YAML 1.2 core schema: `no` and `on` are text, `1e-3` is a number."""
-    if text.lower() in _WORDS:
-        return _WORDS[text.lower()]
-    if _INTEGER.fullmatch(text):
-        return int(text)
-    return float(text) if _FLOAT.fullmatch(text) else text
+def _outward_from(key: Key) -> list[Key]:
+    return [key[:length] for length in range(len(key), 0, -1)]

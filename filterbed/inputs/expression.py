@@ -17,7 +17,9 @@ from filterbed.errors import suggest
 from filterbed.inputs import limits
 from filterbed.linalg import Array
 
-_Term = Callable[[Array], Any]
+Entry = float | str  # of a matrix or a vector; text is an expression that varies with k
+
+_Term = Callable[[Array], Any]  # from the steps to its values
 
 _CONSTANTS = {"pi": math.pi, "e": math.e}
 _FUNCTIONS: dict[str, np.ufunc] = {
@@ -40,6 +42,13 @@ def plain(text: str) -> str:
     return text.translate(_PASTED).strip()
 
 
+def _as_python(text: str) -> str:
+    source = " ".join(plain(text).split())
+    source = re.sub(r"^(.*\d)\s*%$", r"(\1)/100", source)  # a percentage
+    source = re.sub(r"(?<![\w.])0+(?=\d)", "", source)  # leading zeros, which Python refuses
+    return source.replace("^", "**")
+
+
 class Expression:
     """Raises ValueError, with the cause, for text that is not such an expression."""
 
@@ -49,10 +58,9 @@ class Expression:
         self._text = text
         self.varies = False
         self.operations = 0
-        source = re.sub(r"^(.*\d)\s*%$", r"(\1)/100", " ".join(plain(text).split())).replace("^", "**")
-        source = re.sub(r"(?<![\w.])0+(?=\d)", "", source)
+        source = _as_python(text)
         try:
-            if "#" in source:
+            if "#" in source:  # Python would drop the rest as a comment
                 raise SyntaxError
             with warnings.catch_warnings(action="ignore"):
                 self._term = self._compile(ast.parse(source, mode="eval").body)

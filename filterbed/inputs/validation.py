@@ -1,16 +1,21 @@
 """Runs pydantic on one part of a document and words what it finds."""
 
 import typing
-from typing import Any, TypeVar
+from collections.abc import Callable, Mapping
+from typing import Any, Generic, NamedTuple, TypeVar
 
 from pydantic import BaseModel, ValidationError
+from pydantic_core import ErrorDetails
 
-from filterbed.errors import suggest
-from filterbed.inputs.document import Document, Key
-from filterbed.inputs.values import describe, match_kind
+from filterbed.errors import nearest, suggest
+from filterbed.inputs.document import Key
+from filterbed.inputs.scalars import describe, match_kind
 
-Section = TypeVar("Section", bound=BaseModel)
+Checked = TypeVar("Checked", bound=BaseModel)
 
+Complain = Callable[[Key, str], None]  # as `Document.complain`
+
+# By pydantic's type of error.
 _CAUSES = {
     "missing": "is missing",
     "model_type": "must be a mapping of keys to values, not {input}",
@@ -25,36 +30,40 @@ _CAUSES = {
 }
 
 
+class OfKind(NamedTuple, Generic[Checked]):
+    kind: str  # spelt as it is registered
+    checked: Checked
+
+
 def validate(
-    document: Document, key: Key, section: type[Section], data: Any, stand_ins: dict[str, Any] | None = None
-) -> Section | None:
-    """The section, or None if it cannot be used.
+    complain: Complain, key: Key, model: type[Checked], data: Any, stand_ins: Mapping[str, Any] | None = None
+) -> Checked | None:
+    """The data as an instance of the model, or None if it cannot be used.
 
     So that later checks can still run, an unknown key is reported and left out, and a bad one is reported and
-    replaced if the section has a stand-in for it.
+    replaced if it has a stand-in.
     """
     stand_ins = stand_ins or {}
-    explained: set[Key] = set()  # keys that are missing only because of a mistake already reported
+    misspelt: set[Key] = set()  # keys that are missing only because of a mistake already reported
     data = _without_nulls(data)
-    for _ in range(2):
+    for _ in range(2):  # as it was written, and once more as mended
         try:
-            return section.model_validate(data)
+            return model.model_validate(data)
         except ValidationError as failure:
-            errors = sorted(failure.errors(include_url=False), key=lambda error: error["type"] == "missing")
+            errors = failure.errors(include_url=False)
         usable = True
-        for error in errors:
+        for error in sorted(errors, key=lambda error: error["type"] == "missing"):
             place = error["loc"]
             if error["type"] == "extra_forbidden":
-                advice = suggest(str(place[-1]), _keys(section, place[:-1]))
-                document.complain((*key, *place), f"is not a known key; {advice}")
-                if advice.startswith("did you mean"):
-                    explained.add((*place[:-1], advice.split("'")[1]))
+                word, known = str(place[-1]), _keys(model, place[:-1])
+                complain((*key, *place), f"is not a known key; {suggest(word, known)}")
+                if meant := nearest(word, known):
+                    misspelt.add((*place[:-1], meant))
                 if place[0] in data and (len(place) == 1 or place[0] not in stand_ins):
                     data = _without(data, place)
                     continue
-            elif error["type"] != "missing" or place not in explained:
-                cause = _CAUSES.get(error["type"], error["msg"].replace("Input should", "must") + ", not {input}")
-                document.complain((*key, *place), _fill(cause, error))
+            elif error["type"] != "missing" or place not in misspelt:
+                complain((*key, *place), _cause(error))
             if place and place[0] in stand_ins:
                 data = _without_nulls(data | {place[0]: stand_ins[str(place[0])]})
             else:
@@ -65,50 +74,65 @@ def validate(
 
 
 def validate_kind(
-    document: Document, key: Key, kinds: typing.Mapping[str, type[Section]], data: Any
-) -> tuple[str, Section] | None:
+    complain: Complain, key: Key, kinds: Mapping[str, type[Checked]], data: Any
+) -> OfKind[Checked] | None:
     """`{kind: name, ...}`, or the name alone, checked against the model registered under that name."""
-    options = dict(data) if isinstance(data, dict) else {"kind": data}
-    try:
-        if "kind" not in options:
-            raise ValueError(f"needs a kind: one of {', '.join(kinds)}")
-        kind = options["kind"] = match_kind(options["kind"], list(kinds))
-    except ValueError as error:
-        document.complain((*key, "kind") if isinstance(data, dict) and "kind" in data else key, str(error))
+    options, key_of_kind = {"kind": data}, key
+    if isinstance(data, dict):
+        options, key_of_kind = dict(data), (*key, "kind")
+    if "kind" not in options:
+        complain(key, f"needs a kind: one of {', '.join(kinds)}")
         return None
-    if "kind" not in kinds[kind].model_fields:
-        del options["kind"]
-    section = validate(document, key, kinds[kind], options)
-    return None if section is None else (kind, section)
+    try:
+        kind = match_kind(options.pop("kind"), kinds)
+    except ValueError as error:
+        complain(key_of_kind, str(error))
+        return None
+    if "kind" in kinds[kind].model_fields:
+        options["kind"] = kind
+    checked = validate(complain, key, kinds[kind], options)
+    if checked is None:
+        return None
+    return OfKind(kind, checked)
 
 
-def _fill(cause: str, error: Any) -> str:
-    for name, value in {**error.get("ctx", {}), "input": describe(error["input"])}.items():
-        cause = cause.replace(f"{{{name}}}", str(value))
+def _cause(error: ErrorDetails) -> str:
+    in_pydantics_words = error["msg"].replace("Input should", "must") + ", not {input}"
+    cause = _CAUSES.get(error["type"], in_pydantics_words)
+    blanks = {**error.get("ctx", {}), "input": describe(error["input"])}
+    for name, value in blanks.items():  # not `format`: a message may hold braces of its own
+        cause = cause.replace("{" + name + "}", str(value))
     return cause
 
 
 def _without_nulls(data: Any) -> Any:
-    return {name: value for name, value in data.items() if value is not None} if isinstance(data, dict) else data
+    if not isinstance(data, dict):
+        return data
+    return {name: value for name, value in data.items() if value is not None}
 
 
 def _without(data: Any, place: Key) -> Any:
+    first, *rest = place
     copy = data.copy()
-    if len(place) == 1:
-        del copy[place[0]]
+    if rest:
+        copy[first] = _without(data[first], tuple(rest))
     else:
-        copy[place[0]] = _without(data[place[0]], place[1:])
+        del copy[first]
     return copy
 
 
-def _keys(section: type[BaseModel], place: Key) -> list[str]:
+def _keys(model: type[BaseModel], place: Key) -> list[str]:
+    """Those that the model has at this place within it."""
     for part in place:
         if isinstance(part, str):
-            section = _model_in(section.model_fields[part].annotation) or section
-    return [field.alias or name for name, field in section.model_fields.items()]
+            model = _model_in(model.model_fields[part].annotation) or model
+    return [field.alias or name for name, field in model.model_fields.items()]
 
 
 def _model_in(annotation: Any) -> type[BaseModel] | None:
     if isinstance(annotation, type) and issubclass(annotation, BaseModel):
         return annotation
-    return next(filter(None, map(_model_in, typing.get_args(annotation))), None)
+    for argument in typing.get_args(annotation):
+        if model := _model_in(argument):
+            return model
+    return None

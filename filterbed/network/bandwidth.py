@@ -1,27 +1,35 @@
 """A link of limited rate, behind a first-in first-out queue of limited length."""
 
 import re
-from typing import Annotated, Any
+from typing import Annotated, Any, NamedTuple
 
 import numpy as np
 from pydantic import Field, PlainValidator, WithJsonSchema
 
-from filterbed.inputs.values import Count, Duration, Options, number
+from filterbed.inputs.scalars import Duration, number
+from filterbed.inputs.values import Count, Options
 from filterbed.linalg import Array
 
-_RATE = re.compile(r"(.*\d)\s*([kKMG]?)(bit|bit/s|b/s|bps|B/s|Bps)")
+_RATE = re.compile(r"(?P<amount>.*\d)\s*(?P<prefix>[kKMG]?)(?P<unit>bit|bit/s|b/s|bps|B/s|Bps)")
 _PREFIXES = {"": 1, "k": 1e3, "K": 1e3, "M": 1e6, "G": 1e9}
 
 
 def _time_for_a_byte(value: Any) -> Duration:
-    found = _RATE.fullmatch(value.strip()[:100]) if isinstance(value, str) else None
+    per_second = None
+    if isinstance(value, str):
+        per_second = _RATE.fullmatch(value.strip()[:100])
     try:
-        rate = number(found[1]) * _PREFIXES[found[2]] / (8 if found[3][0] == "b" else 1) if found else number(value)
+        if per_second:
+            rate = number(per_second["amount"]) * _PREFIXES[per_second["prefix"]]
+            if per_second["unit"].startswith("b"):  # bits
+                rate /= 8
+        else:
+            rate = number(value)
     except ValueError:
         raise ValueError("must be bytes per step, or a rate such as 250kbit/s or 30kB/s") from None
     if rate < 1e-6:
         raise ValueError("must be above 0")
-    return Duration(1 / rate, is_time=bool(found))
+    return Duration(1 / rate, is_time=per_second is not None)
 
 
 class Bandwidth(Options):
@@ -33,21 +41,36 @@ class Bandwidth(Options):
     """How many packets the link holds, the one being transmitted included."""
 
 
+BANDWIDTHS = {"queue": Bandwidth}
+
+
+class Admission(NamedTuple):
+    """Each array is [trial]."""
+
+    admitted: Array
+    wait: Array  # in steps, until the packet has been transmitted
+
+
 class Queue:
     """One link's queue, in each trial."""
 
     def __init__(self, bandwidth: Bandwidth, trials: int, period: float | None) -> None:
-        rate = bandwidth.rate
-        self._steps_per_byte = rate.amount / period if rate.is_time and period else rate.amount
-        self._finishes = np.zeros((bandwidth.queue, trials))  # of the latest packets admitted, as a ring
-        self._admitted = np.zeros(trials, int)
+        self._steps_per_byte = bandwidth.rate.amount  # not `Duration.steps`, whose rounding is for whole delays
+        if bandwidth.rate.is_time and period:
+            self._steps_per_byte /= period
+        # [place, trial]: when each of the latest packets will have been transmitted. The places form a ring.
+        self._finishes = np.zeros((bandwidth.queue, trials))
+        self._admitted_so_far = np.zeros(trials, int)
         self._trials = np.arange(trials)
 
-    def offer(self, k: int, size: int, offered: Array) -> tuple[Array, Array]:
-        """Which trials admit the packet, and how many steps it waits until it has been transmitted."""
-        oldest = self._admitted % len(self._finishes)
-        admitted = offered & (self._finishes[oldest, self._trials] <= k + 1e-6)
-        finish = np.maximum(self._finishes[oldest - 1, self._trials], k) + size * self._steps_per_byte
+    def offer(self, k: int, size: int, offered: Array) -> Admission:
+        """A packet of `size` bytes at step k, in the trials where `offered` is true."""
+        oldest = self._admitted_so_far % len(self._finishes)
+        newest = oldest - 1
+        has_room = self._finishes[oldest, self._trials] <= k + 1e-6
+        admitted = offered & has_room
+        begin = np.maximum(self._finishes[newest, self._trials], k)
+        finish = begin + size * self._steps_per_byte
         self._finishes[oldest[admitted], admitted] = finish[admitted]
-        self._admitted += admitted
-        return admitted, np.round(finish - k, 6)
+        self._admitted_so_far += admitted
+        return Admission(admitted, np.round(finish - k, 6))

@@ -1,32 +1,38 @@
 """What a loss model, a delay model or a schedule works from."""
 
 import itertools
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from typing import NamedTuple
 
 import numpy as np
 
 from filterbed.linalg import Array
-from filterbed.randomness import TILE, Stream
+from filterbed.model.plan import Plan
+from filterbed.randomness import TILE, Stream, steps_of_tile
 
 
 class Draws(NamedTuple):
-    """A model yields one [TILE steps, trials] array after another, starting at the tile `first`."""
+    """A model yields one array [step in tile, trial] after another, starting at `first_tile`."""
 
     stream: Stream
     trials: int
-    first: int
+    first_tile: int
     period: float | None
-    traces: dict[str, bytes]
+    traces: Mapping[str, bytes]
 
     def tiles(self) -> Iterator[int]:
-        return itertools.count(self.first)
+        return itertools.count(self.first_tile)
 
     def steps(self, tile: int) -> Array:
-        return np.arange(tile * TILE, (tile + 1) * TILE)[:, None]
+        """As [step in tile, 1]."""
+        return np.array(steps_of_tile(tile))[:, None]
 
     def uniform(self, tile: int) -> Array:
         return self.stream.uniform(tile)[..., 0]
 
     def everywhere(self, values: Array | float) -> Array:
         return np.broadcast_to(values, (TILE, self.trials))
+
+
+def draws_for(plan: Plan, trials: range, first_tile: int, *purpose: str) -> Draws:
+    return Draws(Stream(plan.seed, trials, *purpose), len(trials), first_tile, plan.period, plan.traces)

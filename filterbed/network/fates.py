@@ -1,9 +1,13 @@
 """How a packet can end. Each has exactly one fate.
 
-For each trial a link answers with one integer: a delay in steps if it is 0 or more, else minus a fate.
+For each trial a link answers with one integer, the outcome: a delay in steps if it is 0 or more, else minus a fate.
 """
 
 from enum import IntEnum
+
+import numpy as np
+
+from filterbed.linalg import Array
 
 
 class Fate(IntEnum):
@@ -19,5 +23,13 @@ class Fate(IntEnum):
     duplicate = 9  # the extra copy of a delivered packet
 
 
-ABSENT = -100  # there was no packet in this trial
+FATE_NAMES = [fate.name for fate in Fate]
+
+ABSENT = -100  # the outcome where there was no packet in this trial
 LONGEST_DELAY = 2**30
+
+
+def whole_delays(delays: Array) -> Array:
+    """Delays in steps, rounded down into outcomes."""
+    outcomes: Array = np.minimum(delays, LONGEST_DELAY).astype("<i4")
+    return outcomes

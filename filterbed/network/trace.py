@@ -29,20 +29,29 @@ class Trace(Options):
         return np.frombuffer(draws.traces[self.file], "<f8")
 
     def play(self, draws: Draws) -> Iterator[Array]:
+        """Tile after tile, as [step in tile, trial]."""
         values = self.values(draws)
-        offsets = (draws.uniform(0)[0] * len(values)).astype(int) * (self.start == "random")
+        first_rows = np.zeros(draws.trials, int)
+        if self.start == "random":
+            first_rows = (draws.uniform(0)[0] * len(values)).astype(int)
         for tile in draws.tiles():
-            yield values[(draws.steps(tile) + offsets) % len(values)]
+            yield values[(draws.steps(tile) + first_rows) % len(values)]
 
     def _open(self, path: Path) -> tuple[Table, str]:
+        """The table, and the name of the column to play."""
+
         def is_wanted(key: str) -> bool:
             if self.column:
                 return key == column_key(self.column)
             return not key or any(word in key for word in self.words)
 
-        expected = f"the column '{self.column}'" if self.column else f"a column named like {brief(self.words, 3)}"
+        expected = f"a column named like {brief(self.words, 3)}"
+        if self.column:
+            expected = f"the column '{self.column}'"
         table = Table(path, is_wanted, expected)
-        names = [name for name in table.names if is_wanted(column_key(name)) and (name or table.names == [""])]
+        names = [name for name in table.names if is_wanted(column_key(name))]
+        if table.names != [""]:  # only a file of bare numbers has a column with no name that counts
+            names = [name for name in names if name]
         if len(names) != 1:
             raise InputError(f"{path}: has the columns {brief(table.names, 12)}; choose one with `column`")
         table.drop_empty_rows([])

@@ -7,53 +7,71 @@ import numpy as np
 
 from filterbed.filters.base import Place
 from filterbed.linalg import Array
-from filterbed.model.model import Link, Model
+from filterbed.model.model import Model
+from filterbed.model.pairs import Estimate
 from filterbed.nodes.inbox import Inbox
-from filterbed.nodes.outbox import Outbox
-from filterbed.nodes.runner import FilterRunner
+from filterbed.nodes.outbox import Outbox, Outgoing
+from filterbed.nodes.runner import NO_MESSAGE, FilterRunner
 from filterbed.protocol import messages
 from filterbed.protocol.messages import LIVE, RESTARTED
-from filterbed.protocol.pace import Chunk
 
 
 class NodeCore:
     def __init__(self, model: Model, node: int, block: int, trials: range, token: bytes, first_step: int = 0) -> None:
-        self._model, self._node, self._block, self._trials = model, node, block, trials
+        self._model = model
+        self._node = node
+        self._block = block
+        self._trials = trials
+        self.first_step = first_step
         self.inbox = Inbox(model, node, len(trials))
         self.outbox = Outbox(model, node, block, trials, token)
-        self._runner: FilterRunner | None = FilterRunner(Place(model, node, first_step), trials)
-        self.first_step = self._reported = first_step
+        self._runner: FilterRunner | None = self._start_filter(first_step)  # None while the node is crashed
+
+        # What the next report will hold, with an entry for each step.
+        self._first_unreported = first_step
         self._flags = bytearray()
-        self._x: list[Array] = []
-        self._P: list[Array] = []
+        self._x: list[Array] = []  # [state, trial]
+        self._P: list[Array] = []  # [column, row, trial]
         self.malformed = 0
 
-    def crashes(self, chunk: Chunk) -> list[bool]:
-        """For each step of a chunk, whether the timeline has the node down."""
-        result: list[bool] = self._model.is_crashed(self._node, np.array(chunk.steps)).tolist()
+    def crashes(self, steps: range) -> list[bool]:
+        """For each step, whether the timeline has the node down."""
+        result: list[bool] = self._model.is_crashed(self._node, np.array(steps)).tolist()
         return result
 
     def forget(self) -> None:
         """Lose the filter's memory, as in a crash."""
         self._runner = None
 
-    def send(self, k: int, reading: Array, crashed: bool = False) -> list[tuple[Link, messages.Packet]]:
-        self._reading, self._restarted = reading, self._runner is None and not crashed
+    def send(self, k: int, reading: Array, crashed: bool = False) -> list[Outgoing]:
+        """Begin step k with its reading [trial, component]. Returns a packet or a tick for each outgoing link."""
+        self._reading = reading
+        self._restarted = self._runner is None and not crashed
         if crashed:
             self.forget()
         elif self._restarted:
-            self._runner = FilterRunner(Place(self._model, self._node, k), self._trials)
-        fields, offered = self._runner.message(k, reading) if self._runner else (None, None)
-        return self.outbox.send(k, reading, fields, offered)
+            self._runner = self._start_filter(k)
+        message = NO_MESSAGE
+        if self._runner:
+            message = self._runner.message(k, reading)
+        return self.outbox.send(k, reading, message)
 
     def finish(self, k: int, flags: int = LIVE) -> None:
-        packets, n = self.inbox.due(k), len(self._model.plant.states)
-        x, P = np.empty((n, len(self._trials))), np.empty((n, n, len(self._trials)))
+        """Filter the packets that are due. Without LIVE among the flags, the estimate is not reported."""
+        packets = self.inbox.due(k)
+        states, trials = self._model.plant.size, len(self._trials)
+        x = np.empty((states, trials))  # laid out as a report has them
+        P = np.empty((states, states, trials))
         if self._runner:
-            self._runner.finish(k, self._reading, packets if self._runner.listens else [], x.T, P.T)
-        if not (self._runner and flags & LIVE):
-            x[:], P[:], flags = np.nan, np.nan, flags & ~LIVE
-        self._flags.append(flags | RESTARTED * self._restarted)
+            self._runner.finish(k, self._reading, packets, into=Estimate(x.T, P.T))
+        else:
+            flags &= ~LIVE
+        if not flags & LIVE:
+            x[:] = np.nan
+            P[:] = np.nan
+        if self._restarted:
+            flags |= RESTARTED
+        self._flags.append(flags)
         self._x.append(x)
         self._P.append(P)
 
@@ -63,8 +81,28 @@ class NodeCore:
 
     def report(self) -> messages.Report:
         """Everything since the last report."""
-        x, P = (b"".join(part.astype("<f8", copy=False).data for part in parts) for parts in (self._x, self._P))
-        first, flags, malformed = self._reported, bytes(self._flags), self.malformed
-        self._reported += len(flags)
-        self._flags, self._x, self._P, self.malformed = bytearray(), [], [], 0
-        return messages.Report(self._block, first, flags, x, P, *self.inbox.log.take(), malformed)
+        log = self.inbox.log.take()
+        report = messages.Report(
+            block=self._block,
+            step=self._first_unreported,
+            flags=bytes(self._flags),
+            estimates=_joined(self._x),
+            covariances=_joined(self._P),
+            packets=log.packets,
+            outcomes=log.outcomes,
+            twice=log.twice,
+            malformed=self.malformed,
+        )
+        self._first_unreported += len(self._flags)
+        self._flags.clear()
+        self._x.clear()
+        self._P.clear()
+        self.malformed = 0
+        return report
+
+    def _start_filter(self, k: int) -> FilterRunner:
+        return FilterRunner(Place(self._model, self._node, k), self._trials)
+
+
+def _joined(arrays: list[Array]) -> bytes:
+    return b"".join(array.astype("<f8", copy=False).data for array in arrays)

@@ -7,58 +7,62 @@ import sys
 import numpy as np
 import zmq
 
-from filterbed.nodes.realtime_loop import Crash, RealtimeLoop
+from filterbed.model.plan import Plan
+from filterbed.nodes.core import NodeCore
+from filterbed.nodes.realtime_loop import CrashIsDue, RealtimeLoop
 from filterbed.nodes.virtual_loop import VirtualLoop
 from filterbed.protocol import codec, messages
 from filterbed.protocol.member import Contact, Member
+from filterbed.protocol.roles import PLANT, THE_PLANT, MemberName
 
 
-def run_node(contact: Contact, name: str) -> int:
+def run_node(contact: Contact, name: MemberName) -> int:
     with np.errstate(all="ignore"):  # a number that is not finite is caught and named where it appears
-        return Member(contact, "node", name).run(_work)
+        return Member(contact, name).run(_work)
 
 
 def _work(member: Member) -> None:
-    if _needs_scipy(member):
+    plan = member.model.plan
+    if plan.is_realtime and _may_need_scipy(plan):
         import scipy.special  # noqa: F401 - now, rather than in the middle of a step
-    loop = RealtimeLoop(member) if member.realtime else VirtualLoop(member)
+    loop = RealtimeLoop(member) if plan.is_realtime else VirtualLoop(member)
     member.expect(messages.Peers)
-    early, loop.core.malformed = ([], 0) if member.rejoined else _await_links(member)
+    early: list[messages.Message] = []
+    if not member.rejoined:
+        early = _await_links(member, loop.core)
     member.send(messages.Ready())
     member.expect(messages.Start)
     try:
         loop.run(early)
-    except Crash:
+    except CrashIsDue:
         _crash(member)
 
 
-def _needs_scipy(member: Member) -> bool:
-    plan = member.model.plan
-    intervals = any(node["resolution"] or node["saturation"] for node in plan["nodes"])
-    return member.realtime and (intervals or "delay" in repr([plan["profiles"], plan["faults"]]))
+def _may_need_scipy(plan: Plan) -> bool:
+    has_coarse_sensors = any(node.resolution or node.saturation for node in plan.nodes)
+    has_delays = any(faults.delay for faults in plan.link_faults())
+    return has_coarse_sensors or has_delays
 
 
-def _await_links(member: Member) -> tuple[list[messages.Message], int]:
-    """Wait for a hello over every incoming link. Returns what else came, and how many frames were malformed."""
-    assert member.inbox
-    names = [*member.model.names, "the plant"]
-    silent = {-1, *(link.sender for link in member.model.incoming[member.position])}
+def _await_links(member: Member, core: NodeCore) -> list[messages.Message]:
+    """Wait for a hello over every incoming link. Returns what else came meanwhile."""
+    silent = {PLANT: THE_PLANT.title}
+    silent |= {sender: member.model.names[sender] for sender in member.model.senders(member.position)}
     early: list[messages.Message] = []
-    malformed = 0
     while silent:
         try:
             message = codec.decode(member.inbox.recv())
         except zmq.Again:
-            member.idle([names[sender] for sender in silent])
+            member.say_waiting(list(silent.values()))
         except codec.Malformed:
-            malformed += 1
+            core.malformed += 1
             member.attend()
         else:
             if isinstance(message, messages.Hello) and message.token == member.token:
-                silent.discard(message.sender)
+                silent.pop(message.sender, None)
             else:
                 early.append(message)
-    return early, malformed
+    return early
 
 
 def _crash(member: Member) -> None:

@@ -1,4 +1,4 @@
-"""A node's loop on the real-time clock. It never waits past a deadline.
+"""A node's loop on the real-time clock, which runs one trial. It never waits past a deadline.
 
 Step k lasts from k to k + 1 on the member's clock. The node sends at its start, takes in packets until the
 deadline, and has the rest of the step to filter.
@@ -12,54 +12,63 @@ import zmq
 from filterbed.linalg import Array
 from filterbed.network.fates import Fate
 from filterbed.nodes.core import NodeCore
-from filterbed.nodes.inbox import outcome_bytes
+from filterbed.nodes.outbox import Outgoing
 from filterbed.protocol import codec, messages
-from filterbed.protocol.codec import Malformed
+from filterbed.protocol.codec import Malformed, first_outcome, outcome_to_bytes
 from filterbed.protocol.member import Member
 from filterbed.protocol.messages import LIVE, MISSED_READING, OVERRUN, RESTARTED
 
 _READING_DEADLINE = 0.2  # shares of a step
 _PACKET_DEADLINE = 0.4
-_STALL = 0.25  # seconds; steps that are further behind than this, and than three periods, are skipped
+# A node that is further behind than both of these has stalled, and skips the steps that it has missed.
+_STALL_SECONDS = 0.25
+_STALL_STEPS = 3.0
 _MOST_FRAMES = 10_000  # in one look at the socket, so that a flood cannot hold the node
 
 
-class Crash(Exception):
+class CrashIsDue(Exception):
     """The timeline has reached a crash of this node."""
 
 
 class RealtimeLoop:
     def __init__(self, member: Member) -> None:
-        assert member.inbox and member.model.period
-        self._member, self._socket = member, member.inbox
-        self._stall = max(3.0, _STALL / member.model.period)
-        self._size = member.model.sensor(member.position).size
-        self._readings: dict[int, Array] = {}
-        self._packets: list[messages.Packet] = []
-        self.core = NodeCore(member.model, member.position, 0, range(1), member.token)
+        assert member.model.period
+        self._member = member
+        self._stall = max(_STALL_STEPS, _STALL_SECONDS / member.model.period)  # in steps
+        self._reading_shape = (1, member.model.sensor(member.position).size)
+        self._readings: dict[int, Array] = {}  # by step
+        self._packets: list[messages.WirePacket] = []  # that have come, and are not due yet
+        self.core = self._new_core(0)
 
     def run(self, early: list[messages.Message]) -> None:
-        member, model = self._member, self._member.model
-        first, flags = 0, 0
+        member = self._member
+        first_step = 0
+        flags = 0
         if member.rejoined:
-            first, flags = self._await_restart(), RESTARTED
-            if first >= model.steps:
+            first_step = self._await_end_of_crash()
+            if first_step >= member.model.steps:
                 return
-            self.core = NodeCore(model, member.position, 0, range(1), member.token, first)
+            self.core = self._new_core(first_step)
+            flags = RESTARTED
         for message in early:
-            self._sort(message)
-        for k in range(first, model.steps):
+            self._keep(message)
+        for k in range(first_step, member.model.steps):
             member.attend()
             member.sleep_until(k)
             if self._is_crashed(k):
-                raise Crash
+                raise CrashIsDue
             self._step(k, flags)
             flags = 0
+
+    def _new_core(self, first_step: int) -> NodeCore:
+        member = self._member
+        return NodeCore(member.model, member.position, 0, range(1), member.token, first_step)
 
     def _is_crashed(self, k: int) -> bool:
         return bool(self._member.model.is_crashed(self._member.position, np.array(k)))
 
-    def _await_restart(self) -> int:
+    def _await_end_of_crash(self) -> int:
+        """Returns the first step that the node can take."""
         member = self._member
         k = max(0, math.ceil(member.now()))
         while k < member.model.steps and self._is_crashed(k):
@@ -68,66 +77,77 @@ class RealtimeLoop:
         return k
 
     def _step(self, k: int, flags: int) -> None:
+        """A stalled node still filters, to keep its model going, but with nothing heard and nothing said."""
         member, core = self._member, self.core
         stalled = member.now() > k + self._stall
-        self._drain()
-        if k not in self._readings and not stalled:
-            member.sleep_until(k + _READING_DEADLINE)
-            self._drain()
-        reading = self._readings.pop(k, None)
-        self._readings = {step: value for step, value in self._readings.items() if step > k}
+        reading = self._take_reading(k, wait=not stalled)
         if reading is None or stalled:
-            reading, flags = np.full((1, self._size), np.nan), flags | MISSED_READING
+            reading = np.full(self._reading_shape, np.nan)
+            flags |= MISSED_READING
 
         outgoing = core.send(k, reading)
-        for link, packet in [] if stalled else outgoing:
-            if not packet.outcomes:
-                continue
-            on_the_wire = int.from_bytes(packet.outcomes, "little", signed=True) >= 0
-            if on_the_wire:
-                member.offer(link.receiver, packet)
-            # The receiver's word on a packet overrules the sender's "in flight".
-            core.inbox.log.add(
-                link.number, k, packet.size, outcome_bytes(-Fate.in_flight) if on_the_wire else packet.outcomes
-            )
+        if not stalled:
+            self._transmit(outgoing)
+            flags |= LIVE
 
         member.sleep_until(k + _PACKET_DEADLINE)
         self._drain()
         self._deliver(k, stalled)
-        core.finish(k, flags if stalled else flags | LIVE)
+        core.finish(k, flags)
         if stalled or member.now() > k + 1:
             core.flag(OVERRUN)
         member.send(core.report())
 
+    def _take_reading(self, k: int, wait: bool) -> Array | None:
+        self._drain()
+        if k not in self._readings and wait:
+            self._member.sleep_until(k + _READING_DEADLINE)
+            self._drain()
+        reading = self._readings.get(k)
+        self._readings = {step: later for step, later in self._readings.items() if step > k}
+        return reading
+
+    def _transmit(self, outgoing: list[Outgoing]) -> None:
+        """Only packets that are to arrive go on the wire. The sender logs all, since a receiver may be down."""
+        for link, packet in outgoing:
+            if not packet.outcomes:  # nobody waits for a tick
+                continue
+            logged = packet.outcomes
+            if first_outcome(packet.outcomes) >= 0:
+                self._member.offer(link.receiver, packet)
+                logged = outcome_to_bytes(-Fate.in_flight)  # the receiver's word overrules this
+            self.core.inbox.log.add(link.number, packet.step, packet.size, logged)
+
     def _deliver(self, k: int, stalled: bool) -> None:
         """Hand over the packets whose time has come. Those that were due while the node was away are dropped."""
-        waiting = []
+        not_yet_due = []
         for packet in self._packets:
-            due = packet.step + int.from_bytes(packet.outcomes[:4], "little", signed=True)
+            due = packet.step + first_outcome(packet.outcomes)
             if due > k:
-                waiting.append(packet)
+                not_yet_due.append(packet)
                 continue
-            if stalled or due < k - self._stall or due < self.core.first_step:
-                packet = packet._replace(outcomes=outcome_bytes(-Fate.down), twice=b"", checksums=b"")
+            was_away = stalled or due < k - self._stall or due < self.core.first_step
+            if was_away:
+                packet = packet._replace(outcomes=outcome_to_bytes(-Fate.down), twice=b"", checksums=b"")
             try:
                 self.core.inbox.take_in(packet, k)
             except Malformed:
                 self.core.malformed += 1
-        self._packets = waiting
+        self._packets = not_yet_due
 
     def _drain(self) -> None:
         for _ in range(_MOST_FRAMES):
             try:
-                self._sort(codec.decode(self._socket.recv(zmq.NOBLOCK)))
+                self._keep(codec.decode(self._member.inbox.recv(zmq.NOBLOCK)))
             except zmq.Again:
                 return
             except Malformed:
                 self.core.malformed += 1
 
-    def _sort(self, message: messages.Message) -> None:
+    def _keep(self, message: messages.Message) -> None:
         if getattr(message, "token", None) != self._member.token:
             self.core.malformed += 1
-        elif isinstance(message, messages.Packet):
+        elif isinstance(message, messages.WirePacket):
             self._packets.append(message)
         elif isinstance(message, messages.Readings):
-            self._readings[message.step] = codec.to_array(message.values, (1, self._size)).copy()
+            self._readings[message.step] = codec.to_array(message.values, self._reading_shape).copy()

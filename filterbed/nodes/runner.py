@@ -6,78 +6,104 @@ and the step.
 
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from filterbed.errors import Diverged, RunError
-from filterbed.filters.base import Estimate, Filter, Packet, Place
-from filterbed.filters.loading import filter_label, load_filter, user_traceback
-from filterbed.linalg import Array, norm
+from filterbed.filters.base import Filter, Packet, Place
+from filterbed.filters.loading import load_filter, user_traceback
+from filterbed.linalg import HUGE, Array, for_each_trial, norm
+from filterbed.model.pairs import Estimate
+
+Fields = dict[str, Array]
+
+_ARRIVED = np.ones((), bool)  # `Packet.arrived` for a filter of one trial
+
+
+class FilterMessage(NamedTuple):
+    fields: Fields | None  # each [trial, ...]; None if no trial has a message
+    offered: Array | None = None  # [trial]: which have one, if not all do
+
+
+NO_MESSAGE = FilterMessage(None)
 
 
 class FilterRunner:
     def __init__(self, place: Place, trials: range) -> None:
-        model, node, first = place
-        resolved = model.plan["nodes"][node]["filter"]
-        kind = load_filter(resolved)
-        self.listens = kind.needs != ()
-        self._who = f"node {model.names[node]}: {filter_label(resolved)}"
-        self._trials, self._batched = trials, kind.batched
-        options = kind.Options.model_validate(resolved["options"])
+        model, node, first_step = place
+        plan = model.plan.nodes[node].filter
+        filter_class = load_filter(plan)
+        options = filter_class.Options.model_validate(plan.options)
+        self._who = f"node {model.names[node]}: {plan.label}"
+        self._trials = trials
+        self._batched = filter_class.batched
+        self._listens = filter_class.needs != ()
+
         x, P = model.start(node)
-        for k in range(first):  # a node that starts late knows only the model
+        for k in range(first_step):  # a node that starts late knows only the model
             x, P = model.plant.predict(k, x, P)
-        leading = (len(trials),) if kind.batched else ()
-        self._shapes = ((*leading, *x.shape), (*leading, *P.shape))
-        self._filters: list[Filter] = [
-            self._call(
-                first,
-                kind,
-                place,
-                options,
-                *(np.tile(part.T[..., None], len(trials)).T if leading else part.copy() for part in (x, P)),
-            )
-            for _ in range(1 if kind.batched else len(trials))
-        ]
-
-    def message(self, k: int, y: Array) -> tuple[dict[str, Array] | None, Array | None]:
-        """The fields, with a trial axis; and the trials that have a message, if not all do."""
         if self._batched:
-            fields = self._fields(k, self._call(k, self._filters[0].message, k, y))
-            for name, value in (fields or {}).items():
-                if value.shape[:1] != y.shape[:1]:
-                    raise self._error(k, f"sent '{name}' of shape {value.shape}, without the trial axis {len(y)} first")
-            return fields, None
-        each = [self._fields(k, self._call(k, own.message, k, row)) for own, row in zip(self._filters, y, strict=True)]
-        first = next((fields for fields in each if fields is not None), None)
-        if first is None:
-            return None, None
-        shapes = {name: value.shape for name, value in first.items()}
-        for fields in each:
-            if fields is not None and (found := {name: value.shape for name, value in fields.items()}) != shapes:
-                raise self._error(k, f"sent {shapes} in one trial and {found} in another; pad with NaN instead")
-        offered = np.array([fields is not None for fields in each])
-        stacked = {name: np.array([(fields or first)[name] for fields in each]) for name in first}
-        return stacked, None if offered.all() else offered
+            starts = [Estimate(for_each_trial(x, len(trials)), for_each_trial(P, len(trials)))]
+        else:
+            starts = [Estimate(x.copy(), P.copy()) for _ in trials]
+        self._x_shape = starts[0].x.shape
+        self._P_shape = starts[0].P.shape
+        self._filters: list[Filter] = [self._call(first_step, filter_class, place, options, *start) for start in starts]
 
-    def finish(self, k: int, y: Array, packets: list[Packet], x: Array, P: Array) -> None:
-        """Update and predict. The estimates are written into x and P."""
+    def message(self, k: int, y: Array) -> FilterMessage:
+        """`y` is [trial, component]."""
         if self._batched:
-            self._advance(k, self._filters[0], y, packets, x, P, 0)
+            return self._message_of_all_trials(k, y)
+        return self._message_of_each_trial(k, y)
+
+    def finish(self, k: int, y: Array, packets: list[Packet], into: Estimate) -> None:
+        """Update and predict. The estimates are written into the arrays given, which are [trial, ...]."""
+        if not self._listens:
+            packets = []
+        if self._batched:
+            self._advance(k, self._filters[0], y, packets, into, first_trial=0)
             return
-        for t, own in enumerate(self._filters):
-            mine = [
-                replace(packet, fields={name: value[t].copy() for name, value in packet.fields.items()}, arrived=_YES)
-                for packet in packets
-                if packet.arrived[t]
-            ]
-            self._advance(k, own, y[t], mine, x[t], P[t], t)
+        for trial, instance in enumerate(self._filters):
+            own_packets = [_in_one_trial(packet, trial) for packet in packets if packet.arrived[trial]]
+            self._advance(k, instance, y[trial], own_packets, Estimate(into.x[trial], into.P[trial]), trial)
 
-    def _advance(self, k: int, own: Filter, y: Array, packets: list[Packet], x: Array, P: Array, t: int) -> None:
-        own.x, own.P = self._estimate(k, "update", self._call(k, own.update, k, y, packets), t)
-        x[:], P[:] = own.x, own.P
-        own.x, own.P = self._estimate(k, "predict", self._call(k, own.predict, k), t)
+    def _message_of_all_trials(self, k: int, y: Array) -> FilterMessage:
+        fields = self._fields(k, self._filters[0], y)
+        if fields is None:
+            return NO_MESSAGE
+        for name, value in fields.items():
+            if value.shape[:1] != y.shape[:1]:
+                raise self._error(k, f"sent '{name}' of shape {value.shape}, without the trial axis {len(y)} first")
+        return FilterMessage(fields)
+
+    def _message_of_each_trial(self, k: int, y: Array) -> FilterMessage:
+        by_trial = [self._fields(k, instance, reading) for instance, reading in zip(self._filters, y, strict=True)]
+        sent = [fields for fields in by_trial if fields is not None]
+        if not sent:
+            return NO_MESSAGE
+        first = sent[0]
+        shapes = _shapes(first)
+        for fields in sent:
+            if _shapes(fields) != shapes:
+                raise self._error(
+                    k, f"sent {shapes} in one trial and {_shapes(fields)} in another; pad with NaN instead"
+                )
+        # A trial with no message is filled from one that has.
+        stacked = {name: np.array([(fields or first)[name] for fields in by_trial]) for name in first}
+        if len(sent) == len(by_trial):
+            return FilterMessage(stacked)
+        return FilterMessage(stacked, offered=np.array([fields is not None for fields in by_trial]))
+
+    def _advance(
+        self, k: int, instance: Filter, y: Array, packets: list[Packet], into: Estimate, first_trial: int
+    ) -> None:
+        returned = self._call(k, instance.update, k, y, packets)
+        instance.x, instance.P = self._checked_estimate(k, "update", returned, first_trial)
+        into.x[:] = instance.x
+        into.P[:] = instance.P
+        returned = self._call(k, instance.predict, k)
+        instance.x, instance.P = self._checked_estimate(k, "predict", returned, first_trial)
 
     def _call(self, k: int, function: Callable[..., Any], *arguments: Any) -> Any:
         try:
@@ -88,7 +114,8 @@ class FilterRunner:
     def _error(self, k: int, what: str) -> RunError:
         return RunError(f"{self._who} at step {k} {what}")
 
-    def _fields(self, k: int, message: Any) -> dict[str, Array] | None:
+    def _fields(self, k: int, instance: Filter, y: Array) -> Fields | None:
+        message = self._call(k, instance.message, k, y)
         if message is None:
             return None
         try:
@@ -98,22 +125,34 @@ class FilterRunner:
             pass
         raise self._error(k, "returned from message() something other than None or a dict of numbers and arrays")
 
-    def _estimate(self, k: int, method: str, returned: Any, t: int) -> Estimate:
+    def _checked_estimate(self, k: int, method: str, returned: Any, first_trial: int) -> Estimate:
         try:
             x, P = returned
-            x, P = np.asarray(x, float), np.asarray(P, float)
+            x = np.asarray(x, float)
+            P = np.asarray(P, float)
         except (TypeError, ValueError):
             raise self._error(k, f"returned {type(returned).__name__} from {method}(), not the pair x, P") from None
-        if (x.shape, P.shape) != self._shapes:
-            wanted = "x of shape {} and P of shape {}".format(*self._shapes)
+        if x.shape != self._x_shape or P.shape != self._P_shape:
+            wanted = f"x of shape {self._x_shape} and P of shape {self._P_shape}"
             raise self._error(k, f"returned from {method}() the shapes {x.shape} and {P.shape}, not {wanted}")
-        if not norm(x) + norm(P) < 1e150:
-            numbers = np.hstack([np.atleast_2d(x), P.reshape(len(np.atleast_2d(x)), -1)])
-            worst = int(np.argmax(np.abs(numbers).max(axis=1)))  # NaN counts as the largest
-            found = "NaN" if np.isnan(numbers[worst]).any() else f"{np.abs(numbers[worst]).max():.3g}"
-            trial = self._trials[t + worst]
-            raise Diverged(f"{self._who} diverged at step {k}: {method}() returned {found} in trial {trial}")
-        return x, P
+        if not norm(x) + norm(P) < HUGE:  # nor is NaN
+            raise self._divergence(k, method, Estimate(x, P), first_trial)
+        return Estimate(x, P)
+
+    def _divergence(self, k: int, method: str, estimate: Estimate, first_trial: int) -> Diverged:
+        x = np.atleast_2d(estimate.x)
+        numbers = np.hstack([x, estimate.P.reshape(len(x), -1)])  # [trial, entry]
+        sizes = np.abs(numbers).max(axis=1)
+        worst = int(np.argmax(sizes))  # NaN counts as the largest
+        found = "NaN" if np.isnan(sizes[worst]) else f"{sizes[worst]:.3g}"
+        trial = self._trials[first_trial + worst]
+        return Diverged(f"{self._who} diverged at step {k}: {method}() returned {found} in trial {trial}")
 
 
-_YES = np.ones((), bool)
+def _shapes(fields: Fields) -> dict[str, tuple[int, ...]]:
+    return {name: value.shape for name, value in fields.items()}
+
+
+def _in_one_trial(packet: Packet, trial: int) -> Packet:
+    fields = {name: value[trial].copy() for name, value in packet.fields.items()}
+    return replace(packet, fields=fields, arrived=_ARRIVED)

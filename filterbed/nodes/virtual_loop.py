@@ -2,9 +2,11 @@
 
 import time
 from collections import defaultdict
+from collections.abc import Iterable
 
 import zmq
 
+from filterbed.linalg import Array
 from filterbed.nodes.core import NodeCore
 from filterbed.protocol import codec, messages
 from filterbed.protocol.codec import Malformed
@@ -14,73 +16,84 @@ from filterbed.protocol.pace import Chunk, Pace
 
 class VirtualLoop:
     def __init__(self, member: Member) -> None:
-        assert member.inbox
-        self._member, self._socket, self._pace = member, member.inbox, Pace(member.model)
-        self._senders = {link.sender for link in member.model.incoming[member.position]}
+        self._member = member
+        self._pace = Pace(member.model.plan)
+        self._senders = member.model.senders(member.position)
+        # What has come ahead of its time, by block and step. Packets are then by sender.
         self._readings: dict[tuple[int, int], bytes] = {}
-        self._packets: defaultdict[tuple[int, int], dict[int, messages.Packet]] = defaultdict(dict)
-        self._next_look = 0.0
-        self._new_block(self._pace[0])
+        self._packets: defaultdict[tuple[int, int], dict[int, messages.WirePacket]] = defaultdict(dict)
+        self._attend_at = 0.0
+        self.core = self._new_core(self._pace[0])
 
     def run(self, early: list[messages.Message]) -> None:
         member = self._member
-        member.last_words = lambda: member.send(self.core.report())
+        member.last_words = self._report
         for message in early:
-            self._sort(message)
+            self._keep(message)
         for chunk in self._pace:
-            if chunk.block and chunk.steps.start == 0:
-                self._new_block(chunk)
+            if chunk.starts_a_block and chunk.block > 0:
+                self.core = self._new_core(chunk)
             self._run_chunk(chunk)
-            member.send(self.core.report())
+            self._report()
 
-    def _new_block(self, chunk: Chunk) -> None:
-        self.core = NodeCore(self._member.model, self._member.position, chunk.block, chunk.trials, self._member.token)
+    def _new_core(self, chunk: Chunk) -> NodeCore:
+        member = self._member
+        return NodeCore(member.model, member.position, chunk.block, chunk.trials, member.token)
+
+    def _report(self) -> None:
+        self._member.send(self.core.report())
 
     def _run_chunk(self, chunk: Chunk) -> None:
-        member, core, peers = self._member, self.core, self._member.peers
-        while (chunk.block, chunk.steps.start) not in self._readings:
-            self._receive(None)
-        data = self._readings.pop((chunk.block, chunk.steps.start))
-        readings = codec.to_array(data, (len(chunk.steps), len(chunk.trials), -1)).copy()
-        for k, reading, crashed in zip(chunk.steps, readings, core.crashes(chunk), strict=True):
+        member, core = self._member, self.core
+        readings = self._await_readings(chunk)
+        for k, reading, crashed in zip(chunk.steps, readings, core.crashes(chunk.steps), strict=True):
             for link, packet in core.send(k, reading, crashed):
-                peers[link.receiver].send(codec.encode(packet))
-            missing, arrived = set(self._senders), self._packets[chunk.block, k]
-            while True:
-                while arrived:
-                    self._take_in(arrived.popitem()[1], k, missing)
-                if not missing:
-                    break
-                self._receive(missing)
-            del self._packets[chunk.block, k]
+                member.peers[link.receiver].send(codec.encode(packet))
+            self._await_packets(chunk.block, k)
             core.finish(k)
-            if time.monotonic() > self._next_look:
-                self._next_look = time.monotonic() + PATIENCE
+            if time.monotonic() > self._attend_at:
+                self._attend_at = time.monotonic() + PATIENCE
                 member.attend()
 
-    def _take_in(self, packet: messages.Packet, k: int, missing: set[int]) -> None:
-        try:
-            if packet.sender not in missing:
-                raise Malformed("a second packet in one step")
-            self.core.inbox.take_in(packet, k)
-            missing.remove(packet.sender)
-        except Malformed:
-            self.core.malformed += 1
+    def _await_readings(self, chunk: Chunk) -> Array:
+        """[step, trial, component]"""
+        key = (chunk.block, chunk.steps.start)
+        while key not in self._readings:
+            self._receive(waiting_for=())
+        return codec.to_array(self._readings.pop(key), (len(chunk.steps), len(chunk.trials), -1)).copy()
 
-    def _receive(self, missing: set[int] | None) -> None:
+    def _await_packets(self, block: int, k: int) -> None:
+        """Take in one packet or tick from every neighbour."""
+        missing = set(self._senders)
+        arrived = self._packets[block, k]
+        while arrived or missing:
+            if not arrived:
+                self._receive(waiting_for=missing)
+                continue
+            sender, packet = arrived.popitem()
+            try:
+                if sender not in missing:
+                    raise Malformed("a second packet in one step")
+                self.core.inbox.take_in(packet, k)
+                missing.remove(sender)
+            except Malformed:
+                self.core.malformed += 1
+        del self._packets[block, k]
+
+    def _receive(self, waiting_for: Iterable[int]) -> None:
+        member = self._member
         try:
-            self._sort(codec.decode(self._socket.recv()))
+            self._keep(codec.decode(member.inbox.recv()))
         except zmq.Again:
-            names = self._member.model.names
-            self._member.idle([names[sender] for sender in missing or ()])
+            member.say_waiting([member.model.names[sender] for sender in waiting_for])
         except Malformed:
             self.core.malformed += 1
-            self._member.attend()
+            member.attend()
 
-    def _sort(self, message: messages.Message) -> None:
-        if type(message) is messages.Packet and message.token == self._member.token:
+    def _keep(self, message: messages.Message) -> None:
+        if isinstance(message, messages.WirePacket) and message.token == self._member.token:
             self._packets[message.block, message.step].setdefault(message.sender, message)
-        elif type(message) is messages.Readings and message.token == self._member.token:
+        elif isinstance(message, messages.Readings) and message.token == self._member.token:
             self._readings[message.block, message.step] = message.values
         else:
             self.core.malformed += 1

@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from filterbed.linalg import Array
 from filterbed.model.model import Model
+from filterbed.model.pairs import PlantOutput
 from filterbed.plant.instrument import Instrument
-from filterbed.plant.recording import Recording
+from filterbed.plant.playback import Playback
 from filterbed.plant.simulation import Simulation
 from filterbed.protocol.codec import to_bytes
 from filterbed.protocol.messages import Truth
@@ -14,24 +14,35 @@ from filterbed.randomness import TILE
 
 
 class PlantCore:
+    _source: Simulation | Playback
+    _instruments: list[Instrument]
+
     def __init__(self, model: Model) -> None:
         self._model = model
 
-    def publish(self, chunk: Chunk) -> tuple[Array, list[Array]]:
-        """The states, and each node's readings, as [step, trial, ...]."""
+    def publish(self, chunk: Chunk) -> PlantOutput:
+        if chunk.starts_a_block:
+            self._start_block(chunk.trials)
+        tiles = [self._tile(chunk.steps[first : first + TILE]) for first in range(0, len(chunk.steps), TILE)]
+        states = np.concatenate([tile.states for tile in tiles])
+        readings = [np.concatenate([tile.readings[node] for tile in tiles]) for node in self._model.nodes]
+        return PlantOutput(states, readings)
+
+    def _start_block(self, trials: range) -> None:
         model = self._model
-        if chunk.steps.start == 0:
-            self._source = (Recording if model.plan["recording"] else Simulation)(model, chunk.trials)
-            self._instruments = [Instrument(model, node, chunk.trials) for node in range(len(model.names))]
-        states, readings = [], []
-        for offset in range(0, len(chunk.steps), TILE):
-            steps = chunk.steps[offset : offset + TILE]
-            x, exact = self._source.advance(steps)
-            states.append(x)
-            readings.append([each.read(steps, y) for each, y in zip(self._instruments, exact, strict=True)])
-        return np.concatenate(states), [np.concatenate(tiles) for tiles in zip(*readings, strict=True)]
+        if model.plan.recording:
+            self._source = Playback(model.plan.recording, trials)
+        else:
+            self._source = Simulation(model, trials)
+        self._instruments = [Instrument(model, node, trials) for node in model.nodes]
+
+    def _tile(self, steps: range) -> PlantOutput:
+        states, exact = self._source.advance(steps)
+        readings = [instrument.read(steps, y) for instrument, y in zip(self._instruments, exact, strict=True)]
+        return PlantOutput(states, readings)
 
 
-def truth_message(model: Model, chunk: Chunk, states: Array, readings: list[Array]) -> Truth:
+def truth_message(model: Model, chunk: Chunk, output: PlantOutput) -> Truth:
     wanted = model.trials_with_readings(chunk.trials)
-    return Truth(chunk.block, chunk.steps.start, to_bytes(states), [to_bytes(y[:, :wanted]) for y in readings])
+    readings = [to_bytes(y[:, :wanted]) for y in output.readings]
+    return Truth(chunk.block, chunk.steps.start, to_bytes(output.states), readings)

@@ -4,12 +4,13 @@ from filterbed.plant.core import PlantCore, truth_message
 from filterbed.protocol import codec, messages
 from filterbed.protocol.member import PATIENCE, Contact, Member
 from filterbed.protocol.pace import Pace
+from filterbed.protocol.roles import THE_PLANT
 
 _LEAD = 0.5  # steps by which a reading is published early on the real-time clock, to be there on time
 
 
 def run_plant(contact: Contact) -> int:
-    return Member(contact, "plant", "plant").run(_work)
+    return Member(contact, THE_PLANT).run(_work)
 
 
 def _work(member: Member) -> None:
@@ -17,28 +18,33 @@ def _work(member: Member) -> None:
     member.expect(messages.Peers)
     member.send(messages.Ready())
     member.expect(messages.Start)
-    (_in_real_time if member.realtime else _on_credit)(member, core)
+    if member.model.plan.is_realtime:
+        _publish_in_real_time(member, core)
+    else:
+        _publish_on_credit(member, core)
 
 
-def _on_credit(member: Member, core: PlantCore) -> None:
-    for index, chunk in enumerate(Pace(member.model)):
+def _publish_on_credit(member: Member, core: PlantCore) -> None:
+    """A chunk at a time, as fast as the coordinator logs them."""
+    for published, chunk in enumerate(Pace(member.model.plan)):
         member.attend()
-        while index >= member.credit:
+        while published >= member.credit:
             member.attend(PATIENCE)
-            member.idle([])
-        states, readings = core.publish(chunk)
-        for node, y in enumerate(readings):
+            member.say_waiting([])
+        output = core.publish(chunk)
+        for node, y in enumerate(output.readings):
             message = messages.Readings(member.token, chunk.block, chunk.steps.start, codec.to_bytes(y))
             member.peers[node].send(codec.encode(message))
-        member.send(truth_message(member.model, chunk, states, readings))
+        member.send(truth_message(member.model, chunk, output))
 
 
-def _in_real_time(member: Member, core: PlantCore) -> None:
-    for chunk in Pace(member.model):
-        states, readings = core.publish(chunk)
-        member.send(truth_message(member.model, chunk, states, readings))
+def _publish_in_real_time(member: Member, core: PlantCore) -> None:
+    """A step at a time, each when it is due."""
+    for chunk in Pace(member.model.plan):
+        output = core.publish(chunk)
+        member.send(truth_message(member.model, chunk, output))
         for row, k in enumerate(chunk.steps):
             member.attend()
             member.sleep_until(k - _LEAD)
-            for node, y in enumerate(readings):
-                member.offer(node, messages.Readings(member.token, 0, k, codec.to_bytes(y[row])))
+            for node, y in enumerate(output.readings):
+                member.offer(node, messages.Readings(member.token, chunk.block, k, codec.to_bytes(y[row])))

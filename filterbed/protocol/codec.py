@@ -3,28 +3,29 @@
 Whatever bytes come in, decoding returns a message with fields of the declared types, or raises Malformed.
 """
 
-import functools
-import math
 import typing
-import zlib
-from typing import Any
 
 import msgpack
 import numpy as np
 
 from filterbed.linalg import Array
-from filterbed.protocol.messages import VERSION, Message
+from filterbed.protocol.messages import KINDS, VERSION, Message
 
 MAX_FRAME = 128 * 2**20
 
-_KINDS = {kind.__name__.lower(): kind for kind in typing.get_args(Message)}
-_NAMES = {kind: name for name, kind in _KINDS.items()}
-_TYPES = {
-    name: [typing.get_origin(field) or field for field in typing.get_type_hints(kind).values()]
-    for name, kind in _KINDS.items()
-}
-_MOST_ITEMS = 2**22
+_MOST_ITEMS = 2**22  # in one msgpack array
+_VERSIONED = ("join", "inject")  # the kinds that open a conversation; their first field is the version
 _PACKER = msgpack.Packer()  # `packb` would make one, with its buffer, for every frame
+
+
+def _field_types(message: type[Message]) -> list[type]:
+    """Without their parameters: `list` for `list[str]`."""
+    declared = typing.get_type_hints(message).values()
+    return [typing.get_origin(annotation) or annotation for annotation in declared]
+
+
+_KIND_OF = {message: kind for kind, message in KINDS.items()}
+_FIELD_TYPES = {kind: _field_types(message) for kind, message in KINDS.items()}
 
 
 class Malformed(ValueError):
@@ -36,7 +37,7 @@ class WrongVersion(Malformed):
 
 
 def encode(message: Message) -> bytes:
-    frame: bytes = _PACKER.pack((_NAMES[type(message)], *message))
+    frame: bytes = _PACKER.pack((_KIND_OF[type(message)], *message))
     return frame
 
 
@@ -44,16 +45,15 @@ def decode(frame: bytes) -> Message:
     if len(frame) > MAX_FRAME:
         raise Malformed("oversized frame")
     try:
-        name, *fields = msgpack.unpackb(frame, max_array_len=min(len(frame), _MOST_ITEMS))
-        expected = _TYPES[name]
+        kind, *fields = msgpack.unpackb(frame, max_array_len=min(len(frame), _MOST_ITEMS))
+        expected_types = _FIELD_TYPES[kind]
     except (ValueError, TypeError, KeyError, msgpack.UnpackException):
         raise Malformed("not a message") from None
-    if name in ("join", "inject") and fields and type(fields[0]) is int and fields[0] != VERSION:
+    if kind in _VERSIONED and fields and type(fields[0]) is int and fields[0] != VERSION:
         raise WrongVersion(f"it speaks protocol version {fields[0]}, and the coordinator speaks {VERSION}")
-    if list(map(type, fields)) != expected:
-        raise Malformed(f"wrong fields for {name}")
-    message: Message = tuple.__new__(_KINDS[name], fields)
-    return message
+    if list(map(type, fields)) != expected_types:
+        raise Malformed(f"wrong fields for {kind}")
+    return KINDS[kind]._make(fields)
 
 
 def to_array(data: bytes, shape: tuple[int, ...], dtype: str = "<f8") -> Array:
@@ -68,40 +68,11 @@ def to_bytes(array: Array) -> bytes:
     return array.astype("<f8", copy=False).tobytes()
 
 
-@functools.lru_cache(maxsize=256)
-def _write_layout(fields: tuple[tuple[str, tuple[int, ...]], ...]) -> bytes:
-    layout: bytes = msgpack.packb(fields)
-    return layout
+def outcome_to_bytes(outcome: int) -> bytes:
+    """The `outcomes` of a packet for a single trial."""
+    return outcome.to_bytes(4, "little", signed=True)
 
 
-@functools.lru_cache(maxsize=256)
-def read_layout(layout: bytes) -> tuple[list[tuple[str, slice, tuple[int, ...]]], int]:
-    """Each field's name, its entries and its shape reversed; and the number of entries."""
-    fields, width = [], 0
-    try:
-        for name, shape in msgpack.unpackb(layout):
-            if type(name) is not str or len(shape) > 8 or any(type(n) is not int or not 0 <= n < 2**24 for n in shape):
-                raise TypeError
-            if math.prod(max(n, 1) for n in shape) > MAX_FRAME:
-                raise TypeError
-            fields.append((name, slice(width, width := width + math.prod(shape)), tuple(shape[::-1])))
-    except (ValueError, TypeError, msgpack.UnpackException):
-        raise Malformed("not a layout") from None
-    return fields, width
-
-
-def pack_fields(fields: dict[str, Array], trials: int) -> tuple[bytes, Array]:
-    """A filter's message as a layout and its numbers as [entry, trial]. A matrix goes column by column."""
-    layout = _write_layout(tuple([(name, value.shape[1:]) for name, value in fields.items()]))
-    parts = [value.T.reshape(-1, trials) for value in fields.values()] or [np.empty((0, trials))]
-    return layout, np.concatenate(parts, dtype="<f8")
-
-
-def unpack_fields(layout: bytes, values: Array) -> dict[str, Any]:
-    trials = values.shape[1:]
-    return {name: values[place].reshape(shape + trials).T for name, place, shape in read_layout(layout)[0]}
-
-
-def checksums(values: Array) -> Array:
-    """The CRC-32 of each trial's entries."""
-    return np.array([zlib.crc32(row) for row in np.ascontiguousarray(values.T)], "<u4")
+def first_outcome(outcomes: bytes) -> int:
+    """What a packet's `outcomes` say of its first trial."""
+    return int.from_bytes(outcomes[:4], "little", signed=True)

@@ -11,45 +11,61 @@ from filterbed.protocol import codec
 from filterbed.protocol.messages import Message, Refused
 from filterbed.protocol.sockets import Sockets, split_address
 
-_HANDSHAKE_FAILURES = (
-    zmq.EVENT_HANDSHAKE_FAILED_NO_DETAIL | zmq.EVENT_HANDSHAKE_FAILED_PROTOCOL | zmq.EVENT_HANDSHAKE_FAILED_AUTH
-)
+_REJECTED = zmq.EVENT_HANDSHAKE_FAILED_PROTOCOL | zmq.EVENT_HANDSHAKE_FAILED_AUTH
+# A handshake may also break off for no stated reason: once by chance, or every time because the key is wrong.
+_BROKEN_OFF = zmq.EVENT_HANDSHAKE_FAILED_NO_DETAIL
+_MOST_BROKEN_OFF = 3
+_WATCHED = _REJECTED | _BROKEN_OFF | zmq.EVENT_HANDSHAKE_SUCCEEDED | zmq.EVENT_DISCONNECTED | zmq.EVENT_MONITOR_STOPPED
 
 
-class Caller:
+class Connection:
     def __init__(self, sockets: Sockets, address: str) -> None:
-        self._address = "tcp://{}:{}".format(*split_address(address))
-        self.socket = sockets.client(zmq.DEALER)
-        self.socket.routing_id = b"m" + os.urandom(8)
-        events = _HANDSHAKE_FAILURES | zmq.EVENT_HANDSHAKE_SUCCEEDED | zmq.EVENT_DISCONNECTED
-        self.monitor = self.socket.get_monitor_socket(events | zmq.EVENT_MONITOR_STOPPED)
-        self.monitor.linger = 0
-        self.socket.connect(self._address)
+        host, port = split_address(address)
+        self._address = f"tcp://{host}:{port}"
+        self._socket = sockets.client(zmq.DEALER)
+        self._socket.routing_id = b"m" + os.urandom(8)
+        self._monitor = self._socket.get_monitor_socket(_WATCHED)
+        self._monitor.linger = 0
+        self._socket.connect(self._address)
         self._poller = zmq.Poller()
-        self._poller.register(self.socket, zmq.POLLIN)
+        self._poller.register(self._socket, zmq.POLLIN)
+
+    def await_coordinator(self, timeout: float) -> None:
+        """Wait until the coordinator is there. It may start later than whoever calls it."""
+        deadline = time.monotonic() + timeout
+        broken_off = 0
+        while (left := deadline - time.monotonic()) > 0:
+            event = self.next_event(min(left, 0.5))
+            if event == zmq.EVENT_HANDSHAKE_SUCCEEDED:
+                return
+            if event & _BROKEN_OFF:
+                broken_off += 1
+            if event & _REJECTED or broken_off >= _MOST_BROKEN_OFF:
+                raise self._refusal("the key is wrong, or only one side has a key")
+        raise RunError(f"no coordinator answered at {self._address} within {timeout:g} s")
+
+    def next_event(self, timeout: float) -> int:
+        """One of ZeroMQ's events on this connection, or 0 if there is none in time."""
+        if not self._monitor.poll(int(timeout * 1000) + 1):
+            return 0
+        return recv_monitor_message(self._monitor)["event"]
 
     def send(self, message: Message) -> None:
-        self.socket.send(codec.encode(message))
+        self._socket.send(codec.encode(message))
 
     def receive(self, timeout: float) -> Message | None:
         if not self._poller.poll(int(timeout * 1000)):
             return None
-        message = codec.decode(self.socket.recv())
+        message = codec.decode(self._socket.recv())
         if isinstance(message, Refused):
-            raise InputError(f"the coordinator at {self._address} refused: {message.reason}")
+            raise self._refusal(message.reason)
         return message
 
-    def connect(self, timeout: float) -> None:
-        """Wait until the coordinator is there. It may start later than the caller."""
-        deadline, failures = time.monotonic() + timeout, 0
-        while (left := deadline - time.monotonic()) > 0:
-            if not self.monitor.poll(int(min(left, 0.5) * 1000) + 1):
-                continue
-            event = recv_monitor_message(self.monitor)["event"]
-            if event == zmq.EVENT_HANDSHAKE_SUCCEEDED:
-                return
-            failures += bool(event & _HANDSHAKE_FAILURES)
-            if failures >= 3 or event & (zmq.EVENT_HANDSHAKE_FAILED_PROTOCOL | zmq.EVENT_HANDSHAKE_FAILED_AUTH):
-                cause = "the key is wrong, or only one side has a key"
-                raise InputError(f"the coordinator at {self._address} refused: {cause}")
-        raise RunError(f"no coordinator answered at {self._address} within {timeout:g} s")
+    def close(self, linger: float) -> None:
+        """What has been sent gets `linger` seconds to leave."""
+        if not self._socket.closed:
+            self._socket.disable_monitor()
+            self._socket.close(linger=int(linger * 1000))
+
+    def _refusal(self, reason: str) -> InputError:
+        return InputError(f"the coordinator at {self._address} refused: {reason}")

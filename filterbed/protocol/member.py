@@ -1,13 +1,8 @@
-"""What the plant and a node share: joining, the readiness handshake, the clock, and leaving.
+"""What the plant and a node share: joining, the readiness handshake, the real-time clock, and leaving."""
 
-A member never outlives its coordinator: once the connection drops, a watchdog thread ends the process even
-if the main thread is stuck in a filter.
-"""
-
-import os
+import contextlib
 import socket
 import sys
-import threading
 import time
 import traceback
 from collections import deque
@@ -16,20 +11,23 @@ from dataclasses import dataclass, field
 from typing import TypeVar
 
 import zmq
-from zmq.utils.monitor import recv_monitor_message
 
 from filterbed.errors import Diverged, InputError, RunError
 from filterbed.inputs import limits
 from filterbed.model.model import Model
 from filterbed.protocol import codec, messages
-from filterbed.protocol.connection import Caller
+from filterbed.protocol.connection import Connection
+from filterbed.protocol.plan_codec import decode_plan, decode_timeline
+from filterbed.protocol.roles import MemberName
 from filterbed.protocol.sockets import Security, Socket, Sockets, is_loopback, route_to, split_address
+from filterbed.protocol.watchdog import Watchdog
 
 Expected = TypeVar("Expected")
 
-PATIENCE = 0.1  # seconds that any wait lasts before the member looks up
-_IDLE_EVERY = 0.5
+PATIENCE = 0.1  # seconds that any wait lasts before the member attends to its coordinator
+_SAY_WAITING_EVERY = 0.5
 _REALTIME_BACKLOG = 1000  # frames kept for a peer that is not taking them
+_PINGS_KEPT = 100
 
 
 @dataclass(frozen=True)
@@ -44,43 +42,38 @@ class Contact:
 
 
 class Stopped(Exception):
+    """The coordinator has told the member to stop. It breaks off whatever the member was doing."""
+
     def __init__(self, stop: messages.Stop) -> None:
         self.stop = stop
 
 
 class Member:
-    def __init__(self, contact: Contact, role: str, name: str) -> None:
-        self.contact, self.role, self.name = contact, role, name
-        self.peers: dict[int, Socket] = {}
-        self.credit = 0
-        self.inbox: Socket | None = None
-        self.last_words: Callable[[], None] = lambda: None
+    # Known once it has joined:
+    model: Model
+    position: int
+    token: bytes  # marks this run's frames
+    rejoined: bool  # the run was under way already
+    inbox: Socket  # a node's; the plant has none
+
+    def __init__(self, contact: Contact, name: MemberName) -> None:
+        contact.security.permit(split_address(contact.address).host)
+        self.contact = contact
+        self.name = name
+        self.peers: dict[int, Socket] = {}  # to the inbox of each node that it sends to
+        self.credit = 0  # how many chunks the plant may have published by now
+        self.last_words: Callable[[], None] = lambda: None  # sends what the coordinator should have before it leaves
         self._sockets = Sockets(contact.security, most=limits.NODES + 24)
-        self._zeros: deque[float] = deque(maxlen=100)
-        self._last_idle = 0.0
-        self._leaving = self._gone = False
-        self._caller: Caller | None = None
+        self._connection = Connection(self._sockets, contact.address)
+        self._watchdog = Watchdog(self._connection, name)
+        self._starts: deque[float] = deque(maxlen=_PINGS_KEPT)  # when step 0 began here, going by each recent ping
+        self._said_waiting_at = 0.0
 
     def run(self, work: Callable[["Member"], None]) -> int:
         """Join, do the work, wait to be stopped, and return the exit code."""
         try:
-            return self._serve(work)
-        finally:
-            self.close()
-
-    def _serve(self, work: Callable[["Member"], None]) -> int:
-        try:
             self._join()
-            try:
-                work(self)
-            except Stopped:
-                raise
-            except Exception as error:  # noqa: BLE001 - whatever it is, the coordinator must hear of it
-                known = isinstance(error, RunError | InputError)
-                who = "the plant" if self.role == "plant" else f"node {self.name}"
-                self.last_words()
-                reason = str(error) if known else f"{who} failed:\n{traceback.format_exc()}"
-                self.send(messages.Failed(reason, isinstance(error, Diverged)))
+            self._work_or_say_why_not(work)
             while True:
                 self.attend(PATIENCE)
         except Stopped as stopped:
@@ -89,122 +82,128 @@ class Member:
             if stopped.stop.exit_code and not self.contact.launched:
                 print(f"stopped by the coordinator: {stopped.stop.reason}", file=sys.stderr)
             return stopped.stop.exit_code
+        finally:
+            self.close()
 
     def close(self) -> None:
-        """Hang up, giving the last messages to the coordinator a moment to leave."""
-        self._leaving = True
-        if self._caller and not self._caller.socket.closed:
-            self._caller.socket.disable_monitor()
-            self._caller.socket.close(linger=0 if self._gone else 2000)
-            if self._watchdog.is_alive():
-                self._watchdog.join()
+        self._watchdog.hang_up()
         self._sockets.close()
 
+    def _join(self) -> None:
+        self._connection.await_coordinator(self.contact.timeout)
+        self._watchdog.start()
+        inbox_address = ""
+        if not self.name.is_plant:
+            self.inbox, inbox_address = self._sockets.bind(zmq.PULL, self._own_host())
+            self.inbox.rcvtimeo = int(PATIENCE * 1000)
+        self.send(messages.Join(messages.VERSION, self.name.role, self.name.name, inbox_address))
+        welcome = self.expect(messages.Welcome)
+        self.token = welcome.token
+        self.rejoined = welcome.rejoined
+        self.model = Model(decode_plan(welcome.plan))
+        position = self.name.position(self.model.names)
+        assert position is not None  # else the coordinator would have refused it
+        self.position = position
+
+    def _own_host(self) -> str:
+        """Where its peers can reach it: by default, where the coordinator can."""
+        if self.contact.bind:
+            return self.contact.bind
+        host, port = split_address(self.contact.address)
+        if is_loopback(host):
+            return "127.0.0.1"
+        return route_to(socket.gethostbyname(host), port)
+
+    def _work_or_say_why_not(self, work: Callable[["Member"], None]) -> None:
+        try:
+            work(self)
+        except Stopped:
+            raise
+        except Exception as error:  # noqa: BLE001 - whatever it is, the coordinator must hear of it
+            reason = str(error)
+            if not isinstance(error, RunError | InputError):
+                reason = f"{self.name.title} failed:\n{traceback.format_exc()}"
+            self.last_words()
+            self.send(messages.Failed(reason, diverged=isinstance(error, Diverged)))
+
+    # Talking to the coordinator
+
     def send(self, message: messages.Message) -> None:
-        assert self._caller
-        self._caller.send(message)
+        self._connection.send(message)
 
     def attend(self, timeout: float = 0) -> messages.Message | None:
-        """Act on what the coordinator has sent. Returns a message of the handshake, which the caller acts on."""
-        assert self._caller
-        while (message := self._caller.receive(timeout)) is not None:
+        """Act on what the coordinator has sent. Returns early with a message of the handshake."""
+        while (message := self._connection.receive(timeout)) is not None:
             timeout = 0
             match message:
                 case messages.Stop():
                     raise Stopped(message)
                 case messages.Ping(elapsed):
-                    if self._zeros:
-                        self._zeros.append(time.monotonic() - elapsed)
+                    if self._starts:  # before the start, a ping says nothing of the clock
+                        self._starts.append(time.monotonic() - elapsed)
                 case messages.Credit(chunks):
                     self.credit = chunks
-                case messages.Timeline(faults):
-                    self.model.faults = faults
+                case messages.NewTimeline(faults):
+                    self.model.faults = decode_timeline(faults)
                 case messages.Start(elapsed, faults):
-                    self._zeros.append(time.monotonic() - elapsed)
-                    self.model.faults = faults
+                    self._starts.append(time.monotonic() - elapsed)
+                    self.model.faults = decode_timeline(faults)
                     return message
                 case messages.Peers(addresses):
-                    self._connect(addresses)
+                    self._connect_to_peers(addresses)
                     return message
                 case _:
                     return message
-        if self._gone:
+        if self._watchdog.coordinator_is_gone:
             raise RunError("the coordinator is gone")
         return None
 
     def expect(self, kind: type[Expected]) -> Expected:
         """Wait for a step of the handshake. The coordinator's own time-out bounds the wait."""
-        while not isinstance(message := self.attend(PATIENCE), kind):
-            pass
-        return message
+        while True:
+            message = self.attend(PATIENCE)
+            if isinstance(message, kind):
+                return message
 
-    def idle(self, waiting_for: list[str]) -> None:
+    def say_waiting(self, waiting_for: list[str]) -> None:
+        """Attend, and now and then tell the coordinator that this member is not the slow one."""
         self.attend()
-        if (now := time.monotonic()) - self._last_idle > _IDLE_EVERY:
-            self._last_idle = now
-            self.send(messages.Idle(waiting_for))
+        now = time.monotonic()
+        if now - self._said_waiting_at > _SAY_WAITING_EVERY:
+            self._said_waiting_at = now
+            self.send(messages.Waiting(waiting_for))
 
-    def now(self) -> float:
-        """The real-time clock, in steps. The quickest recent ping sets it, so hosts need no common time."""
-        assert self.model.period
-        return (time.monotonic() - min(self._zeros)) / self.model.period
-
-    def sleep_until(self, step: float) -> None:
-        assert self.model.period
-        while (left := (step - self.now()) * self.model.period) > 0:
-            if left > PATIENCE:
-                self.attend(PATIENCE / 2)
-            else:
-                time.sleep(left)  # cheaper than polling, and good to less than a millisecond
+    # Talking to peers
 
     def offer(self, peer: int, message: messages.Message) -> None:
         """Send on the real-time clock, where a peer may be down. The coordinator learns what never arrived."""
-        try:
-            self.peers[peer].send(codec.encode(message), zmq.NOBLOCK)
-        except (zmq.Again, KeyError):
-            return
+        if peer in self.peers:
+            with contextlib.suppress(zmq.Again):
+                self.peers[peer].send(codec.encode(message), zmq.NOBLOCK)
 
-    def _join(self) -> None:
-        contact, address = self.contact, ""
-        host, port = split_address(contact.address)
-        contact.security.permit(host)
-        self._watchdog = threading.Thread(target=self._watch, daemon=True)
-        self._caller = Caller(self._sockets, contact.address)
-        self._caller.connect(contact.timeout)
-        self._watchdog.start()
-        if self.role == "node":
-            own = contact.bind or ("127.0.0.1" if is_loopback(host) else route_to(socket.gethostbyname(host), port))
-            self.inbox, address = self._sockets.bind(zmq.PULL, own)
-            self.inbox.rcvtimeo = int(PATIENCE * 1000)
-        self.send(messages.Join(messages.VERSION, self.role, self.name, address))
-        self.token, plan, self.rejoined = self.expect(messages.Welcome)
-        self.model = Model(plan)
-        self.realtime: bool = plan["clock"] == "realtime"
-        self.position = self.model.names.index(self.name) if self.role == "node" else -1
-
-    def _connect(self, addresses: dict[str, str]) -> None:
+    def _connect_to_peers(self, addresses: dict[str, str]) -> None:
         for name, address in addresses.items():
             position = self.model.names.index(name)
-            if position in self.peers:
+            if position in self.peers:  # it has rejoined, with a new inbox
                 self.peers[position].close()
-            self.peers[position] = peer = self._sockets.client(zmq.PUSH)
-            if self.realtime:
+            peer = self._sockets.client(zmq.PUSH)
+            if self.model.plan.is_realtime:
                 peer.sndhwm = _REALTIME_BACKLOG
             peer.connect(address)
             peer.send(codec.encode(messages.Hello(self.token, self.position)))
+            self.peers[position] = peer
 
-    def _watch(self) -> None:
-        assert self._caller
-        monitor = self._caller.monitor
-        while not self._leaving and not self._gone:
-            if monitor.poll(200):
-                event = recv_monitor_message(monitor)["event"]
-                if event == zmq.EVENT_MONITOR_STOPPED:
-                    return
-                self._gone = event == zmq.EVENT_DISCONNECTED
-        deadline = time.monotonic() + 1.5
-        while not self._leaving:
-            if time.monotonic() > deadline:
-                print(f"{self.role} {self.name}: the coordinator is gone", file=sys.stderr, flush=True)
-                os._exit(3)
-            time.sleep(0.05)
+    # The real-time clock
+
+    def now(self) -> float:
+        """In steps. The quickest recent ping sets it, so hosts need no common time."""
+        assert self.model.period
+        return (time.monotonic() - min(self._starts)) / self.model.period
+
+    def sleep_until(self, step: float) -> None:
+        assert self.model.period
+        while (seconds := (step - self.now()) * self.model.period) > 0:
+            if seconds > PATIENCE:
+                self.attend(PATIENCE / 2)
+            else:
+                time.sleep(seconds)  # cheaper than polling, and good to less than a millisecond

@@ -24,7 +24,7 @@ class Refused(NamedTuple):
 
 class Welcome(NamedTuple):
     token: bytes  # marks this run's packets
-    plan: dict[str, Any]
+    plan: dict[str, Any]  # see `plan_codec`
     rejoined: bool  # the run is already under way
 
 
@@ -38,7 +38,7 @@ class Hello(NamedTuple):
     """Sent once over every link, to prove that it carries."""
 
     token: bytes
-    sender: int  # -1 for the plant
+    sender: int  # a member's position
 
 
 class Ready(NamedTuple):
@@ -47,7 +47,7 @@ class Ready(NamedTuple):
 
 class Start(NamedTuple):
     elapsed: float  # seconds since step 0 on the real-time clock; negative before it
-    faults: list[Any]
+    faults: list[Any]  # the timeline; see `plan_codec`
 
 
 class Ping(NamedTuple):
@@ -72,7 +72,7 @@ class Truth(NamedTuple):
     readings: list[bytes]  # for each node, in the leading trials that the coordinator wants
 
 
-class Packet(NamedTuple):
+class WirePacket(NamedTuple):
     """From node to node. With no outcomes it is a tick: the sender had nothing at this step."""
 
     token: bytes
@@ -99,10 +99,13 @@ class Report(NamedTuple):
     malformed: int  # frames dropped since the last report
 
 
-LIVE, MISSED_READING, RESTARTED, OVERRUN = 1, 2, 4, 8
+LIVE = 1  # the node was up, and made an estimate
+MISSED_READING = 2  # its reading did not come in time
+RESTARTED = 4  # its filter started anew
+OVERRUN = 8  # it finished the step late
 
 
-class Idle(NamedTuple):
+class Waiting(NamedTuple):
     """The member is waiting for others, so it is not the slow one."""
 
     waiting_for: list[str]
@@ -133,11 +136,37 @@ class Injected(NamedTuple):
     label: str
 
 
-class Timeline(NamedTuple):
+class NewTimeline(NamedTuple):
+    """The whole timeline, after an injection has changed it."""
+
     faults: list[Any]
 
 
 Message = (
-    Join | Refused | Welcome | Peers | Hello | Ready | Start | Ping | Credit | Readings | Truth | Packet
-    | Report | Idle | Failed | Stop | Bye | Inject | Injected | Timeline
+    Join | Refused | Welcome | Peers | Hello | Ready | Start | Ping | Credit | Readings | Truth | WirePacket
+    | Report | Waiting | Failed | Stop | Bye | Inject | Injected | NewTimeline
 )  # fmt: skip
+
+# The word that starts each frame.
+KINDS: dict[str, type[Message]] = {
+    "join": Join,
+    "refused": Refused,
+    "welcome": Welcome,
+    "peers": Peers,
+    "hello": Hello,
+    "ready": Ready,
+    "start": Start,
+    "ping": Ping,
+    "credit": Credit,
+    "readings": Readings,
+    "truth": Truth,
+    "packet": WirePacket,
+    "report": Report,
+    "idle": Waiting,
+    "failed": Failed,
+    "stop": Stop,
+    "bye": Bye,
+    "inject": Inject,
+    "injected": Injected,
+    "timeline": NewTimeline,
+}

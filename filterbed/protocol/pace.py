@@ -1,47 +1,70 @@
 """How a run is cut into blocks of trials and chunks of steps, so that memory is bounded whatever its size.
 
-The cut depends on the scenario alone, so every engine does the same arithmetic.
+The cut depends on the plan alone, so every member and every engine does the same arithmetic.
 """
 
+import math
 from collections.abc import Iterator
 from typing import NamedTuple
 
-from filterbed.model.model import Model
+from filterbed.model.plan import Plan
 from filterbed.randomness import TILE
 
 CHUNKS_AHEAD = 3  # the plant publishes at most this many chunks that have not been logged
 
-_MOST_TRIALS = 4096
-_NUMBERS_IN_A_CHUNK = 12_000_000  # over all nodes and links
+_MOST_TRIALS = 4096  # in a block
+_MOST_TILES = 4  # in a chunk
+# Counts of the numbers that all nodes together report.
+_MOST_NUMBERS_IN_A_TILE = 12_000_000
+_NUMBERS_WORTH_A_CHUNK = 20_000  # below this, the frames cost more than what they carry
 
 
 class Chunk(NamedTuple):
+    """Consecutive steps of one block."""
+
     block: int
     trials: range
     steps: range
 
+    @property
+    def starts_a_block(self) -> bool:
+        return self.steps.start == 0
+
 
 class Pace:
-    def __init__(self, model: Model) -> None:
-        n, nodes = len(model.plant.states), len(model.names)
-        per_trial_step = nodes * (n * n + n + 4) + len(model.plan["links"])
-        self.blocks = -(-model.trials // max(1, min(_MOST_TRIALS, _NUMBERS_IN_A_CHUNK // (TILE * per_trial_step))))
-        self.block_size = -(-model.trials // self.blocks)
-        most_tiles = 1 if model.plan["clock"] == "realtime" else 4  # a long chunk would make the plant late
-        self.chunk_length = TILE * max(1, min(most_tiles, 20_000 // (TILE * per_trial_step * self.block_size)))
-        self._trials, self._steps = model.trials, model.steps
-        self._per_block = -(-model.steps // self.chunk_length)
+    """The chunks of a run, in order: all of block 0, then all of block 1, and so on."""
+
+    def __init__(self, plan: Plan) -> None:
+        self._trials = plan.trials
+        self._steps = plan.steps
+        states = len(plan.plant.states)
+        numbers_in_a_step = len(plan.nodes) * (states * states + states + 4) + len(plan.links)  # of one trial
+        numbers_in_a_tile = TILE * numbers_in_a_step
+
+        largest_block = _between(1, _MOST_NUMBERS_IN_A_TILE // numbers_in_a_tile, _MOST_TRIALS)
+        self.blocks = math.ceil(plan.trials / largest_block)
+        self.block_size = math.ceil(plan.trials / self.blocks)
+
+        tiles = _between(1, _NUMBERS_WORTH_A_CHUNK // (numbers_in_a_tile * self.block_size), _MOST_TILES)
+        if plan.is_realtime:  # a long chunk would make the plant late
+            tiles = 1
+        self.chunk_length = tiles * TILE
+        self._chunks_in_a_block = math.ceil(plan.steps / self.chunk_length)
 
     def __len__(self) -> int:
-        return self.blocks * self._per_block
+        return self.blocks * self._chunks_in_a_block
 
     def __getitem__(self, index: int) -> Chunk:
-        block, position = divmod(index, self._per_block)
-        first = position * self.chunk_length
-        return Chunk(block, self.trials_of(block), range(first, min(first + self.chunk_length, self._steps)))
+        block, position = divmod(index, self._chunks_in_a_block)
+        first_trial = block * self.block_size
+        first_step = position * self.chunk_length
+        trials = range(first_trial, min(first_trial + self.block_size, self._trials))
+        steps = range(first_step, min(first_step + self.chunk_length, self._steps))
+        return Chunk(block, trials, steps)
 
     def __iter__(self) -> Iterator[Chunk]:
         return (self[index] for index in range(len(self)))
 
-    def trials_of(self, block: int) -> range:
-        return range(block * self.block_size, min((block + 1) * self.block_size, self._trials))
+
+def _between(least: int, value: int, most: int) -> int:
+    return max(least, min(value, most))

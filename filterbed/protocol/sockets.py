@@ -7,7 +7,7 @@ import re
 import socket
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import zmq
 from zmq.utils import z85
@@ -20,16 +20,22 @@ Socket = zmq.Socket[bytes]
 DEFAULT_PORT = 5555
 KEY_VARIABLE = "FILTERBED_KEY"
 _SHORTEST_KEY = 16
+_HOST_ALIASES = {"*": "0.0.0.0", "localhost": "127.0.0.1"}
 _UNREACHABLE_MS = 30_000  # a host that acknowledges nothing for this long is gone
 
 
-def split_address(address: str) -> tuple[str, int]:
+class HostAndPort(NamedTuple):
+    host: str
+    port: int
+
+
+def split_address(address: str) -> HostAndPort:
     """`host`, `host:port` or `tcp://host:port`. Port 0 is any free port."""
-    found = re.fullmatch(r"(?:tcp://)?([A-Za-z0-9][\w.-]{0,250}|\*)(?::(\d{1,5}))?", address.strip())
-    if not found or int(found[2] or 0) > 65535:
+    found = re.fullmatch(r"(?:tcp://)?(?P<host>[A-Za-z0-9][\w.-]{0,250}|\*)(?::(?P<port>\d{1,5}))?", address.strip())
+    if not found or int(found["port"] or 0) > 65535:
         raise InputError(f"'{address}' is not an address; write HOST:PORT with a name or an IPv4 address")
-    host = {"*": "0.0.0.0", "localhost": "127.0.0.1"}.get(found[1], found[1])
-    return host, int(found[2] or DEFAULT_PORT)
+    host = _HOST_ALIASES.get(found["host"], found["host"])
+    return HostAndPort(host, int(found["port"] or DEFAULT_PORT))
 
 
 def is_loopback(host: str) -> bool:
@@ -66,7 +72,8 @@ class Security:
             return cls(None, trusted_network)
         if len(key.strip()) < _SHORTEST_KEY:
             raise InputError(f"the shared key must have at least {_SHORTEST_KEY} characters")
-        return cls(z85.encode(hashlib.sha256(b"filterbed curve " + key.strip()).digest()), trusted_network)
+        digest = hashlib.sha256(b"filterbed curve " + key.strip()).digest()
+        return cls(z85.encode(digest), trusted_network)
 
     def permit(self, host: str) -> None:
         if not (is_loopback(host) or self.secret or self.trusted_network):
@@ -92,7 +99,8 @@ class Sockets:
         server = self._socket(kind)
         if self._security.secret:
             self._authenticate()
-            server.curve_secretkey, server.curve_publickey = self._security.secret, self._public
+            server.curve_secretkey = self._security.secret
+            server.curve_publickey = self._public
             server.curve_server = True
         try:
             server.backlog = 4096
@@ -106,7 +114,8 @@ class Sockets:
         """Not yet connected, so that the caller can still set options."""
         client = self._socket(kind)
         if self._security.secret:
-            client.curve_secretkey, client.curve_publickey = self._security.secret, self._public
+            client.curve_secretkey = self._security.secret
+            client.curve_publickey = self._public
             client.curve_serverkey = self._public
         return client
 
@@ -133,5 +142,7 @@ class Sockets:
         result.sndhwm = result.rcvhwm = 0  # no dropping: the plant's credit is what bounds the queues
         result.maxmsgsize = 2 * MAX_FRAME  # ZeroMQ hangs up on more; what lies between is counted
         result.tcp_maxrt = _UNREACHABLE_MS
-        result.tcp_keepalive, result.tcp_keepalive_idle, result.tcp_keepalive_intvl = 1, 10, 5
+        result.tcp_keepalive = 1
+        result.tcp_keepalive_idle = 10  # seconds
+        result.tcp_keepalive_intvl = 5
         return result

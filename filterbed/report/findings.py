@@ -1,155 +1,181 @@
 """What a run or a study found, in plain words. The words are text: whoever shows them escapes them."""
 
+import itertools
+import math
+from collections.abc import Iterator
 from typing import Any
 
 from filterbed.errors import brief, counted
 from filterbed.experiments import statistics
-from filterbed.experiments.labels import describe_point, grouped
+from filterbed.experiments.labels import describe_point
 from filterbed.experiments.study import Row, Study
-from filterbed.report.tabulate import figure
+from filterbed.report.grouping import grouped
+from filterbed.report.tabulate import rounded
 from filterbed.results.result import Result
 
-_MOST_LINES = 8
+_MOST_LINES = 8  # of one sort
 
 
 def _sentence(text: str) -> str:
-    return text[0].upper() + text[1:] + "." * (not text.endswith("."))
+    return text[0].upper() + text[1:].removesuffix(".") + "."
 
 
-def _honesty(nees: float, what: str) -> str:
-    if nees > 1.25:
-        return f"The filter is overconfident: its {what} is {figure(nees, 3)}, where 1 is honest."
-    if nees < 0.8:
-        return f"The filter is cautious: its {what} is {figure(nees, 3)}, where 1 is honest."
-    return f"The reported covariance is about honest: its {what} is {figure(nees, 3)}."
+def _honesty(value: float, measure: str) -> str:
+    if value > 1.25:
+        return f"The filter is overconfident: its {measure} is {rounded(value, 3)}, where 1 is honest."
+    if value < 0.8:
+        return f"The filter is cautious: its {measure} is {rounded(value, 3)}, where 1 is honest."
+    return f"The reported covariance is about honest: its {measure} is {rounded(value, 3)}."
 
 
 def of_run(result: Result) -> list[str]:
-    summary, found = result.summary, []
+    summary = result.summary
+    found = []
     if summary["status"] != "completed":
-        state = (
-            "is still under way, or was killed" if summary["status"] == "running" else f"ended as {summary['status']}"
-        )
-        found.append(
-            f"This run {state}; {counted(summary['steps'], 'step')} were logged. {summary['error'] or ''}".strip()
-        )
-    nodes = {name: node for name, node in summary["nodes"].items() if node["mse"] is not None}
-    if nodes:
-        margin = statistics.margin(statistics.samples(result, "mse"))
-        spread = "" if margin != margin else f" ± {figure(margin, 2)}"
-        found.append(
-            f"With {summary['filter']}, the mean squared error is {figure(summary['mse'])}{spread} "
-            f"(RMSE {figure(summary['mse'] ** 0.5)})."
-        )
-        verdict = "held" if statistics.bound_held(result) else "did not hold"
-        found.append(
-            f"The reported bound, {figure(summary['bound'])} on average, {verdict}. {_honesty(summary['nees'], 'NEES')}"
-        )
-        best, worst = (min(nodes, key=lambda name: nodes[name]["mse"]), max(nodes, key=lambda name: nodes[name]["mse"]))
-        if nodes[worst]["mse"] > 1.001 * nodes[best]["mse"]:
-            found.append(
-                f"Node {best} does best ({figure(nodes[best]['mse'])}) "
-                f"and node {worst} worst ({figure(nodes[worst]['mse'])})."
-            )
-        if central := summary.get("central", {}).get("mse"):
-            found.append(
-                f"A central filter with every reading reaches {figure(central)}; "
-                f"the network's error is {figure(summary['mse'] / central, 3)} times that."
-            )
-    elif scores := [
-        node["innovations"] for node in summary["nodes"].values() if node.get("innovations", {}).get("count")
-    ]:
-        nis = sum(each["nis"] * each["count"] for each in scores) / sum(each["count"] for each in scores)
-        found.append(
-            f"There is no truth, so the estimates are judged by how they foretell the readings. {_honesty(nis, 'NIS')}"
-        )
-    if sent := summary["packets"]["sent"]:
-        shares = [
-            f"{count / sent:.1%} {fate.replace('_', ' ')}"
-            for fate, count in summary["packets"].items()
-            if count and fate != "sent"
-        ]
-        found.append(f"Of {counted(sent, 'packet')}: {', '.join(shares)}.")
-    found += [_of_fault(fault) for fault in summary["faults"][:_MOST_LINES] if fault["mse_during"] is not None]
+        found.append(_of_an_unfinished_run(summary))
+    if any(node["mse"] is not None for node in summary["nodes"].values()):
+        found += _of_the_error(result)
+    else:
+        found += _of_the_innovations(summary)
+    if summary["packets"]["sent"]:
+        found.append(_of_the_packets(summary["packets"]))
+    found += [_of_a_fault(fault) for fault in summary["faults"][:_MOST_LINES] if fault["mse_during"] is not None]
     if summary.get("overruns"):
         found.append(f"Nodes overran their step {counted(summary['overruns'], 'time')}.")
     return found + [_sentence(f"note: {warning}") for warning in summary["warnings"]]
 
 
-def _of_fault(fault: dict[str, Any]) -> str:
-    text = (
-        f"During the fault “{fault['fault']}”, from step {fault['start']}, the error was {figure(fault['mse_during'])}"
-    )
+def _of_an_unfinished_run(summary: dict[str, Any]) -> str:
+    state = f"ended as {summary['status']}"
+    if summary["status"] == "running":
+        state = "is still under way, or was killed"
+    return f"This run {state}; {counted(summary['steps'], 'step')} were logged. {summary['error'] or ''}".strip()
+
+
+def _of_the_error(result: Result) -> Iterator[str]:
+    summary = result.summary
+    mse = summary["mse"]
+    margin = statistics.margin(statistics.samples(result, "mse"))
+    spread = "" if math.isnan(margin) else f" ± {rounded(margin, 2)}"
+    yield f"With {summary['filter']}, the mean squared error is {rounded(mse)}{spread} (RMSE {rounded(mse**0.5)})."
+
+    verdict = "held" if statistics.bound_held(result) else "did not hold"
+    yield f"The reported bound, {rounded(summary['bound'])} on average, {verdict}. {_honesty(summary['nees'], 'NEES')}"
+
+    errors = {name: node["mse"] for name, node in summary["nodes"].items() if node["mse"] is not None}
+    best = min(errors, key=lambda name: errors[name])
+    worst = max(errors, key=lambda name: errors[name])
+    if errors[worst] > 1.001 * errors[best]:
+        yield f"Node {best} does best ({rounded(errors[best])}) and node {worst} worst ({rounded(errors[worst])})."
+
+    if central := summary.get("central", {}).get("mse"):
+        yield (
+            f"A central filter with every reading reaches {rounded(central)}; "
+            f"the network's error is {rounded(mse / central, 3)} times that."
+        )
+
+
+def _of_the_innovations(summary: dict[str, Any]) -> Iterator[str]:
+    scores = [node["innovations"] for node in summary["nodes"].values() if node.get("innovations", {}).get("count")]
+    if scores:
+        nis = sum(score["nis"] * score["count"] for score in scores) / sum(score["count"] for score in scores)
+        verdict = _honesty(nis, "NIS")
+        yield f"There is no truth, so the estimates are judged by how they foretell the readings. {verdict}"
+
+
+def _of_the_packets(packets: dict[str, int]) -> str:
+    sent = packets["sent"]
+    fates = {fate.replace("_", " "): count for fate, count in packets.items() if count and fate != "sent"}
+    shares = ", ".join(f"{count / sent:.1%} {fate}" for fate, count in fates.items())
+    return f"Of {counted(sent, 'packet')}: {shares}."
+
+
+def _of_a_fault(fault: dict[str, Any]) -> str:
+    text = f"During the fault “{fault['fault']}”, from step {fault['start']}, "
+    text += f"the error was {rounded(fault['mse_during'])}"
     if fault["mse_before"] is None:
         return text + "."
-    text += f", against {figure(fault['mse_before'])} before."
+    text += f", against {rounded(fault['mse_before'])} before."
     if fault["end"] is None:
         return text
     steps = fault["steps_to_recover"]
     if steps is None:
         return text + " It had not recovered by the end of the run."
-    return text + (
-        f" It recovered in {counted(steps, 'step')}." if steps else " It was back to normal as the fault ended."
-    )
+    if steps == 0:
+        return text + " It was back to normal as the fault ended."
+    return text + f" It recovered in {counted(steps, 'step')}."
 
 
 def of_study(study: Study) -> list[str]:
     summary = study.summary
-    keys, found = summary["varied"], []
-    rows = [row for row in summary["rows"] if row["status"] == "completed" and row["mse"] is not None]
-    if rows:
-        found = _of_comparison(rows, summary["reference"]) if summary["kind"] == "compare" else _of_sweep(rows, keys)
+    keys = summary["varied"]
+    scored = [row for row in summary["rows"] if row["status"] == "completed" and row["mse"] is not None]
+    found: list[str] = []
+    if scored and summary["kind"] == "compare":
+        found += _of_a_comparison(scored, summary["reference"])
+    elif scored:
+        found += _of_a_sweep(scored, keys)
     elif any(row["bound"] is not None for row in summary["rows"]):
         found.append("There is no truth, so the points can be told apart only by the bounds that they report.")
-    if broken := [f"“{describe_point(row, keys)}”" for row in rows if not row["bound_held"]]:
-        found.append(f"The reported bound did not hold for {brief(broken)}.")
+    if broken := [row for row in scored if not row["bound_held"]]:
+        found.append(f"The reported bound did not hold for {_quoted(broken, keys)}.")
     for status in ("diverged", "failed", "refused", "pending"):
-        if names := [f"“{describe_point(row, keys)}”" for row in summary["rows"] if row["status"] == status]:
-            found.append(f"{status.title()}: {brief(names)}.")
+        if rows := [row for row in summary["rows"] if row["status"] == status]:
+            found.append(f"{status.title()}: {_quoted(rows, keys)}.")
     return found + [_sentence(f"note: {warning}") for warning in summary["warnings"][:_MOST_LINES]]
 
 
-def _of_comparison(rows: list[Row], reference: str) -> list[str]:
-    named = {row["filter"]: row for row in rows}
+def _quoted(rows: list[Row], keys: list[str]) -> str:
+    return brief(f"“{describe_point(row, keys)}”" for row in rows)
+
+
+def _of_a_comparison(rows: list[Row], reference: str) -> Iterator[str]:
+    errors = {row["filter"]: row["mse"] for row in rows}
     contenders = [row for row in rows if row["filter"] != "central"] or rows
     best = min(contenders, key=lambda row: row["mse"])
-    found = [
-        f"{best['filter']} is the most accurate, with a mean squared error of {figure(best['mse'])}, "
+    yield (
+        f"{best['filter']} is the most accurate, with a mean squared error of {rounded(best['mse'])}, "
         f"for {best['bytes_per_step'] or 0:,.0f} bytes a step."
-    ]
-    if "local" in named and "central" in named:
-        found.append(
-            f"With no network the error is {figure(named['local']['mse'])}, "
-            f"and a central filter with every reading reaches {figure(named['central']['mse'])}."
+    )
+    if "local" in errors and "central" in errors:
+        yield (
+            f"With no network the error is {rounded(errors['local'])}, "
+            f"and a central filter with every reading reaches {rounded(errors['central'])}."
         )
     for row in contenders:
-        if row["difference_low"] is None or (row["filter"] == "local" and row["difference"] > 0):
+        if row["difference_low"] is None:
+            continue
+        if row["filter"] == "local" and row["difference"] > 0:  # as everyone expects
             continue
         if row["difference_low"] <= 0 <= row["difference_high"]:
-            found.append(f"{row['filter']} and {reference} cannot be told apart with these trials.")
-        else:
-            share = abs(row["difference"]) / named[reference]["mse"] if named.get(reference, {}).get("mse") else 1
-            side = "below" if row["difference"] < 0 else "above"
-            found.append(f"The error of {row['filter']} is {share:.0%} {side} that of {reference}.")
-    return found
+            yield f"{row['filter']} and {reference} cannot be told apart with these trials."
+            continue
+        share = abs(row["difference"]) / errors[reference] if errors.get(reference) else 1
+        side = "below" if row["difference"] < 0 else "above"
+        yield f"The error of {row['filter']} is {share:.0%} {side} that of {reference}."
 
 
-def _of_sweep(rows: list[Row], keys: list[str]) -> list[str]:
+def _of_a_sweep(rows: list[Row], keys: list[str]) -> Iterator[str]:
     best = min(rows, key=lambda row: row["mse"])
-    found = [f"The lowest mean squared error is {figure(best['mse'])}, with {describe_point(best, keys)}."]
-    across = next((key for key in keys if not isinstance(rows[0][key], str)), None)
-    if across is None:
+    yield f"The lowest mean squared error is {rounded(best['mse'])}, with {describe_point(best, keys)}."
+    numeric_keys = [key for key in keys if not isinstance(rows[0][key], str)]
+    if not numeric_keys:
         worst = max(rows, key=lambda row: row["mse"])
-        return [*found, f"The highest is {figure(worst['mse'])}, with {describe_point(worst, keys)}."]
+        yield f"The highest is {rounded(worst['mse'])}, with {describe_point(worst, keys)}."
+        return
+    across = numeric_keys[0]
     lines = grouped(sorted(rows, key=lambda row: row[across]), [key for key in keys if key != across])
-    for text, line in list(lines.items())[:_MOST_LINES]:
-        first, last = line[0], line[-1]
-        if last is not first:
-            change = f"as {across} goes from {first[across]:g} to {last[across]:g}, "
-            change += f"the error goes from {figure(first['mse'])} to {figure(last['mse'])}"
-            doubled = next((i for i, row in enumerate(line) if i and row["mse"] >= 2 * first["mse"]), None)
-            change += (
-                f"; it doubles between {line[doubled - 1][across]:g} and {line[doubled][across]:g}" if doubled else ""
-            )
-            found.append(_sentence(f"with {text}, {change}" if text else change))
-    return found
+    for description, line in list(lines.items())[:_MOST_LINES]:
+        if len(line) > 1:
+            opening = f"with {description}, " if description else ""
+            yield _sentence(opening + _change_along(line, across))
+
+
+def _change_along(line: list[Row], key: str) -> str:
+    first, last = line[0], line[-1]
+    text = f"as {key} goes from {first[key]:g} to {last[key]:g}, "
+    text += f"the error goes from {rounded(first['mse'])} to {rounded(last['mse'])}"
+    for before, row in itertools.pairwise(line):
+        if row["mse"] >= 2 * first["mse"]:
+            return text + f"; it doubles between {before[key]:g} and {row[key]:g}"
+    return text

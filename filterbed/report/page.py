@@ -3,10 +3,11 @@
 import base64
 from html import escape
 from pathlib import Path
+from typing import NamedTuple
 
 from filterbed.errors import InputError, counted
 from filterbed.experiments.labels import describe_point
-from filterbed.experiments.study import STUDY_FILE, Study
+from filterbed.experiments.study import STUDY_FILE, Row, Study
 from filterbed.report import estimation_figures, findings, network_figures, plotting, study_figures, tabulate
 from filterbed.report.plotting import Plot
 from filterbed.report.tabulate import Grid
@@ -15,6 +16,7 @@ from filterbed.results.result import Result
 
 _OPEN_ROWS = 25  # a longer table starts folded
 _GENERATOR = '<meta name="generator" content="filterbed">'
+_VIEWPORT = '<meta name="viewport" content="width=device-width, initial-scale=1">'
 _CSS = """
 body { font: 16px/1.5 system-ui, sans-serif; color: #1c1c1c; background: #fff; max-width: 56rem;
        margin: 2rem auto; padding: 0 1rem; overflow-wrap: anywhere }
@@ -32,26 +34,53 @@ th { border-bottom-color: #555 }
 """
 
 
+_Part = str | Plot | None  # HTML, a figure, or a figure that had nothing to show
+
+
+class _Page(NamedTuple):
+    title: str
+    parts: list[_Part]
+
+
+class _Completed(NamedTuple):
+    """A point of a study."""
+
+    row: Row
+    run: Result
+
+
 def write_report(results: Path, out: str | Path | None) -> Path:
     """The figures also go, as SVG and PDF, into a folder beside the file."""
     results = results.expanduser()
-    path = Path(out).expanduser() if out is not None else results / "report.html"
+    if out is None:
+        path = results / "report.html"
+        figures = results / "figures"
+    else:
+        path = Path(out).expanduser()
+        figures = path.parent / f"{path.stem}-figures"
     if path.exists() and (path.is_dir() or _GENERATOR.encode() not in path.read_bytes()[:500]):
         raise InputError(f"{path}: exists and is not a filterbed report; choose another --out")
-    figures = path.parent / ("figures" if out is None else f"{path.stem}-figures")
     try:
         with plotting.style():
             is_study = (results / STUDY_FILE).exists()
-            title, parts = _of_study(Study(results)) if is_study else _of_run(Result(results))
-            body = [part if isinstance(part, str) else _figure(part, figures) for part in parts if part]
-        head = f'<meta charset="utf-8">{_GENERATOR}<meta name="viewport" content="width=device-width, initial-scale=1">'
-        page = (
-            f'<!doctype html>\n<html lang="en"><head>{head}<title>{escape(title)}</title><style>{_CSS}</style></head>'
-        )
-        write_text(path, "\n".join([page, f"<body><h1>{escape(title)}</h1>", *body, "</body></html>\n"]))
+            page = _of_study(Study(results)) if is_study else _of_run(Result(results))
+            html = _html(page, figures)
+        write_text(path, html)
     except WriteError as error:
         raise InputError(str(error)) from None
     return path
+
+
+def _html(page: _Page, figures: Path) -> str:
+    title = escape(page.title)
+    head = f'<meta charset="utf-8">{_GENERATOR}{_VIEWPORT}<title>{title}</title><style>{_CSS}</style>'
+    lines = ["<!doctype html>", f'<html lang="en"><head>{head}</head>', f"<body><h1>{title}</h1>"]
+    for part in page.parts:
+        if isinstance(part, Plot):
+            lines.append(_figure(part, figures))
+        elif part:
+            lines.append(part)
+    return "\n".join([*lines, "</body></html>\n"])
 
 
 def _figure(plot: Plot, folder: Path) -> str:
@@ -61,19 +90,22 @@ def _figure(plot: Plot, folder: Path) -> str:
 
 
 def _table(grid: Grid) -> str:
-    def line(cells: list[str], tag: str) -> str:
-        kinds = [' class="text"'] * grid.text_columns + [""] * len(cells)
-        return (
-            "<tr>"
-            + "".join(f"<{tag}{kind}>{escape(cell)}</{tag}>" for kind, cell in zip(kinds, cells, strict=False))
-            + "</tr>"
-        )
-
-    lines = "".join([line(grid.headings, "th"), *(line(row, "td") for row in grid.rows)])
-    table = f'<div class="scroll"><table>{lines}</table></div>'
+    if not grid.rows:
+        return ""
+    rows = [_table_row(grid.headings, "th", grid.text_columns)]
+    rows += [_table_row(row, "td", grid.text_columns) for row in grid.rows]
+    table = f'<div class="scroll"><table>{"".join(rows)}</table></div>'
     if len(grid.rows) > _OPEN_ROWS:
         return f"<details><summary>A table of {counted(len(grid.rows), 'row')}</summary>{table}</details>"
-    return table if grid.rows else ""
+    return table
+
+
+def _table_row(cells: list[str], tag: str, text_columns: int) -> str:
+    html = ""
+    for column, cell in enumerate(cells):
+        attribute = ' class="text"' if column < text_columns else ""
+        html += f"<{tag}{attribute}>{escape(cell)}</{tag}>"
+    return f"<tr>{html}</tr>"
 
 
 def _opening(about: str, found: list[str]) -> str:
@@ -81,46 +113,58 @@ def _opening(about: str, found: list[str]) -> str:
     return f'<p class="aside">{escape(about)}</p><h2>Findings</h2><ul>{items}</ul>'
 
 
-def _run_figures(result: Result) -> list[str | Plot | None]:
-    drawers = (
-        estimation_figures.tracking,
-        estimation_figures.error_and_bound,
-        estimation_figures.each_node,
-        estimation_figures.consistency,
-        network_figures.topology,
-        network_figures.packet_fates,
-    )
-    return [draw(result) for draw in drawers] if result.summary["steps"] else []
+def _run_figures(result: Result) -> list[_Part]:
+    if not result.summary["steps"]:
+        return []
+    return [
+        estimation_figures.tracking(result),
+        estimation_figures.error_and_bound(result),
+        estimation_figures.each_node(result),
+        estimation_figures.consistency(result),
+        network_figures.topology(result),
+        network_figures.packet_fates(result),
+    ]
 
 
-def _of_run(result: Result) -> tuple[str, list[str | Plot | None]]:
+def _of_run(result: Result) -> _Page:
     summary = result.summary
     about = f"{tabulate.headline(summary)}; fingerprint {summary['fingerprint']}"
-    grids = (tabulate.nodes_grid(summary), tabulate.faults_grid(summary), tabulate.packets_grid(summary))
     found = findings.of_run(result) if summary["steps"] else [f"No step was logged. {summary['error'] or ''}"]
-    return f"Run of {summary['scenario']}", [
-        _opening(about, found),
-        *_run_figures(result),
-        "<h2>Tables</h2>",
-        *map(_table, grids),
-    ]
+    grids = [tabulate.nodes_grid(summary), tabulate.faults_grid(summary), tabulate.packets_grid(summary)]
+    parts = [_opening(about, found), *_run_figures(result), "<h2>Tables</h2>", *map(_table, grids)]
+    return _Page(f"Run of {summary['scenario']}", parts)
 
 
-def _of_study(study: Study) -> tuple[str, list[str | Plot | None]]:
+def _of_study(study: Study) -> _Page:
     summary = study.summary
-    done = [
-        (row, run) for row, run in zip(summary["rows"], study.runs, strict=True) if run and row["status"] == "completed"
+    completed = [
+        _Completed(row, run)
+        for row, run in zip(summary["rows"], study.runs, strict=True)
+        if run and row["status"] == "completed"
     ]
     about = f"{counted(len(summary['rows']), 'point')} over {', '.join(summary['varied'])}"
-    if done:
-        about += f"; {counted(done[0][1].summary['trials'], 'trial')} of {counted(done[0][1].summary['steps'], 'step')}"
-    parts: list[str | Plot | None] = [_opening(about, findings.of_study(study)), _table(tabulate.study_grid(summary))]
-    parts += [study_figures.main_figure(study), *study_figures.over_time(study)]
-    if done:
-        row, run = next((pair for pair in done if pair[0].get("filter") == summary.get("reference", ())), done[0])
-        closer = escape(describe_point(row, summary["varied"]))
-        parts += [
-            f'<h1>A closer look: {closer}</h1><p class="aside">Its run folder is {escape(row["run"])}.</p>',
-            *_run_figures(run),
-        ]
-    return f"{'Comparison' if summary['kind'] == 'compare' else 'Sweep'} on {summary['scenario']}", parts
+    if completed:
+        first = completed[0].run.summary
+        about += f"; {counted(first['trials'], 'trial')} of {counted(first['steps'], 'step')}"
+    parts: list[_Part] = [
+        _opening(about, findings.of_study(study)),
+        _table(tabulate.study_grid(summary)),
+        study_figures.main_figure(study),
+        *study_figures.over_time(study),
+    ]
+    if completed:
+        row, run = _worth_a_closer_look(study, completed)
+        heading = f"<h1>A closer look: {escape(describe_point(row, summary['varied']))}</h1>"
+        parts.append(f'{heading}<p class="aside">Its run folder is {escape(row["run"])}.</p>')
+        parts += _run_figures(run)
+    kind = "Comparison" if summary["kind"] == "compare" else "Sweep"
+    return _Page(f"{kind} on {summary['scenario']}", parts)
+
+
+def _worth_a_closer_look(study: Study, completed: list[_Completed]) -> _Completed:
+    """The reference of a comparison, or else the first point."""
+    if study.summary["kind"] == "compare":
+        for point in completed:
+            if point.row["filter"] == study.summary["reference"]:
+                return point
+    return completed[0]

@@ -2,6 +2,7 @@
 
 import contextlib
 import io
+import math
 import warnings
 from collections.abc import Iterator
 from pathlib import Path
@@ -10,15 +11,17 @@ from typing import Any, NamedTuple
 import matplotlib as mpl
 import numpy as np
 from matplotlib import ticker
+from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from filterbed.experiments.statistics import mean_known
 from filterbed.linalg import Array
-from filterbed.results.folder import copy_input
+from filterbed.results.folder import write_copy
 
 # Okabe and Ito's palette, which readers with any kind of colour vision can tell apart.
 COLOURS = ["#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#555555", "#8B6F00"]
+BLUE, VERMILION, GREEN, PURPLE, ORANGE, SKY_BLUE, GREY, OLIVE = COLOURS
 MARKERS = "os^Dv<>P"
 WIDTH = 7.2  # inches: two columns of a journal page
 MOST_POINTS = 500
@@ -47,6 +50,11 @@ class Plot(NamedTuple):
     figure: Figure
 
 
+class Curve(NamedTuple):
+    steps: Array  # [point]
+    values: Array  # [point, ...]
+
+
 @contextlib.contextmanager
 def style() -> Iterator[None]:
     with mpl.rc_context(_STYLE), warnings.catch_warnings(), np.errstate(all="ignore"):
@@ -56,12 +64,16 @@ def style() -> Iterator[None]:
 
 def literal(name: Any, longest: int = 44) -> str:
     """A name as plain text: matplotlib reads $ as mathematics, and hides a label that starts with _."""
-    text = str(name) if len(str(name)) <= longest else str(name)[: longest - 1] + "…"
-    return (" " + text if text.startswith("_") else text).replace("$", r"\$")
+    text = str(name)
+    if len(text) > longest:
+        text = text[: longest - 1] + "…"
+    if text.startswith("_"):
+        text = " " + text
+    return text.replace("$", r"\$")
 
 
 def panels(count: int, columns: int = 1, height: float = 2.6, **sharing: Any) -> tuple[Figure, list[Axes]]:
-    rows = -(-count // columns)
+    rows = math.ceil(count / columns)
     figure = Figure(figsize=(WIDTH, 0.7 + height * rows))
     axes = list(figure.subplots(rows, columns, squeeze=False, **sharing).ravel())
     for spare in axes[count:]:
@@ -71,27 +83,35 @@ def panels(count: int, columns: int = 1, height: float = 2.6, **sharing: Any) ->
 
 def legend(figure: Figure, axes: list[Axes]) -> None:
     """One legend above all panels, where it hides no data."""
-    entries = {text: handle for each in axes for handle, text in zip(*each.get_legend_handles_labels(), strict=True)}
+    entries: dict[str, Artist] = {}
+    for panel in axes:
+        handles, labels = panel.get_legend_handles_labels()
+        entries.update(zip(labels, handles, strict=True))
     if entries:
-        columns = max(1, min(len(entries), 100 // (max(map(len, entries)) + 7)))
+        side_by_side = 100 // (max(map(len, entries)) + 7)  # a line has room for about 100 characters
+        columns = max(1, min(len(entries), side_by_side))
         figure.legend(list(entries.values()), list(entries), loc="outside upper center", ncols=columns)
 
 
 def labelled(count: int) -> Array:
     """Which of so many nodes get their name on a figure."""
-    return np.arange(0, count, -(-count // 25))
+    return np.arange(0, count, math.ceil(count / 25))
 
 
-def thinned(values: Array) -> tuple[Array, Array]:
-    """Steps and values along the first axis, averaged in runs of steps if there are too many to draw."""
-    size = -(-len(values) // MOST_POINTS)
-    padded = np.full((-(-len(values) // size) * size, *values.shape[1:]), np.nan)
+def thinned(values: Array) -> Curve:
+    """From [step, ...], averaged in groups of steps if there are too many to draw."""
+    size = math.ceil(len(values) / MOST_POINTS)
+    firsts = np.arange(0, len(values), size)
+    padded = np.full((len(firsts) * size, *values.shape[1:]), np.nan)
     padded[: len(values)] = values
-    return np.arange(0, len(values), size) + (size - 1) / 2, mean_known(padded.reshape(-1, size, *values.shape[1:]), 1)
+    groups = padded.reshape(len(firsts), size, *values.shape[1:])
+    return Curve(steps=firsts + (size - 1) / 2, values=mean_known(groups, 1))
 
 
 def thinning_note(steps: int) -> str:
-    return f" Each point is the mean of {-(-steps // MOST_POINTS)} steps." if steps > MOST_POINTS else ""
+    if steps <= MOST_POINTS:
+        return ""
+    return f" Each point is the mean of {math.ceil(steps / MOST_POINTS)} steps."
 
 
 def choose_scale(axes: Axes, values: Any, which: str = "y") -> None:
@@ -99,7 +119,8 @@ def choose_scale(axes: Axes, values: Any, which: str = "y") -> None:
     numbers = np.asarray(values, float).ravel()
     positive = numbers[np.isfinite(numbers) & (numbers > 0)]
     if not len(positive) or positive.max() < 15 * positive.min():
-        axes.set(**{f"{which}lim": (0, 1.08 * positive.max() if len(positive) else 1)})
+        top = 1.08 * positive.max() if len(positive) else 1
+        axes.set(**{f"{which}lim": (0, top)})
         return
     axes.set(**{f"{which}scale": "log"})
     axis = axes.yaxis if which == "y" else axes.xaxis
@@ -113,11 +134,12 @@ def shade_faults(axes: Axes, summary: dict[str, Any], named: bool = False) -> No
     faults = summary["faults"]
     for i, fault in enumerate(faults):
         end = summary["steps"] if fault["end"] is None else fault["end"]
-        axes.axvspan(fault["start"] - 0.5, end - 0.5, color="#E69F00", alpha=0.15, lw=0, label="fault")
+        axes.axvspan(fault["start"] - 0.5, end - 0.5, color=ORANGE, alpha=0.15, lw=0, label="fault")
         if named and len(faults) <= 6:
-            place = (fault["start"], 0.98 - 0.08 * (i % 3))
+            height = 0.98 - 0.08 * (i % 3)  # staggered, so that neighbours do not collide
             text = axes.text(
-                *place,
+                fault["start"],
+                height,
                 " " + literal(fault["fault"], 30),
                 transform=axes.get_xaxis_transform(),
                 va="top",
@@ -138,5 +160,5 @@ def save(figure: Figure, stem: Path, kinds: tuple[str, ...] = ("svg", "pdf")) ->
     """Write a file of each kind, and return the first."""
     contents = [rendered(figure, kind) for kind in kinds]
     for kind, content in zip(kinds, contents, strict=True):
-        copy_input(content, stem.with_suffix(f".{kind}"))
+        write_copy(content, stem.with_suffix(f".{kind}"))
     return contents[0]

@@ -1,5 +1,6 @@
 """The tables of a run or a study as rows of text, for the terminal and for the report alike."""
 
+import math
 from typing import Any, NamedTuple
 
 from filterbed.errors import counted
@@ -11,10 +12,12 @@ class Grid(NamedTuple):
     text_columns: int = 1  # the others hold numbers
 
 
-def figure(value: float | None, digits: int = 4) -> str:
-    if value is None or value != value:
+def rounded(value: float | None, digits: int = 4) -> str:
+    if value is None or math.isnan(value):
         return "-"
-    return f"{value:,.0f}" if 10**digits <= abs(value) < 1e9 else f"{value:.{digits}g}"
+    if 10**digits <= abs(value) < 1e9:
+        return f"{value:,.0f}"
+    return f"{value:.{digits}g}"
 
 
 def headline(summary: dict[str, Any]) -> str:
@@ -28,22 +31,31 @@ def headline(summary: dict[str, Any]) -> str:
 
 def nodes_grid(summary: dict[str, Any], most: int | None = None) -> Grid:
     """With more than `most` nodes, only the best and the worst."""
-    recorded = any("innovations" in node for node in summary["nodes"].values())
+    nodes = summary["nodes"]
+    headings = ["node", "MSE", "RMSE", "bound", "NEES"]
+    if any("innovations" in node for node in nodes.values()):
+        headings += ["innov. mean", "innov. rms", "NIS"]
 
-    def cells(name: str, means: dict[str, Any]) -> list[str]:
-        rmse = None if means["mse"] is None else means["mse"] ** 0.5
-        innovations = means.get("innovations")
-        extra = [figure(innovations[key], 3) if innovations else "" for key in ("mean", "rms", "nis")] * recorded
-        return [name, figure(means["mse"]), figure(rmse), figure(means["bound"]), figure(means["nees"], 3), *extra]
-
-    rows = [cells(name, means) for name, means in summary["nodes"].items()]
-    if most and len(rows) > most:
-        rows.sort(key=lambda row: summary["nodes"][row[0]]["mse"] or 0)
-        rows[most // 2 : -most // 2] = [[f"({len(rows) - most} more)", *[""] * (len(rows[0]) - 1)]]
-    rows.append(cells("all nodes", summary))
+    if most and len(nodes) > most:
+        ranked = sorted(nodes, key=lambda name: nodes[name]["mse"] or 0)
+        rows = [_measures(name, nodes[name]) for name in ranked]
+        rows[most // 2 : -most // 2] = [[f"({len(nodes) - most} more)"]]
+    else:
+        rows = [_measures(name, means) for name, means in nodes.items()]
+    rows.append(_measures("all nodes", summary))
     if "central" in summary:
-        rows.append(cells("central filter", summary["central"]))
-    return Grid(["node", "MSE", "RMSE", "bound", "NEES", *["innov. mean", "innov. rms", "NIS"] * recorded], rows)
+        rows.append(_measures("central filter", summary["central"]))
+    for row in rows:
+        row += [""] * (len(headings) - len(row))
+    return Grid(headings, rows)
+
+
+def _measures(name: str, means: dict[str, Any]) -> list[str]:
+    rmse = None if means["mse"] is None else means["mse"] ** 0.5
+    cells = [name, rounded(means["mse"]), rounded(rmse), rounded(means["bound"]), rounded(means["nees"], 3)]
+    if "innovations" in means:
+        cells += [rounded(means["innovations"][key], 3) for key in ("mean", "rms", "nis")]
+    return cells
 
 
 def packets_grid(summary: dict[str, Any]) -> Grid:
@@ -55,45 +67,47 @@ def packets_grid(summary: dict[str, Any]) -> Grid:
 def faults_grid(summary: dict[str, Any]) -> Grid:
     rows = []
     for fault in summary["faults"]:
-        recovery = fault["steps_to_recover"]
-        unknown = fault["end"] is None or fault["mse_before"] is None
-        span = f"{fault['start']} to {'end' if fault['end'] is None else fault['end']}"
-        rows.append(
-            [
-                fault["fault"],
-                span,
-                figure(fault["mse_before"]),
-                figure(fault["mse_during"]),
-                "-" if unknown else "not yet" if recovery is None else str(recovery),
-            ]
-        )
+        end = "end" if fault["end"] is None else fault["end"]
+        errors = [rounded(fault["mse_before"]), rounded(fault["mse_during"])]
+        rows.append([fault["fault"], f"{fault['start']} to {end}", *errors, _recovery(fault)])
     return Grid(["fault", "steps", "MSE before", "MSE during", "steps to recover"], rows)
 
 
-def study_grid(summary: dict[str, Any]) -> Grid:
-    def interval(row: dict[str, Any], name: str, sign: str = "") -> str:
-        if row[name] is None:
-            return "-"
-        margin = "" if row[f"{name}_high"] is None else f" ± {figure(row[f'{name}_high'] - row[name], 2)}"
-        return (sign if row[name] > 0 else "") + figure(row[name]) + margin
+def _recovery(fault: dict[str, Any]) -> str:
+    if fault["end"] is None or fault["mse_before"] is None:
+        return "-"
+    if fault["steps_to_recover"] is None:
+        return "not yet"
+    return str(fault["steps_to_recover"])
 
-    keys, paired = summary["varied"], summary["kind"] == "compare"
+
+def study_grid(summary: dict[str, Any]) -> Grid:
+    keys = summary["varied"]
+    is_paired = summary["kind"] == "compare"
+    headings = [*keys, "MSE (95%)"]
+    if is_paired:
+        headings.append(f"minus {summary['reference']}")
+    headings += ["bound", "held", "NEES", "bytes/step"]
+
     rows = []
     for row in summary["rows"]:
-        error = interval(row, "mse") if row["status"] == "completed" else row["status"]
+        cells = [str(row[key]) for key in keys]
+        cells.append(_with_margin(row, "mse") if row["status"] == "completed" else row["status"])
+        if is_paired:
+            cells.append(_with_margin(row, "difference", signed=True))
         held = {True: "yes", False: "no", None: "-"}[row["bound_held"]]
         size = "-" if row["bytes_per_step"] is None else f"{row['bytes_per_step']:,.0f}"
-        difference = [interval(row, "difference", "+")] if paired else []
-        rows.append(
-            [
-                *(str(row[key]) for key in keys),
-                error,
-                *difference,
-                figure(row["bound"], 3),
-                held,
-                figure(row["nees"], 3),
-                size,
-            ]
-        )
-    against = [f"minus {summary['reference']}"] if paired else []
-    return Grid([*keys, "MSE (95%)", *against, "bound", "held", "NEES", "bytes/step"], rows, len(keys))
+        rows.append([*cells, rounded(row["bound"], 3), held, rounded(row["nees"], 3), size])
+    return Grid(headings, rows, text_columns=len(keys))
+
+
+def _with_margin(row: dict[str, Any], column: str, signed: bool = False) -> str:
+    value, high = row[column], row[f"{column}_high"]
+    if value is None:
+        return "-"
+    text = rounded(value)
+    if signed and value > 0:
+        text = "+" + text
+    if high is not None:
+        text += f" ± {rounded(high - value, 2)}"
+    return text

@@ -1,6 +1,5 @@
 """Writing a results folder. Each file appears whole or not at all, and nothing that exists is overwritten."""
 
-import itertools
 import json
 import math
 import shutil
@@ -15,30 +14,41 @@ from ruamel.yaml import YAML
 from filterbed.errors import InputError, RunError
 
 FORMAT = 1
-RUN_FILE, SCENARIO_FILE = "run.json", "scenario.yaml"
+RUN_FILE = "run.json"
+SCENARIO_FILE = "scenario.yaml"
 RESULTS = Path("runs")
+
+
+class WriteError(RunError):
+    """A file of results could not be written."""
 
 
 def new_folder(out: str | Path | None, name: str) -> Path:
     """`out` if it is new or empty; by default a fresh folder under runs/."""
-    folder = Path(out).expanduser() if out is not None else RESULTS
+    folder = RESULTS if out is None else Path(out).expanduser()
     try:
         folder.mkdir(parents=True, exist_ok=True)
-        if out is not None:
-            if any(folder.iterdir()):
-                raise InputError(f"{folder}: is not empty, and results are never overwritten; choose another --out")
-            (folder / ".started").touch(exist_ok=False)  # of two runs that were given this folder, one loses here
-            return folder
-        stem = f"{name}-{time.strftime('%Y%m%d-%H%M%S')}"
-        for attempt in itertools.count(1):
-            try:
-                (fresh := folder / (stem if attempt == 1 else f"{stem}-{attempt}")).mkdir()
-            except FileExistsError:
-                continue
-            break
-        return fresh
+        if out is None:
+            return _fresh_folder(folder, f"{name}-{time.strftime('%Y%m%d-%H%M%S')}")
+        if any(folder.iterdir()):
+            raise InputError(f"{folder}: is not empty, and results are never overwritten; choose another --out")
+        (folder / ".started").touch(exist_ok=False)  # of two runs that were given this folder, one loses here
+        return folder
     except OSError as error:
         raise InputError(f"{folder}: results cannot be written there: {error.strerror}; choose another --out") from None
+
+
+def _fresh_folder(parent: Path, stem: str) -> Path:
+    folder = parent / stem
+    attempt = 1
+    while True:
+        try:
+            folder.mkdir()
+        except FileExistsError:
+            attempt += 1
+            folder = parent / f"{stem}-{attempt}"
+        else:
+            return folder
 
 
 def write_whole(path: Path, write: Callable[[Path], object], scratch: Path | None = None) -> None:
@@ -51,12 +61,10 @@ def write_whole(path: Path, write: Callable[[Path], object], scratch: Path | Non
     except OSError as error:
         if temporary.exists():
             temporary.unlink()
-        cause = "No space left on device" if "No space left" in str(error) else error.strerror or str(error)
+        cause = error.strerror or str(error)
+        if "No space left" in str(error):  # Arrow wraps it in a long message of its own
+            cause = "No space left on device"
         raise WriteError(f"{path}: cannot be written: {cause}") from None
-
-
-class WriteError(RunError):
-    pass
 
 
 def without_nan(value: Any) -> Any:
@@ -65,7 +73,9 @@ def without_nan(value: Any) -> Any:
         return {name: without_nan(item) for name, item in value.items()}
     if isinstance(value, list):
         return [without_nan(item) for item in value]
-    return None if isinstance(value, float) and not math.isfinite(value) else value
+    if isinstance(value, float) and not math.isfinite(value):
+        return None
+    return value
 
 
 def write_text(path: Path, text: str) -> None:
@@ -92,12 +102,14 @@ def read_json(path: Path, what: str) -> dict[str, Any]:
 
 def write_yaml(path: Path, content: dict[str, Any]) -> None:
     yaml = YAML(typ="safe", pure=True)
-    yaml.default_flow_style, yaml.width = None, 110
+    yaml.default_flow_style = None  # a list of numbers stays on one line
+    yaml.width = 110
     yaml.representer.sort_base_mapping_type_on_output = False
     write_whole(path, lambda target: yaml.dump(content, target))
 
 
-def copy_input(source: Path | bytes, path: Path) -> None:
+def write_copy(source: Path | bytes, path: Path) -> None:
+    """Of a file, or of bytes."""
     if isinstance(source, bytes):
         write_whole(path, lambda target: target.write_bytes(source))
     else:

@@ -1,50 +1,75 @@
 """How well each node's estimate foretells its next reading. This needs no truth, so it judges any recording."""
 
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from filterbed.filters.reading import NOISE_FLOOR, linear_reading
-from filterbed.linalg import apply, inverse, sandwich
+from filterbed.linalg import Array, apply, inverse, sandwich
 from filterbed.model.model import Model
-from filterbed.results.virtual_assembler import Observed
+from filterbed.model.pairs import Estimate
+from filterbed.results.stretch import Stretch
+
+
+@dataclass
+class _Sums:
+    """Over the components of one node's innovations r, in all trials."""
+
+    count: int = 0
+    total: float = 0.0
+    squares: float = 0.0
+    normalised: float = 0.0  # r' S⁻¹ r, where S = H P H' + R
 
 
 class Innovations:
     """The innovation is the reading minus what the node's previous estimate, carried one step on, predicts."""
 
+    _prediction: Estimate  # [node, trial, ...]
+
     def __init__(self, model: Model) -> None:
         self._model = model
-        self._sums = np.zeros((len(model.names), 4))  # of 1, r, r² and r' S⁻¹ r
-        self._readings = np.zeros(len(model.names), int)
+        self._sums = [_Sums() for _ in model.nodes]
+        self._count_in_one_trial = [0] * len(model.nodes)
 
-    def add(self, observed: Observed) -> None:
-        model, chunk = self._model, observed.chunk
-        if chunk.steps.start == 0:
-            starts = [model.start(node) for node in range(len(model.names))]
-            self._x, self._P = (
-                np.repeat(np.array(part)[:, None], len(chunk.trials), 1) for part in zip(*starts, strict=True)
-            )
-        present = np.array([(~np.isnan(y[:, 0])).sum(axis=1) for y in observed.readings]).T.tolist()
+    def add(self, stretch: Stretch) -> None:
+        model, chunk = self._model, stretch.chunk
+        if chunk.starts_a_block:
+            self._start_block(len(chunk.trials))
+        # Every trial of a recording has the same readings, so the first tells how many components there are.
+        components = [np.count_nonzero(~np.isnan(y[:, 0]), axis=1).tolist() for y in stretch.readings]  # [node][step]
         for row, k in enumerate(chunk.steps):
-            for node, components in enumerate(present[row] if k >= model.burn_in else []):
-                x, P, y = self._x[node], self._P[node], observed.readings[node][row]
-                if components and not np.isnan(x[0, 0]):
-                    residual, H, R = linear_reading(model.sensor(node), k, x, P, y, NOISE_FLOOR)
-                    normalised = np.vdot(residual, apply(inverse(sandwich(H, P) + R), residual))
-                    self._sums[node] += (
-                        np.count_nonzero(y == y),
-                        residual.sum(),
-                        np.vdot(residual, residual),
-                        normalised,
-                    )
-                    self._readings[node] += components * (chunk.block == 0)
-            self._x, self._P = model.plant.predict(k, observed.estimates[:, row], observed.covariances[:, row])
+            for node in model.nodes:
+                was_live = not np.isnan(self._prediction.x[node, 0, 0])
+                if k >= model.burn_in and components[node][row] and was_live:
+                    self._add_reading(node, k, stretch.readings[node][row])
+                    if chunk.block == 0:
+                        self._count_in_one_trial[node] += components[node][row]
+            self._prediction = model.plant.predict(k, stretch.estimates[:, row], stretch.covariances[:, row])
 
     def of(self, node: int) -> dict[str, Any]:
         """Means for each component of a reading; `nis` is 1 for an honest filter."""
-        count, total, squares, normalised = self._sums[node].tolist()
-        if not count:
+        sums = self._sums[node]
+        if not sums.count:
             return {"count": 0, "mean": None, "rms": None, "nis": None}
-        means = {"mean": total / count, "rms": (squares / count) ** 0.5, "nis": normalised / count}
-        return {"count": int(self._readings[node]), **means}
+        return {
+            "count": self._count_in_one_trial[node],
+            "mean": sums.total / sums.count,
+            "rms": (sums.squares / sums.count) ** 0.5,
+            "nis": sums.normalised / sums.count,
+        }
+
+    def _start_block(self, trials: int) -> None:
+        starts = [self._model.start(node) for node in self._model.nodes]
+        x = np.array([start.x for start in starts])
+        P = np.array([start.P for start in starts])
+        self._prediction = Estimate(np.repeat(x[:, None], trials, axis=1), np.repeat(P[:, None], trials, axis=1))
+
+    def _add_reading(self, node: int, k: int, y: Array) -> None:
+        x, P = self._prediction.x[node], self._prediction.P[node]
+        r, H, R = linear_reading(self._model.sensor(node), k, x, P, y, NOISE_FLOOR)
+        sums = self._sums[node]
+        sums.count += int(np.count_nonzero(~np.isnan(y)))
+        sums.total += float(r.sum())
+        sums.squares += float(np.vdot(r, r))
+        sums.normalised += float(np.vdot(r, apply(inverse(sandwich(H, P) + R), r)))

@@ -5,12 +5,15 @@ from typing import NamedTuple
 import numpy as np
 
 from filterbed.linalg import Array
+from filterbed.model.faults import Crash
 from filterbed.model.model import Model
 from filterbed.network.fates import ABSENT, Fate
-from filterbed.results.virtual_assembler import Sent
+from filterbed.results.stretch import SentPackets
 
 
 class PacketRows(NamedTuple):
+    """The columns of the packets table."""
+
     trial: Array
     step: Array
     link: Array
@@ -19,45 +22,73 @@ class PacketRows(NamedTuple):
     size: Array
 
 
+class _Endings(NamedTuple):
+    """Each array is [packet, trial]."""
+
+    fates: Array  # beyond all of `Fate` where there was no packet
+    arrivals: Array  # the step; it means something only where the packet is delivered
+    copied: Array  # where a second copy is delivered too
+
+
 class Ledger:
     def __init__(self, model: Model) -> None:
         self._model = model
         self._receivers = np.array([link.receiver for link in model.links], int)
-        self.counts = np.zeros((len(model.links), len(Fate)), np.int64)
+        self.counts = np.zeros((len(model.links), len(Fate)), np.int64)  # [link, fate]
         self.bytes = np.zeros(len(model.links), np.int64)
-        self.late = 0
+        self.has_late_packets = False
 
-    def add(self, sent: Sent) -> PacketRows:
+    def add(self, packets: SentPackets) -> PacketRows:
         """Count every trial, and return a row for each packet of the recorded ones."""
-        model, outcomes = self._model, sent.outcomes
-        links, steps, sizes = sent.rows.T
-        arrival = steps[:, None] + outcomes
-        fates = np.where(outcomes >= 0, np.where(arrival < model.steps, Fate.delivered, Fate.in_flight), -outcomes)
-        crashed = {fault["node"] for fault in model.faults if fault["kind"] == "crash"}
-        for node in crashed if model.plan["clock"] == "virtual" else ():  # in real time the receiver says so
-            ours = self._receivers[links] == node
-            missed = model.is_crashed(node, arrival[ours]) & (fates[ours] == Fate.delivered)
-            fates[ours] = np.where(missed, Fate.down, fates[ours])
-        delivered = fates == Fate.delivered
-        copies = delivered & sent.twice
-
-        slots = len(Fate) + 1  # the last is for no packet
-        bins = np.arange(len(links))[:, None] * slots + np.minimum(fates, slots - 1)
-        counts = np.bincount(bins.ravel(), minlength=len(links) * slots).reshape(-1, slots)[:, :-1]
-        np.add.at(self.bytes, links, sizes * (counts.sum(axis=1) - counts[:, Fate.unscheduled]))
-        counts[:, Fate.duplicate] = copies.sum(axis=1)
-        np.add.at(self.counts, links, counts)
-        self.late += int(np.count_nonzero(delivered & (outcomes > 0)))
-
-        recorded = model.recorded_trials(sent.trials)
-        originals, extras = np.nonzero(outcomes[:, :recorded] != ABSENT), np.nonzero(copies[:, :recorded])
-        row, trial = np.concatenate([originals, extras], axis=1)
-        fate = np.concatenate([fates[originals], np.full(len(extras[0]), Fate.duplicate)])
-        arrived = np.where(delivered[row, trial], arrival[row, trial], -1)
-        order = np.lexsort((links[row], trial, steps[row]))
-        columns = (sent.trials.start + trial, steps[row], links[row], fate, arrived, sizes[row])
-        return PacketRows(*(column[order] for column in columns))
+        endings = self._endings(packets)
+        self._count(packets, endings)
+        return self._rows(packets, endings)
 
     def totals(self) -> dict[str, int]:
         counts = self.counts.sum(axis=0).tolist()
         return {"sent": sum(counts)} | {fate.name: counts[fate] for fate in Fate}
+
+    def _endings(self, packets: SentPackets) -> _Endings:
+        model, outcomes = self._model, packets.outcomes
+        arrivals = packets.steps[:, None] + outcomes
+        if_it_travels = np.where(arrivals < model.steps, Fate.delivered, Fate.in_flight)
+        fates = np.where(outcomes >= 0, if_it_travels, -outcomes)
+        if not model.plan.is_realtime:  # there, the receiver itself says what it has missed
+            for node in {fault.node for fault in model.faults if isinstance(fault, Crash)}:
+                to_node = self._receivers[packets.links] == node
+                missed = model.is_crashed(node, arrivals[to_node]) & (fates[to_node] == Fate.delivered)
+                fates[to_node] = np.where(missed, Fate.down, fates[to_node])
+        return _Endings(fates, arrivals, copied=(fates == Fate.delivered) & packets.twice)
+
+    def _count(self, packets: SentPackets, endings: _Endings) -> None:
+        # One call counts all: each packet has a bin for each fate, and a last one for trials with no packet.
+        bins = len(Fate) + 1
+        first_bins = np.arange(len(packets.links)) * bins
+        bin_of_each = first_bins[:, None] + np.minimum(endings.fates, bins - 1)
+        counts = np.bincount(bin_of_each.ravel(), minlength=len(packets.links) * bins)
+        counts = counts.reshape(-1, bins)[:, :-1]  # [packet, fate]
+
+        transmitted = counts.sum(axis=1) - counts[:, Fate.unscheduled]
+        np.add.at(self.bytes, packets.links, packets.sizes * transmitted)
+        counts[:, Fate.duplicate] = endings.copied.sum(axis=1)
+        np.add.at(self.counts, packets.links, counts)
+        if not self.has_late_packets:
+            self.has_late_packets = bool(((endings.fates == Fate.delivered) & (packets.outcomes > 0)).any())
+
+    def _rows(self, packets: SentPackets, endings: _Endings) -> PacketRows:
+        recorded = self._model.recorded_trials(packets.trials)
+        originals = np.nonzero(packets.outcomes[:, :recorded] != ABSENT)
+        copies = np.nonzero(endings.copied[:, :recorded])
+        packet, trial = np.concatenate([originals, copies], axis=1)  # of each row
+        is_copy = np.arange(len(packet)) >= len(originals[0])
+        fate = endings.fates[packet, trial]
+        rows = PacketRows(
+            trial=packets.trials.start + trial,
+            step=packets.steps[packet],
+            link=packets.links[packet],
+            fate=np.where(is_copy, Fate.duplicate, fate),
+            arrival=np.where(fate == Fate.delivered, endings.arrivals[packet, trial], -1),
+            size=packets.sizes[packet],
+        )
+        order = np.lexsort((rows.link, rows.trial, rows.step))  # by step first
+        return PacketRows(*(column[order] for column in rows))

@@ -1,18 +1,33 @@
 """Error, bound and NEES: for each step and node over the trials, and their means over the run."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
-from filterbed.linalg import Array, mahalanobis
+from filterbed.linalg import Array, diagonal, mahalanobis, with_trials_last_in_memory
 from filterbed.model.model import Model
+from filterbed.model.pairs import Estimate
 from filterbed.protocol.pace import Chunk
 
 MEASURES = ("mse", "bound", "nees")
 
-_PHASES = 10
+_PHASES = 10  # equal parts of a run
 _GROWTH = 1e3  # an error that rises through the second half of a run, and by this factor, has diverged
+_MOST_TRIALS_FOR_ALL_NODES = 64  # with more, the NEES is worked out node by node, in smaller arrays
 
 
-def ratio(total: Array, count: Array) -> Array:
+class _Tally:
+    """Sums and their counts, for means that grow as the run does."""
+
+    def __init__(self, *shape: int) -> None:
+        self.sums = np.zeros(shape)
+        self.counts = np.zeros(shape)
+
+    def means(self) -> Array:
+        return _ratio(self.sums, self.counts)
+
+
+def _ratio(total: Array, count: Array) -> Array:
     """NaN where the count is zero."""
     result: Array = total / np.where(count > 0, count, np.nan)
     return result
@@ -21,60 +36,85 @@ def ratio(total: Array, count: Array) -> Array:
 class Metrics:
     def __init__(self, model: Model, nodes: int) -> None:
         self._model = model
-        recording = model.plan["recording"]
-        self._scored: list[int] = (recording and recording["scored"]) or list(range(len(model.plant.states)))
+        self._scored: Sequence[int] = range(model.plant.size)
+        if model.plan.recording and model.plan.recording.scored:
+            self._scored = model.plan.recording.scored
         states = [model.plant.states[i] for i in self._scored]
-        self.columns = [*MEASURES, *(f"{measure}_{state}" for measure in ("mse", "bound") for state in states)]
-        # Each pair is sums and counts.
-        self._by_node = np.zeros((2, nodes, 3))
-        self._by_trial = np.zeros((2, model.trials, 3))
-        self._by_step = np.zeros((2, model.steps))
-        self._by_phase = np.zeros((2, nodes, _PHASES))
+        self.columns = [*MEASURES, *(f"mse_{state}" for state in states), *(f"bound_{state}" for state in states)]
+        self._by_node = _Tally(nodes, len(MEASURES))  # these two leave out the burn-in
+        self._by_trial = _Tally(model.trials, len(MEASURES))
+        self._error_by_step = _Tally(model.steps)
+        self._error_by_phase = _Tally(nodes, _PHASES)
 
-    def add(self, chunk: Chunk, truth: Array, live: Array, x: Array, P: Array) -> Array:
-        """Takes arrays [node, step, trial, ...], and returns the columns as [step, node, column]."""
-        scored, trials = self._scored, len(chunk.trials)
-        error = x - np.ascontiguousarray(truth.mT).mT  # with the trial axis last in memory, as in x
-        if len(scored) < truth.shape[-1]:
-            error, P = error[..., scored], P[..., scored, :][..., scored]
-        squares, variances = error**2, P.diagonal(0, -2, -1)
-        nees = (
-            np.array([mahalanobis(*pair) for pair in zip(P, error, strict=True)])
-            if trials > 64
-            else mahalanobis(P, error)
-        )
-        each = np.stack(
-            [squares.sum(axis=3), variances.sum(axis=3), nees / len(scored)]
-        )  # [measure, node, step, trial]
-        means = each.mean(axis=3)
+    def add(self, chunk: Chunk, truth: Array, live: Array, estimates: Estimate) -> Array:
+        """Returns the `columns` as [step, node, column].
 
+        `truth` is [step, trial, state], `live` is [node, step], and the estimates are [node, step, trial, ...].
+        """
+        trials = len(chunk.trials)
+        error = estimates.x - with_trials_last_in_memory(truth)
+        P = estimates.P
+        if len(self._scored) < self._model.plant.size:
+            error = error[..., self._scored]
+            P = P[..., self._scored, :][..., self._scored]
+        squares = error**2
+        variances = diagonal(P)
+        nees = _mahalanobis_of_each_node(P, error) / len(self._scored)
+        measures = np.stack([squares.sum(axis=3), variances.sum(axis=3), nees])  # [measure, node, step, trial]
+        means = measures.mean(axis=3)
+        self._tally(chunk, measures, means, known=live & ~np.isnan(means))
+
+        error_by_state = np.einsum("nstc->snc", squares) / trials
+        bound_by_state = np.einsum("nstc->snc", variances) / trials
+        return np.concatenate([means.T, error_by_state, bound_by_state], axis=2)
+
+    def _tally(self, chunk: Chunk, measures: Array, means: Array, known: Array) -> None:
+        """`means` and `known` are [measure, node, step]."""
+        trials = len(chunk.trials)
         steps = np.array(chunk.steps)
-        known = live & ~np.isnan(means)
         counted = known & (steps >= self._model.burn_in)
-        self._by_node += np.array([np.where(counted, means, 0).sum(axis=2).T, counted.sum(axis=2).T]) * trials
-        own = slice(chunk.trials.start, chunk.trials.stop)
-        self._by_trial[0, own] += each.sum(axis=(1, 2), where=counted[..., None]).T
-        self._by_trial[1, own] += counted.sum(axis=(1, 2))
-        errors = np.array([np.where(known[0], means[0], 0), known[0]]) * trials
-        self._by_step[:, steps] += errors.sum(axis=1)
-        self._by_phase += errors @ (steps[:, None] * _PHASES // self._model.steps == np.arange(_PHASES))
-        per_state = [np.einsum("nstc->snc", part) / trials for part in (squares, variances)]
-        return np.concatenate([means.T, *per_state], axis=2)
+        self._by_node.sums += np.where(counted, means, 0).sum(axis=2).T * trials
+        self._by_node.counts += counted.sum(axis=2).T * trials
+        block = slice(chunk.trials.start, chunk.trials.stop)
+        self._by_trial.sums[block] += measures.sum(axis=(1, 2), where=counted[..., None]).T
+        self._by_trial.counts[block] += counted.sum(axis=(1, 2))
+
+        mse = MEASURES.index("mse")
+        error_sums = np.where(known[mse], means[mse], 0) * trials  # [node, step]
+        error_counts = known[mse] * trials
+        self._error_by_step.sums[steps] += error_sums.sum(axis=0)
+        self._error_by_step.counts[steps] += error_counts.sum(axis=0)
+        phase = steps * _PHASES // self._model.steps
+        is_in_phase = phase[:, None] == np.arange(_PHASES)  # [step, phase]
+        self._error_by_phase.sums += error_sums @ is_in_phase
+        self._error_by_phase.counts += error_counts @ is_in_phase
 
     def overall(self) -> Array:
-        return ratio(*self._by_node.sum(axis=1))
+        """[measure]"""
+        return _ratio(self._by_node.sums.sum(axis=0), self._by_node.counts.sum(axis=0))
 
     def by_node(self) -> Array:
-        return ratio(*self._by_node)
+        """[node, measure]"""
+        return self._by_node.means()
 
     def by_trial(self) -> Array:
-        return ratio(*self._by_trial)
+        """[trial, measure]"""
+        return self._by_trial.means()
 
     def error_by_step(self) -> Array:
         """The mean over live nodes and trials."""
-        return ratio(*self._by_step)
+        return self._error_by_step.means()
 
     def diverging(self) -> list[int]:
-        later = ratio(*self._by_phase)[:, _PHASES // 2 - 1 :]
-        rising = (later[:, 1:] > later[:, :-1]).all(axis=1) & (later[:, -1] > _GROWTH * later[:, 0])
-        return np.flatnonzero(rising).tolist()
+        """The nodes whose error has grown as `_GROWTH` says."""
+        from_the_middle = self._error_by_phase.means()[:, _PHASES // 2 - 1 :]
+        always_rose = (from_the_middle[:, 1:] > from_the_middle[:, :-1]).all(axis=1)
+        grew = from_the_middle[:, -1] > _GROWTH * from_the_middle[:, 0]
+        return np.flatnonzero(always_rose & grew).tolist()
+
+
+def _mahalanobis_of_each_node(P: Array, error: Array) -> Array:
+    """[node, step, trial]"""
+    if error.shape[2] <= _MOST_TRIALS_FOR_ALL_NODES:
+        return mahalanobis(P, error)
+    return np.array([mahalanobis(own_P, own_error) for own_P, own_error in zip(P, error, strict=True)])

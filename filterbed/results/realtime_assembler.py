@@ -1,6 +1,7 @@
 """Joins the truth and the nodes' reports on the real-time clock, where a report may be late or never come."""
 
 from collections import defaultdict
+from typing import NamedTuple
 
 import numpy as np
 
@@ -9,74 +10,115 @@ from filterbed.model.model import Model
 from filterbed.network.fates import Fate
 from filterbed.protocol import messages
 from filterbed.protocol.pace import Chunk
-from filterbed.results.virtual_assembler import Observed, Sent, read_report, read_truth
+from filterbed.results.stretch import SentPackets, Stretch, read_report, read_truth
 
 _ONE_TRIAL = range(1)
-_Row = tuple[int, int, int, int, bool]  # link, step, size, outcome, twice
 
 
-class LiveAssembler:
+class _PlantStep(NamedTuple):
+    state: Array  # [trial, state]
+    readings: list[Array]  # for each node: [leading trials, component]
+
+
+class _NodeStep(NamedTuple):
+    flags: int
+    x: Array  # [trial, state]
+    P: Array  # [trial, state, state]
+
+
+class _PacketRecord(NamedTuple):
+    link: int
+    step: int
+    size: int
+    outcome: int
+    twice: bool
+
+
+class RealtimeAssembler:
     """A step is closed once, with the nodes that have reported it by then. The others count as down."""
 
     def __init__(self, model: Model) -> None:
         self._model = model
-        self.closed = 0  # steps
-        self.reported = [0] * len(model.names)  # the step after each node's latest report
-        self._truths: dict[int, tuple[Array, list[Array]]] = {}
-        self._estimates: defaultdict[int, dict[int, tuple[int, Array, Array]]] = defaultdict(dict)
-        self._last_down = [-1] * len(model.names)
-        self._settled: list[_Row] = []
-        self._unconfirmed: dict[tuple[int, int], int] = {}  # sent, and not yet reported by the receiver
-        self._unannounced: set[tuple[int, int]] = set()  # the other way round
+        self.steps_closed = 0
+        self.reported = [0] * len(model.nodes)  # the step after each node's latest report
+        self._plant_steps: dict[int, _PlantStep] = {}
+        self._node_steps: defaultdict[int, dict[int, _NodeStep]] = defaultdict(dict)  # by step, then by node
+        self._last_down = [-1] * len(model.nodes)  # the latest closed step at which each node was not live
+
+        # A packet that goes on the wire is reported by both ends, in either order. These are by link and step.
+        self._only_from_sender: dict[tuple[int, int], _PacketRecord] = {}
+        self._only_from_receiver: set[tuple[int, int]] = set()
+        self._settled: list[_PacketRecord] = []
 
     def add_truth(self, truth: messages.Truth) -> None:
         states, readings = read_truth(self._model, truth, _ONE_TRIAL)
-        for row, x in enumerate(states):
-            self._truths[truth.step + row] = (x, [y[row] for y in readings])
+        for row, state in enumerate(states):
+            self._plant_steps[truth.step + row] = _PlantStep(state, [y[row] for y in readings])
 
     def add_report(self, node: int, report: messages.Report) -> None:
-        flags, x, P, sent = read_report(self._model, report, _ONE_TRIAL)
-        for row, k in enumerate(range(report.step, report.step + len(flags))):
+        flags, x, P, packets = read_report(self._model, report, _ONE_TRIAL)
+        for row in range(len(flags)):
+            k = report.step + row
             self.reported[node] = k + 1
-            if k >= self.closed:
-                self._estimates[k][node] = (flags[row], x[row].T, P[row].T)
-        for (link, step, size), (outcome,), (twice,) in zip(*(part.tolist() for part in sent[1:]), strict=True):
-            key, from_sender = (link, step), self._model.links[link].sender == node
-            if from_sender and outcome == -Fate.in_flight:
-                if key not in self._unannounced:
-                    self._unconfirmed[key] = size
-                self._unannounced.discard(key)
-                continue
-            if not from_sender and self._unconfirmed.pop(key, None) is None:
-                self._unannounced.add(key)
-            self._settled.append((link, step, size, outcome, twice))
+            if k >= self.steps_closed:
+                self._node_steps[k][node] = _NodeStep(flags[row], x[row].T, P[row].T)
+        columns = (packets.links, packets.steps, packets.sizes, packets.outcomes[:, 0], packets.twice[:, 0])
+        for record in zip(*(column.tolist() for column in columns), strict=True):
+            self._add_packet(node, _PacketRecord(*record))
 
-    def close(self, until: int) -> Observed | None:
+    def _add_packet(self, reporter: int, packet: _PacketRecord) -> None:
+        key = (packet.link, packet.step)
+        if reporter != self._model.links[packet.link].sender:  # the receiver has the last word
+            self._settled.append(packet)
+            if self._only_from_sender.pop(key, None) is None:
+                self._only_from_receiver.add(key)
+        elif packet.outcome != -Fate.in_flight:  # it never went on the wire
+            self._settled.append(packet)
+        elif key in self._only_from_receiver:
+            self._only_from_receiver.remove(key)
+        else:
+            self._only_from_sender[key] = packet
+
+    def close_steps(self, until: int) -> Stretch | None:
         """Close the steps before `until`, as far as the truth is known."""
-        model, first = self._model, self.closed
-        while self.closed < until and self.closed in self._truths:
-            self.closed += 1
-        if not (steps := range(first, self.closed)):
+        first = self.steps_closed
+        while self.steps_closed < until and self.steps_closed in self._plant_steps:
+            self.steps_closed += 1
+        steps = range(first, self.steps_closed)
+        if not steps:
             return None
-        nodes, n = len(model.names), len(model.plant.states)
-        flags = np.zeros((nodes, len(steps)), np.uint8)
-        x, P = np.full((nodes, len(steps), 1, n), np.nan), np.full((nodes, len(steps), 1, n, n), np.nan)
-        for row, k in enumerate(steps):
-            for node, reported in self._estimates.pop(k, {}).items():
-                flags[node, row], x[node, row], P[node, row] = reported
-        for node, row in np.argwhere(flags & messages.LIVE == 0).tolist():
-            self._last_down[node] = steps[row]
-        truths = [self._truths.pop(k) for k in steps]
-        readings = [np.array([truth[1][node] for truth in truths]) for node in range(nodes)]
-        return Observed(Chunk(0, _ONE_TRIAL, steps), np.array([truth[0] for truth in truths]), readings, flags, x, P)
 
-    def packets(self, final: bool = False) -> Sent:
-        """The packets whose fate has been settled since the last call. At the end, that is all of them."""
-        rows, self._settled = self._settled, []
-        if final:
-            for (link, step), size in self._unconfirmed.items():
-                missed = self._last_down[self._model.links[link].receiver] >= step
-                rows.append((link, step, size, -(Fate.down if missed else Fate.in_flight), False))
-            self._unconfirmed = {}
-        table = np.array(rows, "<i4").reshape(-1, 5)
-        return Sent(_ONE_TRIAL, table[:, :3], table[:, 3:4], table[:, 4:5] > 0)
+        nodes, n = len(self._model.nodes), self._model.plant.size
+        plant_steps = [self._plant_steps.pop(k) for k in steps]
+        stretch = Stretch(
+            chunk=Chunk(0, _ONE_TRIAL, steps),
+            truth=np.array([step.state for step in plant_steps]),
+            readings=[np.array([step.readings[node] for step in plant_steps]) for node in range(nodes)],
+            flags=np.zeros((nodes, len(steps)), np.uint8),
+            estimates=np.full((nodes, len(steps), 1, n), np.nan),
+            covariances=np.full((nodes, len(steps), 1, n, n), np.nan),
+        )
+        for row, k in enumerate(steps):
+            for node, reported in self._node_steps.pop(k, {}).items():
+                stretch.flags[node, row] = reported.flags
+                stretch.estimates[node, row] = reported.x
+                stretch.covariances[node, row] = reported.P
+        for node, row in np.argwhere(~stretch.live).tolist():
+            self._last_down[node] = steps[row]
+        return stretch
+
+    def give_up_on_receivers(self) -> None:
+        """At the end of the run: settle the packets that no receiver has reported."""
+        for packet in self._only_from_sender.values():
+            receiver = self._model.links[packet.link].receiver
+            if self._last_down[receiver] >= packet.step:
+                packet = packet._replace(outcome=-Fate.down)
+            self._settled.append(packet)
+        self._only_from_sender.clear()
+
+    def take_packets(self) -> SentPackets:
+        """Those whose fate has been settled since the last call."""
+        table = np.array(self._settled, "<i4").reshape(-1, len(_PacketRecord._fields))
+        self._settled.clear()
+        links, steps, sizes, outcomes, twice = table.T
+        return SentPackets(_ONE_TRIAL, links, steps, sizes, outcomes[:, None], twice[:, None] > 0)

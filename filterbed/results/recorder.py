@@ -10,232 +10,223 @@ from typing import Any
 
 import numpy as np
 
-from filterbed.errors import brief
+from filterbed.errors import Status, brief
 from filterbed.filters.central import CentralFilter
 from filterbed.filters.conditions import Condition, conditions
-from filterbed.filters.loading import filter_label
 from filterbed.filters.suitability import caveats
 from filterbed.linalg import Array
 from filterbed.model.model import Model
+from filterbed.model.pairs import Estimate
 from filterbed.protocol import messages
-from filterbed.protocol.pace import Chunk, Pace
 from filterbed.results import folder, tables
+from filterbed.results.events import Event, EventLog
 from filterbed.results.innovations import Innovations
 from filterbed.results.ledger import Ledger
-from filterbed.results.metrics import MEASURES, Metrics
-from filterbed.results.recovery import fault_reports
-from filterbed.results.virtual_assembler import Observed, Sent
+from filterbed.results.metrics import MEASURES
+from filterbed.results.metrics_log import MetricsLog
+from filterbed.results.recovery import fault_costs
+from filterbed.results.stretch import SentPackets, Stretch
+from filterbed.results.table_writer import TableWriter
 from filterbed.scenario.prepare import Prepared
 
 _FLUSH_SECONDS = 1.0
 _FLUSH_BYTES = 4_000_000
-_FLAG_EVENTS = {messages.RESTARTED: "restart", messages.MISSED_READING: "missed_reading", messages.OVERRUN: "overrun"}
-
-
-class _StepTable:
-    """Per-step metrics. One block streams them; with several, their running mean is kept and written anew."""
-
-    def __init__(self, name: str, model: Model, names: list[str], writer: tables.TableWriter) -> None:
-        self.metrics = Metrics(model, len(names))
-        self._name, self._names, self._writer = name, names, writer
-        self._means: Array | None = None
-        if Pace(model).blocks > 1:
-            self._means = np.zeros((model.steps, len(names), len(self.metrics.columns)))
-            self._live, self._trials = np.zeros((model.steps, len(names)), bool), np.zeros(model.steps, int)
-
-    def add(self, chunk: Chunk, truth: Array, live: Array, x: Array, P: Array) -> Array:
-        values, trials = self.metrics.add(chunk, truth, live, x, P), len(chunk.trials)
-        if self._means is None:
-            self._writer.append(
-                self._name, self._table(chunk.steps.start, values, live.T, np.full(len(values), trials))
-            )
-        else:
-            rows = slice(chunk.steps.start, chunk.steps.stop)
-            self._means[rows] += (values - self._means[rows]) * (trials / chunk.trials.stop)
-            self._live[rows], self._trials[rows] = live.T, chunk.trials.stop
-        return values
-
-    def flush(self) -> None:
-        if self._means is not None and (steps := np.count_nonzero(self._trials)):
-            table = self._table(0, self._means[:steps], self._live[:steps], self._trials)
-            self._writer.write(f"{self._name}.parquet/part-000000.parquet", table)
-
-    def _table(self, first: int, values: Array, live: Array, trials: Array) -> Any:
-        return tables.metrics_table(self._names, self.metrics.columns, first, values, live, trials)
+_PAUSE_AFTER_A_FLUSH = 20  # times as long as it took, so that a slow disk does not slow the run
+_LATEST_STEPS = 10
 
 
 class Recorder:
     def __init__(self, prepared: Prepared, path: Path) -> None:
-        self.prepared, self.path = prepared, path
+        self.prepared = prepared
+        self.path = path
         self.model = model = Model(prepared.plan)
-        self.details: dict[str, Any] = {}  # for run.json, from the engine
-        self.extras: dict[str, Any] = {}  # for the summary, likewise
-        self.malformed = self.overruns = self.steps = self._trial_steps = 0
-        self.injections: list[dict[str, Any]] = []
-        self.latest = np.full((len(model.names), 3), np.nan)  # each node's measures, over the latest steps
-        self._writer = tables.TableWriter(path)
-        self._nodes = _StepTable("metrics", model, model.names, self._writer)
-        self._central = _StepTable("central", model, ["central"], self._writer) if model.plan["central"] else None
-        self._innovations = Innovations(model) if model.plan["recording"] else None
-        self._ledger = Ledger(model)
-        self._events: list[tables.Event] = []
-        self._live = np.ones(len(model.names), bool)
-        self._met: set[Condition] = set()  # in the run, beyond what the scenario foretells
-        self._fingerprint = hashlib.sha256()
-        self._started = self._last_report = self._next_flush = 0.0
-        self._versions = folder.library_versions()
-        self.write_scenario()
-        self._writer.append("events", tables.events_table([]))
-        self.flush("running")
-        self._next_flush = 0.0
+        self.latest = np.full((len(model.nodes), len(MEASURES)), np.nan)  # [node, measure], over the latest steps
 
-    def write_scenario(self) -> None:
-        for place, source in self.prepared.inputs.items():
-            if not (self.path / place).exists():
-                folder.copy_input(source, self.path / place)
-        folder.write_yaml(self.path / folder.SCENARIO_FILE, self.prepared.scenario)
+        # What an engine adds.
+        self.index_extras: dict[str, Any] = {}
+        self.summary_extras: dict[str, Any] = {}
+        self.malformed = 0
+
+        self._writer = TableWriter(path)
+        self._of_nodes = MetricsLog("metrics", model, model.names, self._writer)
+        self._of_central = MetricsLog("central", model, ["central"], self._writer) if model.plan.central else None
+        self._innovations = Innovations(model) if model.plan.recording else None
+        self._ledger = Ledger(model)
+        self._events = EventLog(model.names)
+        self._injections: list[dict[str, Any]] = []
+        self._fingerprint = hashlib.sha256()
+        self._steps = 0  # logged, of the first block
+        self._trial_steps = 0  # logged, of all blocks
+        self._started_at = 0.0
+        self._last_report_at = 0.0
+        self._versions = folder.library_versions()
+
+        self._write_scenario()
+        self.flush("running")
+        self._flush_at = 0.0  # the first stretch is written at once
+
+    # Taking in
 
     def start_clock(self, in_seconds: float = 0.0) -> None:
-        self._started = time.perf_counter() + in_seconds
+        self._started_at = time.perf_counter() + in_seconds
+
+    def add_flags(self, node: int, report: messages.Report) -> None:
+        """For every report as it comes, even one too late to be part of a stretch."""
+        self._last_report_at = time.perf_counter()
+        self.malformed += report.malformed
+        self._events.add_flags(node, report)
+
+    def add_injection(self, step: int, label: str) -> None:
+        """The caller has already changed the model's timeline and the scenario."""
+        self._injections.append({"step": step, "action": label})
+        self._events.add(Event(step, "injection", detail=label))
+        self._write_scenario()
+
+    def add_packets(self, packets: SentPackets) -> None:
+        self._writer.append("packets", tables.packets_table(self.model, self._ledger.add(packets)))
+
+    def add_stretch(self, stretch: Stretch) -> None:
+        model, chunk = self.model, stretch.chunk
+        with np.errstate(all="ignore"):
+            self._measure(stretch)
+        self._fingerprint.update(np.ascontiguousarray(stretch.estimates.swapaxes(0, 1)).data)
+        self._events.add_ups_and_downs(stretch)
+        self._trial_steps += len(chunk.steps) * len(chunk.trials)
+        if chunk.block == 0:
+            self._steps = chunk.steps.stop
+        if chunk.block == 0 or model.recorded_trials(chunk.trials):  # the tables exist even with no recorded trial
+            self._writer.append("truth", tables.truth_table(model, stretch))
+            self._writer.append("readings", tables.readings_table(model, stretch))
+            self._writer.append("estimates", tables.estimates_table(model, stretch))
+        if time.monotonic() > self._flush_at or self._writer.unwritten_bytes > _FLUSH_BYTES:
+            self.flush("running")
 
     def progress(self) -> float:
         return self._trial_steps / (self.model.steps * self.model.trials)
 
-    def event(self, step: int, kind: str, node: str = "", detail: str = "") -> None:
-        self._events.append((step, kind, node, detail))
+    def _measure(self, stretch: Stretch) -> None:
+        chunk, live = stretch.chunk, stretch.live
+        values = self._of_nodes.add(chunk, stretch.truth, live, Estimate(stretch.estimates, stretch.covariances))
+        latest = values[-_LATEST_STEPS:, :, : len(MEASURES)].mean(axis=0)
+        self.latest = np.where(live[:, -1:], latest, np.nan)
+        if self._of_central:
+            if chunk.starts_a_block:
+                self._central_filter = CentralFilter(self.model, len(chunk.trials))
+            x, P = self._central_filter.run(chunk.steps, stretch.readings)
+            always_live = np.ones((1, len(x)), bool)
+            self._of_central.add(chunk, stretch.truth, always_live, Estimate(x[None], P[None]))  # as a single node
+        if self._innovations:
+            self._innovations.add(stretch)
 
-    def add_flags(self, node: int, report: messages.Report) -> None:
-        """What a node says of its own steps, however late it says it."""
-        self._last_report = time.perf_counter()
-        self.malformed += report.malformed
-        if report.block or report.flags.count(messages.LIVE) == len(report.flags):
-            return
-        for step, flags in enumerate(report.flags, start=report.step):
-            self.overruns += bool(flags & messages.OVERRUN)
-            for bit, kind in _FLAG_EVENTS.items():
-                if flags & bit:
-                    self.event(step, kind, self.model.names[node])
-            if flags & messages.MISSED_READING:
-                self._met.add(Condition.GAPS)
+    # Writing out
 
-    def add_packets(self, sent: Sent) -> None:
-        self._writer.append("packets", tables.packets_table(self.model, self._ledger.add(sent)))
-
-    def add(self, observed: Observed) -> None:
-        chunk, live = observed.chunk, observed.flags & messages.LIVE > 0
-        with np.errstate(all="ignore"):
-            values = self._nodes.add(chunk, observed.truth, live, observed.estimates, observed.covariances)
-            if self._central:
-                self._add_central(self._central, observed)
-            if self._innovations:
-                self._innovations.add(observed)
-        self.latest = np.where(live[:, -1:], values[-10:, :, :3].mean(axis=0), np.nan)
-        self._fingerprint.update(np.ascontiguousarray(observed.estimates.swapaxes(0, 1)).data)
-        self._trial_steps += len(chunk.steps) * len(chunk.trials)
-        if chunk.block == 0:
-            self.steps = chunk.steps.stop
-            self._log_changes(chunk, live)
-        if chunk.block == 0 or self.model.recorded_trials(chunk.trials):
-            for name, table in tables.recorded_tables(self.model, observed).items():
-                self._writer.append(name, table)
-        if time.monotonic() > self._next_flush or self._writer.waiting_bytes > _FLUSH_BYTES:
-            self.flush("running")
-
-    def _add_central(self, table: _StepTable, observed: Observed) -> None:
-        chunk = observed.chunk
-        if chunk.steps.start == 0:
-            self._central_filter = CentralFilter(self.model, len(chunk.trials))
-        x, P = self._central_filter.run(chunk.steps, observed.readings)
-        table.add(chunk, observed.truth, np.ones((1, len(x)), bool), x[None], P[None])
-
-    def _log_changes(self, chunk: Chunk, live: Array) -> None:
-        for node, row in np.argwhere(np.diff(live, prepend=self._live[:, None])).tolist():
-            self.event(chunk.steps[row], "up" if live[node, row] else "down", self.model.names[node])
-            self._met.add(Condition.OUTAGE)
-        self._live = live[:, -1]
-
-    def flush(self, status: str, error: str | None = None) -> None:
+    def flush(self, status: Status, error: str | None = None) -> None:
         began = time.monotonic()
-        self._writer.append("events", tables.events_table(sorted(self._events)))
-        self._events = []
+        self._writer.append("events", tables.events_table(self._events.take()))
         self._writer.flush()
-        by_trial = dict(zip(MEASURES, self._nodes.metrics.by_trial().T, strict=True))
-        self._nodes.flush()
-        if self._central:
-            self._central.flush()
-            by_trial |= {
-                f"central_{name}": v for name, v in zip(MEASURES, self._central.metrics.by_trial().T, strict=True)
-            }
-        self._writer.write("trials.parquet", tables.trials_table(by_trial))
-        self._writer.write("links.parquet", tables.links_table(self.model, self._ledger))
-        self._index = self._described(status, error)
+        self._of_nodes.flush()
+        if self._of_central:
+            self._of_central.flush()
+        self._writer.write_single("trials", self._trials_table())
+        self._writer.write_single("links", tables.links_table(self.model, self._ledger))
+        self._index = self._run_index(status, error)
         folder.write_json(self.path / folder.RUN_FILE, self._index)
-        self._next_flush = time.monotonic() + max(_FLUSH_SECONDS, 20 * (time.monotonic() - began))
+        took = time.monotonic() - began
+        self._flush_at = time.monotonic() + max(_FLUSH_SECONDS, _PAUSE_AFTER_A_FLUSH * took)
 
     def give_up(self, error: str) -> None:
         """After a failed write: mark what is already there as failed, if even that can be written."""
-        self._index["status"] = self._index["summary"]["status"] = "failed"
-        self._index["summary"]["error"] = error
+        self._index["status"] = "failed"
+        self._index["summary"] |= {"status": "failed", "error": error}
         folder.write_json(self.path / folder.RUN_FILE, self._index)
 
-    def _described(self, status: str, error: str | None) -> dict[str, Any]:
-        model = self.model
+    def _write_scenario(self) -> None:
+        for place, source in self.prepared.inputs.items():
+            if not (self.path / place).exists():
+                folder.write_copy(source, self.path / place)
+        folder.write_yaml(self.path / folder.SCENARIO_FILE, self.prepared.scenario)
+
+    def _trials_table(self) -> Any:
+        columns = list(MEASURES)
+        values = self._of_nodes.metrics.by_trial()
+        if self._of_central:
+            columns += [f"central_{measure}" for measure in MEASURES]
+            values = np.hstack([values, self._of_central.metrics.by_trial()])
+        return tables.trials_table(columns, values)
+
+    def _run_index(self, status: Status, error: str | None) -> dict[str, Any]:
+        plan = self.model.plan
         return {
             "format": folder.FORMAT,
             "status": status,
             "versions": self._versions,
             "engine": self.prepared.options.engine,
-            "clock": model.plan["clock"],
-            "states": model.plant.states,
-            "components": {node["name"]: len(node["bias"]) for node in model.plan["nodes"]},
-            "burn_in": model.burn_in,
-            "period": model.period,
-            "recorded_trials": model.plan["record"],
-            **self.details,
+            "clock": plan.clock,
+            "states": self.model.plant.states,
+            "components": {node.name: node.size for node in plan.nodes},
+            "burn_in": plan.burn_in,
+            "period": plan.period,
+            "recorded_trials": plan.record,
+            **self.index_extras,
             "summary": self._summary(status, error),
         }
 
-    def _summary(self, status: str, error: str | None) -> dict[str, Any]:
-        model, metrics = self.model, self._nodes.metrics
-        nodes: dict[str, Any] = {name: _measures(row) for name, row in zip(model.names, metrics.by_node(), strict=True)}
-        if self._innovations:
-            for node, name in enumerate(model.names):
-                nodes[name]["innovations"] = self._innovations.of(node)
+    def _summary(self, status: Status, error: str | None) -> dict[str, Any]:
+        model, metrics = self.model, self._of_nodes.metrics
         diverged = [model.names[node] for node in metrics.diverging()]
-        warnings = [*self.prepared.warnings]
+        summary = {
+            "status": status,
+            **_named(metrics.overall()),
+            "fingerprint": self._fingerprint.hexdigest()[:16],
+            "steps_per_second": self._steps_per_second(),
+            "scenario": self.prepared.name,
+            "filter": ", ".join(dict.fromkeys(filter.label for filter in model.plan.filters())),
+            "seed": model.seed,
+            "steps": self._steps,
+            "trials": model.trials,
+            "nodes": self._summary_of_each_node(),
+            "packets": self._ledger.totals(),
+            "bytes_sent": int(self._ledger.bytes.sum()),
+            "faults": fault_costs(model, metrics.error_by_step()) if model.faults else [],
+            "diverged": diverged,
+            "malformed_frames": self.malformed,
+            "warnings": self._warnings(status, diverged),
+            "error": error,
+        }
+        if self._of_central:
+            summary["central"] = _named(self._of_central.metrics.overall())
+        if model.plan.is_realtime:
+            summary["overruns"] = self._events.overruns
+            summary["injections"] = self._injections
+        return summary | self.summary_extras
+
+    def _summary_of_each_node(self) -> dict[str, Any]:
+        nodes = {}
+        for node, measures in enumerate(self._of_nodes.metrics.by_node()):
+            entry = nodes[self.model.names[node]] = _named(measures)
+            if self._innovations:
+                entry["innovations"] = self._innovations.of(node)
+        return nodes
+
+    def _steps_per_second(self) -> float | None:
+        elapsed = self._last_report_at - self._started_at
+        if not self._steps or elapsed <= 0:
+            return None
+        return self._trial_steps / self.model.trials / elapsed
+
+    def _warnings(self, status: Status, diverged: list[str]) -> list[str]:
+        warnings = list(self.prepared.warnings)
         if status != "running":
-            late = {Condition.DELAY} if self._ledger.late else set()
-            warnings += caveats(model, conditions(model) | self._met | late)
+            present = conditions(self.model) | self._events.conditions
+            if self._ledger.has_late_packets:
+                present.add(Condition.DELAY)
+            warnings += caveats(self.model, present)
         if diverged:
             warnings.append(
                 f"diverged: the error grew more than a thousandfold in the second half on node {brief(diverged)}"
             )
-        elapsed = self._last_report - self._started
-        summary = {
-            "status": status,
-            **_measures(metrics.overall()),
-            "fingerprint": self._fingerprint.hexdigest()[:16],
-            "steps_per_second": self._trial_steps / model.trials / elapsed if self.steps and elapsed > 0 else None,
-            "scenario": self.prepared.name,
-            "filter": ", ".join(dict.fromkeys(filter_label(node["filter"]) for node in model.plan["nodes"])),
-            "seed": model.seed,
-            "steps": self.steps,
-            "trials": model.trials,
-            "nodes": nodes,
-            "packets": self._ledger.totals(),
-            "bytes_sent": int(self._ledger.bytes.sum()),
-            "faults": fault_reports(model, metrics.error_by_step()) if model.faults else [],
-            "diverged": diverged,
-            "malformed_frames": self.malformed,
-            "warnings": warnings,
-            "error": error,
-        }
-        if self._central:
-            summary["central"] = _measures(self._central.metrics.overall())
-        if model.plan["clock"] == "realtime":
-            summary |= {"overruns": self.overruns, "injections": self.injections}
-        return summary | self.extras
+        return warnings
 
 
-def _measures(values: Array) -> dict[str, float]:
-    return dict(zip(MEASURES, values.tolist(), strict=True))
+def _named(measures: Array) -> dict[str, Any]:
+    return dict(zip(MEASURES, measures.tolist(), strict=True))

@@ -24,7 +24,7 @@ class Result:
             self.states: list[str] = self._index["states"]
             self.nodes: list[str] = list(self._index["components"])
             self.burn_in: int = self._index["burn_in"]
-            self._shape = (self._index["recorded_trials"], self.summary["steps"])
+            self._trials_and_steps = (self._index["recorded_trials"], self.summary["steps"])
         except (KeyError, TypeError):
             raise InputError(f"{self.folder / RUN_FILE}: is damaged") from None
 
@@ -44,37 +44,51 @@ class Result:
             parts = sorted(path.glob("part-*.parquet")) if path.is_dir() else [path]
             table = pa.concat_tables([pq.ParquetFile(part).read() for part in parts])
         except (OSError, pa.ArrowException) as error:
-            raise InputError(f"{path}: cannot be read: {'the run has none' if not path.exists() else error}") from None
+            cause = error if path.exists() else "the run has none"
+            raise InputError(f"{path}: cannot be read: {cause}") from None
         # A killed run may have written a table's last part, and not the run.json that announces it.
-        trimmed = "step" in table.column_names and name != "events"
-        return table.filter(pc.less(table["step"], self.summary["steps"])) if trimmed else table
+        if "step" in table.column_names and name != "events":
+            return table.filter(pc.less(table["step"], self.summary["steps"]))
+        return table
 
     @cached_property
     def truth(self) -> Array:
         """[trial, step, state]"""
-        return self._spread("truth", self.states, by_node=False)
+        values = self._unknown(len(self.states))
+        if values.size:
+            table = self.table("truth")
+            values[_trial_and_step(table)] = self._state_columns(table)
+        return values
 
     @cached_property
     def estimates(self) -> Array:
         """[trial, step, node, state]"""
-        return self._spread("estimates", self.states)
+        values = self._unknown(len(self.nodes), len(self.states))
+        if values.size:
+            table = self.table("estimates")
+            values[*_trial_and_step(table), positions(table["node"], self.nodes)] = self._state_columns(table)
+        return values
 
     @cached_property
     def covariances(self) -> Array:
         """[trial, step, node, state, state]"""
         n = len(self.states)
-        return self._spread("estimates", ["covariance"], n * n).reshape(*self._shape, len(self.nodes), n, n)
+        values = self._unknown(len(self.nodes), n, n)
+        if values.size:
+            table = self.table("estimates")
+            values[*_trial_and_step(table), positions(table["node"], self.nodes)] = covariances_in(table, n)
+        return values
 
     @cached_property
     def readings(self) -> dict[str, Array]:
         """By node: [trial, step, component]"""
         sizes = list(self._index["components"].values())
-        starts = np.cumsum([0, *sizes])
-        values = np.full((*self._shape, starts[-1]), np.nan)
+        starts = np.cumsum([0, *sizes])  # of each node's components among all
+        values = self._unknown(sum(sizes))
         if values.size:
             table = self.table("readings")
             column = starts[positions(table["node"], self.nodes)] + table["component"].to_numpy()
-            values[table["trial"].to_numpy(), table["step"].to_numpy(), column] = table["value"].to_numpy()
+            values[*_trial_and_step(table), column] = table["value"].to_numpy()
         return dict(zip(self.nodes, np.split(values, starts[1:-1], axis=2), strict=True))
 
     @cached_property
@@ -82,17 +96,22 @@ class Result:
         """An Arrow table: trial, step, sender, receiver, fate, arrival_step, bytes."""
         return self.table("packets")
 
-    def _spread(self, name: str, columns: list[str], width: int | None = None, by_node: bool = True) -> Array:
-        values = np.full((*self._shape, *[len(self.nodes)] * by_node, width or len(columns)), np.nan)
-        if values.size:
-            table = self.table(name)
-            index = [table["trial"].to_numpy(), table["step"].to_numpy()]
-            index += [positions(table["node"], self.nodes)] if by_node else []
-            if width:
-                values[*index] = table[columns[0]].combine_chunks().flatten().to_numpy().reshape(-1, width)
-            else:
-                values[*index] = np.stack([table[column].to_numpy() for column in columns], axis=1)
-        return values
+    def _unknown(self, *more_axes: int) -> Array:
+        """NaN, as [trial, step, ...]."""
+        return np.full((*self._trials_and_steps, *more_axes), np.nan)
+
+    def _state_columns(self, table: Any) -> Array:
+        return np.column_stack([table[state].to_numpy() for state in self.states])
+
+
+def _trial_and_step(table: Any) -> tuple[Array, Array]:
+    return table["trial"].to_numpy(), table["step"].to_numpy()
+
+
+def covariances_in(estimates: Any, states: int) -> Array:
+    """From a table of estimates, as [row, state, state]."""
+    entries: Array = estimates["covariance"].combine_chunks().flatten().to_numpy()
+    return entries.reshape(-1, states, states)
 
 
 def positions(column: Any, names: list[str]) -> Array:

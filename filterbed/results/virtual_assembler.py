@@ -1,4 +1,4 @@
-"""Joins the plant's truth and the nodes' reports into whole stretches of a run on the virtual clock."""
+"""Joins the plant's truth and the nodes' reports on the virtual clock, where each delivers every chunk."""
 
 from collections import defaultdict
 from collections.abc import Iterator
@@ -6,60 +6,30 @@ from typing import NamedTuple
 
 import numpy as np
 
-from filterbed.linalg import Array
 from filterbed.model.model import Model
 from filterbed.protocol import messages
-from filterbed.protocol.codec import to_array
 from filterbed.protocol.pace import Chunk, Pace
+from filterbed.protocol.roles import PLANT
+from filterbed.results.stretch import SentPackets, Stretch, read_report, read_truth
 
 
-class Observed(NamedTuple):
-    chunk: Chunk
-    truth: Array  # [step, trial, state]
-    readings: list[Array]  # for each node: [step, leading trials, component]
-    flags: Array  # [node, step]
-    estimates: Array  # [node, step, trial, state]; NaN where the node is not live
-    covariances: Array
+class Assembled(NamedTuple):
+    stretch: Stretch
+    packets: SentPackets
 
 
-class Sent(NamedTuple):
-    """Packets, a row for each link and step."""
-
-    trials: range
-    rows: Array  # [row, (link, step, size)]
-    outcomes: Array  # [row, trial]
-    twice: Array
-
-
-def read_truth(model: Model, message: messages.Truth, trials: range) -> tuple[Array, list[Array]]:
-    states = to_array(message.states, (-1, len(trials), len(model.plant.states)))
-    shapes = [(len(states), model.trials_with_readings(trials), len(node["bias"])) for node in model.plan["nodes"]]
-    return states, [to_array(data, shape) for data, shape in zip(message.readings, shapes, strict=True)]
-
-
-def read_report(model: Model, report: messages.Report, trials: range) -> tuple[Array, Array, Array, Sent]:
-    """Flags, estimates and covariances with their axes as on the wire, and packets."""
-    n, flags = len(model.plant.states), np.frombuffer(report.flags, np.uint8)
-    rows = to_array(report.packets, (-1, 3), "<i4")
-    shape = (len(rows), len(trials))
-    return (
-        flags,
-        to_array(report.estimates, (len(flags), n, len(trials))),
-        to_array(report.covariances, (len(flags), n, n, len(trials))),
-        Sent(trials, rows, to_array(report.outcomes, shape, "<i4"), to_array(report.twice, shape, "u1") > 0),
-    )
-
-
-class Assembler:
+class VirtualAssembler:
     def __init__(self, model: Model) -> None:
-        self._model, self.pace = model, Pace(model)
-        self.done = 0  # chunks
+        self._model = model
+        self.pace = Pace(model.plan)
+        self.chunks_done = 0
+        # By the block and the first step of their chunk. Reports are then by node.
         self._truths: dict[tuple[int, int], messages.Truth] = {}
         self._reports: defaultdict[tuple[int, int], dict[int, messages.Report]] = defaultdict(dict)
 
     @property
     def finished(self) -> bool:
-        return self.done == len(self.pace)
+        return self.chunks_done == len(self.pace)
 
     def add_truth(self, truth: messages.Truth) -> None:
         self._truths[truth.block, truth.step] = truth
@@ -69,38 +39,55 @@ class Assembler:
             self._reports[report.block, report.step][node] = report
 
     def awaited(self) -> list[int]:
-        """Who has yet to deliver the oldest open chunk; -1 is the plant."""
-        chunk = self.pace[self.done]
-        key = (chunk.block, chunk.steps.start)
-        return [-1] * (key not in self._truths) + [
-            i for i in range(len(self._model.names)) if i not in self._reports[key]
-        ]
+        """The members that have yet to deliver the oldest open chunk."""
+        key = _key(self.pace[self.chunks_done])
+        nodes = [node for node in self._model.nodes if node not in self._reports[key]]
+        if key in self._truths:
+            return nodes
+        return [PLANT, *nodes]
 
-    def complete(self) -> Iterator[tuple[Observed, Sent]]:
+    def take_complete(self) -> Iterator[Assembled]:
         """The chunks that all have delivered. After a stop the last one is as long as its shortest report."""
         while not self.finished:
-            chunk = self.pace[self.done]
-            key = (chunk.block, chunk.steps.start)
-            if key not in self._truths or len(self._reports[key]) < len(self._model.names):
+            chunk = self.pace[self.chunks_done]
+            if _key(chunk) not in self._truths or len(self._reports[_key(chunk)]) < len(self._model.nodes):
                 return
-            truth, readings = read_truth(self._model, self._truths.pop(key), chunk.trials)
-            reports = [
-                read_report(self._model, each, chunk.trials) for _, each in sorted(self._reports.pop(key).items())
-            ]
-            length = min(len(report[0]) for report in reports)
-            flags, x, P = (np.array([report[part][:length] for report in reports]) for part in (0, 1, 2))
-            x, P = x.swapaxes(2, 3), P.swapaxes(2, 4)
-            rows, outcomes, twice = (np.concatenate([report[3][part] for report in reports]) for part in (1, 2, 3))
-            kept = rows[:, 1] < chunk.steps.start + length
-            self.done += length == len(chunk.steps)
-            yield (
-                Observed(
-                    chunk._replace(steps=chunk.steps[:length]),
-                    truth[:length],
-                    [y[:length] for y in readings],
-                    flags,
-                    x,
-                    P,
-                ),
-                Sent(chunk.trials, rows[kept], outcomes[kept], twice[kept]),
-            )
+            assembled = self._assemble(chunk)
+            if assembled.stretch.chunk == chunk:
+                self.chunks_done += 1
+            yield assembled
+
+    def _assemble(self, chunk: Chunk) -> Assembled:
+        model = self._model
+        truth = read_truth(model, self._truths.pop(_key(chunk)), chunk.trials)
+        by_node = self._reports.pop(_key(chunk))
+        reports = [read_report(model, by_node[node], chunk.trials) for node in model.nodes]
+        length = min(len(report.flags) for report in reports)
+        steps = chunk.steps[:length]
+        stretch = Stretch(
+            chunk=chunk._replace(steps=steps),
+            truth=truth.states[:length],
+            readings=[y[:length] for y in truth.readings],
+            flags=np.array([report.flags[:length] for report in reports]),
+            estimates=np.array([report.estimates[:length] for report in reports]).swapaxes(2, 3),
+            covariances=np.array([report.covariances[:length] for report in reports]).swapaxes(2, 4),
+        )
+        return Assembled(stretch, _joined([report.packets for report in reports], before=steps.stop))
+
+
+def _key(chunk: Chunk) -> tuple[int, int]:
+    return chunk.block, chunk.steps.start
+
+
+def _joined(parts: list[SentPackets], before: int) -> SentPackets:
+    """The packets of all parts that were sent before that step."""
+    steps = np.concatenate([part.steps for part in parts])
+    kept = steps < before
+    return SentPackets(
+        trials=parts[0].trials,
+        links=np.concatenate([part.links for part in parts])[kept],
+        steps=steps[kept],
+        sizes=np.concatenate([part.sizes for part in parts])[kept],
+        outcomes=np.concatenate([part.outcomes for part in parts])[kept],
+        twice=np.concatenate([part.twice for part in parts])[kept],
+    )

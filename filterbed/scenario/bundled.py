@@ -3,7 +3,7 @@
 from pathlib import Path
 
 from filterbed.errors import InputError, suggest
-from filterbed.inputs.values import kind_name
+from filterbed.inputs.scalars import is_kind
 from filterbed.installation import PACKAGE, ROOT
 
 
@@ -21,7 +21,7 @@ def find_scenario(source: str | Path) -> Path:
     except OSError as error:
         raise InputError(f"{source}: cannot be read: {error.strerror}") from None
     for name, file in bundled.items():
-        if kind_name(str(source).removesuffix(".yaml")) == kind_name(name):
+        if is_kind(str(source).removesuffix(".yaml"), name):
             return file
     raise InputError(f"{source}: is neither a file nor a bundled scenario; {suggest(path.stem, bundled)}")
 
@@ -29,7 +29,8 @@ def find_scenario(source: str | Path) -> Path:
 def write_template(path: Path) -> Path:
     """A commented scenario in a new file, which gets the ending .yaml if it has none."""
     try:
-        path = path if path.suffix else path.with_suffix(".yaml")
+        if not path.suffix:
+            path = path.with_suffix(".yaml")
         path.parent.mkdir(parents=True, exist_ok=True)
         with path.open("xb") as file:
             file.write((PACKAGE / "scenario" / "template.yaml").read_bytes())

@@ -1,14 +1,15 @@
 """Finds overrides that have no effect, such as a default that every link overrides."""
 
-import contextlib
+from dataclasses import replace
 from typing import Any
 
 from filterbed.errors import InputError
 from filterbed.inputs.document import Document
-from filterbed.model.model import Plan
-from filterbed.scenario.overrides import Overrides
-from filterbed.scenario.resolving import resolve_with
+from filterbed.model.plan import Plan
+from filterbed.scenario.overrides import Override, Overrides
+from filterbed.scenario.resolve import resolve
 
+# By the section that an override reaches into. Only these hold defaults that something else can shadow.
 _CAUSES = {
     "network": "no link takes it (each sets its own, or there is none), or it is the default already",
     "sensor": "every node sets its own, or it is the default already",
@@ -16,41 +17,57 @@ _CAUSES = {
 }
 
 
-def idle_overrides(original: Document, overrides: Overrides, plan: Plan, count: int | None = None) -> list[str]:
+def notes_on_no_effect(original: Document, overrides: Overrides, plan: Plan, count: int | None = None) -> list[str]:
     """A note for each of the first `count` overrides that changes the file and yet not the plan."""
     notes = []
-    for i, (key, _) in enumerate(overrides[:count]):
-        if any(key == later for later, _ in overrides[i + 1 :]):
-            notes.append(f"{key} has no effect: it is set again, or varied")
-        elif key.partition(".")[0] in _CAUSES and not key.endswith(".file"):
-            with contextlib.suppress(InputError):  # the scenario may well need it
-                without = resolve_with(original, overrides[:i] + overrides[i + 1 :])
-                if same_plan(without.plan, plan) and _is_shadowed(without.document.data, *overrides[i]):
-                    notes.append(no_effect(key))
+    for i, override in enumerate(overrides[:count]):
+        earlier, later = overrides[:i], overrides[i + 1 :]
+        if any(override.key == other.key for other in later):
+            notes.append(f"{override.key} has no effect: it is set again, or varied")
+        elif _is_shadowed(original, override, earlier + later, plan):
+            notes.append(no_effect_note(override.key))
     return notes
 
 
-def _is_shadowed(data: dict[str, Any], key: str, value: Any) -> bool:
-    """False where an override only spells out what held anyway, such as a loss of 0."""
-    section, _, name = key.partition(".")
-    if section == "filter":
-        nodes = data["nodes"] if isinstance(data["nodes"], list) else []
-        return any("filter" in (each or {}) for each in [data.get("sensor"), *nodes])
-    written = data.get(section) or {}
-    if value is None or written.get(name) == value:
-        return False
-    return section == "sensor" or value not in (0, "none") or bool(written.get("links"))
+def no_effect_note(key: str) -> str:
+    cause = _CAUSES.get(_section(key), "the scenario comes out the same")
+    return f"{key} has no effect: {cause}"
 
 
 def same_plan(one: Plan, other: Plan) -> bool:
-    def essence(plan: Plan) -> Plan:
-        used = repr([plan["profiles"], plan["faults"]])
-        traces = {name: data for name, data in plan["traces"].items() if repr(name) in used}
-        schedule = plan["schedule"] if plan["links"] else None
-        return plan | {"traces": traces, "schedule": schedule, "clock": None, "record": None, "central": None}
-
-    return essence(one) == essence(other)
+    """Whether they describe the same system, however they are run."""
+    return _essence(one) == _essence(other)
 
 
-def no_effect(key: str) -> str:
-    return f"{key} has no effect: {_CAUSES.get(key.partition('.')[0], 'the scenario comes out the same')}"
+def _essence(plan: Plan) -> Plan:
+    choices = [choice for faults in plan.link_faults() for choice in faults.choices().values() if choice]
+    played = {choice.trace for choice in choices}
+    traces = {name: data for name, data in plan.traces.items() if name in played}
+    schedule = plan.schedule if plan.links else None
+    return replace(plan, traces=traces, schedule=schedule, clock="virtual", record=0, central=False)
+
+
+def _section(key: str) -> str:
+    return key.partition(".")[0]
+
+
+def _is_shadowed(original: Document, override: Override, others: Overrides, plan: Plan) -> bool:
+    if _section(override.key) not in _CAUSES or override.key.endswith(".file"):
+        return False
+    try:
+        without = resolve(original, others)
+    except InputError:  # the scenario needs it
+        return False
+    return same_plan(without.plan, plan) and not _spells_out_what_holds(without.document.data, override)
+
+
+def _spells_out_what_holds(data: dict[str, Any], override: Override) -> bool:
+    """Such an override has no effect either, but its author gets what they asked for: a loss of 0, say."""
+    section, _, name = override.key.partition(".")
+    if section == "filter":
+        nodes = data["nodes"] if isinstance(data["nodes"], list) else []
+        return not any("filter" in keys for keys in [data.get("sensor"), *nodes] if keys)
+    written = data.get(section) or {}
+    if override.value is None or written.get(name) == override.value:
+        return True
+    return section == "network" and override.value in (0, "none") and not written.get("links")

@@ -3,32 +3,52 @@
 import re
 from collections.abc import Mapping
 from pathlib import PurePath
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from filterbed.errors import InputError, suggest
 from filterbed.inputs import limits
-from filterbed.inputs.document import Document, Key, read_value
+from filterbed.inputs.document import OVERRIDE_LINE, Document, Key, Problem
+from filterbed.inputs.yaml_reader import read_value
 from filterbed.scenario.sections import ALTERNATIVES
 
-Overrides = list[tuple[str, Any]]
+
+class Override(NamedTuple):
+    key: str  # dotted
+    value: Any  # None removes the key
 
 
-def split_assignment(text: str, flag: str) -> tuple[str, str]:
+Overrides = list[Override]
+
+
+def split_assignment(text: str, flag: str) -> Override:
+    """With the value still as text."""
     key, equals, value = text.partition("=")
     if not equals or not key.strip():
         raise InputError(f"{flag} {text}: write it as dotted.key=value")
-    return key.strip(), value
+    return Override(key.strip(), value)
 
 
-def parse_override(text: str) -> tuple[str, Any]:
+def parse_override(text: str) -> Override:
     key, value = split_assignment(text, "--set")
-    return key, read_value(value, f"--set {key}")
+    return Override(key, read_value(value, f"--set {key}"))
+
+
+def every_node_runs(data: dict[str, Any], filter: Any) -> Overrides:
+    """The overrides that give all nodes of a scenario one filter, whatever their own keys say."""
+    overrides = [Override("filter", filter)]
+    if isinstance(data.get("sensor"), dict) and "filter" in data["sensor"]:
+        overrides.append(Override("sensor.filter", None))
+    if isinstance(data.get("nodes"), list):
+        for i, node in enumerate(data["nodes"]):
+            if isinstance(node, dict) and "filter" in node:
+                overrides.append(Override(f"nodes.{i}.filter", None))
+    return overrides
 
 
 def plain_data(value: Any, depth: int = 0) -> Any:
-    """A copy in the types that YAML has: arrays and tuples become lists, paths become text."""
+    """A copy in the types that YAML has: arrays and tuples become lists; paths and classes become text."""
     if depth > limits.NESTING:
         raise InputError(f"a value is nested more than {limits.NESTING} levels deep")
     if isinstance(value, np.ndarray | np.generic):
@@ -39,44 +59,55 @@ def plain_data(value: Any, depth: int = 0) -> Any:
         return [plain_data(item, depth + 1) for item in value]
     if isinstance(value, type):
         return f"{value.__module__}:{value.__qualname__}"
-    return str(value) if isinstance(value, PurePath) else value
+    if isinstance(value, PurePath):
+        return str(value)
+    return value
 
 
-def override(document: Document, dotted: str, value: Any) -> list[str]:
-    """Change the document, and return notes for the user. None removes a key."""
-    parts = re.sub(r"\[([^\]]*)\]", r".\1", dotted).split(".")
+def apply_override(document: Document, override: Override) -> list[str]:
+    """Change the document, and return notes for the user."""
+    dotted, value = override
+    parts = re.sub(r"\[([^\]]*)\]", r".\1", dotted).split(".")  # nodes[2].R is nodes.2.R
     notes: list[str] = []
     try:
         if not all(parts) or len(parts) > limits.NESTING:
             raise ValueError("is not a dotted key")
         _assign(document, document.data, (), parts, value, notes)
     except ValueError as error:
-        document.problems.append((0, f"{document.label} (override): {dotted} {error}"))
+        document.problems.append(Problem(OVERRIDE_LINE, f"{document.label} (override): {dotted} {error}"))
     return notes
 
 
 def _assign(document: Document, parent: Any, key: Key, parts: list[str], value: Any, notes: list[str]) -> None:
+    """`parent` is the mapping or list at `key`, and `parts` is the rest of the way."""
     part, *rest = parts
-    slots: list[Any] = _positions(parent, key, part, notes) if isinstance(parent, list) else [part]
+    slots: list[Any] = [part]
+    if isinstance(parent, list):
+        slots = _positions(parent, key, part, notes)
     for slot in slots:
         inner = (*key, slot)
-        if rest:
-            if isinstance(parent, dict) and slot not in parent:
-                document.overridden.add(inner)
-                parent[slot] = None
-            parent[slot] = _opened(parent[slot], inner)
-            _assign(document, parent[slot], inner, rest, value, notes)
+        if not rest:
+            document.overridden.add(inner)
+            _set(parent, slot, value)
             continue
-        document.overridden.add(inner)
-        parent[slot] = plain_data(value)
-        if isinstance(parent, dict) and value is None:
-            del parent[slot]
-        elif isinstance(parent, dict) and slot in ALTERNATIVES:
-            parent.pop(ALTERNATIVES[slot], None)
+        if isinstance(parent, dict) and slot not in parent:
+            document.overridden.add(inner)
+            parent[slot] = None
+        parent[slot] = _long_form(parent[slot], inner)
+        _assign(document, parent[slot], inner, rest, value, notes)
 
 
-def _opened(value: Any, key: Key) -> Any:
-    """The long form of a value that was written short, so that a key inside it can be set."""
+def _set(parent: Any, slot: Any, value: Any) -> None:
+    if isinstance(parent, dict) and value is None:
+        parent.pop(slot, None)
+        return
+    parent[slot] = plain_data(value)
+    if isinstance(parent, dict) and slot in ALTERNATIVES:
+        parent.pop(ALTERNATIVES[slot], None)
+
+
+def _long_form(value: Any, key: Key) -> Any:
+    """Of a value that was written short, so that a key inside it can be set."""
     if isinstance(value, dict | list):
         return value
     if key == ("nodes",) and isinstance(value, int) and 0 < value <= limits.NODES:
@@ -89,17 +120,25 @@ def _opened(value: Any, key: Key) -> Any:
 
 
 def _positions(items: list[Any], key: Key, part: str, notes: list[str]) -> list[int]:
+    """The items that a part of a dotted key means: all for *, one by its position, or a node by its name."""
     if part == "*":
         return list(range(len(items)))
     names = []
     if key == ("nodes",):
-        names = [str(item.get("name", i + 1) if isinstance(item, dict) else i + 1) for i, item in enumerate(items)]
+        names = [_name_as_written(item, position) for position, item in enumerate(items)]
     if part.isdecimal() and int(part) < len(items):
-        if part in names and names[int(part)] != part:
-            notes.append(f"nodes.{part} counts from 0, so it is the node named {names[int(part)]}")
-        return [int(part)]
+        position = int(part)
+        if part in names and names[position] != part:
+            notes.append(f"nodes.{part} counts from 0, so it is the node named {names[position]}")
+        return [position]
     if part.isdecimal() or not names:
         raise ValueError(f"has no position {part}: {key[-1]} counts from 0 to {len(items) - 1}, or takes *")
     if part not in names:
         raise ValueError(f"names no node; {suggest(part, names)}")
     return [names.index(part)]
+
+
+def _name_as_written(node: Any, position: int) -> str:
+    if isinstance(node, dict) and "name" in node:
+        return str(node["name"])
+    return str(position + 1)

@@ -1,53 +1,68 @@
 """From what the user named to a plan that can run: every check happens here, before anything starts."""
 
-import functools
-import operator
-from collections.abc import Mapping
-from dataclasses import dataclass, field
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal, NamedTuple, TypeVar, get_args
 
 from filterbed.errors import InputError
 from filterbed.filters.sequential import correlation_refusal
 from filterbed.filters.suitability import refusals
-from filterbed.inputs import values
-from filterbed.inputs.document import Document, Key, key_text, read_document
-from filterbed.model.model import Model, Plan
+from filterbed.inputs import scalars
+from filterbed.inputs.document import Document, Key, key_text
+from filterbed.inputs.yaml_reader import read_document
+from filterbed.model.model import Model
+from filterbed.model.plan import Clock, FilterPlan, Plan
 from filterbed.scenario.bundled import find_scenario
-from filterbed.scenario.no_effect import idle_overrides
+from filterbed.scenario.no_effect import notes_on_no_effect
 from filterbed.scenario.overrides import Overrides, plain_data
-from filterbed.scenario.resolve import DEFAULT_FILTER
-from filterbed.scenario.resolving import resolve_with
+from filterbed.scenario.resolve import Resolved, resolve
+from filterbed.scenario.resolve_filter import DEFAULT_FILTER
+
+Parsed = TypeVar("Parsed")
 
 Source = str | Path | Mapping[str, Any]
-
-ENGINES = ["processes", "inline"]
-CLOCKS = ["virtual", "realtime"]
+EngineName = Literal["processes", "inline"]
 
 
 @dataclass(frozen=True)
 class RunOptions:
     """How a scenario is run, as opposed to what it describes."""
 
-    engine: str = "processes"
-    clock: str = "virtual"
+    engine: EngineName = "processes"
+    clock: Clock = "virtual"
     record: int = 10
     central: bool = False
 
-    def checked(self) -> "RunOptions":
-        name = "engine"
-        try:
-            engine = values.match_kind(self.engine, ENGINES)
-            name = "clock"
-            clock = values.match_kind(self.clock, CLOCKS)
-            name = "record"
-            if (record := values.integer(plain_data(self.record))) < 0:
-                raise ValueError("must not be negative")
-        except ValueError as error:
-            raise InputError(f"{name} {error}") from None
-        if (engine, clock) == ("inline", "realtime"):
+    @classmethod
+    def checked(cls, engine: Any, clock: Any, record: Any, central: Any) -> "RunOptions":
+        """From what the user gave."""
+        options = cls(
+            engine=_option("engine", lambda: scalars.match_kind(engine, get_args(EngineName))),
+            clock=_option("clock", lambda: scalars.match_kind(clock, get_args(Clock))),
+            record=_option("record", lambda: scalars.integer(plain_data(record))),
+            central=bool(central),
+        )
+        if options.record < 0:
+            raise InputError("record must not be negative")
+        if options.engine == "inline" and options.clock == "realtime":
             raise InputError("the real-time clock needs processes; the inline engine has only the virtual clock")
-        return RunOptions(engine, clock, record, bool(self.central))
+        return options
+
+
+def _option(name: str, parse: Callable[[], Parsed]) -> Parsed:
+    try:
+        return parse()
+    except ValueError as error:
+        raise InputError(f"{name} {error}") from None
+
+
+class NamedFile(NamedTuple):
+    """A file that a scenario names: data, or the code of a filter."""
+
+    key: str  # dotted
+    path: Path
+    filter_class: str | None = None
 
 
 @dataclass
@@ -58,34 +73,56 @@ class Prepared:
     inputs: Mapping[str, Path | bytes]  # those files, by their place in the run folder
     options: RunOptions
     warnings: list[str] = field(default_factory=list)
-    paths: list[tuple[str, Path, str]] = field(default_factory=list)  # a key, its file, and any ":Class"
+    files: list[NamedFile] = field(default_factory=list)
 
 
-def open_scenario(source: Source) -> tuple[str, Document]:
-    """The scenario's name and its document."""
+class OpenedScenario(NamedTuple):
+    name: str
+    document: Document
+
+
+def open_scenario(source: Source) -> OpenedScenario:
     if isinstance(source, Mapping):
-        return "scenario", Document("scenario", Path.cwd(), plain_data(source))
+        return OpenedScenario("scenario", Document("scenario", Path.cwd(), plain_data(source)))
     if not isinstance(source, str | Path):
         raise InputError(f"a scenario is a path, a bundled name or a dict, not {type(source).__name__}")
     path = find_scenario(source)
-    return path.stem, read_document(path, str(source) if Path(source).expanduser() == path else path.name)
+    was_given_by_path = Path(source).expanduser() == path
+    label = str(source) if was_given_by_path else path.name
+    return OpenedScenario(path.stem, read_document(path, label))
 
 
 def prepare(source: Source, overrides: Overrides, options: RunOptions) -> Prepared:
     name, document = open_scenario(source)
     prepared = prepare_document(name, document, overrides, options)
-    prepared.warnings += idle_overrides(document, overrides, prepared.plan)
+    prepared.warnings += notes_on_no_effect(document, overrides, prepared.plan)
     return prepared
 
 
 def prepare_document(name: str, original: Document, overrides: Overrides, options: RunOptions) -> Prepared:
-    options = options.checked()
-    document, plan, filters, notes = resolve_with(original, overrides)
-    model = Model(plan)
+    resolved = resolve(original, overrides)
+    _check_that_it_can_run(resolved, options)
+    record = min(options.record, resolved.plan.trials)
+    plan = replace(resolved.plan, clock=options.clock, record=record, central=options.central)
+    places = _places_in_the_run_folder(resolved.document)
+    return Prepared(
+        name=name,
+        plan=plan,
+        scenario=_scenario_to_keep(resolved, places),
+        inputs={place: path for path, place in places.items()},
+        options=options,
+        warnings=resolved.notes,
+        files=_named_files(resolved),
+    )
+
+
+def _check_that_it_can_run(resolved: Resolved, options: RunOptions) -> None:
+    document = resolved.document
+    model = Model(resolved.plan)
     for node, cause in refusals(model):
-        document.complain(
-            next(key for key in [("nodes", node, "filter"), ("sensor", "filter"), ("filter",)] if key in filters), cause
-        )
+        keys: list[Key] = [("nodes", node, "filter"), ("sensor", "filter"), ("filter",)]
+        where_it_is_written = next(key for key in keys if key in resolved.filters)
+        document.complain(where_it_is_written, cause)
     if options.central and (refusal := correlation_refusal(model)):
         document.complain((), f"cannot have the central filter, which {refusal}")
     if options.clock == "realtime" and model.period is None:
@@ -93,31 +130,46 @@ def prepare_document(name: str, original: Document, overrides: Overrides, option
     if options.clock == "realtime" and model.trials > 1:
         document.complain(("trials",), f"is {model.trials:,}, but the real-time clock runs one trial")
     document.stop_on_problems()
-    plan |= {"clock": options.clock, "record": min(options.record, model.trials), "central": options.central}
-    scenario, inputs = _to_keep(document, plan, filters)
-    paths = [(key_text(key), path, "") for key, path in document.data_files.items()]
-    for key, resolved in filters.items():
-        source, _, kind = resolved["kind"].rpartition(":")
-        if source.endswith(".py"):
-            paths.append((key_text((*key, "kind")), Path(source), f":{kind}"))
-    return Prepared(name, plan, scenario, inputs, options, notes, paths)
 
 
-def _to_keep(document: Document, plan: Plan, filters: dict[Key, Any]) -> tuple[dict[str, Any], dict[str, Path]]:
-    data = {name: plan[name] for name in ("steps", "trials", "seed", "burn_in")}
+def _named_files(resolved: Resolved) -> list[NamedFile]:
+    files = [NamedFile(key_text(key), path) for key, path in resolved.document.data_files.items()]
+    for key, filter in resolved.filters.items():
+        if filter.is_in_a_file:
+            files.append(NamedFile(key_text((*key, "kind")), Path(filter.source), filter.name))
+    return files
+
+
+def _places_in_the_run_folder(document: Document) -> dict[Path, str]:
+    places: dict[Path, str] = {}
+    for path in dict.fromkeys(document.data_files.values()):
+        place = f"inputs/{path.name}"
+        if place in places.values():  # another file has that name
+            place = f"inputs/{len(places)}-{path.name}"
+        places[path] = place
+    return places
+
+
+def _scenario_to_keep(resolved: Resolved, places: dict[Path, str]) -> dict[str, Any]:
+    """It runs again as it is, from the run folder, even if a default changes."""
+    plan, document = resolved.plan, resolved.document
+    data: dict[str, Any] = {"steps": plan.steps, "trials": plan.trials, "seed": plan.seed, "burn_in": plan.burn_in}
     data |= {name: value for name, value in document.data.items() if name not in data}
     data["filter"] = data.get("filter") or DEFAULT_FILTER
-    places: dict[Path, str] = {}
     for key, path in document.data_files.items():
-        taken = f"inputs/{path.name}" in places.values()
-        places.setdefault(path, f"inputs/{len(places)}-{path.name}" if taken else f"inputs/{path.name}")
-        _parent(data, key)[key[-1]] = places[path]
-    for key, resolved in filters.items():
-        _parent(data, key)[key[-1]] = (
-            {"kind": resolved["kind"], **resolved["options"]} if resolved["options"] else resolved["kind"]
-        )
-    return data, {place: path for path, place in places.items()}
+        _put(data, key, places[path])
+    for key, filter in resolved.filters.items():
+        _put(data, key, _as_written(filter))
+    return data
 
 
-def _parent(data: dict[str, Any], key: Key) -> Any:
-    return functools.reduce(operator.getitem, key[:-1], data)  # type: ignore[arg-type]
+def _as_written(filter: FilterPlan) -> Any:
+    if not filter.options:
+        return filter.kind
+    return {"kind": filter.kind, **filter.options}
+
+
+def _put(data: Any, key: Key, value: Any) -> None:
+    for part in key[:-1]:
+        data = data[part]
+    data[key[-1]] = value

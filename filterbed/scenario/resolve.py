@@ -1,173 +1,166 @@
-"""From a document to a plan, collecting every mistake on the way."""
+"""From a document to a plan, collecting every mistake on the way.
 
-from typing import Any
+After a mistake the work goes on with what is left, so that one mistake hides no other. A section that cannot be used
+is then None, and a refused matrix is empty. A plan with such holes never leaves `resolve`.
+"""
 
-from filterbed.inputs import limits, values
+import contextlib
+import copy
+from dataclasses import replace
+from typing import NamedTuple
+
+from filterbed.inputs import scalars
 from filterbed.inputs.document import Document, Key
-from filterbed.inputs.validation import Section, validate
-from filterbed.model.model import Model, Plan
-from filterbed.scenario import sections
-from filterbed.scenario.recording import read_recording
-from filterbed.scenario.resolve_network import KindResolver, NetworkResolver, whole_steps
-from filterbed.scenario.resolve_system import (
-    Settings,
-    check_joint_noise,
-    resolve_cross_covariance,
-    resolve_plant,
-    resolve_sensor,
-    state_names,
-)
+from filterbed.model.plan import FilterPlan, NodePlan, Plan, PlantPlan, RecordingPlan
+from filterbed.scenario.correlation import check_joint_noise, resolve_cross_covariance
+from filterbed.scenario.durations import whole_steps
+from filterbed.scenario.node_settings import NodeSettings, node_names, read_nodes
+from filterbed.scenario.overrides import Overrides, apply_override
+from filterbed.scenario.resolve_choice import ChoiceResolver
+from filterbed.scenario.resolve_faults import FaultResolver
+from filterbed.scenario.resolve_filter import DEFAULT_FILTER, FilterResolver
+from filterbed.scenario.resolve_network import read_network, resolve_network
+from filterbed.scenario.resolve_node import resolve_node
+from filterbed.scenario.resolve_plant import resolve_plant, state_names
+from filterbed.scenario.resolve_recording import read_recording
+from filterbed.scenario.sections import PlantSection, ScenarioSection, read_section
 from filterbed.scenario.shapes import Shapes
 
-DEFAULT_FILTER = "intersection"
+_NO_PLANT = PlantPlan(states=[], A=[], B=[], Q=[], x0=[], P0=[], nonlinearity=[], multiplicative=[])
 
 
-def _section(document: Document, key: Key, section: type[Section], data: Any) -> Section | None:
-    return validate(document, key, section, data, sections.STAND_INS.get(section))
+class Resolved(NamedTuple):
+    document: Document  # a copy, with the overrides applied
+    plan: Plan
+    filters: dict[Key, FilterPlan]  # by where they were written
+    notes: list[str]  # on the overrides
 
 
-def read_period(document: Document) -> float | None:
-    """The period in seconds, ahead of the rest. A bad one is reported once, and then stands as a second."""
-    try:
-        written = document.data.get("period")
-        return None if written is None else values.duration(written).amount or 1.0
-    except ValueError:
-        return 1.0
+class _Length(NamedTuple):
+    steps: int
+    burn_in: int
 
 
-def resolve(document: Document, kinds: KindResolver) -> Plan:
+def resolve(original: Document, overrides: Overrides) -> Resolved:
     """Raises InputError with all that is wrong."""
+    document = replace(
+        original, data=copy.deepcopy(original.data), overridden=set(), problems=list(original.problems), data_files={}
+    )
+    notes = []
+    for override in overrides:
+        notes += apply_override(document, override)
+    filters = FilterResolver(document)
+    plan = _resolve_document(document, filters)
+    document.stop_on_problems()
+    return Resolved(document, plan, filters.by_key, notes)
+
+
+def _resolve_document(document: Document, filters: FilterResolver) -> Plan:
     data = {name: value for name, value in document.data.items() if name != "$schema"}
-    top = _section(document, (), sections.Scenario, data)
-    period = read_period(document)
-    plant = None if data.get("plant") is None else _section(document, ("plant",), sections.Plant, data["plant"])
-    nodes = _node_settings(document, data)
-    usable = [node for node in nodes if node]
+    top = read_section(document, (), ScenarioSection, data)
+    period = _period(document)
+    plant_section = None
+    if data.get("plant") is not None:
+        plant_section = read_section(document, ("plant",), PlantSection, data["plant"])
+    settings = read_nodes(document)
+    usable_settings = [node for node in settings if node]
 
     recording = None
-    if plant and plant.recording and nodes and all(nodes):
-        recording = read_recording(document, plant.recording, state_names(plant), usable)
-    steps, burn_in = _length(document, top, period, recording, recorded=not plant or bool(plant.recording))
+    if plant_section and plant_section.recording and settings and all(settings):
+        recording = read_recording(document, plant_section.recording, state_names(plant_section), usable_settings)
+    needs_steps = plant_section is not None and not plant_section.recording
+    steps, burn_in = _length(document, top, period, recording, needs_steps)
+
     shapes = Shapes(document, steps)
-    plant_plan = resolve_plant(document, shapes, plant) if plant else None
-    default_filter = kinds("filter", ("filter",), data.get("filter") or DEFAULT_FILTER)
-    sensors: list[Plan] = []
-    for node in nodes:
-        sensors.append({})
-        if node:
-            every = whole_steps(document, node.key("every"), node["every"] or values.Duration(1), period, least=1)
-            own = node["filter"] and kinds("filter", node.key("filter"), node["filter"])
-            sensors[-1] = resolve_sensor(document, shapes, node, plant_plan, every) | {"filter": own or default_filter}
-    cross = None
-    if top and top.cross_covariance:
-        cross = resolve_cross_covariance(document, shapes, top.cross_covariance, [plan for plan in sensors if plan])
-    plan: Plan = {
-        "steps": steps,
-        "burn_in": burn_in,
-        "period": period,
-        "trials": top.trials if top else 1,
-        "seed": top.seed if top else 0,
-        "plant": plant_plan,
-        "nodes": sensors,
-        "cross_covariance": cross,
-        "recording": recording,
-        "faults": [],
-    }
-    if plant_plan and _is_whole(plant_plan, sensors) and (model := Model(plan)).correlated:
-        key = next((node.key("S") for node in usable if node["S"]), ("cross_covariance",))
-        check_joint_noise(document, shapes, model, ("cross_covariance",) if cross else key)
-    plan |= _network(document, data, plan, kinds)
-    document.stop_on_problems()
-    return plan
-
-
-def _is_whole(plant: Plan, sensors: list[Plan]) -> bool:
-    terms = [part for term in plant["nonlinearity"] + plant["multiplicative"] for part in term]
-    parts = [*plant.values(), *terms, *(sensor.get(name) for sensor in sensors for name in ("H", "R"))]
-    return (
-        bool(sensors)
-        and all(part is not None for part in parts)
-        and all(not sensor["S"] or len(sensor["S"][0]) == len(sensor["R"]) for sensor in sensors)
-    )
-
-
-def _node_settings(document: Document, data: dict[str, Any]) -> list[Settings | None]:
-    defaults = _section(document, ("sensor",), sections.Sensor, data.get("sensor") or {})
-    written = data.get("nodes")
-    if written is None:
-        return []
-    try:
-        count = len(written) if isinstance(written, list) else values.integer(written)
-    except ValueError:
-        document.complain(("nodes",), f"must be a list of nodes or a count, not {values.describe(written)}")
-        return []
-    if not 1 <= count <= limits.NODES:
-        document.complain(("nodes",), f"must be from 1 to {limits.NODES:,} nodes, not {count:,}")
-        return []
-    listed = isinstance(written, list)
-    items: list[Any] = written if listed else [{}] * count
+    plant = resolve_plant(document, shapes, plant_section) if plant_section else _NO_PLANT
+    default_filter = filters.resolve(("filter",), data.get("filter") or DEFAULT_FILTER)
     nodes = [
-        _section(document, ("nodes", i), sections.Node, {} if item is None else item) for i, item in enumerate(items)
+        resolve_node(document, shapes, filters, node, plant, period, default_filter) if node else None
+        for node in settings
     ]
-    return [Settings(i, node, defaults, listed) if node and defaults else None for i, node in enumerate(nodes)]
+    usable_nodes = [node for node in nodes if node]
+    cross_covariance = None
+    if top and top.cross_covariance:
+        cross_covariance = resolve_cross_covariance(document, shapes, top.cross_covariance, usable_nodes)
+
+    plan = Plan(
+        steps=steps,
+        burn_in=burn_in,
+        period=period,
+        trials=top.trials if top else 1,
+        seed=top.seed if top else 0,
+        plant=plant,
+        nodes=usable_nodes,
+        cross_covariance=cross_covariance,
+        recording=recording,
+    )
+    if nodes and all(nodes):
+        check_joint_noise(document, shapes, plan, _key_of_correlation(plan, usable_settings))
+    return _with_network(document, plan, nodes)
+
+
+def _period(document: Document) -> float | None:
+    """In seconds, ahead of the rest. A bad one is reported with its section, and here stands as a second."""
+    written = document.data.get("period")
+    if written is None:
+        return None
+    with contextlib.suppress(ValueError):
+        return scalars.duration(written).amount or 1.0
+    return 1.0
 
 
 def _length(
-    document: Document, top: sections.Scenario | None, period: float | None, recording: Plan | None, recorded: bool
-) -> tuple[int, int]:
-    before = len(document.problems)
-    steps = recording["rows"] if recording else 1
+    document: Document,
+    top: ScenarioSection | None,
+    period: float | None,
+    recording: RecordingPlan | None,
+    needs_steps: bool,
+) -> _Length:
+    steps = recording.rows if recording else 1
     if top is None:
-        return steps, 0
+        return _Length(steps, 0)
+    problems_before = len(document.problems)
     if top.steps is not None:
         steps = whole_steps(document, ("steps",), top.steps, period, least=1)
-        if recording and steps > recording["rows"]:
-            document.complain(("steps",), f"is {steps:,}, but the recording has {recording['rows']:,} rows")
-    elif not recorded and not any("did you mean 'steps'" in text for _, text in document.problems):
+        if recording and steps > recording.rows:
+            document.complain(("steps",), f"is {steps:,}, but the recording has {recording.rows:,} rows")
+    elif needs_steps and not any("did you mean 'steps'" in problem.message for problem in document.problems):
         document.complain(("steps",), "is missing")
     burn_in = whole_steps(document, ("burn_in",), top.burn_in, period)
-    if burn_in >= steps and (top.steps or recording) and len(document.problems) == before:
+    both_are_known = (top.steps or recording) and len(document.problems) == problems_before
+    if both_are_known and burn_in >= steps:
         document.complain(("burn_in",), f"is {burn_in}, which leaves none of the {steps} steps for the summary")
-    return steps, burn_in
+    return _Length(steps, burn_in)
 
 
-def _network(document: Document, data: dict[str, Any], plan: Plan, kinds: KindResolver) -> Plan:
-    written, links = data.get("network") or {}, []
-    if isinstance(written, dict) and isinstance(written.get("links"), list):
-        links = [
-            _section(document, ("network", "links", i), sections.Link, each) for i, each in enumerate(written["links"])
-        ]
-        written = written | {"links": None}
-    network = _section(document, ("network",), sections.Network, written)
-    names = _names(document, data, len(plan["nodes"]))
-    if not names:
-        return {}
-    resolver = NetworkResolver(document, names, plan["period"], kinds)
-    result = resolver.links(network or sections.Network(), links)
-    if network:
-        result["schedule"] = network.schedule and kinds("schedule", ("network", "schedule"), network.schedule)
-    faults = data["faults"] if isinstance(data.get("faults"), list) else []
-    known_links = result["links"] if network and all(links) else None
-    result["faults"] = [
-        resolver.fault(("faults", i), fault, known_links, plan["nodes"]) for i, fault in enumerate(faults)
-    ]
-    return result
+def _key_of_correlation(plan: Plan, settings: list[NodeSettings]) -> Key:
+    """Where to report noises that are correlated too strongly."""
+    if not plan.cross_covariance:
+        for node in settings:
+            if node.values.S:
+                return node.key("S")
+    return ("cross_covariance",)
 
 
-def _names(document: Document, data: dict[str, Any], count: int) -> list[str]:
-    """Taken from the raw data, so that links are checked even where a node has a mistake."""
-    names = [str(i + 1) for i in range(count)]
-    for i, node in enumerate(data["nodes"] if count and isinstance(data["nodes"], list) else []):
-        if isinstance(node, dict) and node.get("name") is not None:
-            names[i] = values.name(node["name"]) if _is_name(node["name"]) else names[i]
-        if names[i] in names[:i]:
-            document.complain(("nodes", i, "name"), f"is '{names[i]}', as is that of nodes[{names.index(names[i])}]")
-    return names
-
-
-def _is_name(value: Any) -> bool:
-    try:
-        values.name(value)
-    except ValueError:
-        return False
-    return True
+def _with_network(document: Document, plan: Plan, nodes: list[NodePlan | None]) -> Plan:
+    """The plan with its links, its schedule and its timeline."""
+    sections = read_network(document)
+    if not nodes:
+        return plan
+    choices = ChoiceResolver(document, plan.period)
+    names = node_names(document, len(nodes))
+    network = resolve_network(document, sections, names, choices)
+    known_links = network.links if network.is_whole else None
+    resolver = FaultResolver(document, names, choices, nodes, known_links)
+    written = document.data.get("faults")
+    faults = []
+    if isinstance(written, list):
+        faults = [resolver.resolve(("faults", i), fault) for i, fault in enumerate(written)]
+    return replace(
+        plan,
+        links=network.links,
+        profiles=network.profiles,
+        schedule=network.schedule,
+        faults=tuple(fault for fault in faults if fault),
+        traces=choices.traces,
+    )

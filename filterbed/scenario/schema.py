@@ -1,9 +1,10 @@
-"""A JSON Schema of the scenario file for editors, put together from the models and the registries."""
+"""A JSON Schema of the scenario file for editors, put together from the sections and the registries."""
 
 from collections.abc import Mapping
 from typing import Any
 
 from pydantic import BaseModel
+from pydantic.json_schema import GenerateJsonSchema
 
 from filterbed.filters import FILTERS
 from filterbed.network.registry import REGISTRIES, SHORTHANDS
@@ -12,52 +13,80 @@ from filterbed.scenario import sections
 Schema = dict[str, Any]
 
 
-def scenario_schema() -> Schema:
-    definitions: dict[str, Schema] = {}
+class _WithPublishedNames(GenerateJsonSchema):
+    def normalize_name(self, name: str) -> str:
+        return sections.published_name(super().normalize_name(name))
 
-    def of(model: type[BaseModel]) -> Schema:
-        schema = model.model_json_schema()
-        definitions.update(schema.pop("$defs", {}))
+
+class _Definitions:
+    """Makes the schemas of models, and gathers what they refer to."""
+
+    def __init__(self) -> None:
+        self.by_name: dict[str, Schema] = {}
+
+    def of(self, model: type[BaseModel]) -> Schema:
+        schema = model.model_json_schema(schema_generator=_WithPublishedNames)
+        self.by_name.update(schema.pop("$defs", {}))
         return schema
 
-    def kinds(registry: Mapping[str, type[BaseModel]], kind_required: bool = True) -> list[Schema]:
-        choices = []
+    def of_each_kind(self, registry: Mapping[str, type[BaseModel]]) -> list[Schema]:
+        schemas = []
         for kind, model in registry.items():
-            schema = of(model)
-            required = ["kind"] * kind_required + [key for key in schema.get("required", []) if key != "kind"]
-            choices.append(
-                schema | {"properties": schema["properties"] | {"kind": {"const": kind}}, "required": required}
-            )
-        return choices
+            schema = self.of(model)
+            required = [key for key in schema.get("required", []) if key != "kind"]
+            if len(registry) > 1:
+                required.insert(0, "kind")
+            properties = schema["properties"] | {"kind": {"const": kind}}
+            schemas.append(schema | {"properties": properties, "required": required})
+        return schemas
 
-    root = of(sections.Scenario)
-    for section in (sections.Plant, sections.Sensor, sections.Node, sections.Network):
-        definitions[section.__name__] = of(section)
-    definitions["Fault"] = {"anyOf": kinds(sections.FAULTS)}
-    open_keys: dict[str, Schema] = {}
-    for topic, registry in REGISTRIES.items():
-        bare = {"type": ["number", "string"]} if topic in SHORTHANDS else {"enum": list(registry)}
-        open_keys[topic] = {"anyOf": [bare, *kinds(registry, kind_required=len(registry) > 1)]}
-    own = {"type": "string", "pattern": ".:.", "description": "file.py:Class or module:Class"}
-    built_in = kinds({name: kind.Options for name, kind in FILTERS.items()})
-    open_keys["filter"] = {
-        "anyOf": [
-            {"enum": list(FILTERS)},
-            own,
-            *built_in,
-            {"type": "object", "properties": {"kind": own}, "required": ["kind"]},
-        ]
+
+def scenario_schema() -> Schema:
+    definitions = _Definitions()
+    root = definitions.of(sections.ScenarioSection)
+    for section in (sections.PlantSection, sections.SensorSection, sections.NodeSection, sections.NetworkSection):
+        definitions.by_name[sections.published_name(section.__name__)] = definitions.of(section)
+    faults = definitions.of_each_kind(sections.FAULTS)
+    definitions.by_name["Fault"] = {"anyOf": faults}
+
+    # The sections leave these keys untyped, for the registries to check.
+    registered = _network_choices(definitions) | {"filter": _filter_choice(definitions)}
+    for schema in [root, *definitions.by_name.values(), *faults]:
+        for key in schema.get("properties", {}).keys() & registered.keys():
+            is_a_sensors_schedule = key == "schedule" and schema.get("title") != "Network"
+            if not is_a_sensors_schedule:
+                schema["properties"][key] = _reference(key)
+
+    top_level = root["properties"]
+    top_level["plant"] = _reference("Plant")
+    top_level["sensor"] = _reference("Sensor")
+    top_level["network"] = _reference("Network")
+    top_level["nodes"]["anyOf"] = [{"type": "integer", "minimum": 1}, {"type": "array", "items": _reference("Node")}]
+    top_level["faults"]["items"] = _reference("Fault")
+    top_level["$schema"] = {"type": "string"}
+    return root | {
+        "$schema": "https://json-schema.org/draft/2020-12/schema",
+        "description": "A filterbed scenario.",
+        "$defs": dict(sorted((definitions.by_name | registered).items())),
     }
 
-    for schema in [root, *definitions.values(), *definitions["Fault"]["anyOf"]]:
-        for key in schema.get("properties", {}).keys() & open_keys.keys():
-            if key != "schedule" or schema.get("title") == "Network":
-                schema["properties"][key] = {"$ref": f"#/$defs/{key}"}
-    for key in ("plant", "sensor", "network"):
-        root["properties"][key] = {"$ref": f"#/$defs/{key.title()}"}
-    nodes = [{"type": "integer", "minimum": 1}, {"type": "array", "items": {"$ref": "#/$defs/Node"}}]
-    root["properties"]["nodes"] |= {"anyOf": nodes}
-    root["properties"]["faults"] |= {"items": {"$ref": "#/$defs/Fault"}}
-    root["properties"]["$schema"] = {"type": "string"}
-    header = {"$schema": "https://json-schema.org/draft/2020-12/schema", "description": "A filterbed scenario."}
-    return root | header | {"$defs": dict(sorted((definitions | open_keys).items()))}
+
+def _network_choices(definitions: _Definitions) -> dict[str, Schema]:
+    choices: dict[str, Schema] = {}
+    for topic, registry in REGISTRIES.items():
+        bare: Schema = {"enum": list(registry)}
+        if topic in SHORTHANDS:
+            bare = {"type": ["number", "string"]}
+        choices[topic] = {"anyOf": [bare, *definitions.of_each_kind(registry)]}
+    return choices
+
+
+def _filter_choice(definitions: _Definitions) -> Schema:
+    own = {"type": "string", "pattern": ".:.", "description": "file.py:Class or module:Class"}
+    own_with_options = {"type": "object", "properties": {"kind": own}, "required": ["kind"]}
+    built_in_with_options = definitions.of_each_kind({name: filter.Options for name, filter in FILTERS.items()})
+    return {"anyOf": [{"enum": list(FILTERS)}, own, *built_in_with_options, own_with_options]}
+
+
+def _reference(name: str) -> Schema:
+    return {"$ref": f"#/$defs/{name}"}

@@ -1,17 +1,19 @@
 """The keys of a scenario file, as pydantic models.
 
-Keys typed `Any` name a kind that a later package owns: link faults, schedules and filters. Their
-registries check them, so that a new kind needs no change here.
+Link effects, schedules and filters are typed `Any`. Their registries check them, so that a new kind needs no change
+here.
 """
 
-from typing import Annotated, Any, Literal, Self
+from typing import Annotated, Any, Self, TypeVar, get_args
 
-from pydantic import BeforeValidator, Field, model_validator
+from pydantic import BeforeValidator, ConfigDict, Field, model_validator
 
 from filterbed.inputs import limits
+from filterbed.inputs.document import Document, Key
+from filterbed.inputs.scalars import Duration
+from filterbed.inputs.validation import validate
 from filterbed.inputs.values import (
     Count,
-    Duration,
     Integer,
     Matrix,
     Name,
@@ -26,17 +28,29 @@ from filterbed.inputs.values import (
     Vector,
     one_of,
 )
+from filterbed.model.faults import SensorMode
+from filterbed.model.plan import ComponentSchedule
+
+SomeSection = TypeVar("SomeSection", bound="Section")
 
 # A sensor has one key of each pair; setting one drops the other from the defaults.
 ALTERNATIVES = {"H": "range_to", "range_to": "H", "detection": "fading", "fading": "detection"}
-LINK_FAULTS = ("loss", "delay", "duplicate", "corrupt", "bandwidth")
 
 
 def _kind_alone(value: Any) -> Any:
     return {"kind": value} if isinstance(value, str) else value
 
 
-class Nonlinearity(Options):
+def published_name(name: str) -> str:
+    """The JSON Schema knows a section by the name of its class without the ending."""
+    return name.removesuffix("Section")
+
+
+class Section(Options):
+    model_config = ConfigDict(model_title_generator=lambda section: published_name(section.__name__))
+
+
+class NonlinearitySection(Section):
     """f += d Σ c_j |x_j| η_j."""
 
     direction: Vector
@@ -44,14 +58,14 @@ class Nonlinearity(Options):
     variance: NonNegative = 1
 
 
-class Multiplicative(Options):
+class MultiplicativeSection(Section):
     """f += ξ G x."""
 
     G: Matrix
     variance: NonNegative
 
 
-class Plant(Options):
+class PlantSection(Section):
     """x(k+1) = A x + f + B w."""
 
     A: Matrix
@@ -63,13 +77,13 @@ class Plant(Options):
     P0: Matrix
     """The covariance of the state at step 0."""
     states: Names | None = None
-    nonlinearity: list[Nonlinearity] = Field(default_factory=list)
-    multiplicative: list[Multiplicative] = Field(default_factory=list)
+    nonlinearity: list[NonlinearitySection] = Field(default_factory=list)
+    multiplicative: list[MultiplicativeSection] = Field(default_factory=list)
     recording: str | None = None
     """A table replayed in place of the simulation, one row a step."""
 
 
-class Fading(Options):
+class FadingSection(Section):
     """The gains that multiply H x, and the probability of each."""
 
     gains: Numbers
@@ -86,7 +100,7 @@ class Fading(Options):
         return self
 
 
-class Sensor(Options):
+class SensorSection(Section):
     """y = ρ H x + bias + D v."""
 
     H: Matrix | None = None
@@ -100,14 +114,14 @@ class Sensor(Options):
     bias: Vector | None = None
     detection: Probability | None = None
     """The probability that ρ is 1 and not 0."""
-    fading: Fading | None = None
+    fading: FadingSection | None = None
     resolution: Numbers | None = None
     """The reading is truncated toward zero to a multiple of this."""
     saturation: Numbers | None = None
     """The reading is clipped to plus or minus this."""
     every: Steps | None = None
     """The sampling period."""
-    schedule: Annotated[str, one_of("round_robin", "try_once_discard", "random")] | None = None
+    schedule: Annotated[str, one_of(*get_args(ComponentSchedule))] | None = None
     """Which component of a sample is released: round_robin, try_once_discard or random."""
     columns: Names | None = None
     """The sensor's columns in the recording."""
@@ -123,11 +137,11 @@ class Sensor(Options):
         return self
 
 
-class Node(Sensor):
+class NodeSection(SensorSection):
     name: Name | None = None
 
 
-class LinkFaults(Options):
+class LinkFaultsSection(Section):
     loss: Any = None
     delay: Any = None
     duplicate: Any = None
@@ -135,7 +149,7 @@ class LinkFaults(Options):
     bandwidth: Any = None
 
 
-class Link(LinkFaults):
+class LinkSection(LinkFaultsSection):
     """One direction between two nodes."""
 
     sender: Name = Field(alias="from")
@@ -143,7 +157,7 @@ class Link(LinkFaults):
     weight: NonNegative | None = None
 
 
-class Topology(Options):
+class TopologySection(Section):
     kind: Annotated[str, one_of("full", "ring", "line", "star", "grid", "none", "k7")]
     """full, ring, line, star, grid, none or k7."""
     columns: Count | None = None
@@ -163,38 +177,40 @@ class Topology(Options):
         return self
 
 
-class Network(LinkFaults):
+class NetworkSection(LinkFaultsSection):
     """Who hears whom, and the defaults of every link."""
 
-    topology: Annotated[Topology, BeforeValidator(_kind_alone, json_schema_input_type=Topology | str)] | None = None
+    topology: (
+        Annotated[TopologySection, BeforeValidator(_kind_alone, json_schema_input_type=TopologySection | str)] | None
+    ) = None
     adjacency: Matrix | None = None
     """Row i hears column j with this weight."""
-    links: list[Link] = Field(default_factory=list)
+    links: list[LinkSection] = Field(default_factory=list)
     weight: Positive = 1
     """The weight of a link that has none of its own."""
     schedule: Any = None
 
 
-class Fault(Options):
+class FaultSection(Section):
     kind: str
     start: Steps = Duration(0)
     end: Steps | None = None
     """The first step without the fault."""
 
 
-class Crash(Fault):
+class CrashSection(FaultSection):
     """The node stops, and restarts at `end` with its memory lost."""
 
     node: Name
 
 
-class Partition(Fault):
+class PartitionSection(FaultSection):
     """No packet passes between groups. The nodes left out form one more group."""
 
     groups: Annotated[list[Names], Field(min_length=1)]
 
 
-class LinkFault(Fault, LinkFaults):
+class LinkFaultSection(FaultSection, LinkFaultsSection):
     """Replaces the given faults of a link, or cuts it if none is given."""
 
     sender: Name | None = Field(None, alias="from")
@@ -202,11 +218,11 @@ class LinkFault(Fault, LinkFaults):
     both_ways: bool = False
 
 
-class SensorFault(Fault):
+class SensorFaultSection(FaultSection):
     """Changes readings without the filter's knowledge."""
 
     node: Name
-    mode: Annotated[Literal["stuck", "drift", "silent", "outliers"], one_of("stuck", "drift", "silent", "outliers")]
+    mode: Annotated[SensorMode, one_of(*get_args(SensorMode))]
     value: Numbers | None = None
     """stuck: the reading; by default the first one of the fault."""
     rate: Numbers | None = None
@@ -226,10 +242,15 @@ class SensorFault(Fault):
         return self
 
 
-FAULTS: dict[str, type[Fault]] = {"crash": Crash, "partition": Partition, "link": LinkFault, "sensor": SensorFault}
+FAULTS: dict[str, type[FaultSection]] = {
+    "crash": CrashSection,
+    "partition": PartitionSection,
+    "link": LinkFaultSection,
+    "sensor": SensorFaultSection,
+}
 
 
-class Scenario(Options):
+class ScenarioSection(Section):
     """A filterbed scenario. Its sections are checked one by one, so that one mistake hides no other."""
 
     steps: Steps | None = None
@@ -257,9 +278,14 @@ class Scenario(Options):
 _OF_A_SENSOR = {"R": 1e100} | dict.fromkeys(
     ("S", "bias", "detection", "fading", "resolution", "saturation", "every", "schedule", "x0", "P0", "name")
 )
-STAND_INS: dict[type, dict[str, Any]] = {
-    Scenario: dict.fromkeys(("trials", "seed", "burn_in", "period", "cross_covariance", "faults")),
-    Plant: {"Q": 1e100, "x0": 0, "P0": 0, "nonlinearity": None, "multiplicative": None},
-    Sensor: _OF_A_SENSOR,
-    Node: _OF_A_SENSOR,
+_STAND_INS: dict[type, dict[str, Any]] = {
+    ScenarioSection: dict.fromkeys(("trials", "seed", "burn_in", "period", "cross_covariance", "faults")),
+    PlantSection: {"Q": 1e100, "x0": 0, "P0": 0, "nonlinearity": None, "multiplicative": None},
+    SensorSection: _OF_A_SENSOR,
+    NodeSection: _OF_A_SENSOR,
 }
+
+
+def read_section(document: Document, key: Key, section: type[SomeSection], data: Any) -> SomeSection | None:
+    """None if its mistakes, which the document now holds, leave it unusable."""
+    return validate(document.complain, key, section, data, _STAND_INS.get(section))

@@ -1,106 +1,156 @@
 """Gives written matrices their size, and checks them at every step of the run."""
 
+import math
 from collections.abc import Iterator
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
 from filterbed.errors import counted
 from filterbed.inputs import limits
 from filterbed.inputs.document import Document, Key
-from filterbed.inputs.values import Entry, MatrixText
-from filterbed.linalg import Array
-from filterbed.model.model import Varying
+from filterbed.inputs.matrices import MatrixText, Shape
+from filterbed.inputs.scalars import LARGEST
+from filterbed.linalg import Array, diagonal, outer
+from filterbed.model.plan import Entries, Rows
+from filterbed.model.varying import Varying
 
-Size = tuple[int, str] | None  # a required size and the reason for it, or None where any will do
+IDENTITY = MatrixText("identity", [[1.0]])
+TOO_MUCH_WORK = f"takes the expressions past {limits.EXPRESSION_WORK:,} operations over the run"
+
+_ENTRIES_AT_ONCE = 500_000  # when a matrix is evaluated over all steps
 
 
-def covariance_flaw(values: Array) -> tuple[int, str] | None:
-    """The first matrix of a stack that is no covariance, and what is wrong with it."""
-    deviations = np.sqrt(np.abs(values.diagonal(0, -2, -1)))
+class Size(NamedTuple):
+    """The length that an axis must have. None in its place means that any will do."""
+
+    length: int
+    reason: str  # to follow "but"
+
+
+def one_for_each(count: int, noun: str, subject: str) -> Size | None:
+    """With a reason such as "the plant has 3 states". A count of 0 is one that a mistake has left unknown."""
+    if count == 0:
+        return None
+    return Size(count, f"{subject} {counted(count, noun)}")
+
+
+class Flaw(NamedTuple):
+    position: int  # in a stack of matrices
+    cause: str
+
+
+def covariance_flaw(matrices: Array) -> Flaw | None:
+    """The first of [matrix, row, column] that is no covariance. The units of its rows do not matter."""
+    deviations = np.sqrt(np.abs(diagonal(matrices)))
     deviations = np.where(deviations > 0, deviations, 1e-150)
-    with np.errstate(all="ignore"):
-        scaled = np.clip(values / deviations[:, :, None] / deviations[:, None, :], -2, 2)
-    uneven = np.abs(values - values.mT) > 1e-9 * (np.abs(values) + deviations[:, :, None] * deviations[:, None])
+    uneven = np.abs(matrices - matrices.mT) > 1e-9 * (np.abs(matrices) + outer(deviations))
     if uneven.any():
         at, i, j = np.argwhere(uneven)[0]
-        found = f"row {i + 1}, column {j + 1} is {values[at, i, j]:g} but its mirror is {values[at, j, i]:g}"
-        return int(at), f"is not symmetric: {found}"
-    negative = np.linalg.eigvalsh(scaled)[:, 0] < -1e-9
+        found = f"row {i + 1}, column {j + 1} is {matrices[at, i, j]:g} but its mirror is {matrices[at, j, i]:g}"
+        return Flaw(int(at), f"is not symmetric: {found}")
+    with np.errstate(all="ignore"):
+        correlations = np.clip(matrices / deviations[:, :, None] / deviations[:, None, :], -2, 2)
+    negative = np.linalg.eigvalsh(correlations)[:, 0] < -1e-9
     if negative.any():
         at = int(np.argmax(negative))
-        return (at, f"is not positive semidefinite: it has the eigenvalue {np.linalg.eigvalsh(values[at])[0]:.3g}")
+        lowest = np.linalg.eigvalsh(matrices[at])[0]
+        return Flaw(at, f"is not positive semidefinite: it has the eigenvalue {lowest:.3g}")
     return None
 
 
 class Shapes:
-    """Each method returns plain entries for the plan, or complains and returns None."""
+    """Each method returns plain entries for the plan, or complains and returns none at all."""
 
     def __init__(self, document: Document, steps: int) -> None:
         self._document = document
         self._steps = steps
-        self._work = self._entries = 0
-        self._verdicts: dict[tuple[int, int, bool], str | None] = {}
+        self._work = 0
+        self._entries = 0
+        self._flaws: dict[int, str | None] = {}  # so that a default is checked once, and not for each node
 
     def matrix(
-        self, key: Key, text: MatrixText, rows: Size, columns: Size, covariance: bool = False
-    ) -> list[list[Entry]] | None:
-        size = (rows or columns or (1, ""))[0]
-        shape = text.shape or (size, size)
-        for found, wanted, noun in zip(shape, (rows, columns), ("row", "column"), strict=True):
-            if found > limits.DIMENSION:
-                return self._refuse(key, f"has {found:,} {noun}s; the limit is {limits.DIMENSION}")
-            if wanted and found != wanted[0]:
-                hint = ""
-                if text.shape is None:
-                    hint = "; a number stands for a square matrix, so write the rows out"
-                elif shape == (1, wanted[0]):
-                    hint = "; a flat list is one row, so write a column as [[a], [b]]"
-                return self._refuse(key, f"has {counted(found, noun)}, but {wanted[1]}{hint}")
-        if covariance and shape[0] != shape[1]:
-            return self._refuse(key, f"must be square, not {shape[0]} by {shape[1]}")
-        self._entries += shape[0] * shape[1]
+        self, key: Key, text: MatrixText, rows: Size | None, columns: Size | None, covariance: bool = False
+    ) -> Rows:
+        either = rows or columns
+        size = either.length if either else 1  # for a multiple of the identity
+        shape = text.shape or Shape(size, size)
+        flaw = _misfit(text, shape, rows, columns)
+        if not flaw and covariance and shape.rows != shape.columns:
+            flaw = f"must be square, not {shape.rows} by {shape.columns}"
+        if flaw:
+            self._document.complain(key, flaw)
+            return []
+
+        self._entries += shape.rows * shape.columns
         if self._entries > limits.MATRIX_ENTRIES:
-            self._refuse(key, f"takes the scenario past {limits.MATRIX_ENTRIES:,} matrix entries")
+            self._document.complain(key, f"takes the scenario past {limits.MATRIX_ENTRIES:,} matrix entries")
             self._document.stop_on_problems()
         entries = text.expand(size)
-        shared = (hash(repr(text)), size, covariance)  # a default is checked once, not for each node
-        if shared not in self._verdicts:
-            self._verdicts[shared] = self._flaw(Varying(entries), covariance)
-        flaw = self._verdicts[shared]
-        return self._refuse(key, flaw) if flaw else entries
+        identity = hash((repr(text), size, covariance))
+        if identity not in self._flaws:
+            self._flaws[identity] = self._flaw(Varying(entries), covariance)
+        if flaw := self._flaws[identity]:
+            self._document.complain(key, flaw)
+            return []
+        return entries
 
-    def vector(self, key: Key, entries: list[Entry] | list[float], size: Size) -> list[Entry] | None:
+    def vector(self, key: Key, entries: Entries, size: Size | None) -> Entries:
         """A single entry stands for that entry everywhere."""
-        if size and len(entries) not in (1, size[0]):
-            return self._refuse(key, f"has {len(entries)} entries, but {size[1]}")
-        full = list(entries) * (size[0] if size and len(entries) == 1 else 1)
-        flaw = self._flaw(Varying(full), covariance=False)
-        return self._refuse(key, flaw) if flaw else full
+        full = list(entries)
+        if size and len(entries) == 1:
+            full *= size.length
+        if size and len(full) != size.length:
+            self._document.complain(key, f"has {len(entries)} entries, but {size.reason}")
+            return []
+        if flaw := self._flaw(Varying(full), covariance=False):
+            self._document.complain(key, flaw)
+            return []
+        return full
 
-    def afford(self, work_per_step: int) -> bool:
-        self._work += work_per_step * self._steps
+    def afford(self, work_in_a_step: int) -> bool:
+        """Charge the work to the scenario, and say whether it is still within its limit."""
+        self._work += work_in_a_step * self._steps
         return self._work <= limits.EXPRESSION_WORK
 
-    def _refuse(self, key: Key, cause: str) -> list[Any] | None:
-        self._document.complain(key, cause)
-        return None
-
-    def _stretches(self, varying: Varying) -> Iterator[range]:
-        steps = self._steps if varying.varies else 1
-        length = max(1, 500_000 // int(np.prod(varying.shape)))
-        return (range(start, min(start + length, steps)) for start in range(0, steps, length))
-
     def _flaw(self, varying: Varying, covariance: bool) -> str | None:
-        operations = sum(term.operations for _, term in varying.expressions)
-        if operations and not self.afford(operations + int(np.prod(varying.shape)) * (10 if covariance else 1)):
-            return f"takes the expressions past {limits.EXPRESSION_WORK:,} operations over the run"
-        for steps in self._stretches(varying):
+        if varying.varies:
+            operations = sum(term.operations for _, term in varying.expressions)
+            work_for_an_entry = 10 if covariance else 1
+            if not self.afford(operations + math.prod(varying.shape) * work_for_an_entry):
+                return TOO_MUCH_WORK
+        for steps in self._steps_in_parts(varying):
             values = varying.over(steps)
-            if not (np.abs(values) < 1e300).all():
-                at, *place = np.argwhere(~(np.abs(values) < 1e300))[0]
-                where = "entry {}" if len(place) == 1 else "row {}, column {}"
-                return f"has no finite value in {where.format(*(i + 1 for i in place))} at k = {steps[at]}"
+            not_finite = ~(np.abs(values) < LARGEST)
+            if not_finite.any():
+                at, *place = np.argwhere(not_finite)[0]
+                return f"has no finite value in {_place_text(place)} at k = {steps[at]}"
             if covariance and (flaw := covariance_flaw(values)):
-                return flaw[1] + (f" at k = {steps[flaw[0]]}" if varying.varies else "")
+                when = f" at k = {steps[flaw.position]}" if varying.varies else ""
+                return flaw.cause + when
         return None
+
+    def _steps_in_parts(self, varying: Varying) -> Iterator[range]:
+        steps = range(self._steps if varying.varies else 1)
+        length = max(1, _ENTRIES_AT_ONCE // math.prod(varying.shape))
+        return (steps[first : first + length] for first in steps[::length])
+
+
+def _misfit(text: MatrixText, shape: Shape, rows: Size | None, columns: Size | None) -> str | None:
+    for found, wanted, noun in ((shape.rows, rows, "row"), (shape.columns, columns, "column")):
+        if found > limits.DIMENSION:
+            return f"has {found:,} {noun}s; the limit is {limits.DIMENSION}"
+        if wanted and found != wanted.length:
+            cause = f"has {counted(found, noun)}, but {wanted.reason}"
+            if text.shape is None:
+                cause += "; a number stands for a square matrix, so write the rows out"
+            elif shape == Shape(1, wanted.length):
+                cause += "; a flat list is one row, so write a column as [[a], [b]]"
+            return cause
+    return None
+
+
+def _place_text(place: list[int]) -> str:
+    if len(place) == 1:
+        return f"entry {place[0] + 1}"
+    return f"row {place[0] + 1}, column {place[1] + 1}"

@@ -8,6 +8,9 @@ import pytest
 from helpers import ROOT, SHARED, cli, inline, linear, refusal, write
 from ruamel.yaml import YAML
 
+from filterbed.model.faults import LinkFaults
+from filterbed.model.plan import FilterPlan
+from filterbed.scenario.overrides import Override
 from filterbed.scenario.prepare import RunOptions, prepare
 
 TEXT = """\
@@ -29,7 +32,7 @@ filter: fading_consensus
 
 
 def plan(source, *overrides):
-    return prepare(source, list(overrides), RunOptions()).plan
+    return prepare(source, [Override(*each) for each in overrides], RunOptions()).plan
 
 
 def load(path):
@@ -83,7 +86,7 @@ def test_forms_that_people_type(usual, typed):
     assert usual in TEXT
     ours, theirs = plan(write("a.yaml", TEXT)), plan(write("b.yaml", TEXT.replace(usual, typed)))
     assert inline("a.yaml").summary["fingerprint"] == inline("b.yaml").summary["fingerprint"]
-    assert ours["plant"] == theirs["plant"]
+    assert ours.plant == theirs.plant
 
 
 def test_nodes_may_be_called_no_on_or_007():
@@ -106,16 +109,16 @@ def test_expressions_follow_the_rules_of_mathematics():
 
 def test_set_reaches_every_node_one_node_and_short_forms():
     changed = plan("ring", ("nodes.*.R", 1), ("nodes.2.R", 3), ("filter.max_age", 5), ("network.loss", None))
-    assert [node["R"][0][0] for node in changed["nodes"]] == [1, 1, 3, 1, 1, 1, 1, 1]
-    assert changed["nodes"][0]["filter"] == {"kind": "intersection", "options": {"max_age": 5}}
-    assert changed["profiles"] == [{}]
-    assert plan(write("s.yaml", TEXT), ("nodes.b.R", 7))["nodes"][1]["R"] == [[7]]
+    assert [node.R[0][0] for node in changed.nodes] == [1, 1, 3, 1, 1, 1, 1, 1]
+    assert changed.nodes[0].filter == FilterPlan("intersection", {"max_age": 5})
+    assert changed.profiles == [LinkFaults()]
+    assert plan(write("s.yaml", TEXT), ("nodes.b.R", 7)).nodes[1].R == [[7]]
     assert "(override): network.los is not a known key" in refusal("ring", **{"network.los": 0.1})
     assert "has no position 8" in refusal("ring", **{"nodes.8.R": 1})
 
 
 @pytest.mark.parametrize(
-    ("scenario", "key", "value", "idle"),
+    ("scenario", "key", "value", "is_pointed_out"),
     [
         ("fading", "sensor.R", 5, True),
         ("fading", "network.loss", 0.5, False),
@@ -123,9 +126,9 @@ def test_set_reaches_every_node_one_node_and_short_forms():
         ("ring", "network.delay", 0, False),
     ],
 )
-def test_a_set_that_has_no_effect_is_pointed_out(scenario, key, value, idle):
-    warnings = prepare(scenario, [(key, value)], RunOptions()).warnings
-    assert [warning.startswith(f"{key} has no effect") for warning in warnings] == [True] * idle
+def test_a_set_that_has_no_effect_is_pointed_out(scenario, key, value, is_pointed_out):
+    warnings = prepare(scenario, [Override(key, value)], RunOptions()).warnings
+    assert [warning.startswith(f"{key} has no effect") for warning in warnings] == [True] * is_pointed_out
 
 
 @pytest.mark.skipif(

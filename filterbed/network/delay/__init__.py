@@ -5,7 +5,7 @@ from filterbed.network.delay.exponential import Exponential
 from filterbed.network.delay.fixed import Fixed
 from filterbed.network.delay.normal import Normal
 from filterbed.network.delay.pareto import Pareto
-from filterbed.network.delay.traced import RecordedDelay
+from filterbed.network.delay.recorded import RecordedDelay
 from filterbed.network.delay.uniform import Uniform
 
 DELAYS: dict[str, type[Delay]] = {

@@ -11,7 +11,7 @@ from filterbed.network.draws import Draws
 
 class Delay(Options):
     def delays(self, draws: Draws) -> Iterator[Array]:
-        """Tile after tile: each packet's delay in steps. The link rounds it down."""
+        """Tile after tile, as [step in tile, trial]: each packet's delay in steps. The link rounds it down."""
         raise NotImplementedError
 
     def sample(self, draws: Draws) -> Array:
@@ -29,10 +29,13 @@ class RandomDelay(Delay):
         raise NotImplementedError
 
     def delays(self, draws: Draws) -> Iterator[Array]:
-        shares = self._correlated(draws) if self.correlation else map(draws.uniform, draws.tiles())
+        shares: Iterator[Array] = map(draws.uniform, draws.tiles())
+        if self.correlation:
+            shares = self._correlated_shares(draws)
         return (self.quantile(share, draws.period) for share in shares)
 
-    def _correlated(self, draws: Draws) -> Iterator[Array]:
+    def _correlated_shares(self, draws: Draws) -> Iterator[Array]:
+        """Uniform on [0, 1), from normal scores that follow z(k) = c z(k-1) + √(1 - c²) noise."""
         from scipy.special import ndtr
 
         previous = None

@@ -2,7 +2,8 @@ from typing import Self
 
 from pydantic import model_validator
 
-from filterbed.inputs.values import Duration, Steps
+from filterbed.inputs.scalars import Duration
+from filterbed.inputs.values import Steps
 from filterbed.linalg import Array
 from filterbed.network.delay.base import RandomDelay
 
@@ -22,5 +23,8 @@ class Uniform(RandomDelay):
         return self
 
     def quantile(self, share: Array, period: float | None) -> Array:
-        low, high = self.low.steps(period), self.high.steps(period)
-        return low + share * ((high if self.high.is_time else high // 1 + 1) - low)
+        low = self.low.steps(period)
+        high = self.high.steps(period)
+        if not self.high.is_time:  # the link rounds down, so reach to the next whole step
+            high = high // 1 + 1
+        return low + share * (high - low)

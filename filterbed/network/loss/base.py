@@ -7,7 +7,7 @@ from filterbed.network.draws import Draws
 
 class Loss(Options):
     def hits(self, draws: Draws) -> Iterator[Array]:
-        """Tile after tile: true where the packet is hit."""
+        """Tile after tile, as [step in tile, trial]: true where the packet is hit."""
         raise NotImplementedError
 
     def rate(self, draws: Draws) -> float:

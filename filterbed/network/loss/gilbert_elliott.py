@@ -19,17 +19,19 @@ class GilbertElliott(Loss):
     loss_bad: Probability = 1
 
     def _bad_share(self) -> float:
-        return self.p / (self.p + self.r) if self.p else 0.0
+        if self.p == 0:
+            return 0.0
+        return self.p / (self.p + self.r)
 
     def hits(self, draws: Draws) -> Iterator[Array]:
         chance_of_bad = np.full(draws.trials, self._bad_share())
         for tile in draws.tiles():
-            uniform = draws.stream.uniform(tile, 2)
-            bad = np.empty(uniform.shape[:2], bool)
-            for row, change in enumerate(uniform[..., 0]):
-                bad[row] = change < chance_of_bad
+            for_state, for_loss = np.moveaxis(draws.stream.uniform(tile, 2), -1, 0)  # each [step in tile, trial]
+            bad = np.empty(for_state.shape, bool)
+            for row, lots in enumerate(for_state):
+                bad[row] = lots < chance_of_bad
                 chance_of_bad = np.where(bad[row], 1 - self.r, self.p)
-            yield uniform[..., 1] < np.where(bad, self.loss_bad, self.loss_good)
+            yield for_loss < np.where(bad, self.loss_bad, self.loss_good)
 
     def rate(self, draws: Draws) -> float:
         return self.loss_good + (self.loss_bad - self.loss_good) * self._bad_share()

@@ -4,7 +4,7 @@ from filterbed.inputs.values import Options
 from filterbed.linalg import Array
 from filterbed.network.draws import Draws
 
-# Given the step and the node's reading: for each trial 0 if the node transmits, else minus the packet's fate.
+# From the step and the node's reading [trial, component] to [trial]: 0 if it transmits, else minus the packet's fate.
 Gate = Callable[[int, Array], Array]
 
 

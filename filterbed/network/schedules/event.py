@@ -16,13 +16,13 @@ class EventTriggered(Schedule):
     threshold: NonNegative
 
     def gate(self, node: int, nodes: int, draws: Draws) -> Gate:
-        last: Array = np.full((draws.trials, 1), np.inf)
+        last: Array = np.full((draws.trials, 1), np.inf)  # [trial, component]; the first reading always fires
 
         def verdict(k: int, reading: Array) -> Array:
             nonlocal last
             seen = ~np.isnan(reading)
-            change = np.sqrt((np.where(seen, reading - last, 0) ** 2).sum(axis=1))
-            fires = change >= self.threshold
+            change = np.where(seen, reading - last, 0)
+            fires = np.sqrt((change**2).sum(axis=1)) >= self.threshold
             last = np.where(fires[:, None] & seen, reading, last)
             return np.where(fires, 0, -Fate.unscheduled)
 

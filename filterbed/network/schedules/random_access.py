@@ -21,9 +21,10 @@ class RandomAccess(Schedule):
     def gate(self, node: int, nodes: int, draws: Draws) -> Gate:
         @functools.lru_cache(maxsize=1)
         def verdicts(tile: int) -> Array:
-            lots = draws.stream.uniform(tile, nodes)
+            lots = draws.stream.uniform(tile, nodes)  # [step in tile, trial, node]
             if self.probability is None:
-                return np.where((lots < lots[..., node, None]).sum(axis=-1) < self.slots, 0, -Fate.unscheduled)
+                nodes_ahead = (lots < lots[..., node, None]).sum(axis=-1)
+                return np.where(nodes_ahead < self.slots, 0, -Fate.unscheduled)
             tries = lots < self.probability
             outcome = np.where(tries.sum(axis=-1) > self.slots, -Fate.collided, 0)
             return np.where(tries[..., node], outcome, -Fate.unscheduled)
@@ -31,10 +32,14 @@ class RandomAccess(Schedule):
         return lambda k, reading: verdicts(k // TILE)[k % TILE]
 
     def share(self, nodes: int) -> float:
-        if (p := self.probability) is None:
+        p = self.probability
+        if p is None:
             return min(1.0, self.slots / nodes)
-        if p in (0, 1):
-            return p * (self.slots >= nodes)
-        others = range(min(self.slots, nodes))  # how many other nodes may try without a collision
+        if p == 0:
+            return 0.0
+        if p == 1:  # all try in every step
+            return float(self.slots >= nodes)
+        # The binomial probability that few enough others try, in logarithms so that many nodes do not overflow it.
+        others = range(min(self.slots, nodes))
         logs = (math.log(math.comb(nodes - 1, i)) + i * math.log(p / (1 - p)) for i in others)
         return p * sum(math.exp(log + (nodes - 1) * math.log1p(-p)) for log in logs)

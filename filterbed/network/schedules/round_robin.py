@@ -1,6 +1,7 @@
 import numpy as np
 
 from filterbed.inputs.values import Count
+from filterbed.linalg import Array
 from filterbed.network.draws import Draws
 from filterbed.network.fates import Fate
 from filterbed.network.schedules.base import Gate, Schedule
@@ -12,8 +13,16 @@ class RoundRobin(Schedule):
     slots: Count = 1
 
     def gate(self, node: int, nodes: int, draws: Draws) -> Gate:
-        passes, waits = np.zeros(draws.trials, int), np.full(draws.trials, -Fate.unscheduled)
-        return lambda k, reading: passes if (node - k * self.slots) % nodes < self.slots else waits
+        transmits = np.zeros(draws.trials, int)
+        waits = np.full(draws.trials, -Fate.unscheduled)
+
+        def verdict(k: int, reading: Array) -> Array:
+            place_in_line = (node - k * self.slots) % nodes
+            if place_in_line < self.slots:
+                return transmits
+            return waits
+
+        return verdict
 
     def share(self, nodes: int) -> float:
         return min(1.0, self.slots / nodes)

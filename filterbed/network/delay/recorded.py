@@ -6,7 +6,8 @@ from typing import Annotated
 import numpy as np
 
 from filterbed.errors import InputError
-from filterbed.inputs.values import Positive, one_of, seconds_in
+from filterbed.inputs.scalars import seconds_in
+from filterbed.inputs.values import Positive, one_of
 from filterbed.linalg import Array
 from filterbed.network.delay.base import Delay
 from filterbed.network.draws import Draws
@@ -27,10 +28,12 @@ class RecordedDelay(Trace, Delay):
         table, name = self._open(path)
         values = table.column(name, missing_allowed=False) * self.scale
         table.require(values >= 0, "a delay must not be negative")
-        last_word = re.findall(r"[^\W_]+", "steps " + name)[-1]
+        words = re.findall(r"[^\W_]+", name) or ["steps"]
+        last_word = words[-1]
         seconds = seconds_in(self.unit or last_word)
         if seconds is None:
-            if not self.unit and name.endswith((")", "]")) and last_word.lower() != "steps":
+            names_a_unit = name.endswith((")", "]")) and last_word.lower() != "steps"
+            if names_a_unit and not self.unit:
                 raise InputError(f"{path}: the unit of the column '{name}' is unknown; give `unit`")
             return values
         if period is None:

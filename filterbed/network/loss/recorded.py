@@ -19,7 +19,10 @@ class RecordedLoss(Trace, Loss):
         table, name = self._open(path)
         values = table.column(name, missing_allowed=False)
         table.require((values == 0) | (values == 1), f"the column '{name}' must hold 0 or 1")
-        return 1 - values if column_key(name).removeprefix("is").startswith(_ARRIVED) else values
+        counts_arrivals = column_key(name).removeprefix("is").startswith(_ARRIVED)
+        if counts_arrivals:
+            return 1 - values
+        return values
 
     def hits(self, draws: Draws) -> Iterator[Array]:
         return (tile > 0 for tile in self.play(draws))

@@ -1,0 +1,54 @@
+"""The program `filterbed`. Each command imports what it needs when it runs, so that a node loads no table library."""
+
+import contextlib
+import signal
+import sys
+
+import typer
+
+from filterbed.allocator import keep_freed_memory
+from filterbed.cli import cluster_commands, run_commands, scenario_commands, study_commands
+from filterbed.errors import EXIT_BAD_INPUT, EXIT_FAILED, InputError, RunError
+
+_INJECT_ACTIONS = "Actions: cut A B | degrade A B loss=0.5 delay=30ms | partition A,B C,D | crash A | heal"
+
+app = typer.Typer(
+    help="A test bed for distributed state estimation. Try: filterbed run fading",
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+    context_settings={"help_option_names": ["-h", "--help"]},
+)
+
+# In the order of --help.
+app.command("run")(run_commands.run)
+app.command("list")(scenario_commands.list_bundled)
+app.command("new")(scenario_commands.new)
+app.command("check")(scenario_commands.check)
+app.command("schema")(scenario_commands.schema)
+app.command("compare")(study_commands.compare)
+app.command("sweep")(study_commands.sweep)
+app.command("report")(run_commands.report)
+app.command("replay")(run_commands.replay)
+app.command("inject", epilog=_INJECT_ACTIONS)(cluster_commands.inject)
+app.command("compose")(cluster_commands.compose)
+app.command("coordinator")(cluster_commands.coordinator)
+app.command("plant")(cluster_commands.plant)
+app.command("node")(cluster_commands.node)
+
+
+def main() -> None:
+    keep_freed_memory()
+    signal.signal(signal.SIGTERM, signal.default_int_handler)  # a container's first process has no default for it
+    for stream in (sys.stdout, sys.stderr):
+        with contextlib.suppress(AttributeError):
+            stream.reconfigure(errors="backslashreplace")  # type: ignore[union-attr]
+    try:
+        app(prog_name="filterbed")
+    except InputError as error:
+        print(error, file=sys.stderr)
+        sys.exit(EXIT_BAD_INPUT)
+    except RunError as error:
+        print(f"error: {error}", file=sys.stderr)
+        sys.exit(EXIT_FAILED)

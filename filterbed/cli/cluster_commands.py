@@ -1,0 +1,119 @@
+"""The commands for a cluster whose roles are started one by one, and for changing a running cluster."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+from typer import Argument, Option
+
+from filterbed.cli import flags
+from filterbed.cli.ending import show_run_and_exit
+
+
+def compose(
+    scenario: flags.ScenarioName,
+    sets: flags.Sets = None,
+    trials: flags.Trials = None,
+    steps: flags.Steps = None,
+    seed: flags.Seed = None,
+    filter_name: flags.FilterName = None,
+    clock: flags.ClockName = "virtual",
+    record: flags.Record = 10,
+    central: flags.Central = False,
+    out: Annotated[Path, Option(help="The file to write.")] = Path("docker-compose.yml"),
+) -> None:
+    """Write a Docker Compose file with a container for each role."""
+    from filterbed.engines.compose import write_compose
+    from filterbed.scenario.prepare import RunOptions, prepare
+
+    overrides = flags.read_overrides(sets, filter_name, trials=trials, steps=steps, seed=seed)
+    prepared = prepare(scenario, overrides, RunOptions.checked("processes", clock, record, central))
+    write_compose(prepared, scenario, overrides, out)
+    file_flag = "" if out == Path("docker-compose.yml") else f" -f {out}"
+    print(f"wrote {out}; start it with: docker compose{file_flag} up --build")
+
+
+def coordinator(
+    scenario: flags.ScenarioName,
+    listen: Annotated[str, Option(metavar="HOST:PORT", help="Port 0 is any free port.")] = flags.LOCAL,
+    key_file: flags.KeyFile = None,
+    trusted: flags.Trusted = False,
+    timeout: flags.Timeout = 120,
+    sets: flags.Sets = None,
+    trials: flags.Trials = None,
+    steps: flags.Steps = None,
+    seed: flags.Seed = None,
+    filter_name: flags.FilterName = None,
+    clock: flags.ClockName = "virtual",
+    record: flags.Record = 10,
+    central: flags.Central = False,
+    out: flags.Out = None,
+    as_json: flags.Json = False,
+    drop_root: Annotated[bool, Option("--drop-root", help="In a container: become the owner of runs/.")] = False,
+) -> None:
+    """Be the coordinator of a cluster whose plant and nodes are started by others."""
+    from filterbed.engines import compose
+    from filterbed.engines.processes import Hosting, run_as_processes
+    from filterbed.protocol.sockets import Security, split_address
+    from filterbed.scenario.prepare import RunOptions, prepare
+
+    host, port = split_address(listen)
+    hosting = Hosting(host, port, Security.from_options(key_file, trusted), launches=False, join_timeout=timeout)
+    if drop_root:
+        compose.drop_root()
+    overrides = flags.read_overrides(sets, filter_name, trials=trials, steps=steps, seed=seed)
+    prepared = prepare(scenario, overrides, RunOptions.checked("processes", clock, record, central))
+    show_run_and_exit(prepared.name, lambda watcher: run_as_processes(prepared, out, watcher, hosting), as_json)
+
+
+def plant(
+    coordinator: flags.CoordinatorAddress = flags.LOCAL,
+    key_file: flags.KeyFile = None,
+    trusted: flags.Trusted = False,
+    timeout: flags.Timeout = 120,
+) -> None:
+    """Be the plant of a cluster."""
+    from filterbed.engines.member_process import run_by_hand
+    from filterbed.protocol.member import Contact
+    from filterbed.protocol.roles import THE_PLANT
+    from filterbed.protocol.sockets import Security
+
+    contact = Contact(coordinator, Security.from_options(key_file, trusted), timeout=timeout)
+    raise typer.Exit(run_by_hand(THE_PLANT, contact))
+
+
+def node(
+    name: Annotated[str, Argument(help="Its name in the scenario.")],
+    coordinator: flags.CoordinatorAddress = flags.LOCAL,
+    bind: Annotated[str | None, Option(metavar="HOST", help="The address at which its peers reach it.")] = None,
+    key_file: flags.KeyFile = None,
+    trusted: flags.Trusted = False,
+    timeout: flags.Timeout = 120,
+) -> None:
+    """Be one node of a cluster."""
+    from filterbed.engines.member_process import run_by_hand
+    from filterbed.protocol.member import Contact
+    from filterbed.protocol.roles import MemberName
+    from filterbed.protocol.sockets import Security
+
+    contact = Contact(coordinator, Security.from_options(key_file, trusted), bind, timeout)
+    raise typer.Exit(run_by_hand(MemberName("node", name), contact))
+
+
+def inject(
+    action: Annotated[str, Argument(help="cut, degrade, partition, crash or heal.")],
+    words: Annotated[list[str] | None, Argument(help="Node names, groups, or key=value.")] = None,
+    steps: Annotated[int, Option(min=0, max=10**7, help="How long it lasts; by default until healed.")] = 0,
+    both_ways: Annotated[bool, Option("--both-ways", help="Also the link from B to A.")] = False,
+    run: Annotated[Path | None, Option(help="The run's folder; by default the newest under runs/.")] = None,
+    coordinator: Annotated[str | None, Option(metavar="HOST:PORT", help="In place of --run.")] = None,
+    key_file: flags.KeyFile = None,
+) -> None:
+    """Change a cluster that is running on the real-time clock."""
+    from filterbed.cli.fault_request import fault_from_words, find_address, request_fault
+    from filterbed.protocol.sockets import Security
+
+    fault = fault_from_words(action, words or [], both_ways)
+    address = coordinator or find_address(run)
+    injected = request_fault(address, Security.from_options(key_file, trusted_network=False), fault, steps)
+    print(f"step {injected.step}: {injected.label}")

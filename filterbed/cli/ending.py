@@ -1,0 +1,46 @@
+"""How a command that runs something ends: its result shown, any report written, and an exit code."""
+
+import sys
+from collections.abc import Callable
+from pathlib import Path
+from typing import TYPE_CHECKING, NoReturn
+
+import typer
+
+from filterbed.errors import EXIT_CODES
+
+if TYPE_CHECKING:
+    from filterbed.coordinator.watcher import Watcher
+    from filterbed.experiments.study import Study
+    from filterbed.results.result import Result
+
+
+def show_run_and_exit(title: str, work: "Callable[[Watcher], Result]", as_json: bool, report: bool = False) -> NoReturn:
+    from filterbed.cli import terminal
+
+    with terminal.TerminalWatcher(title).watching() as watcher:
+        result = work(watcher)
+    terminal.show_run(result.summary, watcher, as_json)
+    _exit(result.summary["status"], result.folder, report)
+
+
+def show_study_and_exit(title: str, work: "Callable[[Watcher], Study]", as_json: bool, report: bool) -> NoReturn:
+    from filterbed.cli import terminal
+    from filterbed.report import findings
+
+    with terminal.TerminalWatcher(title).watching() as watcher:
+        study = work(watcher)
+        if study.summary["status"] != "interrupted":
+            from filterbed.report.study_figures import write_main_figure
+
+            write_main_figure(study)
+    terminal.show_study(study.summary, findings.of_study(study), as_json)
+    _exit(study.summary["status"], study.folder, report)
+
+
+def _exit(status: str, folder: Path, report: bool) -> NoReturn:
+    if report and status != "interrupted":
+        from filterbed.report.page import write_report
+
+        print(f"report: {write_report(folder, None)}", file=sys.stderr)
+    raise typer.Exit(EXIT_CODES[status])

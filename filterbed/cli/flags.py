@@ -1,0 +1,48 @@
+"""The arguments and options that several commands share, and the overrides that they stand for."""
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+from typer import Argument, Option
+
+if TYPE_CHECKING:
+    from filterbed.scenario.overrides import Overrides
+
+ScenarioName = Annotated[str, Argument(help="A scenario file, or the name of a bundled one.")]
+Sets = Annotated[list[str] | None, Option("--set", metavar="KEY=VALUE", help="Override a scenario key.")]
+Trials = Annotated[int | None, Option(help="Monte Carlo trials.")]
+Steps = Annotated[int | None, Option(help="Steps in each trial.")]
+Seed = Annotated[int | None, Option(help="The same seed gives the same result.")]
+FilterName = Annotated[str | None, Option("--filter", help="A name, {kind: name, option: value} or file.py:Class.")]
+ClockName = Annotated[str, Option(help="virtual or realtime.")]
+Record = Annotated[int, Option(help="How many trials to keep in full.")]
+Central = Annotated[bool, Option("--central", help="Also run a filter that sees every reading.")]
+Out = Annotated[Path | None, Option(help="The results folder; by default a new one under runs/.")]
+Json = Annotated[bool, Option("--json", help="Print the summary alone, as JSON.")]
+WithReport = Annotated[bool, Option("--report", help="Also write report.html.")]
+JobCount = Annotated[int | None, Option(help="Worker processes; by default one for each core.")]
+Dask = Annotated[str | None, Option(metavar="ADDRESS", help="Run on this Dask scheduler.")]
+CoordinatorAddress = Annotated[str, Option(metavar="HOST:PORT", help="Where the coordinator listens.")]
+KeyFile = Annotated[Path | None, Option(help="A file with the shared key; or set FILTERBED_KEY.")]
+Trusted = Annotated[bool, Option("--trusted-network", help="Go beyond loopback without a key.")]
+Timeout = Annotated[float, Option(min=0.1, max=1e6, help="Seconds to wait for the other roles.")]
+
+LOCAL = "127.0.0.1:5555"
+
+
+def read_filter(text: str | None) -> Any:
+    """A filter with options is written as YAML. Any other is taken as it is, since a path may hold anything."""
+    from filterbed.inputs.yaml_reader import read_value
+
+    if text and text.lstrip().startswith("{"):
+        return read_value(text, "filter")
+    return text
+
+
+def read_overrides(sets: list[str] | None, filter_name: str | None = None, **numbers: int | None) -> "Overrides":
+    """`--set` comes last, so that it can reach into the filter."""
+    from filterbed.scenario.overrides import Override, parse_override
+
+    given = {"filter": read_filter(filter_name), **numbers}
+    overrides = [Override(key, value) for key, value in given.items() if value is not None]
+    return overrides + [parse_override(text) for text in sets or []]

@@ -1,0 +1,57 @@
+"""The commands that make one run, and the report on it."""
+
+from pathlib import Path
+from typing import Annotated
+
+from typer import Argument, Option
+
+from filterbed.cli import flags
+from filterbed.cli.ending import show_run_and_exit
+
+
+def run(
+    scenario: flags.ScenarioName,
+    sets: flags.Sets = None,
+    trials: flags.Trials = None,
+    steps: flags.Steps = None,
+    seed: flags.Seed = None,
+    filter_name: flags.FilterName = None,
+    engine: Annotated[str, Option(help="processes, or inline for one process.")] = "processes",
+    clock: flags.ClockName = "virtual",
+    record: flags.Record = 10,
+    central: flags.Central = False,
+    out: flags.Out = None,
+    as_json: flags.Json = False,
+    report: flags.WithReport = False,
+) -> None:
+    """Run a scenario: a plant, its nodes and a coordinator, each its own process."""
+    from filterbed.engines.execute import execute
+    from filterbed.scenario.prepare import RunOptions, prepare
+
+    overrides = flags.read_overrides(sets, filter_name, trials=trials, steps=steps, seed=seed)
+    prepared = prepare(scenario, overrides, RunOptions.checked(engine, clock, record, central))
+    show_run_and_exit(prepared.name, lambda watcher: execute(prepared, out, watcher), as_json, report)
+
+
+def replay(
+    folder: Annotated[Path, Argument(help="A run folder.")],
+    filter_name: flags.FilterName = None,
+    out: flags.Out = None,
+    as_json: flags.Json = False,
+    report: flags.WithReport = False,
+) -> None:
+    """Run the logged arrivals again on the virtual clock, with the same filter or another."""
+    from filterbed.engines import replay
+
+    filter = flags.read_filter(filter_name)
+    show_run_and_exit("replay", lambda watcher: replay.replay(folder, filter, out, watcher), as_json, report)
+
+
+def report(
+    folder: Annotated[Path, Argument(help="The folder of a run, a comparison or a sweep.")],
+    out: Annotated[Path | None, Option(help="The HTML file; by default report.html in the folder.")] = None,
+) -> None:
+    """Write a self-contained HTML report, and its figures as SVG and PDF."""
+    from filterbed.report.page import write_report
+
+    print(write_report(folder, out))

@@ -1,0 +1,57 @@
+"""The commands that help to write a scenario. None of them runs it."""
+
+import inspect
+import json
+from pathlib import Path
+from typing import Annotated
+
+from typer import Argument
+
+from filterbed.cli import flags
+from filterbed.errors import counted
+
+
+def list_bundled() -> None:
+    """Name the bundled scenarios and the built-in filters."""
+    from filterbed.cli import terminal
+    from filterbed.filters import FILTERS
+    from filterbed.report.tabulate import Grid
+    from filterbed.scenario.bundled import bundled_scenarios
+
+    scenarios = Grid(["scenario", "what it shows"], rows=[], text_columns=2)
+    for name, path in bundled_scenarios().items():
+        first_line = path.read_text("utf-8").partition("\n")[0]
+        scenarios.rows.append([name, first_line.lstrip("# ")])
+    filters = Grid(["filter", "what it does", "options"], rows=[], text_columns=3)
+    for name, filter_class in FILTERS.items():
+        filters.rows.append([name, inspect.getdoc(filter_class) or "", ", ".join(filter_class.Options.model_fields)])
+    terminal.show(scenarios, filters)
+
+
+def new(path: Annotated[Path, Argument(help="The file to write.")] = Path("scenario.yaml")) -> None:
+    """Write a commented scenario to start from."""
+    from filterbed.scenario.bundled import write_template
+
+    path = write_template(path)
+    print(f"wrote {path}; run it with: filterbed run {path}")
+
+
+def check(scenario: flags.ScenarioName, sets: flags.Sets = None, filter_name: flags.FilterName = None) -> None:
+    """Validate a scenario, and warn of what looks unintended."""
+    from filterbed.model.model import Model
+    from filterbed.scenario.advice import advice
+    from filterbed.scenario.prepare import RunOptions, prepare
+
+    prepared = prepare(scenario, flags.read_overrides(sets, filter_name), RunOptions())
+    model = Model(prepared.plan)
+    sizes = {"state": model.plant.size, "node": len(model.names), "link": len(model.links), "step": model.steps}
+    print(f"{scenario} is valid: {', '.join(counted(size, noun) for noun, size in sizes.items())}")
+    for warning in prepared.warnings + advice(model):
+        print(f"warning: {warning}")
+
+
+def schema() -> None:
+    """Print the JSON Schema of scenario files, for editors."""
+    from filterbed.scenario.schema import scenario_schema
+
+    print(json.dumps(scenario_schema(), indent=1))

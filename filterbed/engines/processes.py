@@ -1,0 +1,80 @@
+"""The engine of real processes: this one is the coordinator, and the plant and each node have their own."""
+
+import asyncio
+import contextlib
+import threading
+from collections.abc import Coroutine
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from filterbed.coordinator.roster import Roster
+from filterbed.coordinator.watcher import Watcher
+from filterbed.engines.children import raise_open_file_limit
+from filterbed.engines.launcher import new_launcher
+from filterbed.engines.lifetime import run_into_folder
+from filterbed.errors import InputError
+from filterbed.protocol.sockets import Security, Sockets
+from filterbed.results.result import Result
+from filterbed.scenario.prepare import Prepared
+
+if TYPE_CHECKING:
+    from filterbed.results.recorder import Recorder
+
+
+@dataclass(frozen=True)
+class Hosting:
+    """Where the coordinator listens, and whether it starts the members itself."""
+
+    host: str = "127.0.0.1"
+    port: int = 0
+    security: Security = field(default_factory=Security)
+    launches: bool = True
+    join_timeout: float = 120.0
+
+
+def run_as_processes(prepared: Prepared, out: str | Path | None, watcher: Watcher, hosting: Hosting) -> Result:
+    plan = prepared.plan
+    if plan.is_tied_to_this_process:
+        raise InputError(
+            "a filter defined in a script or a notebook runs with engine='inline' only; "
+            "for processes, move it to a file of its own"
+        )
+    raise_open_file_limit(len(plan.nodes))
+    with contextlib.ExitStack() as stack:
+        launcher = None
+        if hosting.launches:  # first, so that its imports overlap ours
+            launcher = stack.enter_context(contextlib.closing(new_launcher()))
+        sockets = stack.enter_context(contextlib.closing(Sockets(hosting.security)))
+        roster = stack.enter_context(contextlib.closing(Roster(sockets, hosting.host, hosting.port)))
+
+        def coordinate(recorder: "Recorder", watcher: Watcher, interrupt: threading.Event) -> None:
+            from filterbed.coordinator.control import Cluster
+            from filterbed.coordinator.realtime import RealtimeCoordinator
+            from filterbed.coordinator.virtual import VirtualCoordinator
+
+            if plan.is_realtime or not launcher:  # then someone may want to reach it
+                watcher.started(f"coordinator at {roster.address}, results in {recorder.path}")
+            cluster = Cluster(recorder, roster, launcher, watcher, interrupt, hosting.join_timeout)
+            coordinator = RealtimeCoordinator(cluster) if plan.is_realtime else VirtualCoordinator(cluster)
+            _run_to_its_end(coordinator.run())
+
+        return run_into_folder(prepared, out, watcher, coordinate)
+
+
+def _run_to_its_end(coroutine: Coroutine[Any, Any, None]) -> None:
+    if _has_an_event_loop():  # as in a notebook, so ours gets a thread of its own
+        with ThreadPoolExecutor(1) as pool:
+            pool.submit(_run_to_its_end, coroutine).result()
+        return
+    with asyncio.Runner(loop_factory=asyncio.SelectorEventLoop) as runner:  # ZeroMQ needs it on Windows too
+        runner.run(coroutine)
+
+
+def _has_an_event_loop() -> bool:
+    try:
+        asyncio.get_running_loop()
+    except RuntimeError:
+        return False
+    return True

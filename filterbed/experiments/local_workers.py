@@ -1,0 +1,90 @@
+"""Runs jobs in worker processes on this machine. A worker that dies costs its own point and no other.
+
+The standard process pools will not do: `ProcessPoolExecutor` fails every job when one worker dies,
+`multiprocessing.Pool` waits for ever, and both run the user's script again unless it has a `__main__` guard. So a
+thread pool does the scheduling, and each of its threads talks to one child.
+"""
+
+import os
+import subprocess
+import tempfile
+import threading
+from collections.abc import Callable
+from concurrent.futures import FIRST_COMPLETED, ThreadPoolExecutor, wait
+
+import msgpack
+
+from filterbed.engines.children import Child, describe_exit, end_children, start_python
+from filterbed.experiments.job import Finished, Jobs, Progress
+
+_LOOK_UP_EVERY = 0.1  # seconds
+
+
+def run_in_local_workers(jobs: Jobs, count: int) -> Progress:
+    with tempfile.TemporaryDirectory(prefix="filterbed-", ignore_cleanup_errors=True) as scratch:
+        children = _WorkerProcesses(scratch)
+        threads = ThreadPoolExecutor(count)
+        try:
+            pending = {threads.submit(children.run, point, pack) for point, pack in jobs.items()}
+            while pending:
+                done, pending = wait(pending, _LOOK_UP_EVERY, FIRST_COMPLETED)
+                for future in done:
+                    yield future.result()
+                yield None
+        finally:
+            threads.shutdown(wait=False, cancel_futures=True)
+            children.kill()  # which frees the threads that wait for an answer
+            threads.shutdown()
+            children.close_pipes()
+
+
+class _WorkerProcesses:
+    """One for each thread that asks. `job` is the program that they run."""
+
+    def __init__(self, scratch: str) -> None:
+        self._scratch = scratch
+        self._by_thread: dict[int, Child] = {}
+        self._started: list[Child] = []
+        self._lock = threading.Lock()
+        self._killed = False
+
+    def run(self, point: int, pack: Callable[[], bytes]) -> Finished:
+        worker = self._worker_of_this_thread()
+        assert worker.stdin and worker.stdout
+        answers = msgpack.Unpacker(max_buffer_size=0)
+        try:
+            worker.stdin.write(msgpack.packb(pack()))
+            worker.stdin.flush()
+            while data := os.read(worker.stdout.fileno(), 2**20):
+                answers.feed(data)
+                for files in answers:
+                    return Finished(point, files)
+        except BrokenPipeError:  # it had died before it took the job
+            pass
+        except (OSError, ValueError, OverflowError) as error:
+            return Finished(point, error=f"the point could not be handed to a worker: {error}")
+        end_children([worker], 2)
+        return Finished(point, error=f"its worker process died: {describe_exit(worker.returncode)}")
+
+    def kill(self) -> None:
+        with self._lock:
+            self._killed = True
+        for worker in self._started:
+            worker.kill()
+        end_children(self._started, 1)
+
+    def close_pipes(self) -> None:
+        for worker in self._started:
+            assert worker.stdout
+            worker.stdout.close()
+
+    def _worker_of_this_thread(self) -> Child:
+        with self._lock:
+            if self._killed:
+                raise RuntimeError("the study has ended")  # and nobody reads this job's result any more
+            worker = self._by_thread.get(threading.get_ident())
+            if worker is None or worker.poll() is not None:
+                worker = start_python("filterbed.experiments.job", self._scratch, stdout=subprocess.PIPE)
+                self._by_thread[threading.get_ident()] = worker
+                self._started.append(worker)
+            return worker

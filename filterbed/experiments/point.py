@@ -1,0 +1,91 @@
+"""One point of a study, and its row of the table."""
+
+from dataclasses import dataclass
+from typing import Any
+
+from filterbed.experiments import statistics
+from filterbed.experiments.study import Row
+from filterbed.results.result import Result
+from filterbed.scenario.prepare import Prepared, RunOptions
+
+POINT_OPTIONS = RunOptions("inline", record=1)
+
+_COLUMNS = (
+    "status",
+    "mse",
+    "mse_low",
+    "mse_high",
+    "bound",
+    "nees",
+    "bound_held",
+    "delivered",
+    "bytes_per_step",
+    "fingerprint",
+    "error",
+    "run",
+)
+
+
+@dataclass
+class Point:
+    labels: dict[str, Any]  # its value of each varied key
+    prepared: Prepared | None  # None if its scenario was refused
+    error: str | None = None  # why it has no result
+    result: Result | None = None
+
+    @property
+    def has_failed(self) -> bool:
+        return bool(self.error) or (self.result is not None and self.result.summary["status"] == "failed")
+
+    @property
+    def mse(self) -> float | None:
+        """None unless its run has completed, with a truth to go by."""
+        if self.result is None or self.result.summary["status"] != "completed":
+            return None
+        mse: float | None = self.result.summary["mse"]
+        return mse
+
+    def row(self, central: bool = False) -> Row:
+        """With `central`, the row of the central filter that ran beside it."""
+        row: Row = self.labels | dict.fromkeys(_COLUMNS)
+        if self.result is None:
+            return row | {"status": self._status_without_a_result(), "error": self.error}
+
+        summary = self.result.summary
+        row |= {"status": summary["status"], "error": summary["error"], "run": f"points/{self.result.folder.name}"}
+        if not central:
+            row["fingerprint"] = summary["fingerprint"]
+        if summary["status"] == "completed":
+            row |= _accuracy(self.result, central)
+            if not central:
+                row |= _traffic(summary)
+                if summary["diverged"]:
+                    row["status"] = "diverged"
+        return row
+
+    def _status_without_a_result(self) -> str:
+        if self.prepared is None:
+            return "refused"
+        if self.error:
+            return "failed"
+        return "pending"
+
+
+def _accuracy(result: Result, central: bool) -> Row:
+    means = result.summary["central"] if central else result.summary
+    cells = {name: means[name] for name in ("mse", "bound", "nees")}
+    cells["bound_held"] = statistics.bound_held(result, central)
+    if means["mse"] is not None:
+        margin = statistics.margin(statistics.samples(result, "mse", central))
+        cells["mse_low"] = max(means["mse"] - margin, 0.0)
+        cells["mse_high"] = means["mse"] + margin
+    return cells
+
+
+def _traffic(summary: dict[str, Any]) -> Row:
+    packets = summary["packets"]
+    originals = packets["sent"] - packets["duplicate"]
+    return {
+        "delivered": packets["delivered"] / originals if originals else None,
+        "bytes_per_step": summary["bytes_sent"] / (summary["steps"] * summary["trials"]),
+    }

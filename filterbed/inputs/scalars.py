@@ -1,0 +1,141 @@
+"""Numbers, names and durations, each read the way people write it.
+
+A parser raises ValueError with the rest of a sentence that starts with the key.
+"""
+
+import math
+import re
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import Any, TypeVar
+
+import numpy as np
+
+from filterbed.errors import suggest
+from filterbed.inputs import expression
+from filterbed.inputs.expression import Entry
+
+Word = TypeVar("Word", bound=str)
+
+LARGEST = 1e300  # a number from here on counts as not finite
+
+_SECONDS = {"ns": 1e-9, "us": 1e-6, "µs": 1e-6, "μs": 1e-6, "ms": 1e-3, "s": 1.0, "min": 60.0, "h": 3600.0}
+_WITH_A_UNIT = re.compile(r"(?P<amount>.*[\d.])\s*(?P<unit>[^\W\d]+)")
+
+
+def describe(value: Any) -> str:
+    """A value of a scenario, for a message."""
+    if isinstance(value, list):
+        return "a list"
+    if isinstance(value, dict):
+        return "a mapping"
+    if value is None:
+        return "nothing"
+    if isinstance(value, bool):
+        return str(value).lower()
+    return repr(value)[:60]
+
+
+def entry(value: Any) -> Entry:
+    """Of a matrix or a vector. An expression stays text only if it depends on the step."""
+    if isinstance(value, str):
+        written = value
+        parsed = expression.parse(written)
+        if parsed.varies:
+            return written
+        value = float(parsed(np.zeros(())))
+        if not math.isfinite(value):
+            raise ValueError(f"is not finite: {written!r}")
+    if isinstance(value, bool) or not isinstance(value, int | float):
+        raise ValueError(f"must be a number, not {describe(value)}")
+    if not abs(value) < LARGEST:
+        raise ValueError(f"must be a finite number, not {value}")
+    return float(value)
+
+
+def number(value: Any) -> float:
+    result = entry(value)
+    if isinstance(result, str):
+        raise ValueError("must be a constant; only matrices and vectors may depend on k")
+    return result
+
+
+def integer(value: Any) -> int:
+    as_float = number(value)
+    if not as_float.is_integer():
+        raise ValueError(f"must be a whole number, not {describe(value)}")
+    if isinstance(value, int):  # a float would round a large seed
+        return value
+    return int(as_float)
+
+
+def name(value: Any) -> str:
+    if value is None or isinstance(value, list | dict):
+        raise ValueError(f"must be a name, not {describe(value)}")
+    text = str(value).strip()
+    if isinstance(value, bool):
+        text = text.lower()
+    if not 0 < len(text) <= 200 or not text.isprintable():
+        raise ValueError("must be a name of 1 to 200 printable characters")
+    return text
+
+
+def kind_name(text: str) -> str:
+    """`Round-Robin`, `round robin`, `RoundRobin` and `round_robin` are one kind."""
+    return re.sub(r"[\s_-]+", "", expression.plain(text)).lower()
+
+
+def is_kind(value: Any, kind: str) -> bool:
+    return isinstance(value, str) and kind_name(value) == kind_name(kind)
+
+
+def match_kind(value: Any, kinds: Iterable[Word]) -> Word:
+    kinds = list(kinds)
+    for kind in kinds:
+        if is_kind(value, kind):
+            return kind
+    raise ValueError(f"is unknown: {describe(value)}; {suggest(str(value), kinds)}")
+
+
+@dataclass(frozen=True)
+class Duration:
+    """A number of steps, or a time in seconds that the scenario's `period` turns into one."""
+
+    amount: float
+    is_time: bool = False
+
+    def steps(self, period: float | None) -> float:
+        if not self.is_time:
+            return self.amount
+        if period is None:
+            raise ValueError("is a time, so the scenario needs a period")
+        return round(self.amount / period, 9)  # 30ms / 10ms must not come to 2.999...
+
+
+def seconds_in(unit: str) -> float | None:
+    return _SECONDS.get(unit.lower())
+
+
+def duration(value: Any) -> Duration:
+    if isinstance(value, Duration):
+        return value
+    found = None
+    if isinstance(value, str):
+        found = _WITH_A_UNIT.fullmatch(value.strip()[:100])
+    if found is None:
+        result = Duration(number(value))
+    elif seconds := seconds_in(found["unit"]):
+        result = Duration(number(found["amount"]) * seconds, is_time=True)
+    else:
+        raise ValueError(f"has the unknown unit '{found['unit']}'; write steps as 3, or a time as 10ms or 1.5s")
+    if result.amount < 0:
+        raise ValueError("must not be negative")
+    return result
+
+
+def period(value: Any) -> float:
+    """In seconds."""
+    result = duration(value)
+    if not result.is_time or result.amount < 1e-9:
+        raise ValueError("must be a time above zero, with its unit, such as 10ms or 1.5s")
+    return result.amount

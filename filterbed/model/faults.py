@@ -1,0 +1,128 @@
+"""The plan's records of what goes wrong: on a link for the whole run, and on the timeline for a while."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, ClassVar, Literal
+
+from filterbed.linalg import Array
+
+Effect = Literal["loss", "delay", "duplicate", "corrupt", "bandwidth"]  # what a link can do to a packet
+EFFECTS: tuple[Effect, ...] = ("loss", "delay", "duplicate", "corrupt", "bandwidth")
+
+SensorMode = Literal["stuck", "drift", "silent", "outliers"]
+
+NEVER = 2**31 - 1  # the end of a fault that has none
+
+
+@dataclass(frozen=True, slots=True)
+class Choice:
+    """One of the models that `network` offers for an effect or a schedule. That model's class types the options."""
+
+    settings: Mapping[str, Any]  # the kind and the options, checked, but as the scenario wrote them
+
+    @property
+    def kind(self) -> str:
+        return str(self.settings["kind"])
+
+    @property
+    def options(self) -> dict[str, Any]:
+        return {name: value for name, value in self.settings.items() if name != "kind"}
+
+    @property
+    def trace(self) -> str | None:
+        """The name of its entry in `Plan.traces`, if it plays one."""
+        return self.settings.get("file")
+
+
+@dataclass(frozen=True, slots=True)
+class LinkFaults:
+    """What a link does to its packets. An effect that is None does not act."""
+
+    loss: Choice | None = None
+    delay: Choice | None = None
+    duplicate: Choice | None = None
+    corrupt: Choice | None = None
+    bandwidth: Choice | None = None
+    named: tuple[Effect, ...] = ()  # the effects that the scenario names, if only to switch them off
+
+    @classmethod
+    def of(cls, choices: Mapping[Effect, Choice | None]) -> "LinkFaults":
+        return cls(
+            loss=choices.get("loss"),
+            delay=choices.get("delay"),
+            duplicate=choices.get("duplicate"),
+            corrupt=choices.get("corrupt"),
+            bandwidth=choices.get("bandwidth"),
+            named=tuple(effect for effect in EFFECTS if effect in choices),
+        )
+
+    def choices(self) -> dict[Effect, Choice | None]:
+        """The inverse of `of`."""
+        return {effect: getattr(self, effect) for effect in self.named}
+
+
+@dataclass(frozen=True, slots=True)
+class Fault:
+    """An entry of the timeline."""
+
+    kind: ClassVar[str]  # as a scenario and the wire spell it
+
+    start: int
+    end: int  # the first step without the fault
+    label: str
+
+    def is_active(self, steps: Array) -> Array:
+        active: Array = (steps >= self.start) & (steps < self.end)
+        return active
+
+    def rows_within(self, steps: range) -> slice | None:
+        """Of an array with a row for each of these steps, the rows at which the fault acts; None if there are none."""
+        first = max(self.start, steps.start) - steps.start
+        stop = min(self.end, steps.stop) - steps.start
+        if first >= stop:
+            return None
+        return slice(first, stop)
+
+
+@dataclass(frozen=True, slots=True)
+class Crash(Fault):
+    kind = "crash"
+
+    node: int
+
+
+@dataclass(frozen=True, slots=True)
+class Partition(Fault):
+    kind = "partition"
+
+    sides: Sequence[int]  # each node's group; -1 for those that no group lists
+
+    def separates(self, one: int, other: int) -> bool:
+        return self.sides[one] != self.sides[other]
+
+
+@dataclass(frozen=True, slots=True)
+class LinkChange(Fault):
+    """Replaces the effects that it names, or cuts the links if it names none."""
+
+    kind = "link"
+
+    links: Sequence[int]  # their numbers
+    changes: LinkFaults
+
+    @property
+    def cuts(self) -> bool:
+        return not self.changes.named
+
+
+@dataclass(frozen=True, slots=True)
+class SensorFault(Fault):
+    kind = "sensor"
+
+    node: int
+    mode: SensorMode
+    amounts: Sequence[float] | None  # the stuck value, the rate of drift or the size of outliers
+    probability: float  # of an outlier
+
+
+Timeline = tuple[Fault, ...]

@@ -1,0 +1,55 @@
+"""A matrix or vector of the plan, evaluated at a step."""
+
+import numpy as np
+
+from filterbed.inputs import expression
+from filterbed.linalg import Array, read_only
+from filterbed.model.plan import Entries, Rows
+from filterbed.randomness import TILE, steps_of_tile
+
+_CACHED_TILES = 16  # a filter that rewinds asks for recent steps again
+
+
+class Varying:
+    """A matrix or vector whose entries may depend on the step. Call it with k; the result is read-only."""
+
+    def __init__(self, entries: Rows | Entries) -> None:
+        grid = np.array(entries, dtype=object)
+        self.shape: tuple[int, ...] = grid.shape
+        self.expressions = [
+            (place, expression.parse(item)) for place, item in np.ndenumerate(grid) if isinstance(item, str)
+        ]
+        for place, _ in self.expressions:
+            grid[place] = 0
+        self._constant = read_only(grid.astype(float))
+        self._tiles: dict[int, Array] = {}
+
+    @property
+    def varies(self) -> bool:
+        return bool(self.expressions)
+
+    def __call__(self, k: int) -> Array:
+        if not self.expressions:
+            return self._constant
+        tile, row = divmod(k, TILE)
+        if tile not in self._tiles:
+            if len(self._tiles) >= _CACHED_TILES:
+                oldest = next(iter(self._tiles))
+                del self._tiles[oldest]
+            self._tiles[tile] = read_only(self.over(steps_of_tile(tile)))
+        result: Array = self._tiles[tile][row]
+        return result
+
+    def over(self, steps: range) -> Array:
+        """Its values at several steps, as [step, ...]."""
+        values = np.repeat(self._constant[None], len(steps), axis=0)
+        k = np.arange(steps.start, steps.stop, steps.step, dtype=float)
+        for place, term in self.expressions:
+            values[:, *place] = term(k)
+        return values
+
+
+def varying_or_none(entries: Rows | Entries | None) -> Varying | None:
+    if entries is None:
+        return None
+    return Varying(entries)

@@ -1,0 +1,85 @@
+"""A filter's message inside a packet: a layout that names the fields, and all their numbers in one array."""
+
+import functools
+import math
+import zlib
+from typing import Any, NamedTuple
+
+import msgpack
+import numpy as np
+
+from filterbed.linalg import Array
+from filterbed.protocol.codec import MAX_FRAME, Malformed, to_array
+
+_MOST_AXES = 8
+_LONGEST_AXIS = 2**24 - 1
+
+
+class Payload(NamedTuple):
+    layout: bytes  # msgpack: [[name, shape], ...]
+    numbers: Array  # [entry, trial]: field after field, each matrix column by column
+
+
+class _Field(NamedTuple):
+    name: str
+    entries: slice
+    reversed_shape: tuple[int, ...]  # as the entries lie
+
+
+def pack_fields(fields: dict[str, Array], trials: int) -> Payload:
+    """Each field is [trial, ...]."""
+    shapes = [(name, value.shape[1:]) for name, value in fields.items()]
+    parts = [value.T.reshape(-1, trials) for value in fields.values()]
+    if not parts:
+        parts = [np.empty((0, trials))]
+    return Payload(_write_layout(tuple(shapes)), np.concatenate(parts, dtype="<f8"))
+
+
+def read_numbers(layout: bytes, values: bytes, trials: int) -> Array:
+    """A packet's `values` as [entry, trial]. Raises Malformed if they do not fit its layout."""
+    fields = _read_layout(layout)
+    entries = fields[-1].entries.stop if fields else 0
+    return to_array(values, (entries, trials))
+
+
+def unpack_fields(layout: bytes, numbers: Array) -> dict[str, Any]:
+    """The inverse of `pack_fields`. The fields are views of `numbers`."""
+    trials = numbers.shape[1]
+    return {name: numbers[entries].reshape(*shape, trials).T for name, entries, shape in _read_layout(layout)}
+
+
+def checksums(numbers: Array) -> Array:
+    """The CRC-32 of each trial's entries."""
+    by_trial = np.ascontiguousarray(numbers.T)
+    return np.array([zlib.crc32(entries) for entries in by_trial], "<u4")
+
+
+@functools.lru_cache(maxsize=256)
+def _write_layout(shapes: tuple[tuple[str, tuple[int, ...]], ...]) -> bytes:
+    layout: bytes = msgpack.packb(shapes)
+    return layout
+
+
+@functools.lru_cache(maxsize=256)
+def _read_layout(layout: bytes) -> list[_Field]:
+    fields = []
+    start = 0
+    try:
+        for name, shape in msgpack.unpackb(layout):
+            if type(name) is not str or not _is_a_shape(shape):
+                raise TypeError
+            stop = start + math.prod(shape)
+            fields.append(_Field(name, slice(start, stop), tuple(shape[::-1])))
+            start = stop
+    except (ValueError, TypeError, msgpack.UnpackException):
+        raise Malformed("not a layout") from None
+    return fields
+
+
+def _is_a_shape(shape: Any) -> bool:
+    if len(shape) > _MOST_AXES:
+        return False
+    if not all(type(length) is int and 0 <= length <= _LONGEST_AXIS for length in shape):
+        return False
+    # An axis of length zero empties the field, but numpy still refuses absurd lengths on the other axes.
+    return math.prod(max(length, 1) for length in shape) <= MAX_FRAME

@@ -1,0 +1,43 @@
+"""Who the members of a cluster are: one plant, and the nodes."""
+
+from typing import NamedTuple
+
+PLANT = -1  # the plant's position among the members; a node's is its position in the plan
+
+
+class MemberName(NamedTuple):
+    """What a member joins as."""
+
+    role: str  # "plant" or "node"
+    name: str
+
+    @classmethod
+    def at(cls, position: int, node_names: list[str]) -> "MemberName":
+        if position == PLANT:
+            return THE_PLANT
+        return cls("node", node_names[position])
+
+    def position(self, node_names: list[str]) -> int | None:
+        """The inverse of `at`; None if the run has no such member."""
+        if self.is_plant:
+            return PLANT
+        if self.role == "node" and self.name in node_names:
+            return node_names.index(self.name)
+        return None
+
+    @property
+    def is_plant(self) -> bool:
+        return self.role == "plant"
+
+    @property
+    def label(self) -> str:
+        """For a list of processes."""
+        return "plant" if self.is_plant else f"node {self.name}"
+
+    @property
+    def title(self) -> str:
+        """For a sentence."""
+        return "the plant" if self.is_plant else f"node {self.name}"
+
+
+THE_PLANT = MemberName("plant", "plant")

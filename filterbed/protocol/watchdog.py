@@ -1,0 +1,44 @@
+"""Sees to it that a member never outlives its coordinator, even if its main thread is stuck in a filter."""
+
+import os
+import sys
+import threading
+
+import zmq
+
+from filterbed.errors import EXIT_FAILED
+from filterbed.protocol.connection import Connection
+from filterbed.protocol.roles import MemberName
+
+_GRACE = 1.5  # seconds in which the main thread may notice for itself, and leave in good order
+
+
+class Watchdog:
+    """A thread that ends the process soon after the connection has dropped."""
+
+    def __init__(self, connection: Connection, member: MemberName) -> None:
+        self.coordinator_is_gone = False
+        self._connection = connection
+        self._member = member
+        self._leaving = threading.Event()
+        self._thread = threading.Thread(target=self._watch, daemon=True)
+
+    def start(self) -> None:
+        self._thread.start()
+
+    def hang_up(self) -> None:
+        """The member is leaving by itself. Its last messages get a moment to reach the coordinator."""
+        self._leaving.set()
+        self._connection.close(linger=0 if self.coordinator_is_gone else 2)
+        if self._thread.is_alive():
+            self._thread.join()
+
+    def _watch(self) -> None:
+        while not self.coordinator_is_gone:
+            event = self._connection.next_event(0.2)
+            if self._leaving.is_set() or event == zmq.EVENT_MONITOR_STOPPED:
+                return
+            self.coordinator_is_gone = event == zmq.EVENT_DISCONNECTED
+        if not self._leaving.wait(_GRACE):
+            print(f"{self._member.role} {self._member.name}: the coordinator is gone", file=sys.stderr, flush=True)
+            os._exit(EXIT_FAILED)

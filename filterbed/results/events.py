@@ -1,0 +1,63 @@
+"""What happened to the nodes during a run, for the events table."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from filterbed.filters.conditions import Condition
+from filterbed.protocol import messages
+from filterbed.results.stretch import Stretch
+
+_KIND_OF_FLAG = {messages.RESTARTED: "restart", messages.MISSED_READING: "missed_reading", messages.OVERRUN: "overrun"}
+
+
+class Event(NamedTuple):
+    step: int
+    kind: str
+    node: str = ""
+    detail: str = ""
+
+
+class EventLog:
+    """Events are the same in every trial, so only the first block gives any."""
+
+    def __init__(self, names: list[str]) -> None:
+        self._names = names
+        self._events: list[Event] = []
+        self._live = np.ones(len(names), bool)  # at the latest step
+        self.overruns = 0
+        self.conditions: set[Condition] = set()  # met in the run, whether or not the scenario foretold them
+
+    def add(self, event: Event) -> None:
+        self._events.append(event)
+
+    def add_flags(self, node: int, report: messages.Report) -> None:
+        """What a node says of its own steps, however late it says it."""
+        is_uneventful = report.flags.count(messages.LIVE) == len(report.flags)
+        if report.block > 0 or is_uneventful:
+            return
+        for step, flags in enumerate(report.flags, start=report.step):
+            for bit, kind in _KIND_OF_FLAG.items():
+                if flags & bit:
+                    self.add(Event(step, kind, self._names[node]))
+            if flags & messages.OVERRUN:
+                self.overruns += 1
+            if flags & messages.MISSED_READING:
+                self.conditions.add(Condition.GAPS)
+
+    def add_ups_and_downs(self, stretch: Stretch) -> None:
+        if stretch.chunk.block > 0:
+            return
+        live = stretch.live
+        changed = np.diff(live, prepend=self._live[:, None])  # [node, step]
+        for node, row in np.argwhere(changed).tolist():
+            kind = "up" if live[node, row] else "down"
+            self.add(Event(stretch.chunk.steps[row], kind, self._names[node]))
+            self.conditions.add(Condition.OUTAGE)
+        self._live = live[:, -1]
+
+    def take(self) -> list[Event]:
+        """Those since the last call, in order."""
+        events = sorted(self._events)
+        self._events.clear()
+        return events

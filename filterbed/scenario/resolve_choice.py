@@ -1,0 +1,100 @@
+"""A link effect or a schedule, from what was written to a `Choice` among the models of `network`."""
+
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from filterbed.errors import InputError
+from filterbed.inputs.document import Document, Key
+from filterbed.inputs.scalars import Duration, is_kind
+from filterbed.inputs.validation import validate_kind
+from filterbed.inputs.values import Options
+from filterbed.model.faults import EFFECTS, Choice, Effect
+from filterbed.network.registry import REGISTRIES, SHORTHANDS, Topic
+from filterbed.network.trace import Trace
+from filterbed.protocol.codec import to_bytes
+from filterbed.scenario.sections import LinkFaultsSection
+
+_NEEDS_A_PERIOD = "is given in time, so the scenario needs a period"
+
+
+class _TraceUse(NamedTuple):
+    """A file is read once for all uses that agree in these."""
+
+    path: Path
+    settings: str
+
+
+class ChoiceResolver:
+    """It also gathers the traces that the choices name."""
+
+    def __init__(self, document: Document, period: float | None) -> None:
+        self._document = document
+        self.period = period
+        self.traces: dict[str, bytes] = {}
+        self._trace_names: dict[_TraceUse, str] = {}
+
+    def effects(self, key: Key, section: LinkFaultsSection) -> dict[Effect, Choice | None]:
+        """Those that the section names."""
+        written = {effect: getattr(section, effect) for effect in EFFECTS}
+        return {
+            effect: self.resolve(effect, (*key, effect), value)
+            for effect, value in written.items()
+            if value is not None
+        }
+
+    def resolve(self, topic: Topic, key: Key, written: Any) -> Choice | None:
+        """None where it is switched off, or after a complaint."""
+        if is_kind(written, "none"):
+            return None
+        if isinstance(written, dict):
+            if topic == "bandwidth":  # its only kind may be left out
+                written = {"kind": "queue"} | written
+            return self._in_full(topic, key, written)
+        if topic in SHORTHANDS and not any(is_kind(written, kind) for kind in REGISTRIES[topic]):
+            return self._from_shorthand(topic, key, written)
+        return self._in_full(topic, key, written)
+
+    def _in_full(self, topic: Topic, key: Key, written: Any) -> Choice | None:
+        """A mapping, or the name of a kind alone."""
+        found = validate_kind(self._document.complain, key, REGISTRIES[topic], written)
+        if found is None:
+            return None
+        for option in self._times_without_a_period(found.checked):
+            self._document.complain((*key, option), _NEEDS_A_PERIOD)
+        settings = {}
+        if isinstance(written, dict):
+            settings = {name: value for name, value in written.items() if value is not None}
+        settings["kind"] = found.kind
+        if isinstance(found.checked, Trace):
+            settings["file"] = self._read_trace((*key, "file"), found.checked)
+        return Choice(settings)
+
+    def _from_shorthand(self, topic: Topic, key: Key, value: Any) -> Choice | None:
+        """A mistake is reported at the key that was written, and not at the option that it stands for."""
+        kind, option = SHORTHANDS[topic]
+        settings = {"kind": kind, option: value}
+        found = validate_kind(lambda _, cause: self._document.complain(key, cause), key, REGISTRIES[topic], settings)
+        if found is None:
+            return None
+        if self._times_without_a_period(found.checked):
+            self._document.complain(key, _NEEDS_A_PERIOD)
+        if getattr(found.checked, option) in (0, Duration(0), Duration(0, is_time=True)):
+            return None  # no loss, or no delay
+        return Choice(settings)
+
+    def _times_without_a_period(self, model: Options) -> list[str]:
+        if self.period is not None:
+            return []
+        return [option for option, value in model if isinstance(value, Duration) and value.is_time]
+
+    def _read_trace(self, key: Key, trace: Trace) -> str:
+        """Returns its name in the plan."""
+        path = self._document.data_file(key, trace.file)
+        use = _TraceUse(path, repr(trace))
+        if use not in self._trace_names:
+            name = self._trace_names[use] = f"trace {len(self.traces)}"
+            try:
+                self.traces[name] = to_bytes(trace.read(path, self.period))
+            except InputError as error:
+                self._document.complain(key, f"cannot be used: {error}")
+        return self._trace_names[use]
