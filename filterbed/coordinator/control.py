@@ -10,6 +10,7 @@ import time
 from collections.abc import Callable
 from dataclasses import dataclass
 
+from filterbed.coordinator.latecomers import Latecomers
 from filterbed.coordinator.launching import Launcher
 from filterbed.coordinator.roster import Received, Roster
 from filterbed.coordinator.watcher import Interrupted, Watcher
@@ -52,6 +53,7 @@ class Coordinator:
         self.roster = cluster.roster
         self.launcher = cluster.launcher
         self.watcher = cluster.watcher
+        self.latecomers = Latecomers(self.roster, self.watcher, self.model.names)
         self._interrupt = cluster.interrupt
         self._join_timeout = cluster.join_timeout
         self._members = [PLANT, *self.model.nodes]
@@ -111,6 +113,9 @@ class Coordinator:
         if self.launcher or self._introduced:  # else whoever started it may start it again
             raise RunError(f"{self.title(member)} died: {cause}")
 
+    def on_no_farewell(self, member: int) -> None:
+        """The run has ended, and the member has not answered the order to stop."""
+
     def on_inject(self, identity: bytes, request: messages.Inject) -> None:
         self.roster.answer(identity, messages.Refused("only a run on the real-time clock takes injections"))
 
@@ -157,7 +162,9 @@ class Coordinator:
         for name, cause in launcher.ended():
             member = name.position(self.model.names)
             assert member is not None
-            self.on_death(member, cause)
+            seat = self.roster.seats.get(member)
+            if seat is None or seat.is_launched:  # else a process that was started by hand has taken its place
+                self.on_death(member, cause)
         self.recorder.index_extras["pids"] = {name.label: pid for name, pid in launcher.pids.items()}
 
     def _ping(self) -> None:
@@ -181,6 +188,8 @@ class Coordinator:
     def _handle(self, received: Received) -> None:
         identity, member, message = received
         match message:
+            case _ if member is None and self._stopping:
+                self.latecomers.answer(received)
             case messages.Join() if member is None:
                 self._handle_join(identity, message)
             case messages.Inject():
@@ -217,11 +226,12 @@ class Coordinator:
             self._refuse(identity, "a node must give its address as tcp://IP:PORT")
         elif self._is_connected(member):
             self._refuse(identity, f"the name is taken: {self.title(member)} has joined already")
-        elif self._stopping or (self._introduced and not self.can_rejoin(member)):
+        elif self._introduced and not self.can_rejoin(member):
             self._refuse(identity, f"the run has started, and {self.title(member)} cannot join it again")
         else:
             self.roster.seat(member, identity, join.address)
             self._closed_at_last_ping.discard(member)
+            self.latecomers.forget(member)
             self.on_join(member)
 
     def _is_connected(self, member: int) -> bool:
@@ -261,11 +271,16 @@ class Coordinator:
 
     async def _dismiss(self, stop: messages.Stop) -> None:
         self._stopping = True
+        self.latecomers.stop = stop
         gone = self.roster.broadcast(stop)
         leaving = [seat for member, seat in self.roster.seats.items() if member not in gone]
         deadline = time.monotonic() + _FAREWELL
         while not all(seat.left for seat in leaving) and time.monotonic() < deadline:
             await self.roster.wait(_LOOK_EVERY)
             self._read()
-        if self.running:
-            self.log_the_rest()
+        if not self.running:
+            return
+        for member, seat in self.roster.seats.items():
+            if not seat.left:
+                self.on_no_farewell(member)
+        self.log_the_rest()

@@ -17,7 +17,7 @@ class Launcher(Protocol):
         """Start a process that joins the coordinator at that address."""
 
     def ended(self) -> list[Ended]:
-        """The processes that have ended since the last call."""
+        """The members whose latest process has ended since the last call."""
 
     def close(self) -> None:
         """End all that are left."""

@@ -115,14 +115,26 @@ class RealtimeCoordinator(Coordinator):
         if member == PLANT or not self.running:
             super().on_death(member, cause)
             return
-        if member not in self.roster.seats:  # its closed connection and its exit are one death
+        seat = self.roster.seats.get(member)
+        if seat is None:  # its closed connection and its exit are one death
             return
         self.roster.unseat(member)
-        if not self._is_crashed(member, self._assembler.reported[member], self._step() + 1):
+        if not self._was_due_to_crash(member):
             command = f"filterbed node {self.model.names[member]} --coordinator {self._address_from_here}"
             self.watcher.note(f"{self.title(member)} is down ({cause}); the others go on. `{command}` brings it back")
-        elif self.launcher:
+        elif seat.is_launched:
             self._to_restart.add(member)
+        else:
+            self.latecomers.expect(member)
+
+    def on_no_farewell(self, member: int) -> None:
+        seat = self.roster.seats[member]
+        if member != PLANT and seat.ready and not seat.is_launched and self._was_due_to_crash(member):
+            self.latecomers.expect(member)
+
+    def _was_due_to_crash(self, node: int) -> bool:
+        """By the timeline, at any step since its last report."""
+        return self._is_crashed(node, self._assembler.reported[node], self._step() + 1)
 
     def can_rejoin(self, member: int) -> bool:
         return self.running and member != PLANT

@@ -8,6 +8,7 @@ import zmq
 import zmq.asyncio
 
 from filterbed.protocol import codec, messages
+from filterbed.protocol.connection import LAUNCHED
 from filterbed.protocol.sockets import Sockets
 
 _MOST_FRAMES = 10_000  # in one look at the socket, so that a flood cannot hold the coordinator
@@ -24,6 +25,11 @@ class Seat:
     left: bool = False
     said_waiting_at: float = 0.0
     waiting_for: list[str] = field(default_factory=list)
+
+    @property
+    def is_launched(self) -> bool:
+        """By this coordinator's launcher, as opposed to by hand."""
+        return self.identity.startswith(LAUNCHED)
 
 
 class Received(NamedTuple):

@@ -45,7 +45,12 @@ class SpawnLauncher:
     def ended(self) -> list[Ended]:
         done = [child for child in self._running if child.poll() is not None]
         end_children(done, 0)  # to close their pipes
-        return [Ended(self._running.pop(child), describe_exit(child.returncode)) for child in done]
+        ended = []
+        for child in done:
+            member = self._running.pop(child)
+            if child.pid == self.pids[member]:
+                ended.append(Ended(member, describe_exit(child.returncode)))
+        return ended
 
     def close(self) -> None:
         end_children(list(self._running), 0.5)
@@ -78,7 +83,7 @@ class ForkLauncher:
             member = MemberName(role, name)
             if exit_code is None:
                 self.pids[member] = pid
-            else:
+            elif pid == self.pids[member]:
                 done.append(Ended(member, describe_exit(exit_code)))
         if self._server.poll() is not None:
             cause = describe_exit(self._server.returncode)

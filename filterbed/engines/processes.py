@@ -58,6 +58,7 @@ def run_as_processes(prepared: Prepared, out: str | Path | None, watcher: Watche
                 watcher.started(f"coordinator at {roster.address}, results in {recorder.path}")
             cluster = Cluster(recorder, roster, launcher, watcher, interrupt, hosting.join_timeout)
             coordinator = RealtimeCoordinator(cluster) if plan.is_realtime else VirtualCoordinator(cluster)
+            stack.callback(coordinator.latecomers.see_off)  # after the folder is written, and before the socket closes
             _run_to_its_end(coordinator.run())
 
         return run_into_folder(prepared, out, watcher, coordinate)

@@ -1,6 +1,8 @@
 """A connection to the coordinator, which tells a refusal from silence."""
 
+import contextlib
 import os
+import threading
 import time
 
 import zmq
@@ -8,8 +10,10 @@ from zmq.utils.monitor import recv_monitor_message
 
 from filterbed.errors import InputError, RunError
 from filterbed.protocol import codec
-from filterbed.protocol.messages import Message, Refused
+from filterbed.protocol.messages import Message, Refused, Stop
 from filterbed.protocol.sockets import Sockets, split_address
+
+LAUNCHED = b"launched "  # starts the identity of a member that the coordinator's own launcher has started
 
 _REJECTED = zmq.EVENT_HANDSHAKE_FAILED_PROTOCOL | zmq.EVENT_HANDSHAKE_FAILED_AUTH
 # A handshake may also break off for no stated reason: once by chance, or every time because the key is wrong.
@@ -19,16 +23,18 @@ _WATCHED = _REJECTED | _BROKEN_OFF | zmq.EVENT_HANDSHAKE_SUCCEEDED | zmq.EVENT_D
 
 
 class Connection:
-    def __init__(self, sockets: Sockets, address: str) -> None:
+    def __init__(self, sockets: Sockets, address: str, launched: bool = False) -> None:
         host, port = split_address(address)
         self._address = f"tcp://{host}:{port}"
         self._socket = sockets.client(zmq.DEALER)
-        self._socket.routing_id = b"m" + os.urandom(8)
+        self._socket.routing_id = (LAUNCHED if launched else b"m") + os.urandom(8)
+        self._lock = threading.RLock()  # on the socket, which the watchdog's thread reads at the very end
         self._monitor = self._socket.get_monitor_socket(_WATCHED)
         self._monitor.linger = 0
         self._socket.connect(self._address)
         self._poller = zmq.Poller()
         self._poller.register(self._socket, zmq.POLLIN)
+        self._stop: Stop | None = None
 
     def await_coordinator(self, timeout: float) -> None:
         """Wait until the coordinator is there. It may start later than whoever calls it."""
@@ -51,21 +57,35 @@ class Connection:
         return recv_monitor_message(self._monitor)["event"]
 
     def send(self, message: Message) -> None:
-        self._socket.send(codec.encode(message))
+        with self._lock:
+            self._socket.send(codec.encode(message))
 
     def receive(self, timeout: float) -> Message | None:
-        if not self._poller.poll(int(timeout * 1000)):
-            return None
-        message = codec.decode(self._socket.recv())
+        with self._lock:
+            if not self._poller.poll(int(timeout * 1000)):
+                return None
+            message = codec.decode(self._socket.recv())
+        if isinstance(message, Stop):
+            self._stop = message
         if isinstance(message, Refused):
             raise self._refusal(message.reason)
         return message
 
+    def last_stop(self) -> Stop | None:
+        """The coordinator's order to stop, read or unread, if it gave one. Any other unread message is dropped."""
+        if self._lock.acquire(timeout=1):  # else the other thread is stuck on the socket
+            with contextlib.suppress(InputError, codec.Malformed, zmq.ZMQError):
+                while self.receive(0) is not None:
+                    pass
+            self._lock.release()
+        return self._stop
+
     def close(self, linger: float) -> None:
         """What has been sent gets `linger` seconds to leave."""
-        if not self._socket.closed:
-            self._socket.disable_monitor()
-            self._socket.close(linger=int(linger * 1000))
+        with self._lock:
+            if not self._socket.closed:
+                self._socket.disable_monitor()
+                self._socket.close(linger=int(linger * 1000))
 
     def _refusal(self, reason: str) -> InputError:
         return InputError(f"the coordinator at {self._address} refused: {reason}")

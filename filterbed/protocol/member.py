@@ -64,7 +64,7 @@ class Member:
         self.credit = 0  # how many chunks the plant may have published by now
         self.last_words: Callable[[], None] = lambda: None  # sends what the coordinator should have before it leaves
         self._sockets = Sockets(contact.security, most=limits.NODES + 24)
-        self._connection = Connection(self._sockets, contact.address)
+        self._connection = Connection(self._sockets, contact.address, contact.launched)
         self._watchdog = Watchdog(self._connection, name)
         self._starts: deque[float] = deque(maxlen=_PINGS_KEPT)  # when step 0 began here, going by each recent ping
         self._said_waiting_at = 0.0
@@ -155,6 +155,8 @@ class Member:
                 case _:
                     return message
         if self._watchdog.coordinator_is_gone:
+            if stop := self._connection.last_stop():  # it came just now, ahead of the hang-up
+                raise Stopped(stop)
             raise RunError("the coordinator is gone")
         return None
 

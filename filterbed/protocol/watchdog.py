@@ -40,5 +40,12 @@ class Watchdog:
                 return
             self.coordinator_is_gone = event == zmq.EVENT_DISCONNECTED
         if not self._leaving.wait(_GRACE):
-            print(f"{self._member.role} {self._member.name}: the coordinator is gone", file=sys.stderr, flush=True)
-            os._exit(EXIT_FAILED)
+            self._end_the_process()
+
+    def _end_the_process(self) -> None:
+        exit_code, cause = EXIT_FAILED, "the coordinator is gone"
+        if stop := self._connection.last_stop():
+            exit_code, cause = stop.exit_code, f"stopped by the coordinator: {stop.reason}"
+        if exit_code:
+            print(f"{self._member.label}: {cause}", file=sys.stderr, flush=True)
+        os._exit(exit_code)

@@ -31,6 +31,7 @@ def finish(launcher):
     family = launcher.children(recursive=True)
     launcher.send_signal(signal.SIGINT)
     summary = json.loads(launcher.communicate(timeout=PATIENCE)[0])
+    assert launcher.returncode == 130
     wait_gone(family)
     assert fates_add_up(summary)
     result = filterbed.load("out")
