@@ -5,6 +5,7 @@ import graphlib
 import subprocess
 import sys
 import tomllib
+from collections import Counter
 
 from helpers import ROOT
 
@@ -63,6 +64,23 @@ def test_imports_run_down():
 
 def test_no_modules_import_each_other_in_a_circle():
     assert set(graphlib.TopologicalSorter(IMPORTS).static_order()) == TREES.keys()
+
+
+def test_no_two_classes_share_a_name():
+    classes = [node.name for tree in TREES.values() for node in tree.body if isinstance(node, ast.ClassDef)]
+    assert [name for name, count in Counter(classes).items() if count > 1] == []
+
+
+def test_the_tests_mirror_the_packages():
+    packages = {path.parent.name for path in PACKAGE.glob("*/__init__.py")}
+    assert {path.parent.name for path in ROOT.glob("tests/*/test_*.py")} == packages
+
+
+def test_reading_a_plan_needs_no_library_for_scenarios_or_tables():
+    script = "import sys, filterbed.protocol.plan_codec; print(*sys.modules)"
+    loaded = set(subprocess.check_output([sys.executable, "-c", script], text=True).split())
+    assert "filterbed.model.plan" in loaded
+    assert loaded.isdisjoint({"pydantic", "ruamel", "pyarrow", "scipy"})
 
 
 def test_every_public_name_exists():

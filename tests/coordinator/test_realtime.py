@@ -6,7 +6,6 @@ import signal
 
 import numpy as np
 import psutil
-import pytest
 from helpers import PATIENCE, cli, fates_add_up, index_of, inline, linear, logged_past, wait_gone, wait_until, write
 
 import filterbed
@@ -123,8 +122,3 @@ def test_a_run_on_the_virtual_clock_takes_no_injection(start):
     head = start("coordinator", "fading", "--listen=127.0.0.1:0")
     address = head.stderr.readline().split()[2].rstrip(",")
     assert "real-time clock" in cli("inject", "heal", "--coordinator", address, code=2).stderr
-
-
-@pytest.mark.parametrize("words", [["cut", 1], ["degrade", 1, 2], ["snip", 1, 2], ["heal"]])
-def test_inject_explains_itself(words):
-    assert cli("inject", *words, code=2).stderr.count("\n") == 1

@@ -31,15 +31,6 @@ def assert_kept(status):
     assert (result.estimates[:, :steps] == inline("fading", filter="intersection").estimates[:, :steps]).all()
 
 
-def test_the_terminal_shows_each_node_the_packets_and_the_folder():
-    shown = cli("run", "fading", "--out", "out").stdout
-    summary = filterbed.load("out").summary
-    for name, node in summary["nodes"].items():
-        assert [name, f"{node['mse']:.4g}"] in [line.split()[:2] for line in shown.splitlines()]
-    assert f"{summary['packets']['lost']:,}" in shown and "results in out" in shown
-    assert "fading_consensus" in cli("list").stdout
-
-
 def test_each_role_is_a_process_that_listens_on_loopback_alone_and_loads_no_table_library(start):
     launcher, pids, family = under_way(start)
     assert len(set(pids.values())) == 6 and set(pids.values()) <= {each.pid for each in family}

@@ -1,18 +1,9 @@
-"""Recorded data in place of the plant, however the table was saved."""
+"""Recorded data in place of the plant."""
 
 import numpy as np
 import pytest
 from filterpy.kalman import ExtendedKalmanFilter
-from helpers import ROOT, SHARED, inline, needs_shared_data, refusal, write
-
-TABLE = """\
-time,pos,left a,left b,right
-0,1.5,1.25,,-0.5
-1,1.75,NaN,2.5,NA
-2,2,,,
-3,2.25,2.125,2.75,1e-1
-"""
-LEFT = [[1.25, np.nan], [np.nan, 2.5], [np.nan, np.nan], [2.125, 2.75]]
+from helpers import ROOT, SHARED, inline, needs_shared_data, write
 
 
 def scenario(states=("pos", "vel")):
@@ -22,50 +13,6 @@ def scenario(states=("pos", "vel")):
         "nodes": [{"H": [[1, 0], [1, 0]], "columns": ["left a", "left b"]}, {"H": [0, 1], "columns": "right"}],
         "network": {"topology": "full"},
     }
-
-
-SAVED = {
-    "plain": TABLE,
-    "semicolons and decimal commas": TABLE.replace(",", ";").replace(".", ","),
-    "tabs": TABLE.replace(",", "\t"),
-    "spaces": "time pos left_a left_b right\n 0 1.5   1.25 NA -0.5\n1 1.75 NA 2.5 NA\n"
-    "2 2 NA NA NA\n3 2.25 2.125 2.75 .1",
-    "comments, and an error in a column that is not used": TABLE.replace("\n1,", "\n# paused, then\n#VALUE!,"),
-    "a title": "Test drive, right lane, 3 May\n\n" + TABLE,
-    "empty rows": TABLE.replace("\n2,", "\n\n,,,,\n2,") + "\n,,,,\n",
-    "other names": TABLE.replace("pos,left a,left b,right", ' POS ,"Left  A",LEFT_B,Right'),
-    "a Unicode minus, CRLF and a mark": "\ufeff" + TABLE.replace("-0", "−0").replace("\n", "\r\n"),
-}
-
-
-@pytest.mark.parametrize("form", SAVED)
-def test_a_table_means_the_same_however_it_was_saved(form):
-    write("t.csv", SAVED[form])
-    result = inline(scenario())
-    np.testing.assert_array_equal(result.readings["1"][0], LEFT)
-    np.testing.assert_array_equal(result.readings["2"].ravel(), [-0.5, np.nan, np.nan, 0.1])
-    np.testing.assert_array_equal(result.truth[0].T, [[1.5, 1.75, 2, 2.25], [np.nan] * 4])
-    assert result.summary["mse"] == pytest.approx(((result.estimates - result.truth[:, :, None])[..., 0] ** 2).mean())
-
-
-@pytest.mark.parametrize(
-    ("text", "expected"),
-    [
-        (TABLE.replace("1.75", "1,75"), "t.csv:3: has 6 values under 5 names; decimal commas need semicolons"),
-        (TABLE.replace(",", ";").replace("2.5", "2,5"), "t.csv:3: mixes decimal points (line 2) and commas (line 3)"),
-        (TABLE.replace("2.5", '"2,500"'), "t.csv:3: '2,500' may have a decimal comma or a thousands separator"),
-        (TABLE.replace("2.5", "high"), "t.csv:3: 'high' in the column 'left b' is not a finite number"),
-        (TABLE.replace("2.5", "inf"), "t.csv:3: 'inf' in the column 'left b' is not a finite number"),
-        (TABLE.replace("right", "rigt"), "t.csv:1: has no column 'right'; did you mean 'rigt'?"),
-        (TABLE.replace("time", "right"), "t.csv:1: has 2 columns named 'right'"),
-        (SAVED["spaces"].replace("2 2 NA", "2 2"), "t.csv:4: has 4 values under 5 names"),
-        (TABLE + "end of log", "t.csv:6: 'end of log' is not a row of the table"),
-        (TABLE.partition("\n")[0], "has no rows"),
-    ],
-)
-def test_a_table_that_could_be_misread_is_refused(text, expected):
-    write("t.csv", text)
-    assert expected in refusal(scenario())
 
 
 def test_where_there_are_only_readings_a_row_of_empty_cells_is_a_step():

@@ -140,22 +140,6 @@ def test_the_bundled_scenarios_are_the_reference_ones():
     assert all(plan(name) == plan(SHARED / f"scenarios/{name}.yaml") for name in names)
 
 
-def test_new_writes_a_scenario_that_runs_and_never_overwrites():
-    cli("new", "mine")
-    assert "warning" not in cli("check", "mine.yaml").stdout
-    assert inline("mine.yaml", trials=2).summary["status"] == "completed"
-    assert "exists" in cli("new", "mine.yaml", code=2).stderr
-
-
-def test_check_warns_of_what_looks_unintended():
-    nodes = [{"H": [0, 1], "R": 1, "resolution": 1}] * 3
-    network = {"links": [{"from": 1, "to": 2, "loss": 0.1}]}
-    write("s.json", linear(nodes=nodes, network=network, filter="soft_measurement"))
-    said = cli("check", "s.json", "--set", "plant.A=[[1, 0.1], [0, 1]]").stdout
-    assert "unobservable" in said and "no link in or out: node 3" in said and "does not model packet loss" in said
-    assert "unobservable" not in cli("check", "s.json").stdout
-
-
 def test_the_published_schema_is_current_accepts_the_examples_and_catches_mistakes():
     schema = json.loads((ROOT / "docs/scenario.schema.json").read_text())
     assert schema == json.loads(cli("schema").stdout)

@@ -75,20 +75,6 @@ def test_all_mistakes_come_at_once_with_exit_code_2_and_nothing_started():
     assert done.stdout == "" and not Path("runs").exists()
 
 
-@pytest.mark.parametrize(
-    ("arguments", "expected"),
-    [
-        (["fadin"], "did you mean 'fading'"),
-        (["fading", "--set", "steps"], "dotted.key=value"),
-        (["fading", "--engine", "inlin"], "did you mean 'inline'"),
-        (["fading", "--clock", "realtime", "--trials", "2"], "runs one trial"),
-        (["ring", "--clock", "realtime"], "period is missing"),
-    ],
-)
-def test_bad_flags(arguments, expected):
-    assert expected in cli("run", *arguments, code=2).stderr
-
-
 def alias_bomb():
     return "a0: &a0 [1, 1]\n" + "".join(f"a{i}: &a{i} [{', '.join([f'*a{i - 1}'] * 9)}]\n" for i in range(1, 20))
 

@@ -1,0 +1,39 @@
+"""Running a stored run again from its log, with the same filter or another."""
+
+import json
+from pathlib import Path
+
+import numpy as np
+from helpers import cli, inline, write
+
+import filterbed
+
+
+def test_replay_needs_nothing_but_the_folder():
+    trace = write("delays.csv", "delay\n0\n3\n1\n")
+    original = inline("bad_radio", trials=3, steps=60, network={"delay": {"kind": "trace", "file": trace}}, out="out")
+    trace.unlink()
+    Path("out").rename("moved")
+    summary = json.loads(cli("replay", "moved", "--json").stdout)
+    assert summary["fingerprint"] == original.summary["fingerprint"]
+    assert summary["packets"] == original.summary["packets"]
+    assert summary["replay"]["largest_difference"] == 0
+
+
+def test_replay_tries_another_filter_on_the_very_same_history():
+    crash = {"kind": "crash", "node": 2, "start": 25, "end": 40}
+    original = inline("bad_radio", trials=3, steps=60, faults=[crash])
+    other = filterbed.replay(original, filter="relay")
+    assert other.packets.drop_columns("bytes").equals(original.packets.drop_columns("bytes"))
+    np.testing.assert_array_equal(np.isnan(other.estimates), np.isnan(original.estimates))
+
+    # With no queue the fates do not depend on the filter, so the replay must equal a run of its own.
+    keys = {"trials": 3, "steps": 60, "faults": [crash], "network": {"bandwidth": None}}
+    replayed = filterbed.replay(inline("bad_radio", **keys), filter="relay")
+    np.testing.assert_allclose(replayed.estimates, inline("bad_radio", filter="relay", **keys).estimates, atol=1e-9)
+
+
+def test_replay_says_when_the_log_has_no_packet_to_go_by():
+    other = filterbed.replay(inline("ring", filter="local"), filter="intersection")
+    assert other.summary["fingerprint"] == inline("ring").summary["fingerprint"]
+    assert "did not send 1,600" in other.summary["warnings"][0]

@@ -1,0 +1,93 @@
+"""Protocol 1 is as it was released: the plan's shape on the wire, and clusters that mix the two versions."""
+
+import io
+import json
+import re
+import shutil
+import subprocess
+import sys
+import zipfile
+
+import msgpack
+import pytest
+from helpers import PATIENCE, ROOT, inline, linear, write
+
+from filterbed.protocol.plan_codec import decode_plan, encode_plan
+from filterbed.scenario.prepare import RunOptions, prepare
+
+FIXTURE = ROOT / "tests/fixtures/protocol-1"
+RELEASE = "501d2b1"
+
+
+def released_plan():
+    return msgpack.unpackb((FIXTURE / "plan.msgpack").read_bytes())
+
+
+def on_the_wire(plan):
+    return msgpack.unpackb(msgpack.packb(encode_plan(plan)))
+
+
+def without_additions(ours, released):
+    """The protocol may grow by new keys."""
+    if isinstance(released, dict):
+        return {key: without_additions(ours[key], value) for key, value in released.items()}
+    if isinstance(released, list):
+        return [without_additions(*pair) for pair in zip(ours, released, strict=True)]
+    return ours
+
+
+def test_the_plan_is_sent_as_it_was_released():
+    sent = on_the_wire(prepare(FIXTURE / "scenario.yaml", [], RunOptions()).plan)
+    assert without_additions(sent, released_plan()) == released_plan()
+
+
+def test_a_released_plan_is_read_whole():
+    again = on_the_wire(decode_plan(released_plan()))
+    assert without_additions(again, released_plan()) == released_plan()
+
+
+def test_keys_from_a_later_version_are_skipped():
+    later = released_plan()
+    for record in (later, later["plant"], later["nodes"][0], later["faults"][0]):
+        record["added later"] = 1
+    assert decode_plan(later) == decode_plan(released_plan())
+
+
+@pytest.fixture(scope="module")
+def released_program(tmp_path_factory):
+    """The command that runs the released version, taken from the repository's history."""
+    command = ["git", "archive", "--format=zip", RELEASE, "filterbed"]
+    archive = shutil.which("git") and subprocess.run(command, cwd=ROOT, capture_output=True).stdout
+    if not archive:
+        pytest.skip("needs a clone with its history")
+    folder = tmp_path_factory.mktemp("released")
+    with zipfile.ZipFile(io.BytesIO(archive)) as files:
+        files.extractall(folder)
+    script = folder / "released.py"  # beside the package, which Python therefore finds first
+    script.write_text("import filterbed.cli\nassert filterbed.cli.__file__.endswith('cli.py')\nfilterbed.cli.main()")
+    return [sys.executable, script]
+
+
+@pytest.mark.parametrize("released", [["plant", "node 2"], ["coordinator", "node 2"]], ids=" and ".join)
+def test_released_roles_work_beside_ours(start, released_program, released):
+    def start_role(role, *arguments):
+        if role in released:
+            return start(*role.split(), *arguments, program=released_program)
+        return start(*role.split(), *arguments)
+
+    scenario = linear(nodes=linear()["nodes"][1:], trials=3)
+    scenario["network"] |= {"loss": 0.2, "delay": {"kind": "uniform", "high": 2}, "duplicate": 0.1, "corrupt": 0.1}
+    scenario["faults"] = [
+        {"kind": "crash", "node": 2, "start": 5, "end": 9},
+        {"kind": "link", "from": 2, "start": 12, "end": 20, "loss": 0.7},
+        {"kind": "partition", "groups": [[1], [2]], "start": 22, "end": 25},
+        {"kind": "sensor", "node": 1, "mode": "drift", "rate": 0.1, "start": 30},
+    ]
+    head = start_role("coordinator", write("s.json", scenario), "--listen=127.0.0.1:0", "--json")
+    address = re.search(r"tcp://[\d.:]+", head.stderr.readline())[0]
+    members = [start_role(role, "--coordinator", address) for role in ("plant", "node 1", "node 2")]
+    summary = json.loads(head.communicate(timeout=PATIENCE)[0])
+    assert [each.wait(PATIENCE) for each in [head, *members]] == [0] * 4
+    expected = inline(scenario).summary
+    assert summary["packets"] == expected["packets"] and summary["malformed_frames"] == 0
+    assert summary["mse"] == pytest.approx(expected["mse"], rel=1e-9)
