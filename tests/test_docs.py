@@ -64,6 +64,13 @@ def test_links_lead_somewhere():
             )
 
 
+@pytest.mark.parametrize("page", ["CONTRIBUTING.md", "docs/architecture.md", "docs/protocol.md"])
+def test_the_source_files_that_a_page_names_exist(page):
+    names = re.findall(r"`(\w+/[\w/]+\.py)`", (ROOT / page).read_text())
+    assert names
+    assert [name for name in names if not (ROOT / name).exists() and not (ROOT / "filterbed" / name).exists()] == []
+
+
 def test_every_key_kind_and_option_is_documented():
     models = [sections.ScenarioSection, sections.PlantSection, sections.NodeSection, sections.NetworkSection]
     models += sections.FAULTS.values()
