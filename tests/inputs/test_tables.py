@@ -67,3 +67,8 @@ def test_a_table_means_the_same_however_it_was_saved(form):
 def test_a_table_that_could_be_misread_is_refused(text, expected):
     write("t.csv", text)
     assert expected in refusal(scenario())
+
+
+def test_where_there_are_only_readings_a_row_of_empty_cells_is_a_step():
+    write("t.csv", "left a,left b,right\n1,2,3\n,,\n4,5,6\n")
+    np.testing.assert_array_equal(inline(scenario()).readings["2"].ravel(), [3, np.nan, 6])

@@ -6,20 +6,6 @@ from filterpy.kalman import ExtendedKalmanFilter
 from helpers import ROOT, SHARED, inline, needs_shared_data, write
 
 
-def scenario(states=("pos", "vel")):
-    return {
-        "plant": {"states": states, "A": [[1, 1], [0, 1]], "Q": 0.1, "x0": [1, 0], "P0": 1, "recording": "t.csv"},
-        "sensor": {"R": 0.5},
-        "nodes": [{"H": [[1, 0], [1, 0]], "columns": ["left a", "left b"]}, {"H": [0, 1], "columns": "right"}],
-        "network": {"topology": "full"},
-    }
-
-
-def test_where_there_are_only_readings_a_row_of_empty_cells_is_a_step():
-    write("t.csv", "left a,left b,right\n1,2,3\n,,\n4,5,6\n")
-    np.testing.assert_array_equal(inline(scenario()).readings["2"].ravel(), [3, np.nan, 6])
-
-
 def test_with_no_truth_there_are_estimates_and_innovation_statistics():
     rng = np.random.default_rng(0)
     x = np.cumsum(rng.normal(size=1500))
