@@ -1,4 +1,4 @@
-"""Runs the commands and examples of the README and the docs, with few trials and without their reports."""
+"""Runs the commands and examples of the README and the docs, with few trials, short studies and no reports."""
 
 import re
 import shlex
@@ -41,6 +41,8 @@ def test_example(language, text):
                 shutil.copytree(SHARED / "data", ".", dirs_exist_ok=True, copy_function=shutil.copyfile)
                 Path().chmod(0o700)
                 words += ["--steps=200"]
+            elif words[0] in ("compare", "sweep"):
+                words += ["--steps=40"]
             cli(*words, *["--trials=2"] * (words[0] in ("run", "compare", "sweep")))
 
 
