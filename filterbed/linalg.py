@@ -17,18 +17,22 @@ from numpy.typing import NDArray
 
 Array = NDArray[Any]
 
-# A singular covariance has no inverse, so the pivots of its factorisation are raised to these floors: the first is
-# relative to the variance on the diagonal, the second stands in where that variance is zero.
+# A covariance is singular where a pivot of its factorisation is no more than this share of its variance: rounding
+# leaves about a hundredth of it.
+SINGULAR = 1e-14
+# It then has no inverse, so the pivot is raised to a floor. The first is a share of the variance too. The second stands
+# in where the variance is zero, and is far below any that a choice of units gives.
 RELATIVE_FLOOR = 1e-10
-ZERO_FLOOR = 1e-24
+ZERO_FLOOR = 1e-100
 NEGLIGIBLE = 1e-200  # counts as zero, well before its inverse overflows
 HUGE = 1e150  # a number beyond this has diverged; up to it, its square is still finite
 
+_WELL_CONDITIONED = 1e7
 _MANY = 96  # matrices
 _SMALL = 8  # rows
 
 
-def _is_many(matrices: Array) -> bool:
+def is_many(matrices: Array) -> bool:
     shape: tuple[int, ...] = matrices.shape
     return matrices.size >= _MANY * shape[-1] * shape[-2] and shape[-1] <= _SMALL
 
@@ -89,7 +93,7 @@ def apply(matrix: Array, vector: Array) -> Array:
         result = matrix.dot(vector.T).T
     elif matrix.ndim == 2:
         result = vector @ matrix.T
-    elif _is_many(matrix):
+    elif is_many(matrix):
         result = np.einsum("...ij,...j->...i", matrix, vector)
     else:
         result = np.matvec(matrix, vector)
@@ -99,19 +103,11 @@ def apply(matrix: Array, vector: Array) -> Array:
 def product(left: Array, right: Array) -> Array:
     """left @ right."""
     result: Array
-    if _is_many(left) or _is_many(right):
+    if is_many(left) or is_many(right):
         result = np.einsum("...ij,...jk->...ik", left, right)
     else:
         result = left @ right
     return result
-
-
-def times_inverse(left: Array, covariance: Array) -> Array:
-    """M P⁻¹, for a P that is not singular. Where P is 1 by 1, a division does it."""
-    if covariance.shape[-1] == 1:
-        quotient: Array = left / covariance
-        return quotient
-    return product(left, inverse(covariance))
 
 
 def sandwich(outside: Array, inside: Array) -> Array:
@@ -119,7 +115,7 @@ def sandwich(outside: Array, inside: Array) -> Array:
     result: Array
     if inside.size < _MANY and outside.size < _MANY:
         result = outside @ inside @ outside.mT
-    elif outside.ndim == 2 and inside.ndim == 3 and _is_many(inside):
+    elif outside.ndim == 2 and inside.ndim == 3 and is_many(inside):
         half = outside @ np.ascontiguousarray(inside.T)  # M P as [column, row, trial]
         result = (outside @ half.swapaxes(0, 1)).transpose(2, 0, 1)
     else:
@@ -216,77 +212,88 @@ def inverse(covariance: Array) -> Array:
     """The inverse of a positive semidefinite matrix; see the floors above for a singular one."""
     if covariance.shape[-1] == 1:
         return 1 / np.where(covariance > NEGLIGIBLE, covariance, ZERO_FLOOR)
-    if not _is_many(covariance):
+    if not is_many(covariance):
         result = _inverse_if_far_from_singular(covariance)
         if result is not None:
             return result
     return _inverse_by_factors(covariance)
 
 
-def mahalanobis(covariance: Array, error: Array) -> Array:
-    """e' P⁻¹ e, with the same floors as `inverse`."""
-    lower, pivots = _factorise(covariance)
-    whitened = np.moveaxis(error, -1, 0).copy()  # becomes L⁻¹ e, as [row, ...]
-    for j in range(len(lower) - 1):
-        whitened[j + 1 :] -= lower[j + 1 :, j] * whitened[j]
-    result: Array = (whitened**2 / pivots).sum(axis=0)
-    return result
-
-
 def noise_factor(covariance: Array) -> Array:
     """A lower triangular L with L L' = P. It is exact for a singular P and does not depend on LAPACK."""
-    lower, pivots = _factorise(covariance, floor=False)
-    below_diagonal = np.tril(np.moveaxis(lower, (0, 1), (-2, -1)), -1)
-    deviations = np.sqrt(np.moveaxis(pivots, 0, -1))
-    result: Array = (below_diagonal + np.eye(len(lower))) * deviations[..., None, :]
-    return result
+    lower, pivots, singular = factorise(covariance)
+    deviations = np.sqrt(pivots * ~singular)
+    for j in range(len(lower)):
+        lower[:j, j] = 0
+        lower[j, j] = 1
+    lower *= deviations
+    return np.moveaxis(lower, (0, 1), (-2, -1))
 
 
-class _Factors(NamedTuple):
+class Factors(NamedTuple):
     """P = L D L', where L has ones on its diagonal. The matrix axes come first."""
 
     lower: Array  # [row, column, ...]; only what is below the diagonal belongs to L
-    pivots: Array  # [row, ...]: the diagonal of D
+    pivots: Array  # [row, ...]: the diagonal of D, raised to a floor where it is singular
+    singular: Array  # [row, ...]; a negative pivot counts too
 
 
-def _factorise(covariance: Array, floor: bool = True) -> _Factors:
-    """Without `floor`, the pivot of a singular direction is zero."""
+def factorise(covariance: Array, floor: float = RELATIVE_FLOOR) -> Factors:
     work = covariance.transpose(-2, -1, *range(covariance.ndim - 2)).copy()
     size = len(work)
-    least = RELATIVE_FLOOR * work[range(size), range(size)]
-    pivots = np.empty_like(least)
+    variances = work[range(size), range(size)]
+    least = np.maximum(SINGULAR * variances, NEGLIGIBLE)
+    pivots = np.empty_like(variances)
+    singular = np.empty(variances.shape, bool)
     for j in range(size):
         pivots[j] = work[j, j]
         column = work[j + 1 :, j]
-        singular = pivots[j] <= np.maximum(least[j], NEGLIGIBLE)
-        if singular.any():
-            raised = np.where(least[j] > NEGLIGIBLE, least[j], ZERO_FLOOR)
-            pivots[j] = np.where(singular, raised, pivots[j])
-            column *= ~singular
+        singular[j] = pivots[j] <= least[j]
+        if singular[j].any():
+            pivots[j] = np.where(singular[j], np.maximum(floor * variances[j], ZERO_FLOOR), pivots[j])
+            column *= ~singular[j]
         scaled = column / pivots[j]
         work[j + 1 :, j + 1 :] -= scaled[:, None] * column
         column[:] = scaled
-        if not floor:
-            pivots[j] *= ~singular
-    return _Factors(work, pivots)
+    return Factors(work, pivots, singular)
+
+
+def triangle_of_qr(matrices: Array) -> Array:
+    """An upper triangular T with T'T = M'M, and no more rows than columns."""
+    return np.asarray(np.linalg.qr(matrices, mode="r"))
+
+
+def mahalanobis(factors: Factors, error: Array, least: Array | float = 0.0) -> Array:
+    """e' P⁻¹ e, from the factors of P. No pivot counts as less than `least` [row, ...]."""
+    lower, pivots, _ = factors
+    whitened = np.moveaxis(error, -1, 0).copy()  # becomes L⁻¹ e, as [row, ...]
+    for j in range(len(lower) - 1):
+        whitened[j + 1 :] -= lower[j + 1 :, j] * whitened[j]
+    result: Array = (whitened**2 / np.maximum(pivots, least)).sum(axis=0)
+    return result
 
 
 def _inverse_if_far_from_singular(covariance: Array) -> Array | None:
-    """LAPACK's inverse, where no pivot can have reached its floor."""
+    """LAPACK's inverse, of the correlations: it picks its pivots by their size, which must not depend on units."""
+    variances = diagonal(covariance)
+    if min(variances.ravel().tolist(), default=1) <= NEGLIGIBLE:
+        return None
+    scale = outer(variances**-0.5)
     try:
-        result = np.linalg.inv(covariance)
+        scaled = np.linalg.inv(covariance * scale)
     except np.linalg.LinAlgError:
         return None
-    # P⁻¹[j, j] P[j, j] is at least 1, and at least the ratio of the j-th variance to its pivot.
-    ratios = diagonal(result * covariance).ravel().tolist()
-    if min(ratios, default=1) > 0.5 and sum(ratios) < 1e-3 / RELATIVE_FLOOR:
+    # Each of these is at least 1, and at least the ratio of that row's variance to its pivot.
+    ratios = diagonal(scaled).ravel().tolist()
+    if min(ratios, default=1) > 0.5 and sum(ratios) < _WELL_CONDITIONED:
+        result: Array = scaled * scale
         return result
     return None
 
 
 def _inverse_by_factors(covariance: Array) -> Array:
     """Grows the inverse from the last row and column upward, in the place of the factors."""
-    work, pivots = _factorise(covariance)
+    work, pivots, _ = factorise(covariance)
     for j in reversed(range(len(work))):
         column = work[j + 1 :, j]
         row = -np.einsum("ik...,k...->i...", work[j + 1 :, j + 1 :], column)

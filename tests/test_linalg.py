@@ -15,7 +15,9 @@ def test_stack_arithmetic_equals_numpy(count, size):
     close = {"rtol": 1e-9, "atol": 1e-11}
     np.testing.assert_allclose(linalg.inverse(P), np.linalg.inv(P), **close)
     np.testing.assert_allclose(linalg.noise_factor(P), np.linalg.cholesky(P), **close)
-    np.testing.assert_allclose(linalg.mahalanobis(P, x), np.vecdot(x, np.matvec(np.linalg.inv(P), x)), **close)
+    np.testing.assert_allclose(
+        linalg.mahalanobis(linalg.factorise(P), x), np.vecdot(x, np.matvec(np.linalg.inv(P), x)), **close
+    )
     np.testing.assert_allclose(linalg.sandwich(A, P), A @ P @ A.T, **close)
     np.testing.assert_allclose(linalg.sandwich(M, P), M @ P @ M.mT, **close)
     np.testing.assert_allclose(linalg.apply(M, x), np.matvec(M, x), **close)

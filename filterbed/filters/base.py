@@ -4,9 +4,9 @@ from dataclasses import dataclass
 from typing import Any, ClassVar, NamedTuple
 
 from filterbed.filters.conditions import Condition
-from filterbed.filters.reading import INFORMATION_FLOOR, linear_reading
+from filterbed.filters.reading import INFORMATION_FLOOR, linear_reading, whitened
 from filterbed.inputs import values
-from filterbed.linalg import Array, apply, for_each_trial, product, times_inverse
+from filterbed.linalg import Array, apply, for_each_trial, product
 from filterbed.model.model import Model
 
 
@@ -88,10 +88,9 @@ class Filter:
 
     def information(self, k: int, y: Array) -> tuple[Array, Array]:
         """This node's reading as H'R⁻¹y and H'R⁻¹H, allowing for everything known about the sensor."""
-        residual, H, R = linear_reading(self.sensor, k, self.x, self.P, y, INFORMATION_FLOOR)
-        weighted = times_inverse(H.mT, R)  # H'R⁻¹
-        vector = apply(weighted, residual + apply(H, self.x))
-        matrix = product(weighted, H)
+        residual, H = whitened(linear_reading(self.sensor, k, self.x, self.P, y, INFORMATION_FLOOR))  # so R is I
+        vector = apply(H.mT, residual + apply(H, self.x))
+        matrix = product(H.mT, H)
         if matrix.ndim < self.P.ndim:  # under a plain sensor it is the same in all trials
             matrix = for_each_trial(matrix, len(self.P))
         return Information(vector, matrix)

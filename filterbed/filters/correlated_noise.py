@@ -74,8 +74,8 @@ class CorrelatedNoise(JointFilter[_CorrelatedDesign]):
             S = noises[:n, n:]
             R = noises[n:, n:]
 
-            K = joint.regression(k, P @ H_of_errors.T, H_of_errors, P, R)  # (25)
-            J = joint.regression(k, np.tile(S, (joint.nodes, 1)), H_of_state, X, R)  # (16), with all of E[z z']
+            K = joint.regression(k, P @ H_of_errors.T, H_of_errors, P, R, X)  # (25)
+            J = joint.regression(k, np.tile(S, (joint.nodes, 1)), H_of_state, X, R, X)  # (16), with all of E[z z']
             L = np.eye(len(P)) - K @ H_of_errors
             yield _CorrelatedDesign(K[own], J[own], symmetric(sandwich(L[own], P) + sandwich(K[own], R)))
 

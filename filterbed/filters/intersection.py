@@ -7,24 +7,28 @@ node itself and those that it has heard:
     P⁺ = (Σ wⱼ Pⱼ⁻¹ + Σ Uⱼ)⁻¹
     x⁺ = x + P⁺ (Σ wⱼ Pⱼ⁻¹ (xⱼ - x) + Σ uⱼ - Σ Uⱼ x)
 
-Solving for the correction, not for the state, keeps a large state from costing accuracy. A late packet is updated with
-its own reading and predicted to now. It then enters as a prediction alone, so that nothing counts twice.
+`fusion` works that out. A late packet is updated with its own reading and predicted to now. It then enters as a
+prediction alone, so that nothing counts twice.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from filterbed.filters import fusion
 from filterbed.filters.base import Filter, Packet
 from filterbed.filters.conditions import MISSING_READINGS, NETWORK, Condition
+from filterbed.filters.fusion import InformationTerms, Predictions, fuse
+from filterbed.filters.reading import INFORMATION_FLOOR, linear_reading, whitened
 from filterbed.inputs import values
-from filterbed.linalg import NEGLIGIBLE, Array, apply, inverse, stack, symmetric, trace, weighted_sum
+from filterbed.linalg import NEGLIGIBLE, Array, stack, trace
 from filterbed.model.pairs import Estimate
 
 _FIELDS = ("prediction", "covariance", "information_vector", "information_matrix")  # x, P, u, U
+_ROWS = "reading_rows"  # a further field, in the rare step in which u and U cannot hold the reading
 
 
-class _Predictions(NamedTuple):
+class _LatePredictions(NamedTuple):
     x: Array  # [source, trial, state]
     P: Array  # [source, trial, state, state]
     present: Array  # [source, trial]
@@ -47,15 +51,20 @@ class Intersection(Filter):
     def message(self, k: int, y: Array) -> dict[str, Array]:
         u, U = self.information(k, y)
         self._own = {"prediction": self.x, "covariance": self.P, "information_vector": u, "information_matrix": U}
+        # With a single component there is no coarse one to spoil; a subclass's own `information` is taken as it is.
+        is_at_risk = self.sensor.size > 1 and type(self).information is Filter.information
+        if is_at_risk and fusion.may_outgrow_information(self.x, u, U):
+            residual, H = whitened(linear_reading(self.sensor, k, self.x, self.P, y, INFORMATION_FLOOR))
+            if fusion.outgrows_information(self.x, u, U, H):
+                self._own[_ROWS] = fusion.rows_of_a_reading(H, residual)
         return self._own
 
     def update(self, k: int, y: Array, packets: list[Packet]) -> Estimate:
         fresh = [packet for packet in packets if packet.sent == k and not packet.repeat]
-        sources = [self._own] + [packet.fields for packet in fresh]
-        x, P, u, U = [stack([source[name] for source in sources]) for name in _FIELDS]  # each [source, trial, ...]
+        sources = self._with_the_same_fields([self._own] + [packet.fields for packet in fresh])
+        x, P, u, U, *rows = [stack([source[name] for source in sources]) for name in _names(sources[0])]
         present = np.array([self._in_every_trial] + [packet.arrived for packet in fresh], float)
-        u_total = weighted_sum(present, u)
-        U_total = weighted_sum(present, U)
+        readings = InformationTerms(present, u, U, *rows)
 
         if len(fresh) < len(packets) and (late := self._late_predictions(k, packets)):
             x = np.concatenate([x, late.x])
@@ -64,12 +73,16 @@ class Intersection(Filter):
 
         w = present / (trace(P) + NEGLIGIBLE)
         w /= w.sum(axis=0)
-        Y = inverse(P)
-        fused_P = symmetric(inverse(weighted_sum(w, Y) + U_total))
-        pull = weighted_sum(w, apply(Y, x - self.x)) + u_total - apply(U_total, self.x)
-        return Estimate(self.x + apply(fused_P, pull), fused_P)
+        return fuse(self.x, Predictions(x, P, w), readings)
 
-    def _late_predictions(self, k: int, packets: list[Packet]) -> _Predictions | None:
+    def _with_the_same_fields(self, sources: list[dict[str, Any]]) -> list[dict[str, Any]]:
+        """If any has the rows of its reading, the others get NaN for theirs."""
+        if not any(_ROWS in source for source in sources):
+            return sources
+        unknown = np.full((*self.x.shape, self.plant.size + 1), np.nan)
+        return [source | {_ROWS: source.get(_ROWS, unknown)} for source in sources]
+
+    def _late_predictions(self, k: int, packets: list[Packet]) -> _LatePredictions | None:
         """From each sender with no fresh packet, its newest late one: with its reading, predicted to now."""
         usable = [packet for packet in packets if k - packet.sent <= self.options.max_age and not packet.repeat]
         senders = list(dict.fromkeys(packet.sender for packet in usable if packet.sent < k))
@@ -78,21 +91,29 @@ class Intersection(Filter):
 
         # Arrays are [sender, trial, ...]. Where no packet has come, the node's own message is a harmless filler.
         sent = np.full((len(senders), len(self.x)), k)
-        newest = {name: np.repeat(self._own[name][None], len(senders), axis=0) for name in _FIELDS}
-        for packet in usable:  # a sender's newer packets come later, and overwrite its older ones
+        own, *heard = self._with_the_same_fields([self._own] + [packet.fields for packet in usable])
+        newest = {name: np.repeat(own[name][None], len(senders), axis=0) for name in _names(own)}
+        for packet, fields in zip(usable, heard, strict=True):  # a sender's newer packets overwrite its older ones
             if packet.sender in senders:
                 row = senders.index(packet.sender)
                 sent[row, packet.arrived] = packet.sent
                 for name, field in newest.items():
-                    field[row, packet.arrived] = packet[name][packet.arrived]
+                    field[row, packet.arrived] = fields[name][packet.arrived]
         late = sent < k
         if not late.any():
             return None
 
-        x, P, u, U = newest.values()
-        P[late] = symmetric(inverse(inverse(P[late]) + U[late]))  # P⁺ = (P⁻¹ + U)⁻¹
-        x[late] += apply(P[late], u[late] - apply(U[late], x[late]))  # x⁺ = x + P⁺ (u - U x)
+        x, P, *reading = newest.values()
+        whole = np.ones((1, np.count_nonzero(late)))  # each late packet is fused as a trial with that one source
+        its_reading = InformationTerms(whole, *(part[None, late] for part in reading))
+        x[late], P[late] = fuse(x[late], Predictions(x[None, late], P[None, late], whole), its_reading)
         for step in range(sent.min(), k):
             behind = sent <= step
             x[behind], P[behind] = self.plant.predict(step, x[behind], P[behind])
-        return _Predictions(x, P, late)
+        return _LatePredictions(x, P, late)
+
+
+def _names(fields: dict[str, Any]) -> tuple[str, ...]:
+    if _ROWS in fields:
+        return (*_FIELDS, _ROWS)
+    return _FIELDS

@@ -9,6 +9,7 @@ from typing import Generic, TypeVar
 
 import numpy as np
 
+from filterbed.covariance import nearest_covariance
 from filterbed.filters.base import Packet, PublishedFilter
 from filterbed.filters.reading import NOISE_FLOOR, floored
 from filterbed.linalg import Array, block_diagonal, consecutive_slices, inverse, outer, positive_part, sandwich
@@ -17,6 +18,7 @@ from filterbed.model.model import Model
 Design = TypeVar("Design")  # a node's gains and bound at one step
 
 _LARGEST_JOINT = 1000  # rows
+_CANCELLATION = 1e3  # the joint moments lose about this factor of their last digit
 
 
 class JointModel:
@@ -63,11 +65,11 @@ class JointModel:
         """Each sensor's σ² H X H', along the diagonal."""
         return block_diagonal([sensor.gain_variance * sandwich(sensor.H(k), X) for sensor in self.model.sensors])
 
-    def regression(self, k: int, cross: Array, H: Array, P: Array, noise: Array) -> Array:
+    def regression(self, k: int, cross: Array, H: Array, P: Array, noise: Array, X: Array) -> Array:
         """Each node's rows of `cross` times (H P H' + noise)⁻¹, over the components that it hears at k."""
         released = np.concatenate([sensor.released(k) for sensor in self.model.sensors])
-        least_noise = float(np.linalg.eigvalsh(noise)[0])
-        covariance = sandwich(H, P) + floored(noise, least_noise, H, P, NOISE_FLOOR)
+        sizes = np.resize(_CANCELLATION * np.sqrt(np.abs(X.diagonal())), len(P))  # of the state of each row
+        covariance = sandwich(H, P) + floored(noise, H, P, NOISE_FLOOR, sizes)
         gains = np.zeros(cross.shape)
         for rows, audible in zip(self.rows, self._heard, strict=True):
             heard = audible[released[audible]]
@@ -109,4 +111,4 @@ class JointFilter(PublishedFilter, Generic[Design]):
         return np.where(np.isnan(stacked), 0, stacked)
 
     def _in_every_trial(self, bound: Array) -> Array:
-        return np.broadcast_to(positive_part(bound), self.P.shape)
+        return np.broadcast_to(nearest_covariance(bound), self.P.shape)

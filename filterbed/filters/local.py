@@ -2,17 +2,20 @@
 
     K  = P H' (H P H' + R)⁻¹
     x⁺ = x + K (y - H x)
-    P⁺ = (I - K H) P (I - K H)' + K R K'
+    P⁺ = P - K H P
 
-That is the Joseph form of P⁺. As a sum of two covariances, it keeps its accuracy where P - K H P would cancel.
+The reading is whitened, so that its components can be taken one at a time, each with R = 1. `potter` has the update of
+P.
 """
 
 import numpy as np
 
+from filterbed.covariance import square_root
 from filterbed.filters.base import Filter, Packet
 from filterbed.filters.conditions import Condition
-from filterbed.filters.reading import NOISE_FLOOR, linear_reading, settled
-from filterbed.linalg import Array, apply, inverse, product, sandwich
+from filterbed.filters.potter import direction, shrunk
+from filterbed.filters.reading import NOISE_FLOOR, linear_reading, whitened
+from filterbed.linalg import Array, dot, product
 from filterbed.model.pairs import Estimate
 
 
@@ -29,9 +32,14 @@ class Local(Filter):
     }
 
     def update(self, k: int, y: Array, packets: list[Packet]) -> Estimate:
-        x, P = self.x, self.P
-        residual, H, R = linear_reading(self.sensor, k, x, P, y, NOISE_FLOOR)
-        K = product(product(P, H.mT), inverse(sandwich(H, P) + R))
-        L = np.eye(self.plant.size) - product(K, H)
-        joseph = sandwich(L, P) + sandwich(K, R)
-        return Estimate(x + apply(K, residual), settled(self.sensor, k, joseph))
+        residual, H = whitened(linear_reading(self.sensor, k, self.x, self.P, y, NOISE_FLOOR))
+        S = square_root(self.P)
+        correction = np.zeros_like(self.x)
+        for j in range(self.sensor.size):
+            h = H[..., j, :]
+            along = direction(S, h)
+            s = along.deviation**2 + 1  # H P H' + R
+            innovation = residual[..., j] - dot(h, correction)
+            correction += along.Su * (along.deviation * innovation / s)[..., None]  # K (y - H x)
+            S = shrunk(S, along, s**-0.5)
+        return Estimate(self.x + correction, product(S, S.mT))

@@ -24,11 +24,22 @@ from typing import Annotated, NamedTuple
 import numpy as np
 from pydantic import AfterValidator
 
+from filterbed.covariance import least_variance
 from filterbed.filters.base import Packet, PublishedFilter
 from filterbed.filters.conditions import MISSING_READINGS, NETWORK, Condition
-from filterbed.filters.reading import NOISE_FLOOR, floored
+from filterbed.filters.reading import NOISE_FLOOR
 from filterbed.inputs import values
-from filterbed.linalg import Array, apply, block_diagonal, consecutive_slices, inverse, outer, sandwich, symmetric
+from filterbed.linalg import (
+    Array,
+    apply,
+    block_diagonal,
+    consecutive_slices,
+    diagonal,
+    inverse,
+    outer,
+    sandwich,
+    symmetric,
+)
 from filterbed.model.pairs import Estimate
 
 _NEVER = -(10**6)  # in place of the step at which a component was sampled
@@ -157,8 +168,9 @@ class Multirate(PublishedFilter):
         M = mu2 * X @ inverse(mu1 * P + mu2 * X)
         Z = symmetric(mu1 * M @ P)
         # With exact sensors the best G is not unique, and without the floor it may be an unstable one.
-        least_noise = min(sensor.least_noise(k) for sensor in self._sensors)
-        N = floored(N, least_noise, C, Z, NOISE_FLOOR)
+        least_noise = min(np.linalg.eigvalsh(sensor.R(k))[0] for sensor in self._sensors)
+        shortfall = apply(C * C, NOISE_FLOOR * diagonal(Z) + least_variance(np.sqrt(diagonal(X)))) - least_noise
+        N = N + shortfall.clip(min=0)[..., None] * np.eye(N.shape[-1])
         G = A @ Z @ C.mT @ inverse(sandwich(C, Z) + N)  # (14) to (16)
         K = (A - G @ C) @ M
         bound = mu1 * sandwich(K, P) + mu2 * sandwich(A - K - G @ C, X) + sandwich(G, N) + Q  # (11)

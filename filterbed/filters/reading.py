@@ -4,22 +4,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from filterbed.linalg import (
-    ZERO_FLOOR,
-    Array,
-    apply,
-    diagonal,
-    has_nan,
-    norm,
-    outer,
-    positive_part,
-    sandwich,
-    symmetric,
-)
+from filterbed.covariance import exact_components, least_variance, nearest_covariance, whitening
+from filterbed.linalg import SINGULAR, Array, apply, diagonal, has_nan, outer, product, sandwich, symmetric
 from filterbed.model.sensor import Sensor
 
-# The least noise of a sensor, as a share of the variance of its signal. In covariance form the floor keeps an exact
-# sensor from dividing rounding error by zero; in information form, from giving infinite information.
+# The noise that an exact sensor is given, as a share of the variance of its signal. In covariance form it keeps
+# rounding error from being divided by zero; in information form, it keeps the information finite. A sensor that has a
+# noise of its own keeps it, however small.
 NOISE_FLOOR = 1e-13
 INFORMATION_FLOOR = 1e-8
 
@@ -30,6 +21,13 @@ class LinearReading(NamedTuple):
     residual: Array  # [trial, component]
     H: Array  # [trial, component, state]
     noise: Array  # its covariance: [trial, component, component]
+
+
+class WhiteReading(NamedTuple):
+    """The same, mixed and scaled so that the noises are independent and have the variance 1."""
+
+    residual: Array
+    H: Array
 
 
 def linear_reading(sensor: Sensor, k: int, x: Array, P: Array, y: Array, floor: float) -> LinearReading:
@@ -51,33 +49,43 @@ def linear_reading(sensor: Sensor, k: int, x: Array, P: Array, y: Array, floor: 
         y = np.where(usable, (low + high) / 2, np.nan)
         uniform_variance = np.where(usable, (high - low) ** 2 / 12, 0)
         noise = noise + uniform_variance[..., None] * np.eye(sensor.size)
-    noise = floored(noise, sensor.least_noise(k), H, P, floor)
-    return without_missing(y - signal - sensor.bias(k), H, noise)
+    reading = without_missing(y - signal - sensor.bias(k), H, noise)
+    if sensor.is_exact(k):
+        return reading._replace(noise=floored(reading.noise, reading.H, P, floor, x))
+    return reading
 
 
 def faded_reading(sensor: Sensor, k: int, x: Array, P: Array, X: Array, y: Array, floor: float) -> LinearReading:
     """As the papers have it, with their own bound X on E[x x']: y - ρ̄ H x, with ρ̄ H and the noise σ² H X H' + R."""
     H = sensor.mean_gain * sensor.H(k)
     noise = sensor.gain_variance * sandwich(sensor.H(k), X) + sensor.R(k)
-    noise = floored(noise, sensor.least_noise(k), H, P, floor)
-    return without_missing(y - sensor.bias(k) - apply(H, x), H, noise)
+    reading = without_missing(y - sensor.bias(k) - apply(H, x), H, noise)
+    if sensor.is_exact(k):
+        return reading._replace(noise=floored(reading.noise, reading.H, P, floor, x))
+    return reading
 
 
-def floored(noise: Array, least: float, H: Array, P: Array, floor: float) -> Array:
-    """Raise a noise whose smallest eigenvalue is `least` to the share `floor` of the signal's variance."""
-    if least > floor * norm(H) ** 2 * norm(P) + ZERO_FLOOR:  # the norms bound the signal's variance in every trial
+def whitened(reading: LinearReading) -> WhiteReading:
+    W = whitening(reading.noise)
+    return WhiteReading(apply(W, reading.residual), product(W, reading.H))
+
+
+def floored(noise: Array, H: Array, P: Array, floor: float, x: Array) -> Array:
+    """Gives each exact component the share `floor` of its signal's variance. `x` tells how large the states are."""
+    exact = exact_components(noise)
+    if not exact.any():
         return noise
-    signal_variances = (H * H * diagonal(P)[..., None, :]).sum(axis=-1)  # [trial, component]
-    shortfall = np.maximum(floor * signal_variances + ZERO_FLOOR - least, 0)
-    result: Array = noise + shortfall[..., None] * np.eye(H.shape[-2])
+    state_variances = floor * diagonal(P) + least_variance(x)
+    least = apply(H * H, state_variances) + 10 * SINGULAR * diagonal(noise)  # less would be lost in the sum
+    result: Array = noise + (exact * least)[..., None] * np.eye(H.shape[-2])
     return result
 
 
 def settled(sensor: Sensor, k: int, P: Array) -> Array:
     """P after an update. An exact sensor can leave nothing of it but rounding error, which may be negative."""
-    if sensor.least_noise(k) > NOISE_FLOOR * norm(sensor.R(k)):
-        return symmetric(P)
-    return positive_part(P)
+    if sensor.is_exact(k):
+        return nearest_covariance(P)
+    return symmetric(P)
 
 
 def without_missing(residual: Array, H: Array, noise: Array) -> LinearReading:

@@ -13,31 +13,35 @@ update of its own, and these are merged with weights w ∝ probability × likeli
     z⁺ = Σ w z_g        Z⁺ = Σ w (Z_g + (z_g - z⁺)(z_g - z⁺)')
 
 Usually z is x. Noises that are correlated ride along in it until the step is over: z = [x; B w; each sensor's D v].
+Within a step Z is held as a square root S, for the reason that `potter` gives.
 """
 
 from typing import NamedTuple
 
 import numpy as np
 
+from filterbed.covariance import exact_components, least_variance, square_root
+from filterbed.filters.potter import direction, shrunk
 from filterbed.filters.truncated_normal import Moments, truncated_normal
 from filterbed.linalg import (
-    ZERO_FLOOR,
+    NEGLIGIBLE,
     Array,
     apply,
     consecutive_slices,
     count_known,
-    diagonal,
     dot,
     outer,
-    sandwich,
+    product,
     symmetric,
+    triangle_of_qr,
 )
 from filterbed.model.model import Model
 from filterbed.model.pairs import Estimate
 from filterbed.model.sensor import Sensor
 
 _MOST_CORRELATED_COMPONENTS = 64
-_NOISE_FLOOR = 1e-12  # as a share of the signal's variance; it keeps P positive under an exact sensor
+_SPARE_COLUMNS = 16  # that S may have beyond its rows
+_NOISE_FLOOR = 1e-12  # of an exact sensor, as a share of its signal's variance; else rounding would pass for news
 # Gains are weighed by Student's t with this many degrees of freedom. A merged estimate has heavier tails than
 # its Gaussian, and a Gaussian likelihood would rule out the right gain too readily and turn overconfident.
 _TAILS = 8
@@ -55,6 +59,18 @@ class Filtered(NamedTuple):
     prediction: Estimate  # of the next
 
 
+class _Rooted(NamedTuple):
+    z: Array  # [trial, entry]
+    S: Array  # [trial, entry, column]: Z = S S'
+
+
+class _Noise(NamedTuple):
+    """Of one sensor's components."""
+
+    place: int | None  # where it stands in z, if it rides along
+    exact: Array  # [component]: true where none is left once the earlier components are known
+
+
 class SequentialFilter:
     def __init__(self, model: Model, nodes: list[int]) -> None:
         self._model = model
@@ -67,9 +83,11 @@ class SequentialFilter:
         """`readings` is [trial, all components], with NaN where there is none."""
         model = self._model
         n = model.plant.size
-        joint = prediction  # z and Z
+        joint = _Rooted(prediction.x, square_root(prediction.P))
         if model.correlated:
-            joint = _extended(prediction, model.joint_effect(k, self._nodes))
+            noises = model.joint_effect(k, self._nodes)
+            exact = exact_components(noises[n:, n:])
+            joint = _extended(joint, noises)
 
         trials_heard = count_known(readings, axis=0).tolist()  # [component]
         for node, columns in self.columns.items():
@@ -77,29 +95,31 @@ class SequentialFilter:
                 continue
             sensor = model.sensor(node)
             y = readings[:, columns]
+            R = sensor.R(k)
             if model.correlated:
-                joint = _absorb(sensor, k, prediction.x, joint, y, noise_at=2 * n + columns.start)
-            elif sensor.size > 1 and not _is_diagonal(sensor.R(k)):  # its noise rides along for its own components
-                wider = _absorb(sensor, k, prediction.x, _extended(joint, sensor.R(k)), y, noise_at=n)
+                joint = _absorb(sensor, k, prediction.x, joint, y, _Noise(2 * n + columns.start, exact[columns]))
+            elif sensor.size > 1 and not _is_diagonal(R):  # its noise rides along for its own components
+                wider = _absorb(sensor, k, prediction.x, _extended(joint, R), y, _Noise(n, exact_components(R)))
                 joint = _leading(wider, n)
             else:
-                joint = _absorb(sensor, k, prediction.x, joint, y, noise_at=None)
+                joint = _absorb(sensor, k, prediction.x, joint, y, _Noise(None, R.diagonal() <= NEGLIGIBLE))
 
-        x, P = _leading(joint, n)
-        estimate = Estimate(x, symmetric(P))
+        of_x = joint.S[:, :n]
+        estimate = Estimate(joint.z[:, :n], symmetric(product(of_x, of_x.mT)))
         if model.correlated:
             return Filtered(estimate, self._predict_with_known_noise(k, estimate, joint))
         return Filtered(estimate, model.plant.predict(k, *estimate))
 
-    def _predict_with_known_noise(self, k: int, estimate: Estimate, joint: Estimate) -> Estimate:
+    def _predict_with_known_noise(self, k: int, estimate: Estimate, joint: _Rooted) -> Estimate:
         """The readings have told something of B w, so the next state is [A I 0] z, about the estimate."""
         plant = self._model.plant
         x, P = estimate
-        z, Z = joint
+        z, S = joint
         next_x, A = plant.linearise(k, x)
         intercept = next_x - apply(A, x)
         transition = np.hstack([A, np.eye(plant.size), np.zeros((plant.size, self.width))])
-        next_P = sandwich(transition, Z) + plant.state_noise(k, P + outer(x))
+        next_S = transition @ S
+        next_P = product(next_S, next_S.mT) + plant.state_noise(k, P + outer(x))
         return Estimate(apply(transition, z) + intercept, symmetric(next_P))
 
 
@@ -107,26 +127,27 @@ def _is_diagonal(matrix: Array) -> bool:
     return bool(np.count_nonzero(matrix) == np.count_nonzero(matrix.diagonal()))
 
 
-def _extended(joint: Estimate, noise: Array) -> Estimate:
+def _extended(joint: _Rooted, noise: Array) -> _Rooted:
     """With a noise of this covariance, as yet unknown, appended to the state."""
-    z, Z = joint
-    trials, size = z.shape
-    wider = np.zeros((trials, size + len(noise), size + len(noise)))
-    wider[:, :size, :size] = Z
-    wider[:, size:, size:] = noise
-    return Estimate(np.pad(z, ((0, 0), (0, len(noise)))), wider)
+    z, S = joint
+    trials, rows, columns = S.shape
+    wider = np.zeros((trials, rows + len(noise), columns + len(noise)))
+    wider[:, :rows, :columns] = S
+    wider[:, rows:, columns:] = square_root(noise)
+    return _Rooted(np.pad(z, ((0, 0), (0, len(noise)))), wider)
 
 
-def _leading(joint: Estimate, size: int) -> Estimate:
-    return Estimate(joint.x[:, :size], joint.P[:, :size, :size])
+def _leading(joint: _Rooted, size: int) -> _Rooted:
+    """The first rows of S are a root of the first rows of Z. QR makes it square again once it has grown wide."""
+    S = joint.S[:, :size]
+    if S.shape[-1] > size + _SPARE_COLUMNS:
+        S = triangle_of_qr(S.mT).mT
+    return _Rooted(joint.z[:, :size], S)
 
 
-def _absorb(sensor: Sensor, k: int, x: Array, before: Estimate, y: Array, noise_at: int | None) -> Estimate:
-    """One sensor's reading, linearised at x. `noise_at` is where its noise stands in z, if it does.
-
-    Inside, arrays are [gain, trial, ...].
-    """
-    z, Z = before
+def _absorb(sensor: Sensor, k: int, x: Array, before: _Rooted, y: Array, noise: _Noise) -> _Rooted:
+    """One sensor's reading, linearised at x. Inside, arrays are [gain, trial, ...]."""
+    z, S = before
     gains = sensor.gains[:, None]
     signal, H = sensor.linearise(k, x)
     intercept = signal - apply(H, x)
@@ -136,14 +157,16 @@ def _absorb(sensor: Sensor, k: int, x: Array, before: Estimate, y: Array, noise_
     for j in range(sensor.size):
         h = np.zeros((len(gains), trials_of_H, z.shape[-1]))
         h[..., : x.shape[1]] = gains[..., None] * H[..., j, :]
-        if noise_at is None:
+        if noise.place is None:
             r = sensor.R(k)[j, j]
         else:
             r = 0
-            h[..., noise_at + j] = 1
-        Zh = np.einsum("...ij,...j->...i", Z, h)
-        least_r = _NOISE_FLOOR * dot(h * h, diagonal(Z)) + ZERO_FLOOR
-        s = dot(h, Zh).clip(min=0) + np.maximum(r, least_r)
+            h[..., noise.place + j] = 1
+        if noise.exact[j]:
+            r = dot(h * h, _NOISE_FLOOR * dot(S, S) + least_variance(z)) + NEGLIGIBLE
+        along = direction(S, h)
+        signal_variance = along.deviation**2  # h'Z h
+        s = signal_variance + r
         deviation = np.sqrt(s)
         expected = dot(h, z) + gains * intercept[:, j] + sensor.bias(k)[j]
 
@@ -155,15 +178,12 @@ def _absorb(sensor: Sensor, k: int, x: Array, before: Estimate, y: Array, noise_
         m, v, log_likelihood = innovation
 
         seen = ~np.isnan(y[:, j])
-        z = z + Zh * np.where(seen, m / deviation, 0)[..., None]
-        Z = Z - outer(Zh) * np.where(seen, (1 - v) / s, 0)[..., None, None]
+        z = z + along.Su * np.where(seen, along.deviation * m / deviation, 0)[..., None]
+        S = shrunk(S, along, np.where(seen, np.sqrt((r + v * signal_variance) / s), 1))
         log_weights = log_weights + np.where(seen, log_likelihood, 0)
     if len(gains) == 1:
-        return Estimate(z[0], Z[0])
-
-    merged = _merged(z, Z, log_weights)
-    silent = count_known(y, axis=1) == 0  # these trials stay as they are to the last bit
-    return Estimate(np.where(silent[:, None], before.x, merged.x), np.where(silent[:, None, None], before.P, merged.P))
+        return _Rooted(z[0], S[0])
+    return _merged(z, S, log_weights)
 
 
 def _exact_innovation(y: Array, expected: Array, deviation: Array) -> Moments:
@@ -172,9 +192,11 @@ def _exact_innovation(y: Array, expected: Array, deviation: Array) -> Moments:
     return Moments(m, np.zeros(m.shape), log_density)
 
 
-def _merged(z: Array, Z: Array, log_weights: Array) -> Estimate:
+def _merged(z: Array, S: Array, log_weights: Array) -> _Rooted:
     """One Gaussian with the mean and covariance of the mixture over the gains."""
     w = np.exp(log_weights - log_weights.max(axis=0))
     w /= w.sum(axis=0)
-    mean = np.einsum("gt,gti->ti", w, z)
-    return Estimate(mean, np.einsum("gt,gtij->tij", w, Z + outer(z - mean)))
+    offsets = z - z[0]  # so that gains which agree leave the state as it is, to the last bit
+    mean_offset = np.einsum("gt,gti->ti", w, offsets)
+    Z = np.einsum("gt,gtij->tij", w, product(S, S.mT) + outer(offsets - mean_offset))
+    return _Rooted(z[0] + mean_offset, square_root(Z))

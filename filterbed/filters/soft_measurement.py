@@ -73,7 +73,7 @@ class SoftMeasurement(JointFilter[_SoftDesign]):
             H = block_diagonal(joint.mean_H(k))
             noise = block_diagonal([self._upsilon(sensor, k) for sensor in joint.model.sensors])
             noise += joint.fading_noise(k, X)  # beyond the paper, whose sensors do not fade
-            K = joint.regression(k, P @ H.T, H, P, noise)  # (35)
+            K = joint.regression(k, P @ H.T, H, P, noise, X)  # (35)
             P = symmetric(sandwich(np.eye(len(P)) - K @ H, P) + sandwich(K, noise))  # (29)
             yield _SoftDesign(K[own], P[own, own])
             P = sandwich(joint.transition(k), P) + joint.shared(self.plant.noise(k, X))  # (28)

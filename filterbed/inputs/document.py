@@ -32,6 +32,7 @@ class Document:
     lines: dict[Key, int] = field(default_factory=dict)  # empty if it came from no file
     overridden: set[Key] = field(default_factory=set)
     problems: list[Problem] = field(default_factory=list)
+    notes: list[str] = field(default_factory=list)  # on what was assumed, or looks unintended
     data_files: dict[Key, Path] = field(default_factory=dict)
 
     def complain(self, key: Key, cause: str) -> None:

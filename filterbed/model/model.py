@@ -34,7 +34,7 @@ class Model:
 
     def sensor(self, node: int) -> Sensor:
         if node not in self._sensors:
-            self._sensors[node] = Sensor(self.plan.nodes[node])
+            self._sensors[node] = Sensor(self.plan.nodes[node], self.plan.plant.position)
         return self._sensors[node]
 
     @cached_property

@@ -43,6 +43,7 @@ class PlantPlan:
     P0: Rows
     nonlinearity: Sequence[NonlinearityPlan]
     multiplicative: Sequence[MultiplicativePlan]
+    position: Sequence[int] = ()  # the states that are its place; by default the leading ones
 
 
 @dataclass(frozen=True, slots=True)

@@ -1,7 +1,10 @@
 """The mathematics of one node's sensor."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
+from filterbed.covariance import exact_components
 from filterbed.linalg import Array, apply, read_only, sandwich
 from filterbed.model.pairs import Interval, Linearisation
 from filterbed.model.plan import Entries, NodePlan
@@ -14,11 +17,12 @@ class Sensor:
     Readings are [..., component], with or without a leading trial axis.
     """
 
-    def __init__(self, plan: NodePlan) -> None:
+    def __init__(self, plan: NodePlan, position: Sequence[int]) -> None:
         self.name = plan.name
         self.size = plan.size
         self.H = Varying(plan.H)  # zeros for a range sensor
         self.range_to = varying_or_none(plan.range_to)
+        self._position = list(position or range(len(plan.range_to or ())))  # the states that a range is taken over
         self.bias = Varying(plan.bias)
 
         self.noise_gain = Varying(plan.D)
@@ -27,7 +31,7 @@ class Sensor:
         self._constant_R: Array | None = None
         if not (self.noise_gain.varies or self.noise_covariance.varies):
             self._constant_R = read_only(sandwich(self.noise_gain(0), self.noise_covariance(0)))
-        self._least_noise: float | None = None
+        self._is_exact: bool | None = None
 
         self.gains = np.array(plan.gains)
         self.probabilities = np.array(plan.probabilities)
@@ -50,22 +54,21 @@ class Sensor:
             return self._constant_R
         return sandwich(self.noise_gain(k), self.noise_covariance(k))
 
-    def least_noise(self, k: int) -> float:
-        """The smallest eigenvalue of `R(k)`."""
-        if self._constant_R is None or self._least_noise is None:
-            self._least_noise = float(np.linalg.eigvalsh(self.R(k))[0])
-        return self._least_noise
+    def is_exact(self, k: int) -> bool:
+        """Whether `R(k)` is singular, so that some combination of the components has no noise."""
+        if self._constant_R is None or self._is_exact is None:
+            self._is_exact = bool(exact_components(self.R(k)).any())
+        return self._is_exact
 
     def linearise(self, k: int, x: Array) -> Linearisation:
         """The signal h(x), before fading and bias, and its Jacobian."""
         if self.range_to is None:
             H = self.H(k)
             return Linearisation(apply(H, x), H)
-        point = self.range_to(k)
-        offset = x[..., : len(point)] - point
+        offset = x[..., self._position] - self.range_to(k)
         distance = np.sqrt((offset**2).sum(axis=-1, keepdims=True))
         H = np.zeros((*x.shape[:-1], 1, x.shape[-1]))
-        H[..., 0, : len(point)] = offset / np.where(distance > 0, distance, 1)
+        H[..., 0, self._position] = offset / np.where(distance > 0, distance, 1)
         return Linearisation(distance, H)
 
     def interval(self, y: Array) -> Interval:

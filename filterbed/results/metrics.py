@@ -1,19 +1,17 @@
 """Error, bound and NEES: for each step and node over the trials, and their means over the run."""
 
-from collections.abc import Sequence
-
 import numpy as np
 
-from filterbed.linalg import Array, diagonal, mahalanobis, with_trials_last_in_memory
+from filterbed.linalg import Array, diagonal, with_trials_last_in_memory
 from filterbed.model.model import Model
 from filterbed.model.pairs import Estimate
 from filterbed.protocol.pace import Chunk
+from filterbed.results.honesty import Honesty
 
 MEASURES = ("mse", "bound", "nees")
 
 _PHASES = 10  # equal parts of a run
 _GROWTH = 1e3  # an error that rises through the second half of a run, and by this factor, has diverged
-_MOST_TRIALS_FOR_ALL_NODES = 64  # with more, the NEES is worked out node by node, in smaller arrays
 
 
 class _Tally:
@@ -36,11 +34,12 @@ def _ratio(total: Array, count: Array) -> Array:
 class Metrics:
     def __init__(self, model: Model, nodes: int) -> None:
         self._model = model
-        self._scored: Sequence[int] = range(model.plant.size)
+        self._scored = list(range(model.plant.size))
         if model.plan.recording and model.plan.recording.scored:
-            self._scored = model.plan.recording.scored
+            self._scored = list(model.plan.recording.scored)
         states = [model.plant.states[i] for i in self._scored]
         self.columns = [*MEASURES, *(f"mse_{state}" for state in states), *(f"bound_{state}" for state in states)]
+        self.honesty = Honesty(nodes, self._scored)
         self._by_node = _Tally(nodes, len(MEASURES))  # these two leave out the burn-in
         self._by_trial = _Tally(model.trials, len(MEASURES))
         self._error_by_step = _Tally(model.steps)
@@ -52,17 +51,18 @@ class Metrics:
         `truth` is [step, trial, state], `live` is [node, step], and the estimates are [node, step, trial, ...].
         """
         trials = len(chunk.trials)
-        error = estimates.x - with_trials_last_in_memory(truth)
-        P = estimates.P
+        truth = with_trials_last_in_memory(truth)
+        error = estimates.x - truth
+        variances = diagonal(estimates.P)
         if len(self._scored) < self._model.plant.size:
-            error = error[..., self._scored]
-            P = P[..., self._scored, :][..., self._scored]
+            truth, error, variances = (each[..., self._scored] for each in (truth, error, variances))
         squares = error**2
-        variances = diagonal(P)
-        nees = _mahalanobis_of_each_node(P, error) / len(self._scored)
+        nees, flawed = self.honesty.nees(chunk.steps, chunk.trials, truth, error, estimates.P)
         measures = np.stack([squares.sum(axis=3), variances.sum(axis=3), nees])  # [measure, node, step, trial]
+        known = live & ~np.isnan(measures[..., 0])
+        measures[MEASURES.index("nees"), flawed] = np.nan  # it counts all the same, and so leaves every mean unknown
         means = measures.mean(axis=3)
-        self._tally(chunk, measures, means, known=live & ~np.isnan(means))
+        self._tally(chunk, measures, means, known)
 
         error_by_state = np.einsum("nstc->snc", squares) / trials
         bound_by_state = np.einsum("nstc->snc", variances) / trials
@@ -111,10 +111,3 @@ class Metrics:
         always_rose = (from_the_middle[:, 1:] > from_the_middle[:, :-1]).all(axis=1)
         grew = from_the_middle[:, -1] > _GROWTH * from_the_middle[:, 0]
         return np.flatnonzero(always_rose & grew).tolist()
-
-
-def _mahalanobis_of_each_node(P: Array, error: Array) -> Array:
-    """[node, step, trial]"""
-    if error.shape[2] <= _MOST_TRIALS_FOR_ALL_NODES:
-        return mahalanobis(P, error)
-    return np.array([mahalanobis(own_P, own_error) for own_P, own_error in zip(P, error, strict=True)])

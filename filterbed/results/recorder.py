@@ -24,6 +24,7 @@ from filterbed.results.innovations import Innovations
 from filterbed.results.ledger import Ledger
 from filterbed.results.metrics import MEASURES
 from filterbed.results.metrics_log import MetricsLog
+from filterbed.results.precision import PrecisionWatch
 from filterbed.results.recovery import fault_costs
 from filterbed.results.stretch import SentPackets, Stretch
 from filterbed.results.table_writer import TableWriter
@@ -51,6 +52,7 @@ class Recorder:
         self._of_nodes = MetricsLog("metrics", model, model.names, self._writer)
         self._of_central = MetricsLog("central", model, ["central"], self._writer) if model.plan.central else None
         self._innovations = Innovations(model) if model.plan.recording else None
+        self._precision = PrecisionWatch(model)
         self._ledger = Ledger(model)
         self._events = EventLog(model.names)
         self._injections: list[dict[str, Any]] = []
@@ -109,6 +111,7 @@ class Recorder:
         values = self._of_nodes.add(chunk, stretch.truth, live, Estimate(stretch.estimates, stretch.covariances))
         latest = values[-_LATEST_STEPS:, :, : len(MEASURES)].mean(axis=0)
         self.latest = np.where(live[:, -1:], latest, np.nan)
+        self._precision.add(stretch)
         if self._of_central:
             if chunk.starts_a_block:
                 self._central_filter = CentralFilter(self.model, len(chunk.trials))
@@ -221,6 +224,10 @@ class Recorder:
             if self._ledger.has_late_packets:
                 present.add(Condition.DELAY)
             warnings += caveats(self.model, present)
+        warnings += self._precision.warnings()
+        warnings += self._of_nodes.metrics.honesty.warnings([f"node {name}" for name in self.model.names])
+        if self._of_central:
+            warnings += self._of_central.metrics.honesty.warnings(["the central filter"])
         if diverged:
             warnings.append(
                 f"diverged: the error grew more than a thousandfold in the second half on node {brief(diverged)}"

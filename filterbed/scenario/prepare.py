@@ -14,6 +14,7 @@ from filterbed.inputs.yaml_reader import read_document
 from filterbed.model.model import Model
 from filterbed.model.plan import Clock, FilterPlan, Plan
 from filterbed.scenario.bundled import find_scenario
+from filterbed.scenario.doubts import doubts
 from filterbed.scenario.no_effect import notes_on_no_effect
 from filterbed.scenario.overrides import Overrides, plain_data
 from filterbed.scenario.resolve import Resolved, resolve
@@ -111,7 +112,7 @@ def prepare_document(name: str, original: Document, overrides: Overrides, option
         scenario=_scenario_to_keep(resolved, places),
         inputs={place: path for path, place in places.items()},
         options=options,
-        warnings=resolved.notes,
+        warnings=resolved.notes + doubts(plan),
         files=_named_files(resolved),
     )
 

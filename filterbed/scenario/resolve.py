@@ -33,7 +33,7 @@ class Resolved(NamedTuple):
     document: Document  # a copy, with the overrides applied
     plan: Plan
     filters: dict[Key, FilterPlan]  # by where they were written
-    notes: list[str]  # on the overrides
+    notes: list[str]  # for the user
 
 
 class _Length(NamedTuple):
@@ -43,16 +43,15 @@ class _Length(NamedTuple):
 
 def resolve(original: Document, overrides: Overrides) -> Resolved:
     """Raises InputError with all that is wrong."""
-    document = replace(
-        original, data=copy.deepcopy(original.data), overridden=set(), problems=list(original.problems), data_files={}
+    document = Document(
+        original.label, original.folder, copy.deepcopy(original.data), original.lines, problems=list(original.problems)
     )
-    notes = []
     for override in overrides:
-        notes += apply_override(document, override)
+        document.notes += apply_override(document, override)
     filters = FilterResolver(document)
     plan = _resolve_document(document, filters)
     document.stop_on_problems()
-    return Resolved(document, plan, filters.by_key, notes)
+    return Resolved(document, plan, filters.by_key, list(dict.fromkeys(document.notes)))
 
 
 def _resolve_document(document: Document, filters: FilterResolver) -> Plan:

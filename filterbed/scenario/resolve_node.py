@@ -72,7 +72,7 @@ def resolve_node(
         own_filter = filters.resolve(node.key("filter"), written.filter)
 
     states = one_for_each(len(plant.A), "state", "the plant has")
-    signal = _signal(sized, written, states)
+    signal = _signal(sized, written, states, plant.position)
     components = one_for_each(signal.components, "component", "the sensor reads")
     if written.R is None:
         sized.complain("R", "is missing")
@@ -105,10 +105,12 @@ def resolve_node(
     return plan
 
 
-def _signal(sized: _NodeShapes, written: NodeSection, states: Size | None) -> _Signal:
+def _signal(sized: _NodeShapes, written: NodeSection, states: Size | None, position: Sequence[int]) -> _Signal:
     n = states.length if states else 0
     if range_to := sized.vector("range_to", written.range_to, None):
-        if states and len(range_to) > n:
+        if position and len(range_to) != len(position):
+            sized.complain("range_to", f"has {len(range_to)} entries, but plant.position has {len(position)}")
+        elif states and len(range_to) > n:
             sized.complain("range_to", f"has {len(range_to)} entries, but the plant has {n}")
         return _Signal([[0.0] * (n or 1)], range_to, components=1)
     if written.H is not None:

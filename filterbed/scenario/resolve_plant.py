@@ -1,6 +1,6 @@
 """The plant, from its checked section to its part of the plan."""
 
-from filterbed.errors import counted
+from filterbed.errors import counted, suggest
 from filterbed.inputs import limits
 from filterbed.inputs.document import Document
 from filterbed.model.plan import MultiplicativePlan, NonlinearityPlan, PlantPlan
@@ -52,7 +52,19 @@ def resolve_plant(document: Document, shapes: Shapes, plant: PlantSection) -> Pl
             )
             for i, term in enumerate(plant.multiplicative)
         ],
+        position=_position(document, plant.position or [], names),
     )
+
+
+def _position(document: Document, written: list[str], states: list[str]) -> tuple[int, ...]:
+    for name in written:
+        if name not in states:
+            document.complain(("plant", "position"), f"names no state: '{name}'; {suggest(name, states)}")
+    if len(set(written)) < len(written):
+        document.complain(("plant", "position"), "names a state twice")
+    if not set(written) <= set(states):
+        return ()
+    return tuple(map(states.index, written))
 
 
 def _count_states(plant: PlantSection) -> int:

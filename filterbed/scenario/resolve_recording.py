@@ -15,7 +15,7 @@ _KEY = ("plant", "recording")
 
 def read_recording(document: Document, file: str, states: list[str], nodes: list[NodeSettings]) -> RecordingPlan | None:
     for node in nodes:
-        if node.values.columns is None:
+        if not node.values.columns:
             document.complain(node.key("columns"), "is missing; with a recording every node needs its columns")
     columns_by_node = [node.values.columns or [] for node in nodes]
     if not all(columns_by_node):

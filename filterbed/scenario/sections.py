@@ -77,6 +77,8 @@ class PlantSection(Section):
     P0: Matrix
     """The covariance of the state at step 0."""
     states: Names | None = None
+    position: Names | None = None
+    """The states that are its place, for range_to; by default the leading ones."""
     nonlinearity: list[NonlinearitySection] = Field(default_factory=list)
     multiplicative: list[MultiplicativeSection] = Field(default_factory=list)
     recording: str | None = None
@@ -105,7 +107,7 @@ class SensorSection(Section):
 
     H: Matrix | None = None
     range_to: Vector | None = None
-    """In place of H: the distance from the leading states to this point."""
+    """In place of H: the distance from the plant's position to this point."""
     R: Matrix | None = None
     """The covariance of v."""
     D: Matrix | None = None
@@ -280,7 +282,7 @@ _OF_A_SENSOR = {"R": 1e100} | dict.fromkeys(
 )
 _STAND_INS: dict[type, dict[str, Any]] = {
     ScenarioSection: dict.fromkeys(("trials", "seed", "burn_in", "period", "cross_covariance", "faults")),
-    PlantSection: {"Q": 1e100, "x0": 0, "P0": 0, "nonlinearity": None, "multiplicative": None},
+    PlantSection: {"Q": 1e100, "x0": 0, "P0": 0} | dict.fromkeys(("position", "nonlinearity", "multiplicative")),
     SensorSection: _OF_A_SENSOR,
     NodeSection: _OF_A_SENSOR,
 }

@@ -6,9 +6,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from filterbed.covariance import lowest_scaled_eigenvalue, nearest_covariance
 from filterbed.errors import counted
 from filterbed.inputs import limits
-from filterbed.inputs.document import Document, Key
+from filterbed.inputs.document import Document, Key, key_text
 from filterbed.inputs.matrices import MatrixText, Shape
 from filterbed.inputs.scalars import LARGEST
 from filterbed.linalg import Array, diagonal, outer
@@ -19,6 +20,12 @@ IDENTITY = MatrixText("identity", [[1.0]])
 TOO_MUCH_WORK = f"takes the expressions past {limits.EXPRESSION_WORK:,} operations over the run"
 
 _ENTRIES_AT_ONCE = 500_000  # when a matrix is evaluated over all steps
+
+# How far below zero the eigenvalues of a covariance's correlations may be. A singular one that was typed with a few
+# digits is a little indefinite.
+_EXACT = 1e-9  # up to here it is left as it is
+_UNNOTICEABLE = 1e-6  # up to here it is taken without a word; this is the limit for one that varies
+_ROUNDED = 1e-3  # up to here a constant one is replaced, with a note: four digits
 
 
 class Size(NamedTuple):
@@ -40,7 +47,7 @@ class Flaw(NamedTuple):
     cause: str
 
 
-def covariance_flaw(matrices: Array) -> Flaw | None:
+def covariance_flaw(matrices: Array, tolerance: float = _UNNOTICEABLE) -> Flaw | None:
     """The first of [matrix, row, column] that is no covariance. The units of its rows do not matter."""
     deviations = np.sqrt(np.abs(diagonal(matrices)))
     deviations = np.where(deviations > 0, deviations, 1e-150)
@@ -49,9 +56,7 @@ def covariance_flaw(matrices: Array) -> Flaw | None:
         at, i, j = np.argwhere(uneven)[0]
         found = f"row {i + 1}, column {j + 1} is {matrices[at, i, j]:g} but its mirror is {matrices[at, j, i]:g}"
         return Flaw(int(at), f"is not symmetric: {found}")
-    with np.errstate(all="ignore"):
-        correlations = np.clip(matrices / deviations[:, :, None] / deviations[:, None, :], -2, 2)
-    negative = np.linalg.eigvalsh(correlations)[:, 0] < -1e-9
+    negative = lowest_scaled_eigenvalue(matrices) < -tolerance
     if negative.any():
         at = int(np.argmax(negative))
         lowest = np.linalg.eigvalsh(matrices[at])[0]
@@ -67,7 +72,9 @@ class Shapes:
         self._steps = steps
         self._work = 0
         self._entries = 0
-        self._flaws: dict[int, str | None] = {}  # so that a default is checked once, and not for each node
+        # So that a default is checked once, and not for each node.
+        self._flaws: dict[int, str | None] = {}
+        self._mended: dict[int, Rows | None] = {}
 
     def matrix(
         self, key: Key, text: MatrixText, rows: Size | None, columns: Size | None, covariance: bool = False
@@ -93,7 +100,9 @@ class Shapes:
         if flaw := self._flaws[identity]:
             self._document.complain(key, flaw)
             return []
-        return entries
+        if covariance and identity not in self._mended:
+            self._mended[identity] = self._without_rounding(key, Varying(entries))
+        return self._mended.get(identity) or entries
 
     def vector(self, key: Key, entries: Entries, size: Size | None) -> Entries:
         """A single entry stands for that entry everywhere."""
@@ -125,10 +134,25 @@ class Shapes:
             if not_finite.any():
                 at, *place = np.argwhere(not_finite)[0]
                 return f"has no finite value in {_place_text(place)} at k = {steps[at]}"
-            if covariance and (flaw := covariance_flaw(values)):
+            if covariance and (flaw := covariance_flaw(values, _UNNOTICEABLE if varying.varies else _ROUNDED)):
                 when = f" at k = {steps[flaw.position]}" if varying.varies else ""
                 return flaw.cause + when
         return None
+
+    def _without_rounding(self, key: Key, covariance: Varying) -> Rows | None:
+        """The nearest covariance, if this one is a little indefinite."""
+        if covariance.varies:
+            return None
+        shortfall = -lowest_scaled_eigenvalue(covariance(0))
+        if shortfall <= _EXACT:
+            return None
+        if shortfall > _UNNOTICEABLE:
+            self._document.notes.append(
+                f"{key_text(key)} is not quite positive semidefinite. It is taken for a singular covariance that was "
+                f"rounded, and changed by up to {shortfall:.1g} of its variances; more digits avoid that"
+            )
+        rows: Rows = nearest_covariance(covariance(0)).tolist()
+        return rows
 
     def _steps_in_parts(self, varying: Varying) -> Iterator[range]:
         steps = range(self._steps if varying.varies else 1)

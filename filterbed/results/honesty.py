@@ -1,0 +1,88 @@
+"""The NEES of reported covariances. A matrix that is no covariance has none, and is named."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from filterbed.covariance import lowest_scaled_eigenvalue
+from filterbed.errors import brief, counted
+from filterbed.linalg import Array, Factors, diagonal, factorise, mahalanobis
+
+# Both are relative to the variances, and above anything that rounding in a filter's arithmetic leaves.
+_NEGATIVE = -1e-6
+_ASYMMETRIC = 1e-3
+
+_ROUNDING = 1e-13  # an error below this share of the state is no filter's fault, even if it claims to be exact
+_MOST_TRIALS_FOR_ALL_NODES = 64  # with more, the work is done node by node, in smaller arrays
+
+
+class _Flaw(NamedTuple):
+    step: int
+    trial: int
+    node: int
+    cause: str
+
+
+class Honesty:
+    def __init__(self, nodes: int, scored: list[int]) -> None:
+        self._scored = scored
+        self._first_flaw: _Flaw | None = None
+        self._flaws = np.zeros(nodes, int)  # over all steps and trials
+
+    def nees(self, steps: range, trials: range, truth: Array, error: Array, P: Array) -> tuple[Array, Array]:
+        """The NEES [node, step, trial], and whether any trial's matrix is no covariance [node, step].
+
+        `truth` [step, trial, state] and `error` [node, step, trial, state] have the scored states, and `P` has all.
+        """
+        least = (_ROUNDING * np.fmax.reduce(np.abs(truth), axis=0).T[:, None, None]) ** 2  # [state, 1, 1, trial]
+        nees = np.empty(error.shape[:3])
+        flawed = np.empty(error.shape[:3], bool)
+        together = len(P) if len(trials) <= _MOST_TRIALS_FOR_ALL_NODES else 1
+        for first in range(0, len(P), together):
+            nodes = slice(first, first + together)
+            factors = factorise(P[nodes])
+            flawed[nodes] = _is_asymmetric(P[nodes]) | _is_indefinite(P[nodes], factors)
+            if len(self._scored) < P.shape[-1]:
+                factors = factorise(P[nodes][..., self._scored, :][..., self._scored])
+            nees[nodes] = mahalanobis(factors, error[nodes], least) / len(self._scored)
+        if flawed.any():
+            self._remember(steps, trials, P, flawed)
+        return nees, np.count_nonzero(flawed, axis=2) > 0
+
+    def warnings(self, titles: list[str]) -> list[str]:
+        """`titles` are those of the nodes, for a sentence."""
+        if self._first_flaw is None:
+            return []
+        step, trial, node, cause = self._first_flaw
+        text = f"{titles[node]} reported a covariance that is {cause} at step {step}, in trial {trial}"
+        if (total := int(self._flaws.sum())) > 1:
+            text += f"; {counted(total, 'such report')} came from {brief(titles[i] for i in self._flaws.nonzero()[0])}"
+        return [f"{text}. There is no NEES for those, and their bound means nothing"]
+
+    def _remember(self, steps: range, trials: range, P: Array, flawed: Array) -> None:
+        self._flaws += flawed.sum(axis=(1, 2))
+        row, trial, node = np.argwhere(flawed.transpose(1, 2, 0))[0].tolist()
+        cause = "not positive semidefinite"
+        if _is_asymmetric(P[node, row, trial]):
+            cause = "not symmetric, and so not positive semidefinite"
+        flaw = _Flaw(steps[row], trials[trial], node, cause)
+        self._first_flaw = min(self._first_flaw or flaw, flaw)
+
+
+def _is_asymmetric(P: Array) -> Array:
+    variances = diagonal(P)
+    asymmetric = np.zeros(P.shape[:-2], bool)
+    for row in range(1, P.shape[-1]):
+        difference = P[..., row, :row] - P[..., :row, row]
+        if difference.any():
+            allowed = _ASYMMETRIC**2 * np.abs(variances[..., :row] * variances[..., row, None])
+            asymmetric |= (difference**2 > allowed).any(axis=-1)
+    return asymmetric
+
+
+def _is_indefinite(P: Array, factors: Factors) -> Array:
+    """Positive pivots prove a matrix positive definite, so only the others need their eigenvalues."""
+    indefinite = np.asarray(factors.singular.any(axis=0))
+    if indefinite.any():
+        indefinite[indefinite.copy()] = lowest_scaled_eigenvalue(np.nan_to_num(P[indefinite])) < _NEGATIVE
+    return indefinite

@@ -1,0 +1,54 @@
+"""What a valid scenario does that its author can hardly have meant. Unlike `advice`, every run says these."""
+
+import re
+from collections.abc import Iterator
+
+from filterbed.model.faults import LinkChange, LinkFaults
+from filterbed.model.plan import Plan, PlantPlan
+from filterbed.network.long_run import typical_delays
+
+_NAME_OF_A_RATE = re.compile(r"v_?[xyzne]?|d[xyz]|[xyz]_?dot|vel.*|speed", re.IGNORECASE)
+
+
+def doubts(plan: Plan) -> list[str]:
+    return [*_of_ranges(plan), *_of_delays(plan)]
+
+
+def delay_that_rounds_away(plan: Plan, faults: LinkFaults) -> str | None:
+    """The end of a sentence about the delay, if no packet is ever late by it. Behind a queue, fractions add up."""
+    if faults.delay is None or faults.bandwidth or typical_delays(plan, faults).any():
+        return None
+    step = "a step" if plan.period is None else f"the period of {plan.period * 1000:g} ms"
+    return f"has no effect: it is shorter than {step}, and delays are rounded down to whole steps"
+
+
+def _of_delays(plan: Plan) -> Iterator[str]:
+    one_of_each = {(repr(faults.delay), faults.bandwidth is None): faults for faults in plan.profiles}
+    causes = [delay_that_rounds_away(plan, faults) for faults in one_of_each.values()]
+    if cause := next(filter(None, causes), None):
+        yield f"the delay of {'every link' if all(causes) else 'some links'} {cause}"
+    has_queues = any(faults.bandwidth for faults in plan.profiles)
+    for fault in plan.faults:
+        if isinstance(fault, LinkChange) and not has_queues and (cause := delay_that_rounds_away(plan, fault.changes)):
+            yield f"the delay of the fault “{fault.label}” {cause}"
+
+
+def _of_ranges(plan: Plan) -> Iterator[str]:
+    plant = plan.plant
+    dimensions = max(len(node.range_to or ()) for node in plan.nodes)
+    if plant.position or not 0 < dimensions < len(plant.states):
+        return
+    leading = plant.states[:dimensions]
+    passes_over_a_coordinate = any(name.lower() in ("x", "y", "z")[:dimensions] for name in plant.states[dimensions:])
+    if passes_over_a_coordinate or any(map(_NAME_OF_A_RATE.fullmatch, leading)) or _holds_a_rate(plant, dimensions):
+        yield (
+            f"ranges are taken over the leading states, {' and '.join(leading)}, which do not look like a place; "
+            "name the right ones in plant.position"
+        )
+
+
+def _holds_a_rate(plant: PlantPlan, leading: int) -> bool:
+    """Whether one of the leading states adds up another."""
+    A = plant.A
+    pairs = [(i, j) for i in range(leading) for j in range(leading) if i != j]
+    return any(A[i][i] == 1 and A[i][j] != 0 and A[j][i] == 0 for i, j in pairs)
