@@ -22,12 +22,21 @@ def steps_of_tile(tile: int) -> range:
     return range(tile * TILE, (tile + 1) * TILE)
 
 
+def _key(seed: int, *purpose: str | int) -> int:
+    digest = hashlib.blake2b(json.dumps([seed, *purpose]).encode(), digest_size=16).digest()
+    return int.from_bytes(digest, "little")
+
+
+def generator(seed: int, *purpose: str | int) -> Generator:
+    """For the user's code, which draws as it likes, and so has a whole generator for each purpose."""
+    return Generator(Philox(key=_key(seed, *purpose)))
+
+
 class Stream:
     """The draws of one purpose for a range of trials. Arrays are [step in tile, trial, width]."""
 
     def __init__(self, seed: int, trials: range, *purpose: str) -> None:
-        digest = hashlib.blake2b(json.dumps([seed, *purpose]).encode(), digest_size=16).digest()
-        self._key = int.from_bytes(digest, "little")
+        self._key = _key(seed, *purpose)
         self._seed = seed
         self._trials = trials
         self._purpose = purpose

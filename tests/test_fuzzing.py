@@ -13,6 +13,7 @@ from hypothesis import strategies as st
 from ruamel.yaml import YAML
 
 from filterbed import InputError
+from filterbed.filters.loading import NodeFilter
 from filterbed.inputs import matrices, scalars
 from filterbed.inputs.expression import Expression
 from filterbed.inputs.table import Table
@@ -33,7 +34,8 @@ DATA = st.recursive(
     SCALARS, lambda inner: st.lists(inner, max_size=4) | st.dictionaries(st.text(max_size=5), inner, max_size=3)
 )
 MODEL = Model(prepare(linear(trials=2), [], RunOptions()).plan)
-PACKET = NodeCore(MODEL, 0, 0, range(2), b"abcd").send(0, np.zeros((2, 1)))[0].packet
+FILTER = NodeFilter(MODEL.plan.nodes[0].filter)
+PACKET = NodeCore(MODEL, 0, FILTER, 0, range(2), b"abcd").send(0, np.zeros((2, 1)))[0].packet
 
 
 @fuzz
@@ -54,7 +56,7 @@ def test_damaged_packets_in_an_inbox(damage, cut):
     frame = bytearray(codec.encode(PACKET))
     for place, byte in damage:
         frame[place] = byte
-    inbox = NodeCore(MODEL, 1, 0, range(2), b"abcd").inbox
+    inbox = NodeCore(MODEL, 1, FILTER, 0, range(2), b"abcd").inbox
     with contextlib.suppress(codec.Malformed):
         inbox.take_in(codec.decode(bytes(frame[: -1 if cut == 3 else None])), 0)
         assert all(len(value) == 2 for packet in inbox.due(0) for value in packet.fields.values())

@@ -25,7 +25,7 @@ ROWS = [
     {"results"},
     {"scenario", "nodes", "plant"},
     {"filters"},
-    {"protocol", "network"},
+    {"protocol", "network", "usercode"},
     {"model"},
     {"inputs"},
     {"randomness", "covariance"},

@@ -27,6 +27,7 @@ _LOOK_EVERY = 0.05  # at the processes and at Ctrl-C
 _PING_EVERY = 0.25  # for up to a hundred members; a larger cluster is pinged less often
 _FAREWELL = 1.5  # how long stopped members get to hand in their last report
 
+_LONGEST_NOTICE = 1000
 _INBOX = re.compile(r"tcp://\d{1,3}(\.\d{1,3}){3}:\d{1,5}")
 
 
@@ -127,6 +128,12 @@ class Coordinator:
     def title(self, member: int) -> str:
         return self.name(member).title
 
+    def warn(self, text: str) -> None:
+        """Now, and in the summary."""
+        if text not in self.recorder.prepared.warnings:
+            self.recorder.prepared.warnings.append(text)
+            self.watcher.note(text)
+
     def welcome(self, member: int) -> None:
         self.roster.seats[member].welcomed = True
         if self.running:
@@ -207,6 +214,8 @@ class Coordinator:
                 seat = self.roster.seats[member]
                 seat.said_waiting_at = time.monotonic()
                 seat.waiting_for = [str(name) for name in waiting_for]
+            case messages.Notice(text):
+                self.warn(text[:_LONGEST_NOTICE])
             case messages.Bye():
                 self.roster.seats[member].left = True
             case messages.Failed(reason, diverged):

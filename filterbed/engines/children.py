@@ -1,11 +1,13 @@
 """Starting and ending child interpreters, for the members of a cluster and the workers of a study."""
 
 import contextlib
+import json
 import os
 import signal
 import subprocess
 import sys
 import time
+from pathlib import Path
 from typing import TypeAlias
 
 from filterbed.errors import InputError
@@ -17,18 +19,42 @@ _THREAD_COUNTS = ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS", 
 _USUAL_OPEN_FILES = 8192  # enough for the largest cluster
 
 
+# Takes filterbed from where the parent has it, whatever else is installed. The parent's other folders come last, so
+# that they shadow nothing.
+_START = """\
+import importlib.util, json, runpy, sys
+package, folders, module = json.loads(sys.argv.pop(1))
+sys.path += [folder for folder in folders if folder not in sys.path]
+spec = importlib.util.spec_from_file_location("filterbed", package + "/__init__.py")
+sys.modules["filterbed"] = importlib.util.module_from_spec(spec)
+spec.loader.exec_module(sys.modules["filterbed"])
+runpy.run_module(module, None, "__main__")
+"""
+
+
 def start_python(module: str, *arguments: str, stdout: int) -> Child:
-    """A child with one BLAS thread, out of reach of Ctrl-C, that imports nothing from the working folder."""
-    find_filterbed = f"import sys; sys.path.append({str(PACKAGE.parent)!r})"
-    run_module = f"import runpy; runpy.run_module({module!r}, None, '__main__')"
+    """A child that runs this process's filterbed, with one BLAS thread and out of reach of Ctrl-C."""
+    folders = [str(Path(folder).absolute()) for folder in sys.path]
     return subprocess.Popen(
-        [sys.executable, "-P", "-u", "-c", f"{find_filterbed}; {run_module}", *arguments],
+        [sys.executable, "-P", "-u", "-c", _START, json.dumps([str(PACKAGE), folders, module]), *arguments],
         stdin=subprocess.PIPE,
         stdout=stdout,
         env=os.environ | dict.fromkeys(_THREAD_COUNTS, "1"),
         start_new_session=True,
         creationflags=getattr(subprocess, "CREATE_NEW_PROCESS_GROUP", 0),
     )
+
+
+def take_over_input() -> int:
+    """In a child: moves the parent's pipe to a descriptor of its own, which it returns, and leaves the input empty.
+
+    On Windows, a thread that waits on standard input blocks whoever else touches it, as some libraries do on loading.
+    """
+    pipe = os.dup(0)
+    empty = os.open(os.devnull, os.O_RDONLY)
+    os.dup2(empty, 0)
+    os.close(empty)
+    return pipe
 
 
 def end_children(children: list[Child], patience: float) -> None:

@@ -22,6 +22,6 @@ def execute(prepared: Prepared, out: str | Path | None, watcher: Watcher) -> Res
 
 
 def _inline(recorder: "Recorder", watcher: Watcher, interrupt: threading.Event) -> None:
-    from filterbed.engines.inline import InlineEngine  # only now, for the reason that `lifetime` gives
+    from filterbed.engines.inline import run_inline  # only now, for the reason that `lifetime` gives
 
-    InlineEngine(recorder).run(watcher, interrupt)
+    run_inline(recorder, watcher, interrupt)

@@ -11,6 +11,7 @@ import threading
 from pathlib import Path
 
 from filterbed.allocator import keep_freed_memory
+from filterbed.engines.children import raise_open_file_limit, take_over_input
 from filterbed.errors import EXIT_FAILED, InputError, RunError
 from filterbed.nodes.process import run_node
 from filterbed.plant.process import run_plant
@@ -22,8 +23,6 @@ def run_by_hand(member: MemberName, contact: Contact) -> int:
     """Returns the exit code."""
     from threadpoolctl import threadpool_limits
 
-    from filterbed.engines.children import raise_open_file_limit
-
     raise_open_file_limit(None)
     with threadpool_limits(1):
         return _run(member, contact)
@@ -31,7 +30,7 @@ def run_by_hand(member: MemberName, contact: Contact) -> int:
 
 def run_launched(address: str, member: MemberName) -> int:
     """Returns the exit code."""
-    threading.Thread(target=_end_with_the_parent, daemon=True).start()
+    threading.Thread(target=_end_with_the_parent, args=(take_over_input(),), daemon=True).start()
     keep_freed_memory()
     with contextlib.suppress(OSError):  # forked children share one command line, so name them for ps and top
         Path("/proc/self/comm").write_text(member.label)
@@ -48,8 +47,8 @@ def _run(member: MemberName, contact: Contact) -> int:
     return run_node(contact, member)
 
 
-def _end_with_the_parent() -> None:
-    while os.read(0, 1):
+def _end_with_the_parent(pipe: int) -> None:
+    while os.read(pipe, 1):
         pass
     os._exit(EXIT_FAILED)
 

@@ -9,9 +9,11 @@ import numpy as np
 
 from filterbed.coordinator.watcher import Watcher
 from filterbed.engines.history import History
-from filterbed.engines.inline import InlineEngine
+from filterbed.engines.inline import InlineEngine, filters_of_a_run
 from filterbed.engines.lifetime import run_into_folder
-from filterbed.errors import InputError
+from filterbed.errors import InputError, brief
+from filterbed.filters.loading import NodeFilter, changed_files
+from filterbed.linalg import Array
 from filterbed.model.pairs import PlantOutput
 from filterbed.model.plan import Link
 from filterbed.network.channel import Verdict
@@ -20,37 +22,82 @@ from filterbed.nodes.core import NodeCore
 from filterbed.protocol.messages import LIVE
 from filterbed.protocol.pace import Chunk
 from filterbed.results.folder import SCENARIO_FILE
+from filterbed.results.intervals import batch_means, margin
+from filterbed.results.metrics import MEASURES
 from filterbed.results.recorder import Recorder
-from filterbed.results.result import Result
+from filterbed.results.result import Result, digests_of_code, is_of_this_version
 from filterbed.scenario.overrides import Override, every_node_runs
 from filterbed.scenario.prepare import Prepared, RunOptions, open_scenario, prepare_document
 
+SAME_ESTIMATES = 1e-9
+
 
 def replay(folder: str | Path, filter: Any, out: str | Path | None, watcher: Watcher) -> Result:
-    """The summary's `replay` gives the largest difference from the original's estimates."""
+    """The summary's `replay` compares it with the original, on the trials that were replayed."""
     original = Result(folder)
     trials, steps = original.truth.shape[:2]
     if not trials or not steps:
         raise InputError(f"{folder}: has nothing to replay: it recorded {trials} trials of {steps} steps")
     prepared = _prepare(original, filter)
+    is_the_same_filter = filter is None
+    code_changes = _code_changes(original, prepared) if is_the_same_filter else []
+    prepared.warnings += code_changes
 
     def play(recorder: Recorder, watcher: Watcher, interrupt: threading.Event) -> None:
-        engine = _ReplayEngine(recorder, History(original, recorder.model), same_filter=filter is None)
-        engine.run(watcher, interrupt)
-        recorder.flush("running")  # so that its estimates can be read back
-        difference = np.abs(Result(recorder.path).estimates - original.estimates[: prepared.plan.trials])
-        recorder.summary_extras["replay"] = {
-            "of": original.folder.name,
-            "largest_difference": float(np.nan_to_num(difference).max()),
-            "packets_not_in_the_log": engine.unlogged,
-        }
+        history = History(original, recorder.model)
+        with filters_of_a_run(recorder, watcher) as filters:
+            engine = _ReplayEngine(recorder, filters, history, is_the_same_filter)
+            engine.run(watcher, interrupt)
+        recorder.flush("running")  # so that its tables can be read back
+        comparison = _comparison(original, Result(recorder.path))
+        recorder.summary_extras["replay"] = comparison | {"packets_not_in_the_log": engine.unlogged}
         if engine.unlogged:
             prepared.warnings.append(
                 f"the original filter did not send {engine.unlogged:,} of these packets, "
                 "so the scenario's link models decided their fates"
             )
+        if is_the_same_filter and not code_changes and comparison["largest_difference"] > SAME_ESTIMATES:
+            prepared.warnings.append(f"the estimates differ from the original's: {_likely_cause(original)}")
 
     return run_into_folder(prepared, out, watcher, play)
+
+
+def _code_changes(original: Result, prepared: Prepared) -> list[str]:
+    notes = []
+    for plan in prepared.plan.filters():
+        if changed := changed_files(plan, digests_of_code(original, plan.kind)):
+            notes.append(f"the code of {plan.label} has changed since the original run: {brief(changed)}")
+    return notes
+
+
+def _likely_cause(original: Result) -> str:
+    if not is_of_this_version(original):
+        return "another version of filterbed made those"
+    return "the filter depends on more than its code and the log, or this machine rounds differently"
+
+
+def _comparison(original: Result, replayed: Result) -> dict[str, Any]:
+    """The original's own summary covers all its trials, and most of those were not recorded."""
+    trials = replayed.summary["trials"]
+    theirs, ours = original.table("trials")[:trials], replayed.table("trials")
+    excess = ours["mse"].to_numpy() - theirs["mse"].to_numpy()
+    means = {measure: float(theirs[measure].to_numpy().mean()) for measure in MEASURES}
+    return {
+        "of": original.folder.name,
+        "largest_difference": float(np.nan_to_num(np.abs(replayed.estimates - original.estimates[:trials])).max()),
+        "original": {"filter": original.summary["filter"], **means},
+        "mse_difference": float(excess.mean()),
+        "mse_difference_margin": margin(excess if trials > 1 else _differences_in_batches(original, replayed)),
+    }
+
+
+def _differences_in_batches(original: Result, replayed: Result) -> Array:
+    """Of the squared errors in a single trial."""
+    ours, theirs = (
+        np.nansum((result.estimates[0] - result.truth[0, :, None]) ** 2, axis=2) for result in (replayed, original)
+    )
+    is_live = ~np.isnan(replayed.estimates[0, ..., 0])
+    return batch_means(np.where(is_live, ours - theirs, np.nan)[replayed.burn_in :])
 
 
 def _prepare(original: Result, filter: Any) -> Prepared:
@@ -70,8 +117,8 @@ def _prepare(original: Result, filter: Any) -> Prepared:
 class _ReplayEngine(InlineEngine):
     """A node that was down still runs here, unseen and unheard: a killed one may have sent its last packet."""
 
-    def __init__(self, recorder: Recorder, history: History, same_filter: bool) -> None:
-        super().__init__(recorder)
+    def __init__(self, recorder: Recorder, filters: list[NodeFilter], history: History, same_filter: bool) -> None:
+        super().__init__(recorder.model.plan, filters, recorder)
         self._history = history
         self._same_filter = same_filter
         self.unlogged = 0  # packets that another filter sends where the original sent none

@@ -16,6 +16,7 @@ from filterbed.experiments.workers import Workers
 from filterbed.filters.sequential import correlation_refusal
 from filterbed.inputs.scalars import is_kind
 from filterbed.model.model import Model
+from filterbed.results import intervals
 from filterbed.scenario.no_effect import notes_on_no_effect
 from filterbed.scenario.overrides import Overrides, every_node_runs, plain_data
 from filterbed.scenario.prepare import OpenedScenario, Source, open_scenario, prepare_document
@@ -97,7 +98,5 @@ def _difference(point: Point, mse: float | None, base: Point, central: bool) -> 
     if is_the_reference or mse is None or not point.result or not base.result or base.mse is None:
         return {"difference": None, "difference_low": None, "difference_high": None}
     difference = mse - base.mse
-    margin = statistics.margin(
-        statistics.samples(point.result, "mse", central) - statistics.samples(base.result, "mse")
-    )
+    margin = intervals.margin(statistics.samples(point.result, "mse", central) - statistics.samples(base.result, "mse"))
     return {"difference": difference, "difference_low": difference - margin, "difference_high": difference + margin}

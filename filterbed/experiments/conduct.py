@@ -6,7 +6,6 @@ A point's folder appears whole, and only when its run is over. That is all that 
 import contextlib
 import functools
 import hashlib
-import inspect
 import os
 import shutil
 import threading
@@ -23,11 +22,11 @@ from filterbed.experiments.job import Files, Jobs, Progress, pack_job
 from filterbed.experiments.point import Point
 from filterbed.experiments.study import STUDY_FILE, Row, Study, write_table
 from filterbed.experiments.workers import Workers
-from filterbed.filters.loading import load_filter
-from filterbed.model.plan import FilterPlan
+from filterbed.filters.loading import changed_files
+from filterbed.installation import source_digest
 from filterbed.protocol.plan_codec import encode_plan
 from filterbed.results import folder
-from filterbed.results.result import Result
+from filterbed.results.result import Result, digests_of_code
 
 
 @dataclass(frozen=True)
@@ -63,19 +62,14 @@ def conduct(plan: StudyPlan, out: str | Path | None, workers: Workers, watcher: 
 
 
 def _signature(plan: StudyPlan) -> str:
-    """Changes with anything that could change a result, a user's filter code included."""
-    digest = hashlib.sha256(repr([plan.kind, folder.library_versions()["filterbed"]]).encode())
-    filters: dict[str, FilterPlan] = {}
+    """Changes with anything that could change a result. A plan holds the digests of the user's code."""
+    digest = hashlib.sha256(repr([plan.kind, source_digest()]).encode())
     for point in plan.points:
         digest.update(repr([point.labels, point.error]).encode())
         if point.prepared:
             digest.update(msgpack.packb(encode_plan(point.prepared.plan)))
-            filters |= {filter.kind: filter for filter in point.prepared.plan.filters()}
-    for filter in filters.values():
-        if filter.is_in_the_main_script:  # it may have no file, so it never counts as unchanged
-            digest.update(os.urandom(8))
-        else:
-            digest.update(Path(inspect.getfile(load_filter(filter))).read_bytes())
+            if point.prepared.plan.is_tied_to_this_process:  # with no file, its filter never counts as unchanged
+                digest.update(os.urandom(8))
     return digest.hexdigest()[:16]
 
 
@@ -85,7 +79,10 @@ def _open_folder(out: str | Path | None, name: str, signature: str) -> Path:
     if not (path / STUDY_FILE).exists():
         return folder.new_folder(path, name)
     if folder.read_json(path / STUDY_FILE, "a study").get("signature") != signature:
-        raise InputError(f"{path}: holds a different study, and results are never overwritten; choose another --out")
+        raise InputError(
+            f"{path}: holds a different study, or one of other code. Results are never overwritten; "
+            "choose another --out"
+        )
     return path
 
 
@@ -94,16 +91,25 @@ def _folder_of_point(path: Path, number: int) -> Path:
 
 
 def _jobs_left(path: Path, points: list[Point]) -> Jobs:
-    """The points that are done already get their result instead. One that failed is tried again."""
+    """The points that are done already get their result instead. One that failed, or ran other code, is run again."""
     jobs: Jobs = {}
     for number, point in enumerate(points):
         place = _folder_of_point(path, number)
         earlier = Result(place) if place.exists() else None
-        if earlier and earlier.summary["status"] != "failed":
+        if earlier and earlier.summary["status"] != "failed" and not _ran_other_code(point, earlier):
             point.result = earlier
         elif point.prepared:
             jobs[number] = functools.partial(pack_job, point.prepared)
     return jobs
+
+
+def _ran_other_code(point: Point, earlier: Result) -> bool:
+    """The signature cannot know of a module whose name the filter works out as it runs."""
+    for filter in point.prepared.plan.filters() if point.prepared else []:
+        ran = digests_of_code(earlier, filter.kind)
+        if ran != filter.code and changed_files(filter, ran):
+            return True
+    return False
 
 
 def _collect(

@@ -1,17 +1,36 @@
-"""Runs jobs on a Dask cluster, which moves the points of a worker that dies to another."""
+"""Runs jobs on a Dask cluster, which moves the points of a worker that dies to another.
 
+Each thread of a Dask worker hands its points to a child process, as a local thread does. A point that crashes then
+takes no other with it, the threads share neither an interpreter lock nor the user's modules, and each study starts
+afresh.
+"""
+
+import contextlib
+import os
+import tempfile
+import threading
 import time
-from typing import Any
+from collections import Counter
+from collections.abc import Callable, Iterator
+from typing import Any, ClassVar
 
 from filterbed.coordinator.watcher import Watcher
-from filterbed.errors import InputError, RunError
-from filterbed.experiments.job import Finished, Jobs, Progress, run_job
+from filterbed.errors import InputError, RunError, brief
+from filterbed.experiments.job import Finished, Jobs, OtherVersion, Progress
+from filterbed.experiments.local_workers import WorkerProcesses
+from filterbed.installation import source_digest
 
 # In seconds.
 _LOOK_EVERY = 0.1
 _SCHEDULER_PATIENCE = 15
 _WITHOUT_WORKERS_UNTIL_A_NOTE = 5
 _WITHOUT_WORKERS_AT_MOST = 300
+_IDLE_CHILDREN = 10  # until a worker ends those of a study that has gone without a word
+
+_MOST_RESUBMISSIONS = 3  # of a point that Dask gave up on because its workers died
+
+# An expression, since a function of ours could not even be unpickled by a worker with another version.
+_DIGEST_THERE = "__import__('filterbed.installation').installation.source_digest()"
 
 
 def connect_to_dask(address: str) -> Any:
@@ -22,18 +41,44 @@ def connect_to_dask(address: str) -> Any:
             "--dask needs the extra: `pip install '.[dask]'` in a clone, or `uv sync --extra dask`"
         ) from None
     try:
-        return Client(address, timeout=_SCHEDULER_PATIENCE, set_as_default=False)
+        client = Client(address, timeout=_SCHEDULER_PATIENCE, set_as_default=False)
     except (OSError, ValueError) as error:
         raise InputError(f"no Dask scheduler answered at {address}: {error}") from None
+    answers = client.run(eval, _DIGEST_THERE, on_error="return")
+    # A worker that cannot be reached is about to be dropped. One that joins later is checked with its first job.
+    others = [at for at, answer in answers.items() if answer != source_digest() and not isinstance(answer, OSError)]
+    if others:
+        client.close()
+        raise InputError(f"these Dask workers have another version of filterbed, or none: {brief(others)}")
+    return client
 
 
 def run_on_dask(jobs: Jobs, client: Any, watcher: Watcher) -> Progress:
-    pending = {point: client.submit(run_job, pack(), pure=False) for point, pack in jobs.items()}
+    study = os.urandom(8).hex()
+
+    def submit(point: int) -> Any:
+        return client.submit(_run_in_a_child, study, point, jobs[point](), pure=False)
+
+    try:
+        yield from _collect({point: submit(point) for point in jobs}, submit, client, watcher)
+    finally:
+        with contextlib.suppress(Exception):  # without the cluster, the children end by themselves
+            client.run(_StudyChildren.end, study, on_error="ignore", callback_timeout=_SCHEDULER_PATIENCE)
+
+
+def _collect(pending: dict[int, Any], submit: Callable[[int], Any], client: Any, watcher: Watcher) -> Progress:
+    from distributed import KilledWorker
+
+    resubmissions: Counter[int] = Counter()
     had_workers_at = time.monotonic()
     has_said_so = False
     while pending:
         for point, future in list(pending.items()):
-            if finished := _outcome(point, future):
+            is_orphaned = future.status == "error" and isinstance(future.exception(), KilledWorker)
+            if is_orphaned and resubmissions[point] < _MOST_RESUBMISSIONS:
+                resubmissions[point] += 1
+                pending[point] = submit(point)
+            elif finished := _outcome(point, future):
                 del pending[point]
                 yield finished
         if not pending or _has_workers(client):
@@ -53,9 +98,11 @@ def _outcome(point: int, future: Any) -> Finished | None:
     if not future.done():
         return None
     try:
-        return Finished(point, future.result(timeout=2))
+        return Finished(*future.result(timeout=2))
     except TimeoutError:  # its worker died with the result, so it is being computed again
         return None
+    except OtherVersion:
+        raise RunError("a Dask worker has another version of filterbed") from None
     except Exception as error:  # noqa: BLE001 - whatever the worker raised is this point's failure
         return Finished(point, error=f"on the Dask cluster: {type(error).__name__}: {error}")
 
@@ -65,3 +112,50 @@ def _has_workers(client: Any) -> bool:
         return bool(client.nthreads())
     except Exception as error:
         raise RunError(f"lost the Dask scheduler: {error}") from error
+
+
+# On a worker
+
+
+def _run_in_a_child(study: str, point: int, job: bytes) -> tuple[Any, ...]:
+    with _StudyChildren.of(study) as children:
+        return tuple(children.run(point, lambda: job))
+
+
+class _StudyChildren:
+    """The child processes of one study on this worker."""
+
+    _by_study: ClassVar[dict[str, "_StudyChildren"]] = {}
+    _lock = threading.RLock()
+
+    def __init__(self) -> None:
+        self._scratch = tempfile.TemporaryDirectory(prefix="filterbed-", ignore_cleanup_errors=True)
+        self._processes = WorkerProcesses(self._scratch.name)
+        self._running = 0  # points
+
+    @classmethod
+    @contextlib.contextmanager
+    def of(cls, study: str) -> Iterator[WorkerProcesses]:
+        with cls._lock:
+            if study not in cls._by_study:
+                cls._by_study[study] = cls()
+            children = cls._by_study[study]
+            children._running += 1
+        try:
+            yield children._processes
+        finally:
+            with cls._lock:
+                children._running -= 1
+            timer = threading.Timer(_IDLE_CHILDREN, cls.end, (study, True))
+            timer.daemon = True
+            timer.start()
+
+    @classmethod
+    def end(cls, study: str, only_if_idle: bool = False) -> None:
+        with cls._lock:
+            children = cls._by_study.get(study)
+            if children is None or (only_if_idle and children._running):
+                return
+            del cls._by_study[study]
+        children._processes.kill()
+        children._scratch.cleanup()

@@ -1,6 +1,7 @@
 """One point of a study, as a job that needs nothing but its own bytes, so that it can run on any host.
 
-As a program, this is a local worker: it reads jobs from standard input and answers on standard output.
+As a program, this is a local worker: it reads jobs from standard input and answers on standard output, with
+the files of the run or with the reason why it refuses.
 """
 
 import os
@@ -16,11 +17,19 @@ import msgpack
 
 from filterbed.allocator import keep_freed_memory
 from filterbed.coordinator.watcher import Watcher
+from filterbed.engines.children import take_over_input
 from filterbed.engines.execute import execute
+from filterbed.errors import RunError
+from filterbed.installation import source_digest
 from filterbed.protocol.plan_codec import decode_plan, encode_plan
 from filterbed.scenario.prepare import Prepared, RunOptions
+from filterbed.usercode.sources import SourceFile
 
 Files = dict[str, bytes]  # a run folder, by relative path
+
+
+class OtherVersion(RunError):
+    """A worker's filterbed differs from that of the study."""
 
 
 class Finished(NamedTuple):
@@ -39,13 +48,18 @@ Progress = Generator[Finished | None, None, None]
 
 def pack_job(prepared: Prepared) -> bytes:
     inputs = {place: file if isinstance(file, bytes) else file.read_bytes() for place, file in prepared.inputs.items()}
-    job: bytes = msgpack.packb([prepared.name, encode_plan(prepared.plan), prepared.scenario, inputs])
+    plan = encode_plan(prepared.plan)
+    job: bytes = msgpack.packb([source_digest(), prepared.name, plan, prepared.scenario, inputs, prepared.sources])
     return job
 
 
 def run_job(job: bytes) -> Files:
-    name, plan, scenario, inputs = msgpack.unpackb(job)
-    prepared = Prepared(name, decode_plan(plan), scenario, inputs, RunOptions("inline"))
+    """The user's filter runs as it was when the study began, whatever is on this host's disk now."""
+    digest, name, plan, scenario, inputs, code = msgpack.unpackb(job)
+    if digest != source_digest():
+        raise OtherVersion("its copy of filterbed is not the one that began the study")
+    sources = {kind: {module: SourceFile(*file) for module, file in files.items()} for kind, files in code.items()}
+    prepared = Prepared(name, decode_plan(plan), scenario, inputs, RunOptions("inline"), sources=sources)
     with tempfile.TemporaryDirectory(prefix="filterbed-") as scratch:
         result = execute(prepared, scratch, Watcher())
         if result.summary["status"] == "interrupted":
@@ -61,17 +75,20 @@ def _serve() -> None:
     os.dup2(2, 1)  # whatever a filter prints must not pass for an answer
     jobs: queue.SimpleQueue[bytes] = queue.SimpleQueue()
 
-    def read() -> None:
+    def read(pipe: int) -> None:
         unpacker = msgpack.Unpacker(max_buffer_size=0)
-        while data := os.read(sys.stdin.fileno(), 2**20):
+        while data := os.read(pipe, 2**20):
             unpacker.feed(data)
             for job in unpacker:
                 jobs.put(job)
         os._exit(0)  # the parent has closed the pipe or died
 
-    threading.Thread(target=read, daemon=True).start()
+    threading.Thread(target=read, args=(take_over_input(),), daemon=True).start()
     while True:
-        answers.write(msgpack.packb(run_job(jobs.get())))
+        try:
+            answers.write(msgpack.packb(run_job(jobs.get())))
+        except OtherVersion as error:
+            answers.write(msgpack.packb(str(error)))
         answers.flush()
 
 

@@ -1,28 +1,31 @@
-"""Runs jobs in worker processes on this machine. A worker that dies costs its own point and no other.
+"""Runs jobs in worker processes on this machine. A worker that dies costs no point but its own.
 
 The standard process pools will not do: `ProcessPoolExecutor` fails every job when one worker dies,
 `multiprocessing.Pool` waits for ever, and both run the user's script again unless it has a `__main__` guard. So a
 thread pool does the scheduling, and each of its threads talks to one child.
 """
 
+import contextlib
 import os
 import subprocess
 import tempfile
 import threading
 from collections.abc import Callable
 from concurrent.futures import FIRST_COMPLETED, ThreadPoolExecutor, wait
+from typing import cast
 
 import msgpack
 
 from filterbed.engines.children import Child, describe_exit, end_children, start_python
-from filterbed.experiments.job import Finished, Jobs, Progress
+from filterbed.experiments.job import Files, Finished, Jobs, OtherVersion, Progress
 
 _LOOK_UP_EVERY = 0.1  # seconds
+_TRIES = 2
 
 
 def run_in_local_workers(jobs: Jobs, count: int) -> Progress:
     with tempfile.TemporaryDirectory(prefix="filterbed-", ignore_cleanup_errors=True) as scratch:
-        children = _WorkerProcesses(scratch)
+        children = WorkerProcesses(scratch)
         threads = ThreadPoolExecutor(count)
         try:
             pending = {threads.submit(children.run, point, pack) for point, pack in jobs.items()}
@@ -38,7 +41,7 @@ def run_in_local_workers(jobs: Jobs, count: int) -> Progress:
             children.close_pipes()
 
 
-class _WorkerProcesses:
+class WorkerProcesses:
     """One for each thread that asks. `job` is the program that they run."""
 
     def __init__(self, scratch: str) -> None:
@@ -49,22 +52,19 @@ class _WorkerProcesses:
         self._killed = False
 
     def run(self, point: int, pack: Callable[[], bytes]) -> Finished:
-        worker = self._worker_of_this_thread()
-        assert worker.stdin and worker.stdout
-        answers = msgpack.Unpacker(max_buffer_size=0)
-        try:
-            worker.stdin.write(msgpack.packb(pack()))
-            worker.stdin.flush()
-            while data := os.read(worker.stdout.fileno(), 2**20):
-                answers.feed(data)
-                for files in answers:
-                    return Finished(point, files)
-        except BrokenPipeError:  # it had died before it took the job
-            pass
-        except (OSError, ValueError, OverflowError) as error:
-            return Finished(point, error=f"the point could not be handed to a worker: {error}")
-        end_children([worker], 2)
-        return Finished(point, error=f"its worker process died: {describe_exit(worker.returncode)}")
+        """A point gets a second worker if the first dies, which need not be its fault. Raises OtherVersion."""
+        for _ in range(_TRIES):
+            worker = self._worker_of_this_thread()
+            try:
+                answer = _ask(worker, pack())
+            except (OSError, ValueError, OverflowError) as error:
+                return Finished(point, error=f"the point could not be handed to a worker: {error}")
+            if isinstance(answer, str):
+                raise OtherVersion(f"a worker was refused: {answer}; was it changed meanwhile? Start again")
+            if answer is not None:
+                return Finished(point, answer)
+            end_children([worker], 2)
+        return Finished(point, error=f"its worker process died twice: {describe_exit(worker.returncode)}")
 
     def kill(self) -> None:
         with self._lock:
@@ -88,3 +88,17 @@ class _WorkerProcesses:
                 self._by_thread[threading.get_ident()] = worker
                 self._started.append(worker)
             return worker
+
+
+def _ask(worker: Child, job: bytes) -> Files | str | None:
+    """None if the worker dies."""
+    assert worker.stdin and worker.stdout
+    answers = msgpack.Unpacker(max_buffer_size=0)
+    with contextlib.suppress(BrokenPipeError):  # it had died before it took the job
+        worker.stdin.write(msgpack.packb(job))
+        worker.stdin.flush()
+        while data := os.read(worker.stdout.fileno(), 2**20):
+            answers.feed(data)
+            for answer in answers:
+                return cast("Files | str", answer)
+    return None

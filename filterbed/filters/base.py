@@ -1,13 +1,18 @@
 """The interface of a filter, built in or the user's own."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, ClassVar, NamedTuple
 
+import numpy as np
+
 from filterbed.filters.conditions import Condition
+from filterbed.filters.generators import TrialGenerators
 from filterbed.filters.reading import INFORMATION_FLOOR, linear_reading, whitened
 from filterbed.inputs import values
 from filterbed.linalg import Array, apply, for_each_trial, product
 from filterbed.model.model import Model
+from filterbed.randomness import generator
 
 
 @dataclass(slots=True)
@@ -19,7 +24,7 @@ class Packet:
     """The step at which it was sent."""
     fields: dict[str, Any]
     arrived: Array
-    """For a batched filter: the trials in which it arrived now. Fields mean nothing in the others."""
+    """For a batched filter: the trials in which it arrived now. In the others its fields are harmless fillers."""
     repeat: bool = False
     """True for the extra copy that duplication makes."""
 
@@ -40,6 +45,7 @@ class Place(NamedTuple):
     model: Model
     node: int
     step: int
+    trials: range  # those that the instance serves
 
 
 class Filter:
@@ -70,6 +76,24 @@ class Filter:
         self.x = x
         self.P = P
         self.setup()
+
+    # These two are made on first use, so a filter may have attributes of the same names for its own ends.
+
+    @cached_property
+    def trial(self) -> Any:
+        """The number of its trial; for a batched filter, an array of them."""
+        if self.batched:
+            return np.array(self._place.trials)
+        return self._place.trials[0]
+
+    @cached_property
+    def rng(self) -> Any:
+        """A numpy `Generator` that depends only on the seed, the node, the trial and the step of its start."""
+        model, node, step, trials = self._place
+        generators = [generator(model.seed, "filter", model.names[node], trial, step) for trial in trials]
+        if self.batched:
+            return TrialGenerators(generators)
+        return generators[0]
 
     def setup(self) -> None:
         """Called at the start, and again on a new instance after a crash."""

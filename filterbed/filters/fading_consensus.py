@@ -63,7 +63,7 @@ class FadingConsensus(PublishedFilter):
     _guaranteed_under = MISSING_READINGS | {Condition.LOSS, Condition.FADING, Condition.MIXED}
 
     def setup(self) -> None:
-        model, node, _ = self._place
+        model, node, *_ = self._place
         rates = {model.names[link.sender]: delivery_rate(model.plan, link) for link in model.incoming[node]}
         audible = [name for name, rate in rates.items() if rate > 0]
         self._rows = {name: row for row, name in enumerate(audible)}

@@ -54,7 +54,7 @@ class Relay(Filter):
         return correlation_refusal(model)
 
     def setup(self) -> None:
-        model, node, _ = self._place
+        model, node, *_ = self._place
         self._window: int = self.options.window or _default_window(model)
         self._filter = _filter_within_reach(model, node, self._window)
         # [trial, step of the window, component]: the last step is now, and NaN is unknown.

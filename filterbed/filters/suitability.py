@@ -30,13 +30,16 @@ def refusals(model: Model) -> Iterator[Refusal]:
 def caveats(model: Model, present: set[Condition]) -> list[str]:
     """A note for each built-in filter whose bound does not cover all the conditions that are present."""
     notes = []
-    for label, filter in dict.fromkeys(_filter_of_each_node(model)):
-        if filter._guaranteed_under is None or filter not in FILTERS.values():
+    for plan in model.plan.filters():
+        if plan.source.partition(".")[0] not in ("", "filterbed"):  # the user's code, which may have changed by now
+            continue
+        filter = load_filter(plan)
+        if filter._guaranteed_under is None:
             continue
         uncovered = present - filter._guaranteed_under
         if uncovered:
             listed = "; ".join(condition.value for condition in Condition if condition in uncovered)
-            notes.append(f"the bound of {label} is not guaranteed here: it does not model {listed}")
+            notes.append(f"the bound of {plan.label} is not guaranteed here: it does not model {listed}")
     return notes
 
 

@@ -51,6 +51,7 @@ class FilterPlan:
     kind: str  # a built-in name, /path/file.py:Class or module:Class
     options: Mapping[str, Any]  # checked, but as the scenario wrote them
     folders: Sequence[str] = ()  # where to look for a module
+    code: Mapping[str, str] = field(default_factory=dict)  # a digest of each of the user's modules, by its name
 
     @property
     def source(self) -> str:

@@ -6,6 +6,7 @@ In each step: `send`, then `inbox.take_in` for whatever has come, then `finish`.
 import numpy as np
 
 from filterbed.filters.base import Place
+from filterbed.filters.loading import NodeFilter
 from filterbed.linalg import Array
 from filterbed.model.model import Model
 from filterbed.model.pairs import Estimate
@@ -17,9 +18,12 @@ from filterbed.protocol.messages import LIVE, RESTARTED
 
 
 class NodeCore:
-    def __init__(self, model: Model, node: int, block: int, trials: range, token: bytes, first_step: int = 0) -> None:
+    def __init__(
+        self, model: Model, node: int, filter: NodeFilter, block: int, trials: range, token: bytes, first_step: int = 0
+    ) -> None:
         self._model = model
         self._node = node
+        self._filter = filter
         self._block = block
         self._trials = trials
         self.first_step = first_step
@@ -101,7 +105,7 @@ class NodeCore:
         return report
 
     def _start_filter(self, k: int) -> FilterRunner:
-        return FilterRunner(Place(self._model, self._node, k), self._trials)
+        return FilterRunner(self._filter, Place(self._model, self._node, k, self._trials))
 
 
 def _joined(arrays: list[Array]) -> bytes:

@@ -96,7 +96,7 @@ class Inbox:
         if packet.checksums:
             broken = checksums(numbers) != to_array(packet.checksums, (self._trials,), "<u4")
             outcomes = np.where(broken & (outcomes >= 0), -Fate.corrupted, outcomes)
-            numbers = np.where(broken, 0, numbers)
+            numbers = np.where(broken, numbers[:, broken.argmin(), None], numbers)  # filled from a sound trial
         twice = None
         if packet.twice:
             twice = to_array(packet.twice, (self._trials,), "u1") > 0

@@ -7,6 +7,8 @@ import sys
 import numpy as np
 import zmq
 
+from filterbed.errors import brief
+from filterbed.filters.loading import NodeFilter
 from filterbed.model.plan import Plan
 from filterbed.nodes.core import NodeCore
 from filterbed.nodes.realtime_loop import CrashIsDue, RealtimeLoop
@@ -25,7 +27,9 @@ def _work(member: Member) -> None:
     plan = member.model.plan
     if plan.is_realtime and _may_need_scipy(plan):
         import scipy.special  # noqa: F401 - now, rather than in the middle of a step
-    loop = RealtimeLoop(member) if plan.is_realtime else VirtualLoop(member)
+    np.random.seed()  # forked nodes would otherwise all draw the same numbers from it
+    filter = _load_the_filter(member)
+    loop = RealtimeLoop(member, filter) if plan.is_realtime else VirtualLoop(member, filter)
     member.expect(messages.Peers)
     early: list[messages.Message] = []
     if not member.rejoined:
@@ -36,6 +40,15 @@ def _work(member: Member) -> None:
         loop.run(early)
     except CrashIsDue:
         _crash(member)
+
+
+def _load_the_filter(member: Member) -> NodeFilter:
+    plan = member.model.plan.nodes[member.position].filter
+    filter = NodeFilter(plan)
+    if filter.program and (changed := filter.program.changed(plan.code)):
+        text = f"{member.name.title} runs other code than the coordinator read at the start: {brief(changed)} differs"
+        member.send(messages.Notice(text))
+    return filter
 
 
 def _may_need_scipy(plan: Plan) -> bool:

@@ -9,6 +9,7 @@ import math
 import numpy as np
 import zmq
 
+from filterbed.filters.loading import NodeFilter
 from filterbed.linalg import Array
 from filterbed.network.fates import Fate
 from filterbed.nodes.core import NodeCore
@@ -31,9 +32,10 @@ class CrashIsDue(Exception):
 
 
 class RealtimeLoop:
-    def __init__(self, member: Member) -> None:
+    def __init__(self, member: Member, filter: NodeFilter) -> None:
         assert member.model.period
         self._member = member
+        self._filter = filter
         self._stall = max(_STALL_STEPS, _STALL_SECONDS / member.model.period)  # in steps
         self._reading_shape = (1, member.model.sensor(member.position).size)
         self._readings: dict[int, Array] = {}  # by step
@@ -62,7 +64,7 @@ class RealtimeLoop:
 
     def _new_core(self, first_step: int) -> NodeCore:
         member = self._member
-        return NodeCore(member.model, member.position, 0, range(1), member.token, first_step)
+        return NodeCore(member.model, member.position, self._filter, 0, range(1), member.token, first_step)
 
     def _is_crashed(self, k: int) -> bool:
         return bool(self._member.model.is_crashed(self._member.position, np.array(k)))

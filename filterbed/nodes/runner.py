@@ -12,9 +12,10 @@ import numpy as np
 
 from filterbed.errors import Diverged, RunError
 from filterbed.filters.base import Filter, Packet, Place
-from filterbed.filters.loading import load_filter, user_traceback
+from filterbed.filters.loading import NodeFilter
 from filterbed.linalg import HUGE, Array, for_each_trial, norm
 from filterbed.model.pairs import Estimate
+from filterbed.usercode.program import user_traceback
 
 Fields = dict[str, Array]
 
@@ -30,10 +31,9 @@ NO_MESSAGE = FilterMessage(None)
 
 
 class FilterRunner:
-    def __init__(self, place: Place, trials: range) -> None:
-        model, node, first_step = place
-        plan = model.plan.nodes[node].filter
-        filter_class = load_filter(plan)
+    def __init__(self, loaded: NodeFilter, place: Place) -> None:
+        model, node, first_step, trials = place
+        plan, filter_class = loaded.plan, loaded.filter_class
         options = filter_class.Options.model_validate(plan.options)
         self._who = f"node {model.names[node]}: {plan.label}"
         self._trials = trials
@@ -45,11 +45,16 @@ class FilterRunner:
             x, P = model.plant.predict(k, x, P)
         if self._batched:
             starts = [Estimate(for_each_trial(x, len(trials)), for_each_trial(P, len(trials)))]
+            places = [place]
         else:
             starts = [Estimate(x.copy(), P.copy()) for _ in trials]
+            places = [place._replace(trials=range(trial, trial + 1)) for trial in trials]
         self._x_shape = starts[0].x.shape
         self._P_shape = starts[0].P.shape
-        self._filters: list[Filter] = [self._call(first_step, filter_class, place, options, *start) for start in starts]
+        self._filters: list[Filter] = [
+            self._call(first_step, filter_class, own, options, *start)
+            for own, start in zip(places, starts, strict=True)
+        ]
 
     def message(self, k: int, y: Array) -> FilterMessage:
         """`y` is [trial, component]."""

@@ -6,6 +6,7 @@ from collections.abc import Iterable
 
 import zmq
 
+from filterbed.filters.loading import NodeFilter
 from filterbed.linalg import Array
 from filterbed.nodes.core import NodeCore
 from filterbed.protocol import codec, messages
@@ -15,8 +16,9 @@ from filterbed.protocol.pace import Chunk, Pace
 
 
 class VirtualLoop:
-    def __init__(self, member: Member) -> None:
+    def __init__(self, member: Member, filter: NodeFilter) -> None:
         self._member = member
+        self._filter = filter
         self._pace = Pace(member.model.plan)
         self._senders = member.model.senders(member.position)
         # What has come ahead of its time, by block and step. Packets are then by sender.
@@ -38,7 +40,7 @@ class VirtualLoop:
 
     def _new_core(self, chunk: Chunk) -> NodeCore:
         member = self._member
-        return NodeCore(member.model, member.position, chunk.block, chunk.trials, member.token)
+        return NodeCore(member.model, member.position, self._filter, chunk.block, chunk.trials, member.token)
 
     def _report(self) -> None:
         self._member.send(self.core.report())

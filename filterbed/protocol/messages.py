@@ -111,6 +111,12 @@ class Waiting(NamedTuple):
     waiting_for: list[str]
 
 
+class Notice(NamedTuple):
+    """A warning for the run's summary."""
+
+    text: str
+
+
 class Failed(NamedTuple):
     reason: str
     diverged: bool
@@ -144,7 +150,7 @@ class NewTimeline(NamedTuple):
 
 Message = (
     Join | Refused | Welcome | Peers | Hello | Ready | Start | Ping | Credit | Readings | Truth | WirePacket
-    | Report | Waiting | Failed | Stop | Bye | Inject | Injected | NewTimeline
+    | Report | Waiting | Notice | Failed | Stop | Bye | Inject | Injected | NewTimeline
 )  # fmt: skip
 
 # The word that starts each frame.
@@ -163,6 +169,7 @@ KINDS: dict[str, type[Message]] = {
     "packet": WirePacket,
     "report": Report,
     "idle": Waiting,
+    "notice": Notice,
     "failed": Failed,
     "stop": Stop,
     "bye": Bye,

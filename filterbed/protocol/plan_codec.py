@@ -83,8 +83,9 @@ def _decode_plant(data: Mapping[str, Any]) -> PlantPlan:
 
 def _encode_filter(plan: FilterPlan) -> dict[str, Any]:
     data = _to_map(plan)
-    if not plan.folders:
-        del data["folders"]
+    for name in ("folders", "code"):
+        if not data[name]:
+            del data[name]
     return data
 
 

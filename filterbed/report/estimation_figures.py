@@ -7,10 +7,11 @@ import numpy as np
 import pyarrow.compute as pc
 from matplotlib.axes import Axes
 
-from filterbed.experiments.statistics import by_step, mean_known
+from filterbed.experiments.statistics import by_step
 from filterbed.linalg import Array, diagonal
 from filterbed.report import plotting
 from filterbed.report.plotting import BLUE, COLOURS, GREY, SKY_BLUE, VERMILION, Plot, literal, panels, thinned
+from filterbed.results.intervals import mean_known
 from filterbed.results.result import Result, covariances_in
 
 _WINDOW = 300  # steps of a trajectory that can be told apart on a page

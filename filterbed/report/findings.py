@@ -11,6 +11,7 @@ from filterbed.experiments.labels import describe_point
 from filterbed.experiments.study import Row, Study
 from filterbed.report.grouping import grouped
 from filterbed.report.tabulate import rounded
+from filterbed.results import intervals
 from filterbed.results.result import Result
 
 _MOST_LINES = 8  # of one sort
@@ -55,7 +56,7 @@ def _of_an_unfinished_run(summary: dict[str, Any]) -> str:
 def _of_the_error(result: Result) -> Iterator[str]:
     summary = result.summary
     mse = summary["mse"]
-    margin = statistics.margin(statistics.samples(result, "mse"))
+    margin = intervals.margin(statistics.samples(result, "mse"))
     spread = "" if math.isnan(margin) else f" ± {rounded(margin, 2)}"
     yield f"With {summary['filter']}, the mean squared error is {rounded(mse)}{spread} (RMSE {rounded(mse**0.5)})."
 

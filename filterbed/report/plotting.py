@@ -15,9 +15,9 @@ from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from filterbed.experiments.statistics import mean_known
 from filterbed.linalg import Array
 from filterbed.results.folder import write_copy
+from filterbed.results.intervals import mean_known
 
 # Okabe and Ito's palette, which readers with any kind of colour vision can tell apart.
 COLOURS = ["#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#555555", "#8B6F00"]

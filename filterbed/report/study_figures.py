@@ -7,12 +7,13 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from filterbed.experiments.labels import describe_point
-from filterbed.experiments.statistics import by_step, mean_known
+from filterbed.experiments.statistics import by_step
 from filterbed.experiments.study import Row, Study
 from filterbed.linalg import Array
 from filterbed.report import plotting
 from filterbed.report.grouping import grouped
 from filterbed.report.plotting import BLUE, COLOURS, MARKERS, SKY_BLUE, VERMILION, Plot, literal, panels
+from filterbed.results.intervals import mean_known
 from filterbed.results.result import Result
 
 _MOST_CURVES = len(COLOURS)

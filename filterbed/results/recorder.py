@@ -14,6 +14,7 @@ from filterbed.errors import Status, brief
 from filterbed.filters.central import CentralFilter
 from filterbed.filters.conditions import Condition, conditions
 from filterbed.filters.suitability import caveats
+from filterbed.installation import source_digest
 from filterbed.linalg import Array
 from filterbed.model.model import Model
 from filterbed.model.pairs import Estimate
@@ -47,6 +48,7 @@ class Recorder:
         self.index_extras: dict[str, Any] = {}
         self.summary_extras: dict[str, Any] = {}
         self.malformed = 0
+        self.code = {filter.kind: dict(filter.code) for filter in model.plan.filters() if filter.code}
 
         self._writer = TableWriter(path)
         self._of_nodes = MetricsLog("metrics", model, model.names, self._writer)
@@ -163,6 +165,8 @@ class Recorder:
             "format": folder.FORMAT,
             "status": status,
             "versions": self._versions,
+            "source": source_digest(),
+            "code": self.code,
             "engine": self.prepared.options.engine,
             "clock": plan.clock,
             "states": self.model.plant.states,

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from filterbed.errors import InputError, suggest
+from filterbed.installation import source_digest
 from filterbed.linalg import Array
 from filterbed.results.folder import RUN_FILE, read_json
 
@@ -102,6 +103,15 @@ class Result:
 
     def _state_columns(self, table: Any) -> Array:
         return np.column_stack([table[state].to_numpy() for state in self.states])
+
+
+def digests_of_code(result: Result, kind: str) -> dict[str, str]:
+    """Of the modules that a user's filter ran. The first release kept none."""
+    return dict(result._index.get("code", {}).get(kind, {}))
+
+
+def is_of_this_version(result: Result) -> bool:
+    return bool(result._index.get("source") == source_digest())
 
 
 def _trial_and_step(table: Any) -> tuple[Array, Array]:

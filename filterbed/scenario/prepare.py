@@ -19,6 +19,7 @@ from filterbed.scenario.no_effect import notes_on_no_effect
 from filterbed.scenario.overrides import Overrides, plain_data
 from filterbed.scenario.resolve import Resolved, resolve
 from filterbed.scenario.resolve_filter import DEFAULT_FILTER
+from filterbed.usercode.sources import Sources
 
 Parsed = TypeVar("Parsed")
 
@@ -75,6 +76,7 @@ class Prepared:
     options: RunOptions
     warnings: list[str] = field(default_factory=list)
     files: list[NamedFile] = field(default_factory=list)
+    sources: Mapping[str, Sources] = field(default_factory=dict)  # of each filter, by kind, as they were checked
 
 
 class OpenedScenario(NamedTuple):
@@ -114,6 +116,7 @@ def prepare_document(name: str, original: Document, overrides: Overrides, option
         options=options,
         warnings=resolved.notes + doubts(plan),
         files=_named_files(resolved),
+        sources=resolved.sources,
     )
 
 

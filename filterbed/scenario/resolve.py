@@ -25,6 +25,7 @@ from filterbed.scenario.resolve_plant import resolve_plant, state_names
 from filterbed.scenario.resolve_recording import read_recording
 from filterbed.scenario.sections import PlantSection, ScenarioSection, read_section
 from filterbed.scenario.shapes import Shapes
+from filterbed.usercode.sources import Sources
 
 _NO_PLANT = PlantPlan(states=[], A=[], B=[], Q=[], x0=[], P0=[], nonlinearity=[], multiplicative=[])
 
@@ -33,6 +34,7 @@ class Resolved(NamedTuple):
     document: Document  # a copy, with the overrides applied
     plan: Plan
     filters: dict[Key, FilterPlan]  # by where they were written
+    sources: dict[str, Sources]  # of the user's filters, by kind
     notes: list[str]  # for the user
 
 
@@ -51,7 +53,7 @@ def resolve(original: Document, overrides: Overrides) -> Resolved:
     filters = FilterResolver(document)
     plan = _resolve_document(document, filters)
     document.stop_on_problems()
-    return Resolved(document, plan, filters.by_key, list(dict.fromkeys(document.notes)))
+    return Resolved(document, plan, filters.by_key, filters.sources, list(dict.fromkeys(document.notes)))
 
 
 def _resolve_document(document: Document, filters: FilterResolver) -> Plan:

@@ -1,15 +1,19 @@
 """A `filter` key, from what was written to its part of the plan."""
 
+import ast
+import functools
 import sys
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 from filterbed.filters import FILTERS
-from filterbed.filters.loading import load_filter
+from filterbed.filters.loading import load_filter, sources_of
 from filterbed.inputs.document import Document, Key
 from filterbed.inputs.scalars import describe, match_kind
 from filterbed.inputs.validation import validate
 from filterbed.model.plan import FilterPlan
+from filterbed.usercode.sources import SourceFile, Sources, digests, syntax_nodes
 
 DEFAULT_FILTER = "intersection"
 
@@ -20,6 +24,7 @@ class FilterResolver:
     def __init__(self, document: Document) -> None:
         self._document = document
         self.by_key: dict[Key, FilterPlan] = {}
+        self.sources: dict[str, Sources] = {}  # by kind
 
     def resolve(self, key: Key, written: Any) -> FilterPlan:
         """Loads the filter and checks its options; once for a key, however many nodes inherit it."""
@@ -34,11 +39,17 @@ class FilterResolver:
         try:
             plan = self._located(key, kind, options)
             declared_options = load_filter(plan).Options
+            sources = self.sources[plan.kind] = sources_of(plan)
         except ValueError as error:
             self._document.complain(key, str(error))
             return _REFUSED
         validate(self._document.complain, key, declared_options, options)
-        return plan
+        if drawing := [Path(file.path).name for file in sources.values() if _uses_the_global_generator(file)]:
+            self._document.notes.append(
+                f"{min(drawing)} uses the global generator of np.random. If the filter draws from it, the seed does "
+                "not decide the result; draw from self.rng instead"
+            )
+        return replace(plan, code=digests(sources))
 
     def _located(self, key: Key, kind: Any, options: dict[str, Any]) -> FilterPlan:
         """With all that another process needs to find it."""
@@ -64,3 +75,13 @@ class FilterResolver:
                 folder = folder.parent
             folders.insert(0, folder)
         return [str(folder) for folder in dict.fromkeys(folders)]
+
+
+@functools.lru_cache(maxsize=4096)
+def _uses_the_global_generator(file: SourceFile) -> bool:
+    for node in syntax_nodes(file):
+        if isinstance(node, ast.Attribute) and isinstance(node.value, ast.Attribute) and node.value.attr == "random":
+            makes_its_own = node.attr == "default_rng" or node.attr[0].isupper()
+            if ast.unparse(node.value.value) in ("np", "numpy") and not makes_its_own:
+                return True
+    return False

@@ -4,13 +4,15 @@ import asyncio
 import json
 import os
 import resource
+import shutil
 import signal
 import subprocess
 import sys
+from pathlib import Path
 
 import psutil
 import pytest
-from helpers import PATIENCE, cli, fates_add_up, inline, linear, logged_past, wait_gone, write
+from helpers import PATIENCE, ROOT, cli, fates_add_up, inline, linear, logged_past, wait_gone, write
 
 import filterbed
 
@@ -117,3 +119,32 @@ def test_the_open_file_limit_is_raised_or_explained():
     arguments = ("run", "ring", "--set", "nodes=40", "--steps", 20)
     cli(*arguments, preexec_fn=limit(48, 1024))
     assert "ulimit -Hn 220" in cli(*arguments, code=2, preexec_fn=limit(64, 64)).stderr
+
+
+def test_children_run_the_filterbed_of_their_parent_and_not_the_installed_one():
+    shutil.copytree(ROOT / "filterbed", "filterbed")
+    local = Path("filterbed/filters/local.py")
+    local.write_text(local.read_text().replace("self.x + correction", "self.x * 0 + 7"))
+    script = f"""\
+import os, filterbed
+scenario = {linear(filter="local", steps=3, nodes=linear()["nodes"][:1])}
+runs = [filterbed.run(scenario), *filterbed.sweep(scenario, {{"seed": [1]}}).runs]
+os.environ["FILTERBED_START"] = "spawn"
+print(*(run.estimates.mean() for run in [*runs, filterbed.run(scenario)]))
+"""
+    assert subprocess.check_output([sys.executable, write("script.py", script)], timeout=PATIENCE) == b"7.0 7.0 7.0\n"
+
+
+def test_no_thread_of_a_child_waits_on_its_standard_input():
+    """On Windows that would block the import of some libraries."""
+    write("looks.py", """\
+import os
+from filterbed.filters.local import Local
+
+class Looks(Local):
+    def setup(self):
+        assert os.path.samestat(os.fstat(0), os.stat(os.devnull))
+""")  # fmt: skip
+    scenario = linear(filter="looks.py:Looks", steps=3)
+    assert filterbed.run(scenario).summary["status"] == "completed"
+    assert filterbed.sweep(scenario, {"seed": [1]}).summary["status"] == "completed"

@@ -2,14 +2,17 @@
 
 import csv
 import json
+import os
+import shutil
 import signal
 import sys
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
+import psutil
 import pytest
-from helpers import PATIENCE, cli, inline, linear, wait_gone, wait_until, write
+from helpers import PATIENCE, ROOT, cli, inline, linear, wait_gone, wait_until, write
 from scipy import stats
 
 import filterbed
@@ -33,6 +36,11 @@ class Gated(Local):
             raise ValueError("a bad point")
         if self.options.gate == 99:
             os._exit(9)
+"""
+WITH_A_HELPER = f"""{GATED}
+    def update(self, k, y, packets):
+        import gains
+        return 0 * self.x + gains.X, self.P
 """
 
 
@@ -120,29 +128,80 @@ def test_an_interrupted_sweep_resumes(start, ending):
     assert [row["status"] for row in json.loads(done.stdout)["rows"]] == ["completed"] * 3
 
 
+def start_dask(start, *threads):
+    """The address of a scheduler, a worker with each number of threads, and a function that starts one more."""
+    quiet = ("--host=127.0.0.1", "--no-dashboard", "--dashboard-address=127.0.0.1:0")
+    start(
+        *quiet,
+        "--port=0",
+        "--scheduler-file=dask.json",
+        program=[sys.executable, "-m", "distributed.cli.dask_scheduler"],
+    )
+    written = wait_until(lambda: Path("dask.json").exists() and Path("dask.json").read_text(), "Dask")
+    address = json.loads(written)["address"]
+
+    def start_worker(count, **options):
+        program = [sys.executable, "-m", "distributed.cli.dask_worker"]
+        worker = start(address, *quiet, f"--nthreads={count}", "--no-nanny", program=program, **options)
+        assert any("Registered to" in line for line in worker.stderr)
+        return worker
+
+    return address, [start_worker(count) for count in threads], start_worker
+
+
 def test_on_dask_the_results_are_the_same_though_a_worker_is_killed(start):
     write("gated.py", GATED)
-    scheduler = (
-        "--host=127.0.0.1",
-        "--port=0",
-        "--no-dashboard",
-        "--dashboard-address=127.0.0.1:0",
-        "--scheduler-file=dask.json",
-    )
-    start(*scheduler, program=[sys.executable, "-m", "distributed.cli.dask_scheduler"])
-    address = json.loads(wait_until(lambda: Path("dask.json").exists() and Path("dask.json").read_text(), "Dask"))[
-        "address"
-    ]
-    options = ("--host=127.0.0.1", "--nthreads=1", "--no-nanny", "--no-dashboard", "--dashboard-address=127.0.0.1:0")
-    workers = [
-        start(address, *options, program=[sys.executable, "-m", "distributed.cli.dask_worker"]) for _ in range(2)
-    ]
-    command = ("sweep", write("s.json", linear(filter="gated.py:Gated")), "--vary=filter.gate=0,1", "--vary=seed=1,2,3")
-    gate = write("closed1", "")
-    sweep = start(*command, "--dask", address, "--out=dask")
-    busy = waiting_process()
-    next(worker for worker in workers if worker.pid == busy).kill()
+    address, workers, _ = start_dask(start, 1, 1)
+    scenario, gate = write("s.json", linear(filter="gated.py:Gated")), write("closed1", "")
+    sweep = start("sweep", scenario, "--vary=filter.gate=0,1", "--vary=seed=1,2", "--dask", address, "--out=out")
+    child = psutil.Process(waiting_process())
+    next(worker for worker in workers if worker.pid == child.ppid()).kill()
+    wait_gone([child])
     gate.unlink()
     assert sweep.wait(PATIENCE) == 0
-    cli(*command, "--out=here")
-    assert Path("dask/table.csv").read_text() == Path("here/table.csv").read_text()
+    here = [inline(scenario, seed=seed).summary["fingerprint"] for seed in (1, 2)]
+    assert filterbed.Study("out").table["fingerprint"].to_pylist() == here * 2
+
+
+def test_a_dask_worker_with_threads_outlives_a_crash_follows_edits_and_must_be_of_this_version(start):
+    address, (worker,), start_worker = start_dask(start, 2)
+    write("mine/gated.py", WITH_A_HELPER)
+
+    def estimates(gates):
+        study = filterbed.sweep(linear(filter="mine/gated.py:Gated", steps=3), {"filter.gate": gates}, dask=address)
+        return [run and run.estimates.mean() for run in study.runs]
+
+    write("mine/gains.py", "X = [1, 1]")
+    assert estimates([0, 99, 1, 2]) == [1, None, 1, 1]
+    write("mine/gains.py", "X = [2, 2]")
+    assert estimates([0]) == [2]
+    assert worker.poll() is None
+    wait_until(lambda: not worker.children(), "the worker to end its children")
+
+    shutil.copytree(ROOT / "filterbed", "other/filterbed")
+    write("other/filterbed/more.py", "")
+    start_worker(1, env={"PYTHONPATH": str(Path("other").resolve())})
+    with pytest.raises(filterbed.InputError, match="another version of filterbed"):
+        estimates([3])
+
+
+def test_a_study_runs_the_code_that_it_began_with_and_resumes_only_with_that(start):
+    write("gated.py", WITH_A_HELPER)
+    write("gains.py", "X = [1, 1]")
+    scenario, gate = write("s.json", linear(filter="gated.py:Gated", steps=3)), write("closed0", "")
+    sweep = start("sweep", scenario, "--vary=filter.gate=0,1", "--jobs=1", "--out=out")
+    os.kill(waiting_process(), signal.SIGKILL)  # and a worker that is killed costs no point
+    write("gains.py", "X = [2, 2]")
+    gate.unlink()
+    assert sweep.wait(PATIENCE) == 0
+    assert [run.estimates.mean() for run in filterbed.Study("out").runs] == [1, 1]
+    with pytest.raises(filterbed.InputError, match="other code"):
+        filterbed.sweep(scenario, {"filter.gate": [0, 1]}, out="out")
+
+
+def test_a_point_is_run_again_if_a_module_that_it_chose_by_itself_has_changed():
+    write("gated.py", WITH_A_HELPER.replace("import gains", "gains = __import__('gains')"))
+    for value in (1, 2):
+        write("gains.py", f"X = [{value}, {value}]")
+        study = filterbed.sweep(linear(filter="gated.py:Gated", steps=3), {"seed": [1]}, out="out")
+        assert study.runs[0].estimates.mean() == value

@@ -125,3 +125,63 @@ def test_nodes_may_run_different_filters_where_their_packets_are_compatible():
     message = refusal(linear(), **keys)
     assert "intersection on node 1 cannot listen to fading_consensus on node 2" in message
     assert "declare their `sends` and `needs`" in refusal(linear(), **{"nodes.0.filter": EXAMPLE})
+
+
+DRAWING = """\
+import numpy as np
+import filterbed
+
+class One(filterbed.Filter):
+    def update(self, k, y, packets):
+        return [self.rng.normal(self.trial, 0.01), self.rng.random(2).sum() + self.rng.integers(5)], self.P
+
+class All(filterbed.Filter):
+    batched = True
+
+    def update(self, k, y, packets):
+        first, rest = self.rng.normal(self.trial, 0.01), self.rng.random(self.x.shape).sum(axis=1)
+        return np.column_stack([first, rest + self.rng.integers(5, size=len(self.x))]), self.P
+"""
+
+
+def test_its_own_draws_depend_on_the_seed_the_node_the_trial_and_the_start_alone():
+    write("draws.py", DRAWING)
+    scenario = linear(steps=6, trials=4, faults=[{"kind": "crash", "node": 1, "start": 2, "end": 3}])
+    draws = filterbed.run(scenario, filter="draws.py:One").estimates
+    made = draws[~np.isnan(draws)]
+    assert len(np.unique(made)) == len(made)
+    np.testing.assert_allclose(draws[:, 0, 0, 0], range(4), atol=0.1)
+    np.testing.assert_array_equal(inline(scenario, filter="draws.py:One").estimates, draws)
+    np.testing.assert_array_equal(inline(scenario, filter="draws.py:All", trials=3).estimates, draws[:3])
+    assert not np.isin(inline(scenario, filter="draws.py:One", seed=1).estimates, made).any()
+
+
+def test_a_filter_may_use_those_names_for_its_own_ends():
+    filter = faulty("self.rng, self.trial = 1, 2; return [self.rng, self.trial], self.P")
+    assert inline(linear(), filter=filter).estimates[0, 37, 1].tolist() == [1, 2]
+
+
+def test_the_global_generator_differs_between_nodes_and_is_pointed_out():
+    write("global.py", DRAWING.replace("self.rng.integers", "np.random.randint").replace("self.rng", "np.random"))
+    result = filterbed.run(linear(), filter="global.py:One")
+    assert len(np.unique(result.estimates)) == result.estimates.size
+    assert "draw from self.rng" in result.summary["warnings"][0]
+
+
+def test_a_batched_filter_gets_harmless_values_in_the_trials_that_a_packet_missed():
+    write("inverts.py", """\
+import numpy as np
+import filterbed
+
+class Inverts(filterbed.Filter):
+    batched = True
+
+    def message(self, k, y):
+        return {"P": self.P}
+
+    def update(self, k, y, packets):
+        assert all(np.isfinite(np.linalg.inv(packet["P"])).all() for packet in packets)
+        return self.x, self.P
+""")  # fmt: skip
+    network = {"loss": 0.3, "corrupt": 0.3, "duplicate": 0.3, "delay": {"kind": "uniform", "high": 1}}
+    assert inline(linear(), filter="inverts.py:Inverts", trials=5, network=network).summary["packets"]["corrupted"]
