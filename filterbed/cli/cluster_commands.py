@@ -1,5 +1,6 @@
 """The commands for a cluster whose roles are started one by one, and for changing a running cluster."""
 
+from dataclasses import replace
 from pathlib import Path
 from typing import Annotated
 
@@ -23,14 +24,13 @@ def compose(
     out: Annotated[Path, Option(help="The file to write.")] = Path("docker-compose.yml"),
 ) -> None:
     """Write a Docker Compose file with a container for each role."""
-    from filterbed.engines.compose import write_compose
+    from filterbed.engines.compose import start_command, write_compose
     from filterbed.scenario.prepare import RunOptions, prepare
 
     overrides = flags.read_overrides(sets, filter_name, trials=trials, steps=steps, seed=seed)
     prepared = prepare(scenario, overrides, RunOptions.checked("processes", clock, record, central))
     write_compose(prepared, scenario, overrides, out)
-    file_flag = "" if out == Path("docker-compose.yml") else f" -f {out}"
-    print(f"wrote {out}; start it with: docker compose{file_flag} up --build")
+    print(f"wrote {out}; start it with: {start_command(out, out)}")
 
 
 def coordinator(
@@ -63,6 +63,8 @@ def coordinator(
         compose.drop_root()
     overrides = flags.read_overrides(sets, filter_name, trials=trials, steps=steps, seed=seed)
     prepared = prepare(scenario, overrides, RunOptions.checked("processes", clock, record, central))
+    if drop_root:  # only a Compose file passes it
+        hosting = replace(hosting, services=compose.service_names(prepared.plan))
     show_run_and_exit(prepared.name, lambda watcher: run_as_processes(prepared, out, watcher, hosting), as_json)
 
 

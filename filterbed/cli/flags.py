@@ -1,5 +1,6 @@
 """The arguments and options that several commands share, and the overrides that they stand for."""
 
+import contextlib
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -11,7 +12,7 @@ if TYPE_CHECKING:
 ScenarioName = Annotated[str, Argument(help="A scenario file, or the name of a bundled one.")]
 Sets = Annotated[list[str] | None, Option("--set", metavar="KEY=VALUE", help="Override a scenario key.")]
 Trials = Annotated[int | None, Option(help="Monte Carlo trials.")]
-Steps = Annotated[int | None, Option(help="Steps in each trial.")]
+Steps = Annotated[str | None, Option(metavar="DURATION", help="Steps in each trial, or a time such as 60s.")]
 Seed = Annotated[int | None, Option(help="The same seed gives the same result.")]
 FilterName = Annotated[str | None, Option("--filter", help="A name, {kind: name, option: value} or file.py:Class.")]
 ClockName = Annotated[str, Option(help="virtual or realtime.")]
@@ -39,10 +40,14 @@ def read_filter(text: str | None) -> Any:
     return text
 
 
-def read_overrides(sets: list[str] | None, filter_name: str | None = None, **numbers: int | None) -> "Overrides":
+def read_overrides(
+    sets: list[str] | None, filter_name: str | None = None, steps: str | None = None, **numbers: int | None
+) -> "Overrides":
     """`--set` comes last, so that it can reach into the filter."""
     from filterbed.scenario.overrides import Override, parse_override
 
-    given = {"filter": read_filter(filter_name), **numbers}
+    given = {"filter": read_filter(filter_name), **numbers, "steps": steps}
+    with contextlib.suppress(ValueError):  # anything else is a duration, which the scenario's reader checks
+        given["steps"] = int(steps or "")
     overrides = [Override(key, value) for key, value in given.items() if value is not None]
     return overrides + [parse_override(text) for text in sets or []]

@@ -25,6 +25,7 @@ from filterbed.results.virtual_assembler import VirtualAssembler
 # In seconds.
 _LOOK_EVERY = 0.05  # at the processes and at Ctrl-C
 _PING_EVERY = 0.25  # for up to a hundred members; a larger cluster is pinged less often
+PAUSE = 0.5  # a longer gap between two looks means that this process was held up
 _FAREWELL = 1.5  # how long stopped members get to hand in their last report
 
 _LONGEST_NOTICE = 1000
@@ -41,6 +42,7 @@ class Cluster:
     watcher: Watcher
     interrupt: threading.Event
     join_timeout: float
+    services: list[str] | None = None  # under Compose, that of each node
 
 
 class Coordinator:
@@ -108,6 +110,15 @@ class Coordinator:
 
     def on_ready(self, member: int) -> None:
         self.roster.seats[member].ready = True
+
+    def on_waiting(self, member: int, names: list[str]) -> None:
+        seat = self.roster.seats[member]
+        seat.said_waiting_at = time.monotonic()
+        seat.waiting_for = names
+
+    def on_rival(self, member: int, identity: bytes, address: str) -> None:
+        """A peer asks for a seat whose holder is still connected."""
+        self.refuse(identity, f"the name is taken: {self.title(member)} has joined already")
 
     def on_death(self, member: int, cause: str) -> None:
         self.roster.unseat(member)
@@ -178,10 +189,11 @@ class Coordinator:
         """A closed connection counts at the second ping, so that the launcher can first say how the process ended."""
         self._ping_at = time.monotonic() + _PING_EVERY * max(1, len(self._members) / 100)
         closed = set(self.roster.broadcast(messages.Ping(self.elapsed())))
-        dead = closed & self._closed_at_last_ping
-        self._closed_at_last_ping = closed
+        vanished = set(self.roster.vanished()) - closed
+        dead = (closed | vanished) & self._closed_at_last_ping
+        self._closed_at_last_ping = closed | vanished
         for member in dead:
-            self.on_death(member, "its connection closed")
+            self.on_death(member, "its host stopped answering" if member in vanished else "its connection closed")
 
     def _read(self) -> None:
         for received in self.roster.received():
@@ -211,9 +223,7 @@ class Coordinator:
             case messages.Ready():
                 self.on_ready(member)
             case messages.Waiting(waiting_for):
-                seat = self.roster.seats[member]
-                seat.said_waiting_at = time.monotonic()
-                seat.waiting_for = [str(name) for name in waiting_for]
+                self.on_waiting(member, [str(name) for name in waiting_for])
             case messages.Notice(text):
                 self.warn(text[:_LONGEST_NOTICE])
             case messages.Bye():
@@ -230,23 +240,26 @@ class Coordinator:
         member = MemberName(join.role, join.name).position(self.model.names)
         if member is None:
             role, name = join.role[:20], join.name[:200]  # a stranger's words, so not at any length
-            self._refuse(identity, f"the scenario has no {role} named '{name}'; {suggest(name, self.model.names)}")
+            self.refuse(identity, f"the scenario has no {role} named '{name}'; {suggest(name, self.model.names)}")
         elif member != PLANT and not _INBOX.fullmatch(join.address):
-            self._refuse(identity, "a node must give its address as tcp://IP:PORT")
+            self.refuse(identity, "a node must give its address as tcp://IP:PORT")
         elif self._is_connected(member):
-            self._refuse(identity, f"the name is taken: {self.title(member)} has joined already")
+            self.on_rival(member, identity, join.address)
         elif self._introduced and not self.can_rejoin(member):
-            self._refuse(identity, f"the run has started, and {self.title(member)} cannot join it again")
+            self.refuse(identity, f"the run has started, and {self.title(member)} cannot join it again")
         else:
-            self.roster.seat(member, identity, join.address)
-            self._closed_at_last_ping.discard(member)
-            self.latecomers.forget(member)
-            self.on_join(member)
+            self.admit(member, identity, join.address)
+
+    def admit(self, member: int, identity: bytes, address: str) -> None:
+        self.roster.seat(member, identity, address)
+        self._closed_at_last_ping.discard(member)
+        self.latecomers.forget(member)
+        self.on_join(member)
 
     def _is_connected(self, member: int) -> bool:
         return self.roster.send(member, messages.Ping(self.elapsed()))
 
-    def _refuse(self, identity: bytes, reason: str) -> None:
+    def refuse(self, identity: bytes, reason: str) -> None:
         self.roster.answer(identity, messages.Refused(reason))
         self.watcher.note(f"refused a peer: {reason}")
 
@@ -273,9 +286,11 @@ class Coordinator:
         return f"{self.title(member)} does not answer"
 
     async def _attend_until(self, condition: Callable[[], bool], seconds: float) -> bool:
-        deadline = time.monotonic() + seconds
-        while not condition() and time.monotonic() < deadline:
+        """Time in which this process was paused does not count."""
+        while not condition() and seconds > 0:
+            began = time.monotonic()
             await self.attend()
+            seconds -= min(time.monotonic() - began, PAUSE)
         return condition()
 
     async def _dismiss(self, stop: messages.Stop) -> None:

@@ -2,18 +2,23 @@
 
 import asyncio
 import math
+import shlex
 import time
+from dataclasses import replace
 
 import numpy as np
 
-from filterbed.coordinator.control import Cluster, Coordinator
+from filterbed.coordinator.control import PAUSE, Cluster, Coordinator
+from filterbed.coordinator.reachability import Reachability
+from filterbed.coordinator.rivals import Rivals
 from filterbed.coordinator.timeline import apply_injection
 from filterbed.coordinator.watcher import NodeState
-from filterbed.errors import InputError, RunError
+from filterbed.errors import EXIT_FAILED, InputError, brief
 from filterbed.protocol import messages
 from filterbed.protocol.plan_codec import encode_timeline
 from filterbed.protocol.roles import PLANT
 from filterbed.results.realtime_assembler import RealtimeAssembler
+from filterbed.scenario.doubts import doubts
 
 # All in seconds.
 _LEAD = 0.2  # from the start message to step 0
@@ -23,7 +28,8 @@ _INJECTION_LEAD = 0.1  # for an injection to reach every node before its first s
 _RESTART_LEAD = 1.0  # for a new process to be ready when a crash ends
 _BATCH = 0.02  # reports are read in batches: waking for each would take the processor from the nodes
 _LOG_EVERY = 0.2
-_PLANT_SILENCE = 10.0
+_PLANT_SILENCE = 3.0
+_BACKLOG_SILENCE = 1.0  # after a pause of this process, a node that is silent for so long has nothing queued
 
 
 class RealtimeCoordinator(Coordinator):
@@ -33,19 +39,26 @@ class RealtimeCoordinator(Coordinator):
         self._period = self.model.period
         self._assembler: RealtimeAssembler = RealtimeAssembler(self.model)
         self._address_from_here = self.roster.address.replace("0.0.0.0", "127.0.0.1")
+        self._services = cluster.services
+        self._reachability = Reachability(self.model, self.roster, self._assembler)
+        self._rivals = Rivals(self.roster, self._period)
         self._step_0_at = math.inf
+        self._resumed_at: float | None = None  # after a pause, until the reports that queued up have been read
+        self._looked_at = math.inf
+        self._has_named_the_plant = False
         self._to_restart: set[int] = set()  # crashed nodes whose successor the launcher has yet to start
 
     async def conduct(self) -> None:
         self.recorder.index_extras["address"] = self._address_from_here
         self.recorder.flush("running")
-        self._step_0_at = time.monotonic() + _LEAD + _LEAD_FOR_EACH_NODE * len(self.model.nodes)
+        self._step_0_at = time.perf_counter() + _LEAD + _LEAD_FOR_EACH_NODE * len(self.model.nodes)
         self.recorder.start_clock(in_seconds=-self.elapsed())
         self.roster.broadcast(self.start_message())
         log_at = 0.0
         while self._assembler.steps_closed < self.model.steps:
             await asyncio.sleep(_BATCH)
             await self.attend(0)
+            self._decide_on_rivals()
             self._revive()
             if time.monotonic() > log_at:
                 log_at = time.monotonic() + _LOG_EVERY
@@ -57,7 +70,7 @@ class RealtimeCoordinator(Coordinator):
     def elapsed(self) -> float:
         if not self.running:
             return 0.0
-        return time.monotonic() - self._step_0_at
+        return time.perf_counter() - self._step_0_at
 
     def _step(self, seconds_from_now: float = 0.0) -> int:
         return math.floor((self.elapsed() + seconds_from_now) / self._period)
@@ -73,9 +86,28 @@ class RealtimeCoordinator(Coordinator):
         """The steps that all running nodes have reported, and those whose grace is over."""
         running = [node for node, seat in self.roster.seats.items() if node != PLANT and seat.ready]
         reported_by_all = min((self._assembler.reported[node] for node in running), default=0)
-        self._log(until=max(reported_by_all, self._step(-_GRACE)))
-        if self._assembler.steps_closed < min(self._step(-_PLANT_SILENCE), self.model.steps):
-            raise RunError(f"the plant has published nothing for {_PLANT_SILENCE:g} s")
+        overdue = self._step(-_GRACE)
+        if self._is_reading_a_backlog(running, overdue):
+            self._log(until=reported_by_all)
+            return
+        self._log(until=max(reported_by_all, overdue))
+        is_silent = self._assembler.steps_closed < min(self._step(-_PLANT_SILENCE), self.model.steps)
+        if is_silent and not self._has_named_the_plant:
+            self.watcher.note("waiting for the plant: connected, but slow or paused")
+        self._has_named_the_plant = is_silent
+
+    def _is_reading_a_backlog(self, running: list[int], overdue: int) -> bool:
+        """While this process is paused the nodes go on, and their reports queue up. Those are not late."""
+        now = time.monotonic()
+        if now - self._looked_at > _LOG_EVERY + PAUSE:
+            self._resumed_at = now
+        self._looked_at = now
+        if self._resumed_at is not None:
+            behind = [node for node in running if self._assembler.reported[node] < min(overdue, self.model.steps)]
+            heard_at = [max(self.roster.seats[node].heard_at, self._resumed_at) for node in behind]
+            if all(now > moment + _BACKLOG_SILENCE for moment in heard_at):
+                self._resumed_at = None
+        return self._resumed_at is not None
 
     def log_the_rest(self) -> None:
         assembler = self._assembler
@@ -103,8 +135,10 @@ class RealtimeCoordinator(Coordinator):
             state = "crashed"
         elif is_behind or not is_seated:
             state = "down"
+        elif self._reachability.blocked_senders(node):
+            state = "unreachable"
         pid = None
-        if self.launcher and is_seated:
+        if self.launcher and is_seated and self.roster.seats[node].is_launched:
             pid = self.launcher.pids.get(self.name(node))
         mse, bound, _ = self.recorder.latest[node].tolist()
         return NodeState(self.model.names[node], state, pid, mse, bound)
@@ -119,13 +153,59 @@ class RealtimeCoordinator(Coordinator):
         if seat is None:  # its closed connection and its exit are one death
             return
         self.roster.unseat(member)
+        self._reachability.update(member, [])
         if not self._was_due_to_crash(member):
-            command = f"filterbed node {self.model.names[member]} --coordinator {self._address_from_here}"
-            self.watcher.note(f"{self.title(member)} is down ({cause}); the others go on. `{command}` brings it back")
+            self.watcher.note(
+                f"{self.title(member)} is down ({cause}); the others go on. {self._how_to_rejoin(member)}"
+            )
         elif seat.is_launched:
             self._to_restart.add(member)
         else:
             self.latecomers.expect(member)
+
+    def _how_to_rejoin(self, node: int) -> str:
+        if self._services:
+            return f"`docker compose start {self._services[node]}`, with the flags that `up` had, brings it back"
+        if not self.launcher:  # its host, its key and its way here are not known
+            return "The command that started it brings it back"
+        name = self.model.names[node]
+        words = [name, "--coordinator", self._address_from_here]
+        if name.startswith("-"):  # else it would pass for a flag
+            words = [*words[1:], "--", name]
+        return f"`filterbed node {shlex.join(words)}` brings it back"
+
+    def on_waiting(self, member: int, names: list[str]) -> None:
+        super().on_waiting(member, names)
+        if not self.running or member == PLANT:
+            return
+        before = self._reachability.blocked_senders(member)
+        self._reachability.update(member, names)
+        blocked = self._reachability.blocked_senders(member)
+        now = self._assembler.reported[member]
+        steps = range(max(now - self._reachability.silence, 0), now)
+        if self._assembler.was_down_since(member, steps.start):  # it is old news, and the node counted as down
+            return
+        if any(sender != PLANT for sender in [*before, *blocked]):
+            self._assembler.mark_unreachable(member)
+            self.recorder.outages.add("unreachable", member, steps)
+        if blocked and not before:
+            self.watcher.note(
+                f"{self.title(member)} is running, but gets nothing from {brief(map(self.title, blocked))}"
+            )
+
+    def on_rival(self, member: int, identity: bytes, address: str) -> None:
+        if self.can_rejoin(member):
+            self._rivals.add(member, identity, address)
+        else:
+            super().on_rival(member, identity, address)
+
+    def _decide_on_rivals(self) -> None:
+        for rival, gets_the_seat in self._rivals.decided():
+            if gets_the_seat:
+                self.roster.send(rival.node, messages.Stop(EXIT_FAILED, "it was silent, and another took its place"))
+                self.admit(rival.node, rival.identity, rival.address)
+            else:
+                super().on_rival(rival.node, rival.identity, rival.address)
 
     def on_no_farewell(self, member: int) -> None:
         seat = self.roster.seats[member]
@@ -142,6 +222,7 @@ class RealtimeCoordinator(Coordinator):
     def on_join(self, member: int) -> None:
         if self.running:  # `_revive` welcomes it when its time has come
             self._to_restart.discard(member)
+            self._reachability.update(member, [])
         else:
             super().on_join(member)
 
@@ -183,6 +264,8 @@ class RealtimeCoordinator(Coordinator):
                 self.roster.send(member, timeline)
         self.roster.answer(identity, messages.Injected(step, label))
         self.watcher.note(f"step {step}: {label}")
+        for doubt in doubts(replace(self.model.plan, faults=self.model.faults)):
+            self.warn(doubt)
 
     def _first_step_of_an_injection(self) -> int:
         if not self.running:

@@ -1,5 +1,6 @@
 """The coordinator's socket, and who is on the other end of it. A member is known by its position."""
 
+import time
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from typing import NamedTuple
@@ -8,10 +9,11 @@ import zmq
 import zmq.asyncio
 
 from filterbed.protocol import codec, messages
-from filterbed.protocol.connection import LAUNCHED
+from filterbed.protocol.connection import LAUNCHED, LIFELINE
 from filterbed.protocol.sockets import Sockets
 
 _MOST_FRAMES = 10_000  # in one look at the socket, so that a flood cannot hold the coordinator
+_LOOKS_AFTER_A_CLOSING = 4
 
 
 @dataclass
@@ -23,6 +25,8 @@ class Seat:
     welcomed: bool = False
     ready: bool = False
     left: bool = False
+    has_a_lifeline: bool = False
+    heard_at: float = field(default_factory=time.monotonic)
     said_waiting_at: float = 0.0
     waiting_for: list[str] = field(default_factory=list)
 
@@ -44,6 +48,10 @@ class Roster:
         self._socket.router_mandatory = True  # a send to a member whose connection has closed then fails
         self.seats: dict[int, Seat] = {}
         self._member_by_identity: dict[bytes, int] = {}
+        self._former: set[bytes] = set()  # the identities of those who have lost their seat
+        self._closings = self._socket.get_monitor_socket(zmq.EVENT_DISCONNECTED)
+        self._closings.linger = 0
+        self._looks_at_lifelines = 0  # that are still to be taken
         self.malformed = 0
 
     async def wait(self, seconds: float) -> None:
@@ -68,7 +76,11 @@ class Roster:
             except codec.Malformed:
                 self.malformed += 1
             else:
-                yield Received(identity, self._member_by_identity.get(identity), message)
+                member = self._member_by_identity.get(identity)
+                if member is not None:
+                    self.seats[member].heard_at = time.monotonic()
+                if identity not in self._former or isinstance(message, messages.Join):
+                    yield Received(identity, member, message)
 
     def answer(self, identity: bytes, message: messages.Message | bytes) -> bool:
         """Send a message, or a frame that is encoded already. False if the connection has closed."""
@@ -90,14 +102,34 @@ class Roster:
         frame = codec.encode(message)
         return [member for member in self.seats if not self.send(member, frame)]
 
+    def vanished(self) -> list[int]:
+        """The members whose lifeline has ended: see `Connection.add_lifeline`.
+
+        Only a send tells which connection has closed, and it keeps TCP's keep-alive from running. So the lifelines are
+        tried only after some connection has closed, and then a few times, since ZeroMQ takes a moment to forget it.
+        """
+        while self._closings.poll(0):
+            self._closings.recv_multipart()
+            self._looks_at_lifelines = _LOOKS_AFTER_A_CLOSING
+        if not self._looks_at_lifelines:
+            return []
+        self._looks_at_lifelines -= 1
+        return [member for member, seat in self.seats.items() if seat.has_a_lifeline and not self._tug(seat.identity)]
+
+    def _tug(self, identity: bytes) -> bool:
+        return self.answer(LIFELINE + identity, b"")
+
     def seat(self, member: int, identity: bytes, address: str) -> None:
         self.unseat(member)
-        self.seats[member] = Seat(identity, address)
+        self.seats[member] = Seat(identity, address, has_a_lifeline=self._tug(identity))
+        self._former.discard(identity)
         self._member_by_identity[identity] = member
 
     def unseat(self, member: int) -> None:
         if seat := self.seats.pop(member, None):
             del self._member_by_identity[seat.identity]
+            self._former.add(seat.identity)
 
     def close(self) -> None:
+        self._socket.disable_monitor()
         self._socket.close(linger=500)

@@ -21,6 +21,7 @@ class VirtualCoordinator(Coordinator):
         super().__init__(cluster)
         self._assembler: VirtualAssembler = VirtualAssembler(self.model)
         self._named_at: dict[int, float] = {}  # when each member was last called slow
+        self._all_waiting_since = math.inf
 
     async def conduct(self) -> None:
         moved_at = time.monotonic()
@@ -37,6 +38,7 @@ class VirtualCoordinator(Coordinator):
                 self.watcher.progress(self.recorder.progress())
             elif time.monotonic() > moved_at + _SLOW:
                 self._name_the_slow()
+                self._name_a_stuck_link(moved_at)
 
     def log_the_rest(self) -> None:
         self._log_complete_chunks()
@@ -63,3 +65,16 @@ class VirtualCoordinator(Coordinator):
         if is_news and not all_are_just_busy:
             self._named_at |= dict.fromkeys(slow, now)
             self.watcher.note(f"waiting for {brief(map(self.title, slow))}: connected, but slow or paused")
+
+    def _name_a_stuck_link(self, moved_at: float) -> None:
+        """If every node that owes a report keeps waiting for others, their frames are not getting through."""
+        now = time.monotonic()
+        seats = {node: self.roster.seats[node] for node in self._assembler.awaited()}
+        if any(now > seat.said_waiting_at + _SAYS_WAITING_WITHIN for seat in seats.values()):
+            self._all_waiting_since = math.inf
+            return
+        self._all_waiting_since = max(min(self._all_waiting_since, now), moved_at)
+        if now > self._all_waiting_since + _REMIND_EVERY:
+            self._all_waiting_since = now
+            waits = [f"{self.title(node)} for {brief(seat.waiting_for) or 'the plant'}" for node, seat in seats.items()]
+            self.watcher.note(f"all are waiting, so the network between them is slow or down: {brief(waits)}")

@@ -1,23 +1,27 @@
 """Writes a Compose file with a container for each role, and hands results to the user on the host."""
 
+import hashlib
 import json
 import os
 import re
+import shlex
 import shutil
 import sys
-from collections.abc import Container
 from pathlib import Path
 from typing import Any
 
 from filterbed.errors import InputError
 from filterbed.installation import PACKAGE, ROOT
+from filterbed.model.plan import Plan
 from filterbed.protocol.sockets import DEFAULT_PORT
 from filterbed.results.folder import RESULTS, WriteError, write_text
 from filterbed.scenario import bundled
 from filterbed.scenario.overrides import Overrides
 from filterbed.scenario.prepare import Prepared, RunOptions
 
-_HEADER = "# Written by `filterbed compose`. Start it with `docker compose up --build`; results go to ./runs.\n"
+DEFAULT_FILE = Path("docker-compose.yml")
+
+_MARK = "# Written by `filterbed compose`."
 _IMAGE_FOLDER = "filterbed-image"
 _IMAGE_USER = 1000  # as in the Dockerfile
 _LISTEN = ["--listen", f"0.0.0.0:{DEFAULT_PORT}", "--trusted-network", "--drop-root"]
@@ -28,14 +32,29 @@ Service = dict[str, Any]
 
 def write_compose(prepared: Prepared, scenario: str, overrides: Overrides, path: Path) -> None:
     """The coordinator's container is given the same scenario and overrides, with paths that hold inside it."""
-    if path.exists() and (path.is_dir() or not path.read_bytes().startswith(_HEADER.encode()[:32])):
+    if path.exists() and (path.is_dir() or not path.read_bytes().startswith(_MARK.encode())):
         raise InputError(f"{path}: exists and was not written by filterbed; choose another --out")
     home = path.resolve().parent
     try:
         (home / RESULTS).mkdir(parents=True, exist_ok=True)  # else Docker makes it, as root
-        write_text(path, _text(_services(prepared, scenario, overrides, home)))
+        header = f"{_MARK} Start it with `{start_command(path, Path(path.name))}`; results go to ./runs.\n"
+        write_text(path, header + _text(_services(prepared, scenario, overrides, home)))
     except (OSError, WriteError) as error:
         raise InputError(f"{path}: cannot be written: {getattr(error, 'strerror', None) or error}") from None
+
+
+def start_command(path: Path, shown_as: Path) -> str:
+    """Compose names a project after its folder, so a second file there would replace the containers of the first.
+
+    The file could name its project itself, but docker-compose 1.29 refuses that key.
+    """
+    flags = []
+    if shown_as != DEFAULT_FILE:
+        flags += ["-f", str(shown_as)]
+    if path.name != DEFAULT_FILE.name:
+        place = hashlib.sha256(os.fsencode(path.resolve())).hexdigest()[:6]
+        flags += ["-p", "-".join([*re.findall(r"[a-z0-9]+", path.stem.lower()), place])]
+    return shlex.join(["docker", "compose", *flags, "up", "--build"])
 
 
 def _text(services: dict[str, Service]) -> str:
@@ -45,7 +64,7 @@ def _text(services: dict[str, Service]) -> str:
         lines.append(f"  {name}:")
         lines += [f"    {key}: {json.dumps(value, ensure_ascii=False)}" for key, value in keys.items()]
     lines += ["networks:", "  default:", "    internal: true  # no way in or out, which is why it can be trusted", ""]
-    return _HEADER + "\n".join(lines).replace("$", "$$")  # else Compose would look for a variable
+    return "\n".join(lines).replace("$", "$$")  # else Compose would look for a variable
 
 
 def _relative(path: Path, home: Path) -> str:
@@ -106,14 +125,14 @@ def _services(prepared: Prepared, scenario: str, overrides: Overrides, home: Pat
         },
         "plant": {"build": build, "command": ["plant", *_CONTACT]},
     }
-    for number, node in enumerate(prepared.plan.nodes, start=1):
+    for name, node in zip(service_names(prepared.plan), prepared.plan.nodes, strict=True):
         command = ["node", *_CONTACT]
         if node.name.startswith("-"):  # else it would pass for a flag
             command.append("--")
         service: Service = {"build": build, "command": [*command, node.name]}
         if volumes := mounts.for_a_node():
             service["volumes"] = volumes
-        services[_service_name(node.name, number, taken=services)] = service
+        services[name] = service
     return services
 
 
@@ -140,12 +159,15 @@ def _option_flags(options: RunOptions) -> list[str]:
     return flags
 
 
-def _service_name(node: str, number: int, taken: Container[str]) -> str:
-    words = re.findall(r"[a-z0-9]+", node.lower()[:40])
-    name = "-".join(["node", *words])
-    while name in taken or name == "node":
-        name += f"-{number}"
-    return name
+def service_names(plan: Plan) -> list[str]:
+    """Of the nodes."""
+    names: list[str] = []
+    for number, node in enumerate(plan.nodes, start=1):
+        name = "-".join(["node", *re.findall(r"[a-z0-9]+", node.name.lower()[:40])])
+        while name in names or name == "node":
+            name += f"-{number}"
+        names.append(name)
+    return names
 
 
 def _build_context(home: Path) -> Path:

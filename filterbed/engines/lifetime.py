@@ -58,4 +58,9 @@ def _run_and_write_the_ending(
     except RunError as error:
         recorder.flush("failed", str(error))
     else:
+        if recorder.prepared.wants_twins and recorder.model.faults:
+            from filterbed.engines.twins import costs_against_twins
+
+            with contextlib.suppress(KeyboardInterrupt):
+                recorder.measured_costs = costs_against_twins(recorder.model.plan, interrupt)
         recorder.flush("completed")

@@ -5,6 +5,7 @@ reason, the process ends.
 """
 
 import contextlib
+import math
 import os
 import sys
 import threading
@@ -35,7 +36,7 @@ def run_launched(address: str, member: MemberName) -> int:
     with contextlib.suppress(OSError):  # forked children share one command line, so name them for ps and top
         Path("/proc/self/comm").write_text(member.label)
     try:
-        return _run(member, Contact(address, timeout=600, launched=True))
+        return _run(member, Contact(address, timeout=math.inf, launched=True))  # it waits while its parent lives
     except (InputError, RunError) as error:
         print(f"{member.role} {member.name}: {error}", file=sys.stderr)
         return EXIT_FAILED

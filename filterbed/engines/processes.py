@@ -32,6 +32,7 @@ class Hosting:
     security: Security = field(default_factory=Security)
     launches: bool = True
     join_timeout: float = 120.0
+    services: list[str] | None = None  # under Compose, that of each node
 
 
 def run_as_processes(prepared: Prepared, out: str | Path | None, watcher: Watcher, hosting: Hosting) -> Result:
@@ -56,7 +57,7 @@ def run_as_processes(prepared: Prepared, out: str | Path | None, watcher: Watche
 
             if plan.is_realtime or not launcher:  # then someone may want to reach it
                 watcher.started(f"coordinator at {roster.address}, results in {recorder.path}")
-            cluster = Cluster(recorder, roster, launcher, watcher, interrupt, hosting.join_timeout)
+            cluster = Cluster(recorder, roster, launcher, watcher, interrupt, hosting.join_timeout, hosting.services)
             coordinator = RealtimeCoordinator(cluster) if plan.is_realtime else VirtualCoordinator(cluster)
             stack.callback(coordinator.latecomers.see_off)  # after the folder is written, and before the socket closes
             _run_to_its_end(coordinator.run())

@@ -25,11 +25,9 @@ from filterbed.results.folder import SCENARIO_FILE
 from filterbed.results.intervals import batch_means, margin
 from filterbed.results.metrics import MEASURES
 from filterbed.results.recorder import Recorder
-from filterbed.results.result import Result, digests_of_code, is_of_this_version
+from filterbed.results.result import SAME_ESTIMATES, Result, digests_of_code, is_of_this_version
 from filterbed.scenario.overrides import Override, every_node_runs
 from filterbed.scenario.prepare import Prepared, RunOptions, open_scenario, prepare_document
-
-SAME_ESTIMATES = 1e-9
 
 
 def replay(folder: str | Path, filter: Any, out: str | Path | None, watcher: Watcher) -> Result:
@@ -39,6 +37,7 @@ def replay(folder: str | Path, filter: Any, out: str | Path | None, watcher: Wat
     if not trials or not steps:
         raise InputError(f"{folder}: has nothing to replay: it recorded {trials} trials of {steps} steps")
     prepared = _prepare(original, filter)
+    prepared.wants_twins = False  # they would not have the logged history
     is_the_same_filter = filter is None
     code_changes = _code_changes(original, prepared) if is_the_same_filter else []
     prepared.warnings += code_changes

@@ -139,7 +139,7 @@ def _store(path: Path, files: Files) -> Result:
                 raise RunError(f"a worker returned the file name {name!r}")
             folder.write_copy(content, scratch / name)
         shutil.rmtree(path, ignore_errors=True)  # an earlier try that failed
-        scratch.rename(path)
+        folder.rename(scratch, path)
     except OSError as error:
         raise folder.WriteError(f"{path}: cannot be written: {error.strerror}") from None
     finally:

@@ -59,7 +59,9 @@ def run_job(job: bytes) -> Files:
     if digest != source_digest():
         raise OtherVersion("its copy of filterbed is not the one that began the study")
     sources = {kind: {module: SourceFile(*file) for module, file in files.items()} for kind, files in code.items()}
-    prepared = Prepared(name, decode_plan(plan), scenario, inputs, RunOptions("inline"), sources=sources)
+    prepared = Prepared(
+        name, decode_plan(plan), scenario, inputs, RunOptions("inline"), sources=sources, wants_twins=False
+    )
     with tempfile.TemporaryDirectory(prefix="filterbed-") as scratch:
         result = execute(prepared, scratch, Watcher())
         if result.summary["status"] == "interrupted":

@@ -33,7 +33,7 @@ class Study:
         """The tidy table, as an Arrow table."""
         import pyarrow.parquet as pq
 
-        return pq.read_table(self.folder / "table.parquet")
+        return pq.ParquetFile(self.folder / "table.parquet").read()  # `read_table` may take a folder a=b for a column
 
     @cached_property
     def runs(self) -> list[Result | None]:

@@ -1,6 +1,9 @@
 """What a scenario may ask for. Each limit is far above real use and makes a refusal quick."""
 
 FILE_BYTES = 1_000_000
+# What a run folder keeps is written out in full, and may have come from Python, where no file limited it.
+STORED_BYTES = 500_000_000
+STORED_VALUES = 20_000_000
 TABLE_BYTES = 100_000_000  # a recording or trace, after decompression
 NESTING = 32
 VALUES = 500_000  # in one scenario, with aliases expanded

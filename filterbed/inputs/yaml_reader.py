@@ -25,9 +25,10 @@ _INTEGER = re.compile(r"[-+]?(0|[1-9][0-9]{0,30})")  # 007 stays text: it may be
 _FLOAT = re.compile(r"[-+]?([0-9]+\.[0-9]*|\.[0-9]+|[0-9]+(?=[eE]))([eE][-+]?[0-9]+)?")
 
 
-def read_document(path: Path, label: str) -> Document:
-    builder = _Builder(label)
-    data = builder.build(read_text(path, limits.FILE_BYTES))
+def read_document(path: Path, label: str, is_stored: bool = False) -> Document:
+    """`is_stored` says that filterbed wrote it into a run folder."""
+    builder = _Builder(label, most_values=limits.STORED_VALUES if is_stored else limits.VALUES)
+    data = builder.build(read_text(path, limits.STORED_BYTES if is_stored else limits.FILE_BYTES))
     if not isinstance(data, dict):
         raise InputError(f"{label}:1: a scenario is a mapping with keys such as steps, plant and nodes")
     return Document(label, path.parent, data, builder.lines, problems=builder.duplicates)
@@ -43,13 +44,14 @@ def read_value(text: str, label: str) -> Any:
 
 
 class _Builder:
-    def __init__(self, label: str, numbered: bool = True) -> None:
+    def __init__(self, label: str, numbered: bool = True, most_values: int = limits.VALUES) -> None:
         self.lines: dict[Key, int] = {}
         self.duplicates: list[Problem] = []
         self._label = label
         self._numbered = numbered
         self._anchors: dict[str, Any] = {}
         self._values = 0
+        self._most_values = most_values
 
     def build(self, text: str) -> Any:
         if text.lstrip().startswith("{"):
@@ -87,8 +89,8 @@ class _Builder:
 
     def _count_against_limits(self, key: Key, line: int) -> None:
         self._values += 1
-        if self._values > limits.VALUES:
-            raise InputError(self._at(line, f"holds more than {limits.VALUES:,} values, aliases expanded"))
+        if self._values > self._most_values:
+            raise InputError(self._at(line, f"holds more than {self._most_values:,} values, aliases expanded"))
         if len(key) > limits.NESTING:
             raise InputError(self._at(line, f"is nested more than {limits.NESTING} levels deep"))
 
@@ -106,7 +108,7 @@ class _Builder:
             raise InputError(self._at(line, f"the YAML tag {event.tag} has no meaning in a scenario"))
         if isinstance(event, events.ScalarEvent):
             is_quoted = event.style or event.tag
-            value = event.value if is_quoted else _scalar(event.value)
+            value = self._text(event) if is_quoted else _scalar(event.value)
         elif isinstance(event, events.SequenceStartEvent):
             value = [self._value(item, (*key, index)) for index, item in enumerate(self._items())]
         else:
@@ -114,6 +116,13 @@ class _Builder:
         if event.anchor:
             self._anchors[event.anchor] = value
         return value
+
+    def _text(self, event: Any) -> str:
+        """JSON writes a character such as an emoji as two escapes, and YAML's parser leaves them apart."""
+        try:
+            return str(event.value.encode("utf-16", "surrogatepass").decode("utf-16"))
+        except UnicodeDecodeError:
+            raise InputError(self._at(event.start_mark.line + 1, "has half of a surrogate pair")) from None
 
     def _items(self) -> Iterator[Any]:
         while not isinstance(event := next(self._events), events.CollectionEndEvent):
@@ -125,12 +134,13 @@ class _Builder:
             line = event.start_mark.line + 1
             if not isinstance(event, events.ScalarEvent):
                 raise InputError(self._at(line, "a key must be a plain word"))
-            inner = (*key, event.value)
-            if event.value in own:
+            name = self._text(event)
+            inner = (*key, name)
+            if name in own:
                 cause = f"{key_text(inner)} is a duplicate key; it was set on line {self.lines[inner]}"
                 self.duplicates.append(Problem(line, self._at(line, cause)))
             self.lines.setdefault(inner, line)
-            own.setdefault(event.value, self._value(next(self._events), inner))
+            own.setdefault(name, self._value(next(self._events), inner))
         bases = own.pop("<<", [])
         if not isinstance(bases, list):
             bases = [bases]

@@ -10,8 +10,8 @@ from filterbed.inputs.scalars import Duration, number
 from filterbed.inputs.values import Count, Options
 from filterbed.linalg import Array
 
-_RATE = re.compile(r"(?P<amount>.*\d)\s*(?P<prefix>[kKMG]?)(?P<unit>bit|bit/s|b/s|bps|B/s|Bps)")
-_PREFIXES = {"": 1, "k": 1e3, "K": 1e3, "M": 1e6, "G": 1e9}
+_RATE = re.compile(r"(?P<amount>.*\d)\s*(?P<prefix>(?i:[kmgt]i?)?)(?P<unit>bit|bit/s|b/s|bps|B/s|Bps)")
+_PREFIXES = {"": 1, "k": 1e3, "m": 1e6, "g": 1e9, "t": 1e12, "ki": 2**10, "mi": 2**20, "gi": 2**30, "ti": 2**40}
 
 
 def _time_for_a_byte(value: Any) -> Duration:
@@ -20,7 +20,7 @@ def _time_for_a_byte(value: Any) -> Duration:
         per_second = _RATE.fullmatch(value.strip()[:100])
     try:
         if per_second:
-            rate = number(per_second["amount"]) * _PREFIXES[per_second["prefix"]]
+            rate = number(per_second["amount"]) * _PREFIXES[per_second["prefix"].lower()]
             if per_second["unit"].startswith("b"):  # bits
                 rate /= 8
         else:

@@ -14,7 +14,7 @@ from filterbed.nodes.core import NodeCore
 from filterbed.nodes.realtime_loop import CrashIsDue, RealtimeLoop
 from filterbed.nodes.virtual_loop import VirtualLoop
 from filterbed.protocol import codec, messages
-from filterbed.protocol.member import Contact, Member
+from filterbed.protocol.member import Contact, CutOff, Member
 from filterbed.protocol.roles import PLANT, THE_PLANT, MemberName
 
 
@@ -36,10 +36,20 @@ def _work(member: Member) -> None:
         early = _await_links(member, loop.core)
     member.send(messages.Ready())
     member.expect(messages.Start)
+    member.can_rejoin = plan.is_realtime
     try:
         loop.run(early)
     except CrashIsDue:
-        _crash(member)
+        member.close()
+        _start_anew(member)
+    except CutOff:
+        print(
+            f"{member.name.label}: cut off from the coordinator; starting anew to rejoin", file=sys.stderr, flush=True
+        )
+        member.close(is_cut_off=True)
+        _start_anew(member)
+    finally:
+        member.can_rejoin = False
 
 
 def _load_the_filter(member: Member) -> NodeFilter:
@@ -78,9 +88,8 @@ def _await_links(member: Member, core: NodeCore) -> list[messages.Message]:
     return early
 
 
-def _crash(member: Member) -> None:
+def _start_anew(member: Member) -> None:
     """End this process. The launcher starts its successor; without one, the process replaces itself."""
-    member.close()
     if member.contact.launched:
         os.kill(os.getpid(), getattr(signal, "SIGKILL", signal.SIGTERM))
     os.execv(sys.executable, [sys.executable, *sys.orig_argv[1:]])

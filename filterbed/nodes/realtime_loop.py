@@ -18,12 +18,11 @@ from filterbed.protocol import codec, messages
 from filterbed.protocol.codec import Malformed, first_outcome, outcome_to_bytes
 from filterbed.protocol.member import Member
 from filterbed.protocol.messages import LIVE, MISSED_READING, OVERRUN, RESTARTED
+from filterbed.protocol.pace import steps_of_a_stall, steps_of_silence
+from filterbed.protocol.roles import PLANT, THE_PLANT
 
 _READING_DEADLINE = 0.2  # shares of a step
 _PACKET_DEADLINE = 0.4
-# A node that is further behind than both of these has stalled, and skips the steps that it has missed.
-_STALL_SECONDS = 0.25
-_STALL_STEPS = 3.0
 _MOST_FRAMES = 10_000  # in one look at the socket, so that a flood cannot hold the node
 
 
@@ -36,10 +35,16 @@ class RealtimeLoop:
         assert member.model.period
         self._member = member
         self._filter = filter
-        self._stall = max(_STALL_STEPS, _STALL_SECONDS / member.model.period)  # in steps
+        self._stall = steps_of_a_stall(member.model.period)  # one that is so far behind skips what it has missed
+        self._silence = steps_of_silence(member.model.period)
         self._reading_shape = (1, member.model.sensor(member.position).size)
         self._readings: dict[int, Array] = {}  # by step
         self._packets: list[messages.WirePacket] = []  # that have come, and are not due yet
+        self._names = {sender: member.model.names[sender] for sender in member.model.senders(member.position)}
+        self._names[PLANT] = THE_PLANT.title
+        self._heard: set[int] = set()  # senders, in this step
+        self._last_heard: dict[int, int] = {}  # by sender: the step
+        self._said_unheard: list[str] = []
         self.core = self._new_core(0)
 
     def run(self, early: list[messages.Message]) -> None:
@@ -99,6 +104,18 @@ class RealtimeLoop:
         if stalled or member.now() > k + 1:
             core.flag(OVERRUN)
         member.send(core.report())
+        self._say_whom_it_misses(k, stalled)
+
+    def _say_whom_it_misses(self, k: int, stalled: bool) -> None:
+        """When that changes, and now and then while it lasts. The coordinator knows whether they are sending."""
+        if stalled or not self._last_heard:
+            self._heard.update(self._names)
+        self._last_heard |= dict.fromkeys(self._heard, k)
+        self._heard.clear()
+        unheard = [name for sender, name in self._names.items() if k - self._last_heard[sender] >= self._silence]
+        if unheard != self._said_unheard or (unheard and k % (self._silence // 4) == 0):
+            self._member.send(messages.Waiting(unheard))
+            self._said_unheard = unheard
 
     def _take_reading(self, k: int, wait: bool) -> Array | None:
         self._drain()
@@ -116,7 +133,7 @@ class RealtimeLoop:
                 continue
             logged = packet.outcomes
             if first_outcome(packet.outcomes) >= 0:
-                self._member.offer(link.receiver, packet)
+                self._member.peers.offer(link.receiver, packet)
                 logged = outcome_to_bytes(-Fate.in_flight)  # the receiver's word overrules this
             self.core.inbox.log.add(link.number, packet.step, packet.size, logged)
 
@@ -150,6 +167,8 @@ class RealtimeLoop:
         if getattr(message, "token", None) != self._member.token:
             self.core.malformed += 1
         elif isinstance(message, messages.WirePacket):
+            self._heard.add(message.sender)
             self._packets.append(message)
         elif isinstance(message, messages.Readings):
+            self._heard.add(PLANT)
             self._readings[message.step] = codec.to_array(message.values, self._reading_shape).copy()

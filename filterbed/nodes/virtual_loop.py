@@ -2,10 +2,11 @@
 
 import time
 from collections import defaultdict
-from collections.abc import Iterable
+from collections.abc import Collection
 
 import zmq
 
+from filterbed.errors import RunError
 from filterbed.filters.loading import NodeFilter
 from filterbed.linalg import Array
 from filterbed.nodes.core import NodeCore
@@ -13,6 +14,7 @@ from filterbed.protocol import codec, messages
 from filterbed.protocol.codec import Malformed
 from filterbed.protocol.member import PATIENCE, Member
 from filterbed.protocol.pace import Chunk, Pace
+from filterbed.protocol.roles import PLANT, MemberName
 
 
 class VirtualLoop:
@@ -24,6 +26,7 @@ class VirtualLoop:
         # What has come ahead of its time, by block and step. Packets are then by sender.
         self._readings: dict[tuple[int, int], bytes] = {}
         self._packets: defaultdict[tuple[int, int], dict[int, messages.WirePacket]] = defaultdict(dict)
+        self._sent_so_far: dict[int, tuple[int, int]] = {}  # by sender: the block and step, going by its word
         self._attend_at = 0.0
         self.core = self._new_core(self._pace[0])
 
@@ -50,7 +53,7 @@ class VirtualLoop:
         readings = self._await_readings(chunk)
         for k, reading, crashed in zip(chunk.steps, readings, core.crashes(chunk.steps), strict=True):
             for link, packet in core.send(k, reading, crashed):
-                member.peers[link.receiver].send(codec.encode(packet))
+                member.peers.send(link.receiver, packet)
             self._await_packets(chunk.block, k)
             core.finish(k)
             if time.monotonic() > self._attend_at:
@@ -61,7 +64,7 @@ class VirtualLoop:
         """[step, trial, component]"""
         key = (chunk.block, chunk.steps.start)
         while key not in self._readings:
-            self._receive(waiting_for=())
+            self._receive([PLANT], *key)
         return codec.to_array(self._readings.pop(key), (len(chunk.steps), len(chunk.trials), -1)).copy()
 
     def _await_packets(self, block: int, k: int) -> None:
@@ -70,7 +73,7 @@ class VirtualLoop:
         arrived = self._packets[block, k]
         while arrived or missing:
             if not arrived:
-                self._receive(waiting_for=missing)
+                self._receive(missing, block, k)
                 continue
             sender, packet = arrived.popitem()
             try:
@@ -82,20 +85,32 @@ class VirtualLoop:
                 self.core.malformed += 1
         del self._packets[block, k]
 
-    def _receive(self, waiting_for: Iterable[int]) -> None:
+    def _receive(self, senders: Collection[int], block: int, k: int) -> None:
+        """One frame, while it waits for what these owe it of that step."""
         member = self._member
         try:
             self._keep(codec.decode(member.inbox.recv()))
         except zmq.Again:
-            member.say_waiting([member.model.names[sender] for sender in waiting_for])
+            self._check_that_they_can_come(senders, block, k)
+            member.say_waiting([member.model.names[sender] for sender in senders if sender != PLANT])
         except Malformed:
             self.core.malformed += 1
             member.attend()
+
+    def _check_that_they_can_come(self, senders: Collection[int], block: int, k: int) -> None:
+        for sender in senders:
+            if self._sent_so_far.get(sender, (-1, -1)) >= (block, k):
+                raise RunError(
+                    f"{self._member.name.title} never got what {MemberName.at(sender, self._member.model.names).title} "
+                    f"sent for step {k}: a frame was lost, as happens when the connection between them is reset"
+                )
 
     def _keep(self, message: messages.Message) -> None:
         if isinstance(message, messages.WirePacket) and message.token == self._member.token:
             self._packets[message.block, message.step].setdefault(message.sender, message)
         elif isinstance(message, messages.Readings) and message.token == self._member.token:
             self._readings[message.block, message.step] = message.values
+        elif isinstance(message, messages.SentSoFar) and message.token == self._member.token:
+            self._sent_so_far[message.sender] = (message.block, message.step)
         else:
             self.core.malformed += 1

@@ -34,7 +34,7 @@ def _publish_on_credit(member: Member, core: PlantCore) -> None:
         output = core.publish(chunk)
         for node, y in enumerate(output.readings):
             message = messages.Readings(member.token, chunk.block, chunk.steps.start, codec.to_bytes(y))
-            member.peers[node].send(codec.encode(message))
+            member.peers.send(node, message)
         member.send(truth_message(member.model, chunk, output))
 
 
@@ -47,4 +47,4 @@ def _publish_in_real_time(member: Member, core: PlantCore) -> None:
             member.attend()
             member.sleep_until(k - _LEAD)
             for node, y in enumerate(output.readings):
-                member.offer(node, messages.Readings(member.token, chunk.block, k, codec.to_bytes(y[row])))
+                member.peers.offer(node, messages.Readings(member.token, chunk.block, k, codec.to_bytes(y[row])))

@@ -3,6 +3,7 @@
 Whatever bytes come in, decoding returns a message with fields of the declared types, or raises Malformed.
 """
 
+import threading
 import typing
 
 import msgpack
@@ -15,7 +16,16 @@ MAX_FRAME = 128 * 2**20
 
 _MOST_ITEMS = 2**22  # in one msgpack array
 _VERSIONED = ("join", "inject")  # the kinds that open a conversation; their first field is the version
-_PACKER = msgpack.Packer()  # `packb` would make one, with its buffer, for every frame
+
+
+class _OfThisThread(threading.local):
+    """`packb` would make a packer, with its buffer, for every frame. Only the C build lets threads share one."""
+
+    def __init__(self) -> None:
+        self.packer = msgpack.Packer()
+
+
+_OF_THIS_THREAD = _OfThisThread()
 
 
 def _field_types(message: type[Message]) -> list[type]:
@@ -37,7 +47,7 @@ class WrongVersion(Malformed):
 
 
 def encode(message: Message) -> bytes:
-    frame: bytes = _PACKER.pack((_KIND_OF[type(message)], *message))
+    frame: bytes = _OF_THIS_THREAD.packer.pack((_KIND_OF[type(message)], *message))
     return frame
 
 

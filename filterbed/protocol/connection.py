@@ -11,9 +11,12 @@ from zmq.utils.monitor import recv_monitor_message
 from filterbed.errors import InputError, RunError
 from filterbed.protocol import codec
 from filterbed.protocol.messages import Message, Refused, Stop
-from filterbed.protocol.sockets import Sockets, split_address
+from filterbed.protocol.sockets import Socket, Sockets, split_address
 
 LAUNCHED = b"launched "  # starts the identity of a member that the coordinator's own launcher has started
+LIFELINE = b"lifeline "  # followed by a member's identity, it is that of its lifeline
+
+_LIFELINE_HANDSHAKE_MS = 2000
 
 _REJECTED = zmq.EVENT_HANDSHAKE_FAILED_PROTOCOL | zmq.EVENT_HANDSHAKE_FAILED_AUTH
 # A handshake may also break off for no stated reason: once by chance, or every time because the key is wrong.
@@ -26,6 +29,7 @@ class Connection:
     def __init__(self, sockets: Sockets, address: str, launched: bool = False) -> None:
         host, port = split_address(address)
         self._address = f"tcp://{host}:{port}"
+        self._sockets = sockets
         self._socket = sockets.client(zmq.DEALER)
         self._socket.routing_id = (LAUNCHED if launched else b"m") + os.urandom(8)
         self._lock = threading.RLock()  # on the socket, which the watchdog's thread reads at the very end
@@ -34,6 +38,9 @@ class Connection:
         self._socket.connect(self._address)
         self._poller = zmq.Poller()
         self._poller.register(self._socket, zmq.POLLIN)
+        self._events = zmq.Poller()
+        self._events.register(self._monitor, zmq.POLLIN)
+        self._lifeline: Socket | None = None
         self._stop: Stop | None = None
 
     def await_coordinator(self, timeout: float) -> None:
@@ -50,11 +57,21 @@ class Connection:
                 raise self._refusal("the key is wrong, or only one side has a key")
         raise RunError(f"no coordinator answered at {self._address} within {timeout:g} s")
 
+    def add_lifeline(self) -> None:
+        """A second connection that carries nothing, so that TCP's keep-alive ends it if either host vanishes."""
+        self._lifeline = self._sockets.client(zmq.DEALER)
+        self._lifeline.routing_id = LIFELINE + self._socket.getsockopt(zmq.ROUTING_ID)  # type: ignore[operator]
+        monitor = self._lifeline.get_monitor_socket(zmq.EVENT_HANDSHAKE_SUCCEEDED | zmq.EVENT_DISCONNECTED)
+        monitor.linger = 0
+        self._lifeline.connect(self._address)
+        monitor.poll(_LIFELINE_HANDSHAKE_MS)  # so that the coordinator finds it there
+        self._events.register(monitor, zmq.POLLIN)
+
     def next_event(self, timeout: float) -> int:
         """One of ZeroMQ's events on this connection, or 0 if there is none in time."""
-        if not self._monitor.poll(int(timeout * 1000) + 1):
-            return 0
-        return recv_monitor_message(self._monitor)["event"]
+        for monitor, _ in self._events.poll(int(timeout * 1000) + 1):
+            return int(recv_monitor_message(monitor)["event"])
+        return 0
 
     def send(self, message: Message) -> None:
         with self._lock:
@@ -84,6 +101,8 @@ class Connection:
         """What has been sent gets `linger` seconds to leave."""
         with self._lock:
             if not self._socket.closed:
+                if self._lifeline is not None:
+                    self._lifeline.disable_monitor()
                 self._socket.disable_monitor()
                 self._socket.close(linger=int(linger * 1000))
 

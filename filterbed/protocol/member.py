@@ -1,6 +1,5 @@
 """What the plant and a node share: joining, the readiness handshake, the real-time clock, and leaving."""
 
-import contextlib
 import socket
 import sys
 import time
@@ -15,8 +14,9 @@ import zmq
 from filterbed.errors import Diverged, InputError, RunError
 from filterbed.inputs import limits
 from filterbed.model.model import Model
-from filterbed.protocol import codec, messages
+from filterbed.protocol import messages
 from filterbed.protocol.connection import Connection
+from filterbed.protocol.peers import PeerSockets
 from filterbed.protocol.plan_codec import decode_plan, decode_timeline
 from filterbed.protocol.roles import MemberName
 from filterbed.protocol.sockets import Security, Socket, Sockets, is_loopback, route_to, split_address
@@ -26,7 +26,7 @@ Expected = TypeVar("Expected")
 
 PATIENCE = 0.1  # seconds that any wait lasts before the member attends to its coordinator
 _SAY_WAITING_EVERY = 0.5
-_REALTIME_BACKLOG = 1000  # frames kept for a peer that is not taking them
+_SILENCE = 1.5  # seconds without a ping, after which the network may be at fault
 _PINGS_KEPT = 100
 
 
@@ -48,6 +48,10 @@ class Stopped(Exception):
         self.stop = stop
 
 
+class CutOff(Exception):
+    """The network has failed the member in a way that only joining anew can mend."""
+
+
 class Member:
     # Known once it has joined:
     model: Model
@@ -55,19 +59,23 @@ class Member:
     token: bytes  # marks this run's frames
     rejoined: bool  # the run was under way already
     inbox: Socket  # a node's; the plant has none
+    peers: PeerSockets
 
     def __init__(self, contact: Contact, name: MemberName) -> None:
         contact.security.permit(split_address(contact.address).host)
         self.contact = contact
         self.name = name
-        self.peers: dict[int, Socket] = {}  # to the inbox of each node that it sends to
+        self.can_rejoin = False  # if so, `attend` may raise CutOff
         self.credit = 0  # how many chunks the plant may have published by now
         self.last_words: Callable[[], None] = lambda: None  # sends what the coordinator should have before it leaves
-        self._sockets = Sockets(contact.security, most=limits.NODES + 24)
+        self._sockets = Sockets(contact.security, most=limits.NODES + 32)
         self._connection = Connection(self._sockets, contact.address, contact.launched)
         self._watchdog = Watchdog(self._connection, name)
         self._starts: deque[float] = deque(maxlen=_PINGS_KEPT)  # when step 0 began here, going by each recent ping
         self._said_waiting_at = 0.0
+        self._heard_at = 0.0  # from the coordinator
+        self._coordinator_host: str | None = None  # its IP address, if that is beyond loopback
+        self._inbox_host = ""
 
     def run(self, work: Callable[["Member"], None]) -> int:
         """Join, do the work, wait to be stopped, and return the exit code."""
@@ -76,6 +84,7 @@ class Member:
             self._work_or_say_why_not(work)
             while True:
                 self.attend(PATIENCE)
+                self.peers.remind()
         except Stopped as stopped:
             self.last_words()
             self.send(messages.Bye())
@@ -85,16 +94,21 @@ class Member:
         finally:
             self.close()
 
-    def close(self) -> None:
-        self._watchdog.hang_up()
+    def close(self, is_cut_off: bool = False) -> None:
+        self._watchdog.hang_up(is_cut_off)
         self._sockets.close()
 
     def _join(self) -> None:
         self._connection.await_coordinator(self.contact.timeout)
+        host = socket.gethostbyname(split_address(self.contact.address).host)
+        if not is_loopback(host):
+            self._coordinator_host = host
+            self._connection.add_lifeline()
         self._watchdog.start()
         inbox_address = ""
         if not self.name.is_plant:
-            self.inbox, inbox_address = self._sockets.bind(zmq.PULL, self._own_host())
+            self._inbox_host = self._own_host()
+            self.inbox, inbox_address = self._sockets.bind(zmq.PULL, self._inbox_host)
             self.inbox.rcvtimeo = int(PATIENCE * 1000)
         self.send(messages.Join(messages.VERSION, self.name.role, self.name.name, inbox_address))
         welcome = self.expect(messages.Welcome)
@@ -104,15 +118,24 @@ class Member:
         position = self.name.position(self.model.names)
         assert position is not None  # else the coordinator would have refused it
         self.position = position
+        self.peers = PeerSockets(self._sockets, messages.Hello(self.token, position), self.model.plan.is_realtime)
 
     def _own_host(self) -> str:
         """Where its peers can reach it: by default, where the coordinator can."""
         if self.contact.bind:
             return self.contact.bind
-        host, port = split_address(self.contact.address)
-        if is_loopback(host):
+        if self._coordinator_host is None:
             return "127.0.0.1"
-        return route_to(socket.gethostbyname(host), port)
+        return route_to(self._coordinator_host, split_address(self.contact.address).port)
+
+    def _is_cut_off(self) -> bool:
+        """A coordinator that ends closes its connections at once. Silence first means that the network failed."""
+        if self._coordinator_host is None or time.monotonic() < self._heard_at + _SILENCE:
+            return False
+        try:
+            return self._watchdog.coordinator_is_gone or self._own_host() != self._inbox_host
+        except OSError:  # it has no address now, and may get the old one back
+            return False
 
     def _work_or_say_why_not(self, work: Callable[["Member"], None]) -> None:
         try:
@@ -135,28 +158,33 @@ class Member:
         """Act on what the coordinator has sent. Returns early with a message of the handshake."""
         while (message := self._connection.receive(timeout)) is not None:
             timeout = 0
+            self._heard_at = time.monotonic()
             match message:
                 case messages.Stop():
                     raise Stopped(message)
                 case messages.Ping(elapsed):
                     if self._starts:  # before the start, a ping says nothing of the clock
-                        self._starts.append(time.monotonic() - elapsed)
+                        self._starts.append(time.perf_counter() - elapsed)
                 case messages.Credit(chunks):
                     self.credit = chunks
                 case messages.NewTimeline(faults):
                     self.model.faults = decode_timeline(faults)
                 case messages.Start(elapsed, faults):
-                    self._starts.append(time.monotonic() - elapsed)
+                    self._starts.append(time.perf_counter() - elapsed)
                     self.model.faults = decode_timeline(faults)
                     return message
                 case messages.Peers(addresses):
-                    self._connect_to_peers(addresses)
+                    for name, address in addresses.items():
+                        self.peers.connect(self.model.names.index(name), address)
                     return message
                 case _:
                     return message
-        if self._watchdog.coordinator_is_gone:
-            if stop := self._connection.last_stop():  # it came just now, ahead of the hang-up
-                raise Stopped(stop)
+        is_gone = self._watchdog.coordinator_is_gone
+        if is_gone and (stop := self._connection.last_stop()):  # it came just now, ahead of the hang-up
+            raise Stopped(stop)
+        if self.can_rejoin and self._is_cut_off():
+            raise CutOff
+        if is_gone:
             raise RunError("the coordinator is gone")
         return None
 
@@ -174,33 +202,14 @@ class Member:
         if now - self._said_waiting_at > _SAY_WAITING_EVERY:
             self._said_waiting_at = now
             self.send(messages.Waiting(waiting_for))
+            self.peers.remind()
 
-    # Talking to peers
-
-    def offer(self, peer: int, message: messages.Message) -> None:
-        """Send on the real-time clock, where a peer may be down. The coordinator learns what never arrived."""
-        if peer in self.peers:
-            with contextlib.suppress(zmq.Again):
-                self.peers[peer].send(codec.encode(message), zmq.NOBLOCK)
-
-    def _connect_to_peers(self, addresses: dict[str, str]) -> None:
-        for name, address in addresses.items():
-            position = self.model.names.index(name)
-            if position in self.peers:  # it has rejoined, with a new inbox
-                self.peers[position].close()
-            peer = self._sockets.client(zmq.PUSH)
-            if self.model.plan.is_realtime:
-                peer.sndhwm = _REALTIME_BACKLOG
-            peer.connect(address)
-            peer.send(codec.encode(messages.Hello(self.token, self.position)))
-            self.peers[position] = peer
-
-    # The real-time clock
+    # The real-time clock. It goes by `perf_counter`, since `monotonic` ticks only every 15.6 ms on Windows.
 
     def now(self) -> float:
         """In steps. The quickest recent ping sets it, so hosts need no common time."""
         assert self.model.period
-        return (time.monotonic() - min(self._starts)) / self.model.period
+        return (time.perf_counter() - min(self._starts)) / self.model.period
 
     def sleep_until(self, step: float) -> None:
         assert self.model.period

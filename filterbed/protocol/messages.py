@@ -87,6 +87,15 @@ class WirePacket(NamedTuple):
     values: bytes  # [entry, trial]; empty if no trial gets the packet
 
 
+class SentSoFar(NamedTuple):
+    """Follows, on the same connection, the sender's frames up to this step of this block."""
+
+    token: bytes
+    sender: int
+    block: int
+    step: int
+
+
 class Report(NamedTuple):
     block: int
     step: int
@@ -106,7 +115,7 @@ OVERRUN = 8  # it finished the step late
 
 
 class Waiting(NamedTuple):
-    """The member is waiting for others, so it is not the slow one."""
+    """The member is waiting for others, so it is not the slow one. In real time: it has not heard these lately."""
 
     waiting_for: list[str]
 
@@ -150,7 +159,7 @@ class NewTimeline(NamedTuple):
 
 Message = (
     Join | Refused | Welcome | Peers | Hello | Ready | Start | Ping | Credit | Readings | Truth | WirePacket
-    | Report | Waiting | Notice | Failed | Stop | Bye | Inject | Injected | NewTimeline
+    | SentSoFar | Report | Waiting | Notice | Failed | Stop | Bye | Inject | Injected | NewTimeline
 )  # fmt: skip
 
 # The word that starts each frame.
@@ -167,6 +176,7 @@ KINDS: dict[str, type[Message]] = {
     "readings": Readings,
     "truth": Truth,
     "packet": WirePacket,
+    "sent": SentSoFar,
     "report": Report,
     "idle": Waiting,
     "notice": Notice,

@@ -18,6 +18,19 @@ _MOST_TILES = 4  # in a chunk
 _MOST_NUMBERS_IN_A_TILE = 12_000_000
 _NUMBERS_WORTH_A_CHUNK = 20_000  # below this, the frames cost more than what they carry
 
+# On the real-time clock, a node that is further behind than both of these has stalled.
+_STALL_SECONDS = 0.25
+_STALL_STEPS = 3.0
+
+
+def steps_of_a_stall(period: float) -> float:
+    return max(_STALL_STEPS, _STALL_SECONDS / period)
+
+
+def steps_of_silence(period: float) -> int:
+    """After so many, a node says that it has not heard a sender. Half of them outlast any lag short of a stall."""
+    return 2 * math.ceil(steps_of_a_stall(period)) + 2
+
 
 class Chunk(NamedTuple):
     """Consecutive steps of one block."""

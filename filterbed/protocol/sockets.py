@@ -7,12 +7,13 @@ import re
 import socket
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import zmq
 from zmq.utils import z85
 
 from filterbed.errors import InputError
+from filterbed.protocol.authenticator import Authenticator
 from filterbed.protocol.codec import MAX_FRAME
 
 Socket = zmq.Socket[bytes]
@@ -21,7 +22,6 @@ DEFAULT_PORT = 5555
 KEY_VARIABLE = "FILTERBED_KEY"
 _SHORTEST_KEY = 16
 _HOST_ALIASES = {"*": "0.0.0.0", "localhost": "127.0.0.1"}
-_UNREACHABLE_MS = 30_000  # a host that acknowledges nothing for this long is gone
 
 
 class HostAndPort(NamedTuple):
@@ -91,14 +91,14 @@ class Sockets:
         self.context: zmq.Context[Socket] = zmq.Context()
         self.context.set(zmq.MAX_SOCKETS, most)
         self._public = zmq.curve_public(security.secret) if security.secret else None
-        self._authenticator: Any = None
+        self._authenticator: Authenticator | None = None
 
     def bind(self, kind: int, host: str, port: int = 0) -> tuple[Socket, str]:
         """The socket and the address that it got."""
         self._security.permit(host)
         server = self._socket(kind)
-        if self._security.secret:
-            self._authenticate()
+        if self._security.secret and self._public:
+            self._authenticator = self._authenticator or Authenticator(self.context, z85.decode(self._public))
             server.curve_secretkey = self._security.secret
             server.curve_publickey = self._public
             server.curve_server = True
@@ -113,36 +113,27 @@ class Sockets:
     def client(self, kind: int) -> Socket:
         """Not yet connected, so that the caller can still set options."""
         client = self._socket(kind)
+        client.handshake_ivl = 0  # the other end may be paused
         if self._security.secret:
             client.curve_secretkey = self._security.secret
             client.curve_publickey = self._public
             client.curve_serverkey = self._public
         return client
 
-    def callback(self, domain: str, key: bytes) -> bool:
-        """The authenticator asks this about each client; CURVE alone would admit any."""
-        return key == self._public
-
     def close(self) -> None:
         if self._authenticator:
             self._authenticator.stop()
         self.context.destroy()
-
-    def _authenticate(self) -> None:
-        if self._authenticator is None:
-            from zmq.auth.thread import ThreadAuthenticator
-
-            self._authenticator = ThreadAuthenticator(self.context)
-            self._authenticator.start()
-            self._authenticator.configure_curve_callback("*", self)
 
     def _socket(self, kind: int) -> Socket:
         result = self.context.socket(kind)
         result.linger = 0
         result.sndhwm = result.rcvhwm = 0  # no dropping: the plant's credit is what bounds the queues
         result.maxmsgsize = 2 * MAX_FRAME  # ZeroMQ hangs up on more; what lies between is counted
-        result.tcp_maxrt = _UNREACHABLE_MS
+        # A quiet connection ends once its host has answered nothing for 30 s. The kernel answers for a paused process.
+        # TCP_MAXRT would do that for a busy one, but it also fires when a paused receiver has let its window fill.
         result.tcp_keepalive = 1
         result.tcp_keepalive_idle = 10  # seconds
         result.tcp_keepalive_intvl = 5
+        result.tcp_keepalive_cnt = 4
         return result

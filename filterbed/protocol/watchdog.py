@@ -26,10 +26,10 @@ class Watchdog:
     def start(self) -> None:
         self._thread.start()
 
-    def hang_up(self) -> None:
-        """The member is leaving by itself. Its last messages get a moment to reach the coordinator."""
+    def hang_up(self, is_cut_off: bool = False) -> None:
+        """The member is leaving by itself. Its last messages get a moment to reach the coordinator, if they can."""
         self._leaving.set()
-        self._connection.close(linger=0 if self.coordinator_is_gone else 2)
+        self._connection.close(linger=0 if self.coordinator_is_gone or is_cut_off else 2)
         if self._thread.is_alive():
             self._thread.join()
 

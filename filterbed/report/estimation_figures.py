@@ -75,6 +75,10 @@ def _worst_and_best(result: Result) -> dict[str, str]:
     ranked = _ranked(result) or result.nodes
     if len(ranked) == 1:
         return {ranked[0]: "only"}
+    longest_down = max(ranked, key=lambda name: result.summary["nodes"][name].get("steps_down", 0))
+    if result.summary["nodes"][longest_down].get("steps_down"):  # its mean covers other steps, so it has no rank
+        ranked.remove(longest_down)
+        return {longest_down: "longest down", ranked[0]: "best of the rest"}
     return {ranked[-1]: "worst", ranked[0]: "best"}
 
 

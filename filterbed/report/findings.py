@@ -1,6 +1,5 @@
 """What a run or a study found, in plain words. The words are text: whoever shows them escapes them."""
 
-import itertools
 import math
 from collections.abc import Iterator
 from typing import Any
@@ -9,10 +8,11 @@ from filterbed.errors import brief, counted
 from filterbed.experiments import statistics
 from filterbed.experiments.labels import describe_point
 from filterbed.experiments.study import Row, Study
+from filterbed.report.fault_findings import of_the_faults
 from filterbed.report.grouping import grouped
 from filterbed.report.tabulate import rounded
 from filterbed.results import intervals
-from filterbed.results.result import Result
+from filterbed.results.result import SAME_ESTIMATES, Result
 
 _MOST_LINES = 8  # of one sort
 
@@ -21,7 +21,9 @@ def _sentence(text: str) -> str:
     return text[0].upper() + text[1:].removesuffix(".") + "."
 
 
-def _honesty(value: float, measure: str) -> str:
+def _honesty(value: float | None, measure: str) -> str:
+    if value is None:
+        return f"There is no {measure}."
     if value > 1.25:
         return f"The filter is overconfident: its {measure} is {rounded(value, 3)}, where 1 is honest."
     if value < 0.8:
@@ -40,7 +42,8 @@ def of_run(result: Result) -> list[str]:
         found += _of_the_innovations(summary)
     if summary["packets"]["sent"]:
         found.append(_of_the_packets(summary["packets"]))
-    found += [_of_a_fault(fault) for fault in summary["faults"][:_MOST_LINES] if fault["mse_during"] is not None]
+    found += of_a_replay(summary)
+    found += of_the_faults(summary)
     if summary.get("overruns"):
         found.append(f"Nodes overran their step {counted(summary['overruns'], 'time')}.")
     return found + [_sentence(f"note: {warning}") for warning in summary["warnings"]]
@@ -63,17 +66,33 @@ def _of_the_error(result: Result) -> Iterator[str]:
     verdict = "held" if statistics.bound_held(result) else "did not hold"
     yield f"The reported bound, {rounded(summary['bound'])} on average, {verdict}. {_honesty(summary['nees'], 'NEES')}"
 
-    errors = {name: node["mse"] for name, node in summary["nodes"].items() if node["mse"] is not None}
-    best = min(errors, key=lambda name: errors[name])
-    worst = max(errors, key=lambda name: errors[name])
-    if errors[worst] > 1.001 * errors[best]:
-        yield f"Node {best} does best ({rounded(errors[best])}) and node {worst} worst ({rounded(errors[worst])})."
+    # The mean of a node that was down covers other steps, so it cannot be ranked.
+    present = {name: node for name, node in summary["nodes"].items() if not node.get("steps_down")}
+    errors = {name: node["mse"] for name, node in present.items() if node["mse"] is not None}
+    if errors and max(errors.values()) > 1.001 * min(errors.values()):
+        best, *_, worst = sorted(errors, key=lambda name: errors[name])
+        among = "" if len(present) == len(summary["nodes"]) else "of the nodes that were never down, "
+        ranking = f"node {best} does best ({rounded(errors[best])}) and node {worst} worst ({rounded(errors[worst])})"
+        yield _sentence(among + ranking)
 
     if central := summary.get("central", {}).get("mse"):
         yield (
             f"A central filter with every reading reaches {rounded(central)}; "
             f"the network's error is {rounded(mse / central, 3)} times that."
         )
+
+
+def of_a_replay(summary: dict[str, Any]) -> list[str]:
+    replay = summary.get("replay", {})
+    if replay.get("mse_difference") is None or replay["largest_difference"] <= SAME_ESTIMATES:
+        return []
+    original, difference, margin = replay["original"], replay["mse_difference"], replay["mse_difference_margin"]
+    text = f"On the same {counted(summary['trials'], 'trial')}, the original's error with {original['filter']} "
+    text += f"was {rounded(original['mse'])}."
+    if margin is None or abs(difference) <= margin:
+        return [f"{text} The difference cannot be told from chance."]
+    side = "lower" if difference < 0 else "higher"
+    return [f"{text} This one is {rounded(abs(difference), 3)} ± {rounded(margin, 2)} {side}."]
 
 
 def _of_the_innovations(summary: dict[str, Any]) -> Iterator[str]:
@@ -89,22 +108,6 @@ def _of_the_packets(packets: dict[str, int]) -> str:
     fates = {fate.replace("_", " "): count for fate, count in packets.items() if count and fate != "sent"}
     shares = ", ".join(f"{count / sent:.1%} {fate}" for fate, count in fates.items())
     return f"Of {counted(sent, 'packet')}: {shares}."
-
-
-def _of_a_fault(fault: dict[str, Any]) -> str:
-    text = f"During the fault “{fault['fault']}”, from step {fault['start']}, "
-    text += f"the error was {rounded(fault['mse_during'])}"
-    if fault["mse_before"] is None:
-        return text + "."
-    text += f", against {rounded(fault['mse_before'])} before."
-    if fault["end"] is None:
-        return text
-    steps = fault["steps_to_recover"]
-    if steps is None:
-        return text + " It had not recovered by the end of the run."
-    if steps == 0:
-        return text + " It was back to normal as the fault ended."
-    return text + f" It recovered in {counted(steps, 'step')}."
 
 
 def of_study(study: Study) -> list[str]:
@@ -134,13 +137,16 @@ def _of_a_comparison(rows: list[Row], reference: str) -> Iterator[str]:
     errors = {row["filter"]: row["mse"] for row in rows}
     contenders = [row for row in rows if row["filter"] != "central"] or rows
     best = min(contenders, key=lambda row: row["mse"])
+    verdict = "is the most accurate"
+    if not all(_is_clearly_worse(row, best, reference) for row in contenders if row is not best):
+        verdict = "comes first in these trials"
     yield (
-        f"{best['filter']} is the most accurate, with a mean squared error of {rounded(best['mse'])}, "
+        f"{best['filter']} {verdict}, with a mean squared error of {rounded(best['mse'])}, "
         f"for {best['bytes_per_step'] or 0:,.0f} bytes a step."
     )
     if "local" in errors and "central" in errors:
         yield (
-            f"With no network the error is {rounded(errors['local'])}, "
+            f"With no communication (local) the error is {rounded(errors['local'])}, "
             f"and a central filter with every reading reaches {rounded(errors['central'])}."
         )
     for row in contenders:
@@ -154,6 +160,13 @@ def _of_a_comparison(rows: list[Row], reference: str) -> Iterator[str]:
         share = abs(row["difference"]) / errors[reference] if errors.get(reference) else 1
         side = "below" if row["difference"] < 0 else "above"
         yield f"The error of {row['filter']} is {share:.0%} {side} that of {reference}."
+
+
+def _is_clearly_worse(row: Row, best: Row, reference: str) -> bool:
+    """By the intervals of their differences from the reference, whose own is exactly zero."""
+    low = 0 if row["filter"] == reference else row["difference_low"]
+    high = 0 if best["filter"] == reference else best["difference_high"]
+    return low is not None and high is not None and low > high
 
 
 def _of_a_sweep(rows: list[Row], keys: list[str]) -> Iterator[str]:
@@ -176,7 +189,8 @@ def _change_along(line: list[Row], key: str) -> str:
     first, last = line[0], line[-1]
     text = f"as {key} goes from {first[key]:g} to {last[key]:g}, "
     text += f"the error goes from {rounded(first['mse'])} to {rounded(last['mse'])}"
-    for before, row in itertools.pairwise(line):
-        if row["mse"] >= 2 * first["mse"]:
-            return text + f"; it doubles between {before[key]:g} and {row[key]:g}"
+    for row in line[1:]:
+        stands_apart = None not in (row["mse_low"], first["mse_high"]) and row["mse_low"] > first["mse_high"]
+        if row["mse"] >= 2 * first["mse"] and stands_apart:
+            return text + f"; it doubles between {first[key]:g} and {row[key]:g}"
     return text

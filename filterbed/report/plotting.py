@@ -26,6 +26,9 @@ MARKERS = "os^Dv<>P"
 WIDTH = 7.2  # inches: two columns of a journal page
 MOST_POINTS = 500
 
+_MOST_NAMED_FAULTS = 6
+_SMALL_LETTERS_ACROSS = 110
+
 _STYLE: dict[Any, Any] = {
     "font.size": 9,
     "axes.spines.top": False,
@@ -132,21 +135,35 @@ def choose_scale(axes: Axes, values: Any, which: str = "y") -> None:
 
 def shade_faults(axes: Axes, summary: dict[str, Any], named: bool = False) -> None:
     faults = summary["faults"]
-    for i, fault in enumerate(faults):
+    for fault in faults:
         end = summary["steps"] if fault["end"] is None else fault["end"]
-        axes.axvspan(fault["start"] - 0.5, end - 0.5, color=ORANGE, alpha=0.15, lw=0, label="fault")
-        if named and len(faults) <= 6:
-            height = 0.98 - 0.08 * (i % 3)  # staggered, so that neighbours do not collide
-            text = axes.text(
-                fault["start"],
-                height,
-                " " + literal(fault["fault"], 30),
-                transform=axes.get_xaxis_transform(),
-                va="top",
-                fontsize=7,
-                clip_on=True,
-            )
-            text.set_in_layout(False)
+        colour, label = (GREY, "outage") if fault["kind"] == "outage" else (ORANGE, "fault")
+        axes.axvspan(fault["start"] - 0.5, end - 0.5, color=colour, alpha=0.15, lw=0, label=label)
+    if named and len(faults) <= _MOST_NAMED_FAULTS:
+        _name_above(axes, [fault for fault in faults if fault["start"] < summary["steps"]], summary["steps"])
+
+
+def _name_above(axes: Axes, faults: list[dict[str, Any]], steps: int) -> None:
+    """Where no curve is. Each name takes the lowest line that has room."""
+    line_ends: list[float] = []  # as shares of the width
+    for fault in sorted(faults, key=lambda fault: fault["start"]):
+        name = literal(fault["fault"], 30)
+        start, width = fault["start"] / steps, (len(name) + 2) / _SMALL_LETTERS_ACROSS
+        reads_leftward = start + width > 1
+        left = start - width * reads_leftward
+        line = next((i for i, end in enumerate(line_ends) if end <= left), len(line_ends))
+        line_ends[line : line + 1] = [left + width]
+        axes.annotate(
+            f"{name} ▾" if reads_leftward else f"▾ {name}",
+            (fault["start"] - 0.5, 1),
+            xycoords=("data", "axes fraction"),
+            xytext=(2 if reads_leftward else -2, 2 + 9 * line),
+            textcoords="offset points",
+            ha="right" if reads_leftward else "left",
+            va="bottom",
+            fontsize=7,
+            annotation_clip=False,
+        )
 
 
 def rendered(figure: Figure, kind: str) -> bytes:

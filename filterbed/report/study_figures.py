@@ -81,7 +81,9 @@ def _ranking(rows: list[Row]) -> Plot:
 
     sizes = _column(rows, "bytes_per_step")
     bars = cost.barh(y, np.nan_to_num(sizes), height=0.55, color=SKY_BLUE)
-    cost.bar_label(bars, ["no network" if np.isnan(size) else f"{size:,.0f}" for size in sizes], padding=3, fontsize=8)
+    cost.bar_label(
+        bars, ["gets every reading" if np.isnan(size) else f"{size:,.0f}" for size in sizes], padding=3, fontsize=8
+    )
     cost.set(xlabel="bytes sent per step", xlim=(0, 1.4 * np.nan_to_num(sizes).max() or 1))
     cost.tick_params(left=False)
     plotting.legend(figure, [accuracy])
@@ -122,7 +124,9 @@ def _curves(study: Study, rows: list[Row], across: str) -> Plot:
 
     caption = "Bands are 95% confidence intervals."
     if len(titles) < len(facets):
-        caption += f" The first {len(titles)} of {len(facets)} panels."
+        selection = f"The first {len(titles)} of {len(facets)} panels."
+        figure.supxlabel(selection, fontsize=8)
+        caption += f" {selection}"
     return Plot("sweep", f"Against {across}", caption, figure)
 
 
@@ -153,18 +157,21 @@ def over_time(study: Study) -> list[Plot]:
             is_central = study.summary["kind"] == "compare" and row["filter"] == "central"
             label = describe_point(row, study.summary["varied"])
             all_series.append(_Series(label, run, "central" if is_central else "metrics"))
-    series = all_series[:_MOST_CURVES]
-    if not series:
+    if not all_series:
         return []
+    shown = np.linspace(0, len(all_series) - 1, min(len(all_series), _MOST_CURVES)).round().astype(int)
+    series = [all_series[i] for i in shown]
     caption = "Means over the trials and the live nodes." + plotting.thinning_note(series[0].run.summary["steps"])
+    selection = ""
     if len(series) < len(all_series):
-        caption += f" The first {len(series)} of {len(all_series)} points."
+        selection = f"{len(series)} of the {len(all_series)} points, spread from the first to the last"
+        caption += f" It shows {selection}."
 
     overall = {column: _NAMES[column] for column in (measure, "bound")}
-    plots = [Plot("over-time", "Step by step", caption, _over_the_steps(series, overall))]
+    plots = [Plot("over-time", "Step by step", caption, _over_the_steps(series, overall, selection))]
     by_state = _columns_by_state(series, measure)
     if len(by_state) > 1:
-        plots.append(Plot("by-state", "State by state", caption, _over_the_steps(series, by_state)))
+        plots.append(Plot("by-state", "State by state", caption, _over_the_steps(series, by_state, selection)))
     return plots
 
 
@@ -176,8 +183,8 @@ def _columns_by_state(series: list[_Series], measure: str) -> dict[str, str]:
     return {column: f"{measure}, {column.partition('_')[2]}" for column in of_states[:_MOST_STATES]}
 
 
-def _over_the_steps(series: list[_Series], columns: dict[str, str]) -> Figure:
-    """A panel for each column of the metrics, under its label."""
+def _over_the_steps(series: list[_Series], columns: dict[str, str], title: str) -> Figure:
+    """A panel for each column of the metrics, under its label. The title goes wherever the figure's files go."""
     figure, axes = panels(len(columns), height=2.1 if len(columns) <= 2 else 1.6, sharex=True)
     for panel, (column, label) in zip(axes, columns.items(), strict=True):
         curves = []
@@ -189,6 +196,7 @@ def _over_the_steps(series: list[_Series], columns: dict[str, str]) -> Figure:
         plotting.shade_faults(panel, series[0].run.summary)
         panel.set_ylabel(literal(label, 24))
         panel.margins(x=0)
+    axes[0].set_title(title)
     axes[-1].set_xlabel("step")
     plotting.legend(figure, axes)
     return figure

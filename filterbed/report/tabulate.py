@@ -15,9 +15,14 @@ class Grid(NamedTuple):
 def rounded(value: float | None, digits: int = 4) -> str:
     if value is None or math.isnan(value):
         return "-"
-    if 10**digits <= abs(value) < 1e9:
+    text = f"{value:.{digits}g}"
+    if 10**digits <= abs(float(text)) < 1e9:
         return f"{value:,.0f}"
-    return f"{value:.{digits}g}"
+    return text
+
+
+def signed(value: float, digits: int = 4) -> str:
+    return f"{'+' * (value > 0)}{rounded(value, digits)}"
 
 
 def headline(summary: dict[str, Any]) -> str:
@@ -36,18 +41,30 @@ def nodes_grid(summary: dict[str, Any], most: int | None = None) -> Grid:
     if any("innovations" in node for node in nodes.values()):
         headings += ["innov. mean", "innov. rms", "NIS"]
 
+    has_absences = any(node.get("steps_down") for node in nodes.values())
+    if has_absences:
+        headings.append("steps down")
+
     if most and len(nodes) > most:
         ranked = sorted(nodes, key=lambda name: nodes[name]["mse"] or 0)
-        rows = [_measures(name, nodes[name]) for name in ranked]
+        rows = [_row_of_a_node(name, nodes[name], has_absences) for name in ranked]
         rows[most // 2 : -most // 2] = [[f"({len(nodes) - most} more)"]]
     else:
-        rows = [_measures(name, means) for name, means in nodes.items()]
+        rows = [_row_of_a_node(name, means, has_absences) for name, means in nodes.items()]
     rows.append(_measures("all nodes", summary))
     if "central" in summary:
         rows.append(_measures("central filter", summary["central"]))
+    if original := summary.get("replay", {}).get("original"):
+        rows.append(_measures("the original, on these trials", original))
     for row in rows:
         row += [""] * (len(headings) - len(row))
     return Grid(headings, rows)
+
+
+def _row_of_a_node(name: str, node: dict[str, Any], with_absences: bool) -> list[str]:
+    if with_absences:
+        return [*_measures(name, node), f"{node['steps_down']:,}"]
+    return _measures(name, node)
 
 
 def _measures(name: str, means: dict[str, Any]) -> list[str]:
@@ -69,8 +86,28 @@ def faults_grid(summary: dict[str, Any]) -> Grid:
     for fault in summary["faults"]:
         end = "end" if fault["end"] is None else fault["end"]
         errors = [rounded(fault["mse_before"]), rounded(fault["mse_during"])]
-        rows.append([fault["fault"], f"{fault['start']} to {end}", *errors, _recovery(fault)])
-    return Grid(["fault", "steps", "MSE before", "MSE during", "steps to recover"], rows)
+        rows.append([fault["fault"], f"{fault['start']} to {end}", *errors, _cost(fault), _recovery(fault)])
+    return Grid(["fault", "steps", "MSE before", "MSE during", "cost (95%)", "steps to recover"], rows)
+
+
+def is_beyond_chance(fault: dict[str, Any]) -> bool:
+    """Whether the interval of its cost leaves out zero. The first release kept no interval."""
+    low, high = fault.get("cost_low"), fault.get("cost_high")
+    return low is not None and high is not None and (low > 0 or high < 0)
+
+
+def cost_interval(fault: dict[str, Any]) -> str:
+    return f"{signed(fault['cost_low'], 2)} to {signed(fault['cost_high'], 2)}"
+
+
+def _cost(fault: dict[str, Any]) -> str:
+    if fault["mse_during"] is None:
+        return "-"
+    if is_beyond_chance(fault):
+        return cost_interval(fault)
+    if fault.get("cost_low") == fault.get("cost_high") == 0:
+        return "none"
+    return "may be chance"
 
 
 def _recovery(fault: dict[str, Any]) -> str:
@@ -94,20 +131,18 @@ def study_grid(summary: dict[str, Any]) -> Grid:
         cells = [str(row[key]) for key in keys]
         cells.append(_with_margin(row, "mse") if row["status"] == "completed" else row["status"])
         if is_paired:
-            cells.append(_with_margin(row, "difference", signed=True))
+            cells.append(_with_margin(row, "difference", with_sign=True))
         held = {True: "yes", False: "no", None: "-"}[row["bound_held"]]
         size = "-" if row["bytes_per_step"] is None else f"{row['bytes_per_step']:,.0f}"
         rows.append([*cells, rounded(row["bound"], 3), held, rounded(row["nees"], 3), size])
     return Grid(headings, rows, text_columns=len(keys))
 
 
-def _with_margin(row: dict[str, Any], column: str, signed: bool = False) -> str:
+def _with_margin(row: dict[str, Any], column: str, with_sign: bool = False) -> str:
     value, high = row[column], row[f"{column}_high"]
     if value is None:
         return "-"
-    text = rounded(value)
-    if signed and value > 0:
-        text = "+" + text
+    text = signed(value) if with_sign else rounded(value)
     if high is not None:
         text += f" ± {rounded(high - value, 2)}"
     return text

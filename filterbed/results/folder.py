@@ -18,9 +18,15 @@ RUN_FILE = "run.json"
 SCENARIO_FILE = "scenario.yaml"
 RESULTS = Path("runs")
 
+_READER_PATIENCE = 5.0  # seconds
+
 
 class WriteError(RunError):
     """A file of results could not be written."""
+
+
+class FileInUse(WriteError):
+    """On Windows, a file cannot be replaced while another program has it open."""
 
 
 def new_folder(out: str | Path | None, name: str) -> Path:
@@ -57,7 +63,7 @@ def write_whole(path: Path, write: Callable[[Path], object], scratch: Path | Non
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
         write(temporary)
-        temporary.replace(path)
+        rename(temporary, path)
     except OSError as error:
         if temporary.exists():
             temporary.unlink()
@@ -65,6 +71,19 @@ def write_whole(path: Path, write: Callable[[Path], object], scratch: Path | Non
         if "No space left" in str(error):  # Arrow wraps it in a long message of its own
             cause = "No space left on device"
         raise WriteError(f"{path}: cannot be written: {cause}") from None
+
+
+def rename(source: Path, path: Path) -> None:
+    """In place of any file there. Raises FileInUse if a reader will not let go of it, or else OSError."""
+    deadline = time.monotonic() + _READER_PATIENCE
+    while time.monotonic() < deadline:
+        try:
+            source.replace(path)
+        except PermissionError:
+            time.sleep(0.02)
+        else:
+            return
+    raise FileInUse(f"{path}: cannot be replaced; close any program that has it open")
 
 
 def without_nan(value: Any) -> Any:

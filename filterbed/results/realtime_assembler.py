@@ -44,6 +44,7 @@ class RealtimeAssembler:
         self._plant_steps: dict[int, _PlantStep] = {}
         self._node_steps: defaultdict[int, dict[int, _NodeStep]] = defaultdict(dict)  # by step, then by node
         self._last_down = [-1] * len(model.nodes)  # the latest closed step at which each node was not live
+        self._last_unreachable = [-1] * len(model.nodes)
 
         # A packet that goes on the wire is reported by both ends, in either order. These are by link and step.
         self._only_from_sender: dict[tuple[int, int], _PacketRecord] = {}
@@ -79,6 +80,17 @@ class RealtimeAssembler:
         else:
             self._only_from_sender[key] = packet
 
+    def is_unanswered(self, link: int, step: int) -> bool:
+        """Whether the sender has put that packet on the wire, and the receiver has not reported it."""
+        return (link, step) in self._only_from_sender
+
+    def was_down_since(self, node: int, step: int) -> bool:
+        return self._last_down[node] >= step
+
+    def mark_unreachable(self, node: int) -> None:
+        """Up to its latest report."""
+        self._last_unreachable[node] = self.reported[node]
+
     def close_steps(self, until: int) -> Stretch | None:
         """Close the steps before `until`, as far as the truth is known."""
         first = self.steps_closed
@@ -111,7 +123,7 @@ class RealtimeAssembler:
         """At the end of the run: settle the packets that no receiver has reported."""
         for packet in self._only_from_sender.values():
             receiver = self._model.links[packet.link].receiver
-            if self._last_down[receiver] >= packet.step:
+            if max(self._last_down[receiver], self._last_unreachable[receiver]) >= packet.step:
                 packet = packet._replace(outcome=-Fate.down)
             self._settled.append(packet)
         self._only_from_sender.clear()

@@ -3,6 +3,7 @@
 run.json is written last, so it never promises more than is there.
 """
 
+import contextlib
 import hashlib
 import time
 from pathlib import Path
@@ -25,8 +26,9 @@ from filterbed.results.innovations import Innovations
 from filterbed.results.ledger import Ledger
 from filterbed.results.metrics import MEASURES
 from filterbed.results.metrics_log import MetricsLog
+from filterbed.results.outages import OutageLog
 from filterbed.results.precision import PrecisionWatch
-from filterbed.results.recovery import fault_costs
+from filterbed.results.recovery import Cost, fault_costs
 from filterbed.results.stretch import SentPackets, Stretch
 from filterbed.results.table_writer import TableWriter
 from filterbed.scenario.prepare import Prepared
@@ -48,6 +50,8 @@ class Recorder:
         self.index_extras: dict[str, Any] = {}
         self.summary_extras: dict[str, Any] = {}
         self.malformed = 0
+        self.outages = OutageLog(model)
+        self.measured_costs: dict[int, Cost] = {}  # by position in the timeline
         self.code = {filter.kind: dict(filter.code) for filter in model.plan.filters() if filter.code}
 
         self._writer = TableWriter(path)
@@ -95,6 +99,7 @@ class Recorder:
             self._measure(stretch)
         self._fingerprint.update(np.ascontiguousarray(stretch.estimates.swapaxes(0, 1)).data)
         self._events.add_ups_and_downs(stretch)
+        self.outages.add_stretch(stretch)
         self._trial_steps += len(chunk.steps) * len(chunk.trials)
         if chunk.block == 0:
             self._steps = chunk.steps.stop
@@ -103,7 +108,8 @@ class Recorder:
             self._writer.append("readings", tables.readings_table(model, stretch))
             self._writer.append("estimates", tables.estimates_table(model, stretch))
         if time.monotonic() > self._flush_at or self._writer.unwritten_bytes > _FLUSH_BYTES:
-            self.flush("running")
+            with contextlib.suppress(folder.FileInUse):  # the next flush writes that file anew
+                self.flush("running")
 
     def progress(self) -> float:
         return self._trial_steps / (self.model.steps * self.model.trials)
@@ -127,6 +133,13 @@ class Recorder:
 
     def flush(self, status: Status, error: str | None = None) -> None:
         began = time.monotonic()
+        try:
+            self._write_everything(status, error)
+        finally:
+            took = time.monotonic() - began
+            self._flush_at = time.monotonic() + max(_FLUSH_SECONDS, _PAUSE_AFTER_A_FLUSH * took)
+
+    def _write_everything(self, status: Status, error: str | None) -> None:
         self._writer.append("events", tables.events_table(self._events.take()))
         self._writer.flush()
         self._of_nodes.flush()
@@ -136,8 +149,6 @@ class Recorder:
         self._writer.write_single("links", tables.links_table(self.model, self._ledger))
         self._index = self._run_index(status, error)
         folder.write_json(self.path / folder.RUN_FILE, self._index)
-        took = time.monotonic() - began
-        self._flush_at = time.monotonic() + max(_FLUSH_SECONDS, _PAUSE_AFTER_A_FLUSH * took)
 
     def give_up(self, error: str) -> None:
         """After a failed write: mark what is already there as failed, if even that can be written."""
@@ -194,7 +205,7 @@ class Recorder:
             "nodes": self._summary_of_each_node(),
             "packets": self._ledger.totals(),
             "bytes_sent": int(self._ledger.bytes.sum()),
-            "faults": fault_costs(model, metrics.error_by_step()) if model.faults else [],
+            "faults": self._faults(status),
             "diverged": diverged,
             "malformed_frames": self.malformed,
             "warnings": self._warnings(status, diverged),
@@ -207,10 +218,19 @@ class Recorder:
             summary["injections"] = self._injections
         return summary | self.summary_extras
 
+    def _faults(self, status: Status) -> list[dict[str, Any]]:
+        outages = self.outages.outages()
+        if not (self.model.faults or outages):
+            return []
+        errors = self._of_nodes.metrics.error_by_step()
+        return fault_costs(self.model, errors, outages, self.measured_costs, with_intervals=status != "running")
+
     def _summary_of_each_node(self) -> dict[str, Any]:
         nodes = {}
         for node, measures in enumerate(self._of_nodes.metrics.by_node()):
             entry = nodes[self.model.names[node]] = _named(measures)
+            entry["steps_down"] = int(self.outages.steps_down[node])
+            entry["missed_readings"] = int(self.outages.missed_readings[node])
             if self._innovations:
                 entry["innovations"] = self._innovations.of(node)
         return nodes

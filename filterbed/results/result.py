@@ -11,6 +11,8 @@ from filterbed.installation import source_digest
 from filterbed.linalg import Array
 from filterbed.results.folder import RUN_FILE, read_json
 
+SAME_ESTIMATES = 1e-9  # two runs that differ by no more than this agree
+
 _TABLES = ("metrics", "central", "trials", "links", "events", "truth", "readings", "estimates", "packets")
 
 

@@ -8,10 +8,11 @@ from filterbed.model.plan import Plan, PlantPlan
 from filterbed.network.long_run import typical_delays
 
 _NAME_OF_A_RATE = re.compile(r"v_?[xyzne]?|d[xyz]|[xyz]_?dot|vel.*|speed", re.IGNORECASE)
+_AS_TC_SPELLS_BYTES = re.compile(r".*\d\s*([kmgt]i?)?bps")
 
 
 def doubts(plan: Plan) -> list[str]:
-    return [*_of_ranges(plan), *_of_delays(plan)]
+    return [*_of_ranges(plan), *_of_delays(plan), *_of_rates(plan)]
 
 
 def delay_that_rounds_away(plan: Plan, faults: LinkFaults) -> str | None:
@@ -31,6 +32,13 @@ def _of_delays(plan: Plan) -> Iterator[str]:
     for fault in plan.faults:
         if isinstance(fault, LinkChange) and not has_queues and (cause := delay_that_rounds_away(plan, fault.changes)):
             yield f"the delay of the fault “{fault.label}” {cause}"
+
+
+def _of_rates(plan: Plan) -> Iterator[str]:
+    rates = [str(faults.bandwidth.settings["rate"]).strip() for faults in plan.link_faults() if faults.bandwidth]
+    if rate := next(filter(_AS_TC_SPELLS_BYTES.fullmatch, rates), None):
+        stem = rate.removesuffix("bps")
+        yield f"the bandwidth {rate} is taken as bits, though tc means bytes by it; write {stem}bit or {stem}B/s"
 
 
 def _of_ranges(plan: Plan) -> Iterator[str]:

@@ -77,6 +77,7 @@ class Prepared:
     warnings: list[str] = field(default_factory=list)
     files: list[NamedFile] = field(default_factory=list)
     sources: Mapping[str, Sources] = field(default_factory=dict)  # of each filter, by kind, as they were checked
+    wants_twins: bool = True  # further runs, to measure what each fault costs
 
 
 class OpenedScenario(NamedTuple):
@@ -92,7 +93,8 @@ def open_scenario(source: Source) -> OpenedScenario:
     path = find_scenario(source)
     was_given_by_path = Path(source).expanduser() == path
     label = str(source) if was_given_by_path else path.name
-    return OpenedScenario(path.stem, read_document(path, label))
+    is_in_a_run_folder = (path.parent / "run.json").is_file()
+    return OpenedScenario(path.stem, read_document(path, label, is_stored=is_in_a_run_folder))
 
 
 def prepare(source: Source, overrides: Overrides, options: RunOptions) -> Prepared:

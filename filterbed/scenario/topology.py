@@ -1,5 +1,6 @@
 """Who hears whom, under a named topology or a k7 connectivity trace."""
 
+import json
 import math
 from pathlib import Path
 from typing import NamedTuple
@@ -7,7 +8,9 @@ from typing import NamedTuple
 import numpy as np
 
 from filterbed.errors import InputError
+from filterbed.inputs import limits
 from filterbed.inputs.table import Table
+from filterbed.inputs.text import read_text
 
 
 class Ends(NamedTuple):
@@ -39,14 +42,23 @@ def named_topology(kind: str, nodes: int, columns: int | None = None) -> set[End
 
 
 def k7_losses(path: Path, nodes: int, channel: int | None) -> dict[Ends, float]:
-    """Each link's loss: one minus the mean delivery ratio of its rows. A link with no row does not exist."""
+    """Each link's loss: one minus its delivery ratio, as a mean over the channels of their means over time.
+
+    As in the 6TiSCH simulator, a channel on which a link has no row delivers nothing, and a row with no channel stands
+    for all of them. A link with no row at all does not exist.
+    """
     table = Table(path, lambda key: key in ("src", "dst", "pdr"), "the columns src, dst and pdr")
     table.drop_empty_rows([])
     ends = np.column_stack([table.column("src"), table.column("dst")])  # [row, (sender, receiver)]
     ratios = table.column("pdr")
-    used = ~np.isnan(ends).any(axis=1) & ~np.isnan(ratios)
+    channel_of_row = table.column("channel") if table.has("channel") else np.full(len(ratios), np.nan)
+    is_for_all = np.isnan(channel_of_row)
+    channels = _declared_channels(path) or np.unique(channel_of_row[~is_for_all]).tolist()
     if channel is not None:
-        used &= table.column("channel") == channel
+        if channels and channel not in channels:
+            raise InputError(f"{path}: has no rows for channel {channel}")
+        channels = [channel]
+    used = ~np.isnan(ends).any(axis=1) & ~np.isnan(ratios) & (is_for_all | np.isin(channel_of_row, channels))
     if not used.any():
         which = "" if channel is None else f" for channel {channel}"
         raise InputError(f"{path}: has no rows{which}")
@@ -59,5 +71,19 @@ def k7_losses(path: Path, nodes: int, channel: int | None) -> dict[Ends, float]:
         raise InputError(f"{path}: has {needed} nodes, but the scenario has {nodes}")
 
     links, link_of_row = np.unique(ends[used].astype(int), axis=0, return_inverse=True)
-    means = np.bincount(link_of_row.ravel(), ratios[used]) / np.bincount(link_of_row.ravel())
+    means = np.zeros(len(links))
+    for each in channels or [np.nan]:
+        counts = (is_for_all | (channel_of_row == each))[used]
+        rows = np.bincount(link_of_row.ravel(), counts)
+        means += np.bincount(link_of_row.ravel(), counts * ratios[used]) / np.maximum(rows, 1)
+    means /= max(len(channels), 1)
     return {Ends(i, j): 1 - mean for (i, j), mean in zip(links.tolist(), means.tolist(), strict=True) if i != j}
+
+
+def _declared_channels(path: Path) -> list[int]:
+    """From the line of JSON with which the file starts, if it has one."""
+    first_line = read_text(path, limits.TABLE_BYTES).lstrip().partition("\n")[0]
+    try:
+        return sorted({int(channel) for channel in json.loads(first_line)["channels"]})
+    except (ValueError, TypeError, KeyError, OverflowError):
+        return []
