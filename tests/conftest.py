@@ -1,10 +1,11 @@
 import contextlib
 import os
+import shutil
 import subprocess
 
 import psutil
 import pytest
-from helpers import FILTERBED
+from helpers import FILTERBED, unavailable
 from hypothesis import settings
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
@@ -35,3 +36,27 @@ def start():
                 for member in [*process.children(recursive=True), process]:
                     member.kill()
         process.communicate(timeout=30)
+
+
+@pytest.fixture
+def hosts():
+    """Command prefixes for three hosts on a bridge that has no other connection, at 10.77.0.1 to 10.77.0.3."""
+    names = [f"filterbed-{os.getpid()}-{i}" for i in range(4)]
+    if not shutil.which("ip") or subprocess.run(["ip", "netns", "add", names[0]], capture_output=True).returncode:
+        unavailable("network namespaces need root and iproute2")
+    commands = [f"-n {names[0]} link add bridge0 up type bridge"]
+    for i, name in enumerate(names[1:], start=1):
+        commands += [
+            f"netns add {name}",
+            f"-n {names[0]} link add port{i} up master bridge0 type veth peer name eth0 netns {name}",
+            f"-n {name} address add 10.77.0.{i}/24 dev eth0",
+            f"-n {name} link set eth0 up",
+            f"-n {name} link set lo up",
+        ]
+    try:
+        for command in commands:
+            subprocess.run(["ip", *command.split()], check=True)
+        yield [("ip", "netns", "exec", name) for name in names[1:]]
+    finally:
+        for name in names:
+            subprocess.run(["ip", "netns", "delete", name], capture_output=True)

@@ -2,13 +2,20 @@
 
 import json
 import os
+import re
+import shlex
 import signal
+import time
 
 import numpy as np
 import psutil
 from helpers import PATIENCE, cli, fates_add_up, index_of, inline, linear, logged_past, wait_gone, wait_until, write
 
 import filterbed
+from filterbed.coordinator.watcher import Interrupted, Watcher
+from filterbed.engines.execute import execute
+from filterbed.report import findings
+from filterbed.scenario.prepare import RunOptions, prepare
 
 SCENARIO = linear(period="20ms", network={"topology": "full", "loss": 0.2, "delay": {"kind": "uniform", "high": 2}})
 
@@ -91,7 +98,7 @@ def test_injections_act_from_their_logged_step_and_a_crash_replaces_the_process(
         assert "cut" not in set(ours[ours.step < since].fate)
         assert "delivered" in set(ours[ours.step >= healed].fate)
     assert "delivered" in set(table.query("sender == '3' and step >= @healed").fate)
-    assert [fault["end"] for fault in result.summary["faults"]] == [healed] * 4
+    assert [fault["end"] for fault in result.summary["faults"] if fault["kind"] != "outage"] == [healed] * 4
 
 
 def test_a_node_that_is_paused_or_killed_is_marked_down_and_rejoins(start):
@@ -114,6 +121,11 @@ def test_a_node_that_is_paused_or_killed_is_marked_down_and_rejoins(start):
     assert successor.wait(PATIENCE) == 130
     assert [event["node"] for event in result.table("events").to_pylist() if event["kind"] == "restart"] == ["2", "2"]
     assert result.summary["packets"]["down"] > 0
+    outages = [fault for fault in result.summary["faults"] if fault["kind"] == "outage"]
+    for column, node in enumerate("12"):
+        down = np.flatnonzero(np.isnan(result.estimates[0, :, column, 0]))
+        assert result.summary["nodes"][node]["steps_down"] == len(down)
+        assert any(outage["start"] == down[0] and node in outage["nodes"] for outage in outages)
     crashed = result.summary["injections"][0]["step"] + 99
     assert np.isnan(result.estimates[0, crashed, 1]).all()
 
@@ -122,3 +134,71 @@ def test_a_run_on_the_virtual_clock_takes_no_injection(start):
     head = start("coordinator", "fading", "--listen=127.0.0.1:0")
     address = head.stderr.readline().split()[2].rstrip(",")
     assert "real-time clock" in cli("inject", "heal", "--coordinator", address, code=2).stderr
+
+
+def test_a_paused_coordinator_loses_no_report_and_a_paused_plant_is_an_outage(start):
+    launcher, index = under_way(start)
+    launcher.send_signal(signal.SIGSTOP)
+    time.sleep(12)  # longer than any silence that the coordinator takes note of
+    launcher.send_signal(signal.SIGCONT)
+    summary = logged_past("out", index["summary"]["steps"] + 650)["summary"]
+    assert all(node["steps_down"] < 200 for node in summary["nodes"].values())  # a busy machine stalls them too
+
+    os.kill(index["pids"]["plant"], signal.SIGSTOP)
+    assert any("waiting for the plant" in line for line in launcher.stderr)
+    os.kill(index["pids"]["plant"], signal.SIGCONT)
+    logged_past("out", index_of("out")["summary"]["steps"] + 300)
+    summary = finish(launcher).summary
+    assert any(fault["fault"].endswith("without readings") for fault in summary["faults"])
+    assert min(node["missed_readings"] for node in summary["nodes"].values()) > 20
+
+
+def test_a_silent_node_loses_its_seat_to_a_newcomer_and_a_running_one_does_not(start):
+    launcher, index = under_way(start)
+    os.kill(index["pids"]["node 2"], signal.SIGSTOP)
+    rival, heir = (start("node", name, "--coordinator", index["address"]) for name in (1, 2))
+    assert "the name is taken" in rival.communicate(timeout=PATIENCE)[1]
+    wait_until(lambda: "restart" in filterbed.load("out").table("events")["kind"].to_pylist(), "node 2 to rejoin")
+    silent = psutil.Process(index["pids"]["node 2"])
+    silent.resume()
+    wait_gone([silent])
+    assert finish(launcher).summary["malformed_frames"] == 0
+    assert heir.wait(PATIENCE) == 130
+
+
+def test_a_hung_filter_is_an_outage_and_its_node_is_not_called_the_best():
+    write("hang.py", """\
+import time
+import filterbed
+
+class Hang(filterbed.Filter):
+    def update(self, k, y, packets):
+        time.sleep(1000 * (self.name == "2" and k == 5))
+        return self.x + 100 * (self.name != "2"), self.P
+""")  # fmt: skip
+    result = filterbed.run(SCENARIO, clock="realtime", filter="hang.py:Hang")
+    assert result.summary["nodes"]["2"]["steps_down"] >= 35
+    found = " ".join(findings.of_run(result))
+    assert "node 2 for " in found and "During the outage “node 2 down”" in found and "2 does best" not in found
+
+
+def test_the_live_table_drops_the_pid_of_a_process_that_is_no_longer_the_node(start):
+    class Watching(Watcher):
+        def __init__(self):
+            self.seen = []
+
+        def note(self, text):
+            if command := re.search("`filterbed (.*)` brings it back", text):
+                start(*shlex.split(command[1]))
+
+        def nodes(self, step, states):
+            node = states[1]
+            if not self.seen:
+                os.kill(node.pid, signal.SIGKILL)
+            self.seen.append((node.state, node.pid))
+            if node.state == "up" and ("down", None) in self.seen:
+                raise Interrupted
+
+    watcher = Watching()
+    execute(prepare(SCENARIO | {"steps": 5000}, [], RunOptions(clock="realtime")), None, watcher)
+    assert watcher.seen[0][1] and watcher.seen[-1] == ("up", None)

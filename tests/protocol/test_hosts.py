@@ -1,19 +1,17 @@
 """Roles started one by one: on loopback, and in network namespaces that the test makes."""
 
 import json
-import os
 import pickle
 import re
 import shutil
 import signal
-import subprocess
 from pathlib import Path
 
 import msgpack
 import psutil
 import pytest
 import zmq
-from helpers import PATIENCE, cli, inline, linear, logged_past, unavailable, wait_until, write
+from helpers import PATIENCE, cli, inline, linear, logged_past, wait_until, write
 from zmq.utils.monitor import recv_monitor_message
 
 from filterbed.protocol.codec import MAX_FRAME
@@ -29,30 +27,6 @@ def coordinator(start, *arguments):
 
 def summary_of(process):
     return json.loads(process.communicate(timeout=PATIENCE)[0])
-
-
-@pytest.fixture
-def hosts():
-    """Command prefixes for three hosts on a bridge that has no other connection, at 10.77.0.1 to 10.77.0.3."""
-    names = [f"filterbed-{os.getpid()}-{i}" for i in range(4)]
-    if not shutil.which("ip") or subprocess.run(["ip", "netns", "add", names[0]], capture_output=True).returncode:
-        unavailable("network namespaces need root and iproute2")
-    commands = [f"-n {names[0]} link add bridge0 up type bridge"]
-    for i, name in enumerate(names[1:], start=1):
-        commands += [
-            f"netns add {name}",
-            f"-n {names[0]} link add port{i} up master bridge0 type veth peer name eth0 netns {name}",
-            f"-n {name} address add 10.77.0.{i}/24 dev eth0",
-            f"-n {name} link set eth0 up",
-            f"-n {name} link set lo up",
-        ]
-    try:
-        for command in commands:
-            subprocess.run(["ip", *command.split()], check=True)
-        yield [("ip", "netns", "exec", name) for name in names[1:]]
-    finally:
-        for name in names:
-            subprocess.run(["ip", "netns", "delete", name], capture_output=True)
 
 
 def test_roles_join_from_three_hosts_in_any_order_with_a_shared_key(hosts, start):
