@@ -1,9 +1,12 @@
 """What the commands write and say. How they run a cluster is tested with the engines and the coordinator."""
 
+import re
+
 import pytest
 from helpers import cli, inline, linear, write
 
 import filterbed
+from filterbed.cli import terminal
 
 
 def test_new_writes_a_scenario_that_runs_and_never_overwrites():
@@ -48,3 +51,22 @@ def test_inject_explains_itself(words):
 )
 def test_bad_flags(arguments, expected):
     assert expected in cli("run", *arguments, code=2).stderr
+
+
+def test_steps_may_be_a_time():
+    assert '"steps": 25,' in cli("run", "ring", "--set=period=20ms", "--steps=0.5s", "--engine=inline", "--json").stdout
+
+
+def test_in_a_narrow_terminal_no_number_is_broken(monkeypatch, capsys):
+    faults = [{"kind": "link", "from": 1, "to": 2, "both_ways": True, "loss": 0.9, "start": 10, "end": 30}]
+    summary = inline(linear(faults=faults), plant={"Q": 1.2345e-7, "P0": 1e-7}, **{"nodes.*.R": 1e-7}).summary
+
+    def numbers(columns):
+        monkeypatch.setenv("FORCE_COLOR", "1")
+        monkeypatch.setenv("COLUMNS", str(columns))
+        terminal.show_run(summary | {"folder": "out"}, terminal.TerminalWatcher(""), as_json=False)
+        shown = re.sub(r"\x1b\[[\d;]*m", "", capsys.readouterr().out)
+        assert max(map(len, shown.splitlines())) <= columns
+        return set(re.findall(r"[-+]?\d[-\d.,e%]*", shown))
+
+    assert numbers(80) == numbers(45) == numbers(300)

@@ -2,6 +2,7 @@
 
 import json
 import os
+import re
 import shutil
 import subprocess
 import sys
@@ -62,6 +63,12 @@ def test_the_committed_file_is_what_the_command_writes():
     assert "was not written by filterbed" in cli("compose", "fading", "--out=README.md", code=2).stderr
 
 
+def test_two_files_in_one_folder_are_started_as_two_projects():
+    commands = [cli("compose", "fading", f"--out={name}.yml").stdout.partition("with: ")[2] for name in ("a", "b")]
+    assert len({re.search(r" -p ([a-z0-9-]+) up", command)[1] for command in commands}) == 2
+    assert commands[0].strip() in Path("a.yml").read_text()
+
+
 def test_the_cluster_in_containers_agrees_with_inline_and_leaves_its_results_to_the_user(compose):
     Path("runs").mkdir()
     os.chown("runs", HOST_USER, -1)
@@ -99,6 +106,7 @@ def test_a_users_filter_in_real_time_with_injection_pause_and_kill(compose):
     wait_for([False, False, False])
     compose("exec", "-T", "coordinator", "filterbed", "inject", "heal")
     compose("unpause", "node-no")
+    assert "`docker compose start node-3`" in compose("logs", "--no-color", "coordinator")
     compose("start", "node-3")
     wait_for([True, True, True])
     compose("kill", "plant")

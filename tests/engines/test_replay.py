@@ -4,9 +4,11 @@ import json
 from pathlib import Path
 
 import numpy as np
+import pytest
 from helpers import cli, inline, write
 
 import filterbed
+from filterbed.report import findings
 
 
 def test_replay_needs_nothing_but_the_folder():
@@ -37,3 +39,23 @@ def test_replay_says_when_the_log_has_no_packet_to_go_by():
     other = filterbed.replay(inline("ring", filter="local"), filter="intersection")
     assert other.summary["fingerprint"] == inline("ring").summary["fingerprint"]
     assert "did not send 1,600" in other.summary["warnings"][0]
+
+
+def test_another_filter_is_set_beside_the_original_on_the_same_trials():
+    original = inline("crash", trials=30, record=4, steps=50, out="out")
+    few = inline("crash", trials=4, steps=50).summary["mse"]
+    assert few != pytest.approx(original.summary["mse"], rel=0.01)
+    replay = filterbed.replay(original, filter="local").summary
+    assert replay["replay"]["original"]["mse"] == pytest.approx(few)
+    assert replay["replay"]["mse_difference"] == pytest.approx(replay["mse"] - few)
+    assert (
+        f"On the same 4 trials, the original's error with intersection was {few:.4g}" in findings.of_a_replay(replay)[0]
+    )
+
+
+def test_a_stored_scenario_is_not_held_to_the_limit_on_files():
+    entry = "0." + "0" * 440 + "1*k"
+    plant = {"A": [[entry] * 49] * 49, "Q": 1, "x0": 0, "P0": 1}
+    original = inline({"steps": 2, "plant": plant, "nodes": [{"H": [1] * 49, "R": 1}]}, out="out")
+    assert Path("out/scenario.yaml").stat().st_size > 1_000_000
+    assert filterbed.replay(original).summary["fingerprint"] == original.summary["fingerprint"]

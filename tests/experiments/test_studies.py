@@ -205,3 +205,8 @@ def test_a_point_is_run_again_if_a_module_that_it_chose_by_itself_has_changed():
         write("gains.py", f"X = [{value}, {value}]")
         study = filterbed.sweep(linear(filter="gated.py:Gated", steps=3), {"seed": [1]}, out="out")
         assert study.runs[0].estimates.mean() == value
+
+
+def test_a_folder_named_like_a_partition_adds_no_column():
+    study = filterbed.sweep(linear(steps=2), {"filter": ["local"]}, out="filter=x/study")
+    assert study.table["filter"].to_pylist() == ["local"]

@@ -1,9 +1,13 @@
 """Each link fault and schedule, measured from a run's packets and held against theory."""
 
+from pathlib import Path
+
 import numpy as np
 import pytest
 from helpers import SHARED, fates_add_up, inline, linear, needs_shared_data, pair, write
 from scipy import stats
+
+from filterbed.scenario.topology import k7_losses
 
 STEPS, TRIALS = 200, 150
 
@@ -121,6 +125,24 @@ def test_the_5g_trace_is_read_as_published():
     np.testing.assert_array_equal((table.arrival_step - table.step)[: len(milliseconds)], milliseconds // 10)
 
 
+@pytest.mark.parametrize(("channel", "expected"), [(None, [0.625, 0.4]), (11, [0.5, 0.6]), (14, [0.4])])
+def test_in_a_k7_trace_a_channel_with_no_row_is_dead_and_a_row_with_no_channel_is_for_all(channel, expected):
+    rows = ["0,1,11,0.2", "0,1,11,0.8", "0,1,12,1", "1,0,,0.6", *["1,0,11,0.2"] * (channel == 11)]
+    write("t.k7", "\n".join(['{"channels": [11, 12, 13, 14], "node_count": 2}', "src,dst,channel,pdr", *rows]))
+    assert list(k7_losses(Path("t.k7"), 2, channel).values()) == pytest.approx(expected)
+
+
+def test_rates_may_be_spelt_as_for_tc_and_the_one_that_differs_is_pointed_out():
+    def run(rate):
+        return inline(pair(20, bandwidth=rate), filter="intersection")
+
+    expected = run("5kB/s").packets
+    for rate in ("0.04mbit", "40Kbit", "39.0625kibit", "40kbps"):
+        result = run(rate)
+        assert result.packets.equals(expected)
+        assert any("tc means bytes" in note for note in result.summary["warnings"]) == (rate == "40kbps")
+
+
 @needs_shared_data
 def test_the_grenoble_trace_gives_fifty_nodes_their_links_and_losses():
     import pandas as pd
@@ -128,7 +150,9 @@ def test_the_grenoble_trace_gives_fifty_nodes_their_links_and_losses():
     file = SHARED / "data/grenoble.k7.gz"
     result = inline("ring", nodes=50, steps=30, trials=50, network={"topology": {"kind": "k7", "file": file}})
     links = result.table("links").to_pandas()
-    published = pd.read_csv(file, skiprows=1).groupby(["src", "dst"]).pdr.mean()
+    by_channel = pd.read_csv(file, skiprows=1).groupby(["src", "dst", "channel"]).pdr.mean().unstack()
+    published = by_channel.fillna(0).mean(axis=1)
+    assert 1 - links.delivered.sum() / links.sent.sum() == pytest.approx(0.317, abs=0.003)
     assert list(zip(links.sender.astype(int) - 1, links.receiver.astype(int) - 1, strict=True)) == list(published.index)
     np.testing.assert_allclose(links.delivered / links.sent, published, atol=0.06)
 

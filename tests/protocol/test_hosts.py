@@ -1,10 +1,15 @@
 """Roles started one by one: on loopback, and in network namespaces that the test makes."""
 
+import asyncio
+import contextlib
 import json
+import os
 import pickle
 import re
 import shutil
 import signal
+import subprocess
+import sys
 from pathlib import Path
 
 import msgpack
@@ -15,7 +20,7 @@ from helpers import PATIENCE, cli, inline, linear, logged_past, wait_until, writ
 from zmq.utils.monitor import recv_monitor_message
 
 from filterbed.protocol.codec import MAX_FRAME
-from filterbed.protocol.sockets import Security
+from filterbed.protocol.sockets import Security, Sockets
 
 SCENARIO = linear(nodes=linear()["nodes"][:2], network={"topology": "full", "loss": 0.2})
 
@@ -109,3 +114,30 @@ def test_when_a_role_is_killed_the_others_end_by_themselves(start, victim):
     expected = "node 1 died" if victim else "the coordinator is gone"
     assert [expected in each.communicate(timeout=PATIENCE)[1] for each in roles] == [True] * 3
     assert [each.returncode for each in roles] == [3] * 3
+
+
+def test_the_key_is_checked_without_an_event_loop(monkeypatch):
+    """Windows' default one cannot wait for a ZeroMQ socket."""
+    monkeypatch.setattr(asyncio.SelectorEventLoop, "add_reader", None)
+    with contextlib.closing(
+        Sockets(Security.from_options(write("key", "a long enough shared secret"), False))
+    ) as sockets:
+        inbox, address = sockets.bind(zmq.PULL, "127.0.0.1")
+        sender = sockets.client(zmq.PUSH)
+        sender.connect(address)
+        sender.send(b"admitted")
+        assert inbox.poll(PATIENCE * 1000) and inbox.recv() == b"admitted"
+
+
+def test_threads_encode_side_by_side_with_the_pure_python_msgpack():
+    script = """\
+import sys
+from concurrent.futures import ThreadPoolExecutor
+from filterbed.protocol import codec, messages
+sys.setswitchinterval(1e-6)
+sent = [messages.Waiting([str(i)] * 200) for i in range(100)]
+assert list(map(codec.decode, ThreadPoolExecutor(4).map(codec.encode, sent))) == sent
+"""
+    subprocess.run(
+        [sys.executable, "-c", script], env=os.environ | {"MSGPACK_PUREPYTHON": "1"}, check=True, timeout=PATIENCE
+    )

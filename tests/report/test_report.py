@@ -2,6 +2,7 @@
 
 import base64
 import html
+import itertools
 import json
 import os
 import re
@@ -9,10 +10,12 @@ import shutil
 import subprocess
 from pathlib import Path
 
+import numpy as np
 import pytest
 from helpers import cli, inline, linear, unavailable, write
 
 import filterbed
+from filterbed.report import estimation_figures, findings, plotting, study_figures
 
 HOSTILE = ["<script>document.title='owned'</script>", '"><img src=x onerror=alert(1)>', r"$\frac{$ _[b]"]
 
@@ -84,3 +87,24 @@ def test_reports_of_runs_with_little_to_show():
     assert len(figures(filterbed.report(inline(linear(steps=1), record=0)))) == 4
     with pytest.raises(filterbed.InputError, match="is not a filterbed report"):
         filterbed.report(no_truth, out="t.csv")
+
+
+def test_a_sweep_says_from_where_the_error_has_doubled_and_which_points_it_draws():
+    study = filterbed.sweep(linear(trials=30, steps=10), {"nodes.*.R": np.geomspace(0.01, 0.1, 10).round(3)}, jobs=1)
+    errors, values = study.table["mse"].to_numpy(), study.table["nodes.*.R"].to_pylist()
+    doubled = values[np.argmax(errors >= 2 * errors[0])]
+    assert doubled != values[1] and f"it doubles between 0.01 and {doubled}." in findings.of_study(study)[1]
+    panel = study_figures.over_time(study)[0].figure.axes[0]
+    assert panel.get_title().startswith("8 of the 10 points") and panel.lines[-1].get_label().endswith("=0.1")
+
+
+def test_the_names_of_faults_stand_clear_of_the_curves_and_of_each_other():
+    faults = [
+        {"kind": "sensor", "node": 1, "mode": "silent", "start": start, "end": start + 1} for start in (1, 3, 5, 38)
+    ]
+    with plotting.style():
+        figure = estimation_figures.error_and_bound(inline(linear(faults=faults))).figure
+        figure.draw_without_rendering()
+    (panel,) = figure.axes
+    boxes = [each.get_window_extent() for each in (*panel.texts, panel, *figure.legends)]
+    assert len(boxes) == 6 and not any(one.overlaps(other) for one, other in itertools.combinations(boxes, 2))

@@ -1,6 +1,8 @@
 """The run folder: who can open it, and what protects it."""
 
+import itertools
 import json
+import math
 import shutil
 import subprocess
 from pathlib import Path
@@ -72,3 +74,22 @@ def test_a_full_disk_is_named_and_leaves_earlier_results_whole():
     np.testing.assert_array_equal(filterbed.load("copy/a").estimates, inline("ring").estimates)
     cut_short = filterbed.load("copy/b")
     assert cut_short.summary["steps"] > 0 and np.isfinite(cut_short.estimates).all()
+
+
+@pytest.mark.parametrize("refusals", [3, math.inf])
+def test_a_reader_that_holds_a_file_as_on_windows_is_waited_for(monkeypatch, refusals):
+    replace, tries = Path.replace, itertools.count()
+
+    def replace_as_windows_does(self, target):
+        if target.name == "trials.parquet" and target.exists() and next(tries) < refusals:
+            raise PermissionError(13, "Access is denied")
+        return replace(self, target)
+
+    monkeypatch.setattr(Path, "replace", replace_as_windows_does)
+    if refusals == 3:
+        assert inline(linear()).summary["status"] == "completed"
+        return
+    monkeypatch.setattr("filterbed.results.folder._READER_PATIENCE", 0.1)
+    with pytest.raises(filterbed.RunError, match="close any program that has it open"):
+        inline(linear(steps=300), out="out")
+    assert len(pd.read_parquet("out/metrics.parquet")) == 3 * 300  # the run went on to its end

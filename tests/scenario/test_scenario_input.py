@@ -8,6 +8,7 @@ import pytest
 from helpers import ROOT, SHARED, cli, inline, linear, refusal, write
 from ruamel.yaml import YAML
 
+import filterbed
 from filterbed.model.faults import LinkFaults
 from filterbed.model.plan import FilterPlan
 from filterbed.scenario.overrides import Override
@@ -152,3 +153,10 @@ def test_the_published_schema_is_current_accepts_the_examples_and_catches_mistak
         validator.validate(load(path))
     for mistake in ({"stepz": 1}, {"filter": "kalman"}, {"network": {"loss": {"kind": "gilbert_elliott", "p": 1}}}):
         assert not validator.is_valid(linear() | mistake)
+
+
+def test_json_may_escape_a_character_as_a_surrogate_pair():
+    scenario = linear(steps=2, nodes=[{"name": "📡", "H": [1, 0], "R": 1}])
+    assert "\\ud83d\\udce1" in write("s.json", scenario).read_text()
+    assert list(filterbed.replay(inline("s.json")).summary["nodes"]) == ["📡"]
+    assert "half of a surrogate pair" in refusal(write("s.json", json.dumps(scenario).replace("\\udce1", "")))

@@ -1,0 +1,60 @@
+"""What a fault costs: against the same draws without it, or against the steps before it."""
+
+import numpy as np
+import pytest
+from helpers import ROOT, inline, linear
+from scipy import signal, stats
+
+from filterbed.report import findings
+from filterbed.results.intervals import ratios_by_chance
+
+OWN = f"{ROOT}/docs/examples/kalman_consensus.py:KalmanConsensus"
+CUT = {"kind": "partition", "groups": [[1], [2], [3]], "start": 20, "end": 35}
+CRASH = {"kind": "crash", "node": 3, "start": 10, "end": 25}
+
+
+def test_the_cost_is_the_paired_difference_from_a_run_without_that_fault_on_the_nodes_that_are_live():
+    def errors(faults):
+        result = inline(linear(faults=faults), trials=40, record=40, network={"loss": 0.2})
+        return result, ((result.estimates - result.truth[:, :, None]) ** 2).sum(axis=3)
+
+    result, with_both = errors([CUT, CRASH])
+    for fault, other in zip(result.summary["faults"], (CRASH, CUT), strict=True):
+        excess = np.nanmean((with_both - errors([other])[1])[:, fault["start"] : fault["end"]], axis=(1, 2))
+        assert (fault["cost_against"], fault["cost_trials"]) == ("same draws", 40)
+        assert fault["cost"] == pytest.approx(excess.mean())
+        assert [fault["cost_low"], fault["cost_high"]] == pytest.approx(
+            stats.ttest_1samp(excess, 0).confidence_interval()
+        )
+
+
+@pytest.mark.parametrize(
+    ("filter", "expected"), [("intersection", "it changed nothing"), (OWN, "cannot be told from chance")]
+)
+def test_a_fault_that_does_nothing_is_not_blamed_for_a_run_of_bad_luck(filter, expected):
+    nothing = {"kind": "link", "delay": 0.5, "start": 30, "end": 34}
+    runs = (inline(linear(faults=[nothing]), filter=filter, seed=seed) for seed in range(50))
+    unlucky = next(run for run in runs if (f := run.summary["faults"][0])["mse_during"] > 1.8 * f["mse_before"])
+    assert expected in " ".join(findings.of_run(unlucky))
+
+
+def test_a_real_cost_is_found_in_a_single_trial_and_with_the_users_filter():
+    stuck = {"kind": "sensor", "node": 1, "mode": "stuck", "value": 20, "start": 25, "end": 35}
+    for filter, against in (("intersection", "same draws"), (OWN, "before")):
+        result = inline(linear(faults=[stuck]), filter=filter)
+        (fault,) = result.summary["faults"]
+        assert fault["cost_against"] == against and 0 < fault["cost_low"] < fault["cost"] < fault["cost_high"]
+        assert "95% interval" in " ".join(findings.of_run(result))
+
+
+@pytest.mark.parametrize(
+    ("memory", "steps", "most"), [(0, 40, 0.06), (0.7, 40, 0.08), (0.9, 300, 0.08), (0.97, 40, 0.15)]
+)
+def test_how_often_chance_passes_for_a_cost(memory, steps, most):
+    white = np.random.default_rng(0).normal(size=(1000, 200 + steps + 40))
+    errors = signal.lfilter([1], [1, -memory], white)[:, 200:] ** 2
+    alarms = 0
+    for series in errors:
+        low, high = ratios_by_chance(series[:steps], 40, trials=1)
+        alarms += not low < series[steps:].mean() / series[:steps].mean() < high
+    assert 0.01 < alarms / len(errors) < most
