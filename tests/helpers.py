@@ -2,6 +2,8 @@
 
 import json
 import os
+import re
+import shlex
 import subprocess
 import sys
 import time
@@ -118,3 +120,11 @@ def assert_covariances(P):
     size = np.abs(P).max(axis=(-2, -1))
     assert (np.abs(P - P.mT).max(axis=(-2, -1)) <= 1e-12 * size).all()
     assert (np.linalg.eigvalsh(P)[..., 0] >= -1e-9 * size).all()
+
+
+def console_block(page, first_words):
+    """The commands of the `console` block of a page that starts so, each as its prompt's host and its words."""
+    blocks = re.findall(r"```console\n(.*?)```", (ROOT / page).read_text(), re.S)
+    (block,) = [text for text in blocks if text.startswith(f"$ {first_words}")]
+    lines = [line.split("$ ", 1) for line in block.splitlines()]
+    return [(host, shlex.split(command, comments=True)) for host, command in lines]

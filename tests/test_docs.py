@@ -1,14 +1,16 @@
 """Runs the commands and examples of the README and the docs, with few trials, short studies and no reports."""
 
+import json
 import re
 import shlex
 import shutil
+import signal
 import subprocess
 import sys
 from pathlib import Path
 
 import pytest
-from helpers import ROOT, SHARED, cli, inline, write
+from helpers import PATIENCE, ROOT, SHARED, cli, console_block, inline, logged_past, wait_until, write
 
 from filterbed.filters import FILTERS
 from filterbed.network.registry import REGISTRIES
@@ -44,6 +46,39 @@ def test_example(language, text):
             elif words[0] in ("compare", "sweep"):
                 words += ["--steps=40"]
             cli(*words, *["--trials=2"] * (words[0] in ("run", "compare", "sweep")))
+
+
+def test_every_console_block_has_a_test_of_its_own():
+    """They need a second terminal, containers or hosts. The benchmarks are too long, and only looked for."""
+    blocks = [(page, text) for page in PAGES for text in re.findall(r"```console\n(.*?)```", page.read_text(), re.S)]
+    tests = "".join(path.read_text() for path in ROOT.glob("tests/**/test_*.py"))
+    tested = re.findall(r'console_block\("docs/(\S+)", "(.*?)"\)', tests)
+    assert len(blocks) == len(tested)
+    for page, text in blocks:
+        assert any(page.name == name and text.startswith(f"$ {words}") for name, words in tested), text
+    assert all((ROOT / words[5]).is_file() for _, words in console_block("docs/performance.md", "uv run"))
+
+
+def test_the_real_time_example(start):
+    (_, run), *injections = console_block("docs/faults.md", "filterbed run")
+    running = start(*run[1:], "--json")
+    (folder,) = wait_until(lambda: list(Path("runs").glob("*")), "the run folder")
+    logged_past(folder, 0)
+    for _, words in injections:
+        cli(*words[1:])
+    running.send_signal(signal.SIGINT)
+    assert len(json.loads(running.communicate(timeout=PATIENCE)[0])["injections"]) == len(injections) == 5
+
+
+def test_the_example_on_several_hosts(hosts, start):
+    (_, make_key), *roles = console_block("docs/deployment.md", "python -c")
+    write(make_key[-1], subprocess.check_output([sys.executable, *make_key[1:3]], text=True))
+    roles += [("c", [word.replace("1", name) for word in roles[-1][1]]) for name in "2345"]  # "and so on"
+    by_name = dict(zip("abc", hosts, strict=True))
+    started = [
+        start(*(word.replace("a:", "10.77.0.1:") for word in words[1:]), prefix=by_name[at]) for at, words in roles
+    ]
+    assert [each.wait(PATIENCE) for each in started] == [0] * 7
 
 
 def test_the_worked_example_is_shown_as_it_is():

@@ -1,6 +1,5 @@
 """Writes a Compose file with a container for each role, and hands results to the user on the host."""
 
-import hashlib
 import json
 import os
 import re
@@ -52,8 +51,9 @@ def start_command(path: Path, shown_as: Path) -> str:
     if shown_as != DEFAULT_FILE:
         flags += ["-f", str(shown_as)]
     if path.name != DEFAULT_FILE.name:
-        place = hashlib.sha256(os.fsencode(path.resolve())).hexdigest()[:6]
-        flags += ["-p", "-".join([*re.findall(r"[a-z0-9]+", path.stem.lower()), place])]
+        name = path.resolve().parent.name + "-" + path.stem
+        words = [word if word.isascii() else word.encode().hex() for word in re.findall(r"[^\W_]+", name.lower())]
+        flags += ["-p", "-".join(words) or "filterbed"]
     return shlex.join(["docker", "compose", *flags, "up", "--build"])
 
 

@@ -70,3 +70,7 @@ def test_in_a_narrow_terminal_no_number_is_broken(monkeypatch, capsys):
         return set(re.findall(r"[-+]?\d[-\d.,e%]*", shown))
 
     assert numbers(80) == numbers(45) == numbers(300)
+
+
+def test_a_missing_argument_is_named():
+    assert "Missing argument" in cli("run", code=2).stderr

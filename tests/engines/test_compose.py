@@ -10,7 +10,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from helpers import ROOT, cli, index_of, inline, linear, logged_past, unavailable, wait_until, write
+from helpers import ROOT, cli, console_block, index_of, inline, linear, logged_past, unavailable, wait_until, write
 
 import filterbed
 
@@ -46,7 +46,7 @@ def compose(request):
     )
     command = [*program, "--project-name", f"filterbed-test-{os.getpid()}"]
     clone()
-    yield lambda *arguments: call(*command, *arguments).stdout
+    yield lambda *arguments, own_project=True: call(*(command if own_project else program), *arguments).stdout
     call(*command, "down", "--timeout=1", "--rmi=local", "--remove-orphans", check=False)
 
 
@@ -114,3 +114,23 @@ def test_a_users_filter_in_real_time_with_injection_pause_and_kill(compose):
     assert exit_codes(compose) == {"plant": 137} | dict.fromkeys(["coordinator", "node-no", "node-s-d-1", "node-3"], 3)
     assert index_of(folder)["summary"]["error"].startswith("the plant died")
     assert all(path.stat().st_mode & 0o007 == 0o007 for path in [folder.parent, folder, folder / "metrics.parquet"])
+
+
+@pytest.mark.slow
+def test_the_example_of_the_docs(compose):
+    (written,) = re.findall(r"^filterbed (compose .*)", (ROOT / "docs/deployment.md").read_text(), re.M)
+    call(sys.executable, "-m", "filterbed", *written.split())
+    up, *others = [words[2:] for _, words in console_block("docs/deployment.md", "docker compose")]
+    file_and_project = up[: up.index("up")]
+    try:
+        compose(*up, own_project=False)
+        (folder,) = wait_until(lambda: list(Path("runs").glob("*")), "the run folder")
+        logged_past(folder, 0)
+        for words in others:
+            if "exec" in words:  # there is no terminal here
+                words.insert(words.index("exec") + 1, "-T")
+            compose(*words, own_project=False)
+        wait_until(lambda: index_of(folder)["summary"]["nodes"]["3"]["steps_down"], "node 3 to be down")
+        assert index_of(folder)["summary"]["injections"][0]["action"] == "partition 1,2 | 3,4,5"
+    finally:
+        compose(*file_and_project, "down", "--timeout=1", "--rmi=local", own_project=False)

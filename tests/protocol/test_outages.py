@@ -116,7 +116,7 @@ def test_in_real_time_a_node_is_up_only_while_it_can_be_reached_and_it_comes_bac
     assert [each.wait(PATIENCE) for each in members] == [130] * 3
 
 
-@pytest.mark.long
+@pytest.mark.slow
 def test_a_host_that_vanishes_is_noticed_on_both_sides(hosts, start):
     head, members = on_three_hosts(hosts, start)
     ip(hosts[2], "link set eth0 down")
@@ -124,7 +124,7 @@ def test_a_host_that_vanishes_is_noticed_on_both_sides(hosts, start):
     assert [each.wait(PATIENCE) for each in members] == [3] * 3
 
 
-@pytest.mark.long
+@pytest.mark.slow
 def test_in_real_time_a_node_rejoins_after_an_outage_that_ended_its_connections(hosts, start):
     head, _ = on_three_hosts(hosts, start, "--clock=realtime")
     ip(hosts[2], "link set eth0 down")
