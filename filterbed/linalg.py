@@ -27,6 +27,7 @@ ZERO_FLOOR = 1e-100
 NEGLIGIBLE = 1e-200  # counts as zero, well before its inverse overflows
 HUGE = 1e150  # a number beyond this has diverged; up to it, its square is still finite
 
+_COMPARABLE = 1e4  # a ratio of variances
 _WELL_CONDITIONED = 1e7
 _MANY = 96  # matrices
 _SMALL = 8  # rows
@@ -227,7 +228,7 @@ def noise_factor(covariance: Array) -> Array:
         lower[:j, j] = 0
         lower[j, j] = 1
     lower *= deviations
-    return np.moveaxis(lower, (0, 1), (-2, -1))
+    return lower.transpose(*range(2, lower.ndim), 0, 1)
 
 
 class Factors(NamedTuple):
@@ -274,19 +275,21 @@ def mahalanobis(factors: Factors, error: Array, least: Array | float = 0.0) -> A
 
 
 def _inverse_if_far_from_singular(covariance: Array) -> Array | None:
-    """LAPACK's inverse, of the correlations: it picks its pivots by their size, which must not depend on units."""
-    variances = diagonal(covariance)
-    if min(variances.ravel().tolist(), default=1) <= NEGLIGIBLE:
+    """LAPACK's inverse. It picks its pivots by their size, so variances that lie far apart are scaled to 1 first."""
+    variances = diagonal(covariance).ravel().tolist()
+    if not variances or min(variances) <= NEGLIGIBLE:
         return None
-    scale = outer(variances**-0.5)
     try:
-        scaled = np.linalg.inv(covariance * scale)
+        if max(variances) < _COMPARABLE * min(variances):
+            result = np.linalg.inv(covariance)
+        else:
+            scale = outer(diagonal(covariance) ** -0.5)
+            result = np.linalg.inv(covariance * scale) * scale
     except np.linalg.LinAlgError:
         return None
-    # Each of these is at least 1, and at least the ratio of that row's variance to its pivot.
-    ratios = diagonal(scaled).ravel().tolist()
-    if min(ratios, default=1) > 0.5 and sum(ratios) < _WELL_CONDITIONED:
-        result: Array = scaled * scale
+    # P⁻¹[j, j] P[j, j] is at least 1, and at least the ratio of the j-th variance to its pivot.
+    ratios = diagonal(result * covariance).ravel().tolist()
+    if min(ratios) > 0.5 and sum(ratios) < _WELL_CONDITIONED:
         return result
     return None
 

@@ -4,6 +4,7 @@ Twins run inline, after the run itself, and only up to the fault's end. The work
 clock, so that the same seed gives the same summary. The user's filter gets no twins: it may write files, or be slow.
 """
 
+import math
 import threading
 from dataclasses import replace
 
@@ -14,6 +15,7 @@ from filterbed.engines.inline import InlineEngine
 from filterbed.errors import RunError
 from filterbed.filters import FILTERS
 from filterbed.filters.loading import NodeFilter
+from filterbed.filters.relay import Relay, default_window
 from filterbed.linalg import Array
 from filterbed.model.model import Model
 from filterbed.model.plan import Plan
@@ -27,10 +29,11 @@ _FEWEST_TRIALS = 30
 _MOST_TRIALS = 200
 
 # Work is counted in steps of one node with one trial of three states, each about 0.2 ms.
-_MOST_WORK = 20_000
+_MOST_WORK = 10_000
 _TRIALS_THAT_DOUBLE_IT = 100
 _NEIGHBOURS_THAT_DOUBLE_IT = 8
-_WORK_OF_SLOW_FILTERS = {"relay": 5, "fading_consensus": 3, "soft_measurement": 2, "correlated_noise": 2}
+_NODES_OF_A_SMALL_NETWORK = 10
+_WORK_OF_SLOW_FILTERS = {"fading_consensus": 3, "soft_measurement": 2, "correlated_noise": 2}
 
 
 def costs_against_twins(plan: Plan, interrupt: threading.Event) -> dict[int, Cost]:
@@ -63,9 +66,15 @@ def costs_against_twins(plan: Plan, interrupt: threading.Event) -> dict[int, Cos
 
 
 def _affordable_trials(plan: Plan, steps: int) -> int:
-    of_filters = sum(_WORK_OF_SLOW_FILTERS.get(node.filter.kind, 1) for node in plan.nodes)
+    work_of = dict(_WORK_OF_SLOW_FILTERS)
+    for filter in plan.filters():
+        if filter.kind == "relay":  # it may filter its whole window again in each step
+            work_of["relay"] = Relay.Options.model_validate(filter.options).window or default_window(Model(plan))
+    of_filters = sum(work_of.get(node.filter.kind, 1) for node in plan.nodes)
+    if of_filters > len(plan.nodes):  # the slow filters also grow with the network
+        of_filters *= math.ceil(len(plan.nodes) / _NODES_OF_A_SMALL_NETWORK)
     of_one_trial = steps * (of_filters + len(plan.links) / _NEIGHBOURS_THAT_DOUBLE_IT)
-    size = max(1, (len(plan.plant.states) / 3) ** 2, (len(plan.nodes) / 10) ** 2 * (of_filters > len(plan.nodes)))
+    size = max(1, (len(plan.plant.states) / 3) ** 2)  # of a trial's arrays
     affordable = int((_MOST_WORK / of_one_trial - 1) * _TRIALS_THAT_DOUBLE_IT / size)
     return min(affordable, max(plan.trials, _FEWEST_TRIALS), _MOST_TRIALS)
 

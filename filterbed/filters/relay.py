@@ -55,7 +55,7 @@ class Relay(Filter):
 
     def setup(self) -> None:
         model, node, *_ = self._place
-        self._window: int = self.options.window or _default_window(model)
+        self._window: int = self.options.window or default_window(model)
         self._filter = _filter_within_reach(model, node, self._window)
         # [trial, step of the window, component]: the last step is now, and NaN is unknown.
         self._known = np.full((len(self.x), self._window, self._filter.width), np.nan)
@@ -133,7 +133,7 @@ def _upstream(model: Model, node: int, most_hops: int) -> dict[int, int]:
     return hops
 
 
-def _default_window(model: Model) -> int:
+def default_window(model: Model) -> int:
     """The longest path, at the slowest link's usual delay plus the wait to get through, with steps to spare."""
     plan = model.plan
     sampled = model.nodes[:: math.ceil(len(model.nodes) / _NODES_SAMPLED)]

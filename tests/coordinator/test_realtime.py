@@ -9,6 +9,7 @@ import time
 
 import numpy as np
 import psutil
+import pytest
 from helpers import PATIENCE, cli, fates_add_up, index_of, inline, linear, logged_past, wait_gone, wait_until, write
 
 import filterbed
@@ -136,6 +137,7 @@ def test_a_run_on_the_virtual_clock_takes_no_injection(start):
     assert "real-time clock" in cli("inject", "heal", "--coordinator", address, code=2).stderr
 
 
+@pytest.mark.slow
 def test_a_paused_coordinator_loses_no_report_and_a_paused_plant_is_an_outage(start):
     launcher, index = under_way(start)
     launcher.send_signal(signal.SIGSTOP)

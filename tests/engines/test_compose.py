@@ -82,6 +82,7 @@ def test_the_cluster_in_containers_agrees_with_inline_and_leaves_its_results_to_
     assert compose("run", "--rm", "-T", "--entrypoint=id", "plant", "-u").strip() == "1000"
 
 
+@pytest.mark.slow
 def test_a_users_filter_in_real_time_with_injection_pause_and_kill(compose):
     nodes = [node | {"name": name} for node, name in zip(linear()["nodes"], ["no", "Süd $1", "-3"], strict=True)]
     write("my study/delays.csv", "delay\n0\n1\n")

@@ -45,6 +45,7 @@ class Large(filterbed.Filter):
 ONE_LINK = linear(nodes=linear()["nodes"][:2], network={"links": [{"from": 1, "to": 2}]}, filter="large.py:Large")
 
 
+@pytest.mark.slow
 def test_a_coordinator_and_a_node_are_paused_with_their_windows_full(start):
     write("large.py", LARGE)
     many = start("run", "ring", "--set=nodes=3", "--trials=4096", "--steps=400", "--filter=local", "--out=many")
