@@ -1,15 +1,13 @@
 """The inline engine: the same cores as the processes run, wired together in memory."""
 
-import contextlib
 import threading
-from collections.abc import Iterator
 from typing import Protocol
 
 import numpy as np
 from threadpoolctl import threadpool_limits
 
 from filterbed.coordinator.watcher import Interrupted, Watcher
-from filterbed.errors import InputError, RunError
+from filterbed.engines.inline_filters import filters_of_a_run
 from filterbed.filters.loading import NodeFilter
 from filterbed.linalg import Array
 from filterbed.model.model import Model
@@ -22,7 +20,6 @@ from filterbed.protocol.pace import Chunk
 from filterbed.results.recorder import Recorder
 from filterbed.results.stretch import SentPackets, Stretch
 from filterbed.results.virtual_assembler import VirtualAssembler
-from filterbed.usercode.sources import digests
 
 
 class Listener(Protocol):
@@ -40,40 +37,6 @@ class Listener(Protocol):
 def run_inline(recorder: Recorder, watcher: Watcher, interrupt: threading.Event) -> None:
     with filters_of_a_run(recorder, watcher) as filters:
         InlineEngine(recorder.model.plan, filters, recorder).run(watcher, interrupt)
-
-
-@contextlib.contextmanager
-def filters_of_a_run(recorder: Recorder, watcher: Watcher) -> Iterator[list[NodeFilter]]:
-    """One for each node. The recorder's clock starts once they are loaded, and it learns which code they ran."""
-    prepared = recorder.prepared
-    with contextlib.ExitStack() as stack:
-        filters = []
-        for node in prepared.plan.nodes:
-            try:
-                filters.append(NodeFilter(node.filter, prepared.sources.get(node.filter.kind)))
-            except InputError as error:
-                raise RunError(f"node {node.name}: filter {error}") from None
-            stack.callback(filters[-1].close)
-        shared = {each.plan.label: each.filter_class for each in filters if each.program and each.program.is_shared}
-        before = {label: _class_attributes(filter_class) for label, filter_class in shared.items()}
-        recorder.start_clock()
-        yield filters
-
-        for each in filters:
-            if each.program and each.plan.code:
-                recorder.code[each.plan.kind] |= digests(each.program.imported())
-        for label, filter_class in shared.items():
-            if _class_attributes(filter_class) != before[label] and len(filters) > 1:
-                prepared.warnings.append(
-                    f"{label} changed its class attributes, which all nodes share here because the class was imported "
-                    "already. Keep its state in `self`, or name it as file.py:Class"
-                )
-                watcher.note(prepared.warnings[-1])
-
-
-def _class_attributes(filter_class: type) -> str:
-    own_classes = [each for each in filter_class.__mro__ if not each.__module__.startswith("filterbed.")]
-    return repr([item for each in own_classes for item in vars(each).items() if not item[0].startswith("__")])
 
 
 class InlineEngine:

@@ -9,7 +9,8 @@ import numpy as np
 
 from filterbed.coordinator.watcher import Watcher
 from filterbed.engines.history import History
-from filterbed.engines.inline import InlineEngine, filters_of_a_run
+from filterbed.engines.inline import InlineEngine
+from filterbed.engines.inline_filters import filters_of_a_run
 from filterbed.engines.lifetime import run_into_folder
 from filterbed.errors import InputError, brief
 from filterbed.filters.loading import NodeFilter, changed_files

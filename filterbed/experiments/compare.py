@@ -36,7 +36,10 @@ def compare(
     has_a_central_filter = correlation_refusal(Model(local.plan)) is None
     local.plan = replace(local.plan, central=has_a_central_filter)  # it runs beside `local`
     with_local = overrides + every_node_runs(scenario.document.data, "local")
-    warnings = local.warnings + notes_on_no_effect(scenario.document, with_local, local.plan, len(overrides))
+    of_all_points = [warning for point in points if point.prepared for warning in point.prepared.warnings]
+    warnings = list(dict.fromkeys(of_all_points)) + notes_on_no_effect(
+        scenario.document, with_local, local.plan, len(overrides)
+    )
 
     tabulate = partial(_rows, reference=reference)
     plan = StudyPlan("compare", scenario.name, ["filter"], warnings, points, tabulate, reference)

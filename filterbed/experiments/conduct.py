@@ -19,6 +19,7 @@ import msgpack
 from filterbed.coordinator.watcher import Watcher, interruption
 from filterbed.errors import InputError, RunError, Status, counted
 from filterbed.experiments.job import Files, Jobs, Progress, pack_job
+from filterbed.experiments.labels import describe_point
 from filterbed.experiments.point import Point
 from filterbed.experiments.study import STUDY_FILE, Row, Study, write_table
 from filterbed.experiments.workers import Workers
@@ -27,6 +28,8 @@ from filterbed.installation import source_digest
 from filterbed.protocol.plan_codec import encode_plan
 from filterbed.results import folder
 from filterbed.results.result import Result, digests_of_code
+
+_MOST_WARNINGS = 5  # of the points' runs
 
 
 @dataclass(frozen=True)
@@ -55,6 +58,9 @@ def conduct(plan: StudyPlan, out: str | Path | None, workers: Workers, watcher: 
             unfinished = _collect(run_jobs(jobs), len(jobs), path, plan.points, watcher, interrupt)
         except RunError as error:
             raise RunError(f"{error}\nThe finished points are kept; the same command resumes {path}") from None
+        for warning in _warnings_of_the_runs(plan):
+            plan.warnings.append(warning)
+            watcher.note(warning)
         status = _study_status(plan.points, unfinished)
         rows = _write_index(path, plan, signature, status)
         write_table(path, rows)
@@ -145,6 +151,20 @@ def _store(path: Path, files: Files) -> Result:
     finally:
         shutil.rmtree(scratch, ignore_errors=True)
     return Result(path)
+
+
+def _warnings_of_the_runs(plan: StudyPlan) -> list[str]:
+    """Those that came up as the points ran. The table's own columns tell of bounds and of divergence."""
+    warnings = [
+        f"with {describe_point(point.labels, plan.varied)}: {warning}"
+        for point in plan.points
+        if point.result
+        for warning in point.result.summary["warnings"]
+        if not warning.startswith(("the bound of", "diverged"))
+    ]
+    if len(warnings) > _MOST_WARNINGS:
+        warnings[_MOST_WARNINGS:] = [f"the points' own summaries have {len(warnings) - _MOST_WARNINGS} more warnings"]
+    return warnings
 
 
 def _study_status(points: list[Point], unfinished: int) -> Status:

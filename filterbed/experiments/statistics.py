@@ -28,6 +28,8 @@ def bound_held(result: Result, central: bool = False) -> bool | None:
     means = result.summary["central"] if central else result.summary
     if means["mse"] is None:
         return None
+    if means["nees"] is None:  # a reported matrix was no covariance, so it bounds nothing
+        return False
     excess = samples(result, "mse", central) - samples(result, "bound", central)
     chance = margin(excess, confidence=0.998)
     if math.isnan(chance):

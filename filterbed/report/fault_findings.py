@@ -40,8 +40,10 @@ def _of_a_fault(fault: dict[str, Any], steps: int) -> str:
 
 
 def _of_the_cost(fault: dict[str, Any]) -> str:
-    has_a_twin = fault.get("cost_against") == "same draws"
-    twin = f"Against {counted(fault.get('cost_trials', 0), 'trial')} on the same draws without it"
+    if fault.get("cost_low") is None:
+        return "With no interval to go by, its cost cannot be told from chance."
+    has_a_twin = fault["cost_against"] == "same draws"
+    twin = f"Against {counted(fault['cost_trials'], 'trial')} on the same draws without it"
     if has_a_twin and fault["cost_low"] == fault["cost_high"] == 0:
         return f"{twin}, it changed nothing."
     if not is_beyond_chance(fault):

@@ -101,11 +101,11 @@ def cost_interval(fault: dict[str, Any]) -> str:
 
 
 def _cost(fault: dict[str, Any]) -> str:
-    if fault["mse_during"] is None:
+    if fault.get("cost_low") is None:
         return "-"
     if is_beyond_chance(fault):
         return cost_interval(fault)
-    if fault.get("cost_low") == fault.get("cost_high") == 0:
+    if fault["cost_low"] == fault["cost_high"] == 0:
         return "none"
     return "may be chance"
 

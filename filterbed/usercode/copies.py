@@ -16,10 +16,11 @@ import sys
 import threading
 from collections.abc import Collection, Sequence
 from importlib.machinery import ModuleSpec, PathFinder, SourceFileLoader
+from pathlib import Path
 from types import CodeType, FrameType, ModuleType
 from typing import Any
 
-from filterbed.usercode.sources import SourceFile, SourceFinder
+from filterbed.usercode.sources import SourceFile, SourceFinder, is_in_a_library
 
 _PACKAGE_OF_A_COPY = re.compile(r"_user_code_\w+\.")
 
@@ -43,6 +44,7 @@ class CodeCopy:
         self.loaded: list[str] = []  # the names of its modules
         self._shared = {"filterbed", *shared}
         self._aliases: set[str] = set()
+        self._path_at_the_start: list[str] | None = None  # for as long as the start lasts
         self._builtins = vars(builtins) | {"__import__": self._import}
         self._importlib = ModuleType("importlib")
         vars(self._importlib).update(__getattr__=functools.partial(getattr, importlib), import_module=self.module)
@@ -60,13 +62,17 @@ class CodeCopy:
     def start(self, name: str) -> ModuleType:
         """Import the first module. Folders that it adds to `sys.path` become this copy's alone."""
         with LOADING:
-            before = list(sys.path)
+            if name.partition(".")[0] in self._shared:
+                return self.module(name)
+            self._path_at_the_start = list(sys.path)
             try:
                 return self.module(name)
             finally:
-                if name.partition(".")[0] not in self._shared:
-                    self.finder.folders += [str(folder) for folder in sys.path if folder not in before]
-                    sys.path[:] = before
+                added = self._adopt_added_folders()
+                sys.path[:] = [folder for folder in sys.path if folder not in added]
+                if set(sys.path) == set(self._path_at_the_start):  # it may have repeated an entry
+                    sys.path[:] = self._path_at_the_start
+                self._path_at_the_start = None
 
     def module(self, name: str, package: str | None = None) -> ModuleType:
         """As `importlib.import_module`."""
@@ -82,10 +88,26 @@ class CodeCopy:
             for name in self._aliases:
                 _forget_alias(name)
 
+    def _adopt_added_folders(self) -> list[str]:
+        """Returns the entries of `sys.path` that are new since the start, but for those of libraries."""
+        if not self._path_at_the_start:
+            return []
+        added = []
+        for position, folder in enumerate(sys.path):
+            if folder in self._path_at_the_start or is_in_a_library(str(Path(folder, "any.py"))):
+                continue
+            added.append(folder)
+            is_ahead = self._path_at_the_start[-1] in sys.path[position + 1 :]
+            known = self.finder.first_folders if is_ahead else self.finder.folders
+            if (whole := str(Path(folder).resolve())) not in known:
+                known.append(whole)
+        return added
+
     def _owns(self, name: str) -> bool:
         top = name.partition(".")[0]
         if not top or top in self._shared or top in _OPEN:
             return False
+        self._adopt_added_folders()
         file = self.finder.find(top)
         if file is None and top in sys.modules:
             _forget_alias(top)
@@ -120,7 +142,7 @@ class CodeCopy:
 
     def _spec_of_a_plain_name(self, name: str) -> ModuleSpec | None:
         if not self._owns(name):
-            return PathFinder.find_spec(name, self.finder.folders)
+            return PathFinder.find_spec(name, self.finder.first_folders + self.finder.folders)
         self._aliases.add(name)
         return ModuleSpec(name, _Alias(self.module(name)))  # type: ignore[arg-type]
 

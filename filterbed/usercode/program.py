@@ -57,7 +57,8 @@ class Program:
 
     def changed(self, earlier: Mapping[str, str]) -> list[str]:
         """The names of its files whose digests are not as given. A module that it does not have now is passed over."""
-        files = {name: self._copy.finder.find(name) for name in earlier}
+        on_disk = self._copy.finder.afresh()
+        files = {name: self._copy.finder.found.get(name) or on_disk.find(name) for name in earlier}
         return [Path(file.path).name for name, file in files.items() if file and file.digest != earlier[name]]
 
     def close(self) -> None:
@@ -65,10 +66,11 @@ class Program:
 
     def _is_as_on_disk(self) -> bool:
         importlib.invalidate_caches()
-        _, finder = _finder_for(self._source, self._copy.finder.folders, {})
+        now = self._copy.finder.afresh()
+        if entry := self._copy.finder.found.get(_FILE_WITH_NO_NAME):
+            now.found[_FILE_WITH_NO_NAME] = _read_named_file(Path(entry.path))
         sources = self.sources()
-        is_the_same = finder.with_all_imports(sources) == sources
-        return is_the_same and all(finder.find(name) == file for name, file in self._copy.finder.found.copy().items())
+        return now.with_all_imports(sources) == sources
 
     def _why_not_loaded(self, error: BaseException) -> str:
         # What is missing may also be something that the module imports, and that deserves its traceback.
@@ -117,14 +119,18 @@ def _finder_for(source: str, folders: Sequence[str], known: Sources) -> tuple[st
     finder = SourceFinder([str(path.parent), *folders], known)
     if entry:
         return entry, finder
-    try:
-        file = SourceFile(str(path), path.read_bytes())
-    except OSError as error:
-        raise InputError(f"names {path}, which cannot be read: {error.strerror}") from None
+    file = _read_named_file(path)
     if path.stem.isidentifier() and finder.find(path.stem) == file:
         return path.stem, finder
     finder.found[_FILE_WITH_NO_NAME] = file
     return _FILE_WITH_NO_NAME, finder
+
+
+def _read_named_file(path: Path) -> SourceFile:
+    try:
+        return SourceFile(str(path), path.read_bytes())
+    except OSError as error:
+        raise InputError(f"names {path}, which cannot be read: {error.strerror}") from None
 
 
 def _moved(file: SourceFile, old: Path, new: Path) -> SourceFile:
@@ -134,6 +140,9 @@ def _moved(file: SourceFile, old: Path, new: Path) -> SourceFile:
 
 
 def _shared_packages(entry: str, finder: SourceFinder, is_a_module: bool) -> set[str]:
+    on_disk = finder.afresh()
+    known, finder = finder.found, finder.afresh()  # the copy's own must not decide before the code has set `sys.path`
+    finder.found |= known
     sources = finder.with_all_imports([entry])
     shared = {name for name, file in sources.items() if "." not in name and _is_installed(name, file.path)}
     top = entry.partition(".")[0]
@@ -142,7 +151,6 @@ def _shared_packages(entry: str, finder: SourceFinder, is_a_module: bool) -> set
     elif top in sys.modules and not is_of_a_copy(sys.modules[top]):
         shared.add(top)
 
-    on_disk = SourceFinder(finder.folders, {}, also=top)
     for package in sorted(shared):
         needed = finder.with_all_imports(name for name in sources if name.partition(".")[0] == package)
         if not all(_is_as_imported(name, file, on_disk.find(name)) for name, file in needed.items()):

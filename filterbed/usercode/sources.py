@@ -66,8 +66,15 @@ class SourceFinder:
     def __init__(self, folders: Iterable[str], known: Sources, also: str = "") -> None:
         """`known` is taken in place of what is on disk. `also` names a package that counts even if it is a library."""
         self.folders = list(folders)
+        self.first_folders: list[str] = []  # that the code has put ahead of everything on `sys.path`
         self.found = dict(known)
         self._also = also
+
+    def afresh(self) -> "SourceFinder":
+        """One that looks in the same places, and has read nothing yet."""
+        finder = SourceFinder(self.folders, {}, self._also)
+        finder.first_folders = list(self.first_folders)
+        return finder
 
     def find(self, name: str) -> SourceFile | None:
         """None for a library, and for a module that does not exist."""
@@ -96,15 +103,17 @@ class SourceFinder:
         if name in _NEVER_THE_USERS:
             return None
 
+        if _is_a_module(preferred := _in_folders(map(Path, self.first_folders), name)):
+            return preferred
+        own = _in_folders(map(Path, [*self.first_folders, *self.folders]), name)
         elsewhere = None
         if spec := _spec_outside_our_folders(name):
             place = spec.origin or next(iter(spec.submodule_search_locations or ()), "")
             if not Path(place).exists() or (is_in_a_library(place) and name != self._also):
-                if spec.origin or not _is_a_module(_in_folders(map(Path, self.folders), name)):
+                if spec.origin or not _is_a_module(own):
                     return None
             else:
                 elsewhere = _read(Path(place))
-        own = _in_folders(map(Path, self.folders), name)
         if _is_a_module(elsewhere) and not _is_a_module(own):  # a bare folder is the last resort, as in Python
             return elsewhere
         return own or elsewhere

@@ -210,3 +210,12 @@ def test_a_point_is_run_again_if_a_module_that_it_chose_by_itself_has_changed():
 def test_a_folder_named_like_a_partition_adds_no_column():
     study = filterbed.sweep(linear(steps=2), {"filter": ["local"]}, out="filter=x/study")
     assert study.table["filter"].to_pylist() == ["local"]
+
+
+def test_a_study_passes_on_what_its_runs_warn_of():
+    write("sign.py", WITH_A_HELPER.replace("self.P", "-0.01 * abs(self.P)"))
+    write("gains.py", "X = 0")
+    summary = filterbed.compare(linear(steps=3, trials=3), "sign.py:Gated", jobs=1).summary
+    (warning,) = summary["warnings"]
+    assert warning.startswith("with sign.py:Gated: node 1 reported a covariance that is not positive semidefinite")
+    assert [row["bound_held"] for row in summary["rows"]] == [True, False, True]

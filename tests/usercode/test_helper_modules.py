@@ -182,3 +182,12 @@ def test_a_node_whose_copy_of_the_code_differs_is_named(start):
     assert any(
         "node 1 runs other code than the coordinator read at the start: gains.py" in line for line in head.stderr
     )
+
+
+def test_a_folder_that_the_filter_puts_first_comes_before_its_own():
+    filter = filter_in("a", 1)
+    write("common/gains.py", "VALUE = 2")
+    write("a/mine.py", "import sys; sys.path.insert(0, 'common')\n" + Path("a/mine.py").read_text())
+    assert values(inline(SCENARIO, filter=filter)) == [2] * 3
+    write("common/gains.py", "VALUE = 3")
+    assert values(inline(SCENARIO, filter=filter)) == [3] * 3 and "common" not in sys.path

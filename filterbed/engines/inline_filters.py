@@ -1,0 +1,44 @@
+"""The filters of a run in this process, each loaded as its node's own process would."""
+
+import contextlib
+from collections.abc import Iterator
+
+from filterbed.coordinator.watcher import Watcher
+from filterbed.errors import InputError, RunError
+from filterbed.filters.loading import NodeFilter
+from filterbed.results.recorder import Recorder
+from filterbed.usercode.sources import digests
+
+
+@contextlib.contextmanager
+def filters_of_a_run(recorder: Recorder, watcher: Watcher) -> Iterator[list[NodeFilter]]:
+    """One for each node. The recorder's clock starts once they are loaded, and it learns which code they ran."""
+    prepared = recorder.prepared
+    with contextlib.ExitStack() as stack:
+        filters = []
+        for node in prepared.plan.nodes:
+            try:
+                filters.append(NodeFilter(node.filter, prepared.sources.get(node.filter.kind)))
+            except InputError as error:
+                raise RunError(f"node {node.name}: filter {error}") from None
+            stack.callback(filters[-1].close)
+        shared = {each.plan.label: each.filter_class for each in filters if each.program and each.program.is_shared}
+        before = {label: _class_attributes(filter_class) for label, filter_class in shared.items()}
+        recorder.start_clock()
+        yield filters
+
+        for each in filters:
+            if each.program and each.plan.code:
+                recorder.code[each.plan.kind] |= digests(each.program.imported())
+        for label, filter_class in shared.items():
+            if _class_attributes(filter_class) != before[label] and len(filters) > 1:
+                prepared.warnings.append(
+                    f"{label} changed its class attributes, which all nodes share here because the class was imported "
+                    "already. Keep its state in `self`, or name it as file.py:Class"
+                )
+                watcher.note(prepared.warnings[-1])
+
+
+def _class_attributes(filter_class: type) -> str:
+    own_classes = [each for each in filter_class.__mro__ if not each.__module__.startswith("filterbed.")]
+    return repr([item for each in own_classes for item in vars(each).items() if not item[0].startswith("__")])
