@@ -124,7 +124,8 @@ class _LinkDrafts:
 
     def _add_k7(self, key: Key, file: str, channel: int | None) -> None:
         try:
-            losses = k7_losses(self._document.data_file((*key, "file"), file), len(self._names), channel)
+            path = self._document.data_file((*key, "file"), file)
+            losses = k7_losses(path, len(self._names), channel, self._document.notes)
         except InputError as error:
             self._document.complain((*key, "file"), f"cannot be used: {error}")
             return

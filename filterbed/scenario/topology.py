@@ -41,11 +41,11 @@ def named_topology(kind: str, nodes: int, columns: int | None = None) -> set[End
     return one_way | {Ends(receiver, sender) for sender, receiver in one_way}
 
 
-def k7_losses(path: Path, nodes: int, channel: int | None) -> dict[Ends, float]:
+def k7_losses(path: Path, nodes: int, channel: int | None, notes: list[str]) -> dict[Ends, float]:
     """Each link's loss: one minus its delivery ratio, as a mean over the channels of their means over time.
 
     As in the 6TiSCH simulator, a channel on which a link has no row delivers nothing, and a row with no channel stands
-    for all of them. A link with no row at all does not exist.
+    for all of them. A link with no row at all does not exist. What is assumed goes into `notes`.
     """
     table = Table(path, lambda key: key in ("src", "dst", "pdr"), "the columns src, dst and pdr")
     table.drop_empty_rows([])
@@ -53,7 +53,13 @@ def k7_losses(path: Path, nodes: int, channel: int | None) -> dict[Ends, float]:
     ratios = table.column("pdr")
     channel_of_row = table.column("channel") if table.has("channel") else np.full(len(ratios), np.nan)
     is_for_all = np.isnan(channel_of_row)
-    channels = _declared_channels(path) or np.unique(channel_of_row[~is_for_all]).tolist()
+    channels = _declared_channels(path)
+    if not channels:
+        channels = np.unique(channel_of_row[~is_for_all]).tolist()
+        if channels and channel is None:
+            notes.append(
+                f"{path.name} has no header that lists its channels, so they are the {len(channels)} of its rows"
+            )
     if channel is not None:
         if channels and channel not in channels:
             raise InputError(f"{path}: has no rows for channel {channel}")

@@ -129,7 +129,14 @@ def test_the_5g_trace_is_read_as_published():
 def test_in_a_k7_trace_a_channel_with_no_row_is_dead_and_a_row_with_no_channel_is_for_all(channel, expected):
     rows = ["0,1,11,0.2", "0,1,11,0.8", "0,1,12,1", "1,0,,0.6", *["1,0,11,0.2"] * (channel == 11)]
     write("t.k7", "\n".join(['{"channels": [11, 12, 13, 14], "node_count": 2}', "src,dst,channel,pdr", *rows]))
-    assert list(k7_losses(Path("t.k7"), 2, channel).values()) == pytest.approx(expected)
+    assert list(k7_losses(Path("t.k7"), 2, channel, []).values()) == pytest.approx(expected)
+
+
+def test_a_k7_trace_with_no_header_says_which_channels_it_took():
+    topology = {"kind": "k7", "file": write("t.k7", "src,dst,channel,pdr\n0,1,11,0.2\n1,0,12,1")}
+    assert (
+        "they are the 2 of its rows" in inline("ring", nodes=2, network={"topology": topology}).summary["warnings"][0]
+    )
 
 
 def test_rates_may_be_spelt_as_for_tc_and_the_one_that_differs_is_pointed_out():
