@@ -53,7 +53,7 @@ def k7_losses(path: Path, nodes: int, channel: int | None, notes: list[str]) -> 
     ratios = table.column("pdr")
     channel_of_row = table.column("channel") if table.has("channel") else np.full(len(ratios), np.nan)
     is_for_all = np.isnan(channel_of_row)
-    channels = _declared_channels(path)
+    channels: list[float] = list(_declared_channels(path))
     if not channels:
         channels = np.unique(channel_of_row[~is_for_all]).tolist()
         if channels and channel is None:
