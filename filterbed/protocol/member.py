@@ -176,7 +176,8 @@ class Member:
                 case messages.Peers(addresses):
                     for name, address in addresses.items():
                         self.peers.connect(self.model.names.index(name), address)
-                    return message
+                    if not self._starts:  # later, many may have queued up in a pause, with the pings between them
+                        return message
                 case _:
                     return message
         is_gone = self._watchdog.coordinator_is_gone
