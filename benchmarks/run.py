@@ -7,6 +7,8 @@ import argparse
 import os
 import platform
 import statistics
+from functools import partial
+from pathlib import Path
 
 import peers
 from command import run
@@ -44,6 +46,25 @@ def trials(rounds):
     )
     show("trial-steps/s, intersection, 10,000 trials, beside FilterPy", intersection, loop, at_least=20)
     show("trial-steps/s, fading_consensus, 3,000 trials, beside FilterPy", consensus, loop, at_least=4)
+
+
+def nonlinear(rounds):
+    turn = (Path(__file__).with_name("turn.yaml"), "--trials=1000")
+    straight = [
+        "--set=plant.A='[1 1 0 0 0; 0 1 0 0 0; 0 0 1 1 0; 0 0 0 1 0; 0 0 0 0 1]'",
+        "--set=nodes.*.R=100",
+        *(f"--set=nodes.{node}.H=[{node % 2}, 0, {1 - node % 2}, 0, 0]" for node in range(6)),
+    ]
+
+    def seconds(*arguments):
+        return 100 / run(*turn, *arguments).summary["steps_per_second"]
+
+    filters = {name: name for name in ("intersection", "local", "relay")}
+    filters["unscented"] = "{kind: intersection, linearisation: unscented}"
+    for label, filter in filters.items():
+        flag = f"--filter={filter}"
+        times = medians(rounds, partial(seconds, flag), partial(seconds, flag, *straight))
+        show(f"seconds, 1,000 trials of a turn beside a line, {label}", *times, at_most=3)
 
 
 def nodes(rounds):
@@ -87,7 +108,7 @@ def realtime(rounds):
     print(f"the shortest period that holds: {shortest} ms")
 
 
-BENCHMARKS = {each.__name__: each for each in (lockstep, trials, nodes, growth, realtime)}
+BENCHMARKS = {each.__name__: each for each in (lockstep, trials, nonlinear, nodes, growth, realtime)}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)

@@ -8,13 +8,11 @@ from filterbed.coordinator.watcher import Watcher
 from filterbed.engines.execute import execute
 from filterbed.errors import RunError
 from filterbed.results.result import Result
-from filterbed.scenario.overrides import Override, Overrides
+from filterbed.scenario.overrides import SECTIONS, Override, Overrides
 from filterbed.scenario.prepare import RunOptions, Source, prepare
 
 if TYPE_CHECKING:
     from filterbed.experiments.study import Study
-
-_SECTIONS = ("plant", "sensor", "network")
 
 
 def run(
@@ -96,8 +94,9 @@ def _overrides(keywords: Mapping[str, Any]) -> Overrides:
     """A dict for a section changes only the keys that it has."""
     overrides = []
     for key, value in keywords.items():
-        if key in _SECTIONS and isinstance(value, Mapping):
-            overrides += [Override(f"{key}.{name}", item) for name, item in value.items()]
+        if key in SECTIONS and isinstance(value, Mapping):
+            inner = _overrides(value) if key == "assume" else value.items()
+            overrides += [Override(f"{key}.{name}", item) for name, item in inner]
         else:
             overrides.append(Override(key, value))
     return overrides

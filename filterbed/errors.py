@@ -25,6 +25,14 @@ class Diverged(RunError):
     """A filter or the plant produced a number that is not finite."""
 
 
+class ModelError(RunError):
+    """The user's plant or sensor failed at some state. The message names its key and the step."""
+
+
+class NoValue(ModelError, Diverged):
+    """It gave NaN or infinity."""
+
+
 def nearest(word: str, choices: Iterable[str]) -> str | None:
     """The choice that an unknown word is most likely a slip for."""
     by_lower_case = {choice.lower(): choice for choice in choices}

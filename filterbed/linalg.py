@@ -9,7 +9,7 @@ results that way.
 """
 
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -180,6 +180,20 @@ def symmetric(matrix: Array) -> Array:
     """(M + M') / 2."""
     result: Array = matrix + matrix.mT
     result *= 0.5
+    return result
+
+
+def wrap(angle: Any) -> Any:
+    """The same direction, within ±π. An angle that is there already keeps every digit."""
+    return angle - 2 * math.pi * np.rint(angle / (2 * math.pi))
+
+
+def wrapped(vectors: Array, angles: Sequence[int]) -> Array:
+    """With these entries of the last axis wrapped."""
+    if not angles:
+        return vectors
+    result = vectors.copy("K")
+    result[..., angles] = wrap(vectors[..., angles])
     return result
 
 

@@ -61,6 +61,22 @@ def pair(steps, **network):
     }
 
 
+def pendulum(**changes):
+    """It swings widely, and one sensor reads how far out it is."""
+    return {
+        "steps": 60,
+        "parameters": {"T": 0.05, "g": 9.81},
+        "plant": {
+            "states": ["theta", "omega"],
+            "f": ["theta + T*omega", "omega - T*g*sin(theta)"],
+            "Q": [[1e-4, 5e-5], [5e-5, 1e-3]],
+            "x0": [1.2, 0],
+            "P0": {"diag": [0.1, 0.2]},
+        },
+        "nodes": [{"h": "sin(theta)", "R": 0.01}],
+    } | changes
+
+
 def write(name, content):
     path = Path(name)
     path.parent.mkdir(parents=True, exist_ok=True)

@@ -81,8 +81,12 @@ def test_the_example_on_several_hosts(hosts, start):
     assert [each.wait(PATIENCE) for each in started] == [0] * 7
 
 
-def test_the_worked_example_is_shown_as_it_is():
-    assert (ROOT / "docs/examples/kalman_consensus.py").read_text() in (ROOT / "docs/own-filter.md").read_text()
+@pytest.mark.parametrize(
+    ("example", "page"),
+    [("kalman_consensus.py", "own-filter.md"), ("unicycle.yaml", "own-system.md"), ("unicycle.py", "own-system.md")],
+)
+def test_a_worked_example_is_shown_as_it_is(example, page):
+    assert (ROOT / "docs/examples" / example).read_text() in (ROOT / "docs" / page).read_text()
 
 
 def test_links_lead_somewhere():

@@ -25,9 +25,9 @@ ROWS = [
     {"results"},
     {"scenario", "nodes", "plant"},
     {"filters"},
-    {"protocol", "network", "usercode"},
+    {"protocol", "network"},
     {"model"},
-    {"inputs"},
+    {"inputs", "usercode"},
     {"randomness", "covariance"},
     {"errors", "linalg", "allocator", "installation"},
 ]

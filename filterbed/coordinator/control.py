@@ -220,7 +220,12 @@ class Coordinator:
             case messages.Report() if member != PLANT:
                 self._assembler.add_report(member, message)
                 self.recorder.add_flags(member, message)
+            case messages.Gated() if member != PLANT:
+                self.recorder.add_gated(member, message)
+            case messages.Knows(features):
+                self.roster.seats[member].features = [str(feature) for feature in features]
             case messages.Ready():
+                self._check_that_it_knows_the_model(member)
                 self.on_ready(member)
             case messages.Waiting(waiting_for):
                 self.on_waiting(member, [str(name) for name in waiting_for])
@@ -255,6 +260,14 @@ class Coordinator:
         self._closed_at_last_ping.discard(member)
         self.latecomers.forget(member)
         self.on_join(member)
+
+    def _check_that_it_knows_the_model(self, member: int) -> None:
+        known = self.roster.seats[member].features
+        if unknown := [feature for feature in self._welcome.plan.get("needs", ()) if feature not in known]:
+            raise RunError(
+                f"{self.title(member)} does not know these keys of the plan: {brief(unknown)}. "
+                "Give it the coordinator's version of filterbed"
+            )
 
     def _is_connected(self, member: int) -> bool:
         return self.roster.send(member, messages.Ping(self.elapsed()))

@@ -29,6 +29,7 @@ class Seat:
     heard_at: float = field(default_factory=time.monotonic)
     said_waiting_at: float = 0.0
     waiting_for: list[str] = field(default_factory=list)
+    features: list[str] = field(default_factory=list)  # those of the plan's needs that it knows
 
     @property
     def is_launched(self) -> bool:

@@ -77,25 +77,25 @@ def _relative(path: Path, home: Path) -> str:
 class _Mounts:
     """The host's files as the containers see them: read-only under /input, and placed as they are to each other."""
 
-    def __init__(self, home: Path, filter_folders: list[Path], files: list[Path]) -> None:
+    def __init__(self, home: Path, code_folders: list[Path], files: list[Path]) -> None:
         self._home = home
-        self._filter_folders = filter_folders
+        self._code_folders = code_folders
         self._files = files
-        self._root = Path(os.path.commonpath([home, *filter_folders, *(path.parent for path in files)]))
+        self._root = Path(os.path.commonpath([home, *code_folders, *(path.parent for path in files)]))
 
     def inside(self, path: Path) -> str:
         return (Path("/input") / path.relative_to(self._root)).as_posix()
 
-    def for_a_node(self) -> list[dict[str, Any]]:
-        return self._volumes(self._filter_folders)
+    def for_a_member(self) -> list[dict[str, Any]]:
+        return self._volumes(self._code_folders)
 
     def for_the_coordinator(self) -> list[dict[str, Any]]:
-        return self._volumes(self._filter_folders + self._files)
+        return self._volumes(self._code_folders + self._files)
 
     def _volumes(self, paths: list[Path]) -> list[dict[str, Any]]:
         volumes = []
         for path in dict.fromkeys(paths):
-            comes_with_a_folder = any(folder in path.parents for folder in self._filter_folders)
+            comes_with_a_folder = any(folder in path.parents for folder in self._code_folders)
             if not comes_with_a_folder:
                 source = _relative(path, self._home)
                 volumes.append({"type": "bind", "source": source, "target": self.inside(path), "read_only": True})
@@ -103,15 +103,18 @@ class _Mounts:
 
 
 def _services(prepared: Prepared, scenario: str, overrides: Overrides, home: Path) -> dict[str, Service]:
-    if any(filter.folders for filter in prepared.plan.filters()):
-        raise InputError("under Compose, name your filter as file.py:Class, so that its folder can be mounted")
+    if any(code.folders for code in prepared.plan.code()):
+        raise InputError(
+            "under Compose, name your filter as file.py:Class and a function as file.py:name, "
+            "so that its folder can be mounted"
+        )
     scenario_file = bundled.find_scenario(scenario).resolve()
     is_bundled = scenario_file in bundled.bundled_scenarios().values()
-    filter_folders = [file.path.parent for file in prepared.files if file.filter_class]
-    files = [file.path for file in prepared.files if not file.filter_class]
+    code_folders = [file.path.parent for file in prepared.files if file.name_inside]
+    files = [file.path for file in prepared.files if not file.name_inside]
     if not is_bundled:
         files.append(scenario_file)
-    mounts = _Mounts(home, filter_folders, files)
+    mounts = _Mounts(home, code_folders, files)
 
     build = _relative(_build_context(home), home)
     scenario_inside = scenario_file.stem if is_bundled else mounts.inside(scenario_file)
@@ -125,12 +128,14 @@ def _services(prepared: Prepared, scenario: str, overrides: Overrides, home: Pat
         },
         "plant": {"build": build, "command": ["plant", *_CONTACT]},
     }
+    if prepared.plan.functions():
+        services["plant"]["volumes"] = mounts.for_a_member()
     for name, node in zip(service_names(prepared.plan), prepared.plan.nodes, strict=True):
         command = ["node", *_CONTACT]
         if node.name.startswith("-"):  # else it would pass for a flag
             command.append("--")
         service: Service = {"build": build, "command": [*command, node.name]}
-        if volumes := mounts.for_a_node():
+        if volumes := mounts.for_a_member():
             service["volumes"] = volumes
         services[name] = service
     return services
@@ -141,8 +146,8 @@ def _override_flags(prepared: Prepared, overrides: Overrides, mounts: _Mounts) -
     relocated = {}
     for file in prepared.files:
         relocated[file.key] = mounts.inside(file.path)
-        if file.filter_class:
-            relocated[file.key] += f":{file.filter_class}"
+        if file.name_inside:
+            relocated[file.key] += f":{file.name_inside}"
     kept = [override for override in overrides if override.key not in relocated]
     return [f"--set={key}={json.dumps(value, ensure_ascii=False)}" for key, value in [*kept, *relocated.items()]]
 

@@ -15,17 +15,20 @@ from filterbed.model.pairs import PlantOutput
 from filterbed.model.plan import Plan
 from filterbed.nodes.core import NodeCore
 from filterbed.plant.core import PlantCore, truth_message
-from filterbed.protocol.messages import LIVE, TOKEN_LENGTH, Report
+from filterbed.protocol.messages import LIVE, TOKEN_LENGTH, Gated, Report
 from filterbed.protocol.pace import Chunk
 from filterbed.results.recorder import Recorder
 from filterbed.results.stretch import SentPackets, Stretch
 from filterbed.results.virtual_assembler import VirtualAssembler
+from filterbed.usercode.sources import digests
 
 
 class Listener(Protocol):
     """What the engine feeds; usually a `Recorder`."""
 
     def add_flags(self, node: int, report: Report) -> None: ...
+
+    def add_gated(self, node: int, gated: Gated) -> None: ...
 
     def add_packets(self, packets: SentPackets) -> None: ...
 
@@ -36,7 +39,11 @@ class Listener(Protocol):
 
 def run_inline(recorder: Recorder, watcher: Watcher, interrupt: threading.Event) -> None:
     with filters_of_a_run(recorder, watcher) as filters:
-        InlineEngine(recorder.model.plan, filters, recorder).run(watcher, interrupt)
+        engine = InlineEngine(recorder.model.plan, filters, recorder)
+        engine.run(watcher, interrupt)
+    for function in recorder.model.plan.functions():  # it may have imported more as it ran
+        if function.code and (program := engine.programs.by_source.get(function.source)):
+            recorder.code[function.kind] |= digests(program.imported())
 
 
 class InlineEngine:
@@ -44,6 +51,7 @@ class InlineEngine:
         self._listener = listener
         self._filters = filters
         self._model = Model(plan)
+        self.programs = self._model.programs
         self._plant = PlantCore(self._model)
         self._cores: list[NodeCore] = []
         self._assembler = VirtualAssembler(self._model)
@@ -79,6 +87,8 @@ class InlineEngine:
             report = core.report()
             self._assembler.add_report(node, report)
             self._listener.add_flags(node, report)
+            if gated := core.take_gated():
+                self._listener.add_gated(node, gated)
         for stretch, packets in self._assembler.take_complete():
             self._listener.add_packets(packets)
             self._listener.add_stretch(stretch)

@@ -18,7 +18,7 @@ def filters_of_a_run(recorder: Recorder, watcher: Watcher) -> Iterator[list[Node
         filters = []
         for node in prepared.plan.nodes:
             try:
-                filters.append(NodeFilter(node.filter, prepared.sources.get(node.filter.kind)))
+                filters.append(NodeFilter(node.filter, prepared.plan.sources.get(node.filter.kind)))
             except InputError as error:
                 raise RunError(f"node {node.name}: filter {error}") from None
             stack.callback(filters[-1].close)

@@ -1,6 +1,7 @@
 """Runs a logged run again on the virtual clock: its readings, its arrivals, and its nodes' absences."""
 
 import threading
+from collections.abc import Sequence
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -15,6 +16,8 @@ from filterbed.engines.lifetime import run_into_folder
 from filterbed.errors import InputError, brief
 from filterbed.filters.loading import NodeFilter, changed_files
 from filterbed.linalg import Array
+from filterbed.model.code import CodePlan
+from filterbed.model.model import Model
 from filterbed.model.pairs import PlantOutput
 from filterbed.model.plan import Link
 from filterbed.network.channel import Verdict
@@ -27,6 +30,7 @@ from filterbed.results.intervals import batch_means, margin
 from filterbed.results.metrics import MEASURES
 from filterbed.results.recorder import Recorder
 from filterbed.results.result import SAME_ESTIMATES, Result, digests_of_code, is_of_this_version
+from filterbed.results.scoring import squared_errors
 from filterbed.scenario.overrides import Override, every_node_runs
 from filterbed.scenario.prepare import Prepared, RunOptions, open_scenario, prepare_document
 
@@ -40,7 +44,7 @@ def replay(folder: str | Path, filter: Any, out: str | Path | None, watcher: Wat
     prepared = _prepare(original, filter)
     prepared.wants_twins = False  # they would not have the logged history
     is_the_same_filter = filter is None
-    code_changes = _code_changes(original, prepared) if is_the_same_filter else []
+    code_changes = _code_changes(original, prepared.plan.code() if is_the_same_filter else prepared.plan.functions())
     prepared.warnings += code_changes
 
     def play(recorder: Recorder, watcher: Watcher, interrupt: threading.Event) -> None:
@@ -49,7 +53,7 @@ def replay(folder: str | Path, filter: Any, out: str | Path | None, watcher: Wat
             engine = _ReplayEngine(recorder, filters, history, is_the_same_filter)
             engine.run(watcher, interrupt)
         recorder.flush("running")  # so that its tables can be read back
-        comparison = _comparison(original, Result(recorder.path))
+        comparison = _comparison(recorder.model, original, Result(recorder.path))
         recorder.summary_extras["replay"] = comparison | {"packets_not_in_the_log": engine.unlogged}
         if engine.unlogged:
             prepared.warnings.append(
@@ -62,9 +66,9 @@ def replay(folder: str | Path, filter: Any, out: str | Path | None, watcher: Wat
     return run_into_folder(prepared, out, watcher, play)
 
 
-def _code_changes(original: Result, prepared: Prepared) -> list[str]:
+def _code_changes(original: Result, code: Sequence[CodePlan]) -> list[str]:
     notes = []
-    for plan in prepared.plan.filters():
+    for plan in code:
         if changed := changed_files(plan, digests_of_code(original, plan.kind)):
             notes.append(f"the code of {plan.label} has changed since the original run: {brief(changed)}")
     return notes
@@ -76,7 +80,7 @@ def _likely_cause(original: Result) -> str:
     return "the filter depends on more than its code and the log, or this machine rounds differently"
 
 
-def _comparison(original: Result, replayed: Result) -> dict[str, Any]:
+def _comparison(model: Model, original: Result, replayed: Result) -> dict[str, Any]:
     """The original's own summary covers all its trials, and most of those were not recorded."""
     trials = replayed.summary["trials"]
     theirs, ours = original.table("trials")[:trials], replayed.table("trials")
@@ -87,17 +91,16 @@ def _comparison(original: Result, replayed: Result) -> dict[str, Any]:
         "largest_difference": float(np.nan_to_num(np.abs(replayed.estimates - original.estimates[:trials])).max()),
         "original": {"filter": original.summary["filter"], **means},
         "mse_difference": float(excess.mean()),
-        "mse_difference_margin": margin(excess if trials > 1 else _differences_in_batches(original, replayed)),
+        "mse_difference_margin": margin(excess if trials > 1 else _differences_in_batches(model, original, replayed)),
     }
 
 
-def _differences_in_batches(original: Result, replayed: Result) -> Array:
+def _differences_in_batches(model: Model, original: Result, replayed: Result) -> Array:
     """Of the squared errors in a single trial."""
     ours, theirs = (
-        np.nansum((result.estimates[0] - result.truth[0, :, None]) ** 2, axis=2) for result in (replayed, original)
+        squared_errors(model, result.estimates[0].swapaxes(0, 1), result.truth[0]) for result in (replayed, original)
     )
-    is_live = ~np.isnan(replayed.estimates[0, ..., 0])
-    return batch_means(np.where(is_live, ours - theirs, np.nan)[replayed.burn_in :])
+    return batch_means((ours - theirs).T[replayed.burn_in :])
 
 
 def _prepare(original: Result, filter: Any) -> Prepared:

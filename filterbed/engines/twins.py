@@ -1,7 +1,7 @@
 """What each fault costs, measured against a twin: a run on the same draws, with that one fault left out.
 
 Twins run inline, after the run itself, and only up to the fault's end. The work is judged from the plan and not by a
-clock, so that the same seed gives the same summary. The user's filter gets no twins: it may write files, or be slow.
+clock, so that the same seed gives the same summary. The user's Python gets no twins: it may write files, or be slow.
 """
 
 import math
@@ -19,9 +19,10 @@ from filterbed.filters.relay import Relay, default_window
 from filterbed.linalg import Array
 from filterbed.model.model import Model
 from filterbed.model.plan import Plan
-from filterbed.protocol.messages import Report
+from filterbed.protocol.messages import Gated, Report
 from filterbed.results.intervals import margin
 from filterbed.results.recovery import Cost
+from filterbed.results.scoring import squared_errors
 from filterbed.results.stretch import SentPackets, Stretch
 
 # Trials cost little beside steps, so a twin has enough for an interval even where the run had a single one.
@@ -40,9 +41,9 @@ def costs_against_twins(plan: Plan, interrupt: threading.Event) -> dict[int, Cos
     """By position in the timeline. Empty where that is not cheap, and after Ctrl-C."""
     spans = {i: range(fault.start, min(fault.end, plan.steps)) for i, fault in enumerate(plan.faults)}
     spans = {i: steps for i, steps in spans.items() if steps}
-    has_built_in_filters = all(filter.kind in FILTERS for filter in plan.filters())
+    is_all_built_in = all(code.kind in FILTERS for code in plan.code())
     has_a_truth = plan.recording is None or plan.recording.scored
-    if plan.is_realtime or not (spans and has_built_in_filters and has_a_truth):
+    if plan.is_realtime or not (spans and is_all_built_in and has_a_truth):
         return {}
     ends = [steps.stop for steps in spans.values()]
     trials = _affordable_trials(plan, steps=sum(ends) + max(ends))
@@ -74,6 +75,8 @@ def _affordable_trials(plan: Plan, steps: int) -> int:
     if of_filters > len(plan.nodes):  # the slow filters also grow with the network
         of_filters *= math.ceil(len(plan.nodes) / _NODES_OF_A_SMALL_NETWORK)
     of_one_trial = steps * (of_filters + len(plan.links) / _NEIGHBOURS_THAT_DOUBLE_IT)
+    if plan.plant.f:
+        of_one_trial *= 2 + plan.plant.substeps
     size = max(1, (len(plan.plant.states) / 3) ** 2)  # of a trial's arrays
     affordable = int((_MOST_WORK / of_one_trial - 1) * _TRIALS_THAT_DOUBLE_IT / size)
     return min(affordable, max(plan.trials, _FEWEST_TRIALS), _MOST_TRIALS)
@@ -94,13 +97,12 @@ class _SpanErrors:
     def __init__(self, original: Plan, spans: dict[int, range]) -> None:
         self._original = Model(original)
         self._spans = spans
-        self._scored = list(original.recording.scored if original.recording else range(len(original.plant.states)))
         self.sums = {i: np.zeros(original.trials) for i in spans}
         self.counts = {i: np.zeros(original.trials) for i in spans}
 
     def add_stretch(self, stretch: Stretch) -> None:
         steps, trials = np.array(stretch.chunk.steps), stretch.chunk.trials
-        errors = ((stretch.estimates - stretch.truth)[..., self._scored] ** 2).sum(axis=3)  # [node, step, trial]
+        errors = squared_errors(self._original, stretch.estimates, stretch.truth)  # [node, step, trial]
         live = ~np.array([self._original.is_crashed(node, steps) for node in self._original.nodes])
         for i, span in self._spans.items():
             counted = (live & (steps >= span.start) & (steps < span.stop))[..., None] & ~np.isnan(errors)
@@ -108,7 +110,10 @@ class _SpanErrors:
             self.counts[i][trials] += counted.sum(axis=(0, 1))
 
     def add_flags(self, node: int, report: Report) -> None:
-        """Of no interest, like the packets."""
+        """Of no interest, like what follows."""
+
+    def add_gated(self, node: int, gated: Gated) -> None:
+        pass
 
     def add_packets(self, packets: SentPackets) -> None:
         pass

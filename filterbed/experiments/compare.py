@@ -13,7 +13,7 @@ from filterbed.experiments.labels import labels
 from filterbed.experiments.point import POINT_OPTIONS, Point
 from filterbed.experiments.study import Row, Study
 from filterbed.experiments.workers import Workers
-from filterbed.filters.sequential import correlation_refusal
+from filterbed.filters.central import central_refusal
 from filterbed.inputs.scalars import is_kind
 from filterbed.model.model import Model
 from filterbed.results import intervals
@@ -33,8 +33,10 @@ def compare(
 
     local = points[0].prepared
     assert local
-    has_a_central_filter = correlation_refusal(Model(local.plan)) is None
-    local.plan = replace(local.plan, central=has_a_central_filter)  # it runs beside `local`
+    first = next(point.prepared for point in points if point.labels["filter"] == reference)
+    assert first
+    local.plan = replace(local.plan, central_options=first.plan.central_options)  # the central filter runs beside it
+    local.plan = replace(local.plan, central=central_refusal(Model(local.plan)) is None)
     with_local = overrides + every_node_runs(scenario.document.data, "local")
     of_all_points = [warning for point in points if point.prepared for warning in point.prepared.warnings]
     warnings = list(dict.fromkeys(of_all_points)) + notes_on_no_effect(

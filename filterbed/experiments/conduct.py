@@ -74,7 +74,7 @@ def _signature(plan: StudyPlan) -> str:
         digest.update(repr([point.labels, point.error]).encode())
         if point.prepared:
             digest.update(msgpack.packb(encode_plan(point.prepared.plan)))
-            if point.prepared.plan.is_tied_to_this_process:  # with no file, its filter never counts as unchanged
+            if point.prepared.plan.is_tied_to_this_process:  # with no file, its code never counts as unchanged
                 digest.update(os.urandom(8))
     return digest.hexdigest()[:16]
 
@@ -110,10 +110,10 @@ def _jobs_left(path: Path, points: list[Point]) -> Jobs:
 
 
 def _ran_other_code(point: Point, earlier: Result) -> bool:
-    """The signature cannot know of a module whose name the filter works out as it runs."""
-    for filter in point.prepared.plan.filters() if point.prepared else []:
-        ran = digests_of_code(earlier, filter.kind)
-        if ran != filter.code and changed_files(filter, ran):
+    """The signature cannot know of a module whose name the code works out as it runs."""
+    for plan in point.prepared.plan.code() if point.prepared else []:
+        ran = digests_of_code(earlier, plan.kind)
+        if ran != plan.code and changed_files(plan, ran):
             return True
     return False
 

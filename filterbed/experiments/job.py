@@ -10,6 +10,7 @@ import sys
 import tempfile
 import threading
 from collections.abc import Callable, Generator
+from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple
 
@@ -49,19 +50,18 @@ Progress = Generator[Finished | None, None, None]
 def pack_job(prepared: Prepared) -> bytes:
     inputs = {place: file if isinstance(file, bytes) else file.read_bytes() for place, file in prepared.inputs.items()}
     plan = encode_plan(prepared.plan)
-    job: bytes = msgpack.packb([source_digest(), prepared.name, plan, prepared.scenario, inputs, prepared.sources])
+    job: bytes = msgpack.packb([source_digest(), prepared.name, plan, prepared.scenario, inputs, prepared.plan.sources])
     return job
 
 
 def run_job(job: bytes) -> Files:
-    """The user's filter runs as it was when the study began, whatever is on this host's disk now."""
+    """The user's code runs as it was when the study began, whatever is on this host's disk now."""
     digest, name, plan, scenario, inputs, code = msgpack.unpackb(job)
     if digest != source_digest():
         raise OtherVersion("its copy of filterbed is not the one that began the study")
     sources = {kind: {module: SourceFile(*file) for module, file in files.items()} for kind, files in code.items()}
-    prepared = Prepared(
-        name, decode_plan(plan), scenario, inputs, RunOptions("inline"), sources=sources, wants_twins=False
-    )
+    plan = replace(decode_plan(plan), sources=sources)
+    prepared = Prepared(name, plan, scenario, inputs, RunOptions("inline"), wants_twins=False)
     with tempfile.TemporaryDirectory(prefix="filterbed-") as scratch:
         result = execute(prepared, scratch, Watcher())
         if result.summary["status"] == "interrupted":

@@ -26,7 +26,9 @@ class Workers:
     def opened(self, in_this_process: bool, watcher: Watcher) -> Iterator[Callable[[Jobs], Progress]]:
         """`in_this_process` is for filters that no other process can import. Raises InputError before any work."""
         if in_this_process and self.dask:
-            raise InputError("a filter defined in a script or a notebook cannot go to Dask; move it to a file")
+            raise InputError(
+                "a filter or a function defined in a script or a notebook cannot go to Dask; move it to a file"
+            )
         if in_this_process:
             yield _run_here
         elif self.dask:

@@ -6,13 +6,14 @@ from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
+from filterbed.errors import suggest
 from filterbed.filters.conditions import Condition
-from filterbed.filters.generators import TrialGenerators
 from filterbed.filters.reading import INFORMATION_FLOOR, linear_reading, whitened
 from filterbed.inputs import values
 from filterbed.linalg import Array, apply, for_each_trial, product
 from filterbed.model.model import Model
 from filterbed.randomness import generator
+from filterbed.usercode.generators import TrialGenerators
 
 
 @dataclass(slots=True)
@@ -42,7 +43,7 @@ class Information(NamedTuple):
 class Place(NamedTuple):
     """Where and when a filter starts."""
 
-    model: Model
+    model: Model  # as that node's filter is told it
     node: int
     step: int
     trials: range  # those that the instance serves
@@ -64,6 +65,7 @@ class Filter:
     """The fields that it sends and that it reads. Without them it can only talk to its own kind."""
 
     _guaranteed_under: ClassVar[frozenset[Condition] | None] = None
+    _linearises_unscented = False
 
     def __init__(self, place: Place, options: Any, x: Array, P: Array) -> None:
         model = place.model
@@ -95,6 +97,13 @@ class Filter:
             return TrialGenerators(generators)
         return generators[0]
 
+    def states_of(self, name: str) -> list[int]:
+        """The states that a node estimates, by their places among all those of the plant."""
+        model = self._place.model
+        if name not in model.names:
+            raise ValueError(f"no node is named {name!r}; {suggest(str(name), model.names)}")
+        return model.states_of(model.names.index(name))
+
     def setup(self) -> None:
         """Called at the start, and again on a new instance after a crash."""
 
@@ -108,11 +117,13 @@ class Filter:
 
     def predict(self, k: int) -> tuple[Array, Array]:
         """The prediction of x(k+1) and its covariance."""
-        return self.plant.predict(k, self.x, self.P)
+        return self.plant.predict(k, self.x, self.P, self._linearises_unscented)
 
-    def information(self, k: int, y: Array) -> tuple[Array, Array]:
+    def information(self, k: int, y: Array, unscented: bool = False) -> tuple[Array, Array]:
         """This node's reading as H'R⁻¹y and H'R⁻¹H, allowing for everything known about the sensor."""
-        residual, H = whitened(linear_reading(self.sensor, k, self.x, self.P, y, INFORMATION_FLOOR))  # so R is I
+        unscented = unscented or self._linearises_unscented
+        reading = linear_reading(self.sensor, k, self.x, self.P, y, INFORMATION_FLOOR, unscented)
+        residual, H = whitened(reading)  # so R is I
         vector = apply(H.mT, residual + apply(H, self.x))
         matrix = product(H.mT, H)
         if matrix.ndim < self.P.ndim:  # under a plain sensor it is the same in all trials
@@ -126,12 +137,25 @@ class Filter:
 
 
 class PublishedFilter(Filter):
-    """The five papers share a model with linear sensors."""
+    """The five papers share a model: a linear plant with no input, linear sensors, and all states on every node."""
 
     batched = True
 
     @classmethod
     def _refusal(cls, model: Model, node: int) -> str | None:
-        if any(each.range_to for each in model.plan.nodes):
+        nodes = model.plan.nodes
+        if any(each.range_to for each in nodes):
             return "needs linear sensors, and the scenario has a range sensor"
+        if any(each.h for each in nodes):
+            return "needs linear sensors, given as H, and the scenario has one with h"
+        if not model.plant.is_linear:
+            return "needs a linear plant, and the scenario has a nonlinear f"
+        if model.plant.has_an_input:
+            return "needs a plant with no input and no offset"
+        if any(each.R_follows_the_state for each in nodes):
+            return "needs an R that does not depend on the state"
+        if model.plant.angles or any(each.angles for each in nodes):
+            return "has no angles in its model"
+        if any(each.states for each in nodes):
+            return "needs every node to estimate all states"
         return None

@@ -2,21 +2,41 @@
 
 import numpy as np
 
-from filterbed.filters.sequential import SequentialFilter
+from filterbed.errors import ModelError
+from filterbed.filters.gate import gate_for
+from filterbed.filters.general import GeneralOptions
+from filterbed.filters.sequential import SequentialFilter, correlation_refusal
 from filterbed.linalg import Array
 from filterbed.model.model import Model
 from filterbed.model.pairs import Estimate
 
 
+def central_refusal(model: Model) -> str | None:
+    """As the end of a sentence."""
+    return correlation_refusal(model.believed, GeneralOptions(**model.plan.central_options).is_unscented)
+
+
 class CentralFilter:
+    """It is told what the nodes are told, and estimates all states."""
+
     def __init__(self, model: Model, trials: int) -> None:
-        self._filter = SequentialFilter(model, list(model.nodes))
+        model = model.believed
+        options = GeneralOptions(**model.plan.central_options)
+        self._filter = SequentialFilter(model, list(model.nodes), options.is_unscented)
+        self._gates = [gate_for(sensor, options) for sensor in model.sensors]
         self._prediction = Estimate(np.tile(model.plant.x0, (trials, 1)), np.tile(model.plant.P0, (trials, 1, 1)))
 
     def run(self, steps: range, readings: list[Array]) -> Estimate:
         """Estimates [step, trial, ...], from each node's readings [step, trial, component]."""
-        estimates = []
-        for k, y in zip(steps, np.concatenate(readings, axis=2), strict=True):
-            estimate, self._prediction = self._filter.step(k, self._prediction, y)
-            estimates.append(estimate)
+        try:
+            estimates = [self._step(k, y) for k, y in zip(steps, np.concatenate(readings, axis=2), strict=True)]
+        except ModelError as error:
+            raise type(error)(f"the central filter could not use the model: {error}") from None
         return Estimate(np.array([each.x for each in estimates]), np.array([each.P for each in estimates]))
+
+    def _step(self, k: int, y: Array) -> Estimate:
+        for gate, columns in zip(self._gates, self._filter.columns.values(), strict=True):
+            if gate:
+                y[:, columns] = gate.screen(k, *self._prediction, y[:, columns]).y
+        estimate, self._prediction = self._filter.step(k, self._prediction, y)
+        return estimate

@@ -1,8 +1,13 @@
 """What a scenario does beyond a plain linear network. A filter's bound is guaranteed under some of these."""
 
+import contextlib
 from collections.abc import Iterator
 from enum import Enum
 
+import numpy as np
+
+from filterbed.errors import ModelError
+from filterbed.model.dynamics import near_the_start
 from filterbed.model.faults import Fault, LinkFaults, SensorFault
 from filterbed.model.model import Model
 from filterbed.model.plan import NodePlan
@@ -24,10 +29,20 @@ class Condition(Enum):
     CHOSEN_COMPONENTS = "try-once-discard"
     SENSOR_FAULT = "a faulty sensor"
     MIXED = "other filters on other nodes"
+    LINEARISATION = "the error of linearising"
+    COLOURED = "coloured noise"
+    MISMATCH = "a truth that may differ from what it is told"
+    OTHER_STATES = "how states that a node leaves out drive its own"
 
 
 NETWORK = frozenset({Condition.LOSS, Condition.BURSTS, Condition.DELAY, Condition.SCHEDULE, Condition.OUTAGE})
 MISSING_READINGS = frozenset({Condition.SAMPLING, Condition.GAPS})
+EXACT_MODEL = frozenset(Condition) - {  # all under which a filter's model is still the truth
+    Condition.LINEARISATION,
+    Condition.COLOURED,
+    Condition.MISMATCH,
+    Condition.OTHER_STATES,
+}
 
 _OF_A_COMPONENT_SCHEDULE = {
     "round_robin": Condition.SAMPLING,
@@ -39,6 +54,7 @@ _OF_A_COMPONENT_SCHEDULE = {
 def conditions(model: Model) -> set[Condition]:
     """Those that the scenario foretells."""
     present = set(_of_the_whole(model))
+    present.update(_of_the_model(model))
     for faults in model.plan.profiles:
         present.update(_of_a_link(faults))
     for node in model.plan.nodes:
@@ -61,6 +77,28 @@ def _of_the_whole(model: Model) -> Iterator[Condition]:
         yield Condition.TRIGGER if plan.schedule.kind == "event" else Condition.SCHEDULE
 
 
+def _of_the_model(model: Model) -> Iterator[Condition]:
+    plan, told = model.plan, model.believed
+    if plan.assumed or plan.truth or plan.plant.truth or any(node.read for node in plan.nodes):
+        yield Condition.MISMATCH
+    if any(law.correlation for law in plan.noise_laws()):
+        yield Condition.COLOURED
+    has_f_or_h = told.plan.plant.f or any(node.h for node in told.plan.nodes)
+    if (has_f_or_h and not told.is_linear) or any(node.R_follows_the_state for node in told.plan.nodes):
+        yield Condition.LINEARISATION
+    if any(_is_driven_by_other_states(told, own) for own in {tuple(node.states) for node in plan.nodes if node.states}):
+        yield Condition.OTHER_STATES
+
+
+def _is_driven_by_other_states(model: Model, own: tuple[int, ...]) -> bool:
+    others = [state for state in range(model.plant.size) if state not in own]
+    with contextlib.suppress(ModelError):  # which the run reports
+        for k in range(min(model.steps, 2)):
+            if model.plant.linearise(k, near_the_start(model.plan.plant)).jacobian[np.ix_(own, others)].any():
+                return True
+    return False
+
+
 def _of_a_link(faults: LinkFaults) -> Iterator[Condition]:
     for hazard in (faults.loss, faults.corrupt):
         if hazard:
@@ -79,6 +117,8 @@ def _of_a_sensor(node: NodePlan) -> Iterator[Condition]:
         yield Condition.RESOLUTION
     if node.saturation:
         yield Condition.SATURATION
+    if node.sees is not None:
+        yield Condition.GAPS
     if node.every > 1:
         yield Condition.SAMPLING
     if node.schedule and node.size > 1:  # a single component is always the one released

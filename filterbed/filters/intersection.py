@@ -19,9 +19,11 @@ from filterbed.filters import fusion
 from filterbed.filters.base import Filter, Packet
 from filterbed.filters.conditions import MISSING_READINGS, NETWORK, Condition
 from filterbed.filters.fusion import InformationTerms, Predictions, fuse
+from filterbed.filters.general import GeneralFilter, GeneralOptions
 from filterbed.filters.reading import INFORMATION_FLOOR, linear_reading, whitened
 from filterbed.inputs import values
-from filterbed.linalg import NEGLIGIBLE, Array, stack, trace
+from filterbed.linalg import NEGLIGIBLE, Array, apply, stack, trace
+from filterbed.model.model import Model
 from filterbed.model.pairs import Estimate
 
 _FIELDS = ("prediction", "covariance", "information_vector", "information_matrix")  # x, P, u, U
@@ -34,16 +36,23 @@ class _LatePredictions(NamedTuple):
     present: Array  # [source, trial]
 
 
-class Intersection(Filter):
+class Intersection(GeneralFilter):
     """Fuses neighbours' predictions without knowing their correlation; honest under any network fault."""
 
-    class Options(values.Options):
+    class Options(GeneralOptions):
         max_age: values.Count = 100
         """A packet that is more steps late than this is ignored."""
 
-    batched = True
     sends = needs = _FIELDS
     _guaranteed_under = NETWORK | MISSING_READINGS | {Condition.FADING, Condition.RESOLUTION, Condition.MIXED}
+
+    @classmethod
+    def _refusal(cls, model: Model, node: int) -> str | None:
+        for sender in model.senders(node):
+            if model.states_of(sender) != model.states_of(node):
+                pair = f"nodes {model.names[node]} and {model.names[sender]}"
+                return f"fuses estimates of the same states, and those of {pair} differ"
+        return None
 
     def setup(self) -> None:
         self._in_every_trial = np.ones(len(self.x), bool)
@@ -54,7 +63,8 @@ class Intersection(Filter):
         # With a single component there is no coarse one to spoil; a subclass's own `information` is taken as it is.
         is_at_risk = self.sensor.size > 1 and type(self).information is Filter.information
         if is_at_risk and fusion.may_outgrow_information(self.x, u, U):
-            residual, H = whitened(linear_reading(self.sensor, k, self.x, self.P, y, INFORMATION_FLOOR))
+            reading = linear_reading(self.sensor, k, self.x, self.P, y, INFORMATION_FLOOR, self._linearises_unscented)
+            residual, H = whitened(reading)
             if fusion.outgrows_information(self.x, u, U, H):
                 self._own[_ROWS] = fusion.rows_of_a_reading(H, residual)
         return self._own
@@ -64,16 +74,24 @@ class Intersection(Filter):
         sources = self._with_the_same_fields([self._own] + [packet.fields for packet in fresh])
         x, P, u, U, *rows = [stack([source[name] for source in sources]) for name in _names(sources[0])]
         present = np.array([self._in_every_trial] + [packet.arrived for packet in fresh], float)
+        if self.plant.angles:
+            turns = self._turns_toward_its_own(x)
+            x, u = x + turns, u + apply(U, turns)
         readings = InformationTerms(present, u, U, *rows)
 
         if len(fresh) < len(packets) and (late := self._late_predictions(k, packets)):
-            x = np.concatenate([x, late.x])
+            x = np.concatenate([x, late.x + self._turns_toward_its_own(late.x)])
             P = np.concatenate([P, late.P])
             present = np.concatenate([present, late.present])
 
         w = present / (trace(P) + NEGLIGIBLE)
         w /= w.sum(axis=0)
         return fuse(self.x, Predictions(x, P, w), readings)
+
+    def _turns_toward_its_own(self, x: Array) -> Array:
+        """The whole turns that bring each angle of x near this node's: the mean of 179° and -179° is not 0°."""
+        result: Array = self.plant.difference(x, self.x) - (x - self.x)
+        return result
 
     def _with_the_same_fields(self, sources: list[dict[str, Any]]) -> list[dict[str, Any]]:
         """If any has the rows of its reading, the others get NaN for theirs."""
@@ -109,7 +127,7 @@ class Intersection(Filter):
         x[late], P[late] = fuse(x[late], Predictions(x[None, late], P[None, late], whole), its_reading)
         for step in range(sent.min(), k):
             behind = sent <= step
-            x[behind], P[behind] = self.plant.predict(step, x[behind], P[behind])
+            x[behind], P[behind] = self.plant.predict(step, x[behind], P[behind], self._linearises_unscented)
         return _LatePredictions(x, P, late)
 
 

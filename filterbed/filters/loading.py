@@ -8,7 +8,7 @@ from pydantic import BaseModel
 from filterbed.errors import InputError, suggest
 from filterbed.filters import FILTERS
 from filterbed.filters.base import Filter
-from filterbed.model.plan import FilterPlan
+from filterbed.model.code import CodePlan, FilterPlan
 from filterbed.usercode.program import Program, current_program
 from filterbed.usercode.sources import Sources
 
@@ -27,7 +27,7 @@ def sources_of(plan: FilterPlan) -> Sources:
     return current_program(plan.source, plan.folders).sources()
 
 
-def changed_files(plan: FilterPlan, earlier: Mapping[str, str]) -> list[str]:
+def changed_files(plan: CodePlan, earlier: Mapping[str, str]) -> list[str]:
     """The names of the user's files that no longer have these digests."""
     if plan.kind in FILTERS:
         return []

@@ -11,20 +11,20 @@ P.
 import numpy as np
 
 from filterbed.covariance import square_root
-from filterbed.filters.base import Filter, Packet
-from filterbed.filters.conditions import Condition
+from filterbed.filters.base import Packet
+from filterbed.filters.conditions import EXACT_MODEL, Condition
+from filterbed.filters.general import GeneralFilter
 from filterbed.filters.potter import direction, shrunk
 from filterbed.filters.reading import NOISE_FLOOR, linear_reading, whitened
 from filterbed.linalg import Array, dot, product
 from filterbed.model.pairs import Estimate
 
 
-class Local(Filter):
+class Local(GeneralFilter):
     """A Kalman filter on the node's own readings; sends nothing."""
 
-    batched = True
     sends = needs = ()
-    _guaranteed_under = frozenset(Condition) - {
+    _guaranteed_under = EXACT_MODEL - {
         Condition.CORRELATION,
         Condition.SATURATION,
         Condition.CHOSEN_COMPONENTS,
@@ -32,7 +32,8 @@ class Local(Filter):
     }
 
     def update(self, k: int, y: Array, packets: list[Packet]) -> Estimate:
-        residual, H = whitened(linear_reading(self.sensor, k, self.x, self.P, y, NOISE_FLOOR))
+        reading = linear_reading(self.sensor, k, self.x, self.P, y, NOISE_FLOOR, self._linearises_unscented)
+        residual, H = whitened(reading)
         S = square_root(self.P)
         correction = np.zeros_like(self.x)
         for j in range(self.sensor.size):

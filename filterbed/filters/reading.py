@@ -30,14 +30,15 @@ class WhiteReading(NamedTuple):
     H: Array
 
 
-def linear_reading(sensor: Sensor, k: int, x: Array, P: Array, y: Array, floor: float) -> LinearReading:
+def linear_reading(
+    sensor: Sensor, k: int, x: Array, P: Array, y: Array, floor: float, unscented: bool = False
+) -> LinearReading:
     """The reading y, linearised at the prediction x with the covariance P.
 
     Fading enters by its mean and variance, and a quantised reading as the middle of its interval. A missing or
     saturated component gets a zero row of H. `floor` is as in `floored`.
     """
-    signal, H = sensor.linearise(k, x)
-    noise = sensor.R(k)
+    y, signal, H, noise = sensor.expected(k, x, P, y, unscented)
     if sensor.gain_variance:  # σ² E[h h']
         noise = noise + sensor.gain_variance * (sandwich(H, P) + outer(signal))
     if sensor.mean_gain != 1:

@@ -15,10 +15,12 @@ from typing import Annotated, NamedTuple
 import numpy as np
 from pydantic import Field
 
-from filterbed.filters.base import Filter, Packet
-from filterbed.filters.conditions import Condition
+from filterbed.filters.base import Packet
+from filterbed.filters.conditions import EXACT_MODEL, Condition
+from filterbed.filters.general import GeneralFilter, GeneralOptions
 from filterbed.filters.sequential import SequentialFilter, correlation_refusal
 from filterbed.inputs import values
+from filterbed.inputs.scalars import is_kind
 from filterbed.linalg import Array
 from filterbed.model.model import Model
 from filterbed.model.pairs import Estimate
@@ -38,25 +40,27 @@ class _SharedColumns(NamedTuple):
     ours: list[int]
 
 
-class Relay(Filter):
+class Relay(GeneralFilter):
     """Passes on every recent reading it knows, and rewinds when an old one arrives; spends bytes for accuracy."""
 
-    class Options(values.Options):
+    class Options(GeneralOptions):
         window: Annotated[values.Count, Field(le=10_000)] | None = None
         """How many steps a reading is kept and passed on; by default enough to cross the network."""
 
-    batched = True
     sends = needs = ("recent_readings",)
-    _guaranteed_under = frozenset(Condition) - {Condition.TRIGGER, Condition.CHOSEN_COMPONENTS, Condition.SENSOR_FAULT}
+    _guaranteed_under = EXACT_MODEL - {Condition.TRIGGER, Condition.CHOSEN_COMPONENTS, Condition.SENSOR_FAULT}
 
     @classmethod
     def _refusal(cls, model: Model, node: int) -> str | None:
-        return correlation_refusal(model)
+        if model.correlated and model.plan.nodes[node].states:
+            return "handles correlated noises only on nodes that estimate all states"
+        unscented = is_kind(model.plan.nodes[node].filter.options.get("linearisation"), "unscented")
+        return correlation_refusal(model, unscented)
 
     def setup(self) -> None:
         model, node, *_ = self._place
         self._window: int = self.options.window or default_window(model)
-        self._filter = _filter_within_reach(model, node, self._window)
+        self._filter = _filter_within_reach(model, node, self._window, self._linearises_unscented)
         # [trial, step of the window, component]: the last step is now, and NaN is unknown.
         self._known = np.full((len(self.x), self._window, self._filter.width), np.nan)
         self._predictions: deque[Estimate] = deque(maxlen=self._window)  # of the same steps
@@ -116,9 +120,9 @@ class Relay(Filter):
         return self._shared[sender]
 
 
-def _filter_within_reach(model: Model, node: int, window: int) -> SequentialFilter:
+def _filter_within_reach(model: Model, node: int, window: int, unscented: bool = False) -> SequentialFilter:
     """A reading makes one hop in a step, so those from further than `window` hops never come."""
-    return SequentialFilter(model, sorted(_upstream(model, node, window)))
+    return SequentialFilter(model, sorted(_upstream(model, node, window)), unscented)
 
 
 def _upstream(model: Model, node: int, most_hops: int) -> dict[int, int]:

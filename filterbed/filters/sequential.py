@@ -29,6 +29,7 @@ from filterbed.linalg import (
     apply,
     consecutive_slices,
     count_known,
+    diagonal,
     dot,
     outer,
     product,
@@ -36,7 +37,7 @@ from filterbed.linalg import (
     triangle_of_qr,
 )
 from filterbed.model.model import Model
-from filterbed.model.pairs import Estimate
+from filterbed.model.pairs import Estimate, Expected
 from filterbed.model.sensor import Sensor
 
 _MOST_CORRELATED_COMPONENTS = 64
@@ -47,10 +48,12 @@ _NOISE_FLOOR = 1e-12  # of an exact sensor, as a share of its signal's variance;
 _TAILS = 8
 
 
-def correlation_refusal(model: Model) -> str | None:
+def correlation_refusal(model: Model, unscented: bool) -> str | None:
     components = sum(node.size for node in model.plan.nodes)
     if model.correlated and components > _MOST_CORRELATED_COMPONENTS:
         return f"handles correlated noises in at most {_MOST_CORRELATED_COMPONENTS} components, not {components}"
+    if model.correlated and unscented and not model.is_linear:
+        return "handles correlated noises only with the extended linearisation"
     return None
 
 
@@ -68,12 +71,13 @@ class _Noise(NamedTuple):
     """Of one sensor's components."""
 
     place: int | None  # where it stands in z, if it rides along
-    exact: Array  # [component]: true where none is left once the earlier components are known
+    exact: Array  # [..., component]: true where none is left once the earlier components are known
 
 
 class SequentialFilter:
-    def __init__(self, model: Model, nodes: list[int]) -> None:
+    def __init__(self, model: Model, nodes: list[int], unscented: bool) -> None:
         self._model = model
+        self._unscented = unscented
         self._nodes = nodes
         sizes = [model.sensor(node).size for node in nodes]
         self.columns = dict(zip(nodes, consecutive_slices(sizes), strict=True))  # each node's, among all components
@@ -94,21 +98,22 @@ class SequentialFilter:
             if not any(trials_heard[columns]):
                 continue
             sensor = model.sensor(node)
-            y = readings[:, columns]
-            R = sensor.R(k)
+            x = prediction.x
+            reading = sensor.expected(k, x, prediction.P, readings[:, columns], self._unscented)
+            R = reading.noise
             if model.correlated:
-                joint = _absorb(sensor, k, prediction.x, joint, y, _Noise(2 * n + columns.start, exact[columns]))
+                joint = _absorb(sensor, k, x, joint, reading, _Noise(2 * n + columns.start, exact[columns]))
             elif sensor.size > 1 and not _is_diagonal(R):  # its noise rides along for its own components
-                wider = _absorb(sensor, k, prediction.x, _extended(joint, R), y, _Noise(n, exact_components(R)))
+                wider = _absorb(sensor, k, x, _extended(joint, R), reading, _Noise(n, exact_components(R)))
                 joint = _leading(wider, n)
             else:
-                joint = _absorb(sensor, k, prediction.x, joint, y, _Noise(None, R.diagonal() <= NEGLIGIBLE))
+                joint = _absorb(sensor, k, x, joint, reading, _Noise(None, diagonal(R) <= NEGLIGIBLE))
 
         of_x = joint.S[:, :n]
         estimate = Estimate(joint.z[:, :n], symmetric(product(of_x, of_x.mT)))
         if model.correlated:
             return Filtered(estimate, self._predict_with_known_noise(k, estimate, joint))
-        return Filtered(estimate, model.plant.predict(k, *estimate))
+        return Filtered(estimate, model.plant.predict(k, *estimate, self._unscented))
 
     def _predict_with_known_noise(self, k: int, estimate: Estimate, joint: _Rooted) -> Estimate:
         """The readings have told something of B w, so the next state is [A I 0] z, about the estimate."""
@@ -117,24 +122,27 @@ class SequentialFilter:
         z, S = joint
         next_x, A = plant.linearise(k, x)
         intercept = next_x - apply(A, x)
-        transition = np.hstack([A, np.eye(plant.size), np.zeros((plant.size, self.width))])
+        transition = np.zeros((*A.shape[:-1], z.shape[-1]))
+        transition[..., : plant.size] = A
+        transition[..., plant.size : 2 * plant.size] = np.eye(plant.size)
         next_S = transition @ S
         next_P = product(next_S, next_S.mT) + plant.state_noise(k, P + outer(x))
         return Estimate(apply(transition, z) + intercept, symmetric(next_P))
 
 
 def _is_diagonal(matrix: Array) -> bool:
-    return bool(np.count_nonzero(matrix) == np.count_nonzero(matrix.diagonal()))
+    return bool(np.count_nonzero(matrix) == np.count_nonzero(diagonal(matrix)))
 
 
 def _extended(joint: _Rooted, noise: Array) -> _Rooted:
     """With a noise of this covariance, as yet unknown, appended to the state."""
     z, S = joint
     trials, rows, columns = S.shape
-    wider = np.zeros((trials, rows + len(noise), columns + len(noise)))
+    size = noise.shape[-1]
+    wider = np.zeros((trials, rows + size, columns + size))
     wider[:, :rows, :columns] = S
     wider[:, rows:, columns:] = square_root(noise)
-    return _Rooted(np.pad(z, ((0, 0), (0, len(noise)))), wider)
+    return _Rooted(np.pad(z, ((0, 0), (0, size))), wider)
 
 
 def _leading(joint: _Rooted, size: int) -> _Rooted:
@@ -145,11 +153,11 @@ def _leading(joint: _Rooted, size: int) -> _Rooted:
     return _Rooted(joint.z[:, :size], S)
 
 
-def _absorb(sensor: Sensor, k: int, x: Array, before: _Rooted, y: Array, noise: _Noise) -> _Rooted:
+def _absorb(sensor: Sensor, k: int, x: Array, before: _Rooted, reading: Expected, noise: _Noise) -> _Rooted:
     """One sensor's reading, linearised at x. Inside, arrays are [gain, trial, ...]."""
     z, S = before
     gains = sensor.gains[:, None]
-    signal, H = sensor.linearise(k, x)
+    y, signal, H, R = reading
     intercept = signal - apply(H, x)
     trials_of_H = len(x) if H.ndim == 3 else 1
     low, high = sensor.interval(y)
@@ -157,13 +165,13 @@ def _absorb(sensor: Sensor, k: int, x: Array, before: _Rooted, y: Array, noise: 
     for j in range(sensor.size):
         h = np.zeros((len(gains), trials_of_H, z.shape[-1]))
         h[..., : x.shape[1]] = gains[..., None] * H[..., j, :]
+        r: Array | float = 0
         if noise.place is None:
-            r = sensor.R(k)[j, j]
+            r = R[..., j, j]
         else:
-            r = 0
             h[..., noise.place + j] = 1
-        if noise.exact[j]:
-            r = dot(h * h, _NOISE_FLOOR * dot(S, S) + least_variance(z)) + NEGLIGIBLE
+        if (is_exact := noise.exact[..., j]).any():
+            r = np.where(is_exact, dot(h * h, _NOISE_FLOOR * dot(S, S) + least_variance(z)) + NEGLIGIBLE, r)
         along = direction(S, h)
         signal_variance = along.deviation**2  # h'Z h
         s = signal_variance + r

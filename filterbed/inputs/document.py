@@ -34,11 +34,12 @@ class Document:
     problems: list[Problem] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)  # on what was assumed, or looks unintended
     data_files: dict[Key, Path] = field(default_factory=dict)
+    parameters: dict[str, float] = field(default_factory=dict)  # those of the top level, once they have been read
 
     def complain(self, key: Key, cause: str) -> None:
         """Note a mistake. `cause` continues a sentence that starts with the key."""
-        line, place = self._line_of(key), self.label
-        if self._is_overridden(key):
+        line, place = self.line_of(key), self.label
+        if self.is_overridden(key):
             line, place = OVERRIDE_LINE, f"{self.label} (override)"
         elif self.lines:
             place = f"{self.label}:{line}"
@@ -62,16 +63,16 @@ class Document:
         path = Path(written.replace("\\", "/"))
         try:
             path = path.expanduser()
-            if self._is_overridden(key) and path.exists():
+            if self.is_overridden(key) and path.exists():
                 return path.resolve()
             return (self.folder / path).resolve()
         except (OSError, RuntimeError, ValueError):  # not a usable path: whoever opens it says so
             return self.folder / path
 
-    def _is_overridden(self, key: Key) -> bool:
+    def is_overridden(self, key: Key) -> bool:
         return not self.overridden.isdisjoint(_outward_from(key))
 
-    def _line_of(self, key: Key) -> int:
+    def line_of(self, key: Key) -> int:
         """That of the nearest value around it, if the key itself is not written."""
         for around in _outward_from(key):
             if around in self.lines:

@@ -1,40 +1,43 @@
-"""Arithmetic in the step `k`, read through a whitelist. Nothing is ever passed to `eval`.
+"""Arithmetic in the step `k` and in other names, read through a whitelist. Nothing is ever passed to `eval`.
 
 All arithmetic is in floating point, so the cost of an expression is bounded by its length.
 """
 
 import ast
 import functools
-import math
+import itertools
 import re
+import unicodedata
 import warnings
-from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 
 from filterbed.errors import suggest
 from filterbed.inputs import limits
+from filterbed.inputs.tape import CONSTANTS, FUNCTIONS, Calculation, Tape
 from filterbed.linalg import Array
 
-Entry = float | str  # of a matrix or a vector; text is an expression that varies with k
+Entry = float | str  # of a matrix or a vector; text is an expression that varies
 
-_Term = Callable[[Array], Any]  # from the steps to its values
+ALWAYS_KNOWN = frozenset({"k", *CONSTANTS})
 
-_CONSTANTS = {"pi": math.pi, "e": math.e}
-_FUNCTIONS: dict[str, np.ufunc] = {
-    "sin": np.sin, "cos": np.cos, "tan": np.tan, "asin": np.arcsin, "acos": np.arccos, "atan": np.arctan,
-    "atan2": np.arctan2, "sinh": np.sinh, "cosh": np.cosh, "tanh": np.tanh, "exp": np.exp, "log": np.log,
-    "ln": np.log, "log10": np.log10, "log2": np.log2, "sqrt": np.sqrt, "abs": np.abs, "sign": np.sign,
-    "floor": np.floor, "ceil": np.ceil, "round": np.rint, "min": np.minimum, "max": np.maximum, "mod": np.mod,
-}  # fmt: skip
-_OPERATORS: dict[type, np.ufunc] = {
-    ast.Add: np.add, ast.Sub: np.subtract, ast.Mult: np.multiply, ast.Div: np.divide, ast.Pow: np.power,
-    ast.Mod: np.mod, ast.USub: np.negative, ast.UAdd: np.positive,
+_OPERATORS: dict[type, str] = {
+    ast.Add: "+", ast.Sub: "-", ast.Mult: "*", ast.Div: "/", ast.Pow: "^", ast.Mod: "mod", ast.USub: "negative",
+    ast.Lt: "<", ast.LtE: "<=", ast.Gt: ">", ast.GtE: ">=", ast.Eq: "==", ast.NotEq: "!=",
+    ast.And: "and", ast.Or: "or", ast.Not: "not",
 }  # fmt: skip
 _PASTED = str.maketrans(
-    dict.fromkeys("−–—‐‑", "-") | dict.fromkeys("×·⋅∗", "*") | dict.fromkeys("\u00a0\u2009\u202f", " ") | {"π": "pi"}
+    dict.fromkeys("−–—‐‑", "-")
+    | dict.fromkeys("×·⋅∗", "*")
+    | dict.fromkeys("\u00a0\u2009\u202f", " ")
+    | {"π": "pi", "≤": "<=", "≥": ">=", "≠": "!="}
 )
+
+
+class UnknownName(ValueError):
+    def __init__(self, name: str) -> None:
+        super().__init__(f"uses the unknown name '{name}'; here an expression knows k, pi, e and the parameters")
+        self.name = name
 
 
 def plain(text: str) -> str:
@@ -42,11 +45,16 @@ def plain(text: str) -> str:
     return text.translate(_PASTED).strip()
 
 
+def spelling(name: str) -> str:
+    """As Python's parser has it, which joins the variants of a Greek letter and keeps `lambda` for itself."""
+    return re.sub(r"\blambda\b", "λ", unicodedata.normalize("NFKC", name))
+
+
 def _as_python(text: str) -> str:
     source = " ".join(plain(text).split())
     source = re.sub(r"^(.*\d)\s*%$", r"(\1)/100", source)  # a percentage
     source = re.sub(r"(?<![\w.])0+(?=\d)", "", source)  # leading zeros, which Python refuses
-    return source.replace("^", "**")
+    return re.sub(r"\blambda\b", "λ", source).replace("^", "**")
 
 
 class Expression:
@@ -54,62 +62,82 @@ class Expression:
 
     def __init__(self, text: str) -> None:
         if len(text) > limits.EXPRESSION_LENGTH:
-            raise ValueError(f"is longer than the {limits.EXPRESSION_LENGTH} characters of an expression")
+            raise ValueError(f"is longer than the {limits.EXPRESSION_LENGTH:,} characters of an expression")
         self._text = text
-        self.varies = False
+        self.tape = Tape()
         self.operations = 0
         source = _as_python(text)
         try:
             if "#" in source:  # Python would drop the rest as a comment
                 raise SyntaxError
             with warnings.catch_warnings(action="ignore"):
-                self._term = self._compile(ast.parse(source, mode="eval").body)
+                self.result = self._compile(ast.parse(source, mode="eval").body)
         except (SyntaxError, RecursionError, MemoryError, OverflowError, UnicodeError):
             raise self._unreadable() from None
+        self.names = self.tape.names_in([self.result])
 
     def __call__(self, k: Array) -> Array:
-        """Its values at the steps `k`; NaN or infinity where it has none."""
-        with np.errstate(all="ignore"):
-            return np.broadcast_to(self._term(k), k.shape)
+        """The values at the steps `k` of one that has no other names; NaN or infinity where it has none."""
+        if unknown := self.names - ALWAYS_KNOWN:
+            raise UnknownName(min(unknown))
+        (values,) = self._calculation(CONSTANTS | {"k": k})
+        return np.broadcast_to(values, k.shape)
+
+    @functools.cached_property
+    def _calculation(self) -> Calculation:
+        return Calculation(self.tape, [self.result])
 
     def _unreadable(self) -> ValueError:
         hint = ""
         if re.fullmatch(r"\s*-?\d+,\d+\s*", self._text):
             hint = "; write a decimal point, not a comma"
+        elif self._text.count("(") > self._text.count(")"):
+            hint = "; close each parenthesis, and put an expression that has a comma in quotes"
+        elif re.search(r"(?<![<>=!])=(?!=)", self._text):
+            hint = "; write only what is right of the =, or == to compare"
+        elif re.search(r"[&|]", self._text):
+            hint = "; join conditions with and, or and not"
         elif re.search(r"\d\s*[a-df-z(]", self._text):
             hint = "; write every product with *"
-        return ValueError(f"is not a number or an expression in k: {self._text!r}{hint}")
+        return ValueError(f"is not a number or an expression: {self._text!r}{hint}")
 
-    def _compile(self, node: ast.expr) -> _Term:
+    def _compile(self, node: ast.expr) -> int:
+        """Returns its position on the tape."""
         self.operations += 1
         match node:
             case ast.Constant(value=int() | float() as value) if not isinstance(value, bool):
-                number = float(value)
-                return lambda k: number
-            case ast.Name(id="k"):
-                self.varies = True
-                return lambda k: k
-            case ast.Name(id=name) if name in _CONSTANTS:
-                return lambda k: _CONSTANTS[name]
+                return self.tape.number(value)
             case ast.Name(id=name) if name.lower() in ("nan", "inf", "infinity"):
                 raise ValueError(f"must be a finite number, not {name}")
             case ast.Name(id=name):
-                raise ValueError(f"uses the unknown name '{name}'; an expression knows k, pi and e")
+                return self.tape.name(name)
+            case ast.UnaryOp(op=ast.UAdd(), operand=operand):
+                return self._compile(operand)
             case ast.UnaryOp(op=op, operand=operand) if type(op) in _OPERATORS:
                 return self._call(_OPERATORS[type(op)], [operand])
             case ast.BinOp(op=op, left=left, right=right) if type(op) in _OPERATORS:
                 return self._call(_OPERATORS[type(op)], [left, right])
+            case ast.BoolOp(op=op, values=conditions):
+                return self._joined(_OPERATORS[type(op)], [self._compile(each) for each in conditions])
+            case ast.Compare(left=left, ops=ops, comparators=others) if all(type(op) in _OPERATORS for op in ops):
+                pairs = itertools.pairwise([self._compile(side) for side in (left, *others)])  # as in a < b < c
+                tests = [self.tape.apply(_OPERATORS[type(op)], *pair) for op, pair in zip(ops, pairs, strict=True)]
+                return self._joined("and", tests)
             case ast.Call(func=ast.Name(id=name), args=arguments, keywords=[]):
-                if name not in _FUNCTIONS:
-                    raise ValueError(f"uses the unknown function '{name}'; {suggest(name, _FUNCTIONS)}")
-                if len(arguments) != _FUNCTIONS[name].nin:
-                    raise ValueError(f"calls {name} with {len(arguments)} of {_FUNCTIONS[name].nin} arguments")
-                return self._call(_FUNCTIONS[name], arguments)
+                if name not in FUNCTIONS:
+                    raise ValueError(f"uses the unknown function '{name}'; {suggest(name, FUNCTIONS)}")
+                if name == "hypot" and len(arguments) > 2:
+                    return self._joined(name, [self._compile(each) for each in arguments])
+                if len(arguments) != FUNCTIONS[name].arguments:
+                    raise ValueError(f"calls {name} with {len(arguments)} of {FUNCTIONS[name].arguments} arguments")
+                return self._call(name, arguments)
         raise self._unreadable()
 
-    def _call(self, function: np.ufunc, arguments: list[ast.expr]) -> _Term:
-        terms = [self._compile(argument) for argument in arguments]
-        return lambda k: function(*[term(k) for term in terms])
+    def _call(self, operation: str, arguments: list[ast.expr]) -> int:
+        return self.tape.apply(operation, *map(self._compile, arguments))
+
+    def _joined(self, operation: str, terms: list[int]) -> int:
+        return functools.reduce(functools.partial(self.tape.apply, operation), terms)
 
 
 @functools.lru_cache(maxsize=4096)

@@ -1,6 +1,7 @@
 """Matrices and vectors, read the way people write them: as lists, as a diagonal, or as MATLAB does."""
 
 import re
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, Literal, NamedTuple
 
@@ -9,7 +10,9 @@ from filterbed.inputs.scalars import entry, number
 
 _NUMBERS_WITH_SPACES = re.compile(r"[-+.\de]+( +[-+.\de]*\d)+")
 _END_OF_A_ROW = re.compile(r"[;\n]|\]\s*,?\s*\[")
-_SPACES_AROUND_AN_OPERATOR = re.compile(r" ?([*/^]) ?| ([-+]) ")
+_SPACES_AROUND_AN_OPERATOR = re.compile(r" ?([*/^]|[<>]=?|[=!]=) ?| ([-+]) ")
+
+EntryParser = Callable[[Any], Entry]
 
 
 class Shape(NamedTuple):
@@ -46,20 +49,20 @@ class MatrixText:
         return rows
 
 
-def matrix(value: Any) -> MatrixText:
+def matrix(value: Any, read: EntryParser = entry) -> MatrixText:
     if isinstance(value, dict):
         if list(value) != ["diag"]:
             raise ValueError("must be a list of rows, {diag: [...]} or a number")
-        return MatrixText("diagonal", [vector(value["diag"])])
+        return MatrixText("diagonal", [vector(value["diag"], read)])
     if _is_in_brackets(value):
-        return MatrixText("rows", _rows(value))
-    return MatrixText("identity", [[entry(value)]])
+        return MatrixText("rows", _rows(value, read))
+    return MatrixText("identity", [[read(value)]])
 
 
-def vector(value: Any) -> list[Entry]:
+def vector(value: Any, read: EntryParser = entry) -> list[Entry]:
     if not _is_in_brackets(value):
-        return [entry(value)]
-    rows = _rows(value)
+        return [read(value)]
+    rows = _rows(value, read)
     if len(rows) > 1 and len(rows[0]) > 1:
         raise ValueError(f"must be a vector, not a {len(rows)} by {len(rows[0])} matrix")
     return [item for row in rows for item in row]
@@ -74,10 +77,11 @@ def _is_in_brackets(value: Any) -> bool:
     return isinstance(value, list) or (isinstance(value, str) and value.lstrip().startswith("["))
 
 
-def _rows(value: Any) -> list[list[Entry]]:
+def _rows(value: Any, read: EntryParser) -> list[list[Entry]]:
     written = _split_into_rows(value)
     if not all(isinstance(row, list) for row in written):
         raise ValueError("mixes rows with single entries; put each row in brackets")
+    written = [_with_whole_calls(row) for row in written]
     if not written or not written[0]:
         raise ValueError("is empty")
     width = len(written[0])
@@ -86,10 +90,25 @@ def _rows(value: Any) -> list[list[Entry]]:
         if len(row) != width:
             raise ValueError(f"has {width} entries in row 1 but {len(row)} in row {i}")
         try:
-            rows.append([entry(item) for item in row])
+            rows.append([read(item) for item in row])
         except ValueError as error:
-            raise ValueError(f"has an entry in row {i} that {error}") from None
+            error.args = (f"has an entry in row {i} that {error}",)
+            raise
     return rows
+
+
+def _with_whole_calls(row: list[Any]) -> list[Any]:
+    """YAML cuts [atan2(y, x)] at the comma, unless it is in quotes."""
+    entries: list[Any] = []
+    unclosed = 0
+    for item in row:
+        if unclosed > 0:
+            entries[-1] += f", {item}"
+        else:
+            entries.append(item)
+        if isinstance(item, str):
+            unclosed = max(0, unclosed + item.count("(") - item.count(")"))
+    return entries
 
 
 def _split_into_rows(value: str | list[Any]) -> list[Any]:

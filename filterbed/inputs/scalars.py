@@ -20,7 +20,8 @@ Word = TypeVar("Word", bound=str)
 LARGEST = 1e300  # a number from here on counts as not finite
 
 _SECONDS = {"ns": 1e-9, "us": 1e-6, "µs": 1e-6, "μs": 1e-6, "ms": 1e-3, "s": 1.0, "min": 60.0, "h": 3600.0}
-_WITH_A_UNIT = re.compile(r"(?P<amount>.*[\d.])\s*(?P<unit>[^\W\d]+)")
+_WITH_A_UNIT = re.compile(r"(?P<amount>.*[\d.)])\s*(?P<unit>[^\W\d]+)")
+_PYTHON = re.compile(r"(.+\.py|[\w.]+):[\w@]+")
 
 
 def describe(value: Any) -> str:
@@ -41,7 +42,9 @@ def entry(value: Any) -> Entry:
     if isinstance(value, str):
         written = value
         parsed = expression.parse(written)
-        if parsed.varies:
+        if unknown := parsed.names - expression.ALWAYS_KNOWN:
+            raise expression.UnknownName(min(unknown))
+        if "k" in parsed.names:
             return written
         value = float(parsed(np.zeros(())))
         if not math.isfinite(value):
@@ -51,6 +54,18 @@ def entry(value: Any) -> Entry:
     if not abs(value) < LARGEST:
         raise ValueError(f"must be a finite number, not {value}")
     return float(value)
+
+
+def formula(value: Any) -> Entry:
+    """An entry that may use further names. Only its place in the scenario tells which there are."""
+    if isinstance(value, str) and not expression.parse(value).names <= {"pi"}:
+        return value
+    return entry(value)
+
+
+def names_python(text: str) -> bool:
+    """Whether it has the form file.py:name or module:name."""
+    return bool(_PYTHON.fullmatch(text.strip()))
 
 
 def number(value: Any) -> float:

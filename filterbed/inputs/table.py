@@ -92,6 +92,10 @@ class Table:
             self.require(~np.isnan(values), f"the column '{name}' has no value")
         return values
 
+    def words(self, name: str) -> list[str]:
+        position = self._position_of(name)
+        return [row.cells[position] for row in self._rows]
+
     def require(self, holds: Array, cause: str) -> None:
         """Refuse the file at the first row where `holds` is false."""
         if not holds.all():

@@ -9,6 +9,8 @@ from pydantic_core import ErrorDetails
 
 from filterbed.errors import nearest, suggest
 from filterbed.inputs.document import Key
+from filterbed.inputs.expression import UnknownName
+from filterbed.inputs.parameters import Parameters, in_settings
 from filterbed.inputs.scalars import describe, match_kind
 
 Checked = TypeVar("Checked", bound=BaseModel)
@@ -19,6 +21,9 @@ Complain = Callable[[Key, str], None]  # as `Document.complain`
 _CAUSES = {
     "missing": "is missing",
     "model_type": "must be a mapping of keys to values, not {input}",
+    "dict_type": "must be a mapping of keys to values, not {input}",
+    "bool_type": "must be true or false, not {input}",
+    "bool_parsing": "must be true or false, not {input}",
     "list_type": "must be a list, not {input}",
     "string_type": "must be text, not {input}",
     "too_short": "is empty",
@@ -36,7 +41,12 @@ class OfKind(NamedTuple, Generic[Checked]):
 
 
 def validate(
-    complain: Complain, key: Key, model: type[Checked], data: Any, stand_ins: Mapping[str, Any] | None = None
+    complain: Complain,
+    key: Key,
+    model: type[Checked],
+    data: Any,
+    parameters: Parameters,
+    stand_ins: Mapping[str, Any] | None = None,
 ) -> Checked | None:
     """The data as an instance of the model, or None if it cannot be used.
 
@@ -45,7 +55,7 @@ def validate(
     """
     stand_ins = stand_ins or {}
     misspelt: set[Key] = set()  # keys that are missing only because of a mistake already reported
-    data = _without_nulls(data)
+    data = in_settings(model, _without_nulls(data), parameters)
     for _ in range(2):  # as it was written, and once more as mended
         try:
             return model.model_validate(data)
@@ -63,7 +73,7 @@ def validate(
                     data = _without(data, place)
                     continue
             elif error["type"] != "missing" or place not in misspelt:
-                complain((*key, *place), _cause(error))
+                complain((*key, *place), _cause(error, parameters))
             if place and place[0] in stand_ins:
                 data = _without_nulls(data | {place[0]: stand_ins[str(place[0])]})
             else:
@@ -74,7 +84,7 @@ def validate(
 
 
 def validate_kind(
-    complain: Complain, key: Key, kinds: Mapping[str, type[Checked]], data: Any
+    complain: Complain, key: Key, kinds: Mapping[str, type[Checked]], data: Any, parameters: Parameters
 ) -> OfKind[Checked] | None:
     """`{kind: name, ...}`, or the name alone, checked against the model registered under that name."""
     options, key_of_kind = {"kind": data}, key
@@ -90,18 +100,20 @@ def validate_kind(
         return None
     if "kind" in kinds[kind].model_fields:
         options["kind"] = kind
-    checked = validate(complain, key, kinds[kind], options)
+    checked = validate(complain, key, kinds[kind], options, parameters)
     if checked is None:
         return None
     return OfKind(kind, checked)
 
 
-def _cause(error: ErrorDetails) -> str:
+def _cause(error: ErrorDetails, parameters: Parameters) -> str:
     in_pydantics_words = error["msg"].replace("Input should", "must") + ", not {input}"
     cause = _CAUSES.get(error["type"], in_pydantics_words)
     blanks = {**error.get("ctx", {}), "input": describe(error["input"])}
     for name, value in blanks.items():  # not `format`: a message may hold braces of its own
         cause = cause.replace("{" + name + "}", str(value))
+    if isinstance(unknown := blanks.get("error"), UnknownName) and nearest(unknown.name, parameters):
+        cause += f"; {suggest(unknown.name, parameters)}"
     return cause
 
 

@@ -25,6 +25,14 @@ def _as_a_list(value: Any) -> Any:
     return value if isinstance(value, list) else [value]
 
 
+def _formulas_or_python(value: Any) -> list[Entry] | str:
+    if isinstance(value, str) and scalars.names_python(value):
+        return value.strip()
+    if isinstance(value, str) and value.strip().endswith(".py"):
+        raise ValueError(f"needs the name of a function too: {value.strip()}:name")
+    return matrices.vector(value, scalars.formula)
+
+
 def _read_by(parser: Callable[[Any], Any], *json_types: str) -> tuple[PlainValidator, WithJsonSchema]:
     return PlainValidator(parser), WithJsonSchema({"type": list(json_types)})
 
@@ -39,8 +47,19 @@ Integer = Annotated[int, BeforeValidator(scalars.integer), _NUMERIC]
 Count = Annotated[Integer, Field(ge=1)]
 Name = Annotated[str, *_read_by(scalars.name, "string", "number", "boolean")]
 Names = Annotated[list[Name], BeforeValidator(_as_a_list), WithJsonSchema({"type": ["array", "string", "number"]})]
+Indices = Annotated[
+    list[Annotated[Integer, Field(ge=0)]], BeforeValidator(_as_a_list), WithJsonSchema({"type": ["array", "integer"]})
+]
 Steps = Annotated[scalars.Duration, *_read_by(scalars.duration, "number", "string")]
 Period = Annotated[float, *_read_by(scalars.period, "string")]
 Matrix = Annotated[matrices.MatrixText, *_read_by(matrices.matrix, "array", "object", "number", "string")]
 Vector = Annotated[list[Entry], *_read_by(matrices.vector, "array", "number", "string")]
 Numbers = Annotated[list[float], *_read_by(matrices.numbers, "array", "number", "string")]
+
+# These may also use names that only their place in the scenario knows, such as those of the states.
+OneFormula = Annotated[Entry, *_read_by(scalars.formula, "number", "string")]
+Formulas = Annotated[list[Entry] | str, *_read_by(_formulas_or_python, "array", "number", "string")]
+FormulaMatrix = Annotated[
+    matrices.MatrixText,
+    *_read_by(lambda value: matrices.matrix(value, scalars.formula), "array", "object", "number", "string"),
+]

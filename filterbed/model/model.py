@@ -1,6 +1,7 @@
 """A plan as numbers: the plant, the sensors, who hears whom, and the timeline as it stands."""
 
 from collections.abc import Iterable
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -8,17 +9,22 @@ import numpy as np
 from filterbed.linalg import Array, block_diagonal, consecutive_slices, outer, sandwich
 from filterbed.model.faults import Crash
 from filterbed.model.pairs import Estimate
+from filterbed.model.part import PartOfPlant, PartOfSensor
 from filterbed.model.plan import Link, Plan
 from filterbed.model.plant import Plant
+from filterbed.model.python_function import Programs
 from filterbed.model.sensor import Sensor
 from filterbed.model.varying import Varying, varying_or_none
+
+_ASSUMABLE = ("plant", "nodes", "cross_covariance", "links", "profiles", "schedule", "traces")  # fields of the plan
 
 
 class Model:
     """Parts are built when first asked for, since a node of a large cluster needs few of them."""
 
-    def __init__(self, plan: Plan) -> None:
+    def __init__(self, plan: Plan, programs: Programs | None = None) -> None:
         self.plan = plan
+        self.programs = programs or Programs(plan.sources)
         self.steps = plan.steps
         self.trials = plan.trials
         self.seed = plan.seed
@@ -28,14 +34,47 @@ class Model:
         self.faults = plan.faults  # the one thing that changes: an injection puts a new timeline here
         self.names = [node.name for node in plan.nodes]
         self.nodes = range(len(plan.nodes))
-        self.plant = Plant(plan.plant)
+        self._parts: dict[tuple[int, ...], Model] = {}
         self._sensors: dict[int, Sensor] = {}
         self._cross_covariance = varying_or_none(plan.cross_covariance)
 
+    @cached_property
+    def plant(self) -> Plant:
+        return Plant(self.plan.plant, self.programs)
+
     def sensor(self, node: int) -> Sensor:
         if node not in self._sensors:
-            self._sensors[node] = Sensor(self.plan.nodes[node], self.plan.plant.position)
+            self._sensors[node] = self._new_sensor(node)
         return self._sensors[node]
+
+    def _new_sensor(self, node: int) -> Sensor:
+        return Sensor(self.plan.nodes[node], self.plan.plant, f"nodes[{node}]", self.programs)
+
+    @property
+    def believed(self) -> "Model":
+        """What the filters are told."""
+        return self._assumed or self
+
+    @cached_property
+    def _assumed(self) -> "Model | None":
+        told = self.plan.assumed
+        if told is None:
+            return None
+        system = {name: getattr(told, name) for name in _ASSUMABLE}
+        return Model(replace(self.plan, assumed=None, **system), self.programs)
+
+    def seen_by(self, node: int) -> "Model":
+        """What that node's filter is told, in the states that it estimates."""
+        own = tuple(self.plan.nodes[node].states)
+        if not own:
+            return self.believed
+        if own not in self._parts:
+            self._parts[own] = _PartialModel(self.believed, own)
+        return self._parts[own]
+
+    def states_of(self, node: int) -> list[int]:
+        """Those that it estimates, by their places among all."""
+        return list(self.plan.nodes[node].states or range(len(self.plan.plant.states)))
 
     @cached_property
     def sensors(self) -> list[Sensor]:
@@ -62,14 +101,15 @@ class Model:
         return [link.sender for link in self.incoming[node]]
 
     def start(self, node: int) -> Estimate:
-        """A node's estimate of step 0, before any reading."""
+        """A node's estimate of step 0, before any reading. It is in the states that the node estimates."""
         own = self.plan.nodes[node]
-        x0 = self.plant.x0
+        plant = self.seen_by(node).plant if own.states else self.plant
+        x0 = plant.x0
         if own.x0 is not None:
             x0 = Varying(own.x0)(0)
         if own.P0 is not None:
             return Estimate(x0, Varying(own.P0)(0))
-        return Estimate(x0, self.plant.P0 + outer(x0 - self.plant.x0))
+        return Estimate(x0, plant.P0 + outer(plant.difference(x0, plant.x0)))
 
     def recorded_trials(self, trials: range) -> int:
         """How many of these trials, from the first on, go into the run folder in full."""
@@ -88,6 +128,11 @@ class Model:
             if isinstance(fault, Crash) and fault.node == node:
                 crashed |= fault.is_active(steps)
         return crashed
+
+    @cached_property
+    def is_linear(self) -> bool:
+        nodes = [node for node in self.nodes if self.plan.nodes[node].h or self.plan.nodes[node].range_to]
+        return self.plant.is_linear and all(self.sensor(node).is_linear for node in nodes)
 
     @cached_property
     def correlated(self) -> bool:
@@ -115,3 +160,16 @@ class Model:
         """The covariance of B w and of these nodes' D v: the noises as they enter the state and the readings."""
         gains = [self.plant.B(k), *(self.sensor(node).noise_gain(k) for node in nodes)]
         return sandwich(block_diagonal(gains), self.joint_noise(k, nodes))
+
+
+class _PartialModel(Model):
+    def __init__(self, whole: Model, own: tuple[int, ...]) -> None:
+        super().__init__(whole.plan, whole.programs)
+        self._whole = whole
+        self.plant = self._part = PartOfPlant(whole.plant, own)
+
+    def _new_sensor(self, node: int) -> Sensor:
+        return PartOfSensor(self._whole.sensor(node), self._part)
+
+    def seen_by(self, node: int) -> Model:
+        return self._whole.seen_by(node)

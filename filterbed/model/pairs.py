@@ -19,6 +19,15 @@ class Linearisation(NamedTuple):
     jacobian: Array  # [..., output, state]; without the leading axes where it is the same at every state
 
 
+class Expected(NamedTuple):
+    """What a sensor should read, by an estimate. The last two lack the leading axes where all trials share them."""
+
+    y: Array  # the reading itself, with NaN where it is of no use
+    signal: Array  # [..., component]: h, before fading and bias, with each angle moved by whole turns toward y
+    H: Array  # [..., component, state]
+    noise: Array  # [..., component, component]
+
+
 class Interval(NamedTuple):
     low: Array
     high: Array

@@ -7,17 +7,19 @@ these fields, so a field must keep its name, and a new one needs a default.
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
-from pathlib import PurePath
 from typing import Any, Literal, NamedTuple
 
 from filterbed.inputs.expression import Entry
+from filterbed.model.code import CodePlan, FilterPlan, FunctionPlan
 from filterbed.model.faults import Choice, LinkChange, LinkFaults, Timeline
+from filterbed.usercode.sources import Sources
 
 Entries = Sequence[Entry]  # a vector
 Rows = Sequence[Sequence[Entry]]  # a matrix
 
 Clock = Literal["virtual", "realtime"]
 ComponentSchedule = Literal["round_robin", "try_once_discard", "random"]
+NoiseKind = Literal["normal", "uniform", "laplace", "student", "coloured"]
 
 
 class NonlinearityPlan(NamedTuple):
@@ -29,6 +31,15 @@ class NonlinearityPlan(NamedTuple):
 class MultiplicativePlan(NamedTuple):
     G: Rows
     variance: float
+
+
+class NoiseLaw(NamedTuple):
+    kind: NoiseKind = "normal"
+    degrees: float = 0.0  # of freedom, for `student`
+    correlation: float = 0.0  # between consecutive steps, for `coloured`
+
+
+NORMAL = NoiseLaw()
 
 
 @dataclass(frozen=True, slots=True)
@@ -44,40 +55,13 @@ class PlantPlan:
     nonlinearity: Sequence[NonlinearityPlan]
     multiplicative: Sequence[MultiplicativePlan]
     position: Sequence[int] = ()  # the states that are its place; by default the leading ones
-
-
-@dataclass(frozen=True, slots=True)
-class FilterPlan:
-    kind: str  # a built-in name, /path/file.py:Class or module:Class
-    options: Mapping[str, Any]  # checked, but as the scenario wrote them
-    folders: Sequence[str] = ()  # where to look for a module
-    code: Mapping[str, str] = field(default_factory=dict)  # a digest of each of the user's modules, by its name
-
-    @property
-    def source(self) -> str:
-        """The user's file or module; empty for a built-in filter."""
-        return self.kind.rpartition(":")[0]
-
-    @property
-    def name(self) -> str:
-        """Of the user's class, or of the built-in filter."""
-        return self.kind.rpartition(":")[2]
-
-    @property
-    def is_in_a_file(self) -> bool:
-        return self.source.endswith(".py")
-
-    @property
-    def is_in_the_main_script(self) -> bool:
-        """Or in a notebook."""
-        return self.source == "__main__"
-
-    @property
-    def label(self) -> str:
-        """For messages and summaries."""
-        if not self.source:
-            return self.name
-        return f"{PurePath(self.source).name}:{self.name}"
+    angles: Sequence[int] = ()
+    f: Entries | FunctionPlan | None = None  # A is then all zeros
+    input: Entries | None = None
+    continuous: float | None = None  # the period, if A or f, the input and Q are rates
+    substeps: int = 0  # of Runge-Kutta in a period
+    noise: NoiseLaw = NORMAL
+    truth: FunctionPlan | None = None
 
 
 @dataclass(frozen=True, slots=True)
@@ -90,16 +74,24 @@ class NodePlan:
     gains: Sequence[float]  # of fading; a single 1 where there is none
     probabilities: Sequence[float]  # of each gain
     range_to: Entries | None
-    H: Rows  # zeros for a range sensor
+    H: Rows  # zeros beside range_to or h
     D: Rows
     R: Rows
     S: Rows | None
     bias: Entries
     resolution: Entries | None
     saturation: Entries | None
-    x0: Entries | None  # where the filter starts, if not where the plant does
+    x0: Entries | None  # where the filter starts, if not where the plant does; in its own states
     P0: Rows | None
     filter: FilterPlan
+    position: Entries | None = None  # entries may use the states
+    h: Entries | FunctionPlan | None = None
+    R_follows_the_state: bool = False  # its entries use the names that h does
+    angles: Sequence[int] = ()
+    sees: Entry | None = None
+    read: FunctionPlan | None = None
+    noise: NoiseLaw = NORMAL
+    states: Sequence[int] = ()  # those that it estimates, if not simply all
 
     @property
     def size(self) -> int:
@@ -145,6 +137,13 @@ class Plan:
     schedule: Choice | None = None
     traces: Mapping[str, bytes] = field(default_factory=dict)  # by name: float64 [row]
 
+    truth: RecordingPlan | None = None  # a table in place of the simulated state; it has no readings
+    score: Sequence[int] = ()  # the states that the metrics cover, if not all that have a truth
+    assumed: "Plan | None" = None  # what the filters are told, if it differs
+    central_options: Mapping[str, Any] = field(default_factory=dict)  # those of a general filter
+    # The user's files as they were checked, by kind. They do not go on the wire, so a member reads its own disk.
+    sources: Mapping[str, Sources] = field(default_factory=dict, compare=False, repr=False)
+
     # How it is run, as opposed to what it describes.
     clock: Clock = "virtual"
     record: int = 0  # how many trials the run folder keeps in full
@@ -156,8 +155,15 @@ class Plan:
 
     @property
     def is_tied_to_this_process(self) -> bool:
-        """No other process can import a class from a script or a notebook."""
-        return any(filter.is_in_the_main_script for filter in self.filters())
+        """No other process can import a class or a function from a script or a notebook."""
+        return any(code.is_in_the_main_script for code in self.code())
+
+    @property
+    def scored(self) -> list[int]:
+        """The states that the metrics cover. A recording with no truth at all still has a bound for each."""
+        table = self.recording or self.truth
+        with_a_truth = table.scored if table else ()
+        return sorted(self.score or with_a_truth or range(len(self.plant.states)))
 
     def faults_of(self, link: Link) -> LinkFaults:
         """Outside the timeline."""
@@ -170,7 +176,23 @@ class Plan:
             if isinstance(fault, LinkChange):
                 yield fault.changes
 
+    def noise_laws(self) -> list[NoiseLaw]:
+        """The plant's, and then each sensor's."""
+        return [self.plant.noise, *(node.noise for node in self.nodes)]
+
     def filters(self) -> list[FilterPlan]:
         """One for each kind that a node runs."""
         by_kind = {node.filter.kind: node.filter for node in self.nodes}
         return list(by_kind.values())
+
+    def functions(self) -> list[FunctionPlan]:
+        """The user's Python in the model, assumed or true; one for each kind."""
+        parts: list[object] = [self.plant.f, self.plant.truth]
+        parts += [part for node in self.nodes for part in (node.h, node.read)]
+        if self.assumed:
+            parts += self.assumed.functions()
+        by_kind = {part.kind: part for part in parts if isinstance(part, FunctionPlan)}
+        return list(by_kind.values())
+
+    def code(self) -> list[CodePlan]:
+        return [*self.filters(), *self.functions()]

@@ -11,14 +11,18 @@ from typing import NamedTuple
 
 import numpy as np
 
-from filterbed.linalg import Array, apply, diagonal, outer, read_only, sandwich, symmetric, tabulated
+from filterbed.linalg import Array, apply, diagonal, outer, read_only, sandwich, symmetric, tabulated, wrapped
+from filterbed.model.continuous import RungeKutta, Transition
+from filterbed.model.dynamics import dynamics_of
 from filterbed.model.pairs import Estimate, Linearisation
 from filterbed.model.plan import PlantPlan
-from filterbed.model.varying import Varying
+from filterbed.model.python_function import Programs
+from filterbed.model.unscented import unscented_transform
+from filterbed.model.varying import Derived, Undefined, Varying
 
 
 class Nonlinearity(NamedTuple):
-    """f += d Σ c_j |x_j| η_j, where each η_j has this variance."""
+    """g += d Σ c_j |x_j| η_j, where each η_j has this variance."""
 
     direction: Varying  # d
     weights: Varying  # c
@@ -26,7 +30,7 @@ class Nonlinearity(NamedTuple):
 
 
 class Multiplicative(NamedTuple):
-    """f += ξ G x, where ξ has this variance."""
+    """g += ξ G x, where ξ has this variance."""
 
     G: Varying
     variance: float
@@ -40,17 +44,15 @@ class _CovarianceMaps(NamedTuple):
 
 
 class Plant:
-    """x(k+1) = A x + f + B w, where w has the covariance Q and f is noise that grows with the state.
+    """x(k+1) = step(k, x) + g + B w, where w has the covariance Q and g is noise that grows with the state.
 
     States are [..., state] and covariances [..., state, state], with or without a leading trial axis.
     """
 
-    def __init__(self, plan: PlantPlan) -> None:
+    def __init__(self, plan: PlantPlan, programs: Programs) -> None:
         self.states = list(plan.states)
         self.size = len(self.states)
-        self.A = Varying(plan.A)
-        self.B = Varying(plan.B)
-        self.Q = Varying(plan.Q)
+        self.angles = list(plan.angles)
         self.x0 = Varying(plan.x0)(0)
         self.P0 = Varying(plan.P0)(0)
         self.nonlinearity = [
@@ -58,26 +60,66 @@ class Plant:
             for term in plan.nonlinearity
         ]
         self.multiplicative = [Multiplicative(Varying(term.G), float(term.variance)) for term in plan.multiplicative]
+
+        self.A, self.f, u, self.B, self.Q = dynamics_of(plan, programs)
+        self.is_linear = self.f is None
+        self.has_an_input = u is not None
+        self.input = u or Varying([0.0] * self.size)
         self._constant_noise: Array | None = None
         if not (self.B.varies or self.Q.varies):
             self._constant_noise = read_only(sandwich(self.B(0), self.Q(0)))
 
+        self.integrator: RungeKutta | None = None  # with one, the noise of a step depends on the state
+        if self.f and plan.continuous:
+            self.integrator = RungeKutta(self.f, plan.continuous, plan.substeps)
+            B, Q = self.B, self.Q
+            self._density = Derived(lambda k: sandwich(B(k), Q(k)), B.varies or Q.varies)
+            self._constant_noise = None
+            self.B = Varying(np.eye(self.size).tolist())
+            self.Q = Undefined(self.B.shape, "the noise of this plant depends on the state: call plant.noise(k, X, x)")
+
+    @property
+    def whole(self) -> "Plant":
+        """With all states, also for a node that estimates only some."""
+        return self
+
     def step(self, k: int, x: Array) -> Array:
         """Where the state x of step k goes without noise."""
-        return apply(self.A(k), x)
+        if self.integrator:
+            return self.integrator.step(k, np.asarray(x), self.input(k))
+        if self.f:
+            return self._with_the_input(k, self.f.value(k, x))
+        return self._with_the_input(k, apply(self.A(k), x))
 
     def linearise(self, k: int, x: Array) -> Linearisation:
         """`step` and its Jacobian."""
+        if self.integrator:
+            return Linearisation(*self.transition(k, x)[:2])
+        if self.f:
+            value, jacobian = self.f.linearise(k, x)
+            return Linearisation(self._with_the_input(k, value), jacobian)
         return Linearisation(self.step(k, x), self.A(k))
 
-    def additive_noise(self, k: int) -> Array:
+    def transition(self, k: int, x: Array) -> Transition:
+        """`linearise` and `additive_noise`, which in continuous time come from one integration."""
+        if self.integrator:
+            return self.integrator.transition(k, np.asarray(x), self.input(k), self._density(k))
+        return Transition(*self.linearise(k, x), self.additive_noise(k))
+
+    def difference(self, x: Array, other: Array) -> Array:
+        """x - other, with each angle taken the short way round."""
+        return wrapped(x - other, self.angles)
+
+    def additive_noise(self, k: int, x: Array | None = None) -> Array:
         """B Q B'."""
         if self._constant_noise is not None:
             return self._constant_noise
+        if self.integrator and x is not None:
+            return self.transition(k, x).noise
         return sandwich(self.B(k), self.Q(k))
 
     def state_noise(self, k: int, second_moment: Array) -> Array:
-        """F(X) = Σ variance d d' tr(diag(c²) X) + Σ variance G X G': the covariance of f, given X = E[x x']."""
+        """F(X) = Σ variance d d' tr(diag(c²) X) + Σ variance G X G': the covariance of g, given X = E[x x']."""
         total = np.zeros(second_moment.shape)
         for d, c, variance in self.nonlinearity:
             power = diagonal(second_moment).dot(variance * c(k) ** 2)
@@ -86,28 +128,39 @@ class Plant:
             total += variance * sandwich(G(k), second_moment)
         return total
 
-    def noise(self, k: int, second_moment: Array) -> Array:
-        """W(X) = B Q B' + F(X)."""
-        return self.additive_noise(k) + self.state_noise(k, second_moment)
+    def noise(self, k: int, second_moment: Array, x: Array | None = None) -> Array:
+        """W(X) = B Q B' + F(X). Only a nonlinear plant in continuous time needs x."""
+        return self.additive_noise(k, x) + self.state_noise(k, second_moment)
 
-    def predict(self, k: int, x: Array, P: Array) -> Estimate:
+    def predict(self, k: int, x: Array, P: Array, unscented: bool = False) -> Estimate:
         """An estimate of step k, carried to step k + 1. Its covariance is A P A' + W(P + x x')."""
-        next_x, A = self.linearise(k, x)
+        if unscented and not self.is_linear:
+            next_x, A, spread = unscented_transform(partial(self.step, k), x, P, self.angles)
+            noise = spread + self.additive_noise(k, x)
+        else:
+            next_x, A, noise = self.transition(k, x)
         maps = self._constant_maps or self._maps(k, A)
-        next_P = maps.carried(P) + self.additive_noise(k)
+        next_P = maps.carried(P) + noise
         if self.nonlinearity or self.multiplicative:
             next_P += maps.state_noise(outer(x))
         return Estimate(next_x, symmetric(next_P))
 
     def second_moments(self) -> Iterator[Array]:
-        """E[x x'] at steps 0, 1, 2, ..., given no readings."""
+        """E[x x'] at steps 0, 1, 2, ..., given no readings, of a linear plant with no input."""
         X = self.P0 + outer(self.x0)
         for k in count():
             yield X
             X = symmetric(sandwich(self.A(k), X) + self.noise(k, X))
 
+    def _with_the_input(self, k: int, x: Array) -> Array:
+        if self.has_an_input:
+            x = x + self.input(k)
+        return x
+
     def _maps(self, k: int, A: Array) -> _CovarianceMaps:
         def carried(P: Array) -> Array:
+            if not (self.nonlinearity or self.multiplicative):
+                return sandwich(A, P)
             return sandwich(A, P) + self.state_noise(k, P)
 
         return _CovarianceMaps(carried, partial(self.state_noise, k))
@@ -119,7 +172,7 @@ class Plant:
         parts += [term.direction for term in self.nonlinearity]
         parts += [term.weights for term in self.nonlinearity]
         parts += [term.G for term in self.multiplicative]
-        if any(part.varies for part in parts):
+        if not self.is_linear or any(part.varies for part in parts):
             return None
         maps = self._maps(0, self.linearise(0, self.x0).jacobian)
         return _CovarianceMaps(tabulated(maps.carried, self.size), tabulated(maps.state_noise, self.size))

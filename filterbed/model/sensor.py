@@ -1,33 +1,68 @@
 """The mathematics of one node's sensor."""
 
-from collections.abc import Sequence
+from functools import partial
 
 import numpy as np
 
-from filterbed.covariance import exact_components
-from filterbed.linalg import Array, apply, read_only, sandwich
-from filterbed.model.pairs import Interval, Linearisation
-from filterbed.model.plan import Entries, NodePlan
-from filterbed.model.varying import Varying, varying_or_none
+from filterbed.covariance import exact_components, lowest_scaled_eigenvalue
+from filterbed.errors import ModelError
+from filterbed.linalg import Array, apply, diagonal, has_nan, read_only, sandwich, wrapped
+from filterbed.model.code import FunctionPlan
+from filterbed.model.dynamics import scales_of
+from filterbed.model.formula import Formula, geometry_of
+from filterbed.model.function import StateFunction
+from filterbed.model.pairs import Expected, Interval, Linearisation
+from filterbed.model.plan import Entries, NodePlan, PlantPlan
+from filterbed.model.python_function import Programs, PythonFunction, Signature
+from filterbed.model.unscented import unscented_transform
+from filterbed.model.varying import Undefined, Varying, varying_or_none
+
+_ROUNDING = 1e-6  # how far below zero an eigenvalue of R's correlations may be
 
 
 class Sensor:
-    """y = ρ h(x) + bias + D v, where h(x) is H x or a range, and ρ is a gain that fades at random.
+    """y = ρ h(k, x) + bias + D v, where h may be H x or a range, and ρ is a gain that fades at random.
 
     Readings are [..., component], with or without a leading trial axis.
     """
 
-    def __init__(self, plan: NodePlan, position: Sequence[int]) -> None:
+    def __init__(self, plan: NodePlan, plant: PlantPlan, key: str, programs: Programs) -> None:
+        """`key` is the node's in the scenario, for messages."""
         self.name = plan.name
         self.size = plan.size
-        self.H = Varying(plan.H)  # zeros for a range sensor
-        self.range_to = varying_or_none(plan.range_to)
-        self._position = list(position or range(len(plan.range_to or ())))  # the states that a range is taken over
+        self.angles = list(plan.angles)
         self.bias = Varying(plan.bias)
 
+        own_place = plan.position or plan.range_to
+        geometry = geometry_of(own_place, plant.position, len(plant.states))
+        self.position = Formula(f"{key}.position", own_place, plant.states) if own_place else None
+        self.view = None if plan.sees is None else Formula(f"{key}.sees", [plan.sees], plant.states, geometry)
+
+        self.H = Varying(plan.H)  # zeros for a range sensor
+        self.range_to = varying_or_none(plan.range_to)
+        self._position = list(plant.position or range(len(plan.range_to or ())))  # the states of that range
+        self.h: StateFunction | None = None
+        if isinstance(plan.h, FunctionPlan):
+            signature = Signature(plant.states, scales_of(plant), self.size, self.angles, self.position)
+            self.h = PythonFunction(f"{key}.h", plan.h, programs, signature)
+        elif plan.h is not None:
+            self.h = Formula(f"{key}.h", plan.h, plant.states, geometry)
+        if self.h:
+            self.H = Undefined(
+                self.H.shape, "a sensor with h has no matrix H; sensor.linearise(k, x) gives its Jacobian"
+            )
+        self.is_linear = self.range_to is None and (self.h is None or self.h.is_linear)
+
         self.noise_gain = Varying(plan.D)
-        self.noise_covariance = Varying(plan.R)  # of v
         self.S = varying_or_none(plan.S)  # E[w v']
+        self.R_at_a_state: Formula | None = None  # row after row
+        self.noise_covariance: Varying  # of v
+        if plan.R_follows_the_state:
+            self.R_at_a_state = Formula(f"{key}.R", [entry for row in plan.R for entry in row], plant.states, geometry)
+            reason = "the noise of this sensor depends on the state: call sensor.R(k, x)"
+            self.noise_covariance = Undefined((len(plan.R), len(plan.R)), reason)
+        else:
+            self.noise_covariance = Varying(plan.R)
         self._constant_R: Array | None = None
         if not (self.noise_gain.varies or self.noise_covariance.varies):
             self._constant_R = read_only(sandwich(self.noise_gain(0), self.noise_covariance(0)))
@@ -48,20 +83,80 @@ class Sensor:
         """Whether a reading can stand for a whole `interval` of exact values."""
         return self.resolution is not None or self.saturation is not None
 
-    def R(self, k: int) -> Array:
-        """The covariance of the noise in a reading: D R D'."""
+    @property
+    def whole(self) -> "Sensor":
+        """As a function of all states, also for a node that estimates only some."""
+        return self
+
+    def R(self, k: int, x: Array | None = None) -> Array:
+        """The covariance of the noise in a reading: D R D'. Only an R in the states needs x."""
         if self._constant_R is not None:
             return self._constant_R
-        return sandwich(self.noise_gain(k), self.noise_covariance(k))
+        if x is None:
+            return sandwich(self.noise_gain(k), self.noise_covariance(k))
+        return sandwich(self.noise_gain(k), self.covariance_of_v(k, x))
+
+    def covariance_of_v(self, k: int, x: Array) -> Array:
+        if self.R_at_a_state is None:
+            return self.noise_covariance(k)
+        R = self.R_at_a_state.value(k, x).reshape(*x.shape[:-1], *self.noise_covariance.shape)
+        flawed = (diagonal(R) < 0).any(axis=-1)
+        if np.count_nonzero(R) > np.count_nonzero(diagonal(R)):
+            flawed |= lowest_scaled_eigenvalue(np.nan_to_num(R)) < -_ROUNDING
+            flawed |= (np.abs(R - R.mT) > _ROUNDING * np.abs(R)).any(axis=(-2, -1))
+        if flawed.any():
+            place = self.R_at_a_state.where(x[flawed][0])
+            raise ModelError(f"{self.R_at_a_state.key} is not symmetric and positive semidefinite at step {k}, {place}")
+        return R
 
     def is_exact(self, k: int) -> bool:
-        """Whether `R(k)` is singular, so that some combination of the components has no noise."""
+        """Whether R may be singular, so that some combination of the components has no noise."""
+        if self.R_at_a_state:
+            return True
         if self._constant_R is None or self._is_exact is None:
             self._is_exact = bool(exact_components(self.R(k)).any())
         return self._is_exact
 
+    def difference(self, y: Array, other: Array) -> Array:
+        """y - other, with each angle taken the short way round."""
+        return wrapped(y - other, self.angles)
+
+    def signal(self, k: int, x: Array) -> Array:
+        """h(k, x), before fading and bias."""
+        if self.h:
+            return self.h.value(k, x)
+        return self.linearise(k, x).value
+
+    def expected(self, k: int, x: Array, P: Array, y: Array, unscented: bool = False) -> Expected:
+        """The linear form of the reading y, about the estimate x with the covariance P."""
+        if (self.h or self.R_at_a_state) and has_nan(y):
+            has_a_reading = np.asarray(~np.isnan(y).all(axis=-1))
+            if not has_a_reading.all():
+                return self._expected_where(has_a_reading, k, x, P, y, unscented)
+        noise = self.R(k, x)
+        if unscented and not self.is_linear:
+            signal, H, spread = unscented_transform(partial(self.signal, k), x, P, self.angles)
+            noise = noise + (self.mean_gain**2 + self.gain_variance) * spread
+        else:
+            signal, H = self.linearise(k, x)
+        if self.angles:
+            residual = np.nan_to_num(y - signal - self.bias(k))
+            signal = signal + (residual - wrapped(residual, self.angles))
+        return Expected(y, signal, H, noise)
+
+    def _expected_where(self, wanted: Array, k: int, x: Array, P: Array, y: Array, unscented: bool) -> Expected:
+        """The other trials get fillers. A model need not have a value where its sensor sees nothing."""
+        noise = np.broadcast_to(np.eye(self.size), (*y.shape, self.size)).copy()
+        fillers = Expected(np.array(y), np.zeros(y.shape), np.zeros((*y.shape, x.shape[-1])), noise)
+        if wanted.any():
+            for filler, part in zip(fillers, self.expected(k, x[wanted], P[wanted], y[wanted], unscented), strict=True):
+                filler[wanted] = part
+        return fillers
+
     def linearise(self, k: int, x: Array) -> Linearisation:
-        """The signal h(x), before fading and bias, and its Jacobian."""
+        """`signal` and its Jacobian."""
+        if self.h:
+            return self.h.linearise(k, x)
         if self.range_to is None:
             H = self.H(k)
             return Linearisation(apply(H, x), H)

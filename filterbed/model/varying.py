@@ -1,5 +1,8 @@
 """A matrix or vector of the plan, evaluated at a step."""
 
+import functools
+from collections.abc import Callable
+
 import numpy as np
 
 from filterbed.inputs import expression
@@ -47,6 +50,54 @@ class Varying:
         for place, term in self.expressions:
             values[:, *place] = term(k)
         return values
+
+    def at_steps(self, steps: range) -> Array:
+        """As `over`, but without the step axis if it is constant."""
+        if self.varies:
+            return self.over(steps)
+        return self(0)
+
+    def times(self, steps: range, vectors: Array) -> Array:
+        """M(k) v, for vectors [step, trial, entry]."""
+        result: Array = vectors @ self.at_steps(steps).mT
+        return result
+
+
+class Derived(Varying):
+    """One that is worked out from others, a step at a time."""
+
+    def __init__(self, at_step: Callable[[int], Array], varies: bool) -> None:
+        self._at_step = functools.lru_cache(_CACHED_TILES * TILE)(lambda k: read_only(np.array(at_step(k))))
+        self._varies = varies
+        self.shape = self._at_step(0).shape
+
+    @property
+    def varies(self) -> bool:
+        return self._varies
+
+    def __call__(self, k: int) -> Array:
+        return self._at_step(k if self._varies else 0)
+
+    def over(self, steps: range) -> Array:
+        return np.array([self(k) for k in steps])
+
+
+class Undefined(Varying):
+    """Stands for a matrix that a nonlinear model does not have, so that no filter computes with a wrong one."""
+
+    def __init__(self, shape: tuple[int, ...], reason: str) -> None:
+        self.shape = shape
+        self._reason = reason
+
+    @property
+    def varies(self) -> bool:
+        return True
+
+    def __call__(self, k: int) -> Array:
+        raise TypeError(self._reason)
+
+    def over(self, steps: range) -> Array:
+        raise TypeError(self._reason)
 
 
 def varying_or_none(entries: Rows | Entries | None) -> Varying | None:

@@ -26,6 +26,7 @@ class NodeCore:
         self._filter = filter
         self._block = block
         self._trials = trials
+        self._own_states = model.states_of(node)
         self.first_step = first_step
         self.inbox = Inbox(model, node, len(trials))
         self.outbox = Outbox(model, node, block, trials, token)
@@ -36,6 +37,7 @@ class NodeCore:
         self._flags = bytearray()
         self._x: list[Array] = []  # [state, trial]
         self._P: list[Array] = []  # [column, row, trial]
+        self._gated = messages.Gated(0, 0)
         self.malformed = 0
 
     def crashes(self, steps: range) -> list[bool]:
@@ -63,7 +65,7 @@ class NodeCore:
     def finish(self, k: int, flags: int = LIVE) -> None:
         """Filter the packets that are due. Without LIVE among the flags, the estimate is not reported."""
         packets = self.inbox.due(k)
-        states, trials = self._model.plant.size, len(self._trials)
+        states, trials = len(self._own_states), len(self._trials)
         x = np.empty((states, trials))  # laid out as a report has them
         P = np.empty((states, states, trials))
         if self._runner:
@@ -73,6 +75,10 @@ class NodeCore:
         if not flags & LIVE:
             x[:] = np.nan
             P[:] = np.nan
+        elif self._runner and (screened := self._runner.screened):
+            self._gated = messages.Gated(self._gated.tested + screened.tested, self._gated.rejected + screened.rejected)
+        if self._model.plan.nodes[self._node].states:
+            x, P = self._among_all_states(x, P)
         if self._restarted:
             flags |= RESTARTED
         self._flags.append(flags)
@@ -104,8 +110,22 @@ class NodeCore:
         self.malformed = 0
         return report
 
+    def take_gated(self) -> messages.Gated | None:
+        """What the gate has done since the last call, if anything."""
+        gated, self._gated = self._gated, messages.Gated(0, 0)
+        return gated if gated.tested else None
+
+    def _among_all_states(self, x: Array, P: Array) -> tuple[Array, Array]:
+        """With NaN for those that the node does not estimate."""
+        states, trials = len(self._model.plan.plant.states), len(self._trials)
+        whole_x = np.full((states, trials), np.nan)
+        whole_P = np.full((states, states, trials), np.nan)
+        whole_x[self._own_states] = x
+        whole_P[np.ix_(self._own_states, self._own_states)] = P
+        return whole_x, whole_P
+
     def _start_filter(self, k: int) -> FilterRunner:
-        return FilterRunner(self._filter, Place(self._model, self._node, k, self._trials))
+        return FilterRunner(self._filter, Place(self._model.seen_by(self._node), self._node, k, self._trials))
 
 
 def _joined(arrays: list[Array]) -> bytes:

@@ -7,7 +7,6 @@ import sys
 import numpy as np
 import zmq
 
-from filterbed.errors import brief
 from filterbed.filters.loading import NodeFilter
 from filterbed.model.plan import Plan
 from filterbed.nodes.core import NodeCore
@@ -30,6 +29,7 @@ def _work(member: Member) -> None:
     np.random.seed()  # forked nodes would otherwise all draw the same numbers from it
     filter = _load_the_filter(member)
     loop = RealtimeLoop(member, filter) if plan.is_realtime else VirtualLoop(member, filter)
+    member.say_if_the_model_differs()
     member.expect(messages.Peers)
     early: list[messages.Message] = []
     if not member.rejoined:
@@ -55,9 +55,8 @@ def _work(member: Member) -> None:
 def _load_the_filter(member: Member) -> NodeFilter:
     plan = member.model.plan.nodes[member.position].filter
     filter = NodeFilter(plan)
-    if filter.program and (changed := filter.program.changed(plan.code)):
-        text = f"{member.name.title} runs other code than the coordinator read at the start: {brief(changed)} differs"
-        member.send(messages.Notice(text))
+    if filter.program:
+        member.say_if_the_code_differs(filter.program, plan)
     return filter
 
 

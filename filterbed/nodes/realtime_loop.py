@@ -37,7 +37,7 @@ class RealtimeLoop:
         self._filter = filter
         self._stall = steps_of_a_stall(member.model.period)  # one that is so far behind skips what it has missed
         self._silence = steps_of_silence(member.model.period)
-        self._reading_shape = (1, member.model.sensor(member.position).size)
+        self._reading_shape = (1, member.model.plan.nodes[member.position].size)
         self._readings: dict[int, Array] = {}  # by step
         self._packets: list[messages.WirePacket] = []  # that have come, and are not due yet
         self._names = {sender: member.model.names[sender] for sender in member.model.senders(member.position)}
@@ -103,6 +103,8 @@ class RealtimeLoop:
         core.finish(k, flags)
         if stalled or member.now() > k + 1:
             core.flag(OVERRUN)
+        if gated := core.take_gated():
+            member.send(gated)
         member.send(core.report())
         self._say_whom_it_misses(k, stalled)
 

@@ -10,8 +10,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from filterbed.errors import Diverged, RunError
+from filterbed.errors import Diverged, ModelError, RunError
 from filterbed.filters.base import Filter, Packet, Place
+from filterbed.filters.gate import Screened, gate_for
+from filterbed.filters.general import general_options
 from filterbed.filters.loading import NodeFilter
 from filterbed.linalg import HUGE, Array, for_each_trial, norm
 from filterbed.model.pairs import Estimate
@@ -40,9 +42,12 @@ class FilterRunner:
         self._batched = filter_class.batched
         self._listens = filter_class.needs != ()
 
+        self._gate = gate_for(model.sensor(node), general_options(options))
+        self.screened: Screened | None = None  # the latest reading, if there is a gate
+
         x, P = model.start(node)
         for k in range(first_step):  # a node that starts late knows only the model
-            x, P = model.plant.predict(k, x, P)
+            x, P = self._call(k, model.plant.predict, k, x, P)
         if self._batched:
             starts = [Estimate(for_each_trial(x, len(trials)), for_each_trial(P, len(trials)))]
             places = [place]
@@ -58,12 +63,19 @@ class FilterRunner:
 
     def message(self, k: int, y: Array) -> FilterMessage:
         """`y` is [trial, component]."""
+        if self._gate:
+            x = np.array([instance.x for instance in self._filters]).reshape(len(y), -1)
+            P = np.array([instance.P for instance in self._filters]).reshape(*x.shape, -1)
+            self.screened = self._call(k, self._gate.screen, k, x, P, y)
+            y = self.screened.y
         if self._batched:
             return self._message_of_all_trials(k, y)
         return self._message_of_each_trial(k, y)
 
     def finish(self, k: int, y: Array, packets: list[Packet], into: Estimate) -> None:
         """Update and predict. The estimates are written into the arrays given, which are [trial, ...]."""
+        if self.screened:
+            y = self.screened.y
         if not self._listens:
             packets = []
         if self._batched:
@@ -113,6 +125,8 @@ class FilterRunner:
     def _call(self, k: int, function: Callable[..., Any], *arguments: Any) -> Any:
         try:
             return function(*arguments)
+        except ModelError as error:
+            raise type(error)(f"{self._who} could not use the model: {error}") from None
         except (Exception, SystemExit) as error:  # noqa: BLE001 - the user's code may raise anything
             raise RunError(f"{self._who} raised at step {k}:\n{user_traceback(error)}") from None
 

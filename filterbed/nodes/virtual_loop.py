@@ -46,6 +46,8 @@ class VirtualLoop:
         return NodeCore(member.model, member.position, self._filter, chunk.block, chunk.trials, member.token)
 
     def _report(self) -> None:
+        if gated := self.core.take_gated():
+            self._member.send(gated)
         self._member.send(self.core.report())
 
     def _run_chunk(self, chunk: Chunk) -> None:

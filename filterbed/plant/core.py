@@ -19,6 +19,8 @@ class PlantCore:
 
     def __init__(self, model: Model) -> None:
         self._model = model
+        if model.plan.functions() or model.plan.plant.continuous:  # their imports, now and not in a real-time step
+            self._start_block(range(1))
 
     def publish(self, chunk: Chunk) -> PlantOutput:
         if chunk.starts_a_block:

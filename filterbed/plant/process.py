@@ -15,6 +15,7 @@ def run_plant(contact: Contact) -> int:
 
 def _work(member: Member) -> None:
     core = PlantCore(member.model)
+    member.say_if_the_model_differs()
     member.expect(messages.Peers)
     member.send(messages.Ready())
     member.expect(messages.Start)

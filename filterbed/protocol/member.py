@@ -11,16 +11,18 @@ from typing import TypeVar
 
 import zmq
 
-from filterbed.errors import Diverged, InputError, RunError
+from filterbed.errors import Diverged, InputError, RunError, brief
 from filterbed.inputs import limits
+from filterbed.model.code import CodePlan
 from filterbed.model.model import Model
 from filterbed.protocol import messages
 from filterbed.protocol.connection import Connection
 from filterbed.protocol.peers import PeerSockets
-from filterbed.protocol.plan_codec import decode_plan, decode_timeline
+from filterbed.protocol.plan_codec import FEATURES, decode_plan, decode_timeline
 from filterbed.protocol.roles import MemberName
 from filterbed.protocol.sockets import Security, Socket, Sockets, is_loopback, route_to, split_address
 from filterbed.protocol.watchdog import Watchdog
+from filterbed.usercode.program import Program
 
 Expected = TypeVar("Expected")
 
@@ -114,6 +116,8 @@ class Member:
         welcome = self.expect(messages.Welcome)
         self.token = welcome.token
         self.rejoined = welcome.rejoined
+        if needs := welcome.plan.get("needs"):
+            self.send(messages.Knows([feature for feature in needs if feature in FEATURES]))
         self.model = Model(decode_plan(welcome.plan))
         position = self.name.position(self.model.names)
         assert position is not None  # else the coordinator would have refused it
@@ -204,6 +208,17 @@ class Member:
             self._said_waiting_at = now
             self.send(messages.Waiting(waiting_for))
             self.peers.remind()
+
+    def say_if_the_code_differs(self, program: Program, plan: CodePlan) -> None:
+        if changed := program.changed(plan.code):
+            text = f"{self.name.title} runs other code than the coordinator read at the start: {brief(changed)} differs"
+            self.send(messages.Notice(text))
+
+    def say_if_the_model_differs(self) -> None:
+        """In those of the user's functions that it has loaded."""
+        for function in self.model.plan.functions():
+            if program := self.model.programs.by_source.get(function.source):
+                self.say_if_the_code_differs(program, function)
 
     # The real-time clock. It goes by `perf_counter`, since `monotonic` ticks only every 15.6 ms on Windows.
 

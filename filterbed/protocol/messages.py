@@ -28,6 +28,12 @@ class Welcome(NamedTuple):
     rejoined: bool  # the run is already under way
 
 
+class Knows(NamedTuple):
+    """The answer to a plan with `needs`: those of them that the member understands."""
+
+    features: list[str]
+
+
 class Peers(NamedTuple):
     """Inbox addresses by node name: those the member sends to, or those that have changed."""
 
@@ -114,6 +120,13 @@ RESTARTED = 4  # its filter started anew
 OVERRUN = 8  # it finished the step late
 
 
+class Gated(NamedTuple):
+    """Readings since the last such message, over all trials."""
+
+    tested: int
+    rejected: int
+
+
 class Waiting(NamedTuple):
     """The member is waiting for others, so it is not the slow one. In real time: it has not heard these lately."""
 
@@ -159,7 +172,7 @@ class NewTimeline(NamedTuple):
 
 Message = (
     Join | Refused | Welcome | Peers | Hello | Ready | Start | Ping | Credit | Readings | Truth | WirePacket
-    | SentSoFar | Report | Waiting | Notice | Failed | Stop | Bye | Inject | Injected | NewTimeline
+    | SentSoFar | Report | Waiting | Notice | Failed | Stop | Bye | Inject | Injected | NewTimeline | Knows | Gated
 )  # fmt: skip
 
 # The word that starts each frame.
@@ -186,4 +199,6 @@ KINDS: dict[str, type[Message]] = {
     "inject": Inject,
     "injected": Injected,
     "timeline": NewTimeline,
+    "knows": Knows,
+    "gated": Gated,
 }

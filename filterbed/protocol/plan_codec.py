@@ -1,19 +1,21 @@
 """The plan and the timeline as the plain maps and lists that travel in a frame. docs/protocol.md gives the shape.
 
 A record travels as a map from the names of its fields. A reader skips keys that it does not know, and a field
-with a default may be absent, so the plan can grow within one version of the protocol.
+with a default may be absent, so the plan can grow within one version of the protocol. A member that skipped some of
+the later keys would compute a wrong answer, so a plan lists those that it uses as its `needs`.
 """
 
 import dataclasses
 from collections.abc import Mapping
 from typing import Any, TypeVar
 
+from filterbed.model.code import CodePlan, FilterPlan, FunctionPlan
 from filterbed.model.faults import Choice, Crash, Fault, LinkChange, LinkFaults, Partition, SensorFault, Timeline
 from filterbed.model.plan import (
-    FilterPlan,
     Link,
     MultiplicativePlan,
     NodePlan,
+    NoiseLaw,
     NonlinearityPlan,
     Plan,
     PlantPlan,
@@ -25,17 +27,37 @@ Record = TypeVar("Record")
 _FAULTS = {fault.kind: fault for fault in (Crash, Partition, LinkChange, SensorFault)}
 
 
+# The keys that came after the first release. Each is left out while it has its default.
+_LATER_KEYS: dict[type, tuple[str, ...]] = {
+    PlantPlan: ("angles", "f", "input", "continuous", "substeps", "noise", "truth"),
+    NodePlan: ("position", "h", "R_follows_the_state", "angles", "sees", "read", "noise", "states"),
+    Plan: ("truth", "score", "assumed", "central_options"),
+}
+_PREFIXES: dict[type, str] = {PlantPlan: "plant.", NodePlan: "node.", Plan: ""}  # of the names in `needs`
+_HARMLESS_TO_SKIP = {"node.position", "plant.substeps", "score", "central_options"}
+FEATURES = {_PREFIXES[record] + key for record, keys in _LATER_KEYS.items() for key in keys} - _HARMLESS_TO_SKIP
+
+_FUNCTIONS = ("f", "truth", "h", "read")  # of a plant or a node: a map stands for Python, and a list for expressions
+
+
 def encode_plan(plan: Plan) -> dict[str, Any]:
-    return _to_map(
+    data = _to_map(
         plan,
-        plant=_to_map(plan.plant),  # its terms are tuples, which travel as lists
-        nodes=[_to_map(node, filter=_encode_filter(node.filter)) for node in plan.nodes],
+        plant=_encode_part(plan.plant),  # its terms are tuples, which travel as lists
+        nodes=[_encode_part(node, filter=_encode_code(node.filter)) for node in plan.nodes],
+        truth=plan.truth and _to_map(plan.truth),
+        assumed=plan.assumed and encode_plan(plan.assumed),
         recording=plan.recording and _to_map(plan.recording),
         faults=encode_timeline(plan.faults),
         links=[[link.sender, link.receiver, link.weight, link.profile] for link in plan.links],
         profiles=[_encode_link_faults(faults) for faults in plan.profiles],
         schedule=_encode_choice(plan.schedule),
     )
+    del data["sources"]
+    parts = [(Plan, data), (PlantPlan, data["plant"]), *((NodePlan, node) for node in data["nodes"])]
+    if needs := FEATURES & {_PREFIXES[record] + key for record, part in parts for key in part}:
+        data["needs"] = sorted(needs)
+    return data
 
 
 def decode_plan(data: Mapping[str, Any]) -> Plan:
@@ -43,7 +65,10 @@ def decode_plan(data: Mapping[str, Any]) -> Plan:
         Plan,
         data,
         plant=_decode_plant(data["plant"]),
-        nodes=[_from_map(NodePlan, node, filter=_from_map(FilterPlan, node["filter"])) for node in data["nodes"]],
+        nodes=[_decode_part(NodePlan, node, filter=_from_map(FilterPlan, node["filter"])) for node in data["nodes"]],
+        truth=data.get("truth") and _from_map(RecordingPlan, data["truth"]),
+        assumed=data.get("assumed") and decode_plan(data["assumed"]),
+        sources={},
         recording=data["recording"] and _from_map(RecordingPlan, data["recording"]),
         faults=decode_timeline(data["faults"]),
         links=[Link(number, *row) for number, row in enumerate(data["links"])],
@@ -62,8 +87,17 @@ def decode_timeline(data: list[dict[str, Any]]) -> Timeline:
 
 def _to_map(record: Any, **encoded: Any) -> dict[str, Any]:
     """`encoded` holds the fields that are not plain data as they stand."""
-    plain = {field.name: getattr(record, field.name) for field in dataclasses.fields(record)}
-    return plain | encoded
+    data = {field.name: getattr(record, field.name) for field in dataclasses.fields(record)} | encoded
+    for key in _LATER_KEYS.get(type(record), ()):
+        if _has_its_default(record, key):
+            del data[key]
+    return data
+
+
+def _has_its_default(record: Any, key: str) -> bool:
+    field = record.__dataclass_fields__[key]
+    default = field.default_factory() if field.default is dataclasses.MISSING else field.default
+    return bool(getattr(record, key) == default)
 
 
 def _from_map(record: type[Record], data: Mapping[str, Any], **decoded: Any) -> Record:
@@ -72,8 +106,22 @@ def _from_map(record: type[Record], data: Mapping[str, Any], **decoded: Any) -> 
     return record(**plain | decoded)
 
 
+def _encode_part(part: PlantPlan | NodePlan, **encoded: Any) -> dict[str, Any]:
+    for key in _FUNCTIONS:
+        if isinstance(function := getattr(part, key, None), FunctionPlan):
+            encoded[key] = _encode_code(function)
+    return _to_map(part, **encoded)
+
+
+def _decode_part(record: type[Record], data: Mapping[str, Any], **decoded: Any) -> Record:
+    for key in _FUNCTIONS:
+        if isinstance(data.get(key), dict):
+            decoded[key] = _from_map(FunctionPlan, data[key])
+    return _from_map(record, data, noise=NoiseLaw(*data.get("noise", ())), **decoded)
+
+
 def _decode_plant(data: Mapping[str, Any]) -> PlantPlan:
-    return _from_map(
+    return _decode_part(
         PlantPlan,
         data,
         nonlinearity=[NonlinearityPlan(*term) for term in data["nonlinearity"]],
@@ -81,7 +129,7 @@ def _decode_plant(data: Mapping[str, Any]) -> PlantPlan:
     )
 
 
-def _encode_filter(plan: FilterPlan) -> dict[str, Any]:
+def _encode_code(plan: CodePlan) -> dict[str, Any]:
     data = _to_map(plan)
     for name in ("folders", "code"):
         if not data[name]:

@@ -1,23 +1,29 @@
 """Figures of how well a run's nodes estimated. Each function returns None where a run has nothing to show."""
 
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pyarrow.compute as pc
 from matplotlib.axes import Axes
 
 from filterbed.experiments.statistics import by_step
-from filterbed.linalg import Array, diagonal
+from filterbed.linalg import Array, wrap
 from filterbed.report import plotting
 from filterbed.report.plotting import BLUE, COLOURS, GREY, SKY_BLUE, VERMILION, Plot, literal, panels, thinned
 from filterbed.results.intervals import mean_known
-from filterbed.results.result import Result, covariances_in
+from filterbed.results.result import Result, angle_states, covariances_in
 
 _WINDOW = 300  # steps of a trajectory that can be told apart on a page
 _BEFORE_A_FAULT = 50  # steps of that window
 _MOST_STATES = 6
 _MOST_NODES = 6
+
+
+class Shown(NamedTuple):
+    node: str
+    rank: str  # why it was chosen
+    colour: str
 
 
 def _ranked(result: Result) -> list[str]:
@@ -39,15 +45,20 @@ def tracking(result: Result) -> Plot | None:
     states = result.states[:_MOST_STATES]
     figure, axes = panels(len(states), height=1.5, sharex=True)
 
-    for (name, rank), colour in zip(_worst_and_best(result).items(), (VERMILION, BLUE), strict=False):
-        own = estimates.filter(pc.field("node") == name)
-        variances = diagonal(covariances_in(own, len(result.states)))  # [step, state]
-        for panel, state, variance in zip(axes, states, variances.T, strict=False):
+    has_partial_nodes = any("states" in node for node in summary["nodes"].values())
+    for number, (panel, state) in enumerate(zip(axes, states, strict=True)):
+        for name, rank, colour in nodes_to_show(result, [state]):
+            own = estimates.filter(pc.field("node") == name)
             x = own[state].to_numpy()
-            spread = 2 * np.sqrt(variance.clip(min=0))
+            if number in angle_states(result) and not truth[state].null_count:  # on the same turn as the truth
+                x = truth[state].to_numpy() + wrap(x - truth[state].to_numpy())
+            spread = 2 * np.sqrt(covariances_in(own, len(result.states))[:, number, number].clip(min=0))
+            label = f"node {literal(name)} ({rank}), ±2σ"
+            if has_partial_nodes:
+                label = f"the {rank} node that has the state, ±2σ"
+                panel.set_title(f"{panel.get_title('right')}  {rank}: node {literal(name, 20)}", loc="right")
             panel.fill_between(steps, x - spread, x + spread, color=colour, alpha=0.18, lw=0)
-            panel.plot(steps, x, color=colour, lw=1, label=f"node {literal(name)} ({rank}), ±2σ")
-    for panel, state in zip(axes, states, strict=True):
+            panel.plot(steps, x, color=colour, lw=1, label=label)
         if truth[state].null_count < len(truth):
             panel.plot(steps, truth[state].to_numpy(), color="black", lw=0.9, label="truth")
         _close_in_on_the_lines(panel)
@@ -71,8 +82,17 @@ def _start_of_the_window(summary: dict[str, Any]) -> int:
     return max(0, min(wanted, latest))
 
 
-def _worst_and_best(result: Result) -> dict[str, str]:
-    ranked = _ranked(result) or result.nodes
+def nodes_to_show(result: Result, states: list[str]) -> list[Shown]:
+    """Two at most, among those that estimate these states."""
+    nodes = result.summary["nodes"]
+    able = [name for name in result.nodes if set(states) <= set(nodes[name].get("states", result.states))]
+    if not able:
+        return []
+    ranks = _worst_and_best(result, [name for name in _ranked(result) if name in able] or able)
+    return [Shown(name, rank, colour) for (name, rank), colour in zip(ranks.items(), (VERMILION, BLUE), strict=False)]
+
+
+def _worst_and_best(result: Result, ranked: list[str]) -> dict[str, str]:
     if len(ranked) == 1:
         return {ranked[0]: "only"}
     longest_down = max(ranked, key=lambda name: result.summary["nodes"][name].get("steps_down", 0))
@@ -84,7 +104,7 @@ def _worst_and_best(result: Result) -> dict[str, str]:
 
 def _close_in_on_the_lines(panel: Axes) -> None:
     """The band of a vague start would otherwise flatten the rest."""
-    drawn = np.concatenate([np.asarray(line.get_ydata(), float) for line in panel.lines])
+    drawn = np.concatenate([np.asarray(line.get_ydata(), float) for line in panel.lines] or [np.empty(0)])
     if not np.isfinite(drawn).any():
         return
     low, high = np.nanmin(drawn), np.nanmax(drawn)
@@ -188,8 +208,7 @@ def consistency(result: Result) -> Plot | None:
     stride = math.ceil(len(nees) / plotting.MOST_POINTS)
     steps = np.arange(len(nees))[::stride]
     nees = nees[::stride]
-    scored_states = sum(name.startswith("mse_") for name in result.table("metrics").column_names)
-    freedom = by_step(result, "trials")[::stride, 0] * scored_states  # an honest NEES is χ² over this
+    freedom = by_step(result, "trials")[::stride, 0] * _fewest_scored_states(result)  # an honest NEES is χ² over this
     low = chdtri(freedom, 0.975) / freedom
     high = chdtri(freedom, 0.025) / freedom
 
@@ -218,3 +237,13 @@ def consistency(result: Result) -> Plot | None:
     if stride > 1:
         caption += f" One step in {stride} is shown."
     return Plot("nees", "Is the covariance honest?", caption, figure)
+
+
+def _fewest_scored_states(result: Result) -> int:
+    """Of any node, which makes the band wide enough for all."""
+    columns = result.table("metrics").column_names
+    counts = [
+        sum(f"mse_{state}" in columns for state in node.get("states", result.states))
+        for node in result.summary["nodes"].values()
+    ]
+    return min(filter(None, counts))

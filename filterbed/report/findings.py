@@ -40,6 +40,8 @@ def of_run(result: Result) -> list[str]:
         found += _of_the_error(result)
     else:
         found += _of_the_innovations(summary)
+    if "gate" in summary:
+        found.append(_of_the_gates(summary))
     if summary["packets"]["sent"]:
         found.append(_of_the_packets(summary["packets"]))
     found += of_a_replay(summary)
@@ -69,7 +71,10 @@ def _of_the_error(result: Result) -> Iterator[str]:
     # The mean of a node that was down covers other steps, so it cannot be ranked.
     present = {name: node for name, node in summary["nodes"].items() if not node.get("steps_down")}
     errors = {name: node["mse"] for name, node in present.items() if node["mse"] is not None}
-    if errors and max(errors.values()) > 1.001 * min(errors.values()):
+    sets_of_states = {frozenset(node.get("states", result.states)) for node in summary["nodes"].values()}
+    if len(sets_of_states) > 1:
+        yield "The nodes estimate different states, and each is scored on its own."
+    elif errors and max(errors.values()) > 1.001 * min(errors.values()):
         best, *_, worst = sorted(errors, key=lambda name: errors[name])
         among = "" if len(present) == len(summary["nodes"]) else "of the nodes that were never down, "
         ranking = f"node {best} does best ({rounded(errors[best])}) and node {worst} worst ({rounded(errors[worst])})"
@@ -101,6 +106,16 @@ def _of_the_innovations(summary: dict[str, Any]) -> Iterator[str]:
         nis = sum(score["nis"] * score["count"] for score in scores) / sum(score["count"] for score in scores)
         verdict = _honesty(nis, "NIS")
         yield f"There is no truth, so the estimates are judged by how they foretell the readings. {verdict}"
+
+
+def _of_the_gates(summary: dict[str, Any]) -> str:
+    tested, rejected = summary["gate"]["tested"], summary["gate"]["rejected"]
+    text = f"The gates rejected {rejected:,} of {counted(tested, 'reading')} ({rejected / tested:.2%})"
+    by_node = {name: node["gate"]["rejected"] for name, node in summary["nodes"].items() if "gate" in node}
+    if rejected and len(by_node) > 1:
+        most = max(by_node, key=lambda name: by_node[name])
+        text += f", {by_node[most]:,} of them at node {most}"
+    return text + "."
 
 
 def _of_the_packets(packets: dict[str, int]) -> str:

@@ -9,6 +9,7 @@ from filterbed.errors import InputError, counted
 from filterbed.experiments.labels import describe_point
 from filterbed.experiments.study import STUDY_FILE, Row, Study
 from filterbed.report import estimation_figures, findings, network_figures, plotting, study_figures, tabulate
+from filterbed.report.map_figure import map_of
 from filterbed.report.plotting import Plot
 from filterbed.report.tabulate import Grid
 from filterbed.results.folder import WriteError, write_text
@@ -117,6 +118,7 @@ def _run_figures(result: Result) -> list[_Part]:
     if not result.summary["steps"]:
         return []
     return [
+        map_of(result),
         estimation_figures.tracking(result),
         estimation_figures.error_and_bound(result),
         estimation_figures.each_node(result),

@@ -1,6 +1,7 @@
 """The tables of a run or a study as rows of text, for the terminal and for the report alike."""
 
 import math
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 from filterbed.errors import counted
@@ -41,17 +42,25 @@ def nodes_grid(summary: dict[str, Any], most: int | None = None) -> Grid:
     if any("innovations" in node for node in nodes.values()):
         headings += ["innov. mean", "innov. rms", "NIS"]
 
-    has_absences = any(node.get("steps_down") for node in nodes.values())
-    if has_absences:
-        headings.append("steps down")
+    counts: dict[str, Callable[[dict[str, Any]], str]] = {}  # by heading: the cell of a node or of the whole run
+    if "gate" in summary:
+        counts["rejected"] = _rejected
+    if any(node.get("steps_down") for node in nodes.values()):
+        counts["steps down"] = _steps_down
+    width = len(headings)
+    headings += counts
+
+    def row_of(name: str, means: dict[str, Any]) -> list[str]:
+        cells = _measures(name, means)
+        return cells + [""] * (width - len(cells)) + [cell_of(means) for cell_of in counts.values()]
 
     if most and len(nodes) > most:
         ranked = sorted(nodes, key=lambda name: nodes[name]["mse"] or 0)
-        rows = [_row_of_a_node(name, nodes[name], has_absences) for name in ranked]
+        rows = [row_of(name, nodes[name]) for name in ranked]
         rows[most // 2 : -most // 2] = [[f"({len(nodes) - most} more)"]]
     else:
-        rows = [_row_of_a_node(name, means, has_absences) for name, means in nodes.items()]
-    rows.append(_measures("all nodes", summary))
+        rows = [row_of(name, means) for name, means in nodes.items()]
+    rows.append(row_of("all nodes", summary))
     if "central" in summary:
         rows.append(_measures("central filter", summary["central"]))
     if original := summary.get("replay", {}).get("original"):
@@ -61,10 +70,16 @@ def nodes_grid(summary: dict[str, Any], most: int | None = None) -> Grid:
     return Grid(headings, rows)
 
 
-def _row_of_a_node(name: str, node: dict[str, Any], with_absences: bool) -> list[str]:
-    if with_absences:
-        return [*_measures(name, node), f"{node['steps_down']:,}"]
-    return _measures(name, node)
+def _steps_down(means: dict[str, Any]) -> str:
+    if "steps_down" not in means:
+        return ""
+    return f"{means['steps_down']:,}"
+
+
+def _rejected(means: dict[str, Any]) -> str:
+    if "gate" not in means:
+        return ""
+    return f"{means['gate']['rejected'] / means['gate']['tested']:.2%}"
 
 
 def _measures(name: str, means: dict[str, Any]) -> list[str]:

@@ -7,6 +7,8 @@ import numpy as np
 from filterbed.covariance import lowest_scaled_eigenvalue
 from filterbed.errors import brief, counted
 from filterbed.linalg import Array, Factors, diagonal, factorise, mahalanobis
+from filterbed.protocol.pace import Chunk
+from filterbed.results.scoring import ScoredAlike, part
 
 # Both are relative to the variances, and above anything that rounding in a filter's arithmetic leaves.
 _NEGATIVE = -1e-6
@@ -24,29 +26,31 @@ class _Flaw(NamedTuple):
 
 
 class Honesty:
-    def __init__(self, nodes: int, scored: list[int]) -> None:
-        self._scored = scored
+    def __init__(self, nodes: int) -> None:
         self._first_flaw: _Flaw | None = None
         self._flaws = np.zeros(nodes, int)  # over all steps and trials
 
-    def nees(self, steps: range, trials: range, truth: Array, error: Array, P: Array) -> tuple[Array, Array]:
+    def nees(self, chunk: Chunk, group: ScoredAlike, truth: Array, error: Array, P: Array) -> tuple[Array, Array]:
         """The NEES [node, step, trial], and whether any trial's matrix is no covariance [node, step].
 
-        `truth` [step, trial, state] and `error` [node, step, trial, state] have the scored states, and `P` has all.
+        `truth` is [step, trial, state], and `error` and `P` are [node, step, trial, ...] for the nodes of the group.
         """
+        truth, error = part(truth, group.scored, -1), part(error, group.scored, -1)
+        P = part(P, group.own, -2, -1)
+        scored = [group.own.index(state) for state in group.scored]
         least = (_ROUNDING * np.fmax.reduce(np.abs(truth), axis=0).T[:, None, None]) ** 2  # [state, 1, 1, trial]
         nees = np.empty(error.shape[:3])
         flawed = np.empty(error.shape[:3], bool)
-        together = len(P) if len(trials) <= _MOST_TRIALS_FOR_ALL_NODES else 1
+        together = len(P) if len(chunk.trials) <= _MOST_TRIALS_FOR_ALL_NODES else 1
         for first in range(0, len(P), together):
             nodes = slice(first, first + together)
             factors = factorise(P[nodes])
             flawed[nodes] = _is_asymmetric(P[nodes]) | _is_indefinite(P[nodes], factors)
-            if len(self._scored) < P.shape[-1]:
-                factors = factorise(P[nodes][..., self._scored, :][..., self._scored])
-            nees[nodes] = mahalanobis(factors, error[nodes], least) / len(self._scored)
+            if len(scored) < P.shape[-1]:
+                factors = factorise(part(P[nodes], scored, -2, -1))
+            nees[nodes] = mahalanobis(factors, error[nodes], least) / len(scored)
         if flawed.any():
-            self._remember(steps, trials, P, flawed)
+            self._remember(chunk, group.rows, P, flawed)
         return nees, np.count_nonzero(flawed, axis=2) > 0
 
     def warnings(self, titles: list[str]) -> list[str]:
@@ -59,13 +63,13 @@ class Honesty:
             text += f"; {counted(total, 'such report')} came from {brief(titles[i] for i in self._flaws.nonzero()[0])}"
         return [f"{text}. There is no NEES for those, and their bound means nothing"]
 
-    def _remember(self, steps: range, trials: range, P: Array, flawed: Array) -> None:
-        self._flaws += flawed.sum(axis=(1, 2))
+    def _remember(self, chunk: Chunk, nodes: list[int], P: Array, flawed: Array) -> None:
+        self._flaws[nodes] += flawed.sum(axis=(1, 2))
         row, trial, node = np.argwhere(flawed.transpose(1, 2, 0))[0].tolist()
         cause = "not positive semidefinite"
         if _is_asymmetric(P[node, row, trial]):
             cause = "not symmetric, and so not positive semidefinite"
-        flaw = _Flaw(steps[row], trials[trial], node, cause)
+        flaw = _Flaw(chunk.steps[row], chunk.trials[trial], nodes[node], cause)
         self._first_flaw = min(self._first_flaw or flaw, flaw)
 
 

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from filterbed.filters.reading import NOISE_FLOOR, linear_reading
-from filterbed.linalg import Array, apply, inverse, sandwich
+from filterbed.linalg import Array, apply, for_each_trial, inverse, sandwich
 from filterbed.model.model import Model
 from filterbed.model.pairs import Estimate
 from filterbed.results.stretch import Stretch
@@ -25,12 +25,14 @@ class _Sums:
 class Innovations:
     """The innovation is the reading minus what the node's previous estimate, carried one step on, predicts."""
 
-    _prediction: Estimate  # [node, trial, ...]
-
     def __init__(self, model: Model) -> None:
         self._model = model
         self._sums = [_Sums() for _ in model.nodes]
         self._count_in_one_trial = [0] * len(model.nodes)
+        self._predictions: dict[int, Estimate] = {}  # by node: [trial, ...] in its own states
+        self._alike: dict[Model, list[int]] = {}  # the nodes that estimate the same states, by what they are told
+        for node in model.nodes:
+            self._alike.setdefault(model.seen_by(node), []).append(node)
 
     def add(self, stretch: Stretch) -> None:
         model, chunk = self._model, stretch.chunk
@@ -40,12 +42,12 @@ class Innovations:
         components = [np.count_nonzero(~np.isnan(y[:, 0]), axis=1).tolist() for y in stretch.readings]  # [node][step]
         for row, k in enumerate(chunk.steps):
             for node in model.nodes:
-                was_live = not np.isnan(self._prediction.x[node, 0, 0])
+                was_live = not np.isnan(self._predictions[node].x[0, 0])
                 if k >= model.burn_in and components[node][row] and was_live:
                     self._add_reading(node, k, stretch.readings[node][row])
                     if chunk.block == 0:
                         self._count_in_one_trial[node] += components[node][row]
-            self._prediction = model.plant.predict(k, stretch.estimates[:, row], stretch.covariances[:, row])
+            self._predict(k, stretch.estimates[:, row], stretch.covariances[:, row])
 
     def of(self, node: int) -> dict[str, Any]:
         """Means for each component of a reading; `nis` is 1 for an honest filter."""
@@ -60,14 +62,23 @@ class Innovations:
         }
 
     def _start_block(self, trials: int) -> None:
-        starts = [self._model.start(node) for node in self._model.nodes]
-        x = np.array([start.x for start in starts])
-        P = np.array([start.P for start in starts])
-        self._prediction = Estimate(np.repeat(x[:, None], trials, axis=1), np.repeat(P[:, None], trials, axis=1))
+        for node in self._model.nodes:
+            x, P = self._model.seen_by(node).start(node)
+            self._predictions[node] = Estimate(for_each_trial(x, trials), for_each_trial(P, trials))
+
+    def _predict(self, k: int, x: Array, P: Array) -> None:
+        """From all nodes' estimates, which are [node, trial, ...]."""
+        for told, nodes in self._alike.items():
+            own = self._model.states_of(nodes[0])
+            predicted = told.plant.predict(k, x[nodes][..., own], P[nodes][..., own, :][..., own])
+            self._predictions |= dict(zip(nodes, map(Estimate, *predicted), strict=True))
 
     def _add_reading(self, node: int, k: int, y: Array) -> None:
-        x, P = self._prediction.x[node], self._prediction.P[node]
-        r, H, R = linear_reading(self._model.sensor(node), k, x, P, y, NOISE_FLOOR)
+        x, P = self._predictions[node]
+        sensor = self._model.seen_by(node).sensor(node)
+        r, H, R = linear_reading(sensor, k, x, P, y, NOISE_FLOOR)
+        if self._model.plan.nodes[node].states:  # it cannot foretell what depends on other states
+            y = sensor.expected(k, x, P, y).y
         sums = self._sums[node]
         sums.count += int(np.count_nonzero(~np.isnan(y)))
         sums.total += float(r.sum())

@@ -7,6 +7,7 @@ from filterbed.model.model import Model
 from filterbed.model.pairs import Estimate
 from filterbed.protocol.pace import Chunk
 from filterbed.results.honesty import Honesty
+from filterbed.results.scoring import ScoredAlike, errors_of, part
 
 MEASURES = ("mse", "bound", "nees")
 
@@ -32,14 +33,14 @@ def _ratio(total: Array, count: Array) -> Array:
 
 
 class Metrics:
-    def __init__(self, model: Model, nodes: int) -> None:
+    def __init__(self, model: Model, nodes: int, groups: list[ScoredAlike]) -> None:
         self._model = model
-        self._scored = list(range(model.plant.size))
-        if model.plan.recording and model.plan.recording.scored:
-            self._scored = list(model.plan.recording.scored)
-        states = [model.plant.states[i] for i in self._scored]
+        self._groups = groups
+        self._unscored = sorted(set(range(nodes)).difference(*(group.rows for group in groups)))
+        self._scored = model.plan.scored
+        states = [model.plan.plant.states[i] for i in self._scored]
         self.columns = [*MEASURES, *(f"mse_{state}" for state in states), *(f"bound_{state}" for state in states)]
-        self.honesty = Honesty(nodes, self._scored)
+        self.honesty = Honesty(nodes)
         self._by_node = _Tally(nodes, len(MEASURES))  # these two leave out the burn-in
         self._by_trial = _Tally(model.trials, len(MEASURES))
         self._error_by_step = _Tally(model.steps)
@@ -52,20 +53,25 @@ class Metrics:
         """
         trials = len(chunk.trials)
         truth = with_trials_last_in_memory(truth)
-        error = estimates.x - truth
-        variances = diagonal(estimates.P)
-        if len(self._scored) < self._model.plant.size:
-            truth, error, variances = (each[..., self._scored] for each in (truth, error, variances))
+        error = errors_of(self._model, estimates.x, truth)
         squares = error**2
-        nees, flawed = self.honesty.nees(chunk.steps, chunk.trials, truth, error, estimates.P)
-        measures = np.stack([squares.sum(axis=3), variances.sum(axis=3), nees])  # [measure, node, step, trial]
+        variances = diagonal(estimates.P)
+        measures = np.zeros((len(MEASURES), *error.shape[:3]))  # [measure, node, step, trial]
+        measures[:, self._unscored] = np.nan
+        flawed = np.zeros(live.shape, bool)
+        for group in self._groups:
+            rows = group.rows if len(group.rows) < len(live) else slice(None)
+            nees, flaws = self.honesty.nees(chunk, group, truth, error[rows], estimates.P[rows])
+            mse, bound = (part(each[rows], group.scored, -1).sum(axis=3) for each in (squares, variances))
+            measures[:, rows] += group.share * np.stack([mse, bound, nees])
+            flawed[rows] |= flaws
         known = live & ~np.isnan(measures[..., 0])
         measures[MEASURES.index("nees"), flawed] = np.nan  # it counts all the same, and so leaves every mean unknown
         means = measures.mean(axis=3)
         self._tally(chunk, measures, means, known)
 
-        error_by_state = np.einsum("nstc->snc", squares) / trials
-        bound_by_state = np.einsum("nstc->snc", variances) / trials
+        error_by_state = np.einsum("nstc->snc", part(squares, self._scored, -1)) / trials
+        bound_by_state = np.einsum("nstc->snc", part(variances, self._scored, -1)) / trials
         return np.concatenate([means.T, error_by_state, bound_by_state], axis=2)
 
     def _tally(self, chunk: Chunk, measures: Array, means: Array, known: Array) -> None:

@@ -9,6 +9,7 @@ from filterbed.model.model import Model
 from filterbed.model.pairs import Estimate
 from filterbed.protocol.pace import Chunk, Pace
 from filterbed.results.metrics import Metrics
+from filterbed.results.scoring import ScoredAlike
 from filterbed.results.table_writer import TableWriter
 from filterbed.results.tables import metrics_table
 
@@ -16,8 +17,10 @@ from filterbed.results.tables import metrics_table
 class MetricsLog:
     """With one block, rows are final when they come. With several, their running mean is kept and written anew."""
 
-    def __init__(self, table: str, model: Model, names: list[str], writer: TableWriter) -> None:
-        self.metrics = Metrics(model, len(names))
+    def __init__(
+        self, table: str, model: Model, names: list[str], groups: list[ScoredAlike], writer: TableWriter
+    ) -> None:
+        self.metrics = Metrics(model, len(names), groups)
         self._table = table
         self._names = names
         self._writer = writer

@@ -4,11 +4,13 @@ Rounding changes a number in its 16th digit. That does harm only where a sensor 
 is measured against its resolution: the least variance to which any one reading pins it down.
 """
 
+import contextlib
 from typing import NamedTuple
 
 import numpy as np
 
 from filterbed.covariance import lowest_scaled_eigenvalue
+from filterbed.errors import ModelError
 from filterbed.filters import FILTERS
 from filterbed.filters.base import PublishedFilter
 from filterbed.linalg import Array, diagonal
@@ -36,7 +38,7 @@ class PrecisionWatch:
     """It keeps the first sign of each kind."""
 
     def __init__(self, model: Model) -> None:
-        self._model = model
+        self._model = model.believed
         self._found: dict[str, str] = {}  # by kind
         built_in = [FILTERS[filter.kind] for filter in model.plan.filters() if filter.kind in FILTERS]
         self._limits = _OF_SQUARE_ROOTS
@@ -47,17 +49,22 @@ class PrecisionWatch:
         return [f"beyond double precision: {text}" for text in self._found.values()]
 
     def add(self, stretch: Stretch) -> None:
+        with contextlib.suppress(ModelError):  # it asks the model at states that no filter has
+            self._add(stretch)
+
+    def _add(self, stretch: Stretch) -> None:
         model, chunk = self._model, stretch.chunk
         x, P = stretch.estimates, stretch.covariances
         largest_x = np.nan_to_num([np.fmax.reduce(np.abs(x[..., i]), axis=None) for i in range(model.plant.size)])
-        resolution = self._resolution(chunk.steps, largest_x)
+        resolution = self._resolution(chunk.steps, _an_estimate(x))
         if "origin" not in self._found and (largest_x**2 > _DIGITS**2 * resolution).any():
             self._name_the_far_state(stretch, resolution)
 
         if chunk.block == 0 and chunk.steps.start == 0:
-            self._look_at(0, np.array([model.start(node).P for node in model.nodes])[:, None], resolution)
+            self._look_at(0, self._first_covariances()[:, None], resolution)
         largest_P = np.diag(np.nan_to_num([np.fmax.reduce(P[..., i, i], axis=None) for i in range(len(largest_x))]))
-        predicted = [model.plant.predict(k, largest_x, largest_P).P for k in chunk.steps[:2]]
+        typical_x = largest_x if model.plant.is_linear else _an_estimate(x)
+        predicted = [model.plant.predict(k, typical_x, largest_P).P for k in chunk.steps[:2]]
         could_matter = diagonal(np.array([largest_P, *predicted])) > _SCREEN * self._limits.near_singular * resolution
         if "covariance" not in self._found and could_matter.any():
             for row, k in enumerate(chunk.steps):
@@ -66,12 +73,22 @@ class PrecisionWatch:
                 if k + 1 < model.steps:
                     self._look_at(k + 1, model.plant.predict(k, *estimates).P, resolution)
 
+    def _first_covariances(self) -> Array:
+        """[node, state, state], with zeros for the states that a node leaves out."""
+        model = self._model
+        P = np.zeros((len(model.nodes), model.plant.size, model.plant.size))
+        for node in model.nodes:
+            P[node][np.ix_(model.states_of(node), model.states_of(node))] = model.start(node).P
+        return P
+
     def _resolution(self, steps: range, x: Array) -> Array:
         """[state]; infinite for one that only exact sensors see, or none. A sensor may be blind at a single step."""
         information = np.zeros(len(x))
         for sensor in self._model.sensors:
             for k in steps[: 2 if sensor.H.varies else 1]:
-                noise = sensor.R(k).diagonal()
+                if sensor.view and not sensor.is_linear and not sensor.view.value(k, x)[0]:
+                    continue
+                noise = sensor.R(k, x).diagonal()
                 H = sensor.linearise(k, x).jacobian
                 information = np.fmax(information, (H**2 / np.where(noise > 0, noise, np.inf)[:, None]).max(axis=0))
         result: Array = 1 / information
@@ -102,3 +119,10 @@ class PrecisionWatch:
                 f"at step {k}, the covariance of node {self._model.names[node]} is {ratios[node, trial]:.1e} times the "
                 f"noise of a sensor, and rounding may spoil the results from there on. {_SMALLER_PRIOR}"
             )
+
+
+def _an_estimate(x: Array) -> Array:
+    """[state], from [node, step, trial, state]: for each state, that of the first node that has one."""
+    first = x[:, 0, 0]
+    result: Array = np.nan_to_num(first[np.argmax(~np.isnan(first), axis=0), range(x.shape[-1])])
+    return result

@@ -22,13 +22,17 @@ from filterbed.model.pairs import Estimate
 from filterbed.protocol import messages
 from filterbed.results import folder, tables
 from filterbed.results.events import Event, EventLog
+from filterbed.results.gating import GateLog
+from filterbed.results.geography import Geography
 from filterbed.results.innovations import Innovations
+from filterbed.results.integration import IntegrationWatch
 from filterbed.results.ledger import Ledger
 from filterbed.results.metrics import MEASURES
 from filterbed.results.metrics_log import MetricsLog
 from filterbed.results.outages import OutageLog
 from filterbed.results.precision import PrecisionWatch
 from filterbed.results.recovery import Cost, fault_costs
+from filterbed.results.scoring import scoring_of_nodes, scoring_of_the_central_filter
 from filterbed.results.stretch import SentPackets, Stretch
 from filterbed.results.table_writer import TableWriter
 from filterbed.scenario.prepare import Prepared
@@ -52,13 +56,19 @@ class Recorder:
         self.malformed = 0
         self.outages = OutageLog(model)
         self.measured_costs: dict[int, Cost] = {}  # by position in the timeline
-        self.code = {filter.kind: dict(filter.code) for filter in model.plan.filters() if filter.code}
+        self.code = {each.kind: dict(each.code) for each in model.plan.code() if each.code}
 
         self._writer = TableWriter(path)
-        self._of_nodes = MetricsLog("metrics", model, model.names, self._writer)
-        self._of_central = MetricsLog("central", model, ["central"], self._writer) if model.plan.central else None
+        self._of_nodes = MetricsLog("metrics", model, model.names, scoring_of_nodes(model), self._writer)
+        self._of_central = None
+        if model.plan.central:
+            scoring = scoring_of_the_central_filter(model)
+            self._of_central = MetricsLog("central", model, ["central"], scoring, self._writer)
         self._innovations = Innovations(model) if model.plan.recording else None
         self._precision = PrecisionWatch(model)
+        self._integration = IntegrationWatch(model)
+        self._geography = Geography(model)
+        self._gates = GateLog(model.names)
         self._ledger = Ledger(model)
         self._events = EventLog(model.names)
         self._injections: list[dict[str, Any]] = []
@@ -84,6 +94,9 @@ class Recorder:
         self.malformed += report.malformed
         self._events.add_flags(node, report)
 
+    def add_gated(self, node: int, gated: messages.Gated) -> None:
+        self._gates.add(node, gated)
+
     def add_injection(self, step: int, label: str) -> None:
         """The caller has already changed the model's timeline and the scenario."""
         self._injections.append({"step": step, "action": label})
@@ -107,6 +120,8 @@ class Recorder:
             self._writer.append("truth", tables.truth_table(model, stretch))
             self._writer.append("readings", tables.readings_table(model, stretch))
             self._writer.append("estimates", tables.estimates_table(model, stretch))
+            if self._geography.moving:
+                self._writer.append("positions", tables.positions_table(model, stretch, self._geography))
         if time.monotonic() > self._flush_at or self._writer.unwritten_bytes > _FLUSH_BYTES:
             with contextlib.suppress(folder.FileInUse):  # the next flush writes that file anew
                 self.flush("running")
@@ -120,6 +135,7 @@ class Recorder:
         latest = values[-_LATEST_STEPS:, :, : len(MEASURES)].mean(axis=0)
         self.latest = np.where(live[:, -1:], latest, np.nan)
         self._precision.add(stretch)
+        self._integration.add(stretch)
         if self._of_central:
             if chunk.starts_a_block:
                 self._central_filter = CentralFilter(self.model, len(chunk.trials))
@@ -181,6 +197,9 @@ class Recorder:
             "engine": self.prepared.options.engine,
             "clock": plan.clock,
             "states": self.model.plant.states,
+            "scored": [plan.plant.states[i] for i in plan.scored],
+            "angles": [plan.plant.states[i] for i in plan.plant.angles],
+            "places": self._geography.index(),
             "components": {node.name: node.size for node in plan.nodes},
             "burn_in": plan.burn_in,
             "period": plan.period,
@@ -205,6 +224,7 @@ class Recorder:
             "nodes": self._summary_of_each_node(),
             "packets": self._ledger.totals(),
             "bytes_sent": int(self._ledger.bytes.sum()),
+            **self._gates.of_all(),
             "faults": self._faults(status),
             "diverged": diverged,
             "malformed_frames": self.malformed,
@@ -231,6 +251,9 @@ class Recorder:
             entry = nodes[self.model.names[node]] = _named(measures)
             entry["steps_down"] = int(self.outages.steps_down[node])
             entry["missed_readings"] = int(self.outages.missed_readings[node])
+            entry |= self._gates.of(node)
+            if own := self.model.plan.nodes[node].states:
+                entry["states"] = [self.model.plant.states[i] for i in own]
             if self._innovations:
                 entry["innovations"] = self._innovations.of(node)
         return nodes
@@ -248,7 +271,7 @@ class Recorder:
             if self._ledger.has_late_packets:
                 present.add(Condition.DELAY)
             warnings += caveats(self.model, present)
-        warnings += self._precision.warnings()
+        warnings += self._precision.warnings() + self._integration.warnings + self._gates.warnings()
         warnings += self._of_nodes.metrics.honesty.warnings([f"node {name}" for name in self.model.names])
         if self._of_central:
             warnings += self._of_central.metrics.honesty.warnings(["the central filter"])

@@ -13,7 +13,7 @@ from filterbed.results.folder import RUN_FILE, read_json
 
 SAME_ESTIMATES = 1e-9  # two runs that differ by no more than this agree
 
-_TABLES = ("metrics", "central", "trials", "links", "events", "truth", "readings", "estimates", "packets")
+_TABLES = ("metrics", "central", "trials", "links", "events", "truth", "readings", "estimates", "packets", "positions")
 
 
 class Result:
@@ -108,8 +108,17 @@ class Result:
 
 
 def digests_of_code(result: Result, kind: str) -> dict[str, str]:
-    """Of the modules that a user's filter ran. The first release kept none."""
+    """Of the modules that a user's filter or function ran. The first release kept none."""
     return dict(result._index.get("code", {}).get(kind, {}))
+
+
+def angle_states(result: Result) -> list[int]:
+    return [result.states.index(name) for name in result._index.get("angles", [])]
+
+
+def places_of(result: Result) -> dict[str, Any]:
+    """As `Geography.index` gives them."""
+    return dict(result._index.get("places", {"plant": [], "nodes": {}}))
 
 
 def is_of_this_version(result: Result) -> bool:

@@ -9,6 +9,7 @@ from filterbed.model.model import Model
 from filterbed.network.fates import FATE_NAMES, Fate
 from filterbed.results.columns import Column, booleans, chosen, integers, matrices, numbers, table, texts
 from filterbed.results.events import Event
+from filterbed.results.geography import AXES, Geography
 from filterbed.results.ledger import Ledger, PacketRows
 from filterbed.results.stretch import Stretch
 
@@ -57,6 +58,14 @@ def estimates_table(model: Model, stretch: Stretch) -> Any:
     columns |= _one_for_each(model.plant.states, x)
     columns["covariance"] = matrices(P)
     return table(columns)
+
+
+def positions_table(model: Model, stretch: Stretch, geography: Geography) -> Any:
+    places = geography.positions(stretch)
+    row, trial, column = _positions(places.shape[:3])
+    columns = _trial_and_step(stretch, trial, row)
+    columns["node"] = chosen(model.names, np.array(list(geography.moving))[column])
+    return table(columns | _one_for_each(list(AXES), places))
 
 
 def packets_table(model: Model, rows: PacketRows) -> Any:

@@ -1,10 +1,12 @@
 """Noises that are correlated between the plant and a sensor (`S`), or between sensors (`cross_covariance`)."""
 
+from filterbed.errors import ModelError
 from filterbed.inputs import limits
 from filterbed.inputs.document import Document, Key
 from filterbed.inputs.matrices import MatrixText
 from filterbed.model.model import Model
 from filterbed.model.plan import NodePlan, Plan, Rows
+from filterbed.scenario.probing import has_all_its_matrices
 from filterbed.scenario.shapes import TOO_MUCH_WORK, Shapes, covariance_flaw, one_for_each
 
 
@@ -31,6 +33,9 @@ def check_joint_noise(document: Document, shapes: Shapes, plan: Plan, key: Key) 
     model = Model(plan)
     if not model.correlated:
         return
+    if cause := _why_not_correlated(model):
+        document.complain(key, cause)
+        return
     size = len(plan.plant.Q) + sum(len(node.R) for node in plan.nodes)
     if size > limits.JOINT_NOISE:
         document.complain(key, f"correlates {size:,} noises; the limit is {limits.JOINT_NOISE:,}")
@@ -56,12 +61,23 @@ def _has_an_expression(rows: Rows) -> bool:
 
 
 def _has_all_its_matrices(plan: Plan) -> bool:
-    """False if one was refused, so that no model can be built."""
-    plant = plan.plant
     return (
-        all([plant.A, plant.B, plant.Q, plant.x0, plant.P0])
-        and all(term.direction and term.weights for term in plant.nonlinearity)
-        and all(term.G for term in plant.multiplicative)
+        has_all_its_matrices(plan.plant)
         and all(node.H and node.R for node in plan.nodes)
         and all(len(node.S[0]) == len(node.R) for node in plan.nodes if node.S)
     )
+
+
+def _why_not_correlated(model: Model) -> str | None:
+    """The joint covariance must be known before the state is."""
+    plan = model.plan
+    if any(node.R_follows_the_state for node in plan.nodes):
+        return "cannot go with an R that depends on the state"
+    if plan.plant.continuous and any(node.S for node in plan.nodes):
+        return "cannot be used in continuous time, where the plant's noise is a rate"
+    try:
+        if model.plant.integrator:
+            return "cannot go with a nonlinear plant in continuous time, whose noise depends on the state"
+    except ModelError as error:
+        return f"cannot be checked: {error}"
+    return None

@@ -4,15 +4,15 @@ import re
 from collections.abc import Iterator
 
 from filterbed.model.faults import LinkChange, LinkFaults
-from filterbed.model.plan import Plan, PlantPlan
+from filterbed.model.plan import Plan
 from filterbed.network.long_run import typical_delays
+from filterbed.scenario.model_doubts import doubts_on_the_model
 
-_NAME_OF_A_RATE = re.compile(r"v_?[xyzne]?|d[xyz]|[xyz]_?dot|vel.*|speed", re.IGNORECASE)
 _AS_TC_SPELLS_BYTES = re.compile(r".*\d\s*([kmgt]i?)?bps")
 
 
 def doubts(plan: Plan) -> list[str]:
-    return [*_of_ranges(plan), *_of_delays(plan), *_of_rates(plan)]
+    return [*doubts_on_the_model(plan), *_of_delays(plan), *_of_rates(plan)]
 
 
 def delay_that_rounds_away(plan: Plan, faults: LinkFaults) -> str | None:
@@ -39,24 +39,3 @@ def _of_rates(plan: Plan) -> Iterator[str]:
     if rate := next(filter(_AS_TC_SPELLS_BYTES.fullmatch, rates), None):
         stem = rate.removesuffix("bps")
         yield f"the bandwidth {rate} is taken as bits, though tc means bytes by it; write {stem}bit or {stem}B/s"
-
-
-def _of_ranges(plan: Plan) -> Iterator[str]:
-    plant = plan.plant
-    dimensions = max(len(node.range_to or ()) for node in plan.nodes)
-    if plant.position or not 0 < dimensions < len(plant.states):
-        return
-    leading = plant.states[:dimensions]
-    passes_over_a_coordinate = any(name.lower() in ("x", "y", "z")[:dimensions] for name in plant.states[dimensions:])
-    if passes_over_a_coordinate or any(map(_NAME_OF_A_RATE.fullmatch, leading)) or _holds_a_rate(plant, dimensions):
-        yield (
-            f"ranges are taken over the leading states, {' and '.join(leading)}, which do not look like a place; "
-            "name the right ones in plant.position"
-        )
-
-
-def _holds_a_rate(plant: PlantPlan, leading: int) -> bool:
-    """Whether one of the leading states adds up another."""
-    A = plant.A
-    pairs = [(i, j) for i in range(leading) for j in range(leading) if i != j]
-    return any(A[i][i] == 1 and A[i][j] != 0 and A[j][i] == 0 for i, j in pairs)

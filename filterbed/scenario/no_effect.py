@@ -14,6 +14,7 @@ _CAUSES = {
     "network": "no link takes it (each sets its own, or there is none), or it is the default already",
     "sensor": "every node sets its own, or it is the default already",
     "filter": "every node sets its own filter",
+    "parameters": "nothing uses it, or every node that does sets its own",
 }
 
 
@@ -44,7 +45,7 @@ def _essence(plan: Plan) -> Plan:
     played = {choice.trace for choice in choices}
     traces = {name: data for name, data in plan.traces.items() if name in played}
     schedule = plan.schedule if plan.links else None
-    return replace(plan, traces=traces, schedule=schedule, clock="virtual", record=0, central=False)
+    return replace(plan, traces=traces, schedule=schedule, clock="virtual", record=0, central=False, central_options={})
 
 
 def _section(key: str) -> str:

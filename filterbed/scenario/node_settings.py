@@ -1,19 +1,35 @@
 """The keys `nodes` and `sensor`: which nodes there are, what they are called, and which keys each inherits."""
 
 import contextlib
-from typing import Any
+import functools
+from typing import Any, NamedTuple
 
 from filterbed.errors import suggest
 from filterbed.inputs import limits, scalars
 from filterbed.inputs.document import Document, Key
-from filterbed.scenario.sections import ALTERNATIVES, NodeSection, SensorSection, read_section
+from filterbed.inputs.parameters import Parameters, in_value
+from filterbed.scenario.resolve_parameters import Definitions, evaluate, read_definitions
+from filterbed.scenario.sections import NodeSection, SensorSection, alternatives_to, read_section
+
+
+class _Inherited(NamedTuple):
+    """The defaults as they come out under some parameters."""
+
+    definitions: Definitions
+    parameters: Parameters
+    defaults: SensorSection | None
 
 
 class NodeSettings:
     """One node's keys laid over the `sensor` defaults, each remembering where it was written."""
 
-    def __init__(self, position: int, own: NodeSection, defaults: SensorSection, own_key: Key) -> None:
+    def __init__(
+        self, position: int, own: NodeSection, defaults: SensorSection, own_key: Key, inherited: "_Inherited"
+    ) -> None:
+        self.number = position
         self.name = own.name or _default_name(position)
+        self.definitions = inherited.definitions
+        self.parameters = inherited.parameters
         self._own_key = own_key
         self._inherited = {name: value for name, value in defaults if value is not None and not _decides(own, name)}
         self.values = own.model_copy(update=self._inherited)
@@ -43,9 +59,19 @@ class NodeNames:
         return self._positions.get(name)
 
 
-def read_nodes(document: Document) -> list[NodeSettings | None]:
+def read_nodes(document: Document, of_the_scenario: Definitions) -> list[NodeSettings | None]:
     """None for a node whose keys cannot be used."""
-    defaults = read_section(document, ("sensor",), SensorSection, document.data.get("sensor") or {})
+    sensor = document.data.get("sensor") or {}
+    shared = of_the_scenario | read_definitions(document, ("sensor",), sensor)
+
+    def inherit(definitions: Definitions) -> _Inherited:
+        parameters = evaluate(document, definitions)
+        return _Inherited(
+            definitions, parameters, read_section(document, ("sensor",), SensorSection, sensor, parameters)
+        )
+
+    # Only if some node needs them, since the defaults may use a parameter that each node sets for itself.
+    plain_defaults = functools.cache(lambda: inherit(shared))
     written = document.data.get("nodes")
     nodes: list[NodeSettings | None] = []
     for position in range(_count_nodes(document, written)):
@@ -55,11 +81,15 @@ def read_nodes(document: Document) -> list[NodeSettings | None]:
             own_key = ("nodes", position)
             if written[position] is not None:
                 own_data = written[position]
-        own = read_section(document, own_key, NodeSection, own_data)
-        if own and defaults:
-            nodes.append(NodeSettings(position, own, defaults, own_key))
+        own_definitions = read_definitions(document, own_key, own_data)
+        inherited = inherit(shared | own_definitions) if own_definitions else plain_defaults()
+        own = read_section(document, own_key, NodeSection, own_data, inherited.parameters)
+        if own and inherited.defaults:
+            nodes.append(NodeSettings(position, own, inherited.defaults, own_key, inherited))
         else:
             nodes.append(None)
+    if not nodes:
+        plain_defaults()  # for their mistakes
     return nodes
 
 
@@ -83,8 +113,8 @@ def _default_name(position: int) -> str:
 
 
 def _decides(node: NodeSection, name: str) -> bool:
-    """Whether the node sets that key itself, or the one that excludes it."""
-    return any(getattr(node, key) is not None for key in (name, ALTERNATIVES.get(name, name)))
+    """Whether the node sets that key itself, or one that excludes it."""
+    return any(getattr(node, key) is not None for key in (name, *alternatives_to(name)))
 
 
 def _count_nodes(document: Document, written: Any) -> int:
@@ -92,7 +122,7 @@ def _count_nodes(document: Document, written: Any) -> int:
     if written is None:
         return 0
     try:
-        count = len(written) if isinstance(written, list) else scalars.integer(written)
+        count = len(written) if isinstance(written, list) else scalars.integer(in_value(written, document.parameters))
     except ValueError:
         document.complain(("nodes",), f"must be a list of nodes or a count, not {scalars.describe(written)}")
         return 0

@@ -11,7 +11,10 @@ from filterbed.errors import InputError, suggest
 from filterbed.inputs import limits
 from filterbed.inputs.document import OVERRIDE_LINE, Document, Key, Problem
 from filterbed.inputs.yaml_reader import read_value
-from filterbed.scenario.sections import ALTERNATIVES
+from filterbed.scenario.sections import alternatives_to
+from filterbed.usercode.objects import name_of
+
+SECTIONS = ("plant", "sensor", "network", "parameters", "assume")  # a mapping for one of these sets only its keys
 
 
 class Override(NamedTuple):
@@ -48,7 +51,7 @@ def every_node_runs(data: dict[str, Any], filter: Any) -> Overrides:
 
 
 def plain_data(value: Any, depth: int = 0) -> Any:
-    """A copy in the types that YAML has: arrays and tuples become lists; paths and classes become text."""
+    """A copy in the types that YAML has: arrays and tuples become lists; paths, classes and functions become text."""
     if depth > limits.NESTING:
         raise InputError(f"a value is nested more than {limits.NESTING} levels deep")
     if isinstance(value, np.ndarray | np.generic):
@@ -61,6 +64,8 @@ def plain_data(value: Any, depth: int = 0) -> Any:
         return f"{value.__module__}:{value.__qualname__}"
     if isinstance(value, PurePath):
         return str(value)
+    if callable(value):
+        return name_of(value)
     return value
 
 
@@ -68,6 +73,8 @@ def apply_override(document: Document, override: Override) -> list[str]:
     """Change the document, and return notes for the user."""
     dotted, value = override
     parts = re.sub(r"\[([^\]]*)\]", r".\1", dotted).split(".")  # nodes[2].R is nodes.2.R
+    if parts[0] == "assume" and len(parts) > 2 and all(parts):  # its own keys are dotted
+        parts = ["assume", ".".join(parts[1:])]
     notes: list[str] = []
     try:
         if not all(parts) or len(parts) > limits.NESTING:
@@ -88,7 +95,7 @@ def _assign(document: Document, parent: Any, key: Key, parts: list[str], value: 
         inner = (*key, slot)
         if not rest:
             document.overridden.add(inner)
-            _set(parent, slot, value)
+            _set(parent, inner, value)
             continue
         if isinstance(parent, dict) and slot not in parent:
             document.overridden.add(inner)
@@ -97,13 +104,17 @@ def _assign(document: Document, parent: Any, key: Key, parts: list[str], value: 
         _assign(document, parent[slot], inner, rest, value, notes)
 
 
-def _set(parent: Any, slot: Any, value: Any) -> None:
-    if isinstance(parent, dict) and value is None:
+def _set(parent: Any, key: Key, value: Any) -> None:
+    slot = key[-1]
+    assumes_an_absence = key[:-1] == ("assume",) and slot not in parent  # as in: filters are told of no bias
+    if isinstance(parent, dict) and value is None and not assumes_an_absence:
         parent.pop(slot, None)
         return
     parent[slot] = plain_data(value)
-    if isinstance(parent, dict) and slot in ALTERNATIVES:
-        parent.pop(ALTERNATIVES[slot], None)
+    is_of_the_model = key[:-1] in (("plant",), ("sensor",)) or (key[0] == "nodes" and len(key) == 3)
+    if isinstance(parent, dict) and is_of_the_model:
+        for other in alternatives_to(str(slot)):
+            parent.pop(other, None)
 
 
 def _long_form(value: Any, key: Key) -> Any:
@@ -114,7 +125,7 @@ def _long_form(value: Any, key: Key) -> Any:
         return [{} for _ in range(value)]
     if value is None:
         return {}
-    if isinstance(value, str) and key[-1] in ("filter", "schedule", "topology"):
+    if isinstance(value, str) and key[-1] in ("filter", "schedule", "topology", "noise"):
         return {"kind": value}
     raise ValueError(f"reaches into {key[-1]}, which is the single value {value!r}; set it whole")
 

@@ -6,20 +6,20 @@ from pathlib import Path
 from typing import Any, Literal, NamedTuple, TypeVar, get_args
 
 from filterbed.errors import InputError
-from filterbed.filters.sequential import correlation_refusal
+from filterbed.filters.central import central_refusal
 from filterbed.filters.suitability import refusals
 from filterbed.inputs import scalars
 from filterbed.inputs.document import Document, Key, key_text
 from filterbed.inputs.yaml_reader import read_document
+from filterbed.model.code import FilterPlan
 from filterbed.model.model import Model
-from filterbed.model.plan import Clock, FilterPlan, Plan
+from filterbed.model.plan import Clock, Plan
 from filterbed.scenario.bundled import find_scenario
 from filterbed.scenario.doubts import doubts
 from filterbed.scenario.no_effect import notes_on_no_effect
 from filterbed.scenario.overrides import Overrides, plain_data
 from filterbed.scenario.resolve import Resolved, resolve
 from filterbed.scenario.resolve_filter import DEFAULT_FILTER
-from filterbed.usercode.sources import Sources
 
 Parsed = TypeVar("Parsed")
 
@@ -60,11 +60,11 @@ def _option(name: str, parse: Callable[[], Parsed]) -> Parsed:
 
 
 class NamedFile(NamedTuple):
-    """A file that a scenario names: data, or the code of a filter."""
+    """A file that a scenario names: data, or code."""
 
     key: str  # dotted
     path: Path
-    filter_class: str | None = None
+    name_inside: str | None = None  # of the class or the function, if it is code
 
 
 @dataclass
@@ -76,7 +76,6 @@ class Prepared:
     options: RunOptions
     warnings: list[str] = field(default_factory=list)
     files: list[NamedFile] = field(default_factory=list)
-    sources: Mapping[str, Sources] = field(default_factory=dict)  # of each filter, by kind, as they were checked
     wants_twins: bool = True  # further runs, to measure what each fault costs
 
 
@@ -118,18 +117,17 @@ def prepare_document(name: str, original: Document, overrides: Overrides, option
         options=options,
         warnings=resolved.notes + doubts(plan),
         files=_named_files(resolved),
-        sources=resolved.sources,
     )
 
 
 def _check_that_it_can_run(resolved: Resolved, options: RunOptions) -> None:
     document = resolved.document
-    model = Model(resolved.plan)
+    model = Model(resolved.plan).believed
     for node, cause in refusals(model):
         keys: list[Key] = [("nodes", node, "filter"), ("sensor", "filter"), ("filter",)]
         where_it_is_written = next(key for key in keys if key in resolved.filters)
         document.complain(where_it_is_written, cause)
-    if options.central and (refusal := correlation_refusal(model)):
+    if options.central and (refusal := central_refusal(model)):
         document.complain((), f"cannot have the central filter, which {refusal}")
     if options.clock == "realtime" and model.period is None:
         document.complain(("period",), "is missing; the real-time clock needs it, such as 10ms")
@@ -143,6 +141,9 @@ def _named_files(resolved: Resolved) -> list[NamedFile]:
     for key, filter in resolved.filters.items():
         if filter.is_in_a_file:
             files.append(NamedFile(key_text((*key, "kind")), Path(filter.source), filter.name))
+    for key, function in resolved.functions.items():
+        if function.is_in_a_file:
+            files.append(NamedFile(key_text(key), Path(function.source), function.name))
     return files
 
 
@@ -166,6 +167,8 @@ def _scenario_to_keep(resolved: Resolved, places: dict[Path, str]) -> dict[str, 
         _put(data, key, places[path])
     for key, filter in resolved.filters.items():
         _put(data, key, _as_written(filter))
+    for key, function in resolved.functions.items():
+        _put(data, key, function.kind)
     return data
 
 

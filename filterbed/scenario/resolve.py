@@ -9,23 +9,32 @@ import copy
 from dataclasses import replace
 from typing import NamedTuple
 
+from filterbed.filters.general import shared_options
 from filterbed.inputs import scalars
 from filterbed.inputs.document import Document, Key
-from filterbed.model.plan import FilterPlan, NodePlan, Plan, PlantPlan, RecordingPlan
+from filterbed.inputs.parameters import in_value
+from filterbed.model.code import FilterPlan, FunctionPlan
+from filterbed.model.model import Model
+from filterbed.model.plan import NodePlan, Plan, PlantPlan, RecordingPlan
+from filterbed.scenario.assumptions import Assumptions, flatten_assumptions, with_assumptions
 from filterbed.scenario.correlation import check_joint_noise, resolve_cross_covariance
 from filterbed.scenario.durations import whole_steps
 from filterbed.scenario.node_settings import NodeSettings, node_names, read_nodes
 from filterbed.scenario.overrides import Overrides, apply_override
+from filterbed.scenario.probing import probed
 from filterbed.scenario.resolve_choice import ChoiceResolver
 from filterbed.scenario.resolve_faults import FaultResolver
 from filterbed.scenario.resolve_filter import DEFAULT_FILTER, FilterResolver
+from filterbed.scenario.resolve_function import FunctionResolver
 from filterbed.scenario.resolve_network import read_network, resolve_network
-from filterbed.scenario.resolve_node import resolve_node
+from filterbed.scenario.resolve_node import NodeResolver, Surroundings
+from filterbed.scenario.resolve_parameters import evaluate, read_definitions, refuse_names
 from filterbed.scenario.resolve_plant import resolve_plant, state_names
+from filterbed.scenario.resolve_position import PositionResolver
 from filterbed.scenario.resolve_recording import read_recording
+from filterbed.scenario.resolve_truth import check_what_the_sensors_need, read_truth_table, scored_states
 from filterbed.scenario.sections import PlantSection, ScenarioSection, read_section
 from filterbed.scenario.shapes import Shapes
-from filterbed.usercode.sources import Sources
 
 _NO_PLANT = PlantPlan(states=[], A=[], B=[], Q=[], x0=[], P0=[], nonlinearity=[], multiplicative=[])
 
@@ -34,8 +43,14 @@ class Resolved(NamedTuple):
     document: Document  # a copy, with the overrides applied
     plan: Plan
     filters: dict[Key, FilterPlan]  # by where they were written
-    sources: dict[str, Sources]  # of the user's filters, by kind
+    functions: dict[Key, FunctionPlan]
     notes: list[str]  # for the user
+
+
+class _Tables(NamedTuple):
+    recording: RecordingPlan | None = None
+    truth: RecordingPlan | None = None
+    is_named: bool = False  # even if it cannot be used
 
 
 class _Length(NamedTuple):
@@ -49,36 +64,64 @@ def resolve(original: Document, overrides: Overrides) -> Resolved:
         original.label, original.folder, copy.deepcopy(original.data), original.lines, problems=list(original.problems)
     )
     for override in overrides:
+        flatten_assumptions(document)
         document.notes += apply_override(document, override)
-    filters = FilterResolver(document)
-    plan = _resolve_document(document, filters)
+    flatten_assumptions(document)
+    resolved = _resolve_document(document)
     document.stop_on_problems()
-    return Resolved(document, plan, filters.by_key, filters.sources, list(dict.fromkeys(document.notes)))
+    if document.data.get("assume"):
+        resolved = _with_what_is_assumed(resolved)
+        document.stop_on_problems()
+    plan = replace(resolved.plan, central_options=shared_options(resolved.plan))
+    return resolved._replace(plan=plan, notes=list(dict.fromkeys(document.notes)))
 
 
-def _resolve_document(document: Document, filters: FilterResolver) -> Plan:
+def _with_what_is_assumed(truth: Resolved) -> Resolved:
+    document = truth.document
+    assumptions = Assumptions(document)
+    told = _resolve_document(assumptions.document)
+    assumptions.hand_over()
+    if document.problems:
+        return truth
+    for dotted in document.data["assume"]:
+        if _resolve_document(Assumptions(document, left_out=dotted).document).plan == told.plan:
+            cause = (
+                "every node sets its own, or it is so already" if dotted.startswith("sensor.") else "nothing changes"
+            )
+            document.notes.append(f"assume {dotted} has no effect: {cause}")
+    plan = with_assumptions(document, truth.plan, told.plan)
+    functions = {assumptions.where_written(key): function for key, function in told.functions.items()}
+    return truth._replace(
+        plan=replace(plan, sources={**told.plan.sources, **plan.sources}), functions=functions | truth.functions
+    )
+
+
+def _resolve_document(document: Document) -> Resolved:
     data = {name: value for name, value in document.data.items() if name != "$schema"}
+    definitions = read_definitions(document, (), data)
+    document.parameters = evaluate(document, definitions)
     top = read_section(document, (), ScenarioSection, data)
     period = _period(document)
     plant_section = None
     if data.get("plant") is not None:
         plant_section = read_section(document, ("plant",), PlantSection, data["plant"])
-    settings = read_nodes(document)
+    settings = read_nodes(document, definitions)
     usable_settings = [node for node in settings if node]
 
-    recording = None
-    if plant_section and plant_section.recording and settings and all(settings):
-        recording = read_recording(document, plant_section.recording, state_names(plant_section), usable_settings)
-    needs_steps = plant_section is not None and not plant_section.recording
-    steps, burn_in = _length(document, top, period, recording, needs_steps)
+    tables = _Tables(is_named=True)
+    if plant_section:
+        tables = _read_tables(document, plant_section, settings)
+        for each in (definitions, *(node.definitions for node in usable_settings)):
+            refuse_names(document, each, state_names(plant_section), "a state")
+    steps, burn_in = _length(document, top, period, tables)
+    seed = top.seed if top else 0
 
-    shapes = Shapes(document, steps)
-    plant = resolve_plant(document, shapes, plant_section) if plant_section else _NO_PLANT
-    default_filter = filters.resolve(("filter",), data.get("filter") or DEFAULT_FILTER)
-    nodes = [
-        resolve_node(document, shapes, filters, node, plant, period, default_filter) if node else None
-        for node in settings
-    ]
+    shapes, filters, functions = Shapes(document, steps), FilterResolver(document), FunctionResolver(document)
+    plant = resolve_plant(document, shapes, functions, plant_section, period) if plant_section else _NO_PLANT
+    default_filter = filters.resolve(("filter",), data.get("filter") or DEFAULT_FILTER, document.parameters)
+    positions = PositionResolver(document, shapes, plant, seed)
+    around = Surroundings(document, shapes, filters, functions, positions, plant, period, default_filter)
+    nodes = [NodeResolver(around, node).resolve() if node else None for node in settings]
     usable_nodes = [node for node in nodes if node]
     cross_covariance = None
     if top and top.cross_covariance:
@@ -89,15 +132,34 @@ def _resolve_document(document: Document, filters: FilterResolver) -> Plan:
         burn_in=burn_in,
         period=period,
         trials=top.trials if top else 1,
-        seed=top.seed if top else 0,
+        seed=seed,
         plant=plant,
         nodes=usable_nodes,
         cross_covariance=cross_covariance,
-        recording=recording,
+        recording=tables.recording,
+        truth=tables.truth,
+        sources=filters.sources | functions.sources,
     )
+    plan = replace(plan, score=scored_states(document, top.score if top else None, plan))
     if nodes and all(nodes):
         check_joint_noise(document, shapes, plan, _key_of_correlation(plan, usable_settings))
-    return _with_network(document, plan, nodes)
+    plan = _with_network(document, plan, nodes)
+    if plan.truth and not document.problems:
+        check_what_the_sensors_need(document, Model(plan, functions.programs))
+    if not document.problems:
+        plan = probed(document, plan, usable_settings, functions.programs)
+    return Resolved(document, plan, filters.by_key, functions.by_key, notes=[])
+
+
+def _read_tables(document: Document, plant: PlantSection, settings: list[NodeSettings | None]) -> _Tables:
+    if plant.recording:
+        if not (settings and all(settings)):
+            return _Tables(is_named=True)
+        nodes = [node for node in settings if node]
+        return _Tables(recording=read_recording(document, plant.recording, state_names(plant), nodes), is_named=True)
+    if plant.truth and not (scalars.names_python(plant.truth) or plant.truth.endswith(".py")):
+        return _Tables(truth=read_truth_table(document, plant.truth, state_names(plant)), is_named=True)
+    return _Tables()
 
 
 def _period(document: Document) -> float | None:
@@ -106,29 +168,25 @@ def _period(document: Document) -> float | None:
     if written is None:
         return None
     with contextlib.suppress(ValueError):
-        return scalars.duration(written).amount or 1.0
+        return scalars.duration(in_value(written, document.parameters)).amount or 1.0
     return 1.0
 
 
-def _length(
-    document: Document,
-    top: ScenarioSection | None,
-    period: float | None,
-    recording: RecordingPlan | None,
-    needs_steps: bool,
-) -> _Length:
-    steps = recording.rows if recording else 1
+def _length(document: Document, top: ScenarioSection | None, period: float | None, tables: _Tables) -> _Length:
+    table = tables.recording or tables.truth
+    steps = table.rows if table else 1
     if top is None:
         return _Length(steps, 0)
     problems_before = len(document.problems)
     if top.steps is not None:
         steps = whole_steps(document, ("steps",), top.steps, period, least=1)
-        if recording and steps > recording.rows:
-            document.complain(("steps",), f"is {steps:,}, but the recording has {recording.rows:,} rows")
-    elif needs_steps and not any("did you mean 'steps'" in problem.message for problem in document.problems):
+        if table and steps > table.rows:
+            name = "the recording" if tables.recording else "plant.truth"
+            document.complain(("steps",), f"is {steps:,}, but {name} has {table.rows:,} rows")
+    elif not tables.is_named and not any("did you mean 'steps'" in problem.message for problem in document.problems):
         document.complain(("steps",), "is missing")
     burn_in = whole_steps(document, ("burn_in",), top.burn_in, period)
-    both_are_known = (top.steps or recording) and len(document.problems) == problems_before
+    both_are_known = (top.steps or table) and len(document.problems) == problems_before
     if both_are_known and burn_in >= steps:
         document.complain(("burn_in",), f"is {burn_in}, which leaves none of the {steps} steps for the summary")
     return _Length(steps, burn_in)

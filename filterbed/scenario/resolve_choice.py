@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 from filterbed.errors import InputError
 from filterbed.inputs.document import Document, Key
+from filterbed.inputs.parameters import in_settings
 from filterbed.inputs.scalars import Duration, is_kind
 from filterbed.inputs.validation import validate_kind
 from filterbed.inputs.values import Options
@@ -56,14 +57,16 @@ class ChoiceResolver:
 
     def _in_full(self, topic: Topic, key: Key, written: Any) -> Choice | None:
         """A mapping, or the name of a kind alone."""
-        found = validate_kind(self._document.complain, key, REGISTRIES[topic], written)
+        parameters = self._document.parameters
+        found = validate_kind(self._document.complain, key, REGISTRIES[topic], written, parameters)
         if found is None:
             return None
         for option in self._times_without_a_period(found.checked):
             self._document.complain((*key, option), _NEEDS_A_PERIOD)
         settings = {}
         if isinstance(written, dict):
-            settings = {name: value for name, value in written.items() if value is not None}
+            with_numbers = in_settings(type(found.checked), written, parameters)
+            settings = {name: value for name, value in with_numbers.items() if value is not None}
         settings["kind"] = found.kind
         if isinstance(found.checked, Trace):
             settings["file"] = self._read_trace((*key, "file"), found.checked)
@@ -72,8 +75,9 @@ class ChoiceResolver:
     def _from_shorthand(self, topic: Topic, key: Key, value: Any) -> Choice | None:
         """A mistake is reported at the key that was written, and not at the option that it stands for."""
         kind, option = SHORTHANDS[topic]
-        settings = {"kind": kind, option: value}
-        found = validate_kind(lambda _, cause: self._document.complain(key, cause), key, REGISTRIES[topic], settings)
+        kinds, parameters = REGISTRIES[topic], self._document.parameters
+        settings = in_settings(kinds[kind], {"kind": kind, option: value}, parameters)
+        found = validate_kind(lambda _, cause: self._document.complain(key, cause), key, kinds, settings, parameters)
         if found is None:
             return None
         if self._times_without_a_period(found.checked):

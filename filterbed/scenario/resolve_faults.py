@@ -46,7 +46,7 @@ class FaultResolver:
 
     def resolve(self, key: Key, written: Any) -> Fault | None:
         """None only after a complaint."""
-        found = validate_kind(self._document.complain, key, FAULTS, written)
+        found = validate_kind(self._document.complain, key, FAULTS, written, self._document.parameters)
         if found is None:
             return None
         section = found.checked

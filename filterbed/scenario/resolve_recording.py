@@ -17,6 +17,9 @@ def read_recording(document: Document, file: str, states: list[str], nodes: list
     for node in nodes:
         if not node.values.columns:
             document.complain(node.key("columns"), "is missing; with a recording every node needs its columns")
+        for name in ("read", "sees"):
+            if getattr(node.values, name) is not None:
+                document.complain(node.key(name), "shapes a simulated reading, and a recording has none")
     columns_by_node = [node.values.columns or [] for node in nodes]
     if not all(columns_by_node):
         return None

@@ -76,9 +76,10 @@ class Shapes:
         self._flaws: dict[int, str | None] = {}
         self._mended: dict[int, Rows | None] = {}
 
-    def matrix(
+    def sized(
         self, key: Key, text: MatrixText, rows: Size | None, columns: Size | None, covariance: bool = False
     ) -> Rows:
+        """With no look at its values."""
         either = rows or columns
         size = either.length if either else 1  # for a multiple of the identity
         shape = text.shape or Shape(size, size)
@@ -93,8 +94,15 @@ class Shapes:
         if self._entries > limits.MATRIX_ENTRIES:
             self._document.complain(key, f"takes the scenario past {limits.MATRIX_ENTRIES:,} matrix entries")
             self._document.stop_on_problems()
-        entries = text.expand(size)
-        identity = hash((repr(text), size, covariance))
+        return text.expand(size)
+
+    def matrix(
+        self, key: Key, text: MatrixText, rows: Size | None, columns: Size | None, covariance: bool = False
+    ) -> Rows:
+        entries = self.sized(key, text, rows, columns, covariance)
+        if not entries:
+            return []
+        identity = hash((repr(text), len(entries), covariance))
         if identity not in self._flaws:
             self._flaws[identity] = self._flaw(Varying(entries), covariance)
         if flaw := self._flaws[identity]:

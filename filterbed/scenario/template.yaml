@@ -9,6 +9,7 @@ period: 10ms    # the length of a step, for times below and for --clock realtime
 
 # x(k+1) = A x + B w, with cov w = Q. A matrix is a list of rows, {diag: [...]}, or a number for that
 # multiple of the identity. An entry may be an expression in k, such as 0.9 + 0.1*sin(k).
+# For a nonlinear model, write f in place of A and h in place of H: see docs/own-system.md.
 plant:
   states: [position, velocity]
   A: [[1, 0.1], [0, 0.95]]

@@ -118,6 +118,21 @@ def test_a_users_filter_in_real_time_with_injection_pause_and_kill(compose):
 
 
 @pytest.mark.slow
+def test_the_users_model_reaches_every_container(compose):
+    write("mine/places.csv", "x,y\n5,0\n0,5\n")
+    write("mine/model.py", "import numpy as np\ndef h(k, x, position): return np.linalg.norm(x - position)")
+    write("other/motion.py", "def f(k, x): return 0.9 * x\ndef truth(k, x, rng): return rng.normal(0.8 * x, 0.3)")
+    sensor = {"position": {"file": "places.csv"}, "h": "model.py:h", "R": 0.1}
+    scenario = linear(nodes=2, sensor=sensor, assume={"plant.f": "../other/motion.py:f"})
+    scenario["plant"]["truth"] = "../other/motion.py:truth"
+    call(sys.executable, "-m", "filterbed", "compose", write("mine/s.json", scenario))
+    compose("up", "--build")
+    assert exit_codes(compose) == dict.fromkeys(["coordinator", "plant", "node-1", "node-2"], 0)
+    (folder,) = Path("runs").iterdir()
+    np.testing.assert_allclose(filterbed.load(folder).estimates, inline("mine/s.json", out="here").estimates, atol=1e-9)
+
+
+@pytest.mark.slow
 def test_the_example_of_the_docs(compose):
     (written,) = re.findall(r"^filterbed (compose .*)", (ROOT / "docs/deployment.md").read_text(), re.M)
     call(sys.executable, "-m", "filterbed", *written.split())

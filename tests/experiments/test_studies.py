@@ -175,6 +175,9 @@ def test_a_dask_worker_with_threads_outlives_a_crash_follows_edits_and_must_be_o
     assert estimates([0, 99, 1, 2]) == [1, None, 1, 1]
     write("mine/gains.py", "X = [2, 2]")
     assert estimates([0]) == [2]
+    write("mine/sensor.py", "import gains\ndef h(k, x): return x @ gains.X")
+    with_h = linear(nodes=[{"h": "mine/sensor.py:h", "R": 1}], steps=3)
+    assert filterbed.sweep(with_h, {"seed": 0}, dask=address).table["mse"][0].as_py() == inline(with_h).summary["mse"]
     assert worker.poll() is None
     wait_until(lambda: not worker.children(), "the worker to end its children")
 

@@ -25,6 +25,18 @@ EFFECTS = {
     "random components": {"sensor.schedule": "random"},
     "own start": {"nodes.0.x0": [3, 0], "nodes.1.P0": 5},
     "range": {"nodes.0.range_to": [8, 8]},
+    "view": {"sensor.sees": "x1 > -0.5"},
+    "heavy tails": {"plant.noise": "laplace", "sensor.noise": {"kind": "student", "degrees": 5}},
+    "coloured": {"sensor.noise": {"kind": "coloured", "correlation": 0.8}},
+    "assumed": {"assume": {"plant.Q": 0.05}},
+    "continuous": {"period": "1s", "plant.continuous": True, "plant.A": [[-0.1, 0.2], [-0.2, -0.1]]},
+    "linear f": {"plant.f": ["0.9*x1 + 0.2*x2", "0.9*x2 - 0.2*x1"]},
+    "nonlinear f": {"plant.f": ["0.9*x1 + 0.2*sin(x2)", "0.9*x2 - 0.2*x1"]},
+    "h": {"nodes.0.h": "x1 + 0.2*sin(x2)"},
+    "input": {"plant.input": ["sin(k)", 1]},
+    "R in the states": {"nodes.0.R": "0.5 + 0.1*x2^2"},
+    "angles": {"plant.angles": "x1", "nodes.0.angles": 0},
+    "part of the states": {"sensor.states": "x1"},
     "loss": {"network.loss": 0.3},
     "bursts": {"network.loss": {"kind": "gilbert_elliott", "p": 0.1, "r": 0.2}},
     "fixed delay": {"network.delay": 2},
@@ -40,6 +52,15 @@ EFFECTS = {
     "outliers": {"faults": [{"kind": "sensor", "node": 1, "mode": "outliers", "size": 3}]},
 }
 GENERAL = ("local", "intersection", "relay")
+BEYOND_THE_PAPERS = {
+    "range": "needs linear sensors",
+    "h": "needs linear sensors",
+    "nonlinear f": "needs a linear plant",
+    "input": "with no input",
+    "R in the states": "does not depend on the state",
+    "angles": "has no angles",
+    "part of the states": "estimate all states",
+}
 PRIOR_ERROR = 2  # about what the model alone gives
 
 
@@ -50,17 +71,30 @@ def scenario(steps=30):
 @pytest.mark.parametrize("effect", EFFECTS)
 @pytest.mark.parametrize("name", FILTERS)
 def test_works_or_is_refused(name, effect):
-    if effect == "range" and name not in GENERAL:
+    if effect in BEYOND_THE_PAPERS and name not in GENERAL:
         message = refusal(scenario(), filter=name, **EFFECTS[effect])
-        assert "needs linear sensors" in message and ", ".join(GENERAL) in message
+        assert BEYOND_THE_PAPERS[effect] in message and ", ".join(GENERAL) in message
         return
     result = inline(scenario(), filter=name, trials=100, record=3, **EFFECTS[effect])
     summary = result.summary
-    assert_covariances(result.covariances)
+    assert_covariances(result.covariances[..., :1, :1] if effect == "part of the states" else result.covariances)
     assert fates_add_up(summary)
     assert summary["mse"] < 1.5 * PRIOR_ERROR
     if not any("not guaranteed" in warning for warning in summary["warnings"]):
         assert summary["mse"] < 1.15 * summary["bound"]
+
+
+@pytest.mark.parametrize(
+    "effect", ["state noise", "fading", "resolution", "correlated", "round-robin components", "view"]
+)
+@pytest.mark.parametrize("name", GENERAL)
+def test_a_linear_model_that_is_not_known_as_one_gives_the_same(name, effect):
+    hidden = {"plant.f": ["0.9*x1 + 0.2*x2 + 0*x1^2", "0.9*x2 - 0.2*x1"], "nodes.2.h": ["x1 + x2 + 0*x1^2", "x1 - x2"]}
+    options = {"kind": name, "linearisation": "extended" if effect == "correlated" else "unscented"}
+    plain = inline(scenario(), filter=name, trials=3, **EFFECTS[effect])
+    result = inline(scenario(), filter=options, trials=3, **EFFECTS[effect], **hidden)
+    has_an_exact_sensor = effect == "correlated"
+    np.testing.assert_allclose(result.estimates, plain.estimates, atol=1e-6 if has_an_exact_sensor else 1e-9)
 
 
 @pytest.mark.parametrize("name", FILTERS)

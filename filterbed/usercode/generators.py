@@ -1,4 +1,4 @@
-"""A filter's own random numbers. Each trial has a generator, so no trial depends on those that run beside it."""
+"""Random numbers for the user's code. Each trial has a generator, so no trial depends on those that run beside it."""
 
 from collections.abc import Callable
 from typing import Any
@@ -20,7 +20,7 @@ _LAWS: dict[str, dict[str, Any]] = {
 
 
 class TrialGenerators:
-    """`self.rng` of a batched filter. It draws as numpy's `Generator` does, but the first axis is the trial.
+    """The `rng` of a batched filter or function. It draws as numpy's `Generator` does, but the first axis is the trial.
 
     Row i of a draw is what trial i's own generator gives, and `rng[i]` is that generator.
     """
@@ -37,7 +37,7 @@ class TrialGenerators:
     def __getattr__(self, law: str) -> Callable[..., Array]:
         if law not in _LAWS:
             raise AttributeError(
-                f"self.rng of a batched filter has {', '.join(_LAWS)}; for {law}, use self.rng[i] of each trial i"
+                f"the rng of batched code has {', '.join(_LAWS)}; for {law}, use rng[i] of each trial i"
             )
 
         def draw(*arguments: Any, **keywords: Any) -> Array:
@@ -53,7 +53,7 @@ class TrialGenerators:
         if size is not None:
             shape = np.broadcast_shapes(size)
         if shape[:1] != (len(self),):
-            raise ValueError(f"a batched filter draws with the trial axis {len(self)} first, not in the shape {shape}")
+            raise ValueError(f"batched code draws with the trial axis {len(self)} first, not in the shape {shape}")
         arrays = {name: np.broadcast_to(value, shape) for name, value in arrays.items()}
         rows = []
         for trial, generator in enumerate(self._generators):

@@ -1,0 +1,76 @@
+"""Named numbers. They are written into each expression before it is read, so a plan knows nothing of them."""
+
+import contextlib
+import math
+import re
+import typing
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from pydantic import BaseModel
+
+from filterbed.inputs import expression, scalars
+from filterbed.inputs.matrices import MatrixText
+
+Parameters = Mapping[str, float]  # by `expression.spelling`
+
+_NAME = re.compile(r"(?<![\w.])[^\W\d]\w*")
+_NUMBER_AND_UNIT = re.compile(r"\s*[\d.]+\s+[\w/]+\s*")  # in "1.5 s", s is no parameter
+_NUMERIC_TYPES = (int, float, scalars.Duration, MatrixText)
+_NEVER_EXPRESSIONS = ("kind", "file")
+
+
+def in_settings(model: type[BaseModel], data: Any, parameters: Parameters) -> Any:
+    """What was written for a model, with the parameters put into those of its keys that take numbers."""
+    if not parameters or not isinstance(data, dict):
+        return data
+    types = {field.alias or name: _types_in(field.annotation) for name, field in model.model_fields.items()}
+    return {key: _in_a_key(types.get(key, []), value, parameters) for key, value in data.items()}
+
+
+def in_value(value: Any, parameters: Parameters) -> Any:
+    """A number, an expression, or lists and mappings of them."""
+    if isinstance(value, list):
+        return [in_value(item, parameters) for item in value]
+    if isinstance(value, dict):
+        return {key: item if key in _NEVER_EXPRESSIONS else in_value(item, parameters) for key, item in value.items()}
+    if isinstance(value, str) and not scalars.names_python(value) and not _NUMBER_AND_UNIT.fullmatch(value):
+        return _in_text(value, parameters)
+    return value
+
+
+def names_in(text: str) -> set[str]:
+    return set(map(expression.spelling, _NAME.findall(text)))
+
+
+def _in_a_key(types: list[Any], value: Any, parameters: Parameters) -> Any:
+    for kind in types:
+        if isinstance(kind, type) and issubclass(kind, BaseModel):
+            if isinstance(value, list):
+                return [in_settings(kind, item, parameters) for item in value]
+            return in_settings(kind, value, parameters)
+    if any(kind is numeric for kind in types for numeric in _NUMERIC_TYPES):
+        return in_value(value, parameters)
+    return value
+
+
+def _types_in(annotation: Any) -> list[Any]:
+    return [annotation, *(kind for argument in typing.get_args(annotation) for kind in _types_in(argument))]
+
+
+def _in_text(written: str, parameters: Parameters) -> str | float:
+    """A number if nothing else is left to know, since the options of a user's filter may take nothing else."""
+
+    def value_of(name: re.Match[str]) -> str:
+        value = parameters.get(expression.spelling(name[0]))
+        return name[0] if value is None else f"({value!r})"
+
+    text = _NAME.sub(value_of, written)
+    if text == written:
+        return written
+    with contextlib.suppress(ValueError):  # a whole matrix, say, or a mistake that its key will report
+        parsed = expression.parse(text)
+        if parsed.names <= {"pi"} and math.isfinite(number := float(parsed(np.zeros(())))):
+            return int(number) if number.is_integer() and abs(number) < 2**53 else number
+    return text

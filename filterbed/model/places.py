@@ -1,0 +1,38 @@
+"""What in a plan has a place: the plant, and the nodes."""
+
+from filterbed.inputs.expression import Entry, parse, spelling
+from filterbed.model.formula import GEOMETRY
+from filterbed.model.plan import NodePlan, Plan, PlantPlan
+
+_NAMES_OF_A_PLACE = (["x", "y"], ["px", "py"])
+
+
+def coordinates_sensed(node: NodePlan) -> int:
+    """How many of the plant's its keys use, as a range or a bearing does; 0 if they use none."""
+    entries: list[Entry | None] = [node.sees, *(entry for row in node.R for entry in row)]
+    if isinstance(node.h, list):
+        entries += node.h
+    names = {name for entry in entries if isinstance(entry, str) for name in parse(entry).names}
+    if node.position and names & GEOMETRY.keys():
+        return len(node.position)
+    return len(node.range_to or ())
+
+
+def place_of_the_plant(plan: Plan) -> list[int]:
+    """The states that are its position; none unless the scenario gives a sign that it has one."""
+    plant = plan.plant
+    if plant.position:
+        return list(plant.position)
+    coordinates = max(coordinates_sensed(node) for node in plan.nodes)
+    if not coordinates and any(node.position for node in plan.nodes) and list(plant.states[:2]) in _NAMES_OF_A_PLACE:
+        coordinates = 2
+    return list(range(coordinates))
+
+
+def states_of_a_place(node: NodePlan, plant: PlantPlan) -> list[int]:
+    """Those that are the node's position, if it is simply a list of states."""
+    names = list(map(spelling, plant.states))
+    written = [spelling(str(entry).strip()) for entry in node.position or ()]
+    if not set(written) <= set(names):
+        return []
+    return list(map(names.index, written))

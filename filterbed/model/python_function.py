@@ -1,0 +1,179 @@
+"""The user's Python in a model: loading it, calling it for one trial or for many, and checking what it returns."""
+
+import inspect
+import weakref
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from filterbed.errors import InputError, ModelError, NoValue, suggest
+from filterbed.linalg import HUGE, Array, wrapped
+from filterbed.model.code import FunctionPlan
+from filterbed.model.function import StateFunction
+from filterbed.model.pairs import Linearisation
+from filterbed.usercode.generators import TrialGenerators
+from filterbed.usercode.objects import object_named
+from filterbed.usercode.program import Program, user_traceback
+from filterbed.usercode.sources import Sources
+
+# The step of a central difference is a share of the state's usual size, but never so small that a state far from the
+# origin would round it away.
+_SHARE_OF_THE_SCALE = 1e-4
+_SHARE_OF_THE_VALUE = 1e-9
+
+
+class Programs:
+    """The user's modules, loaded once for one model and let go with it."""
+
+    def __init__(self, sources: Mapping[str, Sources]) -> None:
+        self._sources = sources
+        self.by_source: dict[str, Program] = {}
+
+    def function(self, plan: FunctionPlan) -> Any:
+        """Raises InputError with the rest of a sentence about the key that names it."""
+        if plan.is_in_the_main_script and "@" in plan.name:
+            if (passed := object_named(plan.name)) is None:
+                raise InputError(f"names {plan.name}, an object that only the Python process which passed it has")
+            return passed
+        if plan.source not in self.by_source:
+            self.by_source[plan.source] = Program(plan.source, plan.folders, self._sources.get(plan.kind))
+            weakref.finalize(self, self.by_source[plan.source].close)
+        module = self.by_source[plan.source].module
+        found = getattr(module, plan.name, None)
+        if not callable(found):
+            others = [name for name, value in vars(module).items() if inspect.isfunction(value)]
+            raise InputError(f"names {plan.name}, but {plan.source} has no such function; {suggest(plan.name, others)}")
+        if isinstance(found, type):
+            try:
+                return found()
+            except Exception as error:  # noqa: BLE001 - the user's code may raise anything
+                raise InputError(f"names a class that cannot be made:\n{user_traceback(error)}") from None
+        return found
+
+
+class Signature(NamedTuple):
+    """What a function takes and gives."""
+
+    states: Sequence[str]
+    scales: Array  # [state]: a change that is small but not negligible
+    outputs: int
+    angles: Sequence[int] = ()  # among the outputs
+    position: StateFunction | None = None  # of its node
+
+
+def takes(function: Any) -> list[inspect.Parameter]:
+    """The arguments that have names. Compiled code may not tell."""
+    try:
+        arguments = inspect.signature(function).parameters.values()
+    except (TypeError, ValueError):
+        return []
+    return [each for each in arguments if each.kind not in (each.VAR_POSITIONAL, each.VAR_KEYWORD)]
+
+
+class PythonFunction(StateFunction):
+    def __init__(self, key: str, plan: FunctionPlan, programs: Programs, signature: Signature) -> None:
+        super().__init__(key, signature.states)
+        self._title = f"{key} ({plan.label})"
+        self._programs = programs  # which must live as long as this does
+        self._signature = signature
+        self._value_shape = (signature.outputs,)
+        try:
+            self._function = programs.function(plan)
+        except InputError as error:
+            raise ModelError(f"{key} {error}") from None
+        self._batched = bool(getattr(self._function, "batched", False))
+        self._jacobian = getattr(self._function, "jacobian", None)
+        self._options = plan.options
+        self._further_arguments = {
+            id(function): {argument.name for argument in takes(function)[2:]}
+            for function in (self._function, self._jacobian)
+        }
+
+    def value(self, k: int, x: Array) -> Array:
+        x = self._as_a_state(x)
+        value = self._at_each_state(self._function, k, x, self._value_shape)
+        self._check(k, x, value)
+        return value
+
+    def linearise(self, k: int, x: Array) -> Linearisation:
+        x = self._as_a_state(x)
+        value = self.value(k, x)
+        if self._jacobian is None:
+            return Linearisation(value, self.differences(k, x))
+        jacobian = self._at_each_state(self._jacobian, k, x, (value.shape[-1], x.shape[-1]))
+        self._check(k, x, jacobian)
+        return Linearisation(value, jacobian)
+
+    @property
+    def brings_a_jacobian(self) -> bool:
+        return self._jacobian is not None
+
+    def differences(self, k: int, x: Array) -> Array:
+        """The Jacobian by central differences."""
+        sizes = np.maximum(_SHARE_OF_THE_SCALE * self._signature.scales, _SHARE_OF_THE_VALUE * np.abs(x))
+        steps = sizes[..., None] * np.eye(x.shape[-1])  # [..., the state that moves, state]
+        above, below = x[..., None, :] + steps, x[..., None, :] - steps
+        high, low = self.value(k, np.array([above, below]))
+        rise = wrapped(high - low, self._signature.angles)
+        result: Array = rise.mT / (above - below).sum(axis=-1)[..., None, :]
+        return result
+
+    def draw(self, k: int, x: Array, generators: list[np.random.Generator], may_be_missing: bool) -> Array:
+        """Of a function that also takes an `rng`, at x [trial, state]."""
+        shape = self._value_shape
+        if self._batched:
+            values = self._call(self._function, k, x, (len(x), *shape), TrialGenerators(generators))
+        else:
+            pairs = zip(x, generators, strict=True)
+            values = np.array([self._call(self._function, k, state, shape, rng) for state, rng in pairs])
+        self._check(k, x, np.where(np.isnan(values), 0, values) if may_be_missing else values)
+        return values
+
+    def count_outputs(self, k: int, x: Array) -> int:
+        """By a call at a single state."""
+        return self._call(self._function, k, x[None] if self._batched else x, None).size
+
+    def _at_each_state(self, function: Callable[..., Any], k: int, x: Array, shape: tuple[int, ...]) -> Array:
+        """The user's code is spared the states that are unknown or have diverged."""
+        rows = x.reshape(-1, x.shape[-1])
+        is_sound = np.fmax.reduce(np.abs(rows), axis=1) < HUGE  # a table of the truth may leave some states NaN
+        sound = rows[is_sound]
+        values = np.full((len(rows), *shape), np.nan)
+        if len(sound) and self._batched:
+            values[is_sound] = self._call(function, k, sound, (len(sound), *shape))
+        elif len(sound):
+            values[is_sound] = [self._call(function, k, state, shape) for state in sound]
+        return values.reshape(*x.shape[:-1], *shape)
+
+    def _call(self, function: Callable[..., Any], k: int, x: Array, shape: tuple[int, ...] | None, *rng: Any) -> Array:
+        title = self._title if function is self._function else f"{self._title}, in its jacobian,"
+        wanted = self._further_arguments[id(function)]
+        further = {name: value for name, value in self._options.items() if name in wanted}
+        if "position" in wanted and self._signature.position:
+            further["position"] = self._signature.position.value(k, x)
+        try:
+            returned = function(k, x.copy(), *rng, **further)  # a copy, since it may well change x in place
+        except (Exception, SystemExit) as error:  # noqa: BLE001 - the user's code may raise anything
+            place = f", {self.where(x)}" if x.ndim == 1 else ""
+            kind = NoValue if isinstance(error, ArithmeticError) else ModelError
+            raise kind(f"{title} raised at step {k}{place}:\n{user_traceback(error)}") from None
+
+        try:
+            if returned is None or np.iscomplexobj(returned):
+                raise TypeError
+            values = np.array(returned, float)  # a copy too, since it may use the same array again
+        except (TypeError, ValueError):
+            raise ModelError(f"{title} returned {repr(returned)[:60]} at step {k}, not real numbers") from None
+        if shape is None or values.shape == shape:
+            return values
+        if _without_ones(values.shape) != _without_ones(shape):  # a column, or a bare number, will do
+            raise ModelError(f"{title} returned the shape {values.shape} at step {k}, not {shape}")
+        return values.reshape(shape)
+
+    def _describe(self, output: int) -> str:
+        return f"{self._title}, in entry {output},"
+
+
+def _without_ones(shape: tuple[int, ...]) -> list[int]:
+    return [length for length in shape if length != 1]

@@ -1,0 +1,111 @@
+"""The key `assume`: a second document, in which the filters' beliefs have taken the place of the truth."""
+
+import copy
+import re
+from dataclasses import replace
+from typing import Any
+
+from filterbed.errors import suggest
+from filterbed.inputs.document import Document, Key, Problem
+from filterbed.model.plan import Plan
+from filterbed.scenario.overrides import SECTIONS, Override, apply_override
+
+_ASSUMABLE = ("parameters", "plant", "sensor", "nodes", "network", "cross_covariance")
+_OF_THE_TRUTH_ALONE = ("truth", "recording", "columns", "read", "sees", "noise")  # no filter is told these
+_OF_THE_NODE_ITSELF = ("filter", "states", "name")
+
+
+def flatten_assumptions(document: Document) -> None:
+    """{sensor: {R: 4}} becomes {sensor.R: 4}, and nodes[2].R becomes nodes.2.R, so that --set finds each."""
+    written = document.data.get("assume")
+    if not isinstance(written, dict):
+        return
+    flat: dict[str, Any] = {}
+    document.lines = dict(document.lines)
+    for name, value in written.items():
+        parts: list[tuple[Key, Any]] = [((name,), value)]
+        if name in SECTIONS and isinstance(value, dict):
+            parts = [((name, inner), item) for inner, item in value.items()]
+        for key, item in parts:
+            dotted = re.sub(r"\[([^\]]*)\]", r".\1", ".".join(map(str, key)))
+            flat[dotted] = item
+            if line := document.lines.get(("assume", *key)):
+                document.lines["assume", dotted] = line
+    document.data["assume"] = flat
+
+
+class Assumptions:
+    def __init__(self, truth: Document, left_out: str | None = None) -> None:
+        self._truth = truth
+        data = copy.deepcopy(truth.data)
+        written = data.pop("assume")
+        self.document = Document(truth.label, truth.folder, data, dict(truth.lines))
+        self._origins: dict[Key, str] = {}  # for each key that was set, the assumption that did
+        for dotted, value in written.items():
+            if dotted != left_out and self._may_be_assumed(dotted):
+                self._apply(dotted, value)
+        self.document.overridden = {key for key in truth.overridden if self.where_written(key) == key}
+        self.document.overridden |= {key for key in self._origins if truth.is_overridden(self.where_written(key))}
+
+    def where_written(self, key: Key) -> Key:
+        """A key of the second document, as one of the first."""
+        for length in range(len(key), 0, -1):
+            if dotted := self._origins.get(key[:length]):
+                return ("assume", dotted, *key[length:])
+        return key
+
+    def hand_over(self) -> None:
+        """What was found in the second document, to the first."""
+        truth = self._truth
+        truth.problems += [Problem(line, f"{message} (under assume)") for line, message in self.document.problems]
+        truth.notes += self.document.notes
+        truth.data_files |= {self.where_written(key): path for key, path in self.document.data_files.items()}
+
+    def _may_be_assumed(self, dotted: str) -> bool:
+        section, *rest = dotted.split(".")
+        name = next(iter(rest[1:] if section == "nodes" else rest), "") if section != "parameters" else ""
+        cause = None
+        if section not in _ASSUMABLE:
+            cause = f"is not part of what a filter is told; {suggest(section, _ASSUMABLE)}"
+        elif name in _OF_THE_TRUTH_ALONE:
+            cause = "belongs to the truth alone: filters are never told it"
+        elif name in _OF_THE_NODE_ITSELF:
+            cause = "cannot differ between the truth and the filters; set it outside assume"
+        if cause:
+            self._truth.complain(("assume", dotted), cause)
+        return cause is None
+
+    def _apply(self, dotted: str, value: Any) -> None:
+        document = self.document
+        document.overridden.clear()
+        document.notes += apply_override(document, Override(dotted, value))
+        for _, message in document.problems:
+            self._truth.complain(("assume", dotted), message.partition(f": {dotted} ")[2])
+        document.problems.clear()
+        depth = dotted.count(".") + 1
+        for key in (key for key in document.overridden if len(key) == depth):
+            self._origins[key] = dotted
+            document.lines = {other: line for other, line in document.lines.items() if other[:depth] != key}
+            if document.lines:
+                document.lines[key] = self._truth.line_of(("assume", dotted))
+
+
+def with_assumptions(document: Document, truth: Plan, told: Plan) -> Plan:
+    """The filters' options, too, may use parameters that are assumed."""
+    if cause := _misfit(truth, told):
+        document.complain(("assume",), f"changes {cause}, which the truth and the filters must share")
+        return truth
+    nodes = [replace(node, filter=as_told.filter) for node, as_told in zip(truth.nodes, told.nodes, strict=True)]
+    return replace(truth, nodes=nodes, assumed=replace(told, recording=None, truth=None, faults=()))
+
+
+def _misfit(truth: Plan, told: Plan) -> str | None:
+    if truth.plant.states != told.plant.states:
+        return "the states"
+    if [(node.name, node.states) for node in truth.nodes] != [(node.name, node.states) for node in told.nodes]:
+        return "the nodes"
+    if [node.size for node in truth.nodes] != [node.size for node in told.nodes]:
+        return "the number of components in a reading"
+    if [link[:3] for link in truth.links] != [link[:3] for link in told.links]:
+        return "who hears whom"
+    return None

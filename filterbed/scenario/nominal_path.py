@@ -1,0 +1,112 @@
+"""Follows the plant from x0 with no noise: does the model have a value there, and do the sensors see every state?"""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from filterbed.errors import ModelError
+from filterbed.linalg import HUGE, Array
+from filterbed.model.model import Model
+from filterbed.model.sensor import Sensor
+from filterbed.protocol.codec import to_array
+
+_LONGEST_HORIZON = 2000  # steps
+_MOST_READINGS = 40_000  # along one path
+# A direction counts as seen if this much of a reading's row is new.
+_NEW_BY_EXACT_DERIVATIVES = 1e-9
+_NEW_BY_APPROXIMATE_ONES = 1e-6
+
+
+def notes_on_the_nominal_path(model: Model) -> list[str]:
+    with np.errstate(all="ignore"):
+        try:
+            _ask_for_every_value(model)
+            return _of_the_observability(model)
+        except ModelError as error:
+            return [f"on the plant's path without noise, {error}"]
+
+
+def _depends_on_the_path(model: Model) -> bool:
+    return not model.is_linear or any(sensor.view or sensor.R_at_a_state for sensor in model.sensors)
+
+
+def _horizon(model: Model) -> int:
+    longest_cycle = max(sensor.every * sensor.size for sensor in model.sensors)  # until each component has had its turn
+    steps = 20 + 2 * model.plant.size * longest_cycle
+    if _depends_on_the_path(model):
+        steps = max(steps, _MOST_READINGS // len(model.nodes))
+    return min(model.steps, _LONGEST_HORIZON, steps)
+
+
+def _path(model: Model, x: Array) -> Iterator[tuple[int, Array]]:
+    """Steps and their states. A table of the truth takes the place of what the model predicts."""
+    table = model.plan.truth or model.plan.recording
+    moves = _depends_on_the_path(model)
+    for k in range(_horizon(model)):
+        if table:
+            row = to_array(table.truth, (table.rows, -1))[k]
+            x = np.where(np.isnan(row), x, row)
+        if not (np.abs(x) < HUGE).all():
+            return
+        yield k, x
+        if moves:
+            x = model.plant.step(k, x)
+
+
+def _in_view(model: Model, k: int, x: Array) -> Iterator[Sensor]:
+    return (sensor for sensor in model.sensors if sensor.view is None or sensor.view.value(k, x)[0])
+
+
+def _ask_for_every_value(model: Model) -> None:
+    if _depends_on_the_path(model):
+        for k, x in _path(model, model.plant.x0):
+            for sensor in _in_view(model, k, x):
+                sensor.signal(k, x)
+                sensor.R(k, x)
+
+
+def _of_the_observability(model: Model) -> list[str]:
+    plant = model.plant
+    n = plant.size
+    rank = _observable_rank(model, plant.x0)
+    if rank == n:
+        return []
+    seen = f"all sensors together see {rank} of its {n} dimensions"
+    if not _depends_on_the_path(model):
+        return [f"the plant is unobservable: {seen}"]
+    beside = plant.x0 + np.sqrt(plant.P0.diagonal()) * np.sin(np.arange(1, n + 1))  # off any line of symmetry
+    try:
+        is_seen_beside = _observable_rank(model, beside) == n
+    except ModelError:
+        is_seen_beside = False
+    ending = "; beside that path they see all, so another x0 may help" if is_seen_beside else ""
+    return [f"the plant is unobservable along its path from x0 without noise: {seen}{ending}"]
+
+
+def _observable_rank(model: Model, start: Array) -> int:
+    """The rank of the readings along the path, as a function of x(0)."""
+    plant = model.plant
+    is_approximate = model.plan.functions() or plant.integrator
+    least = _NEW_BY_APPROXIMATE_ONES if is_approximate else _NEW_BY_EXACT_DERIVATIVES
+    seen = np.zeros((0, plant.size))  # orthonormal directions of x(0), as rows
+    transition = np.eye(plant.size)  # from step 0 to step k
+    for k, x in _path(model, start):
+        rows = [each.mean_gain * each.linearise(k, x).jacobian[each.released(k)] for each in _in_view(model, k, x)]
+        if rows:
+            seen = _widened(seen, np.vstack(rows) @ transition, least)
+        if len(seen) == plant.size:
+            break
+        transition = plant.linearise(k, x).jacobian @ transition
+        transition /= np.abs(transition).max() or 1  # only its directions matter, and it must not overflow
+    return len(seen)
+
+
+def _widened(basis: Array, rows: Array, least: float) -> Array:
+    """An orthonormal basis of what the two span together."""
+    lengths = np.linalg.norm(rows, axis=1, keepdims=True)
+    directions = np.vstack([basis, rows / np.where(lengths > 0, lengths, 1)])
+    if not len(directions):
+        return basis
+    _, sizes, axes = np.linalg.svd(directions, full_matrices=False)
+    widened: Array = axes[sizes > least]
+    return widened

@@ -1,0 +1,51 @@
+"""What a filter and a function of the model share: where the user's Python is found, and what it is made of."""
+
+import ast
+import functools
+import sys
+from dataclasses import replace
+from pathlib import Path
+from typing import TypeVar
+
+from filterbed.inputs.document import Document, Key
+from filterbed.model.code import CodePlan
+from filterbed.usercode.sources import SourceFile, Sources, syntax_nodes
+
+Code = TypeVar("Code", bound=CodePlan)
+
+
+def located(document: Document, key: Key, as_written: Code) -> Code:
+    """With all that another process needs to find it."""
+    if as_written.is_in_a_file:
+        return replace(as_written, kind=f"{document.locate(key, as_written.source)}:{as_written.name}")
+    return replace(as_written, folders=_folders_for(document, as_written.source))
+
+
+def note_global_draws(document: Document, sources: Sources, what: str, remedy: str) -> None:
+    if drawing := [Path(file.path).name for file in sources.values() if _uses_the_global_generator(file)]:
+        document.notes.append(
+            f"{min(drawing)} uses the global generator of np.random. If {what} draws from it, the seed does "
+            f"not decide the result; draw from {remedy} instead"
+        )
+
+
+def _folders_for(document: Document, module: str) -> list[str]:
+    """Where another process may find the module: where this one did, by the scenario, or in the working folder."""
+    folders = [document.folder.resolve(), Path.cwd()]
+    top_level = sys.modules.get(module.partition(".")[0])
+    if file := getattr(top_level, "__file__", None):
+        folder = Path(file).resolve().parent
+        if Path(file).stem == "__init__":  # a package is found from the folder above it
+            folder = folder.parent
+        folders.insert(0, folder)
+    return [str(folder) for folder in dict.fromkeys(folders)]
+
+
+@functools.lru_cache(maxsize=4096)
+def _uses_the_global_generator(file: SourceFile) -> bool:
+    for node in syntax_nodes(file):
+        if isinstance(node, ast.Attribute) and isinstance(node.value, ast.Attribute) and node.value.attr == "random":
+            makes_its_own = node.attr == "default_rng" or node.attr[0].isupper()
+            if ast.unparse(node.value.value) in ("np", "numpy") and not makes_its_own:
+                return True
+    return False

@@ -1,0 +1,67 @@
+"""The test of the innovation: how often it errs, what it gains, and that every engine counts alike."""
+
+import numpy as np
+import pytest
+from helpers import inline, linear, refusal
+
+import filterbed
+from filterbed.filters.local import Local
+
+
+@pytest.mark.parametrize("name", ["local", "relay"])
+def test_sound_readings_are_rejected_at_the_stated_rate(name):
+    result = inline(linear(), filter={"kind": name, "gate": 0.99}, trials=1000, **{"nodes.2.every": 2})
+    gates = [node["gate"] for node in result.summary["nodes"].values()]
+    assert [gate["tested"] for gate in gates] == [40_000, 40_000, 20_000]
+    assert [gate["rejected"] / gate["tested"] for gate in gates] == pytest.approx([0.01] * 3, abs=0.003)
+
+
+def test_a_rejected_reading_is_a_missing_one():
+    def fault(**keys):
+        return [{"kind": "sensor", "node": 3, "start": 10, "end": 14} | keys]
+
+    gated = inline(linear(faults=fault(mode="stuck", value=[0, 99])), filter={"kind": "intersection", "gate": 1 - 1e-9})
+    np.testing.assert_allclose(gated.estimates, inline(linear(faults=fault(mode="silent"))).estimates, atol=1e-12)
+    assert gated.summary["gate"] == {"tested": 120, "rejected": 4}
+
+
+def test_it_keeps_the_outliers_of_sensor_faults_out():
+    outliers = [{"kind": "sensor", "node": 1, "mode": "outliers", "size": 5, "probability": 0.2}]
+    plain, gated = (
+        inline("sensor_faults", filter={"kind": "intersection", "gate": gate}, faults=outliers, steps=60, central=True)
+        for gate in (None, 0.999)
+    )
+    assert gated.summary["mse"] < plain.summary["mse"] / 1.5
+    assert gated.summary["central"]["mse"] < plain.summary["central"]["mse"] / 1.5
+    assert gated.summary["nodes"]["1"]["gate"]["rejected"] > 0.9 * gated.summary["gate"]["rejected"]
+    assert "gate" not in plain.summary
+
+
+def test_processes_and_a_replay_count_alike():
+    crash = [{"kind": "crash", "node": 2, "start": 5, "end": 15}]
+    result = filterbed.run(linear(faults=crash, trials=3, filter={"kind": "relay", "gate": 0.9}))
+    assert result.summary["nodes"]["2"]["gate"]["tested"] == 3 * 30
+    assert filterbed.replay(result).summary["nodes"] == result.summary["nodes"]
+
+
+def test_a_gate_that_has_shut_a_filter_out_is_named():
+    result = inline(
+        linear(),
+        filter={"kind": "local", "gate": 0.99},
+        plant={"A": 1, "Q": 1e-6},
+        **{"nodes.1.x0": [0, 50], "nodes.1.P0": 0.1},
+    )
+    assert any("the gate of node 2 rejected most readings" in warning for warning in result.summary["warnings"])
+    assert "must be below 1" in refusal(linear(), filter={"kind": "local", "gate": 3})
+
+
+class OwnGate(Local):
+    class Options(Local.Options):
+        gate: float = 0.5
+
+
+def test_a_users_own_option_of_that_name_is_left_to_them():
+    assert (
+        inline(linear(), filter=OwnGate).summary["fingerprint"]
+        == inline(linear(), filter="local").summary["fingerprint"]
+    )

@@ -1,0 +1,86 @@
+"""Continuous time against the matrix exponential, quadrature, and an adaptive solver."""
+
+import numpy as np
+import pytest
+from helpers import inline, pendulum, refusal
+from scipy.integrate import quad_vec, solve_ivp
+from scipy.linalg import expm
+
+from filterbed.model.model import Model
+from filterbed.scenario.prepare import RunOptions, prepare
+
+A = np.array([[0, 1, 0], [-4, -0.3, 1], [0, 0, -2.0]])
+B = np.array([[0, 0], [1, 0], [0.5, 1.0]])
+DENSITY = np.diag([0.3, 0.1])
+INPUT = np.array([0, 2, -1.0])
+PERIOD = 0.25
+
+
+def rates(**motion):
+    plant = {"continuous": True, "B": B, "Q": DENSITY, "input": INPUT, "x0": [1, 0, 2], "P0": 0.1}
+    return {"steps": 30, "period": "250ms", "plant": plant | motion, "nodes": [{"H": [1, 0, 0], "R": 0.1}]}
+
+
+def plant_of(scenario):
+    return Model(prepare(scenario, [], RunOptions()).plan).plant
+
+
+def integral(function):
+    return quad_vec(function, 0, PERIOD, epsabs=1e-14, epsrel=1e-13)[0]
+
+
+@pytest.mark.parametrize(
+    ("motion", "matrix", "tolerance"),
+    [
+        ({"A": A}, A, 1e-11),
+        ({"A": A - np.diag([0, 0, 5000])}, A - np.diag([0, 0, 5000]), 1e-9),
+        ({"f": ["x2", "-4*x1 - 0.3*x2 + x3", "-2*x3"]}, A, 1e-11),
+        ({"f": lambda k, x: A @ x}, A, 1e-4),  # which is not known to be linear, and so is integrated
+    ],
+    ids=["matrix", "stiff", "expressions", "python"],
+)
+def test_a_linear_plant_steps_by_the_matrix_exponential(motion, matrix, tolerance):
+    x = np.array([0.3, -1, 2])
+    value, jacobian, noise = plant_of(rates(**motion)).transition(0, x)
+    expected = expm(matrix * PERIOD) @ x + integral(lambda t: expm(matrix * t)) @ INPUT
+    np.testing.assert_allclose(value, expected, atol=tolerance)
+    np.testing.assert_allclose(jacobian, expm(matrix * PERIOD), atol=tolerance)
+    expected_noise = integral(lambda t: expm(matrix * t) @ B @ DENSITY @ B.T @ expm(matrix * t).T)
+    np.testing.assert_allclose(noise, expected_noise, atol=tolerance / 10)
+
+
+def swinging(**plant):
+    scenario = pendulum(period="200ms")
+    scenario["plant"] |= {"continuous": True, "f": ["omega", "-g*sin(theta)"], "Q": {"diag": [0, 0.01]}} | plant
+    return scenario
+
+
+def test_a_pendulum_follows_an_adaptive_solver():
+    truth = inline(swinging(Q=0, P0=0), filter="local").truth[0]
+    times = 0.2 * np.arange(60)
+    solved = solve_ivp(
+        lambda t, x: [x[1], -9.81 * np.sin(x[0])], times[[0, -1]], [1.2, 0], t_eval=times, rtol=1e-11, atol=1e-12
+    )
+    np.testing.assert_allclose(truth, solved.y.T, atol=1e-4)
+
+
+def test_the_noise_of_a_step_is_that_of_many_small_ones():
+    rng = np.random.default_rng(0)
+    theta, omega = np.full(40_000, 1.2), np.zeros(40_000)
+    for _ in range(400):  # Euler and Maruyama
+        theta, omega = theta + 5e-4 * omega, omega - 5e-4 * 9.81 * np.sin(theta) + rng.normal(0, 5e-6**0.5, 40_000)
+    simulated = inline(swinging(P0=0), filter="local", steps=2, trials=4000, record=4000).truth[:, 1]
+    np.testing.assert_allclose(np.cov(simulated.T), np.cov(theta, omega), rtol=0.08)
+
+
+def test_a_run_says_where_its_substeps_become_too_few():
+    scenario = swinging(f=["omega", "-where(k < 80, 1, 300)*sin(theta)"])
+    warnings = inline(scenario, filter="local", steps=100).summary["warnings"]
+    assert any("plant.f is not integrated accurately at step 80" in warning for warning in warnings)
+    assert not any("integrated" in each for each in inline(swinging(), filter="local").summary["warnings"])
+
+
+def test_what_continuous_time_cannot_have_is_refused():
+    assert "needs the scenario's period" in refusal(swinging(), period=None)
+    assert "noise of a step" in refusal(rates(A=A, multiplicative=[{"G": 1, "variance": 1}]))
+    assert "in continuous time" in refusal(rates(A=A), sensor={"S": [[0.01], [0]]})
