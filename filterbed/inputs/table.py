@@ -84,6 +84,10 @@ class Table:
         if other_columns:
             self._rows = [row for row in self._rows if any(row.cells)]
 
+    def drop_empty_rows_at_the_end(self) -> None:
+        while not any(self._rows[-1].cells):
+            self._rows.pop()
+
     def column(self, name: str, missing_allowed: bool = True) -> Array:
         """The column's numbers, with NaN where a cell has none."""
         position = self._position_of(name)

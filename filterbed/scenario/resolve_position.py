@@ -1,5 +1,6 @@
 """A node's `position`, from any of its forms to coordinates."""
 
+import re
 from pathlib import Path
 from typing import NamedTuple
 
@@ -80,6 +81,8 @@ class PositionResolver:
         coordinates, names = self._tables[path]
         row = node.number
         if names is not None:
+            if node.name not in names:  # a table of floats writes node 2 as 2.0
+                names = [re.sub(r"^(\d+)[.,]0+$", r"\1", name) for name in names]
             if names.count(node.name) != 1:
                 raise ValueError(f"has {counted(names.count(node.name), 'row')} for node {node.name} in {path.name}")
             row = names.index(node.name)

@@ -20,6 +20,7 @@ def read_truth_table(document: Document, file: str, states: list[str]) -> Record
         table = Table(document.data_file(_KEY, file), lambda key: key in wanted, f"a state, such as '{states[0]}',")
         known = [name for name in states if table.has(name)]
         table.drop_empty_rows(known)
+        table.drop_empty_rows_at_the_end()  # a step always has a true state
         if len(set(map(column_key, known))) < len(known) and not set(known) <= set(table.names):
             raise InputError("its columns must be spelt exactly as the states, since some of these differ only in case")
         columns = {name: table.column(name, missing_allowed=False) for name in known}

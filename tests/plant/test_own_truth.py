@@ -47,6 +47,14 @@ def test_a_table_is_the_truth_and_the_sensors_are_simulated_from_it():
         inline(tracked(h=lambda k, x: x[2]), **table)
 
 
+def test_empty_rows_are_padding_at_the_end_of_the_truth_and_a_mistake_within_it():
+    table = {"plant": {"truth": "path.csv"}, "steps": None}
+    write("path.csv", "x,y\n1,2\n3,4\n,\n,\n")
+    np.testing.assert_array_equal(inline(tracked(), **table).truth[0, :, :2], [[1, 2], [3, 4]])
+    write("path.csv", "x,y\n1,2\n,\n3,4\n")
+    assert "path.csv:3: the column 'x' has no value" in refusal(tracked(), **table)
+
+
 def test_scripts_replace_the_state_and_the_reading_and_each_trial_has_its_own_draws():
     def truth(k, x, rng):
         return [k + 1, rng.normal(), 0, 0]
@@ -97,6 +105,7 @@ def test_positions_from_a_file_go_by_name_or_else_by_row():
     assert places_of(inline(scenario("x,y\n1,2\n3,4")))["nodes"] == {"1": [1, 2], "2": [3, 4]}
     named = inline(scenario("y;name;x\n1;2;3\n4;1;5"))
     assert places_of(named)["nodes"] == {"1": [5, 4], "2": [3, 1]}
+    assert places_of(inline(scenario("name,x,y\n2.0,3.0,1.0\n1.0,5.0,4.0")))["nodes"] == {"1": [5, 4], "2": [3, 1]}
     assert "needs a row for each node" in refusal(scenario("x,y\n1,2"))
     assert "has 0 rows for node 2" in refusal(scenario("name,x,y\n1,1,2\n3,1,2"))
     assert "call it name" in refusal(scenario("id,x,y\n2,1,2\n1,1,2"))
