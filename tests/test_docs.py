@@ -14,7 +14,9 @@ from helpers import PATIENCE, ROOT, SHARED, cli, console_block, inline, logged_p
 
 from filterbed.filters import FILTERS
 from filterbed.network.registry import REGISTRIES
-from filterbed.scenario import sections
+from filterbed.scenario.model_sections import NodeSection, PlantSection
+from filterbed.scenario.network_sections import FAULTS, NetworkSection
+from filterbed.scenario.sections import ScenarioSection
 
 PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted(ROOT.glob("docs/*.md"))]
 BLOCKS = [
@@ -113,8 +115,7 @@ def test_the_source_files_that_a_page_names_exist(page):
 
 
 def test_every_key_kind_and_option_is_documented():
-    models = [sections.ScenarioSection, sections.PlantSection, sections.NodeSection, sections.NetworkSection]
-    models += sections.FAULTS.values()
+    models = [ScenarioSection, PlantSection, NodeSection, NetworkSection, *FAULTS.values()]
     registries = [*REGISTRIES.values(), {name: kind.Options for name, kind in FILTERS.items()}]
     models += [model for registry in registries for model in registry.values()]
     words = {field.alias or name for model in models for name, field in model.model_fields.items()}

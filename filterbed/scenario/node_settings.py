@@ -8,8 +8,9 @@ from filterbed.errors import suggest
 from filterbed.inputs import limits, scalars
 from filterbed.inputs.document import Document, Key
 from filterbed.inputs.parameters import Parameters, in_value
+from filterbed.scenario.model_sections import NodeSection, SensorSection, alternatives_to
 from filterbed.scenario.resolve_parameters import Definitions, evaluate, read_definitions
-from filterbed.scenario.sections import NodeSection, SensorSection, alternatives_to, read_section
+from filterbed.scenario.sections import read_section
 
 
 class _Inherited(NamedTuple):

@@ -19,6 +19,7 @@ from filterbed.model.plan import NodePlan, Plan, PlantPlan, RecordingPlan
 from filterbed.scenario.assumptions import Assumptions, flatten_assumptions, with_assumptions
 from filterbed.scenario.correlation import check_joint_noise, resolve_cross_covariance
 from filterbed.scenario.durations import whole_steps
+from filterbed.scenario.model_sections import PlantSection
 from filterbed.scenario.node_settings import NodeSettings, node_names, read_nodes
 from filterbed.scenario.overrides import Overrides, apply_override
 from filterbed.scenario.probing import probed
@@ -33,7 +34,7 @@ from filterbed.scenario.resolve_plant import resolve_plant, state_names
 from filterbed.scenario.resolve_position import PositionResolver
 from filterbed.scenario.resolve_recording import read_recording
 from filterbed.scenario.resolve_truth import check_what_the_sensors_need, read_truth_table, scored_states
-from filterbed.scenario.sections import PlantSection, ScenarioSection, read_section
+from filterbed.scenario.sections import ScenarioSection, read_section
 from filterbed.scenario.shapes import Shapes
 
 _NO_PLANT = PlantPlan(states=[], A=[], B=[], Q=[], x0=[], P0=[], nonlinearity=[], multiplicative=[])

@@ -13,7 +13,7 @@ from filterbed.model.faults import EFFECTS, Choice, Effect
 from filterbed.network.registry import REGISTRIES, SHORTHANDS, Topic
 from filterbed.network.trace import Trace
 from filterbed.protocol.codec import to_bytes
-from filterbed.scenario.sections import LinkFaultsSection
+from filterbed.scenario.network_sections import LinkFaultsSection
 
 _NEEDS_A_PERIOD = "is given in time, so the scenario needs a period"
 

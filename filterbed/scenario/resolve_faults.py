@@ -8,9 +8,7 @@ from filterbed.inputs.validation import validate_kind
 from filterbed.model.faults import NEVER, Crash, Fault, LinkChange, LinkFaults, Partition, SensorFault
 from filterbed.model.plan import Link, NodePlan
 from filterbed.scenario.durations import whole_steps
-from filterbed.scenario.node_settings import NodeNames
-from filterbed.scenario.resolve_choice import ChoiceResolver
-from filterbed.scenario.sections import (
+from filterbed.scenario.network_sections import (
     FAULTS,
     CrashSection,
     FaultSection,
@@ -18,6 +16,8 @@ from filterbed.scenario.sections import (
     PartitionSection,
     SensorFaultSection,
 )
+from filterbed.scenario.node_settings import NodeNames
+from filterbed.scenario.resolve_choice import ChoiceResolver
 
 _UNLISTED = -1  # the side of the nodes that no group of a partition names
 _DEFAULT_OUTLIER_PROBABILITY = 0.1

@@ -9,9 +9,10 @@ from filterbed.inputs.document import Document, Key
 from filterbed.inputs.matrices import MatrixText
 from filterbed.model.faults import Choice, Effect, LinkFaults
 from filterbed.model.plan import Link
+from filterbed.scenario.network_sections import LinkSection, NetworkSection, TopologySection
 from filterbed.scenario.node_settings import NodeNames
 from filterbed.scenario.resolve_choice import ChoiceResolver
-from filterbed.scenario.sections import LinkSection, NetworkSection, TopologySection, read_section
+from filterbed.scenario.sections import read_section
 from filterbed.scenario.topology import Ends, k7_losses, named_topology
 
 _Effects = Mapping[Effect, Choice | None]

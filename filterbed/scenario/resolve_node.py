@@ -14,6 +14,7 @@ from filterbed.model.code import FilterPlan, FunctionPlan
 from filterbed.model.formula import GEOMETRY
 from filterbed.model.plan import ComponentSchedule, Entries, NodePlan, PlantPlan, Rows
 from filterbed.scenario.durations import whole_steps
+from filterbed.scenario.model_sections import NodeSection
 from filterbed.scenario.node_settings import NodeSettings
 from filterbed.scenario.probing import count_outputs, has_all_its_matrices
 from filterbed.scenario.resolve_filter import FilterResolver
@@ -22,7 +23,6 @@ from filterbed.scenario.resolve_parameters import refuse_names
 from filterbed.scenario.resolve_plant import noise_law
 from filterbed.scenario.resolve_position import PositionResolver
 from filterbed.scenario.scope import Scope, Viewpoint, state_numbers
-from filterbed.scenario.sections import NodeSection
 from filterbed.scenario.shapes import IDENTITY, Shapes, Size, one_for_each
 
 

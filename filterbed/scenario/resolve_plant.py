@@ -8,9 +8,9 @@ from filterbed.inputs.scalars import names_python
 from filterbed.model.code import FunctionPlan
 from filterbed.model.plan import NORMAL, Entries, MultiplicativePlan, NoiseLaw, NonlinearityPlan, PlantPlan
 from filterbed.model.substeps import FEWEST_SUBSTEPS
+from filterbed.scenario.model_sections import NoiseSection, PlantSection
 from filterbed.scenario.resolve_function import OF_THE_STATE, WITH_A_GENERATOR, FunctionResolver
 from filterbed.scenario.scope import Scope, state_numbers
-from filterbed.scenario.sections import NoiseSection, PlantSection
 from filterbed.scenario.shapes import IDENTITY, Shapes, Size, one_for_each
 
 _TABLE_COLUMNS = ("trial", "step", "node", "covariance")  # states are columns beside these

@@ -14,9 +14,10 @@ from filterbed.inputs.table import Table
 from filterbed.linalg import Array
 from filterbed.model.plan import Entries, PlantPlan
 from filterbed.randomness import Stream
+from filterbed.scenario.model_sections import PlacementSection
 from filterbed.scenario.node_settings import NodeSettings
 from filterbed.scenario.scope import Scope
-from filterbed.scenario.sections import PlacementSection, read_section
+from filterbed.scenario.sections import read_section
 from filterbed.scenario.shapes import Shapes
 
 _AXES = ("x", "y", "z")

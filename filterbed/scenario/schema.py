@@ -8,14 +8,17 @@ from pydantic.json_schema import GenerateJsonSchema
 
 from filterbed.filters import FILTERS
 from filterbed.network.registry import REGISTRIES, SHORTHANDS
-from filterbed.scenario import sections
+from filterbed.scenario.model_sections import NodeSection, PlantSection, SensorSection
+from filterbed.scenario.network_sections import FAULTS, NetworkSection
+from filterbed.scenario.section import published_name
+from filterbed.scenario.sections import ScenarioSection
 
 Schema = dict[str, Any]
 
 
 class _WithPublishedNames(GenerateJsonSchema):
     def normalize_name(self, name: str) -> str:
-        return sections.published_name(super().normalize_name(name))
+        return published_name(super().normalize_name(name))
 
 
 class _Definitions:
@@ -43,10 +46,10 @@ class _Definitions:
 
 def scenario_schema() -> Schema:
     definitions = _Definitions()
-    root = definitions.of(sections.ScenarioSection)
-    for section in (sections.PlantSection, sections.SensorSection, sections.NodeSection, sections.NetworkSection):
-        definitions.by_name[sections.published_name(section.__name__)] = definitions.of(section)
-    faults = definitions.of_each_kind(sections.FAULTS)
+    root = definitions.of(ScenarioSection)
+    for section in (PlantSection, SensorSection, NodeSection, NetworkSection):
+        definitions.by_name[published_name(section.__name__)] = definitions.of(section)
+    faults = definitions.of_each_kind(FAULTS)
     definitions.by_name["Fault"] = {"anyOf": faults}
 
     # The sections leave these keys untyped, for the registries to check.
