@@ -80,7 +80,10 @@ class Intersection(GeneralFilter):
         readings = InformationTerms(present, u, U, *rows)
 
         if len(fresh) < len(packets) and (late := self._late_predictions(k, packets)):
-            x = np.concatenate([x, late.x + self._turns_toward_its_own(late.x)])
+            late_x = late.x
+            if self.plant.angles:
+                late_x = late_x + self._turns_toward_its_own(late_x)
+            x = np.concatenate([x, late_x])
             P = np.concatenate([P, late.P])
             present = np.concatenate([present, late.present])
 

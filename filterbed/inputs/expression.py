@@ -9,10 +9,11 @@ import itertools
 import re
 import unicodedata
 import warnings
+from collections.abc import Collection, Iterable
 
 import numpy as np
 
-from filterbed.errors import suggest
+from filterbed.errors import nearest, suggest
 from filterbed.inputs import limits
 from filterbed.inputs.tape import CONSTANTS, FUNCTIONS, Calculation, Tape
 from filterbed.linalg import Array
@@ -38,6 +39,12 @@ class UnknownName(ValueError):
     def __init__(self, name: str) -> None:
         super().__init__(f"uses the unknown name '{name}'; here an expression knows k, pi, e and the parameters")
         self.name = name
+
+    def hint(self, known: Collection[str]) -> str:
+        """To end the message with; empty unless the name looks like a slip for a known one."""
+        if nearest(self.name, known):
+            return f"; {suggest(self.name, known)}"
+        return ""
 
 
 def plain(text: str) -> str:
@@ -143,3 +150,7 @@ class Expression:
 @functools.lru_cache(maxsize=4096)
 def parse(text: str) -> Expression:
     return Expression(text)
+
+
+def names_in_entries(entries: Iterable[Entry | None]) -> set[str]:
+    return {name for entry in entries if isinstance(entry, str) for name in parse(entry).names}

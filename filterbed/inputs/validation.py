@@ -112,8 +112,8 @@ def _cause(error: ErrorDetails, parameters: Parameters) -> str:
     blanks = {**error.get("ctx", {}), "input": describe(error["input"])}
     for name, value in blanks.items():  # not `format`: a message may hold braces of its own
         cause = cause.replace("{" + name + "}", str(value))
-    if isinstance(unknown := blanks.get("error"), UnknownName) and nearest(unknown.name, parameters):
-        cause += f"; {suggest(unknown.name, parameters)}"
+    if isinstance(unknown := blanks.get("error"), UnknownName):
+        cause += unknown.hint(parameters)
     return cause
 
 

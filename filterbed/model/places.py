@@ -1,8 +1,10 @@
 """What in a plan has a place: the plant, and the nodes."""
 
-from filterbed.inputs.expression import Entry, parse, spelling
+from filterbed.inputs.expression import Entry, names_in_entries, spelling
 from filterbed.model.formula import GEOMETRY
 from filterbed.model.plan import NodePlan, Plan, PlantPlan
+
+AXES = ("x", "y", "z")
 
 _NAMES_OF_A_PLACE = (["x", "y"], ["px", "py"])
 
@@ -12,8 +14,7 @@ def coordinates_sensed(node: NodePlan) -> int:
     entries: list[Entry | None] = [node.sees, *(entry for row in node.R for entry in row)]
     if isinstance(node.h, list):
         entries += node.h
-    names = {name for entry in entries if isinstance(entry, str) for name in parse(entry).names}
-    if node.position and names & GEOMETRY.keys():
+    if node.position and names_in_entries(entries) & GEOMETRY.keys():
         return len(node.position)
     return len(node.range_to or ())
 

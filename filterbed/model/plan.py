@@ -94,6 +94,11 @@ class NodePlan:
     states: Sequence[int] = ()  # those that it estimates, if not simply all
 
     @property
+    def place(self) -> Entries | None:
+        """A range sensor with no position stands at the point that it measures from."""
+        return self.position or self.range_to
+
+    @property
     def size(self) -> int:
         """How many components a reading has."""
         return len(self.bias)
@@ -159,9 +164,14 @@ class Plan:
         return any(code.is_in_the_main_script for code in self.code())
 
     @property
+    def table_of_the_truth(self) -> RecordingPlan | None:
+        """A scenario has a recording or a table in plant.truth, and never both."""
+        return self.recording or self.truth
+
+    @property
     def scored(self) -> list[int]:
         """The states that the metrics cover. A recording with no truth at all still has a bound for each."""
-        table = self.recording or self.truth
+        table = self.table_of_the_truth
         with_a_truth = table.scored if table else ()
         return sorted(self.score or with_a_truth or range(len(self.plant.states)))
 

@@ -33,9 +33,8 @@ class Sensor:
         self.angles = list(plan.angles)
         self.bias = Varying(plan.bias)
 
-        own_place = plan.position or plan.range_to
-        geometry = geometry_of(own_place, plant.position, len(plant.states))
-        self.position = Formula(f"{key}.position", own_place, plant.states) if own_place else None
+        geometry = geometry_of(plan.place, plant.position, len(plant.states))
+        self.position = Formula(f"{key}.position", plan.place, plant.states) if plan.place else None
         self.view = None if plan.sees is None else Formula(f"{key}.sees", [plan.sees], plant.states, geometry)
 
         self.H = Varying(plan.H)  # zeros for a range sensor

@@ -9,10 +9,8 @@ from filterbed.errors import ModelError
 from filterbed.linalg import Array
 from filterbed.model.formula import Formula
 from filterbed.model.model import Model
-from filterbed.model.places import place_of_the_plant, states_of_a_place
+from filterbed.model.places import AXES, place_of_the_plant, states_of_a_place
 from filterbed.results.stretch import Stretch
-
-AXES = ("x", "y", "z")
 
 
 class Geography:
@@ -21,7 +19,7 @@ class Geography:
         self._fixed: dict[str, list[float]] = {}
         self.moving: dict[int, Formula] = {}  # by node
         for number, node in enumerate(model.plan.nodes):
-            place = node.position or node.range_to or ()
+            place = node.place or ()
             if any(isinstance(entry, str) for entry in place):
                 self.moving[number] = Formula(f"nodes[{number}].position", place, model.plan.plant.states)
             elif place:

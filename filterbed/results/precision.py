@@ -56,14 +56,15 @@ class PrecisionWatch:
         model, chunk = self._model, stretch.chunk
         x, P = stretch.estimates, stretch.covariances
         largest_x = np.nan_to_num([np.fmax.reduce(np.abs(x[..., i]), axis=None) for i in range(model.plant.size)])
-        resolution = self._resolution(chunk.steps, _an_estimate(x))
+        an_estimate = _an_estimate(x)
+        resolution = self._resolution(chunk.steps, an_estimate)
         if "origin" not in self._found and (largest_x**2 > _DIGITS**2 * resolution).any():
             self._name_the_far_state(stretch, resolution)
 
         if chunk.block == 0 and chunk.steps.start == 0:
             self._look_at(0, self._first_covariances()[:, None], resolution)
         largest_P = np.diag(np.nan_to_num([np.fmax.reduce(P[..., i, i], axis=None) for i in range(len(largest_x))]))
-        typical_x = largest_x if model.plant.is_linear else _an_estimate(x)
+        typical_x = largest_x if model.plant.is_linear else an_estimate
         predicted = [model.plant.predict(k, typical_x, largest_P).P for k in chunk.steps[:2]]
         could_matter = diagonal(np.array([largest_P, *predicted])) > _SCREEN * self._limits.near_singular * resolution
         if "covariance" not in self._found and could_matter.any():

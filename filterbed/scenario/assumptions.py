@@ -1,14 +1,13 @@
 """The key `assume`: a second document, in which the filters' beliefs have taken the place of the truth."""
 
 import copy
-import re
 from dataclasses import replace
 from typing import Any
 
 from filterbed.errors import suggest
 from filterbed.inputs.document import Document, Key, Problem
 from filterbed.model.plan import Plan
-from filterbed.scenario.overrides import SECTIONS, Override, apply_override
+from filterbed.scenario.overrides import SECTIONS, Override, apply_override, without_brackets
 
 _ASSUMABLE = ("parameters", "plant", "sensor", "nodes", "network", "cross_covariance")
 _OF_THE_TRUTH_ALONE = ("truth", "recording", "columns", "read", "sees", "noise")  # no filter is told these
@@ -27,7 +26,7 @@ def flatten_assumptions(document: Document) -> None:
         if name in SECTIONS and isinstance(value, dict):
             parts = [((name, inner), item) for inner, item in value.items()]
         for key, item in parts:
-            dotted = re.sub(r"\[([^\]]*)\]", r".\1", ".".join(map(str, key)))
+            dotted = without_brackets(".".join(map(str, key)))
             flat[dotted] = item
             if line := document.lines.get(("assume", *key)):
                 document.lines["assume", dotted] = line

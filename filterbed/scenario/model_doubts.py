@@ -13,7 +13,7 @@ from filterbed.inputs.tape import Tape
 from filterbed.model.code import FunctionPlan
 from filterbed.model.dynamics import near_the_start
 from filterbed.model.model import Model
-from filterbed.model.places import coordinates_sensed
+from filterbed.model.places import AXES, coordinates_sensed
 from filterbed.model.plan import NodePlan, Plan, PlantPlan
 
 _NAME_OF_A_RATE = re.compile(r"v_?[xyzne]?|d[xyz]|[xyz]_?dot|vel.*|speed", re.IGNORECASE)
@@ -29,7 +29,7 @@ def _of_ranges(plan: Plan) -> Iterator[str]:
     if plant.position or not 0 < dimensions < len(plant.states):
         return
     leading = plant.states[:dimensions]
-    passes_over_a_coordinate = any(name.lower() in ("x", "y", "z")[:dimensions] for name in plant.states[dimensions:])
+    passes_over_a_coordinate = any(name.lower() in AXES[:dimensions] for name in plant.states[dimensions:])
     if passes_over_a_coordinate or any(map(_NAME_OF_A_RATE.fullmatch, leading)) or _holds_a_rate(plant, dimensions):
         yield (
             f"ranges are taken over the leading states, {' and '.join(leading)}, which do not look like a place; "
@@ -84,13 +84,16 @@ def _sums_an_angle(tape: Tape, result: int, names: set[str]) -> bool:
 
 def _of_readings_left_out(plan: Plan) -> Iterator[str]:
     model = Model(plan)
+    partial = [number for number, node in enumerate(plan.nodes) if node.states and node.filter.kind in FILTERS]
+    if not partial:
+        return
+    x = near_the_start(plan.plant)
     names = []
-    for number, node in enumerate(plan.nodes):
-        if node.states and node.filter.kind in FILTERS:
-            x = near_the_start(plan.plant)[list(node.states)]
-            with contextlib.suppress(ModelError), np.errstate(all="ignore"):
-                if np.isnan(model.seen_by(number).sensor(number).signal(0, x)).any():
-                    names.append(node.name)
+    for node in partial:
+        with contextlib.suppress(ModelError), np.errstate(all="ignore"):
+            signal = model.seen_by(node).sensor(node).signal(0, x[model.states_of(node)])
+            if np.isnan(signal).any():
+                names.append(model.names[node])
     if names:
         yield (
             f"the reading of node {brief(names)} depends on states that the node does not estimate, and a built-in "

@@ -40,12 +40,12 @@ def _horizon(model: Model) -> int:
 
 def _path(model: Model, x: Array) -> Iterator[tuple[int, Array]]:
     """Steps and their states. A table of the truth takes the place of what the model predicts."""
-    table = model.plan.truth or model.plan.recording
+    table = model.plan.table_of_the_truth
+    rows = to_array(table.truth, (table.rows, -1)) if table else None
     moves = _depends_on_the_path(model)
     for k in range(_horizon(model)):
-        if table:
-            row = to_array(table.truth, (table.rows, -1))[k]
-            x = np.where(np.isnan(row), x, row)
+        if rows is not None:
+            x = np.where(np.isnan(rows[k]), x, rows[k])
         if not (np.abs(x) < HUGE).all():
             return
         yield k, x

@@ -69,10 +69,15 @@ def plain_data(value: Any, depth: int = 0) -> Any:
     return value
 
 
+def without_brackets(dotted: str) -> str:
+    """nodes[2].R is nodes.2.R."""
+    return re.sub(r"\[([^\]]*)\]", r".\1", dotted)
+
+
 def apply_override(document: Document, override: Override) -> list[str]:
     """Change the document, and return notes for the user."""
     dotted, value = override
-    parts = re.sub(r"\[([^\]]*)\]", r".\1", dotted).split(".")  # nodes[2].R is nodes.2.R
+    parts = without_brackets(dotted).split(".")
     if parts[0] == "assume" and len(parts) > 2 and all(parts):  # its own keys are dotted
         parts = ["assume", ".".join(parts[1:])]
     notes: list[str] = []

@@ -5,7 +5,6 @@ import keyword
 from collections.abc import Iterable
 from typing import Any, NamedTuple
 
-from filterbed.errors import nearest, suggest
 from filterbed.inputs import scalars
 from filterbed.inputs.document import Document, Key
 from filterbed.inputs.expression import UnknownName, spelling
@@ -59,11 +58,10 @@ def evaluate(document: Document, definitions: Definitions) -> dict[str, float]:
             if isinstance(value, str):
                 raise ValueError("must be a constant, and cannot depend on k")
             values[name] = value
+        except UnknownName as error:
+            document.complain(key, str(error) + error.hint(definitions))
         except ValueError as error:
-            cause = str(error)
-            if isinstance(error, UnknownName) and nearest(error.name, definitions):
-                cause += f"; {suggest(error.name, definitions)}"
-            document.complain(key, cause)
+            document.complain(key, str(error))
     return values
 
 

@@ -12,6 +12,7 @@ from filterbed.inputs.document import Document, Key
 from filterbed.inputs.parameters import in_value
 from filterbed.inputs.table import Table
 from filterbed.linalg import Array
+from filterbed.model.places import AXES
 from filterbed.model.plan import Entries, PlantPlan
 from filterbed.randomness import Stream
 from filterbed.scenario.model_sections import PlacementSection
@@ -20,13 +21,12 @@ from filterbed.scenario.scope import Scope
 from filterbed.scenario.sections import read_section
 from filterbed.scenario.shapes import Shapes
 
-_AXES = ("x", "y", "z")
 _NAMES_OF_THE_NODE_COLUMN = ("name", "node")
 
 
 class _Places(NamedTuple):
     coordinates: Array  # [row, axis]
-    names: list[str] | None  # without them, the rows are in the order of the nodes
+    rows_by_name: dict[str, list[int]] | None  # without names, the rows are in the order of the nodes
 
 
 class PositionResolver:
@@ -44,8 +44,8 @@ class PositionResolver:
             return None
         try:
             position = self._placed(key, node) if isinstance(written, dict) else self._written_out(key, node)
-            if len(position) > len(_AXES):
-                raise ValueError(f"has {len(position)} coordinates; the limit is {len(_AXES)}")
+            if len(position) > len(AXES):
+                raise ValueError(f"has {len(position)} coordinates; the limit is {len(AXES)}")
         except ValueError as error:
             self._document.complain(key, str(error))
             return []
@@ -79,28 +79,38 @@ class PositionResolver:
                 self._tables[path] = _read_places(path)
             except InputError as error:
                 raise ValueError(f"cannot be used: {error}") from None
-        coordinates, names = self._tables[path]
+        coordinates, rows_by_name = self._tables[path]
         row = node.number
-        if names is not None:
-            if node.name not in names:  # a table of floats writes node 2 as 2.0
-                names = [re.sub(r"^(\d+)[.,]0+$", r"\1", name) for name in names]
-            if names.count(node.name) != 1:
-                raise ValueError(f"has {counted(names.count(node.name), 'row')} for node {node.name} in {path.name}")
-            row = names.index(node.name)
+        if rows_by_name is not None:
+            rows = rows_by_name.get(node.name, [])
+            if len(rows) != 1:
+                raise ValueError(f"has {counted(len(rows), 'row')} for node {node.name} in {path.name}")
+            row = rows[0]
         if row >= len(coordinates):
             raise ValueError(f"needs a row for each node, and {path.name} has {len(coordinates)}")
         return [float(value) for value in coordinates[row]]
 
 
 def _read_places(path: Path) -> _Places:
-    table = Table(path, lambda key: key in _AXES, "the columns x and y")
+    table = Table(path, lambda key: key in AXES, "the columns x and y")
     table.drop_empty_rows([])
-    dimensions = max(place for place, axis in enumerate(_AXES, start=1) if table.has(axis))
-    coordinates = np.column_stack([table.column(axis, missing_allowed=False) for axis in _AXES[:dimensions]])
+    dimensions = max(place for place, axis in enumerate(AXES, start=1) if table.has(axis))
+    coordinates = np.column_stack([table.column(axis, missing_allowed=False) for axis in AXES[:dimensions]])
     for column in _NAMES_OF_THE_NODE_COLUMN:
         if table.has(column):
-            return _Places(coordinates, table.words(column))
-    others = [name for name in table.names if name and name.strip().lower() not in _AXES]
+            return _Places(coordinates, _rows_by_name(table.words(column)))
+    others = [name for name in table.names if name and name.strip().lower() not in AXES]
     if others:  # one of them may well say whose row it is
         raise InputError(f"{path}: has the column '{others[0]}'; call it name if it names the nodes, or remove it")
     return _Places(coordinates, None)
+
+
+def _rows_by_name(names: list[str]) -> dict[str, list[int]]:
+    """A table of floats writes node 2 as 2.0. Such a row counts where none has the very name."""
+    as_written: dict[str, list[int]] = {}
+    as_whole_numbers: dict[str, list[int]] = {}
+    for row, name in enumerate(names):
+        as_written.setdefault(name, []).append(row)
+        if whole := re.fullmatch(r"(\d+)[.,]0+", name):
+            as_whole_numbers.setdefault(whole[1], []).append(row)
+    return as_whole_numbers | as_written

@@ -49,7 +49,7 @@ def scored_states(document: Document, written: list[str] | None, plan: Plan) -> 
     if written == []:
         document.complain(key, "is empty")
     score = state_numbers(document, key, written, states)
-    table = plan.recording or plan.truth
+    table = plan.table_of_the_truth
     if table and table.scored and (lacking := [states[i] for i in score if i not in table.scored]):
         document.complain(key, f"names {brief(lacking)}, for which the table has no true value")
     estimated = {i for node in plan.nodes for i in node.states or range(len(states))}

@@ -6,7 +6,7 @@ from typing import NamedTuple
 from filterbed.errors import counted, suggest
 from filterbed.inputs import expression
 from filterbed.inputs.document import Document, Key
-from filterbed.inputs.expression import Entry, spelling
+from filterbed.inputs.expression import Entry, names_in_entries, spelling
 from filterbed.inputs.parameters import Parameters
 from filterbed.model.formula import GEOMETRY, geometry_of
 from filterbed.model.plan import Entries, PlantPlan
@@ -32,13 +32,13 @@ class Scope:
         """False after a complaint."""
         if not self._states:  # a mistake has left them unknown
             return False
-        causes = [cause for name in sorted(_names_in(entries)) if (cause := self._objection_to(name))]
+        causes = [cause for name in sorted(names_in_entries(entries)) if (cause := self._objection_to(name))]
         for cause in causes:
             self._document.complain(key, cause)
         return not causes
 
     def follows_the_state(self, entries: Iterable[Entry]) -> bool:
-        names = _names_in(entries) - {"k"}
+        names = names_in_entries(entries) - {"k"}
         return bool(names - expression.ALWAYS_KNOWN or names & self._states.keys())
 
     def _objection_to(self, name: str) -> str | None:
@@ -73,10 +73,6 @@ def state_numbers(
     if not set(written) <= set(states):
         return ()
     return tuple(map(states.index, written))
-
-
-def _names_in(entries: Iterable[Entry]) -> set[str]:
-    return {name for entry in entries if isinstance(entry, str) for name in expression.parse(entry).names}
 
 
 def _objection_to_geometry(name: str, viewpoint: Viewpoint) -> str | None:
