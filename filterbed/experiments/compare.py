@@ -33,9 +33,10 @@ def compare(
 
     local = points[0].prepared
     assert local
-    first = next(point.prepared for point in points if point.labels["filter"] == reference)
-    assert first
-    local.plan = replace(local.plan, central_options=first.plan.central_options)  # the central filter runs beside it
+    of_the_reference = next(point.prepared for point in points if point.labels["filter"] == reference)
+    assert of_the_reference
+    # The central filter runs beside `local`, with the options of the reference.
+    local.plan = replace(local.plan, central_options=of_the_reference.plan.central_options)
     local.plan = replace(local.plan, central=central_refusal(Model(local.plan)) is None)
     with_local = overrides + every_node_runs(scenario.document.data, "local")
     of_all_points = [warning for point in points if point.prepared for warning in point.prepared.warnings]

@@ -86,7 +86,8 @@ def _of_the_model(model: Model) -> Iterator[Condition]:
     has_f_or_h = told.plan.plant.f or any(node.h for node in told.plan.nodes)
     if (has_f_or_h and not told.is_linear) or any(node.R_follows_the_state for node in told.plan.nodes):
         yield Condition.LINEARISATION
-    if any(_is_driven_by_other_states(told, own) for own in {tuple(node.states) for node in plan.nodes if node.states}):
+    parts_of_the_state = {tuple(node.states) for node in plan.nodes if node.states}
+    if any(_is_driven_by_other_states(told, own) for own in parts_of_the_state):
         yield Condition.OTHER_STATES
 
 

@@ -85,4 +85,6 @@ class RungeKutta:
         C = C + h / 2 * product(C, B)
         d, D = linearise(k, x + h * (c + u))
         D = D + h * product(D, C)
-        return x + h * u + h / 6 * (a + 2 * b + 2 * c + d), np.eye(x.shape[-1]) + h / 6 * (A + 2 * B + 2 * C + D)
+        next_x = x + h * u + h / 6 * (a + 2 * b + 2 * c + d)
+        jacobian = np.eye(x.shape[-1]) + h / 6 * (A + 2 * B + 2 * C + D)
+        return next_x, jacobian

@@ -50,7 +50,8 @@ def scales_of(plan: PlantPlan) -> Array:
     variances = np.array([Varying(plan.P0)(0).diagonal(), _STEPS_OF_NOISE * noise])
     least = np.sqrt(np.where(variances > 0, variances, np.inf).min(axis=0))
     start = np.abs(Varying(plan.x0)(0))
-    result: Array = np.where(np.isinf(least) & (start > 0), np.minimum(start, 1), np.minimum(least, 1))
+    has_only_a_start = np.isinf(least) & (start > 0)  # and no variance of either kind
+    result: Array = np.minimum(np.where(has_only_a_start, start, least), 1)
     return result
 
 

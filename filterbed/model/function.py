@@ -37,10 +37,12 @@ class StateFunction:
         """`values` is [..., output] or a Jacobian. A state that has diverged, or is unknown, is not to blame on it."""
         if norm(values) < np.inf:
             return
+        leading_axes = x.ndim - 1
         is_a_jacobian = values.ndim > x.ndim
         is_sound = np.asarray((np.abs(x) < HUGE).all(axis=-1))
         for place in np.argwhere(~np.isfinite(values)):
-            row, (output, *column) = tuple(place[: x.ndim - 1]), place[x.ndim - 1 :]
+            row = tuple(place[:leading_axes])
+            output, *column = place[leading_axes:]
             if is_sound[row]:
                 what = "gave " + str(values[tuple(place)]).replace("nan", "NaN")
                 if is_a_jacobian:

@@ -16,7 +16,7 @@ from filterbed.model.python_function import Programs
 from filterbed.model.sensor import Sensor
 from filterbed.model.varying import Varying, varying_or_none
 
-_ASSUMABLE = ("plant", "nodes", "cross_covariance", "links", "profiles", "schedule", "traces")  # fields of the plan
+_ASSUMED_FIELDS = ("plant", "nodes", "cross_covariance", "links", "profiles", "schedule", "traces")  # of the plan
 
 
 class Model:
@@ -60,7 +60,7 @@ class Model:
         told = self.plan.assumed
         if told is None:
             return None
-        system = {name: getattr(told, name) for name in _ASSUMABLE}
+        system = {name: getattr(told, name) for name in _ASSUMED_FIELDS}
         return Model(replace(self.plan, assumed=None, **system), self.programs)
 
     def seen_by(self, node: int) -> "Model":

@@ -62,8 +62,8 @@ class Signature(NamedTuple):
     position: StateFunction | None = None  # of its node
 
 
-def takes(function: Any) -> list[inspect.Parameter]:
-    """The arguments that have names. Compiled code may not tell."""
+def named_arguments(function: Any) -> list[inspect.Parameter]:
+    """Empty for compiled code that does not tell."""
     try:
         arguments = inspect.signature(function).parameters.values()
     except (TypeError, ValueError):
@@ -86,7 +86,7 @@ class PythonFunction(StateFunction):
         self._jacobian = getattr(self._function, "jacobian", None)
         self._options = plan.options
         self._further_arguments = {
-            id(function): {argument.name for argument in takes(function)[2:]}
+            id(function): {argument.name for argument in named_arguments(function)[2:]}
             for function in (self._function, self._jacobian)
         }
 

@@ -39,7 +39,7 @@ class Sensor:
 
         self.H = Varying(plan.H)  # zeros for a range sensor
         self.range_to = varying_or_none(plan.range_to)
-        self._position = list(plant.position or range(len(plan.range_to or ())))  # the states of that range
+        self._states_of_the_range = list(plant.position or range(len(plan.range_to or ())))
         self.h: StateFunction | None = None
         if isinstance(plan.h, FunctionPlan):
             signature = Signature(plant.states, scales_of(plant), self.size, self.angles, self.position)
@@ -159,10 +159,10 @@ class Sensor:
         if self.range_to is None:
             H = self.H(k)
             return Linearisation(apply(H, x), H)
-        offset = x[..., self._position] - self.range_to(k)
+        offset = x[..., self._states_of_the_range] - self.range_to(k)
         distance = np.sqrt((offset**2).sum(axis=-1, keepdims=True))
         H = np.zeros((*x.shape[:-1], 1, x.shape[-1]))
-        H[..., 0, self._position] = offset / np.where(distance > 0, distance, 1)
+        H[..., 0, self._states_of_the_range] = offset / np.where(distance > 0, distance, 1)
         return Linearisation(distance, H)
 
     def interval(self, y: Array) -> Interval:

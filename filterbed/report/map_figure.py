@@ -32,8 +32,11 @@ def map_of(result: Result) -> Plot | None:
     places = places_of(result)
     carried = {name: place[:2] for name, place in places["nodes"].items() if isinstance(place[0], str)}
     bodies = {tuple(states[:2]) for states in (places["plant"], *carried.values()) if len(states) > 1}
+    if not bodies:
+        return None
     window = (pc.field("trial") == 0) & (pc.field("step") < _MOST_STEPS)
-    if not bodies or not len(truth := result.table("truth").filter(window)):
+    truth = result.table("truth").filter(window)
+    if not len(truth):
         return None
     estimates = result.table("estimates").filter(window)
 

@@ -8,7 +8,7 @@ from filterbed.covariance import lowest_scaled_eigenvalue
 from filterbed.errors import brief, counted
 from filterbed.linalg import Array, Factors, diagonal, factorise, mahalanobis
 from filterbed.protocol.pace import Chunk
-from filterbed.results.scoring import ScoredAlike, part
+from filterbed.results.scoring import ScoredAlike, restricted_to
 
 # Both are relative to the variances, and above anything that rounding in a filter's arithmetic leaves.
 _NEGATIVE = -1e-6
@@ -35,8 +35,8 @@ class Honesty:
 
         `truth` is [step, trial, state], and `error` and `P` are [node, step, trial, ...] for the nodes of the group.
         """
-        truth, error = part(truth, group.scored, -1), part(error, group.scored, -1)
-        P = part(P, group.own, -2, -1)
+        truth, error = restricted_to(truth, group.scored, -1), restricted_to(error, group.scored, -1)
+        P = restricted_to(P, group.own, -2, -1)
         scored = [group.own.index(state) for state in group.scored]
         least = (_ROUNDING * np.fmax.reduce(np.abs(truth), axis=0).T[:, None, None]) ** 2  # [state, 1, 1, trial]
         nees = np.empty(error.shape[:3])
@@ -47,7 +47,7 @@ class Honesty:
             factors = factorise(P[nodes])
             flawed[nodes] = _is_asymmetric(P[nodes]) | _is_indefinite(P[nodes], factors)
             if len(scored) < P.shape[-1]:
-                factors = factorise(part(P[nodes], scored, -2, -1))
+                factors = factorise(restricted_to(P[nodes], scored, -2, -1))
             nees[nodes] = mahalanobis(factors, error[nodes], least) / len(scored)
         if flawed.any():
             self._remember(chunk, group.rows, P, flawed)

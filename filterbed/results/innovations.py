@@ -70,8 +70,11 @@ class Innovations:
         """From all nodes' estimates, which are [node, trial, ...]."""
         for told, nodes in self._alike.items():
             own = self._model.states_of(nodes[0])
-            predicted = told.plant.predict(k, x[nodes][..., own], P[nodes][..., own, :][..., own])
-            self._predictions |= dict(zip(nodes, map(Estimate, *predicted), strict=True))
+            own_x = x[nodes][..., own]
+            own_P = P[nodes][..., own, :][..., own]
+            predicted = told.plant.predict(k, own_x, own_P)
+            for row, node in enumerate(nodes):
+                self._predictions[node] = Estimate(predicted.x[row], predicted.P[row])
 
     def _add_reading(self, node: int, k: int, y: Array) -> None:
         x, P = self._predictions[node]

@@ -7,7 +7,7 @@ from filterbed.model.model import Model
 from filterbed.model.pairs import Estimate
 from filterbed.protocol.pace import Chunk
 from filterbed.results.honesty import Honesty
-from filterbed.results.scoring import ScoredAlike, errors_of, part
+from filterbed.results.scoring import ScoredAlike, errors_of, restricted_to
 
 MEASURES = ("mse", "bound", "nees")
 
@@ -62,7 +62,8 @@ class Metrics:
         for group in self._groups:
             rows = group.rows if len(group.rows) < len(live) else slice(None)
             nees, flaws = self.honesty.nees(chunk, group, truth, error[rows], estimates.P[rows])
-            mse, bound = (part(each[rows], group.scored, -1).sum(axis=3) for each in (squares, variances))
+            mse = restricted_to(squares[rows], group.scored, -1).sum(axis=3)
+            bound = restricted_to(variances[rows], group.scored, -1).sum(axis=3)
             measures[:, rows] += group.share * np.stack([mse, bound, nees])
             flawed[rows] |= flaws
         known = live & ~np.isnan(measures[..., 0])
@@ -70,8 +71,8 @@ class Metrics:
         means = measures.mean(axis=3)
         self._tally(chunk, measures, means, known)
 
-        error_by_state = np.einsum("nstc->snc", part(squares, self._scored, -1)) / trials
-        bound_by_state = np.einsum("nstc->snc", part(variances, self._scored, -1)) / trials
+        error_by_state = np.einsum("nstc->snc", restricted_to(squares, self._scored, -1)) / trials
+        bound_by_state = np.einsum("nstc->snc", restricted_to(variances, self._scored, -1)) / trials
         return np.concatenate([means.T, error_by_state, bound_by_state], axis=2)
 
     def _tally(self, chunk: Chunk, measures: Array, means: Array, known: Array) -> None:

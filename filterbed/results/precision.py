@@ -124,6 +124,7 @@ class PrecisionWatch:
 
 def _an_estimate(x: Array) -> Array:
     """[state], from [node, step, trial, state]: for each state, that of the first node that has one."""
-    first = x[:, 0, 0]
-    result: Array = np.nan_to_num(first[np.argmax(~np.isnan(first), axis=0), range(x.shape[-1])])
+    of_each_node = x[:, 0, 0]
+    first_node = np.argmax(~np.isnan(of_each_node), axis=0)  # [state]
+    result: Array = np.nan_to_num(of_each_node[first_node, range(x.shape[-1])])
     return result

@@ -48,9 +48,11 @@ def squared_errors(model: Model, estimates: Array, truth: Array) -> Array:
     return result
 
 
-def part(array: Array, chosen: list[int], *axes: int) -> Array:
+def restricted_to(array: Array, chosen: list[int], *axes: int) -> Array:
     """Only the chosen places, which rise, along these axes. If they are all, nothing is copied."""
     for axis in axes:
         if len(chosen) < array.shape[axis]:
-            array = array[(slice(None),) * (axis % array.ndim) + (chosen,)]
+            index: list[slice | list[int]] = [slice(None)] * array.ndim
+            index[axis] = chosen
+            array = array[tuple(index)]
     return array

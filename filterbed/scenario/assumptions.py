@@ -61,8 +61,8 @@ class Assumptions:
         truth.data_files |= {self.where_written(key): path for key, path in self.document.data_files.items()}
 
     def _may_be_assumed(self, dotted: str) -> bool:
-        section, *rest = dotted.split(".")
-        name = next(iter(rest[1:] if section == "nodes" else rest), "") if section != "parameters" else ""
+        section = dotted.partition(".")[0]
+        name = _key_within_its_section(dotted)
         cause = None
         if section not in _ASSUMABLE:
             cause = f"is not part of what a filter is told; {suggest(section, _ASSUMABLE)}"
@@ -82,11 +82,22 @@ class Assumptions:
             self._truth.complain(("assume", dotted), message.partition(f": {dotted} ")[2])
         document.problems.clear()
         depth = dotted.count(".") + 1
-        for key in (key for key in document.overridden if len(key) == depth):
+        keys_set = [key for key in document.overridden if len(key) == depth]
+        for key in keys_set:
             self._origins[key] = dotted
             document.lines = {other: line for other, line in document.lines.items() if other[:depth] != key}
             if document.lines:
                 document.lines[key] = self._truth.line_of(("assume", dotted))
+
+
+def _key_within_its_section(dotted: str) -> str:
+    """R, for sensor.R and for nodes.2.R. Empty if there is none, and for a parameter, whose name is the user's."""
+    section, *rest = dotted.split(".")
+    if section == "nodes":
+        rest = rest[1:]
+    if section == "parameters" or not rest:
+        return ""
+    return rest[0]
 
 
 def with_assumptions(document: Document, truth: Plan, told: Plan) -> Plan:
@@ -105,6 +116,10 @@ def _misfit(truth: Plan, told: Plan) -> str | None:
         return "the nodes"
     if [node.size for node in truth.nodes] != [node.size for node in told.nodes]:
         return "the number of components in a reading"
-    if [link[:3] for link in truth.links] != [link[:3] for link in told.links]:
+    if _who_hears_whom(truth) != _who_hears_whom(told):
         return "who hears whom"
     return None
+
+
+def _who_hears_whom(plan: Plan) -> list[tuple[int, int]]:
+    return [(link.sender, link.receiver) for link in plan.links]

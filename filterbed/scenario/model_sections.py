@@ -21,7 +21,7 @@ from filterbed.inputs.values import (
     one_of,
 )
 from filterbed.model.plan import ComponentSchedule, NoiseKind
-from filterbed.scenario.section import Section, kind_alone
+from filterbed.scenario.base_section import Section, kind_alone
 
 # A section has one key of each group; setting one drops the others from the defaults.
 _ALTERNATIVES = [("H", "range_to", "h"), ("detection", "fading"), ("A", "f")]

@@ -22,7 +22,7 @@ from filterbed.inputs.values import (
     one_of,
 )
 from filterbed.model.faults import SensorMode
-from filterbed.scenario.section import Section, kind_alone
+from filterbed.scenario.base_section import Section, kind_alone
 
 
 class LinkFaultsSection(Section):

@@ -25,7 +25,7 @@ class NodeSettings:
     """One node's keys laid over the `sensor` defaults, each remembering where it was written."""
 
     def __init__(
-        self, position: int, own: NodeSection, defaults: SensorSection, own_key: Key, inherited: "_Inherited"
+        self, position: int, own: NodeSection, defaults: SensorSection, own_key: Key, inherited: _Inherited
     ) -> None:
         self.number = position
         self.name = own.name or _default_name(position)

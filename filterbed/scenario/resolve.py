@@ -85,10 +85,11 @@ def _with_what_is_assumed(truth: Resolved) -> Resolved:
     if document.problems:
         return truth
     for dotted in document.data["assume"]:
-        if _resolve_document(Assumptions(document, left_out=dotted).document).plan == told.plan:
-            cause = (
-                "every node sets its own, or it is so already" if dotted.startswith("sensor.") else "nothing changes"
-            )
+        without_it = _resolve_document(Assumptions(document, left_out=dotted).document)
+        if without_it.plan == told.plan:
+            cause = "nothing changes"
+            if dotted.startswith("sensor."):
+                cause = "every node sets its own, or it is so already"
             document.notes.append(f"assume {dotted} has no effect: {cause}")
     plan = with_assumptions(document, truth.plan, told.plan)
     functions = {assumptions.where_written(key): function for key, function in told.functions.items()}
@@ -117,7 +118,9 @@ def _resolve_document(document: Document) -> Resolved:
     steps, burn_in = _length(document, top, period, tables)
     seed = top.seed if top else 0
 
-    shapes, filters, functions = Shapes(document, steps), FilterResolver(document), FunctionResolver(document)
+    shapes = Shapes(document, steps)
+    filters = FilterResolver(document)
+    functions = FunctionResolver(document)
     plant = resolve_plant(document, shapes, functions, plant_section, period) if plant_section else _NO_PLANT
     default_filter = filters.resolve(("filter",), data.get("filter") or DEFAULT_FILTER, document.parameters)
     positions = PositionResolver(document, shapes, plant, seed)

@@ -27,7 +27,8 @@ class FilterResolver:
 
     def resolve(self, key: Key, written: Any, parameters: Parameters) -> FilterPlan:
         """Loads the filter and checks its options; once for a key, however many nodes inherit it."""
-        use = (key, repr(parameters) if isinstance(written, dict) else "")
+        has_options = isinstance(written, dict)  # which a node's own parameters may change
+        use = (key, repr(parameters) if has_options else "")
         if use not in self._checked_before:
             self._checked_before[use] = self._checked(key, written, parameters)
         return self._checked_before[use]

@@ -9,7 +9,7 @@ from filterbed.inputs.expression import spelling
 from filterbed.inputs.parameters import Parameters
 from filterbed.inputs.scalars import describe, names_python
 from filterbed.model.code import FunctionPlan
-from filterbed.model.python_function import Programs, takes
+from filterbed.model.python_function import Programs, named_arguments
 from filterbed.scenario.user_code import located, note_global_draws
 from filterbed.usercode.sources import Sources, digests
 
@@ -61,7 +61,7 @@ def _further_arguments(
     form = f"it is called as ({', '.join(leading)})"
     if not callable(function):
         raise InputError(f"has {label}, which is no function; {form}")
-    arguments = takes(function)
+    arguments = named_arguments(function)
     if not _can_take(function, len(leading)):
         raise InputError(f"names {label}, which takes ({', '.join(each.name for each in arguments)}); {form}")
     if [each.name for each in arguments[:2]] in (["x", "k"], ["x", "t"], ["x", "dt"]):

@@ -8,9 +8,9 @@ from pydantic.json_schema import GenerateJsonSchema
 
 from filterbed.filters import FILTERS
 from filterbed.network.registry import REGISTRIES, SHORTHANDS
+from filterbed.scenario.base_section import published_name
 from filterbed.scenario.model_sections import NodeSection, PlantSection, SensorSection
 from filterbed.scenario.network_sections import FAULTS, NetworkSection
-from filterbed.scenario.section import published_name
 from filterbed.scenario.sections import ScenarioSection
 
 Schema = dict[str, Any]

@@ -10,8 +10,8 @@ from filterbed.inputs.parameters import Parameters
 from filterbed.inputs.scalars import Duration
 from filterbed.inputs.validation import validate
 from filterbed.inputs.values import Count, Integer, Matrix, Names, Period, Steps
+from filterbed.scenario.base_section import Section
 from filterbed.scenario.model_sections import NamedNumbers, NodeSection, PlantSection, SensorSection
-from filterbed.scenario.section import Section
 
 SomeSection = TypeVar("SomeSection", bound=Section)
 
