@@ -55,6 +55,12 @@ def exit_codes(compose):
     return {each["Config"]["Labels"]["com.docker.compose.service"]: each["State"]["ExitCode"] for each in containers}
 
 
+def who_is_live(folder):
+    """At the latest step that is logged."""
+    result = filterbed.load(folder)
+    return result.table("metrics")["live"].to_pylist()[-len(result.summary["nodes"]) :]
+
+
 def test_the_committed_file_is_what_the_command_writes():
     clone()
     Path("docker-compose.yml").unlink()
@@ -99,7 +105,7 @@ def test_a_users_filter_in_real_time_with_injection_pause_and_kill(compose):
     logged_past(folder, 0)
 
     def wait_for(live):
-        wait_until(lambda: filterbed.load(folder).table("metrics")["live"].to_pylist()[-3:] == live, f"live = {live}")
+        wait_until(lambda: who_is_live(folder) == live, f"live = {live}")
 
     compose("pause", "node-no")
     compose("kill", "node-3")
@@ -146,7 +152,9 @@ def test_the_example_of_the_docs(compose):
             if "exec" in words:  # there is no terminal here
                 words.insert(words.index("exec") + 1, "-T")
             compose(*words, own_project=False)
-        wait_until(lambda: index_of(folder)["summary"]["nodes"]["3"]["steps_down"], "node 3 to be down")
-        assert index_of(folder)["summary"]["injections"][0]["action"] == "partition 1,2 | 3,4,5"
+        # The folder lags behind the run, and on a busy machine node 3 may have been down before all this.
+        (injection,) = wait_until(lambda: index_of(folder)["summary"]["injections"], "the injection to be logged")
+        assert injection["action"] == "partition 1,2 | 3,4,5"
+        wait_until(lambda: who_is_live(folder) == [True, True, False, True, True], "node 3 alone to be down")
     finally:
         compose(*file_and_project, "down", "--timeout=1", "--rmi=local", own_project=False)
