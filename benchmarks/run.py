@@ -8,7 +8,6 @@ import os
 import platform
 import statistics
 from functools import partial
-from pathlib import Path
 
 import peers
 from command import run
@@ -49,7 +48,7 @@ def trials(rounds):
 
 
 def nonlinear(rounds):
-    turn = (Path(__file__).with_name("turn.yaml"), "--trials=1000")
+    turn = ("turn", "--set=network.rounds=1", "--trials=1000")
     straight = [
         "--set=plant.A='[1 1 0 0 0; 0 1 0 0 0; 0 0 1 1 0; 0 0 0 1 0; 0 0 0 0 1]'",
         "--set=nodes.*.R=100",

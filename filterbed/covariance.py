@@ -5,9 +5,21 @@ Nothing here depends on the unit of a row: each test and each floor is relative 
 
 import numpy as np
 
-from filterbed.linalg import NEGLIGIBLE, SINGULAR, ZERO_FLOOR, Array, diagonal, factorise, is_many, noise_factor, outer
+from filterbed.linalg import (
+    NEGLIGIBLE,
+    SINGULAR,
+    ZERO_FLOOR,
+    Array,
+    Factors,
+    diagonal,
+    factorise,
+    is_many,
+    noise_factor,
+    outer,
+)
 
 _LAST_DIGIT = 1e-15  # of a double, as a share of its value
+_NEGATIVE = -1e-6  # an eigenvalue of correlations; below anything that rounding in a filter's arithmetic leaves
 
 
 def least_variance(size: Array) -> Array:
@@ -61,6 +73,21 @@ def lowest_scaled_eigenvalue(matrix: Array) -> Array:
     """Of its `correlations`: 1 for independent rows, 0 for a singular covariance, and less for no covariance."""
     result: Array = np.linalg.eigvalsh(correlations(matrix))[..., 0]
     return result
+
+
+def is_indefinite(matrix: Array, factors: Factors) -> Array:
+    """Positive pivots prove a matrix positive definite, so only the others need their eigenvalues."""
+    indefinite = np.asarray(factors.singular.any(axis=0))
+    if indefinite.any():
+        indefinite[indefinite.copy()] = lowest_scaled_eigenvalue(np.nan_to_num(matrix[indefinite])) < _NEGATIVE
+    return indefinite
+
+
+def is_no_covariance(matrix: Array) -> Array:
+    """For each of a stack of symmetric matrices, whether it has a negative eigenvalue."""
+    if _cholesky_of_a_few(matrix) is not None:
+        return np.zeros(matrix.shape[:-2], bool)
+    return is_indefinite(matrix, factorise(matrix))
 
 
 def nearest_covariance(matrix: Array) -> Array:

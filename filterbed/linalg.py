@@ -59,6 +59,11 @@ def for_each_trial(array: Array, trials: int) -> Array:
     return array.T[..., None].repeat(trials, axis=-1).T
 
 
+def by_trial(values: Array, like: Array) -> Array:
+    """[trial] with further axes of length 1, so that it multiplies `like` [trial, ...] trial by trial."""
+    return values.reshape(-1, *[1] * (like.ndim - 1))
+
+
 def with_trials_last_in_memory(array: Array) -> Array:
     """The same [..., trial, entry], laid out as the results of this module are."""
     return np.ascontiguousarray(array.mT).mT

@@ -15,12 +15,19 @@ from helpers import PATIENCE, ROOT, SHARED, cli, console_block, inline, logged_p
 from filterbed.filters import FILTERS
 from filterbed.network.registry import REGISTRIES
 from filterbed.scenario.model_sections import NodeSection, PlantSection
-from filterbed.scenario.network_sections import FAULTS, NetworkSection
+from filterbed.scenario.network_sections import FAULTS, EncodingSection, NetworkSection, TopologySection
 from filterbed.scenario.sections import ScenarioSection
 
 PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted(ROOT.glob("docs/*.md"))]
+
+
+def is_slow(page, language):
+    """Each command starts an interpreter, and a study starts several."""
+    return language == "sh" and page.name != "README.md"
+
+
 BLOCKS = [
-    pytest.param(language, text, id=f"{page.stem}-{i}")
+    pytest.param(language, text, id=f"{page.stem}-{i}", marks=[pytest.mark.slow] * is_slow(page, language))
     for page in PAGES
     for i, (language, text) in enumerate(re.findall(r"```(\w+)\n(.*?)```", page.read_text(), re.S))
     if language in ("sh", "python", "yaml")
@@ -85,7 +92,12 @@ def test_the_example_on_several_hosts(hosts, start):
 
 @pytest.mark.parametrize(
     ("example", "page"),
-    [("kalman_consensus.py", "own-filter.md"), ("unicycle.yaml", "own-system.md"), ("unicycle.py", "own-system.md")],
+    [
+        ("kalman_consensus.py", "own-filter.md"),
+        ("consensus.py", "own-filter.md"),
+        ("unicycle.yaml", "own-system.md"),
+        ("unicycle.py", "own-system.md"),
+    ],
 )
 def test_a_worked_example_is_shown_as_it_is(example, page):
     assert (ROOT / "docs/examples" / example).read_text() in (ROOT / "docs" / page).read_text()
@@ -115,7 +127,15 @@ def test_the_source_files_that_a_page_names_exist(page):
 
 
 def test_every_key_kind_and_option_is_documented():
-    models = [ScenarioSection, PlantSection, NodeSection, NetworkSection, *FAULTS.values()]
+    models = [
+        ScenarioSection,
+        PlantSection,
+        NodeSection,
+        NetworkSection,
+        TopologySection,
+        EncodingSection,
+        *FAULTS.values(),
+    ]
     registries = [*REGISTRIES.values(), {name: kind.Options for name, kind in FILTERS.items()}]
     models += [model for registry in registries for model in registry.values()]
     words = {field.alias or name for model in models for name, field in model.model_fields.items()}

@@ -35,7 +35,9 @@ DATA = st.recursive(
 )
 MODEL = Model(prepare(linear(trials=2), [], RunOptions()).plan)
 FILTER = NodeFilter(MODEL.plan.nodes[0].filter)
-PACKET = NodeCore(MODEL, 0, FILTER, 0, range(2), b"abcd").send(0, np.zeros((2, 1)))[0].packet
+SENDER = NodeCore(MODEL, 0, FILTER, 0, range(2), b"abcd")
+SENDER.begin(0, np.zeros((2, 1)))
+PACKET = SENDER.send(0, 0)[0].packet
 
 
 @fuzz

@@ -22,6 +22,8 @@ CASES = {path.stem: (path.stem, {}) for path in sorted(ROOT.glob("configs/*.yaml
 for scenario in ("bad_radio", "crash"):
     for name in FILTERS:
         CASES[f"{scenario} with {name}"] = (scenario, {"filter": name, "trials": 3, "network.weight": 0.05})
+        if name == "diffusion":
+            CASES[f"{scenario} with {name}"][1]["network.rounds"] = 2
 
 
 def measure(case, folder):

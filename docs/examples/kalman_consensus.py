@@ -19,5 +19,5 @@ class KalmanConsensus(filterbed.Filter):
         U = self.U + sum(packet["U"] for packet in fresh)
         disagreement = sum((packet["prediction"] - self.x for packet in fresh), np.zeros_like(self.x))
         M = np.linalg.inv(np.linalg.inv(self.P) + U)
-        gain = self.options.epsilon / (1 + np.linalg.norm(M))
-        return self.x + M @ (u - U @ self.x) + gain * M @ disagreement, M
+        gain = self.options.epsilon / (1 + np.linalg.norm(self.P))
+        return self.x + M @ (u - U @ self.x) + gain * self.P @ disagreement, M

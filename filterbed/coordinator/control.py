@@ -220,8 +220,8 @@ class Coordinator:
             case messages.Report() if member != PLANT:
                 self._assembler.add_report(member, message)
                 self.recorder.add_flags(member, message)
-            case messages.Gated() if member != PLANT:
-                self.recorder.add_gated(member, message)
+            case messages.Gated() | messages.Logged() | messages.Traffic() if member != PLANT:
+                self.recorder.add_aside(member, message)
             case messages.Knows(features):
                 self.roster.seats[member].features = [str(feature) for feature in features]
             case messages.Ready():

@@ -18,7 +18,7 @@ from filterbed.protocol import messages
 from filterbed.protocol.plan_codec import encode_timeline
 from filterbed.protocol.roles import PLANT
 from filterbed.results.realtime_assembler import RealtimeAssembler
-from filterbed.scenario.doubts import doubts
+from filterbed.scenario.doubts import doubts_on_the_links
 
 # All in seconds.
 _LEAD = 0.2  # from the start message to step 0
@@ -264,7 +264,7 @@ class RealtimeCoordinator(Coordinator):
                 self.roster.send(member, timeline)
         self.roster.answer(identity, messages.Injected(step, label))
         self.watcher.note(f"step {step}: {label}")
-        for doubt in doubts(replace(self.model.plan, faults=self.model.faults)):
+        for doubt in doubts_on_the_links(replace(self.model.plan, faults=self.model.faults)):
             self.warn(doubt)
 
     def _first_step_of_an_injection(self) -> int:

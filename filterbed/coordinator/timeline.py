@@ -14,6 +14,7 @@ from filterbed.model.faults import Crash, Fault, LinkChange, Partition, SensorFa
 from filterbed.model.model import Model
 from filterbed.protocol import messages
 from filterbed.results.recorder import Recorder
+from filterbed.scenario.link_geometry import has_changing_distances
 from filterbed.scenario.node_settings import NodeNames
 from filterbed.scenario.overrides import plain_data
 from filterbed.scenario.resolve_choice import ChoiceResolver
@@ -69,4 +70,6 @@ def _resolve(model: Model, entry: dict[str, Any]) -> Fault:
     fault = resolver.resolve(("fault",), entry)
     document.stop_on_problems()
     assert fault
+    if not model.plan.tracks_distances and has_changing_distances(replace(model.plan, faults=(fault,))):
+        raise InputError("the nodes are not told their distances in this run; put a loss by distance into the scenario")
     return fault

@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from filterbed.linalg import Array
 from filterbed.model.model import Model
 from filterbed.network.fates import ABSENT, FATE_NAMES, Fate
 from filterbed.protocol.messages import LIVE, MISSED_READING
@@ -21,8 +22,8 @@ class History:
         self._read_absences(original.table("metrics"))
         self._read_events(original.table("events"))
 
-        self.outcomes = np.full((len(model.links), model.steps, self.truth.shape[1]), ABSENT, "<i4")
-        self.twice = np.zeros(self.outcomes.shape, bool)  # both are [link, step, trial]
+        self.outcomes = np.full((len(model.links), model.steps * model.rounds, self.truth.shape[1]), ABSENT, "<i4")
+        self.twice = np.zeros(self.outcomes.shape, bool)  # both are [link, exchange, trial]
         self._read_packets(original.packets)
 
     def _read_absences(self, metrics: Any) -> None:
@@ -48,12 +49,19 @@ class History:
         for link in model.links:
             link_between[link.sender, link.receiver] = link.number
         links = link_between[positions(packets["sender"], model.names), positions(packets["receiver"], model.names)]
-        steps = packets["step"].to_numpy()
+        exchanges = self._exchanges(packets, "step", "round")
         trials = packets["trial"].to_numpy()
         fates = positions(packets["fate"], FATE_NAMES)
-        delays = packets["arrival_step"].fill_null(0).to_numpy() - steps
+        delays = self._exchanges(packets, "arrival_step", "arrival_round") - exchanges
         outcomes = np.where(fates == Fate.delivered, delays, -fates)
 
         copy = fates == Fate.duplicate
-        self.outcomes[links[~copy], steps[~copy], trials[~copy]] = outcomes[~copy]
-        self.twice[links[copy], steps[copy], trials[copy]] = True
+        self.outcomes[links[~copy], exchanges[~copy], trials[~copy]] = outcomes[~copy]
+        self.twice[links[copy], exchanges[copy], trials[copy]] = True
+
+    def _exchanges(self, packets: Any, step: str, round: str) -> Array:
+        """From those two columns. The first release had no rounds."""
+        exchanges: Array = packets[step].fill_null(0).to_numpy() * self._model.rounds
+        if round in packets.column_names:
+            exchanges += packets[round].fill_null(0).to_numpy()
+        return exchanges

@@ -9,13 +9,12 @@ from threadpoolctl import threadpool_limits
 from filterbed.coordinator.watcher import Interrupted, Watcher
 from filterbed.engines.inline_filters import filters_of_a_run
 from filterbed.filters.loading import NodeFilter
-from filterbed.linalg import Array
 from filterbed.model.model import Model
 from filterbed.model.pairs import PlantOutput
 from filterbed.model.plan import Plan
 from filterbed.nodes.core import NodeCore
-from filterbed.plant.core import PlantCore, truth_message
-from filterbed.protocol.messages import LIVE, TOKEN_LENGTH, Gated, Report
+from filterbed.plant.core import PlantCore, distances_of, truth_message
+from filterbed.protocol.messages import LIVE, TOKEN_LENGTH, Aside, Report
 from filterbed.protocol.pace import Chunk
 from filterbed.results.recorder import Recorder
 from filterbed.results.stretch import SentPackets, Stretch
@@ -28,7 +27,7 @@ class Listener(Protocol):
 
     def add_flags(self, node: int, report: Report) -> None: ...
 
-    def add_gated(self, node: int, gated: Gated) -> None: ...
+    def add_aside(self, node: int, aside: Aside) -> None: ...
 
     def add_packets(self, packets: SentPackets) -> None: ...
 
@@ -64,21 +63,26 @@ class InlineEngine:
                 output = self._publish(chunk)
                 self._assembler.add_truth(truth_message(self._model, chunk, output))
                 try:
-                    self._run_chunk(chunk, output.readings, interrupt)
+                    self._run_chunk(chunk, output, interrupt)
                 finally:
                     self._log()
                 watcher.progress(self._listener.progress())
 
-    def _run_chunk(self, chunk: Chunk, readings: list[Array], interrupt: threading.Event) -> None:
-        cores = self._cores
+    def _run_chunk(self, chunk: Chunk, output: PlantOutput, interrupt: threading.Event) -> None:
+        cores, rounds = self._cores, self._model.rounds
+        distances = distances_of(self._model, chunk, output)
         crashes = [self._crashes(core, chunk) for core in cores]
         for row, k in enumerate(chunk.steps):
             if interrupt.is_set():
                 raise Interrupted
             flags = [self._before_step(node, k) for node in self._model.nodes]
             for node, core in enumerate(cores):
-                for link, packet in core.send(k, readings[node][row], crashes[node][row]):
-                    cores[link.receiver].inbox.take_in(packet, k)
+                lengths = distances[node][row] if distances else None
+                core.begin(k, output.readings[node][row], crashes[node][row], lengths)
+            for round in range(rounds):
+                for core in cores:
+                    for link, packet in core.send(k, round):
+                        cores[link.receiver].inbox.take_in(packet, k * rounds + round)
             for node, core in enumerate(cores):
                 core.finish(k, flags[node])
 
@@ -87,8 +91,8 @@ class InlineEngine:
             report = core.report()
             self._assembler.add_report(node, report)
             self._listener.add_flags(node, report)
-            if gated := core.take_gated():
-                self._listener.add_gated(node, gated)
+            for aside in core.asides.take():
+                self._listener.add_aside(node, aside)
         for stretch, packets in self._assembler.take_complete():
             self._listener.add_packets(packets)
             self._listener.add_stretch(stretch)

@@ -143,12 +143,12 @@ class _ReplayEngine(InlineEngine):
             self._cores[node].forget()
         return int(self._history.flags[k, node])
 
-    def _logged_verdict(self, trials: slice, link: Link, k: int, modelled: Verdict) -> Verdict:
+    def _logged_verdict(self, trials: slice, link: Link, exchange: int, modelled: Verdict) -> Verdict:
         """In place of the link's own. That stands only for a packet that the original did not send."""
-        outcomes = self._history.outcomes[link.number, k, trials]
-        twice = self._history.twice[link.number, k, trials]
+        outcomes = self._history.outcomes[link.number, exchange, trials]
+        twice = self._history.twice[link.number, exchange, trials]
         is_sent = modelled.outcomes != ABSENT
-        if not self._same_filter and self._history.flags[k, link.sender] & LIVE:
+        if not self._same_filter and self._history.flags[exchange // self._model.rounds, link.sender] & LIVE:
             unlogged = is_sent & (outcomes == ABSENT)
             self.unlogged += int(unlogged.sum())
             outcomes = np.where(unlogged, modelled.outcomes, outcomes)

@@ -7,6 +7,7 @@ clock, so that the same seed gives the same summary. The user's Python gets no t
 import math
 import threading
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -15,11 +16,11 @@ from filterbed.engines.inline import InlineEngine
 from filterbed.errors import RunError
 from filterbed.filters import FILTERS
 from filterbed.filters.loading import NodeFilter
-from filterbed.filters.relay import Relay, default_window
+from filterbed.filters.window import default_window
 from filterbed.linalg import Array
 from filterbed.model.model import Model
 from filterbed.model.plan import Plan
-from filterbed.protocol.messages import Gated, Report
+from filterbed.protocol.messages import Aside, Report
 from filterbed.results.intervals import margin
 from filterbed.results.recovery import Cost
 from filterbed.results.scoring import squared_errors
@@ -69,12 +70,13 @@ def costs_against_twins(plan: Plan, interrupt: threading.Event) -> dict[int, Cos
 def _affordable_trials(plan: Plan, steps: int) -> int:
     work_of = dict(_WORK_OF_SLOW_FILTERS)
     for filter in plan.filters():
-        if filter.kind == "relay":  # it may filter its whole window again in each step
-            work_of["relay"] = Relay.Options.model_validate(filter.options).window or default_window(Model(plan))
+        if filter.kind in ("relay", "hybrid"):  # they may filter their whole window again in each step
+            options: Any = FILTERS[filter.kind].Options.model_validate(filter.options)
+            work_of[filter.kind] = options.window or default_window(Model(plan))
     of_filters = sum(work_of.get(node.filter.kind, 1) for node in plan.nodes)
     if of_filters > len(plan.nodes):  # the slow filters also grow with the network
         of_filters *= math.ceil(len(plan.nodes) / _NODES_OF_A_SMALL_NETWORK)
-    of_one_trial = steps * (of_filters + len(plan.links) / _NEIGHBOURS_THAT_DOUBLE_IT)
+    of_one_trial = steps * (of_filters + plan.rounds * len(plan.links) / _NEIGHBOURS_THAT_DOUBLE_IT)
     if plan.plant.f:
         of_one_trial *= 2 + plan.plant.substeps
     size = max(1, (len(plan.plant.states) / 3) ** 2)  # of a trial's arrays
@@ -112,7 +114,7 @@ class _SpanErrors:
     def add_flags(self, node: int, report: Report) -> None:
         """Of no interest, like what follows."""
 
-    def add_gated(self, node: int, gated: Gated) -> None:
+    def add_aside(self, node: int, aside: Aside) -> None:
         pass
 
     def add_packets(self, packets: SentPackets) -> None:

@@ -19,8 +19,10 @@ _COLUMNS = (
     "bound",
     "nees",
     "bound_held",
+    "disagreement",
     "delivered",
     "bytes_per_step",
+    "numbers_per_step",
     "fingerprint",
     "error",
     "run",
@@ -59,6 +61,7 @@ class Point:
         if summary["status"] == "completed":
             row |= _accuracy(self.result, central)
             if not central:
+                row["disagreement"] = summary["disagreement"]
                 row |= _traffic(summary)
                 if summary["diverged"]:
                     row["status"] = "diverged"
@@ -85,8 +88,10 @@ def _accuracy(result: Result, central: bool) -> Row:
 
 def _traffic(summary: dict[str, Any]) -> Row:
     packets = summary["packets"]
-    originals = packets["sent"] - packets["duplicate"]
+    originals = packets["sent"] - packets["duplicate"] - packets["out_of_range"]
+    steps = summary["steps"] * summary["trials"]
     return {
         "delivered": packets["delivered"] / originals if originals else None,
-        "bytes_per_step": summary["bytes_sent"] / (summary["steps"] * summary["trials"]),
+        "bytes_per_step": summary["bytes_sent"] / steps,
+        "numbers_per_step": summary["numbers_sent"] / steps,
     }

@@ -24,9 +24,9 @@ def samples(result: Result, measure: str, central: bool = False) -> Array:
 
 
 def bound_held(result: Result, central: bool = False) -> bool | None:
-    """False if the mean error is above the mean bound by more than chance explains; None without a truth."""
+    """False if the mean error is above the mean bound by more than chance explains; None without either."""
     means = result.summary["central"] if central else result.summary
-    if means["mse"] is None:
+    if means["mse"] is None or means["bound"] is None:
         return None
     if means["nees"] is None:  # a reported matrix was no covariance, so it bounds nothing
         return False

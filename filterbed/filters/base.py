@@ -1,5 +1,6 @@
 """The interface of a filter, built in or the user's own."""
 
+from collections.abc import Generator
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, ClassVar, NamedTuple
@@ -8,6 +9,7 @@ import numpy as np
 
 from filterbed.errors import suggest
 from filterbed.filters.conditions import Condition
+from filterbed.filters.logbook import Logbook
 from filterbed.filters.reading import INFORMATION_FLOOR, linear_reading, whitened
 from filterbed.inputs import values
 from filterbed.linalg import Array, apply, for_each_trial, product
@@ -28,6 +30,8 @@ class Packet:
     """For a batched filter: the trials in which it arrived now. In the others its fields are harmless fillers."""
     repeat: bool = False
     """True for the extra copy that duplication makes."""
+    round: int = 0
+    """The round of that step in which it was sent."""
 
     def __getitem__(self, name: str) -> Any:
         return self.fields[name]
@@ -47,12 +51,16 @@ class Place(NamedTuple):
     node: int
     step: int
     trials: range  # those that the instance serves
+    logbook: Logbook
+
+
+Rounds = Generator[dict[str, Any] | None, list[Packet], tuple[Array, Array | None]]  # what `step` returns
 
 
 class Filter:
-    """In each step the node calls `message`, `update` and `predict`, in that order.
+    """In each step the node calls `message` and `update`, or else `step`; and then `predict`.
 
-    `self.x` and `self.P` hold the prediction until `update` returns, and then the estimate. A reading `y`
+    `self.x` and `self.P` hold the prediction until the estimate is returned, and then the estimate. A reading `y`
     has NaN for each component that is missing.
     """
 
@@ -79,7 +87,23 @@ class Filter:
         self.P = P
         self.setup()
 
-    # These two are made on first use, so a filter may have attributes of the same names for its own ends.
+    # These are made on first use, so a filter may have attributes of the same names for its own ends.
+
+    @cached_property
+    def rounds(self) -> int:
+        """How often `step` may yield."""
+        return self._place.model.rounds
+
+    @cached_property
+    def nodes(self) -> list[str]:
+        """The names of all."""
+        return list(self._place.model.names)
+
+    @cached_property
+    def degrees(self) -> dict[str, int]:
+        """By name, how many others each node hears."""
+        model = self._place.model
+        return {name: len(links) for name, links in zip(model.names, model.incoming, strict=True)}
 
     @cached_property
     def trial(self) -> Any:
@@ -91,11 +115,26 @@ class Filter:
     @cached_property
     def rng(self) -> Any:
         """A numpy `Generator` that depends only on the seed, the node, the trial and the step of its start."""
-        model, node, step, trials = self._place
+        model, node, step, trials, _ = self._place
         generators = [generator(model.seed, "filter", model.names[node], trial, step) for trial in trials]
         if self.batched:
             return TrialGenerators(generators)
         return generators[0]
+
+    def position(self, k: int) -> Array:
+        """Where this node is at step k, unless it moves with the true state."""
+        model, node, *_ = self._place
+        place = model.sensor(node).position
+        if place is None:
+            raise ValueError(f"node {model.names[node]} has no position")
+        if place.needed_states:
+            raise ValueError(f"the position of node {model.names[node]} follows the truth, which no filter is told")
+        return place.value(k, model.plant.whole.x0)
+
+    def log(self, /, **values: Any) -> None:
+        """Add columns to the metrics. Each value is a number; for a batched filter, also one for each trial."""
+        for name, value in values.items():
+            self._place.logbook.write(self._place.trials, name, value)
 
     def states_of(self, name: str) -> list[int]:
         """The states that a node estimates, by their places among all those of the plant."""
@@ -114,6 +153,10 @@ class Filter:
     def update(self, k: int, y: Array, packets: list[Packet]) -> tuple[Array, Array]:
         """The estimate of x(k) and its covariance. Packets are in order of sender, then of age, oldest first."""
         raise NotImplementedError(f"{type(self).__name__} must define update(self, k, y, packets)")
+
+    def step(self, k: int, y: Array) -> Rounds:
+        """In place of the two above: `packets = yield message` for each round that it wants, and then `return x, P`."""
+        raise NotImplementedError
 
     def predict(self, k: int) -> tuple[Array, Array]:
         """The prediction of x(k+1) and its covariance."""
@@ -134,6 +177,18 @@ class Filter:
     def _refusal(cls, model: Model, node: int) -> str | None:
         """Why the filter cannot run on this node at all, as the end of a sentence."""
         return None
+
+    @classmethod
+    def _uncovered(cls, options: Any, present: set[Condition]) -> set[Condition]:
+        """Those of the conditions under which its bound is not guaranteed."""
+        if cls._guaranteed_under is None:
+            return set()
+        return present - cls._guaranteed_under - {Condition.DISAGREEMENT}
+
+
+def uses_step(filter: type[Filter]) -> bool:
+    """A class with `update` may have something else that is called `step`."""
+    return filter.update is Filter.update
 
 
 class PublishedFilter(Filter):

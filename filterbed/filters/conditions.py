@@ -8,14 +8,18 @@ import numpy as np
 
 from filterbed.errors import ModelError
 from filterbed.model.dynamics import near_the_start
-from filterbed.model.faults import Fault, LinkFaults, SensorFault
+from filterbed.model.faults import Fault, LinkFaults, SensorFault, Tamper
 from filterbed.model.model import Model
 from filterbed.model.plan import NodePlan
+from filterbed.network.loss import LOSSES
+from filterbed.network.loss.base import VaryingLoss
+from filterbed.network.registry import build
 
 
 class Condition(Enum):
     LOSS = "packet loss"
     BURSTS = "packet loss that is not independent"
+    CHANGING_LOSS = "a rate of loss that changes"
     DELAY = "late packets"
     SCHEDULE = "a transmission schedule"
     TRIGGER = "event-triggered sending"
@@ -33,9 +37,15 @@ class Condition(Enum):
     COLOURED = "coloured noise"
     MISMATCH = "a truth that may differ from what it is told"
     OTHER_STATES = "how states that a node leaves out drive its own"
+    ROUNDING = "the rounding of packets"
+    LIES = "a node that lies"
+    DISAGREEMENT = "nodes that know different things, as when not all hear each other"  # most filters allow for it
 
 
-NETWORK = frozenset({Condition.LOSS, Condition.BURSTS, Condition.DELAY, Condition.SCHEDULE, Condition.OUTAGE})
+NETWORK = frozenset(
+    {Condition.LOSS, Condition.BURSTS, Condition.CHANGING_LOSS, Condition.DELAY, Condition.SCHEDULE, Condition.OUTAGE}
+)
+ALTERED_PACKETS = frozenset({Condition.ROUNDING, Condition.LIES})
 MISSING_READINGS = frozenset({Condition.SAMPLING, Condition.GAPS})
 EXACT_MODEL = frozenset(Condition) - {  # all under which a filter's model is still the truth
     Condition.LINEARISATION,
@@ -56,7 +66,7 @@ def conditions(model: Model) -> set[Condition]:
     present = set(_of_the_whole(model))
     present.update(_of_the_model(model))
     for faults in model.plan.profiles:
-        present.update(_of_a_link(faults))
+        present.update(_of_a_link(faults, model.plan.tracks_distances))
     for node in model.plan.nodes:
         present.update(_of_a_sensor(node))
     for fault in model.faults:
@@ -75,6 +85,13 @@ def _of_the_whole(model: Model) -> Iterator[Condition]:
         yield Condition.GAPS
     if plan.schedule and plan.links:
         yield Condition.TRIGGER if plan.schedule.kind == "event" else Condition.SCHEDULE
+    if plan.reach is not None and plan.tracks_distances:
+        yield Condition.CHANGING_LOSS
+    if plan.encoding and plan.encoding.bits < 64 and plan.links:
+        yield Condition.ROUNDING
+    all_hear_all = len(plan.links) == len(plan.nodes) * (len(plan.nodes) - 1)
+    if not all_hear_all or any((node.x0, node.P0) != (plan.nodes[0].x0, plan.nodes[0].P0) for node in plan.nodes):
+        yield Condition.DISAGREEMENT
 
 
 def _of_the_model(model: Model) -> Iterator[Condition]:
@@ -100,10 +117,15 @@ def _is_driven_by_other_states(model: Model, own: tuple[int, ...]) -> bool:
     return False
 
 
-def _of_a_link(faults: LinkFaults) -> Iterator[Condition]:
-    for hazard in (faults.loss, faults.corrupt):
-        if hazard:
-            yield Condition.LOSS if hazard.kind == "bernoulli" else Condition.BURSTS
+def _of_a_link(faults: LinkFaults, nodes_move: bool) -> Iterator[Condition]:
+    for choice in filter(None, (faults.loss, faults.corrupt)):
+        hazard = build(LOSSES, choice)
+        if not isinstance(hazard, VaryingLoss):
+            yield Condition.LOSS if choice.kind == "bernoulli" else Condition.BURSTS
+        elif hazard.is_steady and not (nodes_move and hazard.needs_distance):
+            yield Condition.LOSS
+        else:
+            yield Condition.CHANGING_LOSS
     if faults.delay:
         yield Condition.DELAY
     if faults.bandwidth:
@@ -127,6 +149,8 @@ def _of_a_sensor(node: NodePlan) -> Iterator[Condition]:
 
 
 def _of_a_fault(fault: Fault) -> Condition:
+    if isinstance(fault, Tamper):
+        return Condition.LIES
     if not isinstance(fault, SensorFault):
         return Condition.OUTAGE
     if fault.mode == "silent":

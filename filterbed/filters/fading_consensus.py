@@ -23,6 +23,7 @@ from pydantic import Field
 from filterbed.filters.base import Packet, PublishedFilter
 from filterbed.filters.conditions import MISSING_READINGS, Condition
 from filterbed.filters.reading import INFORMATION_FLOOR, faded_reading
+from filterbed.filters.screening import packets_may_be_altered, with_a_sound_covariance
 from filterbed.inputs import values
 from filterbed.linalg import (
     NEGLIGIBLE,
@@ -77,6 +78,8 @@ class FadingConsensus(PublishedFilter):
 
     def update(self, k: int, y: Array, packets: list[Packet]) -> Estimate:
         x, P, rate = self.x, self.P, self._rate
+        if packets_may_be_altered(self._place.model):
+            packets = [with_a_sound_covariance(packet, "covariance", P) for packet in packets]
         heard = self._hear(k, packets)
 
         self._X = X = self._mix(P, outer(x))  # (12), (31)

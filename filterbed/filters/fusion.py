@@ -1,4 +1,4 @@
-"""The arithmetic of `intersection`: weighted predictions and readings, joined into one estimate.
+"""The arithmetic of `intersection` and `hybrid`: weighted predictions and readings, joined into one estimate.
 
     P⁺ = (Σ wⱼ Pⱼ⁻¹ + Σ Uⱼ)⁻¹
     x⁺ = x + P⁺ (Σ wⱼ Pⱼ⁻¹ (xⱼ - x) + Σ uⱼ - Σ Uⱼ x)
@@ -71,6 +71,12 @@ def fuse(x: Array, predictions: Predictions, readings: InformationTerms) -> Esti
         their_predictions = Predictions(*(part[:, hard] for part in predictions))
         fused_x[hard], fused_P[hard] = _least_squares(x[hard], their_predictions, _in_trials(readings, hard))
     return Estimate(fused_x, fused_P)
+
+
+def intersect(x: Array, predictions: Predictions) -> Estimate:
+    """`fuse` with no reading."""
+    u, U, present = (np.zeros_like(part[:1]) for part in predictions)
+    return fuse(x, predictions, InformationTerms(present, u, U))
 
 
 def may_outgrow_information(x: Array, u: Array, U: Array) -> bool:

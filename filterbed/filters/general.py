@@ -1,6 +1,7 @@
-"""What `local`, `intersection`, `relay` and the central filter share: they take any model, and the same two options."""
+"""What the general filters and the central one share: they take any model, and the same two options."""
 
 import inspect
+from collections.abc import Mapping
 from functools import cached_property
 from typing import Annotated, Any, Literal
 
@@ -8,9 +9,8 @@ from pydantic import Field
 
 from filterbed.filters.base import Filter
 from filterbed.inputs import values
+from filterbed.model.model import Model
 from filterbed.model.plan import Plan
-
-_BUILT_IN = ("local", "intersection", "relay")
 
 
 class GeneralOptions(values.Options):
@@ -43,10 +43,19 @@ def general_options(options: Any) -> GeneralOptions:
     return GeneralOptions.model_construct(**inherited)
 
 
-def shared_options(plan: Plan) -> dict[str, Any]:
+def unequal_states(model: Model, node: int) -> str | None:
+    """The refusal of a filter that fuses its neighbours' estimates."""
+    for sender in model.senders(node):
+        if model.states_of(sender) != model.states_of(node):
+            pair = f"nodes {model.names[node]} and {model.names[sender]}"
+            return f"fuses estimates of the same states, and those of {pair} differ"
+    return None
+
+
+def shared_options(plan: Plan, built_in: Mapping[str, type[Filter]]) -> dict[str, Any]:
     """For the central filter: those on which the built-in filters of all nodes agree."""
     filters = [node.filter for node in plan.nodes]
-    if any(filter.kind not in _BUILT_IN for filter in filters):
+    if not all(issubclass(built_in.get(filter.kind, Filter), GeneralFilter) for filter in filters):
         return {}
     return {
         name: value

@@ -19,8 +19,9 @@ from filterbed.filters import fusion
 from filterbed.filters.base import Filter, Packet
 from filterbed.filters.conditions import MISSING_READINGS, NETWORK, Condition
 from filterbed.filters.fusion import InformationTerms, Predictions, fuse
-from filterbed.filters.general import GeneralFilter, GeneralOptions
+from filterbed.filters.general import GeneralFilter, GeneralOptions, unequal_states
 from filterbed.filters.reading import INFORMATION_FLOOR, linear_reading, whitened
+from filterbed.filters.screening import packets_may_be_altered, with_a_sound_covariance, with_sound_information
 from filterbed.inputs import values
 from filterbed.linalg import NEGLIGIBLE, Array, apply, stack, trace
 from filterbed.model.model import Model
@@ -48,11 +49,7 @@ class Intersection(GeneralFilter):
 
     @classmethod
     def _refusal(cls, model: Model, node: int) -> str | None:
-        for sender in model.senders(node):
-            if model.states_of(sender) != model.states_of(node):
-                pair = f"nodes {model.names[node]} and {model.names[sender]}"
-                return f"fuses estimates of the same states, and those of {pair} differ"
-        return None
+        return unequal_states(model, node)
 
     def setup(self) -> None:
         self._in_every_trial = np.ones(len(self.x), bool)
@@ -70,6 +67,9 @@ class Intersection(GeneralFilter):
         return self._own
 
     def update(self, k: int, y: Array, packets: list[Packet]) -> Estimate:
+        if packets_may_be_altered(self._place.model):
+            packets = [with_a_sound_covariance(packet, "covariance", self.P) for packet in packets]
+            packets = [with_sound_information(packet, "information_matrix") for packet in packets]
         fresh = [packet for packet in packets if packet.sent == k and not packet.repeat]
         sources = self._with_the_same_fields([self._own] + [packet.fields for packet in fresh])
         x, P, u, U, *rows = [stack([source[name] for source in sources]) for name in _names(sources[0])]

@@ -80,7 +80,7 @@ class JointModel:
 
 class JointFilter(PublishedFilter, Generic[Design]):
     def setup(self) -> None:
-        model, node, first_step, _ = self._place
+        model, node, first_step, *_ = self._place
         self._joint = JointModel(model)
         self._own_rows = self._joint.rows[node]
         self._columns = dict(zip(model.names, self._joint.columns, strict=True))

@@ -7,7 +7,7 @@ from pydantic import BaseModel
 
 from filterbed.errors import InputError, suggest
 from filterbed.filters import FILTERS
-from filterbed.filters.base import Filter
+from filterbed.filters.base import Filter, uses_step
 from filterbed.model.code import CodePlan, FilterPlan
 from filterbed.usercode.program import Program, current_program
 from filterbed.usercode.sources import Sources
@@ -59,8 +59,8 @@ def _filter_in(module: ModuleType, plan: FilterPlan) -> type[Filter]:
         if others:
             message += f"; {suggest(plan.name, others)}"
         raise InputError(message)
-    if found.update is Filter.update:
-        raise InputError(f"names {plan.name}, which does not define update(self, k, y, packets)")
+    if uses_step(found) and (found.step is Filter.step or not callable(found.step)):
+        raise InputError(f"names {plan.name}, which does not define update(self, k, y, packets) or step(self, k, y)")
     if not (isinstance(found.Options, type) and issubclass(found.Options, BaseModel)):
         raise InputError(f"names {plan.name}, whose Options must be a subclass of filterbed.Options")
     return found

@@ -69,7 +69,7 @@ class Multirate(PublishedFilter):
     _guaranteed_under = NETWORK | MISSING_READINGS | {Condition.FADING, Condition.MIXED}
 
     def setup(self) -> None:
-        model, node, first_step, _ = self._place
+        model, node, first_step, *_ = self._place
         self._sensors = [model.sensor(source) for source in sorted([node, *model.senders(node)])]
         columns = consecutive_slices(sensor.size for sensor in self._sensors)
         self._columns = {sensor.name: own for sensor, own in zip(self._sensors, columns, strict=True)}

@@ -30,17 +30,14 @@ def refusals(model: Model) -> Iterator[Refusal]:
 def caveats(model: Model, present: set[Condition]) -> list[str]:
     """A note for each built-in filter whose bound does not cover all the conditions that are present."""
     notes = []
-    for plan in model.plan.filters():
+    for plan in {(node.filter.kind, repr(node.filter.options)): node.filter for node in model.plan.nodes}.values():
         if plan.source.partition(".")[0] not in ("", "filterbed"):  # the user's code, which may have changed by now
             continue
         filter = load_filter(plan)
-        if filter._guaranteed_under is None:
-            continue
-        uncovered = present - filter._guaranteed_under
-        if uncovered:
+        if uncovered := filter._uncovered(filter.Options.model_validate(plan.options), present):
             listed = "; ".join(condition.value for condition in Condition if condition in uncovered)
             notes.append(f"the bound of {plan.label} is not guaranteed here: it does not model {listed}")
-    return notes
+    return list(dict.fromkeys(notes))
 
 
 def _filter_of_each_node(model: Model) -> list[_Loaded]:

@@ -9,7 +9,7 @@ import itertools
 import re
 import unicodedata
 import warnings
-from collections.abc import Collection, Iterable
+from collections.abc import Collection, Iterable, Mapping
 
 import numpy as np
 
@@ -87,8 +87,12 @@ class Expression:
         """The values at the steps `k` of one that has no other names; NaN or infinity where it has none."""
         if unknown := self.names - ALWAYS_KNOWN:
             raise UnknownName(min(unknown))
-        (values,) = self._calculation(CONSTANTS | {"k": k})
-        return np.broadcast_to(values, k.shape)
+        return np.broadcast_to(self.at({"k": k}), k.shape)
+
+    def at(self, values: Mapping[str, Array | float]) -> Array | float:
+        """From the value of each of its names."""
+        result: Array | float = self._calculation({**CONSTANTS, **values})[0]
+        return result
 
     @functools.cached_property
     def _calculation(self) -> Calculation:

@@ -10,6 +10,7 @@ Effect = Literal["loss", "delay", "duplicate", "corrupt", "bandwidth"]  # what a
 EFFECTS: tuple[Effect, ...] = ("loss", "delay", "duplicate", "corrupt", "bandwidth")
 
 SensorMode = Literal["stuck", "drift", "silent", "outliers"]
+TamperMode = Literal["offset", "scale", "noise", "replay"]
 
 NEVER = 2**31 - 1  # the end of a fault that has none
 
@@ -123,6 +124,17 @@ class SensorFault(Fault):
     mode: SensorMode
     amounts: Sequence[float] | None  # the stuck value, the rate of drift or the size of outliers
     probability: float  # of an outlier
+
+
+@dataclass(frozen=True, slots=True)
+class Tamper(Fault):
+    kind = "tamper"
+
+    node: int
+    field: str | None  # of its messages; None for all
+    mode: TamperMode
+    amounts: Sequence[float]  # one, or one for each column of the field; for a replay, the age in steps
+    probability: float  # that a message lies
 
 
 Timeline = tuple[Fault, ...]

@@ -14,9 +14,11 @@ from filterbed.model.plan import Link, Plan
 from filterbed.model.plant import Plant
 from filterbed.model.python_function import Programs
 from filterbed.model.sensor import Sensor
+from filterbed.model.spacing import Spacing
 from filterbed.model.varying import Varying, varying_or_none
 
-_ASSUMED_FIELDS = ("plant", "nodes", "cross_covariance", "links", "profiles", "schedule", "traces")  # of the plan
+# Of the plan.
+_ASSUMED_FIELDS = ("plant", "nodes", "cross_covariance", "links", "profiles", "schedule", "traces", "encoding", "reach")
 
 
 class Model:
@@ -26,6 +28,7 @@ class Model:
         self.plan = plan
         self.programs = programs or Programs(plan.sources)
         self.steps = plan.steps
+        self.rounds = plan.rounds
         self.trials = plan.trials
         self.seed = plan.seed
         self.burn_in = plan.burn_in
@@ -41,6 +44,10 @@ class Model:
     @cached_property
     def plant(self) -> Plant:
         return Plant(self.plan.plant, self.programs)
+
+    @cached_property
+    def spacing(self) -> Spacing:
+        return Spacing(self.plan)
 
     def sensor(self, node: int) -> Sensor:
         if node not in self._sensors:

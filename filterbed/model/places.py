@@ -9,6 +9,11 @@ AXES = ("x", "y", "z")
 _NAMES_OF_A_PLACE = (["x", "y"], ["px", "py"])
 
 
+def moves(node: NodePlan) -> bool:
+    """With the step, or with the plant."""
+    return any(isinstance(entry, str) for entry in node.place or ())
+
+
 def coordinates_sensed(node: NodePlan) -> int:
     """How many of the plant's its keys use, as a range or a bearing does; 0 if they use none."""
     entries: list[Entry | None] = [node.sees, *(entry for row in node.R for entry in row)]

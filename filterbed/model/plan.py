@@ -114,6 +114,13 @@ class Link(NamedTuple):
     profile: int  # the position of its faults in `Plan.profiles`
 
 
+class Encoding(NamedTuple):
+    """How a message would go over a real radio."""
+
+    bits: int  # of each number
+    header: int  # bytes
+
+
 @dataclass(frozen=True, slots=True)
 class RecordingPlan:
     """Tables are row-major float64, with NaN where there is no value."""
@@ -141,6 +148,11 @@ class Plan:
     profiles: Sequence[LinkFaults] = ()  # each distinct set of faults once, since most links share theirs
     schedule: Choice | None = None
     traces: Mapping[str, bytes] = field(default_factory=dict)  # by name: float64 [row]
+    rounds: int = 1  # in each step
+    symmetric: bool = False  # both directions between two nodes share their draws
+    encoding: Encoding | None = None
+    reach: float | None = None  # of the links that have a moving end
+    tracks_distances: bool = False  # the plant tells each node how long its links are, in every step
 
     truth: RecordingPlan | None = None  # a table in place of the simulated state; it has no readings
     score: Sequence[int] = ()  # the states that the metrics cover, if not all that have a truth
@@ -153,6 +165,7 @@ class Plan:
     clock: Clock = "virtual"
     record: int = 0  # how many trials the run folder keeps in full
     central: bool = False
+    counts_numbers: bool = False  # the coordinator understands `traffic` frames
 
     @property
     def is_realtime(self) -> bool:

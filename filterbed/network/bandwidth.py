@@ -40,6 +40,12 @@ class Bandwidth(Options):
     queue: Annotated[Count, Field(le=10_000)] = 10
     """How many packets the link holds, the one being transmitted included."""
 
+    def steps_per_byte(self, period: float | None) -> float:
+        """Not by `Duration.steps`, whose rounding is for whole delays."""
+        if self.rate.is_time and period:
+            return self.rate.amount / period
+        return self.rate.amount
+
 
 BANDWIDTHS = {"queue": Bandwidth}
 
@@ -48,29 +54,27 @@ class Admission(NamedTuple):
     """Each array is [trial]."""
 
     admitted: Array
-    wait: Array  # in steps, until the packet has been transmitted
+    wait: Array  # in rounds, until the packet has been transmitted
 
 
 class Queue:
     """One link's queue, in each trial."""
 
-    def __init__(self, bandwidth: Bandwidth, trials: int, period: float | None) -> None:
-        self._steps_per_byte = bandwidth.rate.amount  # not `Duration.steps`, whose rounding is for whole delays
-        if bandwidth.rate.is_time and period:
-            self._steps_per_byte /= period
+    def __init__(self, bandwidth: Bandwidth, trials: int, period: float | None, rounds: int) -> None:
+        self._rounds_per_byte = bandwidth.steps_per_byte(period) * rounds
         # [place, trial]: when each of the latest packets will have been transmitted. The places form a ring.
         self._finishes = np.zeros((bandwidth.queue, trials))
         self._admitted_so_far = np.zeros(trials, int)
         self._trials = np.arange(trials)
 
-    def offer(self, k: int, size: int, offered: Array) -> Admission:
-        """A packet of `size` bytes at step k, in the trials where `offered` is true."""
+    def offer(self, exchange: int, size: int, offered: Array) -> Admission:
+        """A packet of `size` bytes, in the trials where `offered` is true."""
         oldest = self._admitted_so_far % len(self._finishes)
         newest = oldest - 1
-        has_room = self._finishes[oldest, self._trials] <= k + 1e-6
+        has_room = self._finishes[oldest, self._trials] <= exchange + 1e-6
         admitted = offered & has_room
-        begin = np.maximum(self._finishes[newest, self._trials], k)
-        finish = begin + size * self._steps_per_byte
+        begin = np.maximum(self._finishes[newest, self._trials], exchange)
+        finish = begin + size * self._rounds_per_byte
         self._finishes[oldest[admitted], admitted] = finish[admitted]
         self._admitted_so_far += admitted
-        return Admission(admitted, np.round(finish - k, 6))
+        return Admission(admitted, np.round(finish - exchange, 6))

@@ -1,6 +1,6 @@
 """How a packet can end. Each has exactly one fate.
 
-For each trial a link answers with one integer, the outcome: a delay in steps if it is 0 or more, else minus a fate.
+For each trial a link answers with one integer, the outcome: a delay in rounds if it is 0 or more, else minus a fate.
 """
 
 from enum import IntEnum
@@ -21,15 +21,31 @@ class Fate(IntEnum):
     down = 7  # the receiver was down when it arrived
     in_flight = 8  # the run ended first
     duplicate = 9  # the extra copy of a delivered packet
+    out_of_range = 10  # the two nodes had moved too far apart: never transmitted
 
 
 FATE_NAMES = [fate.name for fate in Fate]
+WITHHELD = (Fate.unscheduled, Fate.out_of_range)  # these cost no bytes
 
 ABSENT = -100  # the outcome where there was no packet in this trial
 LONGEST_DELAY = 2**30
 
 
+def in_rounds(delays: Array, rounds: int) -> Array:
+    """From steps. 0.29 steps of 100 rounds must not come to 28.999..."""
+    if rounds == 1:
+        return delays
+    return np.round(np.minimum(delays, LONGEST_DELAY) * rounds, 6)
+
+
+def count_transmitted(outcomes: Array) -> int:
+    silent = outcomes == ABSENT
+    for fate in WITHHELD:
+        silent |= outcomes == -fate
+    return len(outcomes) - int(np.count_nonzero(silent))
+
+
 def whole_delays(delays: Array) -> Array:
-    """Delays in steps, rounded down into outcomes."""
+    """Rounded down into outcomes."""
     outcomes: Array = np.minimum(delays, LONGEST_DELAY).astype("<i4")
     return outcomes

@@ -4,10 +4,11 @@ from collections.abc import Mapping
 from typing import Literal, NamedTuple, TypeVar
 
 from filterbed.inputs.values import Options
-from filterbed.model.faults import Choice, Effect
+from filterbed.model.faults import Choice, Effect, LinkFaults
 from filterbed.network.bandwidth import BANDWIDTHS
 from filterbed.network.delay import DELAYS
 from filterbed.network.loss import LOSSES
+from filterbed.network.loss.base import VaryingLoss
 from filterbed.network.schedules import SCHEDULES
 
 Chosen = TypeVar("Chosen", bound=Options)
@@ -38,7 +39,19 @@ SHORTHANDS: dict[Topic, Shorthand] = {
     "delay": Shorthand("fixed", "value"),
     "bandwidth": Shorthand("queue", "rate"),
 }
+BY_EXPRESSION = Shorthand("expression", "probability")  # for a probability that is no constant
 
 
 def build(registry: Mapping[str, type[Chosen]], choice: Choice) -> Chosen:
     return registry[choice.kind].model_validate(choice.options)
+
+
+def varying_losses(faults: LinkFaults) -> list[VaryingLoss]:
+    """Among its loss, corruption and duplication."""
+    choices = [choice for choice in (faults.loss, faults.corrupt, faults.duplicate) if choice]
+    hazards = [build(LOSSES, choice) for choice in choices if issubclass(LOSSES[choice.kind], VaryingLoss)]
+    return [hazard for hazard in hazards if isinstance(hazard, VaryingLoss)]
+
+
+def needs_distance(faults: LinkFaults) -> bool:
+    return any(hazard.needs_distance for hazard in varying_losses(faults))

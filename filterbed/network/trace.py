@@ -33,7 +33,7 @@ class Trace(Options):
         values = self.values(draws)
         first_rows = np.zeros(draws.trials, int)
         if self.start == "random":
-            first_rows = (draws.uniform(0)[0] * len(values)).astype(int)
+            first_rows = (draws.of_the_step.uniform(0)[0, :, 0] * len(values)).astype(int)
         for tile in draws.tiles():
             yield values[(draws.steps(tile) + first_rows) % len(values)]
 

@@ -1,18 +1,22 @@
 """A node without I/O, for one block of trials. Every engine drives it the same way.
 
-In each step: `send`, then `inbox.take_in` for whatever has come, then `finish`. Steps are consecutive.
+In each step: `begin`; for each round `send`, and `inbox.take_in` for whatever has come; then `finish`. Steps are
+consecutive.
 """
 
 import numpy as np
 
 from filterbed.filters.base import Place
 from filterbed.filters.loading import NodeFilter
+from filterbed.filters.logbook import Logbook
 from filterbed.linalg import Array
 from filterbed.model.model import Model
 from filterbed.model.pairs import Estimate
+from filterbed.nodes.asides import Asides
 from filterbed.nodes.inbox import Inbox
 from filterbed.nodes.outbox import Outbox, Outgoing
-from filterbed.nodes.runner import NO_MESSAGE, FilterRunner
+from filterbed.nodes.returns import NO_MESSAGE
+from filterbed.nodes.runner import FilterRunner
 from filterbed.protocol import messages
 from filterbed.protocol.messages import LIVE, RESTARTED
 
@@ -29,7 +33,8 @@ class NodeCore:
         self._own_states = model.states_of(node)
         self.first_step = first_step
         self.inbox = Inbox(model, node, len(trials))
-        self.outbox = Outbox(model, node, block, trials, token)
+        self.asides = Asides()
+        self.outbox = Outbox(model, node, block, trials, token, self.asides)
         self._runner: FilterRunner | None = self._start_filter(first_step)  # None while the node is crashed
 
         # What the next report will hold, with an entry for each step.
@@ -37,7 +42,6 @@ class NodeCore:
         self._flags = bytearray()
         self._x: list[Array] = []  # [state, trial]
         self._P: list[Array] = []  # [column, row, trial]
-        self._gated = messages.Gated(0, 0)
         self.malformed = 0
 
     def crashes(self, steps: range) -> list[bool]:
@@ -48,35 +52,44 @@ class NodeCore:
     def forget(self) -> None:
         """Lose the filter's memory, as in a crash."""
         self._runner = None
+        self.outbox.liar.forget()
 
-    def send(self, k: int, reading: Array, crashed: bool = False) -> list[Outgoing]:
-        """Begin step k with its reading [trial, component]. Returns a packet or a tick for each outgoing link."""
+    def begin(self, k: int, reading: Array, crashed: bool = False, distances: Array | None = None) -> None:
+        """With the reading [trial, component], and the plant's word on the links [trial, outgoing link]."""
         self._reading = reading
         self._restarted = self._runner is None and not crashed
         if crashed:
             self.forget()
         elif self._restarted:
             self._runner = self._start_filter(k)
+        self.outbox.begin(k, reading, distances)
+
+    def send(self, k: int, round: int) -> list[Outgoing]:
+        """A packet or a tick for each outgoing link. The filter first gets what has come in the round before."""
         message = NO_MESSAGE
-        if self._runner:
-            message = self._runner.message(k, reading)
-        return self.outbox.send(k, reading, message)
+        if round > 0:
+            packets = self.inbox.due(k * self._model.rounds + round - 1)
+            if self._runner:
+                message = self._runner.resume(k, packets)
+        elif self._runner:
+            message = self._runner.begin(k, self._reading)
+        return self.outbox.send(k, round, message)
 
     def finish(self, k: int, flags: int = LIVE) -> None:
-        """Filter the packets that are due. Without LIVE among the flags, the estimate is not reported."""
-        packets = self.inbox.due(k)
+        """End the step after its last round. Without LIVE among the flags, the estimate is not reported."""
+        packets = self.inbox.due((k + 1) * self._model.rounds - 1)
+        self.outbox.end(k)
         states, trials = len(self._own_states), len(self._trials)
         x = np.empty((states, trials))  # laid out as a report has them
         P = np.empty((states, states, trials))
         if self._runner:
-            self._runner.finish(k, self._reading, packets, into=Estimate(x.T, P.T))
+            self._runner.finish(k, packets, into=Estimate(x.T, P.T))
+            self._gather_asides(k, self._runner, is_live=bool(flags & LIVE))
         else:
             flags &= ~LIVE
         if not flags & LIVE:
             x[:] = np.nan
             P[:] = np.nan
-        elif self._runner and (screened := self._runner.screened):
-            self._gated = messages.Gated(self._gated.tested + screened.tested, self._gated.rejected + screened.rejected)
         if self._model.plan.nodes[self._node].states:
             x, P = self._among_all_states(x, P)
         if self._restarted:
@@ -110,10 +123,12 @@ class NodeCore:
         self.malformed = 0
         return report
 
-    def take_gated(self) -> messages.Gated | None:
-        """What the gate has done since the last call, if anything."""
-        gated, self._gated = self._gated, messages.Gated(0, 0)
-        return gated if gated.tested else None
+    def _gather_asides(self, k: int, runner: FilterRunner, is_live: bool) -> None:
+        logged = runner.logbook.take()
+        if is_live:
+            self.asides.add_logged(k, logged)
+            if runner.screened:
+                self.asides.add_screened(runner.screened)
 
     def _among_all_states(self, x: Array, P: Array) -> tuple[Array, Array]:
         """With NaN for those that the node does not estimate."""
@@ -125,7 +140,8 @@ class NodeCore:
         return whole_x, whole_P
 
     def _start_filter(self, k: int) -> FilterRunner:
-        return FilterRunner(self._filter, Place(self._model.seen_by(self._node), self._node, k, self._trials))
+        logbook = Logbook(self._model.plan, self._trials)
+        return FilterRunner(self._filter, Place(self._model.seen_by(self._node), self._node, k, self._trials, logbook))
 
 
 def _joined(arrays: list[Array]) -> bytes:

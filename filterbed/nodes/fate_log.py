@@ -16,12 +16,15 @@ class LoggedPackets(NamedTuple):
 class FateLog:
     def __init__(self, trials: int) -> None:
         self._never_twice = bytes(trials)
-        self._packets: list[int] = []  # link, step and size of one packet after another
+        self._packets: list[int] = []  # link, exchange and size of one packet after another
         self._outcomes: list[bytes] = []
         self._twice: list[bytes] = []
 
-    def add(self, link: int, step: int, size: int, outcomes: bytes, twice: bytes = b"") -> None:
-        self._packets += (link, step, size)
+    def __len__(self) -> int:
+        return len(self._outcomes)
+
+    def add(self, link: int, exchange: int, size: int, outcomes: bytes, twice: bytes = b"") -> None:
+        self._packets += (link, exchange, size)
         self._outcomes.append(outcomes)
         self._twice.append(twice or self._never_twice)
 

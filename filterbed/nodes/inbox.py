@@ -1,4 +1,4 @@
-"""A node's receiving end: checks packets, holds each until its step, and logs its fate."""
+"""A node's receiving end: checks packets, holds each until its round, and logs its fate. Time is in exchanges."""
 
 from collections import defaultdict
 from operator import attrgetter
@@ -15,15 +15,15 @@ from filterbed.protocol.codec import Malformed, first_outcome, to_array
 from filterbed.protocol.messages import WirePacket
 from filterbed.protocol.payload import checksums, read_numbers, unpack_fields
 
-_LOWEST_FATE = -Fate.in_flight  # of those that an outcome can hold
+_NO_ARRIVAL = [ABSENT, *(-fate for fate in Fate if fate not in (Fate.delivered, Fate.duplicate))]  # as outcomes
 _BY_SENDER_AND_AGE = attrgetter("sender", "sent")
 
 
 class HeldPacket(NamedTuple):
-    """A packet, in the trials in which it is due at one and the same step."""
+    """A packet, in the trials in which it is due at one and the same exchange."""
 
     sender: int
-    sent: int
+    sent: int  # the exchange
     layout: bytes
     numbers: Array  # [entry, trial]; of all trials, or of those in which it arrives alone
     arrived: Array  # [trial]
@@ -34,14 +34,15 @@ class Inbox:
     def __init__(self, model: Model, node: int, trials: int) -> None:
         self._model = model
         self._trials = trials
+        self._exchanges = model.steps * model.rounds
         self._link_from = {link.sender: link.number for link in model.incoming[node]}
-        self._held: defaultdict[int, list[HeldPacket]] = defaultdict(list)  # by the step at which they are due
+        self._held: defaultdict[int, list[HeldPacket]] = defaultdict(list)  # by when they are due
         self._in_every_trial = read_only(np.ones(trials, bool))
         self.log = FateLog(trials)
 
     def take_in(self, packet: WirePacket, now: int) -> None:
-        """Hold a packet until its step, or until `now` if that has passed. Raises Malformed."""
-        is_of_this_run = 0 <= packet.step < self._model.steps and 0 <= packet.size < 2**31
+        """Hold a packet until it is due, or until `now` if that has passed. Raises Malformed."""
+        is_of_this_run = 0 <= packet.exchange < self._exchanges and 0 <= packet.size < 2**31
         if packet.sender not in self._link_from or not is_of_this_run:
             raise Malformed("a packet from no neighbour, or from no step")
         if not packet.outcomes:  # a tick
@@ -51,30 +52,31 @@ class Inbox:
 
         outcome = first_outcome(packet.outcomes)
         is_alike = packet.outcomes == packet.outcomes[:4] * self._trials  # as it always is for one trial
-        is_overdue = outcome >= 0 and packet.step + outcome < now
+        is_overdue = outcome >= 0 and packet.exchange + outcome < now
         if is_alike and not (packet.twice or packet.checksums or is_overdue):
             self._take_in_all_trials(packet, outcome)
             outcomes = packet.outcomes
         else:
             outcomes = self._take_in_each_trial(packet, now)
-        self.log.add(self._link_from[packet.sender], packet.step, packet.size, outcomes, packet.twice)
+        self.log.add(self._link_from[packet.sender], packet.exchange, packet.size, outcomes, packet.twice)
 
-    def due(self, k: int) -> list[Packet]:
-        """The packets of step k, as a filter gets them."""
+    def due(self, exchange: int) -> list[Packet]:
+        """The packets of that exchange, as a filter gets them."""
         packets = []
-        for held in sorted(self._held.pop(k, ()), key=_BY_SENDER_AND_AGE):
+        for held in sorted(self._held.pop(exchange, ()), key=_BY_SENDER_AND_AGE):
             sender = self._model.names[held.sender]
             fields = unpack_fields(held.layout, self._numbers_for_all_trials(held))
-            packets.append(Packet(sender, held.sent, fields, held.arrived))
+            step, round = divmod(held.sent, self._model.rounds)
+            packets.append(Packet(sender, step, fields, held.arrived, round=round))
             if held.twice is not None:
                 copies = held.arrived & held.twice
                 if copies.any():
-                    packets.append(Packet(sender, held.sent, fields, copies, repeat=True))
+                    packets.append(Packet(sender, step, fields, copies, repeat=True, round=round))
         return packets
 
     def _take_in_all_trials(self, packet: WirePacket, outcome: int) -> None:
         """The usual case, which needs no arithmetic on arrays."""
-        if not (_LOWEST_FATE <= outcome <= LONGEST_DELAY or outcome == ABSENT):
+        if not (0 <= outcome <= LONGEST_DELAY or outcome in _NO_ARRIVAL):
             raise Malformed("an outcome that is no delay and no fate")
         if outcome >= 0:
             numbers = read_numbers(packet.layout, packet.values, self._trials)
@@ -84,13 +86,14 @@ class Inbox:
         """Returns the outcomes as they turned out here."""
         outcomes = to_array(packet.outcomes, (self._trials,), "<i4")
         longest = int(outcomes.max())
-        if longest > LONGEST_DELAY or (outcomes[outcomes < _LOWEST_FATE] != ABSENT).any():
+        rare = set(outcomes[outcomes < -Fate.in_flight].tolist())  # all from there to 0 are fates
+        if longest > LONGEST_DELAY or not rare.issubset(_NO_ARRIVAL):
             raise Malformed("an outcome that is no delay and no fate")
         if longest < 0:
             return packet.outcomes
 
         numbers = read_numbers(packet.layout, packet.values, self._trials)
-        age = now - packet.step
+        age = now - packet.exchange
         if age > 0:  # the real wire was slower than the simulated link
             outcomes = np.where(outcomes >= 0, np.maximum(outcomes, age), outcomes)
         if packet.checksums:
@@ -113,9 +116,9 @@ class Inbox:
         return outcomes.astype("<i4").tobytes()
 
     def _hold(self, packet: WirePacket, delay: int, numbers: Array, arrived: Array, twice: Array | None) -> None:
-        due = packet.step + delay
-        if due < self._model.steps:
-            self._held[due].append(HeldPacket(packet.sender, packet.step, packet.layout, numbers, arrived, twice))
+        due = packet.exchange + delay
+        if due < self._exchanges:
+            self._held[due].append(HeldPacket(packet.sender, packet.exchange, packet.layout, numbers, arrived, twice))
 
     def _numbers_for_all_trials(self, held: HeldPacket) -> Array:
         """Trials that were not kept are filled from one that was."""

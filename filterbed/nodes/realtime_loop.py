@@ -1,7 +1,7 @@
 """A node's loop on the real-time clock, which runs one trial. It never waits past a deadline.
 
 Step k lasts from k to k + 1 on the member's clock. The node sends at its start, takes in packets until the
-deadline, and has the rest of the step to filter.
+deadline, and has the rest of the step to filter. Several rounds share a later deadline in equal parts.
 """
 
 import math
@@ -23,6 +23,7 @@ from filterbed.protocol.roles import PLANT, THE_PLANT
 
 _READING_DEADLINE = 0.2  # shares of a step
 _PACKET_DEADLINE = 0.4
+_END_OF_SEVERAL_ROUNDS = 0.8
 _MOST_FRAMES = 10_000  # in one look at the socket, so that a flood cannot hold the node
 
 
@@ -39,6 +40,10 @@ class RealtimeLoop:
         self._silence = steps_of_silence(member.model.period)
         self._reading_shape = (1, member.model.plan.nodes[member.position].size)
         self._readings: dict[int, Array] = {}  # by step
+        self._distances_shape = (1, len(member.model.outgoing[member.position]))
+        self._distances: dict[int, Array] = {}  # by step
+        self._rounds = member.model.rounds
+        self._round_length = _PACKET_DEADLINE if self._rounds == 1 else _END_OF_SEVERAL_ROUNDS / self._rounds
         self._packets: list[messages.WirePacket] = []  # that have come, and are not due yet
         self._names = {sender: member.model.names[sender] for sender in member.model.senders(member.position)}
         self._names[PLANT] = THE_PLANT.title
@@ -92,21 +97,33 @@ class RealtimeLoop:
             reading = np.full(self._reading_shape, np.nan)
             flags |= MISSED_READING
 
-        outgoing = core.send(k, reading)
-        if not stalled:
-            self._transmit(outgoing)
+        core.begin(k, reading, distances=self._take_distances(k))
+        for round in range(self._rounds):
+            self._exchange(k, round, stalled)
+        if stalled:
+            core.asides.drop_numbers()
+        else:
             flags |= LIVE
 
-        member.sleep_until(k + _PACKET_DEADLINE)
-        self._drain()
-        self._deliver(k, stalled)
         core.finish(k, flags)
         if stalled or member.now() > k + 1:
             core.flag(OVERRUN)
-        if gated := core.take_gated():
-            member.send(gated)
+        for aside in core.asides.take():
+            member.send(aside)
         member.send(core.report())
         self._say_whom_it_misses(k, stalled)
+
+    def _exchange(self, k: int, round: int, stalled: bool) -> None:
+        member, core = self._member, self.core
+        outgoing = [each for each in core.send(k, round) if each.packet.outcomes]  # nobody waits for a tick
+        if outgoing and not stalled:
+            if round > 0 and len(core.inbox.log):
+                # These packets depend on those that it has taken in. A replay needs both, even if it is killed now.
+                member.send(core.report())
+            self._transmit(outgoing)
+        member.sleep_until(k + (round + 1) * self._round_length)
+        self._drain()
+        self._deliver(k * self._rounds + round, stalled)
 
     def _say_whom_it_misses(self, k: int, stalled: bool) -> None:
         """When that changes, and now and then while it lasts. The coordinator knows whether they are sending."""
@@ -128,30 +145,34 @@ class RealtimeLoop:
         self._readings = {step: later for step, later in self._readings.items() if step > k}
         return reading
 
+    def _take_distances(self, k: int) -> Array | None:
+        """The latest that have come for a step up to this one."""
+        due = [self._distances.pop(step) for step in sorted(self._distances) if step <= k]
+        return due[-1] if due else None
+
     def _transmit(self, outgoing: list[Outgoing]) -> None:
         """Only packets that are to arrive go on the wire. The sender logs all, since a receiver may be down."""
         for link, packet in outgoing:
-            if not packet.outcomes:  # nobody waits for a tick
-                continue
             logged = packet.outcomes
             if first_outcome(packet.outcomes) >= 0:
                 self._member.peers.offer(link.receiver, packet)
                 logged = outcome_to_bytes(-Fate.in_flight)  # the receiver's word overrules this
-            self.core.inbox.log.add(link.number, packet.step, packet.size, logged)
+            self.core.inbox.log.add(link.number, packet.exchange, packet.size, logged)
 
-    def _deliver(self, k: int, stalled: bool) -> None:
+    def _deliver(self, now: int, stalled: bool) -> None:
         """Hand over the packets whose time has come. Those that were due while the node was away are dropped."""
         not_yet_due = []
         for packet in self._packets:
-            due = packet.step + first_outcome(packet.outcomes)
-            if due > k:
+            due = packet.exchange + first_outcome(packet.outcomes)
+            if due > now:
                 not_yet_due.append(packet)
                 continue
-            was_away = stalled or due < k - self._stall or due < self.core.first_step
+            k, step_due = now // self._rounds, due // self._rounds
+            was_away = stalled or step_due < k - self._stall or step_due < self.core.first_step
             if was_away:
                 packet = packet._replace(outcomes=outcome_to_bytes(-Fate.down), twice=b"", checksums=b"")
             try:
-                self.core.inbox.take_in(packet, k)
+                self.core.inbox.take_in(packet, now)
             except Malformed:
                 self.core.malformed += 1
         self._packets = not_yet_due
@@ -174,3 +195,5 @@ class RealtimeLoop:
         elif isinstance(message, messages.Readings):
             self._heard.add(PLANT)
             self._readings[message.step] = codec.to_array(message.values, self._reading_shape).copy()
+        elif isinstance(message, messages.Distances):
+            self._distances[message.step] = codec.to_array(message.values, self._distances_shape)

@@ -23,10 +23,11 @@ class VirtualLoop:
         self._filter = filter
         self._pace = Pace(member.model.plan)
         self._senders = member.model.senders(member.position)
-        # What has come ahead of its time, by block and step. Packets are then by sender.
+        # What has come ahead of its time, by block and step. Packets are by block and exchange, and then by sender.
+        self._distances: dict[tuple[int, int], bytes] = {}
         self._readings: dict[tuple[int, int], bytes] = {}
         self._packets: defaultdict[tuple[int, int], dict[int, messages.WirePacket]] = defaultdict(dict)
-        self._sent_so_far: dict[int, tuple[int, int]] = {}  # by sender: the block and step, going by its word
+        self._sent_so_far: dict[int, tuple[int, int]] = {}  # by sender: the block and point, going by its word
         self._attend_at = 0.0
         self.core = self._new_core(self._pace[0])
 
@@ -46,62 +47,69 @@ class VirtualLoop:
         return NodeCore(member.model, member.position, self._filter, chunk.block, chunk.trials, member.token)
 
     def _report(self) -> None:
-        if gated := self.core.take_gated():
-            self._member.send(gated)
+        for aside in self.core.asides.take():
+            self._member.send(aside)
         self._member.send(self.core.report())
 
     def _run_chunk(self, chunk: Chunk) -> None:
         member, core = self._member, self.core
-        readings = self._await_readings(chunk)
-        for k, reading, crashed in zip(chunk.steps, readings, core.crashes(chunk.steps), strict=True):
-            for link, packet in core.send(k, reading, crashed):
-                member.peers.send(link.receiver, packet)
-            self._await_packets(chunk.block, k)
+        rounds = member.model.rounds
+        readings = self._await_from_the_plant(self._readings, chunk)
+        distances = None
+        if member.model.plan.tracks_distances:
+            distances = self._await_from_the_plant(self._distances, chunk)
+        for row, (k, crashed) in enumerate(zip(chunk.steps, core.crashes(chunk.steps), strict=True)):
+            core.begin(k, readings[row], crashed, None if distances is None else distances[row])
+            for round in range(rounds):
+                for link, packet in core.send(k, round):
+                    member.peers.send(link.receiver, packet)
+                self._await_packets(chunk.block, k * rounds + round)
             core.finish(k)
             if time.monotonic() > self._attend_at:
                 self._attend_at = time.monotonic() + PATIENCE
                 member.attend()
 
-    def _await_readings(self, chunk: Chunk) -> Array:
-        """[step, trial, component]"""
+    def _await_from_the_plant(self, kept: dict[tuple[int, int], bytes], chunk: Chunk) -> Array:
+        """[step, trial, component or link]"""
         key = (chunk.block, chunk.steps.start)
-        while key not in self._readings:
+        while key not in kept:
             self._receive([PLANT], *key)
-        return codec.to_array(self._readings.pop(key), (len(chunk.steps), len(chunk.trials), -1)).copy()
+        return codec.to_array(kept.pop(key), (len(chunk.steps), len(chunk.trials), -1)).copy()
 
-    def _await_packets(self, block: int, k: int) -> None:
+    def _await_packets(self, block: int, exchange: int) -> None:
         """Take in one packet or tick from every neighbour."""
         missing = set(self._senders)
-        arrived = self._packets[block, k]
+        arrived = self._packets[block, exchange]
         while arrived or missing:
             if not arrived:
-                self._receive(missing, block, k)
+                self._receive(missing, block, exchange)
                 continue
             sender, packet = arrived.popitem()
             try:
                 if sender not in missing:
-                    raise Malformed("a second packet in one step")
-                self.core.inbox.take_in(packet, k)
+                    raise Malformed("a second packet in one round")
+                self.core.inbox.take_in(packet, exchange)
                 missing.remove(sender)
             except Malformed:
                 self.core.malformed += 1
-        del self._packets[block, k]
+        del self._packets[block, exchange]
 
-    def _receive(self, senders: Collection[int], block: int, k: int) -> None:
-        """One frame, while it waits for what these owe it of that step."""
+    def _receive(self, senders: Collection[int], block: int, point: int) -> None:
+        """One frame, while it waits for what these owe it: the plant of that step, or nodes of that exchange."""
         member = self._member
         try:
             self._keep(codec.decode(member.inbox.recv()))
         except zmq.Again:
-            self._check_that_they_can_come(senders, block, k)
+            self._check_that_they_can_come(senders, block, point)
             member.say_waiting([member.model.names[sender] for sender in senders if sender != PLANT])
         except Malformed:
             self.core.malformed += 1
             member.attend()
 
-    def _check_that_they_can_come(self, senders: Collection[int], block: int, k: int) -> None:
+    def _check_that_they_can_come(self, senders: Collection[int], block: int, point: int) -> None:
         for sender in senders:
-            if self._sent_so_far.get(sender, (-1, -1)) >= (block, k):
+            if self._sent_so_far.get(sender, (-1, -1)) >= (block, point):
+                k = point if sender == PLANT else point // self._member.model.rounds
                 raise RunError(
                     f"{self._member.name.title} never got what {MemberName.at(sender, self._member.model.names).title} "
                     f"sent for step {k}: a frame was lost, as happens when the connection between them is reset"
@@ -109,10 +117,12 @@ class VirtualLoop:
 
     def _keep(self, message: messages.Message) -> None:
         if isinstance(message, messages.WirePacket) and message.token == self._member.token:
-            self._packets[message.block, message.step].setdefault(message.sender, message)
+            self._packets[message.block, message.exchange].setdefault(message.sender, message)
         elif isinstance(message, messages.Readings) and message.token == self._member.token:
             self._readings[message.block, message.step] = message.values
+        elif isinstance(message, messages.Distances) and message.token == self._member.token:
+            self._distances[message.block, message.step] = message.values
         elif isinstance(message, messages.SentSoFar) and message.token == self._member.token:
-            self._sent_so_far[message.sender] = (message.block, message.step)
+            self._sent_so_far[message.sender] = (message.block, message.point)
         else:
             self.core.malformed += 1

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from filterbed.linalg import Array
 from filterbed.model.model import Model
 from filterbed.model.pairs import PlantOutput
 from filterbed.plant.instrument import Instrument
@@ -42,6 +43,14 @@ class PlantCore:
         states, exact = self._source.advance(steps)
         readings = [instrument.read(steps, y) for instrument, y in zip(self._instruments, exact, strict=True)]
         return PlantOutput(states, readings)
+
+
+def distances_of(model: Model, chunk: Chunk, output: PlantOutput) -> list[Array]:
+    """For each node, [step, trial, outgoing link]; an empty list where the plan does not track them."""
+    if not model.plan.tracks_distances:
+        return []
+    with np.errstate(all="ignore"):
+        return model.spacing.from_each_node(chunk.steps, output.states)
 
 
 def truth_message(model: Model, chunk: Chunk, output: PlantOutput) -> Truth:

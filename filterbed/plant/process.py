@@ -1,7 +1,8 @@
 """The plant's socket loop: readings to each node, the truth to the coordinator."""
 
-from filterbed.plant.core import PlantCore, truth_message
-from filterbed.protocol import codec, messages
+from filterbed.plant.core import PlantCore, distances_of, truth_message
+from filterbed.protocol import messages
+from filterbed.protocol.codec import to_bytes
 from filterbed.protocol.member import PATIENCE, Contact, Member
 from filterbed.protocol.pace import Pace
 from filterbed.protocol.roles import THE_PLANT
@@ -33,8 +34,10 @@ def _publish_on_credit(member: Member, core: PlantCore) -> None:
             member.attend(PATIENCE)
             member.say_waiting([])
         output = core.publish(chunk)
+        for node, lengths in enumerate(distances_of(member.model, chunk, output)):
+            member.peers.send(node, messages.Distances(member.token, chunk.block, chunk.steps.start, to_bytes(lengths)))
         for node, y in enumerate(output.readings):
-            message = messages.Readings(member.token, chunk.block, chunk.steps.start, codec.to_bytes(y))
+            message = messages.Readings(member.token, chunk.block, chunk.steps.start, to_bytes(y))
             member.peers.send(node, message)
         member.send(truth_message(member.model, chunk, output))
 
@@ -43,9 +46,12 @@ def _publish_in_real_time(member: Member, core: PlantCore) -> None:
     """A step at a time, each when it is due."""
     for chunk in Pace(member.model.plan):
         output = core.publish(chunk)
+        distances = distances_of(member.model, chunk, output)
         member.send(truth_message(member.model, chunk, output))
         for row, k in enumerate(chunk.steps):
             member.attend()
             member.sleep_until(k - _LEAD)
+            for node, lengths in enumerate(distances):
+                member.peers.offer(node, messages.Distances(member.token, chunk.block, k, to_bytes(lengths[row])))
             for node, y in enumerate(output.readings):
-                member.peers.offer(node, messages.Readings(member.token, chunk.block, k, codec.to_bytes(y[row])))
+                member.peers.offer(node, messages.Readings(member.token, chunk.block, k, to_bytes(y[row])))

@@ -71,6 +71,15 @@ class Readings(NamedTuple):
     values: bytes  # [step, trial, component]
 
 
+class Distances(NamedTuple):
+    """From the plant to a node, ahead of the readings of the same steps, if the plan `tracks_distances`."""
+
+    token: bytes
+    block: int
+    step: int
+    values: bytes  # [step, trial, outgoing link]
+
+
 class Truth(NamedTuple):
     block: int
     step: int
@@ -79,14 +88,14 @@ class Truth(NamedTuple):
 
 
 class WirePacket(NamedTuple):
-    """From node to node. With no outcomes it is a tick: the sender had nothing at this step."""
+    """From node to node. With no outcomes it is a tick: the sender had nothing in this round."""
 
     token: bytes
     sender: int
     block: int
-    step: int
+    exchange: int  # step × rounds + round
     size: int  # of this message for one trial
-    outcomes: bytes  # int32 [trial]: a delay, or minus a fate
+    outcomes: bytes  # int32 [trial]: a delay in rounds, or minus a fate
     twice: bytes  # bool [trial], or empty
     checksums: bytes  # uint32 [trial], or empty
     layout: bytes  # msgpack: [[name, shape], ...]
@@ -94,12 +103,12 @@ class WirePacket(NamedTuple):
 
 
 class SentSoFar(NamedTuple):
-    """Follows, on the same connection, the sender's frames up to this step of this block."""
+    """Follows, on the same connection, the sender's frames up to this point of this block."""
 
     token: bytes
     sender: int
     block: int
-    step: int
+    point: int  # the plant's step, or a node's exchange
 
 
 class Report(NamedTuple):
@@ -108,7 +117,7 @@ class Report(NamedTuple):
     flags: bytes  # uint8 [step]: the bits below
     estimates: bytes  # [step, state, trial]
     covariances: bytes  # [step, column, row, trial]
-    packets: bytes  # int32 [packet, (link, step, size)]
+    packets: bytes  # int32 [packet, (link, exchange, size)]
     outcomes: bytes  # int32 [packet, trial]
     twice: bytes  # bool [packet, trial]
     malformed: int  # frames dropped since the last report
@@ -125,6 +134,20 @@ class Gated(NamedTuple):
 
     tested: int
     rejected: int
+
+
+class Logged(NamedTuple):
+    """What a filter has given to `log` under one name, from this step on."""
+
+    name: str
+    step: int
+    tallies: bytes  # [step, (sum, count)], over the trials of a block that have a value
+
+
+class Traffic(NamedTuple):
+    """What the node has transmitted since the last such message, over all links and trials."""
+
+    numbers: int
 
 
 class Waiting(NamedTuple):
@@ -173,7 +196,10 @@ class NewTimeline(NamedTuple):
 Message = (
     Join | Refused | Welcome | Peers | Hello | Ready | Start | Ping | Credit | Readings | Truth | WirePacket
     | SentSoFar | Report | Waiting | Notice | Failed | Stop | Bye | Inject | Injected | NewTimeline | Knows | Gated
+    | Distances | Logged | Traffic
 )  # fmt: skip
+
+Aside = Gated | Logged | Traffic | Notice  # what a node sends ahead of a report, where it has cause to
 
 # The word that starts each frame.
 KINDS: dict[str, type[Message]] = {
@@ -201,4 +227,7 @@ KINDS: dict[str, type[Message]] = {
     "timeline": NewTimeline,
     "knows": Knows,
     "gated": Gated,
+    "distances": Distances,
+    "logged": Logged,
+    "traffic": Traffic,
 }

@@ -51,7 +51,8 @@ class Pace:
         self._trials = plan.trials
         self._steps = plan.steps
         states = len(plan.plant.states)
-        numbers_in_a_step = len(plan.nodes) * (states * states + states + 4) + len(plan.links)  # of one trial
+        packets = len(plan.links) * plan.rounds
+        numbers_in_a_step = len(plan.nodes) * (states * states + states + 4) + packets  # of one trial
         numbers_in_a_tile = TILE * numbers_in_a_step
 
         largest_block = _between(1, _MOST_NUMBERS_IN_A_TILE // numbers_in_a_tile, _MOST_TRIALS)

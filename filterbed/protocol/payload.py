@@ -9,7 +9,9 @@ import msgpack
 import numpy as np
 
 from filterbed.linalg import Array
-from filterbed.protocol.codec import MAX_FRAME, Malformed, to_array
+from filterbed.model.plan import Encoding
+from filterbed.protocol.codec import MAX_FRAME, Malformed, encode, to_array
+from filterbed.protocol.messages import TOKEN_LENGTH, WirePacket
 
 _MOST_AXES = 8
 _LONGEST_AXIS = 2**24 - 1
@@ -46,6 +48,22 @@ def unpack_fields(layout: bytes, numbers: Array) -> dict[str, Any]:
     """The inverse of `pack_fields`. The fields are views of `numbers`."""
     trials = numbers.shape[1]
     return {name: numbers[entries].reshape(*shape, trials).T for name, entries, shape in _read_layout(layout)}
+
+
+def packet_size(payload: Payload, encoding: Encoding | None) -> int:
+    """In bytes, for one trial. With no encoding it is the length of the frame that carries the message."""
+    entries = len(payload.numbers)
+    if encoding:
+        return encoding.header + entries * encoding.bits // 8
+    # With zeros for the numbers of its head, whose length on the wire would otherwise grow with the step.
+    empty = tick(bytes(TOKEN_LENGTH), sender=0, block=0, exchange=0)
+    return len(encode(empty._replace(outcomes=bytes(4), layout=payload.layout, values=bytes(8 * entries))))
+
+
+def tick(token: bytes, sender: int, block: int, exchange: int) -> WirePacket:
+    return WirePacket(
+        token, sender, block, exchange, size=0, outcomes=b"", twice=b"", checksums=b"", layout=b"", values=b""
+    )
 
 
 def checksums(numbers: Array) -> Array:

@@ -26,7 +26,7 @@ class PeerSockets:
         self._hello = hello
         self._is_realtime = is_realtime
         self._by_node: dict[int, Socket] = {}
-        self._latest: tuple[int, int] | None = None  # the block and the step of what all peers have been sent
+        self._latest: tuple[int, int] | None = None  # the block and the point of what all peers have been sent
         self._sent_at = 0.0
         self._remind_after = _FIRST_REMINDER
 
@@ -46,10 +46,10 @@ class PeerSockets:
             with contextlib.suppress(zmq.Again):
                 self._by_node[node].send(codec.encode(message), zmq.NOBLOCK)
 
-    def send(self, node: int, message: messages.WirePacket | messages.Readings) -> None:
-        """Send on the virtual clock, where every peer gets a frame for the same step before the member waits again."""
+    def send(self, node: int, message: messages.WirePacket | messages.Readings | messages.Distances) -> None:
+        """Send on the virtual clock, where every peer gets a frame for the same point before the member waits again."""
         self._by_node[node].send(codec.encode(message))
-        self._latest = (message.block, message.step)
+        self._latest = (message.block, message.exchange if isinstance(message, messages.WirePacket) else message.step)
         self._sent_at = time.monotonic()
         self._remind_after = _FIRST_REMINDER
 

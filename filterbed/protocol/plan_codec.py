@@ -10,8 +10,19 @@ from collections.abc import Mapping
 from typing import Any, TypeVar
 
 from filterbed.model.code import CodePlan, FilterPlan, FunctionPlan
-from filterbed.model.faults import Choice, Crash, Fault, LinkChange, LinkFaults, Partition, SensorFault, Timeline
+from filterbed.model.faults import (
+    Choice,
+    Crash,
+    Fault,
+    LinkChange,
+    LinkFaults,
+    Partition,
+    SensorFault,
+    Tamper,
+    Timeline,
+)
 from filterbed.model.plan import (
+    Encoding,
     Link,
     MultiplicativePlan,
     NodePlan,
@@ -24,18 +35,23 @@ from filterbed.model.plan import (
 
 Record = TypeVar("Record")
 
-_FAULTS = {fault.kind: fault for fault in (Crash, Partition, LinkChange, SensorFault)}
+_FAULTS = {fault.kind: fault for fault in (Crash, Partition, LinkChange, SensorFault, Tamper)}
 
 
 # The keys that came after the first release. Each is left out while it has its default.
 _LATER_KEYS: dict[type, tuple[str, ...]] = {
     PlantPlan: ("angles", "f", "input", "continuous", "substeps", "noise", "truth"),
     NodePlan: ("position", "h", "R_follows_the_state", "angles", "sees", "read", "noise", "states"),
-    Plan: ("truth", "score", "assumed", "central_options"),
+    Plan: (
+        *("truth", "score", "assumed", "central_options"),
+        *("rounds", "symmetric", "encoding", "reach", "tracks_distances", "counts_numbers"),
+    ),
 }
+_LATER_KINDS = {"tamper", "expression", "path_loss"}  # of faults and of losses
 _PREFIXES: dict[type, str] = {PlantPlan: "plant.", NodePlan: "node.", Plan: ""}  # of the names in `needs`
-_HARMLESS_TO_SKIP = {"node.position", "plant.substeps", "score", "central_options"}
+_HARMLESS_TO_SKIP = {"node.position", "plant.substeps", "score", "central_options", "counts_numbers"}
 FEATURES = {_PREFIXES[record] + key for record, keys in _LATER_KEYS.items() for key in keys} - _HARMLESS_TO_SKIP
+FEATURES |= _LATER_KINDS
 
 _FUNCTIONS = ("f", "truth", "h", "read")  # of a plant or a node: a map stands for Python, and a list for expressions
 
@@ -55,7 +71,10 @@ def encode_plan(plan: Plan) -> dict[str, Any]:
     )
     del data["sources"]
     parts = [(Plan, data), (PlantPlan, data["plant"]), *((NodePlan, node) for node in data["nodes"])]
-    if needs := FEATURES & {_PREFIXES[record] + key for record, part in parts for key in part}:
+    used = {_PREFIXES[record] + key for record, part in parts for key in part}
+    used |= {fault.kind for fault in plan.faults}
+    used |= {choice.kind for faults in plan.link_faults() for choice in faults.choices().values() if choice}
+    if needs := FEATURES & used:
         data["needs"] = sorted(needs)
     return data
 
@@ -69,6 +88,7 @@ def decode_plan(data: Mapping[str, Any]) -> Plan:
         truth=data.get("truth") and _from_map(RecordingPlan, data["truth"]),
         assumed=data.get("assumed") and decode_plan(data["assumed"]),
         sources={},
+        encoding=data.get("encoding") and Encoding(*data["encoding"]),
         recording=data["recording"] and _from_map(RecordingPlan, data["recording"]),
         faults=decode_timeline(data["faults"]),
         links=[Link(number, *row) for number, row in enumerate(data["links"])],

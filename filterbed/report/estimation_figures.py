@@ -57,6 +57,8 @@ def tracking(result: Result) -> Plot | None:
             if has_partial_nodes:
                 label = f"the {rank} node that has the state, ±2σ"
                 panel.set_title(f"{panel.get_title('right')}  {rank}: node {literal(name, 20)}", loc="right")
+            if np.isnan(spread).all():
+                label = label.removesuffix(", ±2σ")
             panel.fill_between(steps, x - spread, x + spread, color=colour, alpha=0.18, lw=0)
             panel.plot(steps, x, color=colour, lw=1, label=label)
         if truth[state].null_count < len(truth):

@@ -15,6 +15,7 @@ from filterbed.results import intervals
 from filterbed.results.result import SAME_ESTIMATES, Result
 
 _MOST_LINES = 8  # of one sort
+_NO_DISAGREEMENT = 1e-12  # as a share of the error
 
 
 def _sentence(text: str) -> str:
@@ -65,8 +66,15 @@ def _of_the_error(result: Result) -> Iterator[str]:
     spread = "" if math.isnan(margin) else f" ± {rounded(margin, 2)}"
     yield f"With {summary['filter']}, the mean squared error is {rounded(mse)}{spread} (RMSE {rounded(mse**0.5)})."
 
-    verdict = "held" if statistics.bound_held(result) else "did not hold"
-    yield f"The reported bound, {rounded(summary['bound'])} on average, {verdict}. {_honesty(summary['nees'], 'NEES')}"
+    if summary["bound"] is None:
+        yield "Not every estimate came with a covariance, so there is no overall bound and no NEES."
+    else:
+        verdict = "held" if statistics.bound_held(result) else "did not hold"
+        honesty = _honesty(summary["nees"], "NEES")
+        yield f"The reported bound, {rounded(summary['bound'])} on average, {verdict}. {honesty}"
+    if len(summary["nodes"]) > 1 and (summary.get("disagreement") or 0) > _NO_DISAGREEMENT * mse:
+        distance = rounded(summary["disagreement"])
+        yield f"The nodes' estimates lie at a mean squared distance of {distance} from their average."
 
     # The mean of a node that was down covers other steps, so it cannot be ranked.
     present = {name: node for name, node in summary["nodes"].items() if not node.get("steps_down")}
@@ -102,6 +110,7 @@ def of_a_replay(summary: dict[str, Any]) -> list[str]:
 
 def _of_the_innovations(summary: dict[str, Any]) -> Iterator[str]:
     scores = [node["innovations"] for node in summary["nodes"].values() if node.get("innovations", {}).get("count")]
+    scores = [score for score in scores if score["nis"] is not None]  # it takes a covariance
     if scores:
         nis = sum(score["nis"] * score["count"] for score in scores) / sum(score["count"] for score in scores)
         verdict = _honesty(nis, "NIS")
@@ -136,7 +145,7 @@ def of_study(study: Study) -> list[str]:
         found += _of_a_sweep(scored, keys)
     elif any(row["bound"] is not None for row in summary["rows"]):
         found.append("There is no truth, so the points can be told apart only by the bounds that they report.")
-    if broken := [row for row in scored if not row["bound_held"]]:
+    if broken := [row for row in scored if row["bound_held"] is False]:
         found.append(f"The reported bound did not hold for {_quoted(broken, keys)}.")
     for status in ("diverged", "failed", "refused", "pending"):
         if rows := [row for row in summary["rows"] if row["status"] == status]:

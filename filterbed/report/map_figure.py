@@ -56,7 +56,9 @@ def map_of(result: Result) -> Plot | None:
     panel.set_aspect("equal", adjustable="datalim")
     plotting.legend(figure, [panel])
 
-    caption = f"Trial 0, steps 0 to {len(truth) - 1:,}. An ellipse holds 95% of the reported covariance"
+    caption = f"Trial 0, steps 0 to {len(truth) - 1:,}"
+    if spreads:
+        caption += ". An ellipse holds 95% of the reported covariance"
     if magnification > 1:
         caption += f", and is drawn {magnification:,} times as large"
     return Plot("map", "Map", caption + ".", figure)

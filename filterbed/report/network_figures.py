@@ -19,7 +19,7 @@ from filterbed.results.result import Result, positions
 _FATE_COLOURS = {
     Fate.delivered: "#b5d6ea", Fate.lost: "#D55E00", Fate.unscheduled: "#eeeeee", Fate.collided: "#8B6F00",
     Fate.cut: "#222222", Fate.overflow: "#E69F00", Fate.corrupted: "#CC79A7", Fate.down: "#6B1F4A",
-    Fate.in_flight: "#999999", Fate.duplicate: "#0072B2",
+    Fate.in_flight: "#999999", Fate.duplicate: "#0072B2", Fate.out_of_range: "#d9f0e0",
 }  # fmt: skip
 _LOSS_COLOURS = colors.LinearSegmentedColormap.from_list("loss", ["#56B4E9", "#E69F00", "#D55E00", "#4a1500"])
 _MOST_ARROWS = 60
@@ -38,7 +38,8 @@ class _MeasuredLinks(NamedTuple):
 
 def _measured_links(result: Result) -> _MeasuredLinks:
     links = result.table("links")
-    left_out = sum(links[fate].to_numpy() for fate in ("unscheduled", "in_flight", "duplicate"))
+    unsettled = {"unscheduled", "out_of_range", "in_flight", "duplicate"}
+    left_out = sum(links[fate].to_numpy() for fate in links.column_names if fate in unsettled)
     settled = links["sent"].to_numpy() - left_out
     loss = 1 - links["delivered"].to_numpy() / np.where(settled > 0, settled, np.nan)
     return _MeasuredLinks(positions(links["sender"], result.nodes), positions(links["receiver"], result.nodes), loss)
@@ -169,16 +170,20 @@ def _draw_shares(panel: Axes, result: Result, steps_in_a_bar: int) -> None:
 
 
 def _draw_raster(panel: Axes, result: Result, links: _MeasuredLinks) -> None:
-    """A row for each link, and in it a pixel for each step."""
+    """A row for each link, and in it a pixel for each round of each step."""
     names = result.nodes
     packets = result.packets.filter(pc.field("trial") == 0)
     row_between = np.zeros((len(names), len(names)), int)  # [sender, receiver]
     row_between[links.senders, links.receivers] = np.arange(len(links.senders))
     rows = row_between[positions(packets["sender"], names), positions(packets["receiver"], names)]
     palette = np.array([colors.to_rgb(_FATE_COLOURS[fate]) for fate in Fate])
-    image = np.ones((len(links.senders), result.summary["steps"], 3))
-    image[rows, packets["step"].to_numpy()] = palette[positions(packets["fate"], FATE_NAMES)]
-    panel.imshow(image, aspect="auto", interpolation="none")
+    round = np.zeros(len(packets), int)
+    if "round" in packets.column_names:  # the first release had none
+        round = packets["round"].to_numpy()
+    rounds, steps = round.max(initial=0) + 1, result.summary["steps"]
+    image = np.ones((len(links.senders), steps * rounds, 3))
+    image[rows, packets["step"].to_numpy() * rounds + round] = palette[positions(packets["fate"], FATE_NAMES)]
+    panel.imshow(image, aspect="auto", interpolation="none", extent=(-0.5, steps - 0.5, len(image) - 0.5, -0.5))
     labels = [
         f"{literal(names[sender], 10)} → {literal(names[receiver], 10)}"
         for sender, receiver in zip(links.senders, links.receivers, strict=True)

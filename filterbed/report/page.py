@@ -9,6 +9,7 @@ from filterbed.errors import InputError, counted
 from filterbed.experiments.labels import describe_point
 from filterbed.experiments.study import STUDY_FILE, Row, Study
 from filterbed.report import estimation_figures, findings, network_figures, plotting, study_figures, tabulate
+from filterbed.report.cost_figure import cost_of_a_sweep
 from filterbed.report.map_figure import map_of
 from filterbed.report.plotting import Plot
 from filterbed.report.tabulate import Grid
@@ -152,6 +153,7 @@ def _of_study(study: Study) -> _Page:
         _opening(about, findings.of_study(study)),
         _table(tabulate.study_grid(summary)),
         study_figures.main_figure(study),
+        cost_of_a_sweep(study),
         *study_figures.over_time(study),
     ]
     if completed:

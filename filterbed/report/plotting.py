@@ -13,7 +13,7 @@ import numpy as np
 from matplotlib import ticker
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
-from matplotlib.figure import Figure
+from matplotlib.figure import Figure, SubFigure
 
 from filterbed.linalg import Array
 from filterbed.results.folder import write_copy
@@ -84,7 +84,7 @@ def panels(count: int, columns: int = 1, height: float = 2.6, **sharing: Any) ->
     return figure, axes[:count]
 
 
-def legend(figure: Figure, axes: list[Axes]) -> None:
+def legend(figure: Figure | SubFigure, axes: list[Axes]) -> None:
     """One legend above all panels, where it hides no data."""
     entries: dict[str, Artist] = {}
     for panel in axes:

@@ -11,6 +11,7 @@ from filterbed.experiments.statistics import by_step
 from filterbed.experiments.study import Row, Study
 from filterbed.linalg import Array
 from filterbed.report import plotting
+from filterbed.report.cost_figure import draw_error_against_bytes
 from filterbed.report.grouping import grouped
 from filterbed.report.plotting import BLUE, COLOURS, MARKERS, SKY_BLUE, VERMILION, Plot, literal, panels
 from filterbed.results.intervals import mean_known
@@ -20,6 +21,7 @@ _MOST_CURVES = len(COLOURS)
 _MOST_LINES_OF_SEVERAL_KEYS = 4
 _MOST_PANELS = 9
 _MOST_STATES = 6
+_HEIGHT_OF_THE_TRADE = 2.8  # of the panel with error against bytes
 _NAMES = {"mse": "mean squared error", "bound": "reported bound"}
 
 
@@ -32,7 +34,8 @@ class _Series(NamedTuple):
 
 
 def _drawable_rows(study: Study) -> list[Row]:
-    return [row for row in study.summary["rows"] if row["bound"] is not None and row["status"] == "completed"]
+    completed = [row for row in study.summary["rows"] if row["status"] == "completed"]
+    return [row for row in completed if row["mse"] is not None or row["bound"] is not None]
 
 
 def _measure_of(rows: list[Row]) -> str:
@@ -63,9 +66,19 @@ def main_figure(study: Study) -> Plot | None:
 
 
 def _ranking(rows: list[Row]) -> Plot:
-    figure, (accuracy, cost) = panels(2, 2, height=0.5 + 0.32 * len(rows), sharey=True, width_ratios=(2.2, 1))
-    y = np.arange(len(rows))
     measure = _measure_of(rows)
+    heights = [1.2 + 0.32 * len(rows)]  # in inches
+    if measure == "mse" and any(row["bytes_per_step"] for row in rows):
+        heights.append(_HEIGHT_OF_THE_TRADE)
+    figure = Figure(figsize=(plotting.WIDTH, sum(heights)))
+    upper, *lower = figure.subfigures(len(heights), height_ratios=heights, squeeze=False).ravel()
+    accuracy, cost = upper.subplots(1, 2, sharey=True, width_ratios=(2.2, 1))
+    for part in lower:
+        trade = part.subplots()
+        draw_error_against_bytes(trade, [row for row in rows if row["bytes_per_step"] != 0], ["filter"])
+        trade.legend(loc="upper left", bbox_to_anchor=(1.02, 1))
+
+    y = np.arange(len(rows))
     values = _column(rows, measure)
     bounds = _column(rows, "bound")
     off_the_scale = bounds > 100 * values.max()  # they would squeeze everything else into a corner
@@ -86,7 +99,7 @@ def _ranking(rows: list[Row]) -> Plot:
     )
     cost.set(xlabel="bytes sent per step", xlim=(0, 1.4 * np.nan_to_num(sizes).max() or 1))
     cost.tick_params(left=False)
-    plotting.legend(figure, [accuracy])
+    plotting.legend(upper, [accuracy])
 
     caption = "Every filter met the same truth, readings and packet fates."
     if off_the_scale.any():

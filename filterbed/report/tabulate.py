@@ -139,7 +139,7 @@ def study_grid(summary: dict[str, Any]) -> Grid:
     headings = [*keys, "MSE (95%)"]
     if is_paired:
         headings.append(f"minus {summary['reference']}")
-    headings += ["bound", "held", "NEES", "bytes/step"]
+    headings += ["bound", "held", "NEES", "bytes/step", "numbers/step"]
 
     rows = []
     for row in summary["rows"]:
@@ -148,9 +148,15 @@ def study_grid(summary: dict[str, Any]) -> Grid:
         if is_paired:
             cells.append(_with_margin(row, "difference", with_sign=True))
         held = {True: "yes", False: "no", None: "-"}[row["bound_held"]]
-        size = "-" if row["bytes_per_step"] is None else f"{row['bytes_per_step']:,.0f}"
-        rows.append([*cells, rounded(row["bound"], 3), held, rounded(row["nees"], 3), size])
+        sent = [_whole(row["bytes_per_step"]), _whole(row.get("numbers_per_step"))]  # the first release had no numbers
+        rows.append([*cells, rounded(row["bound"], 3), held, rounded(row["nees"], 3), *sent])
     return Grid(headings, rows, text_columns=len(keys))
+
+
+def _whole(value: float | None) -> str:
+    if value is None:
+        return "-"
+    return f"{value:,.0f}"
 
 
 def _with_margin(row: dict[str, Any], column: str, with_sign: bool = False) -> str:

@@ -9,7 +9,7 @@ from filterbed.errors import ModelError
 from filterbed.linalg import Array
 from filterbed.model.formula import Formula
 from filterbed.model.model import Model
-from filterbed.model.places import AXES, place_of_the_plant, states_of_a_place
+from filterbed.model.places import AXES, moves, place_of_the_plant, states_of_a_place
 from filterbed.results.stretch import Stretch
 
 
@@ -20,7 +20,7 @@ class Geography:
         self.moving: dict[int, Formula] = {}  # by node
         for number, node in enumerate(model.plan.nodes):
             place = node.place or ()
-            if any(isinstance(entry, str) for entry in place):
+            if moves(node):
                 self.moving[number] = Formula(f"nodes[{number}].position", place, model.plan.plant.states)
             elif place:
                 self._fixed[node.name] = list(map(float, place))

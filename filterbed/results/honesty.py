@@ -4,16 +4,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from filterbed.covariance import lowest_scaled_eigenvalue
+from filterbed.covariance import is_indefinite
 from filterbed.errors import brief, counted
-from filterbed.linalg import Array, Factors, diagonal, factorise, mahalanobis
+from filterbed.linalg import Array, diagonal, factorise, mahalanobis
 from filterbed.protocol.pace import Chunk
 from filterbed.results.scoring import ScoredAlike, restricted_to
 
-# Both are relative to the variances, and above anything that rounding in a filter's arithmetic leaves.
-_NEGATIVE = -1e-6
-_ASYMMETRIC = 1e-3
-
+_ASYMMETRIC = 1e-3  # relative to the variances, and above anything that rounding in a filter's arithmetic leaves
 _ROUNDING = 1e-13  # an error below this share of the state is no filter's fault, even if it claims to be exact
 _MOST_TRIALS_FOR_ALL_NODES = 64  # with more, the work is done node by node, in smaller arrays
 
@@ -45,7 +42,7 @@ class Honesty:
         for first in range(0, len(P), together):
             nodes = slice(first, first + together)
             factors = factorise(P[nodes])
-            flawed[nodes] = _is_asymmetric(P[nodes]) | _is_indefinite(P[nodes], factors)
+            flawed[nodes] = _is_asymmetric(P[nodes]) | is_indefinite(P[nodes], factors)
             if len(scored) < P.shape[-1]:
                 factors = factorise(restricted_to(P[nodes], scored, -2, -1))
             nees[nodes] = mahalanobis(factors, error[nodes], least) / len(scored)
@@ -82,11 +79,3 @@ def _is_asymmetric(P: Array) -> Array:
             allowed = _ASYMMETRIC**2 * np.abs(variances[..., :row] * variances[..., row, None])
             asymmetric |= (difference**2 > allowed).any(axis=-1)
     return asymmetric
-
-
-def _is_indefinite(P: Array, factors: Factors) -> Array:
-    """Positive pivots prove a matrix positive definite, so only the others need their eigenvalues."""
-    indefinite = np.asarray(factors.singular.any(axis=0))
-    if indefinite.any():
-        indefinite[indefinite.copy()] = lowest_scaled_eigenvalue(np.nan_to_num(P[indefinite])) < _NEGATIVE
-    return indefinite

@@ -1,5 +1,6 @@
 """Gives each packet its one final fate, and counts the fates on each link."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -7,18 +8,20 @@ import numpy as np
 from filterbed.linalg import Array
 from filterbed.model.faults import Crash
 from filterbed.model.model import Model
-from filterbed.network.fates import ABSENT, Fate
+from filterbed.network.fates import ABSENT, WITHHELD, Fate
 from filterbed.results.stretch import SentPackets
+
+_FEW_LATE = 0.01  # a share of the packets
 
 
 class PacketRows(NamedTuple):
     """The columns of the packets table."""
 
     trial: Array
-    step: Array
+    exchange: Array
     link: Array
     fate: Array
-    arrival: Array  # -1 where it did not arrive
+    arrival: Array  # the exchange; -1 where it did not arrive
     size: Array
 
 
@@ -26,7 +29,7 @@ class _Endings(NamedTuple):
     """Each array is [packet, trial]."""
 
     fates: Array  # beyond all of `Fate` where there was no packet
-    arrivals: Array  # the step; it means something only where the packet is delivered
+    arrivals: Array  # the exchange; it means something only where the packet is delivered
     copied: Array  # where a second copy is delivered too
 
 
@@ -36,7 +39,8 @@ class Ledger:
         self._receivers = np.array([link.receiver for link in model.links], int)
         self.counts = np.zeros((len(model.links), len(Fate)), np.int64)  # [link, fate]
         self.bytes = np.zeros(len(model.links), np.int64)
-        self.has_late_packets = False
+        self._numbers: dict[int, int] = {}  # by the sender, going by its word
+        self.late = 0  # delivered, but not in the round in which they were sent
 
     def add(self, packets: SentPackets) -> PacketRows:
         """Count every trial, and return a row for each packet of the recorded ones."""
@@ -44,19 +48,44 @@ class Ledger:
         self._count(packets, endings)
         return self._rows(packets, endings)
 
+    def add_numbers(self, sender: int, numbers: int) -> None:
+        self._numbers[sender] = self._numbers.get(sender, 0) + numbers
+
+    def numbers(self) -> int | None:
+        """How many have been transmitted; None if a node has sent some without saying, as the first release does."""
+        senders = {link.sender for link in self._model.links if self.bytes[link.number]}
+        if not senders <= self._numbers.keys():
+            return None
+        return sum(self._numbers.values())
+
     def totals(self) -> dict[str, int]:
         counts = self.counts.sum(axis=0).tolist()
         return {"sent": sum(counts)} | {fate.name: counts[fate] for fate in Fate}
 
+    def warnings(self) -> list[str]:
+        """Of packets that came late though no link has a delay, as they can in real time."""
+        model = self._model
+        link_faults = replace(model.plan, faults=model.faults).link_faults()
+        has_delays = any(faults.delay or faults.bandwidth for faults in link_faults)
+        if model.rounds == 1 or has_delays or not (self.late and model.plan.is_realtime):
+            return []
+        share = self.late / self.totals()["delivered"]
+        if share < _FEW_LATE:
+            return []
+        return [
+            f"{share:.0%} of the packets missed their round, because the nodes could not keep up with "
+            f"{model.rounds} rounds in a step; a longer period helps"
+        ]
+
     def _endings(self, packets: SentPackets) -> _Endings:
         model, outcomes = self._model, packets.outcomes
-        arrivals = packets.steps[:, None] + outcomes
-        if_it_travels = np.where(arrivals < model.steps, Fate.delivered, Fate.in_flight)
+        arrivals = packets.exchanges[:, None] + outcomes
+        if_it_travels = np.where(arrivals < model.steps * model.rounds, Fate.delivered, Fate.in_flight)
         fates = np.where(outcomes >= 0, if_it_travels, -outcomes)
         if not model.plan.is_realtime:  # there, the receiver itself says what it has missed
             for node in {fault.node for fault in model.faults if isinstance(fault, Crash)}:
                 to_node = self._receivers[packets.links] == node
-                missed = model.is_crashed(node, arrivals[to_node]) & (fates[to_node] == Fate.delivered)
+                missed = model.is_crashed(node, arrivals[to_node] // model.rounds) & (fates[to_node] == Fate.delivered)
                 fates[to_node] = np.where(missed, Fate.down, fates[to_node])
         return _Endings(fates, arrivals, copied=(fates == Fate.delivered) & packets.twice)
 
@@ -68,12 +97,11 @@ class Ledger:
         counts = np.bincount(bin_of_each.ravel(), minlength=len(packets.links) * bins)
         counts = counts.reshape(-1, bins)[:, :-1]  # [packet, fate]
 
-        transmitted = counts.sum(axis=1) - counts[:, Fate.unscheduled]
+        transmitted = counts.sum(axis=1) - counts[:, WITHHELD].sum(axis=1)
         np.add.at(self.bytes, packets.links, packets.sizes * transmitted)
         counts[:, Fate.duplicate] = endings.copied.sum(axis=1)
         np.add.at(self.counts, packets.links, counts)
-        if not self.has_late_packets:
-            self.has_late_packets = bool(((endings.fates == Fate.delivered) & (packets.outcomes > 0)).any())
+        self.late += int(np.count_nonzero((endings.fates == Fate.delivered) & (packets.outcomes > 0)))
 
     def _rows(self, packets: SentPackets, endings: _Endings) -> PacketRows:
         recorded = self._model.recorded_trials(packets.trials)
@@ -84,11 +112,11 @@ class Ledger:
         fate = endings.fates[packet, trial]
         rows = PacketRows(
             trial=packets.trials.start + trial,
-            step=packets.steps[packet],
+            exchange=packets.exchanges[packet],
             link=packets.links[packet],
             fate=np.where(is_copy, Fate.duplicate, fate),
             arrival=np.where(fate == Fate.delivered, endings.arrivals[packet, trial], -1),
             size=packets.sizes[packet],
         )
-        order = np.lexsort((rows.link, rows.trial, rows.step))  # by step first
+        order = np.lexsort((rows.link, rows.trial, rows.exchange))  # by time first
         return PacketRows(*(column[order] for column in rows))

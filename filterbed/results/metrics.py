@@ -67,7 +67,9 @@ class Metrics:
             measures[:, rows] += group.share * np.stack([mse, bound, nees])
             flawed[rows] |= flaws
         known = live & ~np.isnan(measures[..., 0])
-        measures[MEASURES.index("nees"), flawed] = np.nan  # it counts all the same, and so leaves every mean unknown
+        # A matrix that is flawed, or missing, counts all the same, and so leaves every mean over it unknown.
+        known[MEASURES.index("bound") :] |= known[MEASURES.index("mse")]
+        measures[MEASURES.index("nees"), flawed] = np.nan
         means = measures.mean(axis=3)
         self._tally(chunk, measures, means, known)
 

@@ -9,6 +9,7 @@ from filterbed.model.model import Model
 from filterbed.model.pairs import Estimate
 from filterbed.protocol.pace import Chunk, Pace
 from filterbed.results.metrics import Metrics
+from filterbed.results.own_columns import OwnColumns
 from filterbed.results.scoring import ScoredAlike
 from filterbed.results.table_writer import TableWriter
 from filterbed.results.tables import metrics_table
@@ -21,6 +22,7 @@ class MetricsLog:
         self, table: str, model: Model, names: list[str], groups: list[ScoredAlike], writer: TableWriter
     ) -> None:
         self.metrics = Metrics(model, len(names), groups)
+        self.own_columns = OwnColumns(model)
         self._table = table
         self._names = names
         self._writer = writer
@@ -42,6 +44,7 @@ class MetricsLog:
         else:
             trials = np.full(len(values), len(chunk.trials))
             self._writer.append(self._table, self._as_a_table(chunk.steps.start, values, live.T, trials))
+            self.own_columns.forget(before=chunk.steps.stop)
         return values
 
     def flush(self) -> None:
@@ -50,4 +53,5 @@ class MetricsLog:
             self._writer.write_part(self._table, 0, table)
 
     def _as_a_table(self, first_step: int, values: Array, live: Array, trials: Array) -> Any:
-        return metrics_table(self._names, self.metrics.columns, first_step, values, live, trials)
+        columns = {name: values[..., i] for i, name in enumerate(self.metrics.columns)}
+        return metrics_table(self._names, first_step, columns | self.own_columns.means(first_step, live), live, trials)

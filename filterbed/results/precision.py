@@ -13,6 +13,7 @@ from filterbed.covariance import lowest_scaled_eigenvalue
 from filterbed.errors import ModelError
 from filterbed.filters import FILTERS
 from filterbed.filters.base import PublishedFilter
+from filterbed.filters.standard import StandardFilter
 from filterbed.linalg import Array, diagonal
 from filterbed.model.model import Model
 from filterbed.model.pairs import Estimate
@@ -24,14 +25,16 @@ _SMALLER_PRIOR = "A smaller P0 helps, or leaving out a state that no sensor sees
 
 
 class _Limits(NamedTuple):
-    """On a variance, as a multiple of its state's resolution."""
+    """On a variance, or on a state's square, as a multiple of that state's resolution."""
 
     near_singular: float  # if the covariance's condition number is above this too
     any: float
+    from_the_origin: float = _DIGITS**2
 
 
 _OF_SQUARE_ROOTS = _Limits(_DIGITS, _DIGITS**2)
 _OF_THE_PAPERS = _Limits(1e9, _DIGITS)  # their equations stand as published, with inverses that cost digits
+_OF_INFORMATION_VECTORS = _OF_THE_PAPERS._replace(from_the_origin=1e18)  # P⁻¹ x costs further ones far from the origin
 
 
 class PrecisionWatch:
@@ -44,6 +47,8 @@ class PrecisionWatch:
         self._limits = _OF_SQUARE_ROOTS
         if any(issubclass(filter, PublishedFilter) for filter in built_in):
             self._limits = _OF_THE_PAPERS
+        if any(issubclass(filter, StandardFilter) for filter in built_in):
+            self._limits = _OF_INFORMATION_VECTORS
 
     def warnings(self) -> list[str]:
         return [f"beyond double precision: {text}" for text in self._found.values()]
@@ -58,7 +63,7 @@ class PrecisionWatch:
         largest_x = np.nan_to_num([np.fmax.reduce(np.abs(x[..., i]), axis=None) for i in range(model.plant.size)])
         an_estimate = _an_estimate(x)
         resolution = self._resolution(chunk.steps, an_estimate)
-        if "origin" not in self._found and (largest_x**2 > _DIGITS**2 * resolution).any():
+        if "origin" not in self._found and (largest_x**2 > self._limits.from_the_origin * resolution).any():
             self._name_the_far_state(stretch, resolution)
 
         if chunk.block == 0 and chunk.steps.start == 0:
@@ -96,7 +101,7 @@ class PrecisionWatch:
         return result
 
     def _name_the_far_state(self, stretch: Stretch, resolution: Array) -> None:
-        too_far = stretch.estimates**2 > _DIGITS**2 * resolution
+        too_far = stretch.estimates**2 > self._limits.from_the_origin * resolution
         row, node, trial, state = np.argwhere(too_far.swapaxes(0, 1))[0]
         self._found["origin"] = (
             f"at step {stretch.chunk.steps[row]}, node {self._model.names[node]} has "

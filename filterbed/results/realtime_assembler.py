@@ -28,7 +28,7 @@ class _NodeStep(NamedTuple):
 
 class _PacketRecord(NamedTuple):
     link: int
-    step: int
+    exchange: int
     size: int
     outcome: int
     twice: bool
@@ -46,7 +46,7 @@ class RealtimeAssembler:
         self._last_down = [-1] * len(model.nodes)  # the latest closed step at which each node was not live
         self._last_unreachable = [-1] * len(model.nodes)
 
-        # A packet that goes on the wire is reported by both ends, in either order. These are by link and step.
+        # A packet that goes on the wire is reported by both ends, in either order. These are by link and exchange.
         self._only_from_sender: dict[tuple[int, int], _PacketRecord] = {}
         self._only_from_receiver: set[tuple[int, int]] = set()
         self._settled: list[_PacketRecord] = []
@@ -63,12 +63,12 @@ class RealtimeAssembler:
             self.reported[node] = k + 1
             if k >= self.steps_closed:
                 self._node_steps[k][node] = _NodeStep(flags[row], x[row].T, P[row].T)
-        columns = (packets.links, packets.steps, packets.sizes, packets.outcomes[:, 0], packets.twice[:, 0])
+        columns = (packets.links, packets.exchanges, packets.sizes, packets.outcomes[:, 0], packets.twice[:, 0])
         for record in zip(*(column.tolist() for column in columns), strict=True):
             self._add_packet(node, _PacketRecord(*record))
 
     def _add_packet(self, reporter: int, packet: _PacketRecord) -> None:
-        key = (packet.link, packet.step)
+        key = (packet.link, packet.exchange)
         if reporter != self._model.links[packet.link].sender:  # the receiver has the last word
             self._settled.append(packet)
             if self._only_from_sender.pop(key, None) is None:
@@ -81,8 +81,9 @@ class RealtimeAssembler:
             self._only_from_sender[key] = packet
 
     def is_unanswered(self, link: int, step: int) -> bool:
-        """Whether the sender has put that packet on the wire, and the receiver has not reported it."""
-        return (link, step) in self._only_from_sender
+        """Whether the sender has put a packet of that step on the wire, and the receiver has not reported it."""
+        rounds = self._model.rounds
+        return any((link, step * rounds + round) in self._only_from_sender for round in range(rounds))
 
     def was_down_since(self, node: int, step: int) -> bool:
         return self._last_down[node] >= step
@@ -123,7 +124,8 @@ class RealtimeAssembler:
         """At the end of the run: settle the packets that no receiver has reported."""
         for packet in self._only_from_sender.values():
             receiver = self._model.links[packet.link].receiver
-            if max(self._last_down[receiver], self._last_unreachable[receiver]) >= packet.step:
+            step = packet.exchange // self._model.rounds
+            if max(self._last_down[receiver], self._last_unreachable[receiver]) >= step:
                 packet = packet._replace(outcome=-Fate.down)
             self._settled.append(packet)
         self._only_from_sender.clear()
@@ -132,5 +134,5 @@ class RealtimeAssembler:
         """Those whose fate has been settled since the last call."""
         table = np.array(self._settled, "<i4").reshape(-1, len(_PacketRecord._fields))
         self._settled.clear()
-        links, steps, sizes, outcomes, twice = table.T
-        return SentPackets(_ONE_TRIAL, links, steps, sizes, outcomes[:, None], twice[:, None] > 0)
+        links, exchanges, sizes, outcomes, twice = table.T
+        return SentPackets(_ONE_TRIAL, links, exchanges, sizes, outcomes[:, None], twice[:, None] > 0)

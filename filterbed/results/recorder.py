@@ -21,6 +21,7 @@ from filterbed.model.model import Model
 from filterbed.model.pairs import Estimate
 from filterbed.protocol import messages
 from filterbed.results import folder, tables
+from filterbed.results.disagreement import Disagreement
 from filterbed.results.events import Event, EventLog
 from filterbed.results.gating import GateLog
 from filterbed.results.geography import Geography
@@ -68,6 +69,8 @@ class Recorder:
         self._precision = PrecisionWatch(model)
         self._integration = IntegrationWatch(model)
         self._geography = Geography(model)
+        self._disagreement = Disagreement(model)
+        self._notices: list[str] = []
         self._gates = GateLog(model.names)
         self._ledger = Ledger(model)
         self._events = EventLog(model.names)
@@ -94,8 +97,16 @@ class Recorder:
         self.malformed += report.malformed
         self._events.add_flags(node, report)
 
-    def add_gated(self, node: int, gated: messages.Gated) -> None:
-        self._gates.add(node, gated)
+    def add_aside(self, node: int, aside: messages.Aside) -> None:
+        match aside:
+            case messages.Gated():
+                self._gates.add(node, aside)
+            case messages.Logged():
+                self._of_nodes.own_columns.add(node, aside)
+            case messages.Traffic(numbers):
+                self._ledger.add_numbers(node, numbers)
+            case messages.Notice(text):
+                self._notices.append(text)
 
     def add_injection(self, step: int, label: str) -> None:
         """The caller has already changed the model's timeline and the scenario."""
@@ -134,6 +145,7 @@ class Recorder:
         values = self._of_nodes.add(chunk, stretch.truth, live, Estimate(stretch.estimates, stretch.covariances))
         latest = values[-_LATEST_STEPS:, :, : len(MEASURES)].mean(axis=0)
         self.latest = np.where(live[:, -1:], latest, np.nan)
+        self._disagreement.add(stretch)
         self._precision.add(stretch)
         self._integration.add(stretch)
         if self._of_central:
@@ -214,6 +226,7 @@ class Recorder:
         summary = {
             "status": status,
             **_named(metrics.overall()),
+            "disagreement": self._disagreement.mean(),
             "fingerprint": self._fingerprint.hexdigest()[:16],
             "steps_per_second": self._steps_per_second(),
             "scenario": self.prepared.name,
@@ -224,6 +237,7 @@ class Recorder:
             "nodes": self._summary_of_each_node(),
             "packets": self._ledger.totals(),
             "bytes_sent": int(self._ledger.bytes.sum()),
+            "numbers_sent": self._ledger.numbers() if status == "completed" else None,
             **self._gates.of_all(),
             "faults": self._faults(status),
             "diverged": diverged,
@@ -265,11 +279,12 @@ class Recorder:
         return self._trial_steps / self.model.trials / elapsed
 
     def _warnings(self, status: Status, diverged: list[str]) -> list[str]:
-        warnings = list(self.prepared.warnings)
+        warnings = list(dict.fromkeys(self.prepared.warnings + self._notices))
         if status != "running":
             present = conditions(self.model) | self._events.conditions
-            if self._ledger.has_late_packets:
+            if self._ledger.late:
                 present.add(Condition.DELAY)
+            warnings += self._ledger.warnings()
             warnings += caveats(self.model, present)
         warnings += self._precision.warnings() + self._integration.warnings + self._gates.warnings()
         warnings += self._of_nodes.metrics.honesty.warnings([f"node {name}" for name in self.model.names])

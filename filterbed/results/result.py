@@ -45,7 +45,8 @@ class Result:
         path = self.folder / f"{name}.parquet"
         try:
             parts = sorted(path.glob("part-*.parquet")) if path.is_dir() else [path]
-            table = pa.concat_tables([pq.ParquetFile(part).read() for part in parts])
+            # While a column that a filter has begun to log is added, some parts lack it.
+            table = pa.concat_tables([pq.ParquetFile(part).read() for part in parts], promote_options="default")
         except (OSError, pa.ArrowException) as error:
             cause = error if path.exists() else "the run has none"
             raise InputError(f"{path}: cannot be read: {cause}") from None
@@ -96,7 +97,7 @@ class Result:
 
     @cached_property
     def packets(self) -> Any:
-        """An Arrow table: trial, step, sender, receiver, fate, arrival_step, bytes."""
+        """An Arrow table: trial, step, sender, receiver, fate, arrival_step, bytes, round, arrival_round."""
         return self.table("packets")
 
     def _unknown(self, *more_axes: int) -> Array:

@@ -30,11 +30,11 @@ class Stretch(NamedTuple):
 
 
 class SentPackets(NamedTuple):
-    """A packet is what one link was given at one step."""
+    """A packet is what one link was given in one round."""
 
     trials: range
     links: Array  # [packet]
-    steps: Array  # [packet]
+    exchanges: Array  # [packet]: step × rounds + round
     sizes: Array  # [packet]
     outcomes: Array  # [packet, trial]
     twice: Array  # [packet, trial]
@@ -61,12 +61,12 @@ def read_truth(model: Model, message: messages.Truth, trials: range) -> PlantOut
 
 def read_report(model: Model, report: messages.Report, trials: range) -> NodeSteps:
     steps, n = len(report.flags), model.plant.size
-    links, steps_sent, sizes = to_array(report.packets, (-1, 3), "<i4").T
+    links, exchanges, sizes = to_array(report.packets, (-1, 3), "<i4").T
     outcomes = to_array(report.outcomes, (len(links), len(trials)), "<i4")
     twice = to_array(report.twice, outcomes.shape, "u1") > 0
     return NodeSteps(
         flags=np.frombuffer(report.flags, np.uint8),
         estimates=to_array(report.estimates, (steps, n, len(trials))),
         covariances=to_array(report.covariances, (steps, n, n, len(trials))),
-        packets=SentPackets(trials, links, steps_sent, sizes, outcomes, twice),
+        packets=SentPackets(trials, links, exchanges, sizes, outcomes, twice),
     )

@@ -15,10 +15,8 @@ from filterbed.results.ledger import Ledger, PacketRows
 from filterbed.results.stretch import Stretch
 
 
-def metrics_table(
-    names: list[str], columns: list[str], first_step: int, values: Array, live: Array, trials: Array
-) -> Any:
-    """`values` is [step, node, column], `live` is [step, node], and `trials` says how many each step has."""
+def metrics_table(names: list[str], first_step: int, columns: dict[str, Array], live: Array, trials: Array) -> Any:
+    """Each column is [step, node], as `live` is. `trials` says how many each step has."""
     row, node = _positions(live.shape)
     index = {
         "step": integers(first_step + row),
@@ -26,7 +24,7 @@ def metrics_table(
         "live": booleans(live),
         "trials": integers(trials[row]),
     }
-    return table(index | _one_for_each(columns, values))
+    return table(index | {name: numbers(values) for name, values in columns.items()})
 
 
 def truth_table(model: Model, stretch: Stretch) -> Any:
@@ -70,11 +68,15 @@ def positions_table(model: Model, stretch: Stretch, geography: Geography) -> Any
 
 
 def packets_table(model: Model, rows: PacketRows) -> Any:
-    columns = {"trial": integers(rows.trial), "step": integers(rows.step)}
+    step, round = np.divmod(rows.exchange, model.rounds)
+    arrival_step, arrival_round = np.divmod(rows.arrival, model.rounds)
+    columns = {"trial": integers(rows.trial), "step": integers(step)}
     columns |= _sender_and_receiver(model, rows.link)
     columns["fate"] = chosen(FATE_NAMES, rows.fate)
-    columns["arrival_step"] = integers(rows.arrival, missing=rows.arrival < 0)
+    columns["arrival_step"] = integers(arrival_step, missing=rows.arrival < 0)
     columns["bytes"] = integers(rows.size)
+    columns["round"] = integers(round)
+    columns["arrival_round"] = integers(arrival_round, missing=rows.arrival < 0)
     return table(columns)
 
 

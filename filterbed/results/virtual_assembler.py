@@ -72,7 +72,7 @@ class VirtualAssembler:
             estimates=np.array([report.estimates[:length] for report in reports]).swapaxes(2, 3),
             covariances=np.array([report.covariances[:length] for report in reports]).swapaxes(2, 4),
         )
-        return Assembled(stretch, _joined([report.packets for report in reports], before=steps.stop))
+        return Assembled(stretch, _joined([report.packets for report in reports], before=steps.stop * model.rounds))
 
 
 def _key(chunk: Chunk) -> tuple[int, int]:
@@ -80,13 +80,13 @@ def _key(chunk: Chunk) -> tuple[int, int]:
 
 
 def _joined(parts: list[SentPackets], before: int) -> SentPackets:
-    """The packets of all parts that were sent before that step."""
-    steps = np.concatenate([part.steps for part in parts])
-    kept = steps < before
+    """The packets of all parts that were sent before that exchange."""
+    exchanges = np.concatenate([part.exchanges for part in parts])
+    kept = exchanges < before
     return SentPackets(
         trials=parts[0].trials,
         links=np.concatenate([part.links for part in parts])[kept],
-        steps=steps[kept],
+        exchanges=exchanges[kept],
         sizes=np.concatenate([part.sizes for part in parts])[kept],
         outcomes=np.concatenate([part.outcomes for part in parts])[kept],
         twice=np.concatenate([part.twice for part in parts])[kept],

@@ -118,6 +118,8 @@ def _misfit(truth: Plan, told: Plan) -> str | None:
         return "the number of components in a reading"
     if _who_hears_whom(truth) != _who_hears_whom(told):
         return "who hears whom"
+    if (truth.rounds, truth.symmetric) != (told.rounds, told.symmetric):
+        return "network.rounds or network.symmetric"
     return None
 
 

@@ -5,8 +5,9 @@ Link effects and schedules are typed `Any`. Their registries check them, so that
 
 from typing import Annotated, Any, Self, get_args
 
-from pydantic import BeforeValidator, Field, model_validator
+from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 
+from filterbed.inputs import limits
 from filterbed.inputs.scalars import Duration
 from filterbed.inputs.values import (
     Count,
@@ -21,7 +22,7 @@ from filterbed.inputs.values import (
     Steps,
     one_of,
 )
-from filterbed.model.faults import SensorMode
+from filterbed.model.faults import SensorMode, TamperMode
 from filterbed.scenario.base_section import Section, kind_alone
 
 
@@ -42,23 +43,42 @@ class LinkSection(LinkFaultsSection):
 
 
 class TopologySection(Section):
-    kind: Annotated[str, one_of("full", "ring", "line", "star", "grid", "none", "k7")]
-    """full, ring, line, star, grid, none or k7."""
+    kind: Annotated[str, one_of("full", "ring", "line", "star", "grid", "none", "k7", "disk")]
+    """full, ring, line, star, grid, none, k7 or disk."""
     columns: Count | None = None
     """The width of a grid."""
     file: str | None = None
     """The k7 connectivity trace."""
     channel: Integer | None = None
     """The one radio channel of the k7 trace to use."""
+    radius: Positive | None = None
+    """How far the links of a disk reach."""
 
     @model_validator(mode="after")
     def _has_the_keys_of_its_kind(self) -> Self:
-        for key, kind in {"columns": "grid", "file": "k7", "channel": "k7"}.items():
+        for key, kind in {"columns": "grid", "file": "k7", "channel": "k7", "radius": "disk"}.items():
             if getattr(self, key) is not None and self.kind != kind:
                 raise ValueError(f"has {key}, which only the kind {kind} takes")
         if self.kind == "k7" and self.file is None:
             raise ValueError("needs a file for the kind k7")
+        if self.kind == "disk" and self.radius is None:
+            raise ValueError("needs a radius for the kind disk")
         return self
+
+
+def _is_a_size_of_float(bits: int) -> int:
+    if bits not in (16, 32, 64):
+        raise ValueError(f"must be 16, 32 or 64, not {bits}")
+    return bits
+
+
+class EncodingSection(Section):
+    """A packet's size is then its header plus its numbers."""
+
+    bits: Annotated[Integer, AfterValidator(_is_a_size_of_float)] = 64
+    """Each number is rounded to a float of 16, 32 or 64 bits."""
+    header: Annotated[Integer, Field(ge=0, le=1_000_000)] = 0
+    """In bytes."""
 
 
 class NetworkSection(LinkFaultsSection):
@@ -73,6 +93,11 @@ class NetworkSection(LinkFaultsSection):
     weight: Positive = 1
     """The weight of a link that has none of its own."""
     schedule: Any = None
+    rounds: Annotated[Count, Field(le=limits.ROUNDS)] = 1
+    """How many exchanges a step has."""
+    symmetric: bool = False
+    """Both directions between two nodes share their draws."""
+    encoding: EncodingSection | None = None
 
 
 class FaultSection(Section):
@@ -126,9 +151,32 @@ class SensorFaultSection(FaultSection):
         return self
 
 
+class TamperSection(FaultSection):
+    """The node's packets lie, and pass the checksum."""
+
+    node: Name
+    field: Name | None = None
+    """Of its filter's messages; by default all."""
+    mode: Annotated[TamperMode, one_of(*get_args(TamperMode))]
+    value: Numbers
+    """What is added, the factor, the standard deviation of the noise, or how many steps old a replay is."""
+    probability: Probability = 1
+    """That a message lies."""
+
+    @model_validator(mode="after")
+    def _has_a_value_for_its_mode(self) -> Self:
+        if self.mode == "noise" and min(self.value) < 0:
+            raise ValueError("needs a value of 0 or more for the mode noise")
+        is_an_age = len(self.value) == 1 and self.value[0] >= 1 and self.value[0] % 1 == 0
+        if self.mode == "replay" and not is_an_age:
+            raise ValueError("needs a whole number of steps, 1 or more, as the value for the mode replay")
+        return self
+
+
 FAULTS: dict[str, type[FaultSection]] = {
     "crash": CrashSection,
     "partition": PartitionSection,
     "link": LinkFaultSection,
     "sensor": SensorFaultSection,
+    "tamper": TamperSection,
 }

@@ -17,6 +17,8 @@ _CAUSES = {
     "parameters": "nothing uses it, or every node that does sets its own",
 }
 
+_SWITCHED_OFF = {"rounds": (1,)}  # by a key of the network, where that is not 0 or none
+
 
 def notes_on_no_effect(original: Document, overrides: Overrides, plan: Plan, count: int | None = None) -> list[str]:
     """A note for each of the first `count` overrides that changes the file and yet not the plan."""
@@ -45,7 +47,8 @@ def _essence(plan: Plan) -> Plan:
     played = {choice.trace for choice in choices}
     traces = {name: data for name, data in plan.traces.items() if name in played}
     schedule = plan.schedule if plan.links else None
-    return replace(plan, traces=traces, schedule=schedule, clock="virtual", record=0, central=False, central_options={})
+    plan = replace(plan, clock="virtual", record=0, central=False, central_options={}, counts_numbers=False)
+    return replace(plan, traces=traces, schedule=schedule)
 
 
 def _section(key: str) -> str:
@@ -71,4 +74,4 @@ def _spells_out_what_holds(data: dict[str, Any], override: Override) -> bool:
     written = data.get(section) or {}
     if override.value is None or written.get(name) == override.value:
         return True
-    return section == "network" and override.value in (0, "none") and not written.get("links")
+    return section == "network" and override.value in _SWITCHED_OFF.get(name, (0, "none")) and not written.get("links")

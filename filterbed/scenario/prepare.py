@@ -107,7 +107,7 @@ def prepare_document(name: str, original: Document, overrides: Overrides, option
     resolved = resolve(original, overrides)
     _check_that_it_can_run(resolved, options)
     record = min(options.record, resolved.plan.trials)
-    plan = replace(resolved.plan, clock=options.clock, record=record, central=options.central)
+    plan = replace(resolved.plan, clock=options.clock, record=record, central=options.central, counts_numbers=True)
     places = _places_in_the_run_folder(resolved.document)
     return Prepared(
         name=name,

@@ -9,17 +9,20 @@ import copy
 from dataclasses import replace
 from typing import NamedTuple
 
+from filterbed.filters import FILTERS
 from filterbed.filters.general import shared_options
-from filterbed.inputs import scalars
+from filterbed.inputs import limits, scalars
 from filterbed.inputs.document import Document, Key
 from filterbed.inputs.parameters import in_value
 from filterbed.model.code import FilterPlan, FunctionPlan
 from filterbed.model.model import Model
-from filterbed.model.plan import NodePlan, Plan, PlantPlan, RecordingPlan
+from filterbed.model.plan import Encoding, NodePlan, Plan, PlantPlan, RecordingPlan
 from filterbed.scenario.assumptions import Assumptions, flatten_assumptions, with_assumptions
 from filterbed.scenario.correlation import check_joint_noise, resolve_cross_covariance
 from filterbed.scenario.durations import whole_steps
+from filterbed.scenario.link_geometry import gap_in_the_table, has_changing_distances
 from filterbed.scenario.model_sections import PlantSection
+from filterbed.scenario.network_sections import NetworkSection
 from filterbed.scenario.node_settings import NodeSettings, node_names, read_nodes
 from filterbed.scenario.overrides import Overrides, apply_override
 from filterbed.scenario.probing import probed
@@ -73,7 +76,7 @@ def resolve(original: Document, overrides: Overrides) -> Resolved:
     if document.data.get("assume"):
         resolved = _with_what_is_assumed(resolved)
         document.stop_on_problems()
-    plan = replace(resolved.plan, central_options=shared_options(resolved.plan))
+    plan = replace(resolved.plan, central_options=shared_options(resolved.plan, FILTERS))
     return resolved._replace(plan=plan, notes=list(dict.fromkeys(document.notes)))
 
 
@@ -212,18 +215,32 @@ def _with_network(document: Document, plan: Plan, nodes: list[NodePlan | None]) 
         return plan
     choices = ChoiceResolver(document, plan.period)
     names = node_names(document, len(nodes))
-    network = resolve_network(document, sections, names, choices)
+    are_known = all(node and node.position != [] and node.range_to != [] for node in nodes)
+    network = resolve_network(document, sections, names, choices, plan.nodes if are_known else None)
     known_links = network.links if network.is_whole else None
     resolver = FaultResolver(document, names, choices, nodes, known_links)
     written = document.data.get("faults")
     faults = []
     if isinstance(written, list):
         faults = [resolver.resolve(("faults", i), fault) for i, fault in enumerate(written)]
-    return replace(
+    section = sections.section or NetworkSection()
+    if plan.steps * section.rounds > limits.EXCHANGES:
+        cause = f"makes {plan.steps * section.rounds:,} rounds in all; the limit is {limits.EXCHANGES:,}"
+        document.complain(("network", "rounds"), cause)
+    plan = replace(
         plan,
         links=network.links,
         profiles=network.profiles,
         schedule=network.schedule,
         faults=tuple(fault for fault in faults if fault),
         traces=choices.traces,
+        rounds=section.rounds,
+        symmetric=section.symmetric,
+        encoding=Encoding(section.encoding.bits, section.encoding.header) if section.encoding else None,
+        reach=network.reach,
     )
+    if document.problems or not has_changing_distances(plan):
+        return plan
+    if gap := gap_in_the_table(plan):
+        document.complain(("network",), gap)
+    return replace(plan, tracks_distances=True)

@@ -3,14 +3,16 @@
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from filterbed.errors import InputError
+from filterbed.errors import InputError, nearest
 from filterbed.inputs.document import Document, Key
-from filterbed.inputs.parameters import in_settings
+from filterbed.inputs.parameters import in_settings, in_value, names_in
 from filterbed.inputs.scalars import Duration, is_kind
 from filterbed.inputs.validation import validate_kind
 from filterbed.inputs.values import Options
 from filterbed.model.faults import EFFECTS, Choice, Effect
-from filterbed.network.registry import REGISTRIES, SHORTHANDS, Topic
+from filterbed.network.loss import LOSSES
+from filterbed.network.loss.expression import NAMES
+from filterbed.network.registry import BY_EXPRESSION, REGISTRIES, SHORTHANDS, Shorthand, Topic
 from filterbed.network.trace import Trace
 from filterbed.protocol.codec import to_bytes
 from filterbed.scenario.network_sections import LinkFaultsSection
@@ -51,8 +53,10 @@ class ChoiceResolver:
             if topic == "bandwidth":  # its only kind may be left out
                 written = {"kind": "queue"} | written
             return self._in_full(topic, key, written)
+        if REGISTRIES[topic] is LOSSES and _varies(in_value(written, self._document.parameters)):
+            return self._from_shorthand(topic, key, written, BY_EXPRESSION)
         if topic in SHORTHANDS and not any(is_kind(written, kind) for kind in REGISTRIES[topic]):
-            return self._from_shorthand(topic, key, written)
+            return self._from_shorthand(topic, key, written, SHORTHANDS[topic])
         return self._in_full(topic, key, written)
 
     def _in_full(self, topic: Topic, key: Key, written: Any) -> Choice | None:
@@ -72,9 +76,9 @@ class ChoiceResolver:
             settings["file"] = self._read_trace((*key, "file"), found.checked)
         return Choice(settings)
 
-    def _from_shorthand(self, topic: Topic, key: Key, value: Any) -> Choice | None:
+    def _from_shorthand(self, topic: Topic, key: Key, value: Any, shorthand: Shorthand) -> Choice | None:
         """A mistake is reported at the key that was written, and not at the option that it stands for."""
-        kind, option = SHORTHANDS[topic]
+        kind, option = shorthand
         kinds, parameters = REGISTRIES[topic], self._document.parameters
         settings = in_settings(kinds[kind], {"kind": kind, option: value}, parameters)
         found = validate_kind(lambda _, cause: self._document.complain(key, cause), key, kinds, settings, parameters)
@@ -102,3 +106,10 @@ class ChoiceResolver:
             except InputError as error:
                 self._document.complain(key, f"cannot be used: {error}")
         return self._trace_names[use]
+
+
+def _varies(probability: Any) -> bool:
+    """Whether it has a name that only a packet can give a value, or a slip for one."""
+    if not isinstance(probability, str):
+        return False
+    return any(name in NAMES or (len(name) > 3 and nearest(name, NAMES)) for name in names_in(probability))

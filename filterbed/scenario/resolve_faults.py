@@ -5,9 +5,11 @@ from typing import Any, NamedTuple
 
 from filterbed.inputs.document import Document, Key
 from filterbed.inputs.validation import validate_kind
-from filterbed.model.faults import NEVER, Crash, Fault, LinkChange, LinkFaults, Partition, SensorFault
+from filterbed.model.faults import NEVER, Crash, Fault, LinkChange, LinkFaults, Partition, SensorFault, Tamper
 from filterbed.model.plan import Link, NodePlan
+from filterbed.network.registry import needs_distance
 from filterbed.scenario.durations import whole_steps
+from filterbed.scenario.link_geometry import ends_of, lack_of_positions
 from filterbed.scenario.network_sections import (
     FAULTS,
     CrashSection,
@@ -15,6 +17,7 @@ from filterbed.scenario.network_sections import (
     LinkFaultSection,
     PartitionSection,
     SensorFaultSection,
+    TamperSection,
 )
 from filterbed.scenario.node_settings import NodeNames
 from filterbed.scenario.resolve_choice import ChoiceResolver
@@ -57,6 +60,8 @@ class FaultResolver:
             return self._partition(key, section, time)
         if isinstance(section, LinkFaultSection):
             return self._link_change(key, section, time)
+        if isinstance(section, TamperSection):
+            return self._tamper(key, section, time)
         assert isinstance(section, SensorFaultSection)
         return self._sensor_fault(key, section, time)
 
@@ -97,6 +102,10 @@ class FaultResolver:
         if numbers == []:
             self._document.complain(key, f"names the link {path}, which the network does not have")
         changes = LinkFaults.of(self._choices.effects(key, section))
+        if numbers and self._links and all(self._nodes) and needs_distance(changes):
+            ends = ends_of([node for node in self._nodes if node], [self._links[number] for number in numbers])
+            if cause := lack_of_positions(ends):
+                self._document.complain(key, cause)
         action = "degraded" if changes.named else "cut"
         return LinkChange(*time, label=f"link {path} {action}", links=numbers or [], changes=changes)
 
@@ -122,6 +131,20 @@ class FaultResolver:
         if node is None:
             return []
         return [node]
+
+    def _tamper(self, key: Key, section: TamperSection, time: _Time) -> Tamper | None:
+        node = self._names.position((*key, "node"), section.node)
+        if node is None:
+            return None
+        return Tamper(
+            *time,
+            label=f"node {section.node} lies ({section.mode})",
+            node=node,
+            field=section.field,
+            mode=section.mode,
+            amounts=section.value,
+            probability=section.probability,
+        )
 
     def _sensor_fault(self, key: Key, section: SensorFaultSection, time: _Time) -> SensorFault | None:
         node = self._names.position((*key, "node"), section.node)

@@ -1,9 +1,11 @@
 """A `filter` key, from what was written to its part of the plan."""
 
+import inspect
 from dataclasses import replace
 from typing import Any
 
 from filterbed.filters import FILTERS
+from filterbed.filters.base import uses_step
 from filterbed.filters.loading import load_filter, sources_of
 from filterbed.inputs.document import Document, Key
 from filterbed.inputs.parameters import Parameters, in_settings
@@ -39,13 +41,16 @@ class FilterResolver:
         options = {name: value for name, value in settings.items() if value is not None}
         try:
             plan = self.by_key[key] = self._located(key, kind, options)
-            declared_options = load_filter(plan).Options
+            filter = load_filter(plan)
+            declared_options = filter.Options
             sources = self.sources[plan.kind] = sources_of(plan)
         except ValueError as error:
             self._document.complain(key, str(error))
             return _REFUSED
         validate(self._document.complain, key, declared_options, options, parameters)
         note_global_draws(self._document, sources, "the filter", "self.rng")
+        if not uses_step(filter) and inspect.isgeneratorfunction(filter.step):
+            self._document.notes.append(f"{plan.label} has an update(), so its step() is not called for it")
         return replace(plan, options=in_settings(declared_options, options, parameters), code=digests(sources))
 
     def _located(self, key: Key, kind: Any, options: dict[str, Any]) -> FilterPlan:

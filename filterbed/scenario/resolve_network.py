@@ -1,14 +1,17 @@
 """The key `network`, from what was written to the plan's links and schedule."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
-from filterbed.errors import InputError, counted
+from filterbed.errors import InputError, brief, counted
 from filterbed.inputs import limits
 from filterbed.inputs.document import Document, Key
 from filterbed.inputs.matrices import MatrixText
 from filterbed.model.faults import Choice, Effect, LinkFaults
-from filterbed.model.plan import Link
+from filterbed.model.places import moves
+from filterbed.model.plan import Link, NodePlan
+from filterbed.network.registry import needs_distance
+from filterbed.scenario.link_geometry import ends_of, lack_of_positions, parts_of, within_a_disk
 from filterbed.scenario.network_sections import LinkSection, NetworkSection, TopologySection
 from filterbed.scenario.node_settings import NodeNames
 from filterbed.scenario.resolve_choice import ChoiceResolver
@@ -29,6 +32,7 @@ class ResolvedNetwork(NamedTuple):
     links: list[Link]
     profiles: list[LinkFaults]
     schedule: Choice | None
+    reach: float | None
     is_whole: bool  # if not, a mistake has left links out
 
 
@@ -51,25 +55,59 @@ def read_network(document: Document) -> NetworkSections:
 
 
 def resolve_network(
-    document: Document, sections: NetworkSections, names: NodeNames, choices: ChoiceResolver
+    document: Document,
+    sections: NetworkSections,
+    names: NodeNames,
+    choices: ChoiceResolver,
+    nodes: Sequence[NodePlan] | None,
 ) -> ResolvedNetwork:
+    """The nodes are None where a mistake has left any of them, or its position, unknown."""
     section, listed = sections
-    drafts = _LinkDrafts(document, names, choices, section or NetworkSection())
+    drafts = _LinkDrafts(document, names, choices, section or NetworkSection(), nodes)
     for i, link in enumerate(listed):
         if link:
             drafts.add_listed(("network", "links", i), link)
     links, profiles = drafts.numbered()
 
+    if nodes:
+        by_distance = list(map(needs_distance, profiles))
+        if cause := lack_of_positions(ends_of(nodes, (link for link in links if by_distance[link.profile]))):
+            document.complain(("network",), f"has a loss that {cause}")
+    reach = None
+    if nodes and section and section.topology and section.topology.radius and drafts.is_whole:
+        _note_separate_parts(document, nodes, links)
+        if any(map(moves, nodes)):
+            reach = section.topology.radius
+
     schedule = None
     if section and section.schedule:
         schedule = choices.resolve("schedule", ("network", "schedule"), section.schedule)
-    return ResolvedNetwork(links, profiles, schedule, is_whole=section is not None and all(listed))
+    is_whole = section is not None and all(listed) and drafts.is_whole
+    return ResolvedNetwork(links, profiles, schedule, reach, is_whole)
+
+
+def _note_separate_parts(document: Document, nodes: Sequence[NodePlan], links: list[Link]) -> None:
+    """Unlike in a list of links, that is easy to overlook in a disk."""
+    _, *others = parts_of(len(nodes), links)
+    if others:
+        apart = brief(nodes[node].name for part in others for node in part)
+        document.notes.append(
+            f"the disk leaves the network in {len(others) + 1} parts: node {apart} cannot reach the largest"
+        )
 
 
 class _LinkDrafts:
     """Starts with the links of the topology or the adjacency matrix. Listed links then add to them, or change them."""
 
-    def __init__(self, document: Document, names: NodeNames, choices: ChoiceResolver, section: NetworkSection) -> None:
+    def __init__(
+        self,
+        document: Document,
+        names: NodeNames,
+        choices: ChoiceResolver,
+        section: NetworkSection,
+        nodes: Sequence[NodePlan] | None,
+    ) -> None:
+        self.is_whole = True
         self._document = document
         self._names = names
         self._choices = choices
@@ -82,6 +120,8 @@ class _LinkDrafts:
             self._add_adjacency(("network", "adjacency"), section.adjacency)
         elif section.topology and section.topology.file:
             self._add_k7(("network", "topology"), section.topology.file, section.topology.channel)
+        elif section.topology and section.topology.radius:
+            self._add_disk(("network", "topology"), section.topology.radius, nodes)
         elif section.topology:
             self._add_topology(("network", "topology"), section.topology)
 
@@ -122,6 +162,20 @@ class _LinkDrafts:
             return
         for ends in named_topology(topology.kind, nodes, topology.columns):
             self._drafts[ends] = self._default
+
+    def _add_disk(self, key: Key, radius: float, nodes: Sequence[NodePlan] | None) -> None:
+        self.is_whole = False
+        if not nodes:
+            return
+        if cause := lack_of_positions(nodes):
+            self._document.complain(key, cause)
+            return
+        linked = within_a_disk(nodes, radius)
+        if len(linked) > limits.LINKS:
+            self._document.complain(key, f"has {len(linked):,} links; the limit is {limits.LINKS:,}")
+            return
+        self._drafts = dict.fromkeys(linked, self._default)
+        self.is_whole = True
 
     def _add_k7(self, key: Key, file: str, channel: int | None) -> None:
         try:

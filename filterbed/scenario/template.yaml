@@ -31,9 +31,9 @@ network:
   links:
     - {from: left, to: speed, loss: 0.4}               # one direction, overriding the defaults
 
-# Active for start <= k < end. The kinds are crash, partition, link and sensor.
+# Active for start <= k < end. The kinds are crash, partition, link, sensor and tamper.
 faults:
   - {kind: crash, node: left, start: 80, end: 120}
 
-# `filterbed list` names the filters. Your own is my_filter.py:MyFilter.
+# `filterbed list` names the filters. Try hybrid; your own is my_filter.py:MyFilter.
 filter: intersection

@@ -64,6 +64,61 @@ def test_the_same_packets_are_lost_as_on_the_virtual_clock_and_none_comes_early(
     assert filterbed.replay(real).summary["fingerprint"] == real.summary["fingerprint"]
 
 
+def test_a_run_with_rounds_replays_through_a_crash_and_a_lie():
+    network = {"rounds": 3, "duplicate": 0.2, "delay": {"kind": "exponential", "mean": 0.2}}
+    faults = [
+        {"kind": "crash", "node": 2, "start": 10, "end": 15},
+        {"kind": "tamper", "node": 1, "mode": "replay", "value": 2, "start": 20},
+    ]
+    real = filterbed.run(SCENARIO, clock="realtime", steps=80, filter="consensus", network=network, faults=faults)
+    table = real.packets.to_pandas()
+    assert fates_add_up(real.summary) and set(table["round"]) == {0, 1, 2}
+    assert not table.query("fate != 'duplicate'").duplicated(["step", "round", "sender", "receiver"]).any()
+    np.testing.assert_array_equal(filterbed.replay(real).estimates, real.estimates)
+
+
+def test_a_node_that_is_killed_between_two_rounds_replays_too():
+    write("mortal.py", """\
+import os, time
+import filterbed
+
+class Mortal(filterbed.Filter):
+    def step(self, k, y):
+        x = self.x + y[0]
+        for r in range(self.rounds):
+            packets = yield {"x": x}
+            x = (x + sum(packet["x"] for packet in packets)) / (1 + len(packets))
+            if (self.name, k, r) == ("2", 5, 1) and not os.path.exists("replaying"):
+                time.sleep(0.5)  # for its last frames to leave
+                os._exit(1)
+        return x, self.P
+""")  # fmt: skip
+    real = filterbed.run(
+        linear(period="100ms", steps=15), clock="realtime", filter="mortal.py:Mortal", network={"rounds": 3}
+    )
+    assert np.isnan(real.estimates[0, 5:, 1]).all()
+    write("replaying", "")
+    np.testing.assert_array_equal(filterbed.replay(real).estimates, real.estimates)
+
+
+def test_rounds_that_come_too_fast_for_a_node_are_pointed_out():
+    write("slow.py", """\
+import time
+import filterbed
+
+class Slow(filterbed.Filter):
+    def step(self, k, y):
+        time.sleep(0.03 * (self.name == "1"))
+        for _ in range(self.rounds):
+            yield {"x": self.x}
+        return self.x, self.P
+""")  # fmt: skip
+    result = filterbed.run(
+        linear(period="50ms", steps=10), clock="realtime", filter="slow.py:Slow", network={"rounds": 4}
+    )
+    assert any("of the packets missed their round" in warning for warning in result.summary["warnings"])
+
+
 def test_a_filter_that_takes_longer_than_a_step_overruns():
     write("slow.py", """\
 import time

@@ -130,6 +130,7 @@ def test_the_users_model_reaches_every_container(compose):
     write("other/motion.py", "def f(k, x): return 0.9 * x\ndef truth(k, x, rng): return rng.normal(0.8 * x, 0.3)")
     sensor = {"position": {"file": "places.csv"}, "h": "model.py:h", "R": 0.1}
     scenario = linear(nodes=2, sensor=sensor, assume={"plant.f": "../other/motion.py:f"})
+    scenario |= {"filter": "consensus", "network": {"topology": "full", "rounds": 2, "loss": "distance/20"}}
     scenario["plant"]["truth"] = "../other/motion.py:truth"
     call(sys.executable, "-m", "filterbed", "compose", write("mine/s.json", scenario))
     compose("up", "--build")

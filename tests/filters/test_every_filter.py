@@ -6,8 +6,16 @@ from helpers import assert_covariances, fates_add_up, inline, linear, refusal
 
 from filterbed.filters import FILTERS
 
+PLACED = {"nodes.0.position": [0, 1], "nodes.1.position": [1, 0], "nodes.2.position": [0, 0]}
+
+
+def lies(mode, value, **keys):
+    return {"faults": [{"kind": "tamper", "node": 3, "mode": mode, "value": value, "start": 5, "end": 20} | keys]}
+
+
 EFFECTS = {
     "plain": {},
+    "a line": {"network.topology": "line"},
     "state noise": {
         "plant.nonlinearity": [{"direction": [0.2, 0.1], "weights": [0.3, 0.4]}],
         "plant.multiplicative": [{"G": 0.2, "variance": 0.5}],
@@ -49,9 +57,18 @@ EFFECTS = {
     "crash": {"faults": [{"kind": "crash", "node": 3, "start": 5, "end": 13}]},
     "partition": {"faults": [{"kind": "partition", "groups": [[1]], "start": 5, "end": 20}]},
     "silence": {"faults": [{"kind": "sensor", "node": 3, "mode": "silent", "start": 0, "end": 20}]},
+    "rounds": {"network.rounds": 3, "network.loss": 0.2, "network.delay": {"kind": "exponential", "mean": 0.3}},
+    "symmetric loss by distance": {**PLACED, "network.loss": "distance/5 + k/200", "network.symmetric": True},
+    "path loss": {**PLACED, "network.loss": {"kind": "path_loss", "noise": -45}},
+    "moving nodes": {**PLACED, "nodes.0.position": ["x1", "x2"], "network.topology": {"kind": "disk", "radius": 1.5}},
+    "half floats": {"network.encoding": {"bits": 16, "header": 9}},
+    "offsets": lies("offset", 0.2),
+    "factors": lies("scale", 0.8),
+    "noisy lies": lies("noise", 0.3),
+    "old lies": lies("replay", 2),
     "outliers": {"faults": [{"kind": "sensor", "node": 1, "mode": "outliers", "size": 3}]},
 }
-GENERAL = ("local", "intersection", "relay")
+GENERAL = ("local", "intersection", "relay", "hybrid", "consensus", "diffusion", "kalman_consensus")
 BEYOND_THE_PAPERS = {
     "range": "needs linear sensors",
     "h": "needs linear sensors",
@@ -64,18 +81,18 @@ BEYOND_THE_PAPERS = {
 PRIOR_ERROR = 2  # about what the model alone gives
 
 
-def scenario(steps=30):
-    return linear(steps=steps, network={"topology": "full", "weight": 0.02})
+def scenario(name, steps=30):
+    return linear(steps=steps, network={"topology": "full", "weight": 0.02, "rounds": 2 if name == "diffusion" else 1})
 
 
 @pytest.mark.parametrize("effect", EFFECTS)
 @pytest.mark.parametrize("name", FILTERS)
 def test_works_or_is_refused(name, effect):
     if effect in BEYOND_THE_PAPERS and name not in GENERAL:
-        message = refusal(scenario(), filter=name, **EFFECTS[effect])
-        assert BEYOND_THE_PAPERS[effect] in message and ", ".join(GENERAL) in message
+        message = refusal(scenario(name), filter=name, **EFFECTS[effect])
+        assert BEYOND_THE_PAPERS[effect] in message and "local, intersection, relay, hybrid" in message
         return
-    result = inline(scenario(), filter=name, trials=100, record=3, **EFFECTS[effect])
+    result = inline(scenario(name), filter=name, trials=100, record=3, **EFFECTS[effect])
     summary = result.summary
     assert_covariances(result.covariances[..., :1, :1] if effect == "part of the states" else result.covariances)
     assert fates_add_up(summary)
@@ -91,21 +108,21 @@ def test_works_or_is_refused(name, effect):
 def test_a_linear_model_that_is_not_known_as_one_gives_the_same(name, effect):
     hidden = {"plant.f": ["0.9*x1 + 0.2*x2 + 0*x1^2", "0.9*x2 - 0.2*x1"], "nodes.2.h": ["x1 + x2 + 0*x1^2", "x1 - x2"]}
     options = {"kind": name, "linearisation": "extended" if effect == "correlated" else "unscented"}
-    plain = inline(scenario(), filter=name, trials=3, **EFFECTS[effect])
-    result = inline(scenario(), filter=options, trials=3, **EFFECTS[effect], **hidden)
+    plain = inline(scenario(name), filter=name, trials=3, **EFFECTS[effect])
+    result = inline(scenario(name), filter=options, trials=3, **EFFECTS[effect], **hidden)
     has_an_exact_sensor = effect == "correlated"
     np.testing.assert_allclose(result.estimates, plain.estimates, atol=1e-6 if has_an_exact_sensor else 1e-9)
 
 
 @pytest.mark.parametrize("name", FILTERS)
 def test_a_known_bias_changes_nothing(name):
-    plain, biased = (inline(scenario(), filter=name, **EFFECTS[effect]) for effect in ("plain", "bias"))
+    plain, biased = (inline(scenario(name), filter=name, **EFFECTS[effect]) for effect in ("plain", "bias"))
     np.testing.assert_allclose(biased.estimates, plain.estimates, atol=1e-9)
 
 
 @pytest.mark.parametrize("name", FILTERS)
 def test_duplicates_count_once(name):
-    plain, doubled = (inline(scenario(), filter=name, network={"duplicate": share}) for share in (0, 1))
+    plain, doubled = (inline(scenario(name), filter=name, network={"duplicate": share}) for share in (0, 1))
     np.testing.assert_array_equal(doubled.estimates, plain.estimates)
 
 
@@ -123,18 +140,20 @@ HARDSHIPS = {
     "singular P0 and Q, zero estimate": {"plant.P0": 0, "plant.x0": [0, 0], "plant.Q": [[1, 1], [1, 1]]},
     "no noise at all": {"plant.P0": [[1, 1], [1, 1]], "plant.Q": 0, "nodes.*.R": 0},
     "perfect and dead links": {"network.links": [{"from": 1, "to": 2, "loss": 1}, {"from": 3, "to": 1, "loss": 0.5}]},
+    "lies that are no covariances": lies("scale", -1, probability=0.3) | {"network.encoding.bits": 16},
     "far in the tail": {
         "sensor.resolution": 0.01,
         "faults": [{"kind": "sensor", "node": 1, "mode": "outliers", "size": 1e5, "probability": 0.05}],
     },
 }
+LEFT_OUT = ("no noise at all", "lies that are no covariances")  # of all at once
 
 
 @pytest.mark.parametrize("hardship", HARDSHIPS)
 @pytest.mark.parametrize("name", FILTERS)
 def test_covariances_survive(name, hardship):
     for trials in (1, 100):  # few and many matrices take different paths through the arithmetic
-        result = inline(scenario(80), filter=name, trials=trials, record=2, **HARDSHIPS[hardship])
+        result = inline(scenario(name, 80), filter=name, trials=trials, record=2, **HARDSHIPS[hardship])
         assert np.isfinite(result.estimates).all()
         assert_covariances(result.covariances)
     if not result.summary["warnings"]:
@@ -144,9 +163,7 @@ def test_covariances_survive(name, hardship):
 @pytest.mark.parametrize("steps", [400, pytest.param(100_000, marks=[pytest.mark.long, pytest.mark.timeout(3600)])])
 @pytest.mark.parametrize("name", FILTERS)
 def test_covariances_survive_all_hardships_at_once(name, steps):
-    hardships = {
-        key: value for each, keys in HARDSHIPS.items() if each != "no noise at all" for key, value in keys.items()
-    }
-    result = inline(scenario(steps), filter=name, **hardships)
+    hardships = {key: value for each, keys in HARDSHIPS.items() if each not in LEFT_OUT for key, value in keys.items()}
+    result = inline(scenario(name, steps), filter=name, **hardships)
     assert np.abs(result.estimates).max() < 1e9  # the outliers are about 1e5
     assert_covariances(result.covariances)

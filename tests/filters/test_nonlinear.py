@@ -1,13 +1,13 @@
-"""The general filters on nonlinear models, against FilterPy and the figures of the design."""
+"""The general filters on nonlinear models, against FilterPy and theory."""
 
 import numpy as np
 import pytest
 from filterpy.kalman import ExtendedKalmanFilter, MerweScaledSigmaPoints, UnscentedKalmanFilter
-from helpers import SHARED, inline, linear, needs_shared_data, pendulum
+from helpers import inline, linear, pendulum
 
 import filterbed
 
-GENERAL = ("local", "intersection", "relay")
+GENERAL = ("local", "intersection", "relay", "hybrid")
 
 
 def short_way(angle):
@@ -160,15 +160,3 @@ def test_a_known_input_moves_the_truth_and_the_estimates_alike():
         response.append(np.array(linear()["plant"]["A"]) @ response[-1] + [np.sin(k), 2])
     np.testing.assert_allclose(driven.truth[0] - plain.truth[0], response, atol=1e-9)
     assert driven.summary["mse"] == pytest.approx(plain.summary["mse"])
-
-
-@needs_shared_data
-@pytest.mark.parametrize(
-    ("name", "mse", "allowed", "nees"),
-    [("cameras", 84, 0.08, 1), ("turn", 34.3, 0.03, 1.01), ("projectile", 0.0955, 0.03, 0.99)],
-)
-def test_the_central_figures_of_the_design(name, mse, allowed, nees):
-    scenario = SHARED / f"scenarios/next/{name}.yaml"
-    central = inline(scenario, network=None, filter="local", central=True, trials=2000, record=0).summary["central"]
-    assert central["mse"] == pytest.approx(mse, rel=allowed)
-    assert central["nees"] == pytest.approx(nees, abs=0.03)

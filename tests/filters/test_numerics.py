@@ -11,7 +11,7 @@ from filterbed.filters.central import CentralFilter
 from filterbed.model.model import Model
 from filterbed.scenario.prepare import RunOptions, prepare
 
-GENERAL = ("local", "intersection", "relay")
+GENERAL = ("local", "intersection", "relay", "hybrid")
 exact = np.vectorize(lambda number: decimal.Decimal(float(number)), otypes=[object])
 
 

@@ -14,7 +14,7 @@ def two_plants():
     }
 
 
-@pytest.mark.parametrize("name", ["local", "intersection", "relay"])
+@pytest.mark.parametrize("name", ["local", "intersection", "relay", "hybrid"])
 def test_a_node_with_a_part_equals_one_with_all_states_there_and_is_scored_on_it(name):
     part = inline(two_plants(), filter=name, trials=3, central=True)
     whole = inline(two_plants(), filter=name, trials=3, **{"nodes.*.states": None})

@@ -89,16 +89,19 @@ def test_released_roles_work_beside_ours(start, released_program, released):
     summary = json.loads(head.communicate(timeout=PATIENCE)[0])
     assert [each.wait(PATIENCE) for each in [head, *members]] == [0] * 4
     expected = inline(scenario).summary
-    assert summary["packets"] == expected["packets"] and summary["malformed_frames"] == 0
+    assert summary.get("numbers_sent") is None  # a released node does not count them
+    assert {"out_of_range": 0} | summary["packets"] == expected["packets"] and summary["malformed_frames"] == 0
     assert summary["mse"] == pytest.approx(expected["mse"], rel=1e-9)
 
 
 def test_a_released_member_is_stopped_where_it_would_skip_part_of_the_model(start, released_program):
-    scenario = write("s.json", linear(nodes=linear()["nodes"][:1]))
+    lie = {"kind": "tamper", "node": 1, "mode": "scale", "value": 2}
+    scenario = write("s.json", linear(nodes=linear()["nodes"][:1], network={"rounds": 2}, faults=[lie], filter="local"))
     head = start("coordinator", scenario, "--set=plant.input=1", "--listen=127.0.0.1:0", "--json")
+    assert "nobody hears that node" in head.stderr.readline()
     address = re.search(r"tcp://[\d.:]+", head.stderr.readline())[0]
     members = [start("plant", "--coordinator", address)]
     members.append(start("node", "1", "--coordinator", address, program=released_program))
     summary = json.loads(head.communicate(timeout=PATIENCE)[0])
-    assert summary["error"].startswith("node 1 does not know these keys of the plan: plant.input")
+    assert summary["error"].startswith("node 1 does not know these keys of the plan: plant.input, rounds, tamper")
     assert [each.wait(PATIENCE) for each in [head, *members]] == [3] * 3

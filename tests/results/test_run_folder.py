@@ -28,7 +28,10 @@ def test_pandas_opens_every_table_unaided():
     row = estimates.loc[2, 7, "4"]
     assert [row.position, row.velocity] == result.estimates[2, 7, 3].tolist()
     assert list(row.covariance) == result.covariances[2, 7, 3].ravel().tolist()
-    assert result.packets.column_names == ["trial", "step", "sender", "receiver", "fate", "arrival_step", "bytes"]
+    assert result.packets.column_names == [
+        *("trial", "step", "sender", "receiver", "fate", "arrival_step", "bytes"),
+        *("round", "arrival_round"),
+    ]
 
 
 def test_a_folder_of_format_1_opens_whole_replays_and_runs_again():

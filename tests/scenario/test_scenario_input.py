@@ -136,9 +136,9 @@ def test_a_set_that_has_no_effect_is_pointed_out(scenario, key, value, is_pointe
     not (SHARED / "scenarios").is_dir(), reason="the reference scenarios are not part of the repository"
 )
 def test_the_bundled_scenarios_are_the_reference_ones():
-    names = [path.stem for path in (SHARED / "scenarios").glob("*.yaml") if path.stem != "uwb"]
-    assert len(names) == 6
-    assert all(plan(name) == plan(SHARED / f"scenarios/{name}.yaml") for name in names)
+    paths = [path for path in (SHARED / "scenarios").rglob("*.yaml") if path.stem != "uwb"]
+    assert len(paths) == 9
+    assert all(plan(path.stem) == plan(path) for path in paths)
 
 
 def test_the_published_schema_is_current_accepts_the_examples_and_catches_mistakes():

@@ -29,10 +29,12 @@ class RandomDelay(Delay):
         raise NotImplementedError
 
     def delays(self, draws: Draws) -> Iterator[Array]:
-        shares: Iterator[Array] = map(draws.uniform, draws.tiles())
+        return (self.quantile(share, draws.period) for share in self._shares(draws))
+
+    def _shares(self, draws: Draws) -> Iterator[Array]:
         if self.correlation:
-            shares = self._correlated_shares(draws)
-        return (self.quantile(share, draws.period) for share in shares)
+            return self._correlated_shares(draws)
+        return map(draws.uniform, draws.tiles())
 
     def _correlated_shares(self, draws: Draws) -> Iterator[Array]:
         """Uniform on [0, 1), from normal scores that follow z(k) = c z(k-1) + √(1 - c²) noise."""

@@ -1,3 +1,4 @@
+from collections.abc import Iterator
 from typing import Self
 
 from pydantic import model_validator
@@ -6,6 +7,7 @@ from filterbed.inputs.scalars import Duration
 from filterbed.inputs.values import Steps
 from filterbed.linalg import Array
 from filterbed.network.delay.base import RandomDelay
+from filterbed.network.draws import Draws
 
 
 class Uniform(RandomDelay):
@@ -21,6 +23,13 @@ class Uniform(RandomDelay):
         if self.low.amount > self.high.amount:
             raise ValueError("has low above high")
         return self
+
+    def delays(self, draws: Draws) -> Iterator[Array]:
+        if draws.rounds == 1 or self.high.is_time or self.high.amount % 1 == 0:
+            return super().delays(draws)
+        # Part of a step is meant in rounds, so it reaches only to the next whole round.
+        high = (round(self.high.amount * draws.rounds, 6) // 1 + 1) / draws.rounds
+        return (self.low.amount + share * (high - self.low.amount) for share in self._shares(draws))
 
     def quantile(self, share: Array, period: float | None) -> Array:
         low = self.low.steps(period)

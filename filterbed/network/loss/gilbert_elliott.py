@@ -27,6 +27,8 @@ class GilbertElliott(Loss):
         chance_of_bad = np.full(draws.trials, self._bad_share())
         for tile in draws.tiles():
             for_state, for_loss = np.moveaxis(draws.stream.uniform(tile, 2), -1, 0)  # each [step in tile, trial]
+            if draws.of_the_step is not draws.stream:
+                for_state = draws.of_the_step.uniform(tile, 2)[..., 0]
             bad = np.empty(for_state.shape, bool)
             for row, lots in enumerate(for_state):
                 bad[row] = lots < chance_of_bad

@@ -1,0 +1,72 @@
+"""Consensus on information, on measurements, or on both. `standard` has the notation.
+
+Battistelli, Chisci, Mugnai, Farina and Graziano 2015; Kamal, Farrell and Roy-Chowdhury 2013. Each round mixes Y, q, U
+and u, and then
+
+    P⁺ = (Y + ω U)⁻¹        x⁺ = P⁺ (q + ω u)
+
+Mixing is linear, so it is enough to send and mix the two sums.
+"""
+
+from collections.abc import Mapping
+from typing import Annotated, Any, Literal, get_args
+
+from filterbed.filters.base import Information, Rounds
+from filterbed.filters.conditions import NETWORK, Condition
+from filterbed.filters.general import GeneralOptions
+from filterbed.filters.standard import StandardFilter, of_this_round
+from filterbed.inputs import values
+from filterbed.inputs.scalars import kind_name
+from filterbed.linalg import Array, apply, inverse
+from filterbed.model.model import Model
+
+Average = Literal["both", "information", "measurements"]
+
+
+class Consensus(StandardFilter):
+    """Averages information over the rounds of a step; with enough of them it is the central filter."""
+
+    class Options(GeneralOptions):
+        average: Annotated[Average, values.one_of(*get_args(Average))] = "both"
+        """`both` has ω = N; `information` has ω = 1; `measurements` has ω = N, and leaves Y and q unmixed."""
+
+    sends = needs = _information_fields = ("vector", "matrix")
+
+    def step(self, k: int, y: Array) -> Rounds:
+        u, U = self.information(k, y)
+        Y = inverse(self.P)
+        q = apply(Y, self.x)
+        omega = 1 if self.options.average == "information" else len(self.nodes)
+        mixes_the_prior = self.options.average != "measurements"
+        shared = Information(omega * u, omega * U)
+        if mixes_the_prior:
+            shared = Information(q + shared.vector, Y + shared.matrix)
+
+        for round in range(self.rounds):
+            packets = yield self._message_of(shared)
+            shared = self._mixed(shared, of_this_round(packets, k, round))
+
+        if mixes_the_prior:  # what the sums now hold beyond the node's own prediction enters as a reading does
+            shared = Information(shared.vector - q, shared.matrix - Y)
+        return self._updated(Y, shared, own=Information(u, U))
+
+    @classmethod
+    def _refusal(cls, model: Model, node: int) -> str | None:
+        own = model.plan.nodes[node].filter
+        for sender in model.senders(node):
+            theirs = model.plan.nodes[sender].filter
+            if theirs.kind == own.kind and _average(theirs.options) != _average(own.options):
+                return f"needs one `average`, and nodes {model.names[node]} and {model.names[sender]} differ"
+        return super()._refusal(model, node)
+
+    @classmethod
+    def _uncovered(cls, options: Any, present: set[Condition]) -> set[Condition]:
+        """With ω = 1 it is a covariance intersection, whatever the weights come to."""
+        uncovered = super()._uncovered(options, present)
+        if options.average == "information":
+            return uncovered - NETWORK - {Condition.DISAGREEMENT}
+        return uncovered
+
+
+def _average(options: Mapping[str, Any]) -> str:
+    return kind_name(str(options.get("average", "both")))

@@ -1,0 +1,35 @@
+"""The diffusion Kalman filter of Cattivelli and Sayed 2010. `standard` has the notation.
+
+    Round 0, with U and u summed over the node and its neighbours:    P⁺ = (Y + U)⁻¹      ψ = x + P⁺ (u - U x)
+    Round 1:                                                          x⁺ = ψ, mixed
+
+P is not mixed, so it is not the covariance of the error.
+"""
+
+from filterbed.filters.base import Information, Rounds
+from filterbed.filters.standard import StandardFilter, of_this_round
+from filterbed.linalg import Array, by_trial, inverse
+from filterbed.model.model import Model
+
+
+class Diffusion(StandardFilter):
+    """Updates with its neighbours' readings, and then averages their estimates; needs two rounds."""
+
+    sends = needs = ("information_vector", "information_matrix", "estimate")
+
+    def step(self, k: int, y: Array) -> Rounds:
+        reading = Information(*self.information(k, y))
+        packets = yield self._message_of(reading)
+        psi, P = self._updated(inverse(self.P), self._summed(reading, of_this_round(packets, k, 0)), reading)
+
+        packets = yield {"estimate": psi}
+        x = psi
+        for packet in of_this_round(packets, k, 1):
+            x = x + by_trial(self._weights(packet), x) * self.plant.difference(packet["estimate"], psi)
+        return x, P
+
+    @classmethod
+    def _refusal(cls, model: Model, node: int) -> str | None:
+        if model.rounds < 2:
+            return "needs two exchanges in a step: set network.rounds to 2"
+        return super()._refusal(model, node)

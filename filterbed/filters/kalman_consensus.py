@@ -1,0 +1,41 @@
+"""The Kalman-consensus filter of Olfati-Saber 2009. `standard` has the notation.
+
+With U and u summed over the node and its neighbours:
+
+    M  = (Y + U)⁻¹
+    x⁺ = x + M (u - U x) + γ P Σ (xⱼ - x),    γ = ε / (1 + ‖P‖_F)
+
+It reports M as its covariance.
+"""
+
+import numpy as np
+
+from filterbed.filters.base import Information, Rounds
+from filterbed.filters.general import GeneralOptions
+from filterbed.filters.standard import StandardFilter, of_this_round
+from filterbed.inputs import values
+from filterbed.linalg import Array, apply, by_trial, inverse
+
+
+class KalmanConsensus(StandardFilter):
+    """Updates with its neighbours' readings, and pulls toward their predictions."""
+
+    class Options(GeneralOptions):
+        epsilon: values.NonNegative = 0.1
+        """How hard a node pulls toward its neighbours."""
+
+    sends = needs = ("information_vector", "information_matrix", "prediction")
+
+    def step(self, k: int, y: Array) -> Rounds:
+        reading = Information(*self.information(k, y))
+        packets = yield self._message_of(reading) | {"prediction": self.x}
+        for _ in range(1, self.rounds):  # it has no more to say, but a packet may still be on its way
+            packets = packets + (yield None)
+        packets = of_this_round(packets, k, 0)
+
+        x, M = self._updated(inverse(self.P), self._summed(reading, packets), reading)
+        pull = np.zeros_like(x)
+        for packet in packets:
+            pull += by_trial(packet.arrived, x) * self.plant.difference(packet["prediction"], self.x)
+        gamma = self.options.epsilon / (1 + np.linalg.norm(self.P, axis=(-2, -1)))
+        return x + by_trial(gamma, x) * apply(self.P, pull), M

@@ -1,0 +1,54 @@
+"""What the instances of a node's filter give to `log` within one step."""
+
+from typing import Any
+
+import numpy as np
+
+from filterbed.linalg import Array
+from filterbed.model.plan import Plan
+
+MOST_NAMES = 100
+
+_COLUMNS = ("step", "node", "live", "trials", "mse", "bound", "nees")
+
+
+def columns_of_the_metrics(plan: Plan) -> set[str]:
+    """Those that a filter cannot have for its own."""
+    return {*_COLUMNS, *(f"{measure}_{state}" for measure in ("mse", "bound") for state in plan.plant.states)}
+
+
+class Logbook:
+    def __init__(self, plan: Plan, trials: range) -> None:
+        self._plan = plan
+        self._trials = trials
+        self._names: set[str] = set()  # all so far
+        self._values: dict[str, Array] = {}  # [trial], with NaN where there is none
+
+    def write(self, trials: range, name: str, value: Any) -> None:
+        """For the trials of one instance. A later value takes the place of an earlier one."""
+        if name not in self._names:
+            self._admit(name)
+        numbers = np.asarray(np.nan if value is None else value)
+        if numbers.dtype.kind not in "biuf":
+            raise TypeError(f"log() takes real numbers, and '{name}' is {value!r:.60}")
+        if numbers.size != 1 and numbers.shape != (len(trials),):
+            raise ValueError(
+                f"log() takes one number for each trial, and '{name}' has the shape {numbers.shape}; "
+                "give each entry a name of its own"
+            )
+        if name not in self._values:
+            self._values[name] = np.full(len(self._trials), np.nan)
+        first = trials.start - self._trials.start
+        self._values[name][first : first + len(trials)] = numbers.ravel()
+
+    def take(self) -> dict[str, Array]:
+        """All since the last call."""
+        values, self._values = self._values, {}
+        return values
+
+    def _admit(self, name: str) -> None:
+        if name in columns_of_the_metrics(self._plan):
+            raise ValueError(f"the metrics have a column '{name}' already; log it under another name")
+        if len(self._names) == MOST_NAMES:
+            raise ValueError(f"a filter may log {MOST_NAMES} names, and '{name}' is one more")
+        self._names.add(name)

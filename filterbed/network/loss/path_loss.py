@@ -1,0 +1,68 @@
+"""A radio of IEEE 802.15.4 at 2.4 GHz, in white noise.
+
+SNR = power - reference - 10 exponent log₁₀(distance) - shadow - noise        in dB; the distance is in metres
+BER = (8/15) (1/16) Σ (-1)ʲ C(16, j) exp(20 SNR (1/j - 1)),  j = 2 … 16       E.4.1.7 of the 2006 standard
+PER = 1 - (1 - BER)^(8 bytes)
+"""
+
+import functools
+import math
+
+import numpy as np
+
+from filterbed.inputs.values import Count, NonNegative, Number, Positive
+from filterbed.linalg import Array
+from filterbed.network.draws import Draws
+from filterbed.network.loss.base import Odds, VaryingLoss
+
+_REFERENCE_DISTANCE = 1.0  # the model does not hold nearer than this, so the loss stays as it is there
+_SYMBOLS = np.arange(2, 17)  # j
+_FACTORS = np.array([(-1) ** j * math.comb(16, j) for j in _SYMBOLS.tolist()]) * 8 / 15 / 16
+
+
+def bit_error_rate(decibels: Array) -> Array:
+    ratio = 10 ** (np.minimum(decibels, 100) / 10)
+    result: Array = np.exp(20 * ratio[..., None] * (1 / _SYMBOLS - 1)) @ _FACTORS
+    return result
+
+
+class PathLoss(VaryingLoss):
+    """Log-distance path loss with shadowing, and the packet error curve of IEEE 802.15.4."""
+
+    power: Number = 0
+    """Of the transmitter, in dBm."""
+    noise: Number = -100
+    """The receiver's noise floor, in dBm."""
+    reference: Number = 40.2
+    """The loss over the first metre, in dB; by default that of free space at 2.44 GHz."""
+    exponent: Positive = 3
+    shadowing: NonNegative = 4
+    """The standard deviation, in dB, of a further loss that is drawn once for each pair of nodes and each trial."""
+    bytes: Count | None = None
+    """The length of a frame; by default the packet's own size."""
+
+    @property
+    def needs_distance(self) -> bool:
+        return True
+
+    @property
+    def is_steady(self) -> bool:
+        return self.shadowing == 0 and self.bytes is not None
+
+    def odds(self, draws: Draws) -> Odds:
+        shadow = self.shadowing * draws.of_the_pair.normal(0)[0, :, 0]  # [trial]
+        margin = self.power - self.reference - shadow - self.noise
+
+        def error_rate(distance: Array | float, size: int) -> Array:
+            decibels = margin - 10 * self.exponent * np.log10(np.maximum(distance, _REFERENCE_DISTANCE))
+            result: Array = -np.expm1(8 * (self.bytes or size) * np.log1p(-bit_error_rate(decibels)))
+            return result
+
+        standing_still = functools.lru_cache(maxsize=4)(error_rate)
+
+        def probability(k: int, distance: Array | float, size: int) -> Array:
+            if isinstance(distance, float):
+                return standing_still(distance, size)
+            return error_rate(distance, size)
+
+        return probability

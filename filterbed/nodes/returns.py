@@ -1,0 +1,103 @@
+"""Checks all that a filter returns. Whatever is wrong is named with the node and the step."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from filterbed.errors import Diverged, RunError
+from filterbed.linalg import HUGE, Array, norm
+
+Fields = dict[str, Array]
+
+
+class FilterMessage(NamedTuple):
+    fields: Fields | None  # each [trial, ...]; None if no trial has a message
+    offered: Array | None = None  # [trial]: which have one, if not all do
+
+
+NO_MESSAGE = FilterMessage(None)
+
+
+class Returned(NamedTuple):
+    x: Array
+    P: Array | None  # a filter need not have one
+
+
+class Inspector:
+    def __init__(self, who: str, sent_by: str, trials: range, x_shape: tuple[int, ...]) -> None:
+        """`sent_by` is as in `Stepper`."""
+        self._who = who
+        self._sent_by = sent_by
+        self._trials = trials
+        self._x_shape = x_shape
+        self._P_shape = (*x_shape, x_shape[-1])
+
+    def error(self, k: int, what: str) -> RunError:
+        return RunError(f"{self._who} at step {k} {what}")
+
+    def fields(self, k: int, message: Any) -> Fields | None:
+        if message is None:
+            return None
+        try:
+            if all(type(name) is str and value is not None for name, value in message.items()):
+                return {name: np.asarray(value, float) for name, value in message.items()}
+        except (AttributeError, TypeError, ValueError):
+            pass
+        raise self.error(k, f"{self._sent_by} something other than None or a dict of numbers and arrays")
+
+    def message_of_all_trials(self, k: int, fields: Fields | None) -> FilterMessage:
+        if fields is None:
+            return NO_MESSAGE
+        trials = len(self._trials)
+        for name, value in fields.items():
+            if value.shape[:1] != (trials,):
+                raise self.error(k, f"sent '{name}' of shape {value.shape}, without the trial axis {trials} first")
+        return FilterMessage(fields)
+
+    def message_of_each_trial(self, k: int, by_trial: list[Fields | None]) -> FilterMessage:
+        sent = [fields for fields in by_trial if fields is not None]
+        if not sent:
+            return NO_MESSAGE
+        first = sent[0]
+        shapes = _shapes(first)
+        for fields in sent:
+            if _shapes(fields) != shapes:
+                what = f"sent {shapes} in one trial and {_shapes(fields)} in another; pad with NaN instead"
+                raise self.error(k, what)
+        # A trial with no message is filled from one that has.
+        stacked = {name: np.array([(fields or first)[name] for fields in by_trial]) for name in first}
+        if len(sent) == len(by_trial):
+            return FilterMessage(stacked)
+        return FilterMessage(stacked, offered=np.array([fields is not None for fields in by_trial]))
+
+    def estimate(self, k: int, method: str, returned: Any, first_trial: int, P_counts: bool = True) -> Returned:
+        """A P that does not count is the filter's own affair, and may grow as it likes."""
+        try:
+            x, P = returned
+            x = np.asarray(x, float)
+            if P is not None:
+                P = np.asarray(P, float)
+        except (TypeError, ValueError):
+            raise self.error(k, f"returned {type(returned).__name__} from {method}(), not the pair x, P") from None
+        P_shape = self._P_shape if P is None else P.shape
+        if x.shape != self._x_shape or P_shape != self._P_shape:
+            wanted = f"x of shape {self._x_shape} and P of shape {self._P_shape}"
+            found = f"the shape {x.shape} for x" if P is None else f"the shapes {x.shape} and {P_shape}"
+            raise self.error(k, f"returned from {method}() {found}, not {wanted}")
+        parts = [x, P] if P is not None and P_counts else [x]
+        if not sum(map(norm, parts)) < HUGE:  # nor is NaN
+            raise self._divergence(k, method, parts, first_trial)
+        return Returned(x, P)
+
+    def _divergence(self, k: int, method: str, parts: list[Array], first_trial: int) -> Diverged:
+        trials = len(np.atleast_2d(parts[0]))
+        numbers = np.hstack([part.reshape(trials, -1) for part in parts])  # [trial, entry]
+        sizes = np.abs(numbers).max(axis=1)
+        worst = int(np.argmax(sizes))  # NaN counts as the largest
+        found = "NaN" if np.isnan(sizes[worst]) else f"{sizes[worst]:.3g}"
+        trial = self._trials[first_trial + worst]
+        return Diverged(f"{self._who} diverged at step {k}: {method}() returned {found} in trial {trial}")
+
+
+def _shapes(fields: Fields) -> dict[str, tuple[int, ...]]:
+    return {name: value.shape for name, value in fields.items()}
