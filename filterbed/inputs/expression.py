@@ -33,6 +33,8 @@ _PASTED = str.maketrans(
     | dict.fromkeys("\u00a0\u2009\u202f", " ")
     | {"π": "pi", "≤": "<=", "≥": ">=", "≠": "!="}
 )
+_PERCENTAGE = re.compile(r"^(.*\d)\s*%$")
+_PERCENT_SIGN_WITHIN = re.compile(r"\d%\s*[-+]|\d\s*%\s*([-+]\s|[*/),])")
 
 
 class UnknownName(ValueError):
@@ -59,9 +61,17 @@ def spelling(name: str) -> str:
 
 def _as_python(text: str) -> str:
     source = " ".join(plain(text).split())
-    source = re.sub(r"^(.*\d)\s*%$", r"(\1)/100", source)  # a percentage
+    source = _PERCENTAGE.sub(r"(\1)/100", source)
     source = re.sub(r"(?<![\w.])0+(?=\d)", "", source)  # leading zeros, which Python refuses
     return re.sub(r"\blambda\b", "λ", source).replace("^", "**")
+
+
+def _has_a_percent_sign_on_one_term(text: str, tree: ast.expr) -> bool:
+    """`10% + k` would be read as 10 mod k, and `k + 10%` as (k + 10)/100."""
+    match tree:
+        case ast.BinOp(left=ast.BinOp(op=ast.Add() | ast.Sub())) if _PERCENTAGE.match(text):
+            return True
+    return bool(_PERCENT_SIGN_WITHIN.search(text))
 
 
 class Expression:
@@ -78,7 +88,10 @@ class Expression:
             if "#" in source:  # Python would drop the rest as a comment
                 raise SyntaxError
             with warnings.catch_warnings(action="ignore"):
-                self.result = self._compile(ast.parse(source, mode="eval").body)
+                tree = ast.parse(source, mode="eval").body
+            if _has_a_percent_sign_on_one_term(plain(text), tree):
+                raise SyntaxError
+            self.result = self._compile(tree)
         except (SyntaxError, RecursionError, MemoryError, OverflowError, UnicodeError):
             raise self._unreadable() from None
         self.names = self.tape.names_in([self.result])
@@ -102,6 +115,8 @@ class Expression:
         hint = ""
         if re.fullmatch(r"\s*-?\d+,\d+\s*", self._text):
             hint = "; write a decimal point, not a comma"
+        elif _PERCENT_SIGN_WITHIN.search(plain(self._text)) or re.search(r"[-+].*\d\s*%$", plain(self._text)):
+            hint = "; within an expression, write 10% as 0.1"
         elif self._text.count("(") > self._text.count(")"):
             hint = "; close each parenthesis, and put an expression that has a comma in quotes"
         elif re.search(r"(?<![<>=!])=(?!=)", self._text):

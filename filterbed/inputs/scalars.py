@@ -71,7 +71,7 @@ def names_python(text: str) -> bool:
 def number(value: Any) -> float:
     result = entry(value)
     if isinstance(result, str):
-        raise ValueError("must be a constant; only matrices and vectors may depend on k")
+        raise ValueError("must be a constant; only matrices, vectors and a loss with no kind may depend on k")
     return result
 
 

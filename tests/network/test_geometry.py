@@ -137,6 +137,10 @@ DISK = {"kind": "disk", "radius": 5}
         ({"network.loss": "path_loss", "nodes.0.position": None}, "has a loss that needs the distance"),
         ({"faults": [{"kind": "link", "loss": "distance"}], "nodes.0.position": None}, "faults[0] needs the distance"),
         ({"network.loss": "distanse/9"}, "did you mean 'distance'?"),
+        ({"network.loss": "10% + k/100"}, "write 10% as 0.1"),
+        ({"network.loss": "k/100 + 10 %"}, "write 10% as 0.1"),
+        ({"network.loss": "p + 5%", "parameters.p": 0.1}, "write 10% as 0.1"),
+        ({"network.loss": "where(k > 5, 10%, 0)"}, "write 10% as 0.1"),
         ({"network.loss": "x1*k"}, "network.loss uses the unknown name 'x1'"),
         (
             {
@@ -152,6 +156,12 @@ DISK = {"kind": "disk", "radius": 5}
 def test_mistakes(keys, expected):
     write("r.csv", "x1,y\n1,1\n,1\n")
     assert expected in refusal(apart(3, steps=2), **keys)
+
+
+@pytest.mark.parametrize("loss", ["(k % 2) * 100%", "k*1 % 2", "-(k % -2)"])
+def test_a_percent_sign_is_a_remainder_or_a_percentage(loss):
+    packets = inline(apart(3, steps=6, loss=loss)).packets.to_pandas()
+    assert ((packets.fate == "lost") == (packets.step % 2 == 1)).all()
 
 
 def test_a_probability_with_no_value_ends_the_run():
