@@ -6,6 +6,8 @@ from filterbed.linalg import Array
 from filterbed.results.intervals import batch_means, margin
 from filterbed.results.result import Result
 
+_FAR_ABOVE = 2  # times the bound: a few wild trials widen the interval so much that it rules out nothing
+
 
 def by_step(result: Result, column: str, table: str = "metrics") -> Array:
     """A column of the metrics as [step, node]."""
@@ -24,7 +26,10 @@ def samples(result: Result, measure: str, central: bool = False) -> Array:
 
 
 def bound_held(result: Result, central: bool = False) -> bool | None:
-    """False if the mean error is above the mean bound by more than chance explains; None without either."""
+    """False if the mean error is above the mean bound by more than chance explains.
+
+    None without either, and where the error is far above the bound, though chance could explain that.
+    """
     means = result.summary["central"] if central else result.summary
     if means["mse"] is None or means["bound"] is None:
         return None
@@ -34,4 +39,8 @@ def bound_held(result: Result, central: bool = False) -> bool | None:
     chance = margin(excess, confidence=0.998)
     if math.isnan(chance):
         chance = 0
-    return bool(means["mse"] - means["bound"] <= chance)
+    if means["mse"] - means["bound"] > chance:
+        return False
+    if means["mse"] > _FAR_ABOVE * means["bound"]:
+        return None
+    return True

@@ -16,6 +16,7 @@ from filterbed.results.result import SAME_ESTIMATES, Result
 
 _MOST_LINES = 8  # of one sort
 _NO_DISAGREEMENT = 1e-12  # as a share of the error
+_IN_DOUBT = "is well below the error, but it takes more trials to tell that from chance"
 
 
 def _sentence(text: str) -> str:
@@ -69,7 +70,7 @@ def _of_the_error(result: Result) -> Iterator[str]:
     if summary["bound"] is None:
         yield "Not every estimate came with a covariance, so there is no overall bound and no NEES."
     else:
-        verdict = "held" if statistics.bound_held(result) else "did not hold"
+        verdict = {True: "held", False: "did not hold", None: _IN_DOUBT}[statistics.bound_held(result)]
         honesty = _honesty(summary["nees"], "NEES")
         yield f"The reported bound, {rounded(summary['bound'])} on average, {verdict}. {honesty}"
     if len(summary["nodes"]) > 1 and (summary.get("disagreement") or 0) > _NO_DISAGREEMENT * mse:
@@ -147,6 +148,8 @@ def of_study(study: Study) -> list[str]:
         found.append("There is no truth, so the points can be told apart only by the bounds that they report.")
     if broken := [row for row in scored if row["bound_held"] is False]:
         found.append(f"The reported bound did not hold for {_quoted(broken, keys)}.")
+    if in_doubt := [row for row in scored if row["bound_held"] is None and row["bound"] is not None]:
+        found.append(f"For {_quoted(in_doubt, keys)}, the reported bound {_IN_DOUBT}.")
     for status in ("diverged", "failed", "refused", "pending"):
         if rows := [row for row in summary["rows"] if row["status"] == status]:
             found.append(f"{status.title()}: {_quoted(rows, keys)}.")

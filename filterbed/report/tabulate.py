@@ -147,7 +147,9 @@ def study_grid(summary: dict[str, Any]) -> Grid:
         cells.append(_with_margin(row, "mse") if row["status"] == "completed" else row["status"])
         if is_paired:
             cells.append(_with_margin(row, "difference", with_sign=True))
-        held = {True: "yes", False: "no", None: "-"}[row["bound_held"]]
+        held = "-"
+        if row["mse"] is not None and row["bound"] is not None:
+            held = {True: "yes", False: "no", None: "?"}[row["bound_held"]]
         sent = [_whole(row["bytes_per_step"]), _whole(row.get("numbers_per_step"))]  # the first release had no numbers
         rows.append([*cells, rounded(row["bound"], 3), held, rounded(row["nees"], 3), *sent])
     return Grid(headings, rows, text_columns=len(keys))

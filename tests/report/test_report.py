@@ -108,3 +108,23 @@ def test_the_names_of_faults_stand_clear_of_the_curves_and_of_each_other():
     (panel,) = figure.axes
     boxes = [each.get_window_extent() for each in (*panel.texts, panel, *figure.legends)]
     assert len(boxes) == 6 and not any(one.overlaps(other) for one, other in itertools.combinations(boxes, 2))
+
+
+def test_a_bound_is_not_said_to_hold_where_one_wild_trial_hides_the_verdict():
+    write(
+        "wild.py",
+        "from filterbed.filters.local import Local\n"
+        "class Wild(Local):\n"
+        "    def update(self, k, y, packets):\n"
+        "        x, P = super().update(k, y, packets)\n"
+        "        return x + 100 * (self.trial == 0)[:, None], P\n",
+    )
+    study = filterbed.compare(linear(steps=20, trials=10), "wild.py:Wild", jobs=1)
+    (row,) = (row for row in study.summary["rows"] if row["filter"] == "wild.py:Wild")
+    assert row["mse"] > 100 * row["bound"] and row["mse_low"] == 0
+    assert row["bound_held"] is None
+    for found in (
+        findings.of_study(study),
+        findings.of_run(inline(linear(steps=20, trials=10), filter="wild.py:Wild")),
+    ):
+        assert any("it takes more trials" in sentence for sentence in found)
