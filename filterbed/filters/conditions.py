@@ -8,7 +8,7 @@ import numpy as np
 
 from filterbed.errors import ModelError
 from filterbed.model.dynamics import near_the_start
-from filterbed.model.faults import Fault, LinkFaults, SensorFault, Tamper
+from filterbed.model.faults import Fault, LinkChange, LinkFaults, SensorFault, Tamper
 from filterbed.model.model import Model
 from filterbed.model.plan import NodePlan
 from filterbed.network.loss import LOSSES
@@ -71,7 +71,7 @@ def conditions(model: Model) -> set[Condition]:
         present.update(_of_a_sensor(node))
     for fault in model.faults:
         if fault.start < model.steps:
-            present.add(_of_a_fault(fault))
+            present.update(_of_a_fault(fault, model.plan.tracks_distances))
     return present
 
 
@@ -148,11 +148,14 @@ def _of_a_sensor(node: NodePlan) -> Iterator[Condition]:
         yield _OF_A_COMPONENT_SCHEDULE[node.schedule]
 
 
-def _of_a_fault(fault: Fault) -> Condition:
+def _of_a_fault(fault: Fault, nodes_move: bool) -> Iterator[Condition]:
     if isinstance(fault, Tamper):
-        return Condition.LIES
-    if not isinstance(fault, SensorFault):
-        return Condition.OUTAGE
-    if fault.mode == "silent":
-        return Condition.GAPS
-    return Condition.SENSOR_FAULT
+        yield Condition.LIES
+    elif isinstance(fault, SensorFault):
+        yield Condition.GAPS if fault.mode == "silent" else Condition.SENSOR_FAULT
+    elif isinstance(fault, LinkChange) and not fault.cuts:
+        yield from _of_a_link(fault.changes, nodes_move)
+        if {"loss", "corrupt"} & set(fault.changes.named):  # also where it is switched off for a while
+            yield Condition.CHANGING_LOSS
+    else:
+        yield Condition.OUTAGE

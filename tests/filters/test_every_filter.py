@@ -131,6 +131,23 @@ def test_a_run_says_when_the_bound_is_no_longer_guaranteed():
     assert "soft_measurement is not guaranteed" in warning and "packet loss; late packets" in warning
 
 
+@pytest.mark.parametrize(
+    ("change", "reason"),
+    [
+        ({}, "crashes, cuts or overflowing queues"),
+        ({"loss": 0.5}, "a rate of loss that changes"),
+        ({"loss": 0}, "a rate of loss that changes"),
+        ({"delay": 2}, "late packets"),
+    ],
+)
+def test_a_fault_of_a_link_is_named_for_what_it_does(change, reason):
+    fault = {"kind": "link", "from": 1, "to": 2, "start": 5, "end": 10} | change
+    result = inline("ring", filter="fading_consensus", steps=15, network={"loss": 0.1}, faults=[fault])
+    (warning,) = [warning for warning in result.summary["warnings"] if "not guaranteed" in warning]
+    assert reason in warning
+    assert ("cuts" in warning) == (not change)
+
+
 def test_delay_prediction_refuses_weights_that_would_tear_it_apart():
     assert "network.weight" in refusal("ring", filter="delay_prediction")
 
