@@ -116,7 +116,7 @@ def _show_run_as_text(summary: dict[str, Any]) -> None:
         show(tabulate.nodes_grid(summary, _MOST_ROWS), tabulate.packets_grid(summary), tabulate.faults_grid(summary))
         for text in findings.of_a_replay(summary) + of_the_faults(summary):
             say(text)
-        facts = [f"fingerprint {summary['fingerprint']}", f"{summary['steps_per_second'] or 0:,.0f} steps/s"]
+        facts = [f"fingerprint {summary['fingerprint']}", f"{rounded(summary['steps_per_second'], 3)} steps/s"]
         if "overruns" in summary:
             facts.append(f"{summary['overruns']:,} overruns")
         if summary["malformed_frames"]:

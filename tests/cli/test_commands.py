@@ -34,6 +34,12 @@ def test_the_terminal_shows_each_node_the_packets_and_the_folder():
     assert "fading_consensus" in cli("list").stdout
 
 
+@pytest.mark.parametrize(("rate", "shown"), [(0.3733, "0.373 steps/s"), (1234.4, "1,234 steps/s")])
+def test_a_slow_run_is_not_said_to_stand_still(rate, shown, capsys):
+    terminal._show_run_as_text(inline("ring", steps=15).summary | {"steps_per_second": rate})
+    assert shown in capsys.readouterr().out
+
+
 @pytest.mark.parametrize("words", [["cut", 1], ["degrade", 1, 2], ["snip", 1, 2], ["heal"]])
 def test_inject_explains_itself(words):
     assert cli("inject", *words, code=2).stderr.count("\n") == 1
