@@ -155,7 +155,8 @@ def _of_a_fault(fault: Fault, nodes_move: bool) -> Iterator[Condition]:
         yield Condition.GAPS if fault.mode == "silent" else Condition.SENSOR_FAULT
     elif isinstance(fault, LinkChange) and not fault.cuts:
         yield from _of_a_link(fault.changes, nodes_move)
-        if {"loss", "corrupt"} & set(fault.changes.named):  # also where it is switched off for a while
+        named = fault.changes.named  # with those that it switches off, which changes the rate too
+        if "loss" in named or "corrupt" in named:
             yield Condition.CHANGING_LOSS
     else:
         yield Condition.OUTAGE

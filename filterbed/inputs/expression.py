@@ -34,7 +34,9 @@ _PASTED = str.maketrans(
     | {"π": "pi", "≤": "<=", "≥": ">=", "≠": "!="}
 )
 _PERCENTAGE = re.compile(r"^(.*\d)\s*%$")
+# A percentage before the end, as in `10% + k` or `max(10%, k)`. Remainders such as `7 % 2` and `7 % -2` do not match.
 _PERCENT_SIGN_WITHIN = re.compile(r"\d%\s*[-+]|\d\s*%\s*([-+]\s|[*/),])")
+_PERCENTAGE_AFTER_A_SIGN = re.compile(r"[-+].*\d\s*%$")  # as in `k + 10%`
 
 
 class UnknownName(ValueError):
@@ -68,10 +70,12 @@ def _as_python(text: str) -> str:
 
 def _has_a_percent_sign_on_one_term(text: str, tree: ast.expr) -> bool:
     """`10% + k` would be read as 10 mod k, and `k + 10%` as (k + 10)/100."""
-    match tree:
-        case ast.BinOp(left=ast.BinOp(op=ast.Add() | ast.Sub())) if _PERCENTAGE.match(text):
-            return True
-    return bool(_PERCENT_SIGN_WITHIN.search(text))
+    if _PERCENT_SIGN_WITHIN.search(text):
+        return True
+    if not _PERCENTAGE.match(text) or not isinstance(tree, ast.BinOp):
+        return False
+    numerator = tree.left  # since `_as_python` has made it (numerator)/100
+    return isinstance(numerator, ast.BinOp) and isinstance(numerator.op, ast.Add | ast.Sub)
 
 
 class Expression:
@@ -115,7 +119,7 @@ class Expression:
         hint = ""
         if re.fullmatch(r"\s*-?\d+,\d+\s*", self._text):
             hint = "; write a decimal point, not a comma"
-        elif _PERCENT_SIGN_WITHIN.search(plain(self._text)) or re.search(r"[-+].*\d\s*%$", plain(self._text)):
+        elif _PERCENT_SIGN_WITHIN.search(plain(self._text)) or _PERCENTAGE_AFTER_A_SIGN.search(plain(self._text)):
             hint = "; within an expression, write 10% as 0.1"
         elif self._text.count("(") > self._text.count(")"):
             hint = "; close each parenthesis, and put an expression that has a comma in quotes"
