@@ -36,7 +36,7 @@ _PASTED = str.maketrans(
 _PERCENTAGE = re.compile(r"^(.*\d)\s*%$")
 # A percentage before the end, as in `10% + k` or `max(10%, k)`. Remainders such as `7 % 2` and `7 % -2` do not match.
 _PERCENT_SIGN_WITHIN = re.compile(r"\d%\s*[-+]|\d\s*%\s*([-+]\s|[*/),])")
-_PERCENTAGE_AFTER_A_SIGN = re.compile(r"[-+].*\d\s*%$")  # as in `k + 10%`
+_PERCENTAGE_AFTER_A_SIGN = re.compile(r"[-+<>=].*\d\s*%$")  # as in `k + 10%`
 
 
 class UnknownName(ValueError):
@@ -61,20 +61,21 @@ def spelling(name: str) -> str:
     return re.sub(r"\blambda\b", "λ", unicodedata.normalize("NFKC", name))
 
 
-def _as_python(text: str) -> str:
-    source = " ".join(plain(text).split())
-    source = _PERCENTAGE.sub(r"(\1)/100", source)
+def _as_python(line: str) -> str:
+    source = _PERCENTAGE.sub(r"(\1)/100", line)
     source = re.sub(r"(?<![\w.])0+(?=\d)", "", source)  # leading zeros, which Python refuses
     return re.sub(r"\blambda\b", "λ", source).replace("^", "**")
 
 
 def _has_a_percent_sign_on_one_term(text: str, tree: ast.expr) -> bool:
-    """`10% + k` would be read as 10 mod k, and `k + 10%` as (k + 10)/100."""
+    """`10% + k` would be read as 10 mod k, `k + 10%` as (k + 10)/100, and `k < 10%` as (k < 10)/100."""
     if _PERCENT_SIGN_WITHIN.search(text):
         return True
     if not _PERCENTAGE.match(text) or not isinstance(tree, ast.BinOp):
         return False
     numerator = tree.left  # since `_as_python` has made it (numerator)/100
+    if isinstance(numerator, ast.Compare | ast.BoolOp):
+        return True
     return isinstance(numerator, ast.BinOp) and isinstance(numerator.op, ast.Add | ast.Sub)
 
 
@@ -85,15 +86,16 @@ class Expression:
         if len(text) > limits.EXPRESSION_LENGTH:
             raise ValueError(f"is longer than the {limits.EXPRESSION_LENGTH:,} characters of an expression")
         self._text = text
+        self._line = " ".join(plain(text).split())
         self.tape = Tape()
         self.operations = 0
-        source = _as_python(text)
+        source = _as_python(self._line)
         try:
             if "#" in source:  # Python would drop the rest as a comment
                 raise SyntaxError
             with warnings.catch_warnings(action="ignore"):
                 tree = ast.parse(source, mode="eval").body
-            if _has_a_percent_sign_on_one_term(plain(text), tree):
+            if _has_a_percent_sign_on_one_term(self._line, tree):
                 raise SyntaxError
             self.result = self._compile(tree)
         except (SyntaxError, RecursionError, MemoryError, OverflowError, UnicodeError):
@@ -119,7 +121,7 @@ class Expression:
         hint = ""
         if re.fullmatch(r"\s*-?\d+,\d+\s*", self._text):
             hint = "; write a decimal point, not a comma"
-        elif _PERCENT_SIGN_WITHIN.search(plain(self._text)) or _PERCENTAGE_AFTER_A_SIGN.search(plain(self._text)):
+        elif _PERCENT_SIGN_WITHIN.search(self._line) or _PERCENTAGE_AFTER_A_SIGN.search(self._line):
             hint = "; within an expression, write 10% as 0.1"
         elif self._text.count("(") > self._text.count(")"):
             hint = "; close each parenthesis, and put an expression that has a comma in quotes"

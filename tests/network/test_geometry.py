@@ -139,6 +139,8 @@ DISK = {"kind": "disk", "radius": 5}
         ({"network.loss": "distanse/9"}, "did you mean 'distance'?"),
         ({"network.loss": "10% + k/100"}, "write 10% as 0.1"),
         ({"network.loss": "k/100 + 10 %"}, "write 10% as 0.1"),
+        ({"network.loss": "10 +\n 5%"}, "write 10% as 0.1"),
+        ({"network.loss": "k/100 > 5%"}, "write 10% as 0.1"),
         ({"network.loss": "p + 5%", "parameters.p": 0.1}, "write 10% as 0.1"),
         ({"network.loss": "where(k > 5, 10%, 0)"}, "write 10% as 0.1"),
         ({"network.loss": "x1*k"}, "network.loss uses the unknown name 'x1'"),
