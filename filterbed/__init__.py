@@ -8,13 +8,14 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from filterbed.api import compare, replay, report, run, sweep
-    from filterbed.errors import InputError, RunError
+    from filterbed.errors import ExpectationError, InputError, RunError
     from filterbed.experiments.study import Study
     from filterbed.filters.base import Filter, Packet
     from filterbed.inputs.values import Options
     from filterbed.results.result import Result, load
 
 __all__ = [
+    "ExpectationError",
     "Filter",
     "InputError",
     "Options",
@@ -35,6 +36,7 @@ _HOMES = {
     "Filter": "filters.base",
     "Packet": "filters.base",
     "Options": "inputs.values",
+    "ExpectationError": "errors",
     "InputError": "errors",
     "RunError": "errors",
     "Result": "results.result",

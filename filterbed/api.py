@@ -6,9 +6,10 @@ from typing import TYPE_CHECKING, Any
 
 from filterbed.coordinator.watcher import Watcher
 from filterbed.engines.execute import execute
-from filterbed.errors import RunError
+from filterbed.errors import ExpectationError, RunError
+from filterbed.results.expectations import unmet
 from filterbed.results.result import Result
-from filterbed.scenario.overrides import SECTIONS, Override, Overrides
+from filterbed.scenario.overrides import ALSO_EXPECT, SECTIONS, Override, Overrides
 from filterbed.scenario.prepare import RunOptions, Source, prepare
 
 if TYPE_CHECKING:
@@ -28,7 +29,8 @@ def run(
     """Run a scenario: a path, a bundled name or a dict.
 
     Any other keyword overrides a scenario key: `trials=100`, `network={"loss": 0.2}`, `**{"nodes.*.R": 1}`.
-    Raises InputError before the start, or RunError after it.
+    `expect` adds to the scenario's conditions. Raises InputError before the start, RunError after it, and
+    ExpectationError at the end.
     """
     prepared = prepare(scenario, _overrides(overrides), RunOptions.checked(engine, clock, record, central))
     return _completed_run(execute(prepared, out, Watcher()))
@@ -97,6 +99,8 @@ def _overrides(keywords: Mapping[str, Any]) -> Overrides:
         if key in SECTIONS and isinstance(value, Mapping):
             inner = _overrides(value) if key == "assume" else value.items()
             overrides += [Override(f"{key}.{name}", item) for name, item in inner]
+        elif key == "expect" and value is not None:
+            overrides.append(Override(ALSO_EXPECT, value))
         else:
             overrides.append(Override(key, value))
     return overrides
@@ -109,13 +113,23 @@ def _completed_run(result: Result) -> Result:
         error = RunError(f"{result.summary['error']}\nThe results so far are in {result.folder}")
         error.result = result
         raise error
+    _raise_if_unmet(unmet(result.summary), result)
     return result
 
 
 def _finished_study(study: "Study") -> "Study":
     if study.summary["status"] == "interrupted":
         raise KeyboardInterrupt(f"the same call resumes from {study.folder}")
+    from filterbed.experiments.study import unmet_in_a_study
     from filterbed.report.study_figures import write_main_figure
 
     write_main_figure(study)
+    _raise_if_unmet(unmet_in_a_study(study.summary), study)
     return study
+
+
+def _raise_if_unmet(failures: list[str], result: "Result | Study") -> None:
+    if failures:
+        error = ExpectationError("\n".join([*failures, f"The results are in {result.folder}"]))
+        error.result = result
+        raise error

@@ -1,4 +1,4 @@
-"""The two ways a command fails: bad input (exit code 2) and a run that broke (exit code 3). And words for messages."""
+"""How a command fails: an `expect` (exit code 1), bad input (2) or a run that broke (3). And words for messages."""
 
 import difflib
 from collections.abc import Iterable
@@ -6,6 +6,7 @@ from typing import Any, Literal
 
 Status = Literal["running", "completed", "interrupted", "failed", "diverged"]  # of a run
 
+EXIT_UNMET = 1
 EXIT_BAD_INPUT = 2
 EXIT_FAILED = 3
 EXIT_CODES = {"completed": 0, "interrupted": 130, "failed": EXIT_FAILED, "diverged": EXIT_FAILED}  # by status
@@ -17,6 +18,12 @@ class InputError(ValueError):
 
 class RunError(RuntimeError):
     """A run started and did not finish. `result` holds what was logged until then, if anything was."""
+
+    result: Any = None
+
+
+class ExpectationError(AssertionError):
+    """A condition of `expect` failed. `result` is the finished run or study."""
 
     result: Any = None
 

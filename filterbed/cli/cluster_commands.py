@@ -17,6 +17,7 @@ def compose(
     trials: flags.Trials = None,
     steps: flags.Steps = None,
     seed: flags.Seed = None,
+    expect: flags.Expect = None,
     filter_name: flags.FilterName = None,
     clock: flags.ClockName = "virtual",
     record: flags.Record = 10,
@@ -27,7 +28,7 @@ def compose(
     from filterbed.engines.compose import start_command, write_compose
     from filterbed.scenario.prepare import RunOptions, prepare
 
-    overrides = flags.read_overrides(sets, filter_name, trials=trials, steps=steps, seed=seed)
+    overrides = flags.read_overrides(sets, filter_name, trials=trials, steps=steps, seed=seed, expect=expect)
     prepared = prepare(scenario, overrides, RunOptions.checked("processes", clock, record, central))
     write_compose(prepared, scenario, overrides, out)
     print(f"wrote {out}; start it with: {start_command(out, out)}")
@@ -43,6 +44,7 @@ def coordinator(
     trials: flags.Trials = None,
     steps: flags.Steps = None,
     seed: flags.Seed = None,
+    expect: flags.Expect = None,
     filter_name: flags.FilterName = None,
     clock: flags.ClockName = "virtual",
     record: flags.Record = 10,
@@ -61,7 +63,7 @@ def coordinator(
     hosting = Hosting(host, port, Security.from_options(key_file, trusted), launches=False, join_timeout=timeout)
     if drop_root:
         compose.drop_root()
-    overrides = flags.read_overrides(sets, filter_name, trials=trials, steps=steps, seed=seed)
+    overrides = flags.read_overrides(sets, filter_name, trials=trials, steps=steps, seed=seed, expect=expect)
     prepared = prepare(scenario, overrides, RunOptions.checked("processes", clock, record, central))
     if drop_root:  # only a Compose file passes it
         hosting = replace(hosting, services=compose.service_names(prepared.plan))

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, NoReturn
 
 import typer
 
-from filterbed.errors import EXIT_CODES
+from filterbed.errors import EXIT_CODES, EXIT_UNMET
 
 if TYPE_CHECKING:
     from filterbed.coordinator.watcher import Watcher
@@ -17,15 +17,17 @@ if TYPE_CHECKING:
 
 def show_run_and_exit(title: str, work: "Callable[[Watcher], Result]", as_json: bool, report: bool = False) -> NoReturn:
     from filterbed.cli import terminal
+    from filterbed.results.expectations import unmet
 
     with terminal.TerminalWatcher(title).watching() as watcher:
         result = work(watcher)
     terminal.show_run(result.summary, watcher, as_json)
-    _exit(result.summary["status"], result.folder, report)
+    _exit(result.summary["status"], unmet(result.summary), result.folder, report)
 
 
 def show_study_and_exit(title: str, work: "Callable[[Watcher], Study]", as_json: bool, report: bool) -> NoReturn:
     from filterbed.cli import terminal
+    from filterbed.experiments.study import unmet_in_a_study
     from filterbed.report import findings
 
     with terminal.TerminalWatcher(title).watching() as watcher:
@@ -35,12 +37,14 @@ def show_study_and_exit(title: str, work: "Callable[[Watcher], Study]", as_json:
 
             write_main_figure(study)
     terminal.show_study(study.summary, findings.of_study(study), as_json)
-    _exit(study.summary["status"], study.folder, report)
+    _exit(study.summary["status"], unmet_in_a_study(study.summary), study.folder, report)
 
 
-def _exit(status: str, folder: Path, report: bool) -> NoReturn:
+def _exit(status: str, unmet: list[str], folder: Path, report: bool) -> NoReturn:
     if report and status != "interrupted":
         from filterbed.report.page import write_report
 
         print(f"report: {write_report(folder, None)}", file=sys.stderr)
+    if status == "completed" and unmet:
+        raise typer.Exit(EXIT_UNMET)
     raise typer.Exit(EXIT_CODES[status])

@@ -15,6 +15,7 @@ Trials = Annotated[int | None, Option(help="Monte Carlo trials.")]
 Steps = Annotated[str | None, Option(metavar="DURATION", help="Steps in each trial, or a time such as 60s.")]
 Seed = Annotated[int | None, Option(help="The same seed gives the same result.")]
 FilterName = Annotated[str | None, Option("--filter", help="A name, {kind: name, option: value} or file.py:Class.")]
+Expect = Annotated[list[str] | None, Option(metavar="CONDITION", help="Such as 'mse < 0.2'; exit with 1 if it fails.")]
 ClockName = Annotated[str, Option(help="virtual or realtime.")]
 Record = Annotated[int, Option(help="How many trials to keep in full.")]
 Central = Annotated[bool, Option("--central", help="Also run a filter that sees every reading.")]
@@ -41,13 +42,20 @@ def read_filter(text: str | None) -> Any:
 
 
 def read_overrides(
-    sets: list[str] | None, filter_name: str | None = None, steps: str | None = None, **numbers: int | None
+    sets: list[str] | None,
+    filter_name: str | None = None,
+    steps: str | None = None,
+    expect: list[str] | None = None,
+    **numbers: int | None,
 ) -> "Overrides":
-    """`--set` comes last, so that it can reach into the filter."""
-    from filterbed.scenario.overrides import Override, parse_override
+    """`--set` comes after the other keys, so that it can reach into the filter, and `--expect` adds to the result."""
+    from filterbed.scenario.overrides import ALSO_EXPECT, Override, parse_override
 
     given = {"filter": read_filter(filter_name), **numbers, "steps": steps}
     with contextlib.suppress(ValueError):  # anything else is a duration, which the scenario's reader checks
         given["steps"] = int(steps or "")
     overrides = [Override(key, value) for key, value in given.items() if value is not None]
-    return overrides + [parse_override(text) for text in sets or []]
+    overrides += [parse_override(text) for text in sets or []]
+    if expect:
+        overrides.append(Override(ALSO_EXPECT, list(expect)))
+    return overrides

@@ -15,6 +15,7 @@ def run(
     trials: flags.Trials = None,
     steps: flags.Steps = None,
     seed: flags.Seed = None,
+    expect: flags.Expect = None,
     filter_name: flags.FilterName = None,
     engine: Annotated[str, Option(help="processes, or inline for one process.")] = "processes",
     clock: flags.ClockName = "virtual",
@@ -28,7 +29,7 @@ def run(
     from filterbed.engines.execute import execute
     from filterbed.scenario.prepare import RunOptions, prepare
 
-    overrides = flags.read_overrides(sets, filter_name, trials=trials, steps=steps, seed=seed)
+    overrides = flags.read_overrides(sets, filter_name, trials=trials, steps=steps, seed=seed, expect=expect)
     prepared = prepare(scenario, overrides, RunOptions.checked(engine, clock, record, central))
     show_run_and_exit(prepared.name, lambda watcher: execute(prepared, out, watcher), as_json, report)
 

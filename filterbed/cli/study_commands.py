@@ -16,6 +16,7 @@ def compare(
     trials: flags.Trials = None,
     steps: flags.Steps = None,
     seed: flags.Seed = None,
+    expect: flags.Expect = None,
     jobs: flags.JobCount = None,
     dask: flags.Dask = None,
     out: flags.Out = None,
@@ -26,7 +27,7 @@ def compare(
     from filterbed.experiments import compare, workers
 
     contenders = [flags.read_filter(text) for text in filters]
-    overrides = flags.read_overrides(sets, trials=trials, steps=steps, seed=seed)
+    overrides = flags.read_overrides(sets, trials=trials, steps=steps, seed=seed, expect=expect)
     work = partial(compare.compare, scenario, contenders, overrides, out, workers.Workers(jobs, dask))
     show_study_and_exit("compare", work, as_json, report)
 
@@ -38,6 +39,7 @@ def sweep(
     trials: flags.Trials = None,
     steps: flags.Steps = None,
     seed: flags.Seed = None,
+    expect: flags.Expect = None,
     filter_name: flags.FilterName = None,
     jobs: flags.JobCount = None,
     dask: flags.Dask = None,
@@ -49,6 +51,6 @@ def sweep(
     from filterbed.experiments import sweep, workers
 
     axes = [sweep.parse_axis(text) for text in vary]
-    overrides = flags.read_overrides(sets, filter_name, trials=trials, steps=steps, seed=seed)
+    overrides = flags.read_overrides(sets, filter_name, trials=trials, steps=steps, seed=seed, expect=expect)
     work = partial(sweep.sweep, scenario, axes, overrides, out, workers.Workers(jobs, dask))
     show_study_and_exit("sweep", work, as_json, report)

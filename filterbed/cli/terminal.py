@@ -13,9 +13,11 @@ from rich.text import Text
 
 from filterbed.cli.layout import folded, in_parts, rich_table
 from filterbed.coordinator.watcher import NodeState, Watcher
+from filterbed.experiments.study import unmet_in_a_study
 from filterbed.report import findings, tabulate
 from filterbed.report.fault_findings import of_the_faults
 from filterbed.report.tabulate import Grid, rounded
+from filterbed.results.expectations import in_words, unmet
 from filterbed.results.result import SAME_ESTIMATES
 
 _MOST_ROWS = 20
@@ -108,6 +110,8 @@ def show_run(summary: dict[str, Any], watcher: TerminalWatcher, as_json: bool) -
             watcher.note(warning)
     if summary["error"]:
         say(f"error: {summary['error']}", "red", stderr=True)
+    for text in unmet(summary):
+        say(text, "red", stderr=True)
 
 
 def _show_run_as_text(summary: dict[str, Any]) -> None:
@@ -128,6 +132,9 @@ def _show_run_as_text(summary: dict[str, Any]) -> None:
             say(f"estimates differ from the original's by up to {difference:.3g}")
         else:
             say("the estimates are the same as the original's, to 1e-9")
+    for entry in summary.get("expect", []):
+        if entry["held"]:
+            say(in_words(entry))
     say(_ending(summary))
 
 
@@ -146,6 +153,8 @@ def show_study(summary: dict[str, Any], found: list[str], as_json: bool) -> None
     errors = [row["error"] for row in summary["rows"] if row["error"] and row["status"] != "refused"]
     for error in dict.fromkeys(errors):
         say(f"error: {error}", "red", stderr=True)
+    for text in unmet_in_a_study(summary):
+        say(text, "red", stderr=True)
 
 
 def _ending(summary: dict[str, Any]) -> str:

@@ -14,7 +14,7 @@ from filterbed.coordinator.latecomers import Latecomers
 from filterbed.coordinator.launching import Launcher
 from filterbed.coordinator.roster import Received, Roster
 from filterbed.coordinator.watcher import Interrupted, Watcher
-from filterbed.errors import EXIT_CODES, EXIT_FAILED, Diverged, RunError, brief, suggest
+from filterbed.errors import EXIT_CODES, EXIT_FAILED, EXIT_UNMET, Diverged, RunError, brief, suggest
 from filterbed.protocol import codec, messages
 from filterbed.protocol.plan_codec import encode_plan, encode_timeline
 from filterbed.protocol.roles import PLANT, MemberName
@@ -43,6 +43,7 @@ class Cluster:
     interrupt: threading.Event
     join_timeout: float
     services: list[str] | None = None  # under Compose, that of each node
+    conclude: Callable[[], list[str]] = list  # after the last step: says which of the expectations have failed
 
 
 class Coordinator:
@@ -59,6 +60,7 @@ class Coordinator:
         self.latecomers = Latecomers(self.roster, self.watcher, self.model.names)
         self._interrupt = cluster.interrupt
         self._join_timeout = cluster.join_timeout
+        self._conclude = cluster.conclude
         self._members = [PLANT, *self.model.nodes]
         self._welcome = messages.Welcome(os.urandom(messages.TOKEN_LENGTH), encode_plan(self.model.plan), False)
         self._first_welcome = codec.encode(self._welcome)  # once for all, since a plan can be large
@@ -79,6 +81,8 @@ class Coordinator:
             self.running = True
             await self.conduct()
             stop = messages.Stop(EXIT_CODES["completed"], "completed")
+            if failures := self._conclude():
+                stop = messages.Stop(EXIT_UNMET, failures[0][:_LONGEST_NOTICE])
         except Interrupted:
             stop = messages.Stop(EXIT_CODES["interrupted"], "interrupted")
             raise

@@ -52,4 +52,10 @@ def interruption() -> Iterator[threading.Event]:
         yield event
     finally:
         for number, handler in before.items():
-            signal.signal(number, signal.SIG_DFL if handler is None else handler)
+            if signal.getsignal(number) is handle:
+                signal.signal(number, signal.SIG_DFL if handler is None else handler)
+
+
+def ignore_termination() -> None:
+    """For the rest of this process's life, which must be short. Ctrl-C still works."""
+    signal.signal(signal.SIGTERM, signal.SIG_IGN)

@@ -58,9 +58,15 @@ def _run_and_write_the_ending(
     except RunError as error:
         recorder.flush("failed", str(error))
     else:
-        if recorder.prepared.wants_twins and recorder.model.faults:
-            from filterbed.engines.twins import costs_against_twins
-
-            with contextlib.suppress(KeyboardInterrupt):
-                recorder.measured_costs = costs_against_twins(recorder.model.plan, interrupt)
+        measure_fault_costs(recorder, interrupt)
         recorder.flush("completed")
+
+
+def measure_fault_costs(recorder: "Recorder", interrupt: threading.Event) -> None:
+    """After the last step. A second call does nothing."""
+    if recorder.prepared.wants_twins and recorder.model.faults:
+        from filterbed.engines.twins import costs_against_twins
+
+        recorder.prepared.wants_twins = False
+        with contextlib.suppress(KeyboardInterrupt):
+            recorder.measured_costs = costs_against_twins(recorder.model.plan, interrupt)

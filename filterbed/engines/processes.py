@@ -6,16 +6,18 @@ import threading
 from collections.abc import Coroutine
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from filterbed.coordinator.roster import Roster
-from filterbed.coordinator.watcher import Watcher
+from filterbed.coordinator.watcher import Watcher, ignore_termination
 from filterbed.engines.children import raise_open_file_limit
 from filterbed.engines.launcher import new_launcher
-from filterbed.engines.lifetime import run_into_folder
+from filterbed.engines.lifetime import measure_fault_costs, run_into_folder
 from filterbed.errors import InputError
 from filterbed.protocol.sockets import Security, Sockets
+from filterbed.results.expectations import unmet
 from filterbed.results.result import Result
 from filterbed.scenario.prepare import Prepared
 
@@ -58,11 +60,20 @@ def run_as_processes(prepared: Prepared, out: str | Path | None, watcher: Watche
             if plan.is_realtime or not launcher:  # then someone may want to reach it
                 watcher.started(f"coordinator at {roster.address}, results in {recorder.path}")
             cluster = Cluster(recorder, roster, launcher, watcher, interrupt, hosting.join_timeout, hosting.services)
+            if not launcher:
+                cluster.conclude = partial(_conclude_for_others, recorder, interrupt)
             coordinator = RealtimeCoordinator(cluster) if plan.is_realtime else VirtualCoordinator(cluster)
             stack.callback(coordinator.latecomers.see_off)  # after the folder is written, and before the socket closes
             _run_to_its_end(coordinator.run())
 
         return run_into_folder(prepared, out, watcher, coordinate)
+
+
+def _conclude_for_others(recorder: "Recorder", interrupt: threading.Event) -> list[str]:
+    """Roles that others have started exit with the run's code, so it must be known before they are stopped."""
+    measure_fault_costs(recorder, interrupt)
+    ignore_termination()  # under --exit-code-from, Compose stops this container as soon as any other has exited
+    return unmet(recorder.summary("completed"))
 
 
 def _run_to_its_end(coroutine: Coroutine[Any, Any, None]) -> None:

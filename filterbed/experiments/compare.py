@@ -33,6 +33,9 @@ def compare(
 
     local = points[0].prepared
     assert local
+    if "local" not in contenders:  # it is only the end of the scale
+        local.expectations = ()
+        local.scenario.pop("expect", None)
     of_the_reference = next(point.prepared for point in points if point.labels["filter"] == reference)
     assert of_the_reference
     # The central filter runs beside `local`, with the options of the reference.

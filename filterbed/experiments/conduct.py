@@ -73,7 +73,7 @@ def _signature(plan: StudyPlan) -> str:
     for point in plan.points:
         digest.update(repr([point.labels, point.error]).encode())
         if point.prepared:
-            digest.update(msgpack.packb(encode_plan(point.prepared.plan)))
+            digest.update(msgpack.packb([encode_plan(point.prepared.plan), point.prepared.expectations]))
             if point.prepared.plan.is_tied_to_this_process:  # with no file, its code never counts as unchanged
                 digest.update(os.urandom(8))
     return digest.hexdigest()[:16]

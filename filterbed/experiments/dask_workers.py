@@ -16,7 +16,7 @@ from typing import Any, ClassVar
 
 from filterbed.coordinator.watcher import Watcher
 from filterbed.errors import InputError, RunError, brief
-from filterbed.experiments.job import Finished, Jobs, OtherVersion, Progress
+from filterbed.experiments.job import Finished, Jobs, OtherVersion, Progress, RunJobs
 from filterbed.experiments.local_workers import WorkerProcesses
 from filterbed.installation import source_digest
 
@@ -33,7 +33,7 @@ _MOST_RESUBMISSIONS = 3  # of a point that Dask gave up on because its workers d
 _DIGEST_THERE = "__import__('filterbed.installation').installation.source_digest()"
 
 
-def connect_to_dask(address: str) -> Any:
+def _connect(address: str) -> Any:
     try:
         from distributed import Client
     except ImportError:
@@ -53,17 +53,22 @@ def connect_to_dask(address: str) -> Any:
     return client
 
 
-def run_on_dask(jobs: Jobs, client: Any, watcher: Watcher) -> Progress:
+@contextlib.contextmanager
+def dask_workers(address: str, watcher: Watcher) -> Iterator[RunJobs]:
     study = os.urandom(8).hex()
 
-    def submit(point: int) -> Any:
-        return client.submit(_run_in_a_child, study, point, jobs[point](), pure=False)
+    def run_jobs(jobs: Jobs) -> Progress:
+        def submit(point: int) -> Any:
+            return client.submit(_run_in_a_child, study, point, jobs[point](), pure=False)
 
-    try:
         yield from _collect({point: submit(point) for point in jobs}, submit, client, watcher)
-    finally:
-        with contextlib.suppress(Exception):  # without the cluster, the children end by themselves
-            client.run(_StudyChildren.end, study, on_error="ignore", callback_timeout=_SCHEDULER_PATIENCE)
+
+    with _connect(address) as client:
+        try:
+            yield run_jobs
+        finally:
+            with contextlib.suppress(Exception):  # without the cluster, the children end by themselves
+                client.run(_StudyChildren.end, study, on_error="ignore", callback_timeout=_SCHEDULER_PATIENCE)
 
 
 def _collect(pending: dict[int, Any], submit: Callable[[int], Any], client: Any, watcher: Watcher) -> Progress:

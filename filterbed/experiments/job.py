@@ -21,9 +21,11 @@ from filterbed.coordinator.watcher import Watcher
 from filterbed.engines.children import take_over_input
 from filterbed.engines.execute import execute
 from filterbed.errors import RunError
+from filterbed.experiments.time_limit import time_limit
 from filterbed.installation import source_digest
 from filterbed.protocol.plan_codec import decode_plan, encode_plan
 from filterbed.scenario.prepare import Prepared, RunOptions
+from filterbed.scenario.resolve_expect import Expectation
 from filterbed.usercode.sources import SourceFile
 
 Files = dict[str, bytes]  # a run folder, by relative path
@@ -45,25 +47,30 @@ class Finished(NamedTuple):
 Jobs = dict[int, Callable[[], bytes]]
 # Points as they finish, and None now and then in between, so that the caller can look for Ctrl-C.
 Progress = Generator[Finished | None, None, None]
+RunJobs = Callable[[Jobs], Progress]
 
 
-def pack_job(prepared: Prepared) -> bytes:
+def pack_job(prepared: Prepared, seconds: float | None = None) -> bytes:
+    """The run fails once it has had so many seconds of processor time."""
     inputs = {place: file if isinstance(file, bytes) else file.read_bytes() for place, file in prepared.inputs.items()}
-    plan = encode_plan(prepared.plan)
-    job: bytes = msgpack.packb([source_digest(), prepared.name, plan, prepared.scenario, inputs, prepared.plan.sources])
+    run = [prepared.name, encode_plan(prepared.plan), prepared.scenario, prepared.expectations]
+    job: bytes = msgpack.packb([source_digest(), run, inputs, prepared.plan.sources, seconds])
     return job
 
 
 def run_job(job: bytes) -> Files:
     """The user's code runs as it was when the study began, whatever is on this host's disk now."""
-    digest, name, plan, scenario, inputs, code = msgpack.unpackb(job)
+    digest, *contents = msgpack.unpackb(job)
     if digest != source_digest():
         raise OtherVersion("its copy of filterbed is not the one that began the study")
+    (name, plan, scenario, expectations), inputs, code, seconds = contents
     sources = {kind: {module: SourceFile(*file) for module, file in files.items()} for kind, files in code.items()}
     plan = replace(decode_plan(plan), sources=sources)
     prepared = Prepared(name, plan, scenario, inputs, RunOptions("inline"), wants_twins=False)
+    prepared.expectations = [Expectation(*each) for each in expectations]
     with tempfile.TemporaryDirectory(prefix="filterbed-") as scratch:
-        result = execute(prepared, scratch, Watcher())
+        with time_limit(seconds):
+            result = execute(prepared, scratch, Watcher())
         if result.summary["status"] == "interrupted":
             raise KeyboardInterrupt
         files = [path for path in Path(scratch).rglob("[!.]*") if path.is_file()]

@@ -10,35 +10,48 @@ import os
 import subprocess
 import tempfile
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from concurrent.futures import FIRST_COMPLETED, ThreadPoolExecutor, wait
+from functools import partial
 from typing import cast
 
 import msgpack
 
 from filterbed.engines.children import Child, describe_exit, end_children, start_python
-from filterbed.experiments.job import Files, Finished, Jobs, OtherVersion, Progress
+from filterbed.experiments.job import Files, Finished, Jobs, OtherVersion, Progress, RunJobs
+
+WORKER_DIED = "its worker process died twice"
 
 _LOOK_UP_EVERY = 0.1  # seconds
 _TRIES = 2
 
 
-def run_in_local_workers(jobs: Jobs, count: int) -> Progress:
+@contextlib.contextmanager
+def local_workers(count: int) -> Iterator[RunJobs]:
+    """The processes start with the first jobs, and serve all later ones."""
     with tempfile.TemporaryDirectory(prefix="filterbed-", ignore_cleanup_errors=True) as scratch:
         children = WorkerProcesses(scratch)
         threads = ThreadPoolExecutor(count)
         try:
-            pending = {threads.submit(children.run, point, pack) for point, pack in jobs.items()}
-            while pending:
-                done, pending = wait(pending, _LOOK_UP_EVERY, FIRST_COMPLETED)
-                for future in done:
-                    yield future.result()
-                yield None
+            yield partial(_run_jobs, threads, children)
         finally:
             threads.shutdown(wait=False, cancel_futures=True)
             children.kill()  # which frees the threads that wait for an answer
             threads.shutdown()
             children.close_pipes()
+
+
+def _run_jobs(threads: ThreadPoolExecutor, children: "WorkerProcesses", jobs: Jobs) -> Progress:
+    pending = {threads.submit(children.run, point, pack) for point, pack in jobs.items()}
+    try:
+        while pending:
+            done, pending = wait(pending, _LOOK_UP_EVERY, FIRST_COMPLETED)
+            for future in done:
+                yield future.result()
+            yield None
+    finally:
+        for future in pending:
+            future.cancel()
 
 
 class WorkerProcesses:
@@ -64,7 +77,7 @@ class WorkerProcesses:
             if answer is not None:
                 return Finished(point, answer)
             end_children([worker], 2)
-        return Finished(point, error=f"its worker process died twice: {describe_exit(worker.returncode)}")
+        return Finished(point, error=f"{WORKER_DIED}: {describe_exit(worker.returncode)}")
 
     def kill(self) -> None:
         with self._lock:

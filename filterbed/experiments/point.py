@@ -6,10 +6,13 @@ from typing import Any
 from filterbed.experiments import statistics
 from filterbed.experiments.study import Row
 from filterbed.results import intervals
+from filterbed.results.expectations import unmet
 from filterbed.results.result import Result
 from filterbed.scenario.prepare import Prepared, RunOptions
 
 POINT_OPTIONS = RunOptions("inline", record=1)
+
+_NOTHING_HOLDS = "nothing that is expected holds, since the run {}"
 
 _COLUMNS = (
     "status",
@@ -23,6 +26,8 @@ _COLUMNS = (
     "delivered",
     "bytes_per_step",
     "numbers_per_step",
+    "expect_held",
+    "unmet",
     "fingerprint",
     "error",
     "run",
@@ -52,12 +57,15 @@ class Point:
         """With `central`, the row of the central filter that ran beside it."""
         row: Row = self.labels | dict.fromkeys(_COLUMNS)
         if self.result is None:
+            if self.error and self.prepared and self.prepared.expectations:
+                row |= {"expect_held": False, "unmet": _NOTHING_HOLDS.format("failed")}
             return row | {"status": self._status_without_a_result(), "error": self.error}
 
         summary = self.result.summary
         row |= {"status": summary["status"], "error": summary["error"], "run": f"points/{self.result.folder.name}"}
         if not central:
             row["fingerprint"] = summary["fingerprint"]
+            row |= _expectations(summary)
         if summary["status"] == "completed":
             row |= _accuracy(self.result, central)
             if not central:
@@ -84,6 +92,15 @@ def _accuracy(result: Result, central: bool) -> Row:
         cells["mse_low"] = max(means["mse"] - margin, 0.0)
         cells["mse_high"] = means["mse"] + margin
     return cells
+
+
+def _expectations(summary: dict[str, Any]) -> Row:
+    if "expect" not in summary:
+        return {}
+    failures = unmet(summary)
+    if summary["status"] != "completed":
+        failures = [_NOTHING_HOLDS.format(summary["status"])]
+    return {"expect_held": not failures, "unmet": "; ".join(failures) or None}
 
 
 def _traffic(summary: dict[str, Any]) -> Row:

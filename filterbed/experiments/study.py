@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from filterbed.errors import counted
+from filterbed.experiments.labels import describe_point
 from filterbed.results import folder
 from filterbed.results.result import Result
 
@@ -41,6 +42,19 @@ class Study:
         return [Result(self.folder / row["run"]) if row["run"] else None for row in self.summary["rows"]]
 
 
+def unmet_in_a_study(summary: dict[str, Any]) -> list[str]:
+    """A sentence for each point at which an `expect` failed, or could not be tested."""
+    expects_something = any(row.get("expect_held") is not None for row in summary["rows"])
+    sentences = []
+    for row in summary["rows"]:
+        point = describe_point(row, summary["varied"])
+        if row.get("expect_held") is False:
+            sentences.append(f"with {point}: {row['unmet']}")
+        elif expects_something and row["status"] == "refused":
+            sentences.append(f"with {point}: nothing that is expected was tested, since the point is refused")
+    return sentences
+
+
 def write_table(path: Path, rows: list[Row]) -> None:
     """Into the study's folder, as Parquet and as CSV."""
     rows = folder.without_nan(rows)
@@ -53,7 +67,8 @@ def _write_parquet(path: Path, rows: list[Row]) -> None:
     import pyarrow.parquet as pq
 
     inferred = pa.Table.from_pylist(rows)
-    not_numbers = {"bound_held": pa.bool_(), "error": pa.string(), "run": pa.string(), "fingerprint": pa.string()}
+    not_numbers = dict.fromkeys(("bound_held", "expect_held"), pa.bool_())
+    not_numbers |= dict.fromkeys(("error", "unmet", "run", "fingerprint"), pa.string())
     fields = []
     for field in inferred.schema:
         if field.type == pa.null():  # a column with no value in any row

@@ -2,15 +2,14 @@
 
 import contextlib
 import os
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import partial
 
 from filterbed.coordinator.watcher import Watcher
 from filterbed.errors import InputError
-from filterbed.experiments.dask_workers import connect_to_dask, run_on_dask
-from filterbed.experiments.job import Finished, Jobs, Progress, run_job
-from filterbed.experiments.local_workers import run_in_local_workers
+from filterbed.experiments.dask_workers import dask_workers
+from filterbed.experiments.job import Finished, Jobs, Progress, RunJobs, run_job
+from filterbed.experiments.local_workers import local_workers
 
 
 @dataclass(frozen=True)
@@ -23,7 +22,7 @@ class Workers:
             raise InputError(f"jobs must be 1 or more, not {self.jobs}")
 
     @contextlib.contextmanager
-    def opened(self, in_this_process: bool, watcher: Watcher) -> Iterator[Callable[[Jobs], Progress]]:
+    def opened(self, in_this_process: bool, watcher: Watcher) -> Iterator[RunJobs]:
         """`in_this_process` is for filters that no other process can import. Raises InputError before any work."""
         if in_this_process and self.dask:
             raise InputError(
@@ -32,10 +31,11 @@ class Workers:
         if in_this_process:
             yield _run_here
         elif self.dask:
-            with connect_to_dask(self.dask) as client:
-                yield partial(run_on_dask, client=client, watcher=watcher)
+            with dask_workers(self.dask, watcher) as run_jobs:
+                yield run_jobs
         else:
-            yield partial(run_in_local_workers, count=self.jobs or _cores())
+            with local_workers(self.jobs or _cores()) as run_jobs:
+                yield run_jobs
 
 
 def _run_here(jobs: Jobs) -> Progress:

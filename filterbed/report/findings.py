@@ -12,6 +12,7 @@ from filterbed.report.fault_findings import of_the_faults
 from filterbed.report.grouping import grouped
 from filterbed.report.tabulate import rounded
 from filterbed.results import intervals
+from filterbed.results.expectations import in_words
 from filterbed.results.result import SAME_ESTIMATES, Result
 
 _MOST_LINES = 8  # of one sort
@@ -38,6 +39,7 @@ def of_run(result: Result) -> list[str]:
     found = []
     if summary["status"] != "completed":
         found.append(_of_an_unfinished_run(summary))
+    found += [_sentence(in_words(entry)) for entry in summary.get("expect", []) if entry["held"] is not None]
     if any(node["mse"] is not None for node in summary["nodes"].values()):
         found += _of_the_error(result)
     else:
@@ -150,6 +152,10 @@ def of_study(study: Study) -> list[str]:
         found.append(f"The reported bound did not hold for {_quoted(broken, keys)}.")
     if in_doubt := [row for row in scored if row["bound_held"] is None and row["bound"] is not None]:
         found.append(f"For {_quoted(in_doubt, keys)}, the reported bound {_IN_DOUBT}.")
+    if unmet := [row for row in summary["rows"] if row.get("expect_held") is False]:
+        found.append(f"What is expected does not hold for {_quoted(unmet, keys)}.")
+    elif judged := sum(row.get("expect_held") is True for row in summary["rows"]):
+        found.append(f"What is expected holds at {counted(judged, 'point')}.")
     for status in ("diverged", "failed", "refused", "pending"):
         if rows := [row for row in summary["rows"] if row["status"] == status]:
             found.append(f"{status.title()}: {_quoted(rows, keys)}.")

@@ -23,6 +23,7 @@ from filterbed.protocol import messages
 from filterbed.results import folder, tables
 from filterbed.results.disagreement import Disagreement
 from filterbed.results.events import Event, EventLog
+from filterbed.results.expectations import entries_of_the_summary
 from filterbed.results.gating import GateLog
 from filterbed.results.geography import Geography
 from filterbed.results.innovations import Innovations
@@ -217,10 +218,10 @@ class Recorder:
             "period": plan.period,
             "recorded_trials": plan.record,
             **self.index_extras,
-            "summary": self._summary(status, error),
+            "summary": self.summary(status, error),
         }
 
-    def _summary(self, status: Status, error: str | None) -> dict[str, Any]:
+    def summary(self, status: Status, error: str | None = None) -> dict[str, Any]:
         model, metrics = self.model, self._of_nodes.metrics
         diverged = [model.names[node] for node in metrics.diverging()]
         summary = {
@@ -250,6 +251,8 @@ class Recorder:
         if model.plan.is_realtime:
             summary["overruns"] = self._events.overruns
             summary["injections"] = self._injections
+        if self.prepared.expectations:
+            summary["expect"] = entries_of_the_summary(self.prepared.expectations, summary)
         return summary | self.summary_extras
 
     def _faults(self, status: Status) -> list[dict[str, Any]]:

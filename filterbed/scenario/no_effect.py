@@ -6,7 +6,7 @@ from typing import Any
 from filterbed.errors import InputError
 from filterbed.inputs.document import Document
 from filterbed.model.plan import Plan
-from filterbed.scenario.overrides import Override, Overrides
+from filterbed.scenario.overrides import ALSO_EXPECT, Override, Overrides
 from filterbed.scenario.resolve import resolve
 
 # By the section that an override reaches into. Only these hold defaults that something else can shadow.
@@ -25,7 +25,7 @@ def notes_on_no_effect(original: Document, overrides: Overrides, plan: Plan, cou
     notes = []
     for i, override in enumerate(overrides[:count]):
         earlier, later = overrides[:i], overrides[i + 1 :]
-        if any(override.key == other.key for other in later):
+        if override.key != ALSO_EXPECT and any(override.key == other.key for other in later):
             notes.append(f"{override.key} has no effect: it is set again, or varied")
         elif _is_shadowed(original, override, earlier + later, plan):
             notes.append(no_effect_note(override.key))

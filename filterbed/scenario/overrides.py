@@ -15,6 +15,7 @@ from filterbed.scenario.model_sections import alternatives_to
 from filterbed.usercode.objects import name_of
 
 SECTIONS = ("plant", "sensor", "network", "parameters", "assume")  # a mapping for one of these sets only its keys
+ALSO_EXPECT = "expect+"  # the key of an override whose conditions join those of the scenario
 
 
 class Override(NamedTuple):
@@ -77,6 +78,9 @@ def without_brackets(dotted: str) -> str:
 def apply_override(document: Document, override: Override) -> list[str]:
     """Change the document, and return notes for the user."""
     dotted, value = override
+    if dotted == ALSO_EXPECT:
+        _add_conditions(document, plain_data(value))
+        return []
     parts = without_brackets(dotted).split(".")
     if parts[0] == "assume" and len(parts) > 2 and all(parts):  # its own keys are dotted
         parts = ["assume", ".".join(parts[1:])]
@@ -88,6 +92,16 @@ def apply_override(document: Document, override: Override) -> list[str]:
     except ValueError as error:
         document.problems.append(Problem(OVERRIDE_LINE, f"{document.label} (override): {dotted} {error}"))
     return notes
+
+
+def _add_conditions(document: Document, added: Any) -> None:
+    conditions = document.data.get("expect")
+    if not isinstance(conditions, list):
+        conditions = [] if conditions is None else [conditions]
+    for condition in added if isinstance(added, list) else [added]:
+        document.overridden.add(("expect", len(conditions)))
+        conditions.append(condition)
+    document.data["expect"] = conditions
 
 
 def _assign(document: Document, parent: Any, key: Key, parts: list[str], value: Any, notes: list[str]) -> None:

@@ -1,6 +1,6 @@
 """From what the user named to a plan that can run: every check happens here, before anything starts."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any, Literal, NamedTuple, TypeVar, get_args
@@ -19,6 +19,7 @@ from filterbed.scenario.doubts import doubts
 from filterbed.scenario.no_effect import notes_on_no_effect
 from filterbed.scenario.overrides import Overrides, plain_data
 from filterbed.scenario.resolve import Resolved, resolve
+from filterbed.scenario.resolve_expect import Expectation
 from filterbed.scenario.resolve_filter import DEFAULT_FILTER
 
 Parsed = TypeVar("Parsed")
@@ -77,6 +78,7 @@ class Prepared:
     warnings: list[str] = field(default_factory=list)
     files: list[NamedFile] = field(default_factory=list)
     wants_twins: bool = True  # further runs, to measure what each fault costs
+    expectations: Sequence[Expectation] = ()
 
 
 class OpenedScenario(NamedTuple):
@@ -105,6 +107,8 @@ def prepare(source: Source, overrides: Overrides, options: RunOptions) -> Prepar
 
 def prepare_document(name: str, original: Document, overrides: Overrides, options: RunOptions) -> Prepared:
     resolved = resolve(original, overrides)
+    if any(path[0] == "central" for expectation in resolved.expectations for path in expectation.paths):
+        options = replace(options, central=True)
     _check_that_it_can_run(resolved, options)
     record = min(options.record, resolved.plan.trials)
     plan = replace(resolved.plan, clock=options.clock, record=record, central=options.central, counts_numbers=True)
@@ -117,6 +121,7 @@ def prepare_document(name: str, original: Document, overrides: Overrides, option
         options=options,
         warnings=resolved.notes + doubts(plan),
         files=_named_files(resolved),
+        expectations=resolved.expectations,
     )
 
 

@@ -6,6 +6,7 @@ is then None, and a refused matrix is empty. A plan with such holes never leaves
 
 import contextlib
 import copy
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -27,6 +28,7 @@ from filterbed.scenario.node_settings import NodeSettings, node_names, read_node
 from filterbed.scenario.overrides import Overrides, apply_override
 from filterbed.scenario.probing import probed
 from filterbed.scenario.resolve_choice import ChoiceResolver
+from filterbed.scenario.resolve_expect import Expectation, resolve_expect
 from filterbed.scenario.resolve_faults import FaultResolver
 from filterbed.scenario.resolve_filter import DEFAULT_FILTER, FilterResolver
 from filterbed.scenario.resolve_function import FunctionResolver
@@ -49,6 +51,7 @@ class Resolved(NamedTuple):
     filters: dict[Key, FilterPlan]  # by where they were written
     functions: dict[Key, FunctionPlan]
     notes: list[str]  # for the user
+    expectations: Sequence[Expectation] = ()
 
 
 class _Tables(NamedTuple):
@@ -72,12 +75,13 @@ def resolve(original: Document, overrides: Overrides) -> Resolved:
         document.notes += apply_override(document, override)
     flatten_assumptions(document)
     resolved = _resolve_document(document)
+    expectations = resolve_expect(document, resolved.plan)
     document.stop_on_problems()
     if document.data.get("assume"):
         resolved = _with_what_is_assumed(resolved)
         document.stop_on_problems()
     plan = replace(resolved.plan, central_options=shared_options(resolved.plan, FILTERS))
-    return resolved._replace(plan=plan, notes=list(dict.fromkeys(document.notes)))
+    return resolved._replace(plan=plan, notes=list(dict.fromkeys(document.notes)), expectations=expectations)
 
 
 def _with_what_is_assumed(truth: Resolved) -> Resolved:

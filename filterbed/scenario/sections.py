@@ -2,7 +2,7 @@
 
 from typing import Annotated, Any, TypeVar
 
-from pydantic import Field
+from pydantic import Field, WithJsonSchema
 
 from filterbed.inputs import limits
 from filterbed.inputs.document import Document, Key
@@ -43,6 +43,8 @@ class ScenarioSection(Section):
     """Dotted keys as for --set: what the filters are told in place of the truth."""
     score: Names | None = None
     """The states that error, bound and NEES cover."""
+    expect: Annotated[Any, WithJsonSchema({"type": ["string", "array"], "items": {"type": "string"}})] = None
+    """Conditions on the summary's numbers, such as mse < 0.2. If one fails, the exit code is 1."""
 
 
 # What takes the place of a bad value while the rest of its section is checked; None leaves the key out. No stand-in

@@ -46,7 +46,13 @@ def compose(request):
     )
     command = [*program, "--project-name", f"filterbed-test-{os.getpid()}"]
     clone()
-    yield lambda *arguments, own_project=True: call(*(command if own_project else program), *arguments).stdout
+
+    def run(*arguments, own_project=True, code=0):
+        done = call(*(command if own_project else program), *arguments, check=False)
+        assert done.returncode == code, done.stdout + done.stderr
+        return done.stdout
+
+    yield run
     call(*command, "down", "--timeout=1", "--rmi=local", "--remove-orphans", check=False)
 
 
@@ -159,3 +165,15 @@ def test_the_example_of_the_docs(compose):
         wait_until(lambda: who_is_live(folder) == [True, True, False, True, True], "node 3 alone to be down")
     finally:
         compose(*file_and_project, "down", "--timeout=1", "--rmi=local", own_project=False)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("condition", "code"), [("mse < 100", 0), ("nodes.*.mse < 0.001", 1)])
+def test_compose_hands_on_the_exit_code_of_an_expectation(compose, condition, code):
+    scenario = write("s.json", linear(faults=[{"kind": "crash", "node": 1, "start": 15, "end": 25}]))
+    call(sys.executable, "-m", "filterbed", "compose", scenario, "--expect", condition)
+    compose("up", "--build", "--exit-code-from", "coordinator", code=code)
+    (folder,) = Path("runs").iterdir()
+    summary = filterbed.load(folder).summary
+    assert [entry["held"] for entry in summary["expect"]] == [code == 0]
+    assert summary["faults"][0]["cost_against"] == "same draws"

@@ -1,0 +1,112 @@
+"""The key `expect`: conditions on the numbers of the summary. Their names are checked before anything runs."""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+from filterbed.errors import counted, suggest
+from filterbed.inputs import limits
+from filterbed.inputs.comparison import KeyPath, parse_comparison
+from filterbed.inputs.document import Document, Key
+from filterbed.inputs.expression import spelling
+from filterbed.inputs.scalars import describe
+from filterbed.inputs.tape import CONSTANTS
+from filterbed.model.plan import Plan
+from filterbed.network.fates import Fate
+
+EACH = "*"  # node, or fault
+
+# What a summary may hold. None stands for a number.
+_Tree = Mapping[str, "_Tree | None"]
+_MEASURES = dict.fromkeys(("mse", "bound", "nees"))
+_GATE = dict.fromkeys(("tested", "rejected"))
+_OF_A_NODE: _Tree = {
+    **_MEASURES,
+    **dict.fromkeys(("steps_down", "missed_readings")),
+    "gate": _GATE,
+    "innovations": dict.fromkeys(("count", "mean", "rms", "nis")),
+}
+_OF_A_FAULT = dict.fromkeys(
+    ("start", "end", "mse_before", "mse_during", "mse_after", "steps_to_recover", "cost", "cost_low", "cost_high")
+)
+_OF_THE_RUN: _Tree = {
+    **_MEASURES,
+    **dict.fromkeys(("disagreement", "steps", "trials", "steps_per_second", "bytes_sent", "numbers_sent")),
+    **dict.fromkeys(("overruns", "malformed_frames", "diverged", "warnings")),
+    "central": _MEASURES,
+    "gate": _GATE,
+    "packets": dict.fromkeys(("sent", *(fate.name for fate in Fate))),
+}
+
+
+class Expectation(NamedTuple):
+    text: str
+    parameters: Mapping[str, float]  # those that it uses, as it spells them
+
+    @property
+    def paths(self) -> list[KeyPath]:
+        """Of the summary's numbers in it."""
+        return [path for path in parse_comparison(self.text).paths if path[0] not in self.parameters]
+
+
+def resolve_expect(document: Document, plan: Plan) -> list[Expectation]:
+    """After other mistakes the plan may lack nodes and faults, so their names are then not checked."""
+    written = document.data.get("expect")
+    if written is None:
+        return []
+    by_key: dict[Key, Any] = {("expect",): written}
+    if isinstance(written, list):
+        by_key = {("expect", i): each for i, each in enumerate(written)}
+    plan_is_whole = not document.problems
+    expectations = []
+    for key, text in by_key.items():
+        try:
+            expectation = _read(text, document.parameters)
+            for path in expectation.paths:
+                if plan_is_whole or path[0] not in ("nodes", "faults"):
+                    _check_name(path, plan, document.parameters)
+        except ValueError as error:
+            document.complain(key, str(error))
+        else:
+            expectations.append(expectation)
+    return expectations
+
+
+def _read(text: Any, parameters: Mapping[str, float]) -> Expectation:
+    if not isinstance(text, str):
+        raise ValueError(f"must be a condition such as mse < 0.2, or a list of them, not {describe(text)}")
+    if len(text) > limits.EXPRESSION_LENGTH:
+        raise ValueError(f"is longer than the {limits.EXPRESSION_LENGTH:,} characters of an expression")
+    known = {**CONSTANTS, **parameters}
+    used = {}
+    for name, *rest in parse_comparison(text).paths:
+        if spelling(name) in known and not rest:
+            if name in _OF_THE_RUN:
+                raise ValueError(
+                    f"uses {name}, which is both a parameter and a number of the summary; rename the first"
+                )
+            used[name] = known[spelling(name)]
+    expectation = Expectation(text.strip(), used)
+    if not expectation.paths:
+        raise ValueError(f"must compare a number of the summary, as in mse < 0.2, and {text!r} does not")
+    return expectation
+
+
+def _check_name(path: KeyPath, plan: Plan, parameters: Mapping[str, float]) -> None:
+    dotted = ".".join(path)
+    tree: _Tree | None = {
+        **_OF_THE_RUN,
+        "nodes": dict.fromkeys([EACH, *(node.name for node in plan.nodes)], _OF_A_NODE),
+        "faults": dict.fromkeys([EACH, *map(str, range(len(plan.faults)))], _OF_A_FAULT),
+    }
+    for depth, part in enumerate(path):
+        if tree is None:
+            raise ValueError(f"uses {dotted}, but {'.'.join(path[:depth])} is a single number")
+        if part not in tree and path[:depth] == ("faults",):
+            raise ValueError(f"uses {dotted}, but there are {counted(len(plan.faults), 'fault')}, counted from 0")
+        if part not in tree:
+            choices = [*tree, *parameters] if depth == 0 else tree
+            hint = "write sqrt(mse)" if part.lower() == "rmse" else suggest(part, choices)
+            raise ValueError(f"uses {dotted}, which the summary does not have; {hint}")
+        tree = tree[part]
+    if tree is not None:
+        raise ValueError(f"uses {dotted}, which is not one number; go on as in {dotted}.{next(iter(tree))}")
