@@ -7,8 +7,9 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from filterbed.api import compare, replay, report, run, sweep
+    from filterbed.api import compare, replay, report, run, stress, sweep
     from filterbed.errors import ExpectationError, InputError, RunError
+    from filterbed.experiments.stress.verdict import StressResult
     from filterbed.experiments.study import Study
     from filterbed.filters.base import Filter, Packet
     from filterbed.inputs.values import Options
@@ -22,12 +23,14 @@ __all__ = [
     "Packet",
     "Result",
     "RunError",
+    "StressResult",
     "Study",
     "compare",
     "load",
     "replay",
     "report",
     "run",
+    "stress",
     "sweep",
 ]
 
@@ -41,6 +44,7 @@ _HOMES = {
     "RunError": "errors",
     "Result": "results.result",
     "load": "results.result",
+    "StressResult": "experiments.stress.verdict",
     "Study": "experiments.study",
 }
 

@@ -9,10 +9,11 @@ from filterbed.engines.execute import execute
 from filterbed.errors import ExpectationError, RunError
 from filterbed.results.expectations import unmet
 from filterbed.results.result import Result
-from filterbed.scenario.overrides import ALSO_EXPECT, SECTIONS, Override, Overrides
+from filterbed.scenario.overrides import ALSO_EXPECT, SECTIONS, Override, Overrides, plain_data
 from filterbed.scenario.prepare import RunOptions, Source, prepare
 
 if TYPE_CHECKING:
+    from filterbed.experiments.stress.verdict import StressResult
     from filterbed.experiments.study import Study
 
 
@@ -82,6 +83,31 @@ def sweep(
         axes.append(sweep.Axis(key, list(values)))
     where = workers.Workers(jobs, dask)
     return _finished_study(sweep.sweep(scenario, axes, _overrides(overrides), out, where, Watcher()))
+
+
+def stress(
+    scenario: Source,
+    *,
+    limit: Mapping[str, Any] | None = None,
+    only: str | Iterable[str] = (),
+    also: str | Iterable[str] = (),
+    runs: int | None = None,
+    out: str | Path | None = None,
+    jobs: int | None = None,
+    dask: str | None = None,
+    **overrides: Any,
+) -> "StressResult":
+    """Search for the smallest fault that breaks the filter. Finding one raises nothing: look at `broken`."""
+    from filterbed.experiments import workers
+    from filterbed.experiments.stress import bounds, search, subject
+
+    under_test = subject.Subject(scenario, _overrides(overrides))
+    only, also = ([kinds] if isinstance(kinds, str) else kinds for kinds in (only, also))
+    within = bounds.read_bounds(under_test.plan, plain_data(limit or {}), only, also)
+    result = search.stress(under_test, within, plain_data(runs), out, workers.Workers(jobs, dask), Watcher())
+    if result.summary["status"] == "interrupted":
+        raise KeyboardInterrupt(f"what was found so far is in {result.folder}")
+    return result
 
 
 def report(results: "str | Path | Result | Study", *, out: str | Path | None = None) -> Path:

@@ -144,3 +144,24 @@ def console_block(page, first_words):
     (block,) = [text for text in blocks if text.startswith(f"$ {first_words}")]
     lines = [line.split("$ ", 1) for line in block.splitlines()]
     return [(host, shlex.split(command, comments=True)) for host, command in lines]
+
+
+def start_dask(start, *threads):
+    """The address of a scheduler, a worker with each number of threads, and a function that starts one more."""
+    quiet = ("--host=127.0.0.1", "--no-dashboard", "--dashboard-address=127.0.0.1:0")
+    start(
+        *quiet,
+        "--port=0",
+        "--scheduler-file=dask.json",
+        program=[sys.executable, "-m", "distributed.cli.dask_scheduler"],
+    )
+    written = wait_until(lambda: Path("dask.json").exists() and Path("dask.json").read_text(), "Dask")
+    address = json.loads(written)["address"]
+
+    def start_worker(count, **options):
+        program = [sys.executable, "-m", "distributed.cli.dask_worker"]
+        worker = start(address, *quiet, f"--nthreads={count}", "--no-nanny", program=program, **options)
+        assert any("Registered to" in line for line in worker.stderr)
+        return worker
+
+    return address, [start_worker(count) for count in threads], start_worker

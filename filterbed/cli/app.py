@@ -11,6 +11,10 @@ from filterbed.cli import cluster_commands, run_commands, scenario_commands, stu
 from filterbed.errors import EXIT_BAD_INPUT, EXIT_FAILED, InputError, RunError
 
 _INJECT_ACTIONS = "Actions: cut A B | degrade A B loss=0.5 delay=30ms | partition A,B C,D | crash A | heal"
+_STRESS_KINDS = (
+    "Kinds: loss, burst, corrupt, delay, reorder, duplicate, bandwidth, schedule, cut, partition, crash, silent; "
+    "and if asked for, sensor and tamper. --limit outage=20 bounds how long a cut, a crash and their like last."
+)
 
 app = typer.Typer(
     help="A test bed for distributed state estimation. Try: filterbed run fading",
@@ -27,6 +31,7 @@ app.command("list")(scenario_commands.list_bundled)
 app.command("new")(scenario_commands.new)
 app.command("check")(scenario_commands.check)
 app.command("schema")(scenario_commands.schema)
+app.command("stress", epilog=_STRESS_KINDS)(study_commands.stress)
 app.command("compare")(study_commands.compare)
 app.command("sweep")(study_commands.sweep)
 app.command("report")(run_commands.report)

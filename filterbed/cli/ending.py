@@ -11,6 +11,7 @@ from filterbed.errors import EXIT_CODES, EXIT_UNMET
 
 if TYPE_CHECKING:
     from filterbed.coordinator.watcher import Watcher
+    from filterbed.experiments.stress.verdict import StressResult
     from filterbed.experiments.study import Study
     from filterbed.results.result import Result
 
@@ -38,6 +39,15 @@ def show_study_and_exit(title: str, work: "Callable[[Watcher], Study]", as_json:
             write_main_figure(study)
     terminal.show_study(study.summary, findings.of_study(study), as_json)
     _exit(study.summary["status"], unmet_in_a_study(study.summary), study.folder, report)
+
+
+def show_stress_and_exit(work: "Callable[[Watcher], StressResult]", as_json: bool) -> NoReturn:
+    from filterbed.cli import terminal
+
+    with terminal.TerminalWatcher("stress").watching() as watcher:
+        result = work(watcher)
+    terminal.show_stress(result, as_json)
+    _exit(result.summary["status"], [result.reason] * result.broken, result.folder, report=False)
 
 
 def _exit(status: str, unmet: list[str], folder: Path, report: bool) -> NoReturn:

@@ -1,4 +1,4 @@
-"""The commands that make many runs, and a table over them."""
+"""The commands that make many runs, and a table or a verdict over them."""
 
 from functools import partial
 from typing import Annotated
@@ -6,7 +6,7 @@ from typing import Annotated
 from typer import Argument, Option
 
 from filterbed.cli import flags
-from filterbed.cli.ending import show_study_and_exit
+from filterbed.cli.ending import show_stress_and_exit, show_study_and_exit
 
 
 def compare(
@@ -54,3 +54,30 @@ def sweep(
     overrides = flags.read_overrides(sets, filter_name, trials=trials, steps=steps, seed=seed, expect=expect)
     work = partial(sweep.sweep, scenario, axes, overrides, out, workers.Workers(jobs, dask))
     show_study_and_exit("sweep", work, as_json, report)
+
+
+def stress(
+    scenario: flags.ScenarioName,
+    filter_name: flags.FilterName = None,
+    expect: flags.Expect = None,
+    limit: Annotated[list[str] | None, Option(metavar="KIND=MOST", help="Such as loss=30% or crash=1.")] = None,
+    only: Annotated[list[str] | None, Option(metavar="KIND,KIND", help="Search these kinds alone.")] = None,
+    also: Annotated[list[str] | None, Option(metavar="KIND,KIND", help="Also search sensor or tamper.")] = None,
+    runs: Annotated[int | None, Option(help="The most runs to make, all told.")] = None,
+    sets: flags.Sets = None,
+    trials: Annotated[int | None, Option(help="In each run; by default 50, or 8 if your code is not batched.")] = None,
+    steps: flags.Steps = None,
+    seed: flags.Seed = None,
+    jobs: flags.JobCount = None,
+    dask: flags.Dask = None,
+    out: flags.Out = None,
+    as_json: Annotated[bool, Option("--json", help="Print the verdict alone, as JSON.")] = False,
+) -> None:
+    """Find the smallest network fault that breaks a filter. The exit code is 1 if there is one."""
+    from filterbed.experiments import workers
+    from filterbed.experiments.stress import bounds, search, subject
+
+    overrides = flags.read_overrides(sets, filter_name, trials=trials, steps=steps, seed=seed, expect=expect)
+    under_test = subject.Subject(scenario, overrides)
+    within = bounds.read_bounds(under_test.plan, bounds.parse_limits(limit or []), only or [], also or [])
+    show_stress_and_exit(partial(search.stress, under_test, within, runs, out, workers.Workers(jobs, dask)), as_json)

@@ -2,6 +2,7 @@
 
 import json
 import os
+import shlex
 from collections.abc import Iterator
 from contextlib import contextmanager, redirect_stdout
 from typing import Any
@@ -13,6 +14,8 @@ from rich.text import Text
 
 from filterbed.cli.layout import folded, in_parts, rich_table
 from filterbed.coordinator.watcher import NodeState, Watcher
+from filterbed.errors import counted
+from filterbed.experiments.stress.verdict import StressResult
 from filterbed.experiments.study import unmet_in_a_study
 from filterbed.report import findings, tabulate
 from filterbed.report.fault_findings import of_the_faults
@@ -157,8 +160,32 @@ def show_study(summary: dict[str, Any], found: list[str], as_json: bool) -> None
         say(text, "red", stderr=True)
 
 
+def show_stress(result: StressResult, as_json: bool) -> None:
+    summary = result.summary
+    if as_json:
+        scenario = result.scenario and str(result.scenario)
+        print(json.dumps({"broken": result.broken, "runs": result.runs, "reason": result.reason, "scenario": scenario}))
+        return
+    say("")
+    if result.broken:
+        say(f"Broken: {result.reason}.", "bold red")
+        if "\n" in (summary["error"] or ""):
+            say(f"\n{summary['error']}\n")
+        if fresh := summary["fresh_seeds"]:
+            say(f"That happened on {fresh['broken']} of {fresh['tried']} fresh seeds.")
+        if others := summary["other_suspects"]:
+            say(f"These also looked bad, in one run each; --only follows them up: {', '.join(others)}.")
+        say(f"To see it: filterbed run {shlex.quote(_shortened(str(result.scenario)))}")
+    else:
+        say(result.reason[0].upper() + result.reason[1:])
+    say(f"{_ending(summary)}, after {counted(result.runs, 'run')}")
+
+
 def _ending(summary: dict[str, Any]) -> str:
-    folder = summary["folder"]
-    if folder.startswith(os.getcwd() + os.sep):  # noqa: PTH109
-        folder = os.path.relpath(folder)
-    return f"{summary['status']}; results in {folder}"
+    return f"{summary['status']}; results in {_shortened(summary['folder'])}"
+
+
+def _shortened(path: str) -> str:
+    if path.startswith(os.getcwd() + os.sep):  # noqa: PTH109
+        return os.path.relpath(path)
+    return path

@@ -1,8 +1,10 @@
 """Writing a results folder. Each file appears whole or not at all, and nothing that exists is overwritten."""
 
+import io
 import json
 import math
 import shutil
+import textwrap
 import time
 from collections.abc import Callable
 from importlib import metadata
@@ -119,12 +121,16 @@ def read_json(path: Path, what: str) -> dict[str, Any]:
     return dict(content)
 
 
-def write_yaml(path: Path, content: dict[str, Any]) -> None:
+def write_yaml(path: Path, content: dict[str, Any], comment: str = "") -> None:
     yaml = YAML(typ="safe", pure=True)
     yaml.default_flow_style = None  # a list of numbers stays on one line
     yaml.width = 110
     yaml.representer.sort_base_mapping_type_on_output = False
-    write_whole(path, lambda target: yaml.dump(content, target))
+    text = io.StringIO()
+    printable = "".join(character if character.isprintable() else " " for character in comment)
+    text.writelines(f"# {line}\n" for line in textwrap.wrap(printable, yaml.width, break_long_words=False))
+    yaml.dump(content, text)
+    write_text(path, text.getvalue())
 
 
 def write_copy(source: Path | bytes, path: Path) -> None:

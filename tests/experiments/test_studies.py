@@ -5,14 +5,13 @@ import json
 import os
 import shutil
 import signal
-import sys
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import psutil
 import pytest
-from helpers import PATIENCE, ROOT, cli, inline, linear, wait_gone, wait_until, write
+from helpers import PATIENCE, ROOT, cli, inline, linear, start_dask, wait_gone, wait_until, write
 from scipy import stats
 
 import filterbed
@@ -126,27 +125,6 @@ def test_an_interrupted_sweep_resumes(start, ending):
     done = cli(*command)
     assert "1 of 3 points done already" in done.stderr and first.stat().st_mtime_ns == written
     assert [row["status"] for row in json.loads(done.stdout)["rows"]] == ["completed"] * 3
-
-
-def start_dask(start, *threads):
-    """The address of a scheduler, a worker with each number of threads, and a function that starts one more."""
-    quiet = ("--host=127.0.0.1", "--no-dashboard", "--dashboard-address=127.0.0.1:0")
-    start(
-        *quiet,
-        "--port=0",
-        "--scheduler-file=dask.json",
-        program=[sys.executable, "-m", "distributed.cli.dask_scheduler"],
-    )
-    written = wait_until(lambda: Path("dask.json").exists() and Path("dask.json").read_text(), "Dask")
-    address = json.loads(written)["address"]
-
-    def start_worker(count, **options):
-        program = [sys.executable, "-m", "distributed.cli.dask_worker"]
-        worker = start(address, *quiet, f"--nthreads={count}", "--no-nanny", program=program, **options)
-        assert any("Registered to" in line for line in worker.stderr)
-        return worker
-
-    return address, [start_worker(count) for count in threads], start_worker
 
 
 def test_on_dask_the_results_are_the_same_though_a_worker_is_killed(start):

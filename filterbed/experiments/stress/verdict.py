@@ -1,0 +1,37 @@
+"""The folder that a search leaves: what it found, and the smallest scenario that shows it."""
+
+from pathlib import Path
+from typing import Any
+
+from filterbed.results import folder
+from filterbed.scenario.prepare import Prepared
+
+STRESS_FILE = "stress.json"
+SMALLEST_FILE = "smallest.yaml"
+
+
+class StressResult:
+    """What a search found. `scenario` is the file of the smallest failure, if there is one."""
+
+    def __init__(self, path: str | Path) -> None:
+        self.folder = Path(path).expanduser().absolute()
+        index = folder.read_json(self.folder / STRESS_FILE, "the folder of a stress search")
+        self.summary: dict[str, Any] = index["summary"] | {"folder": str(self.folder)}
+        self.broken: bool = self.summary["broken"]
+        self.runs: int = self.summary["runs"]
+        self.reason: str = self.summary["reason"]
+        self.scenario: Path | None = self.folder / SMALLEST_FILE if self.broken else None
+
+    def __repr__(self) -> str:
+        return f"<StressResult: {self.reason}; in {self.folder}>"
+
+
+def write_summary(path: Path, summary: dict[str, Any]) -> None:
+    folder.write_json(path / STRESS_FILE, {"format": folder.FORMAT, "summary": summary})
+
+
+def write_smallest(path: Path, prepared: Prepared, reason: str) -> None:
+    """With copies of its data files, as in a run folder."""
+    for place, source in prepared.inputs.items():
+        folder.write_copy(source, path / place)
+    folder.write_yaml(path / SMALLEST_FILE, prepared.scenario, comment=reason)

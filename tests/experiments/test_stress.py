@@ -1,0 +1,242 @@
+"""`stress`, on a sound filter and on copies of it with planted bugs."""
+
+import itertools
+import json
+import shutil
+import signal
+from pathlib import Path
+
+import pytest
+from helpers import PATIENCE, cli, inline, start_dask, wait_until, write
+from ruamel.yaml import YAML
+
+import filterbed
+from filterbed.experiments.stress import bench, bounds, probes, space, subject
+from filterbed.experiments.stress.confirm import confirmation, row_needed
+
+PLANTED = Path(__file__).with_name("planted.py")
+slow = pytest.mark.slow
+
+
+def line(**changes):
+    """Three nodes in a row. The middle one has the best sensor."""
+    return {
+        "steps": 45,
+        "burn_in": 5,
+        "period": "10ms",
+        "plant": {"A": [[0.95, 0.2], [-0.2, 0.95]], "Q": 0.05, "x0": [1, 0], "P0": 1},
+        "nodes": [{"H": [1, 0], "R": 0.5}, {"H": 1, "R": 0.1}, {"H": [0, 1], "R": 0.5}],
+        "network": {"topology": "line"},
+    } | changes
+
+
+def stress(filter, scenario=None, **keywords):
+    return filterbed.stress(scenario or line(), filter=f"{PLANTED}:{filter}", **{"jobs": 1} | keywords)
+
+
+def faults_in(found):
+    return YAML(typ="safe").load(found.scenario).get("faults", [])
+
+
+def one_link(**effect):
+    return lambda fault: {"from", "to"} <= fault.keys() and effect.items() <= fault.items()
+
+
+def lasts(steps):
+    return lambda fault: fault["end"] - fault["start"] == steps
+
+
+BUGS = [
+    ("CountsACopyTwice", "overconfident", ["duplicate"], one_link(), []),
+    ("KeepsAShortHistory", "IndexError", ["delay"], one_link(delay=4), slow),
+    ("TakesALatePacketAsFresh", "overconfident", ["delay"], one_link(delay=1), slow),
+    ("DividesByTheNumberOfPackets", "ZeroDivisionError", ["loss"], lasts(1), []),
+    ("ReusesTheLastPacket", "overconfident", ["loss"], one_link(), slow),
+    ("StartsOnlyAtStepZero", "AttributeError", ["crash"], lasts(1), slow),
+    ("TrustsItselfAfterARestart", "overconfident", ["crash"], lasts(1), slow),
+    ("TakesAMissingReadingAsANumber", "returned NaN", ["silent"], lasts(1), slow),
+    ("TrustsTheOrderOfArrival", "time ran backward", ["reorder"], one_link(), slow),
+    ("TakesALateCopyAsFresh", "overconfident", ["delay", "duplicate"], one_link(), slow),
+]
+
+
+@pytest.mark.parametrize(
+    ("bug", "symptom", "kinds", "is_small"), [pytest.param(*bug, id=bug[0], marks=marks) for *bug, marks in BUGS]
+)
+def test_a_planted_bug_is_found_and_shrunk_to_its_cause(bug, symptom, kinds, is_small):
+    found = stress(bug, line(network={"topology": "line", "loss": 0.02}))
+    assert found.broken and symptom in found.reason
+    assert sorted(found.summary["kinds"]) == kinds and "own" not in found.reason
+    faults = faults_in(found)
+    assert len(faults) == len(kinds) and all(map(is_small, faults)), found.reason
+
+    with pytest.raises((filterbed.ExpectationError, filterbed.RunError)):
+        inline(found.scenario)
+    inline(found.scenario, faults=None)
+    inline(found.scenario, filter=f"{PLANTED}:Sound")
+
+
+@slow
+@pytest.mark.parametrize("seed", range(2))
+def test_the_sound_filter_passes(seed):
+    found = stress("Sound", seed=seed)
+    assert not found.broken and found.scenario is None
+    assert "The worst case was" in found.reason
+    tried = " ".join(row["case"] for row in found.summary["tried"])
+    for word in ("% loss on", "bursts", "a delay", "random delays", "duplicates", "corruption", "bandwidth"):
+        assert word in tried
+    for word in ("Round-Robin", "ALOHA", "a cut", "partition", "crash", "silent"):
+        assert word in tried
+    assert "a lie" not in tried and "outliers" not in tried
+
+
+def test_chance_alone_is_confirmed_in_under_one_search_in_a_hundred():
+    """Every sequence of fair coins is gone through, for a filter that stands exactly on the line."""
+
+    def chance(row):
+        longest = row + 5
+        passing = 0
+        for misses in (places for count in range(3) for places in itertools.combinations(range(longest), count)):
+            outcomes = confirmation(lambda seeds, misses=misses: [seed not in misses for seed in seeds], row)
+            if outcomes and all(miss < len(outcomes) for miss in misses):  # so that each is counted once
+                passing += 0.5 ** len(outcomes)
+        return passing
+
+    by_row = {row: chance(row) for row in map(row_needed, [2**i for i in range(12)])}
+    assert by_row[8] == 2**-8 + 8 * 2**-13
+    assert sum(by_row[row_needed(suspect)] for suspect in range(1, 2049)) < 0.0076
+
+
+def test_a_filter_that_fails_without_faults_is_reported_as_that():
+    write(
+        "bad.py", "import filterbed\nclass Bad(filterbed.Filter):\n def update(self, k, y, p): return self.x, -self.P"
+    )
+    done = cli("stress", write("s.json", line()), "--filter=bad.py:Bad", "--json", "--jobs=1", code=1)
+    verdict = json.loads(done.stdout)
+    assert verdict.keys() == {"broken", "runs", "reason", "scenario"}
+    assert verdict["broken"] and verdict["runs"] == 2
+    assert verdict["reason"].startswith("the filter fails already without faults: node 1 reported a covariance")
+    cli("run", verdict["scenario"], "--engine=inline", code=1)
+
+
+def test_limits_hold_in_every_case_and_what_is_asked_for_is_added():
+    six = line(nodes=6, sensor={"H": 1, "R": 1}, network={"topology": "full"})
+    under_test = subject.Subject(six, [])
+    limits = {"loss": "30%", "crash": 1, "delay": "40ms", "cut": 3, "outage": 7, "duplicate": 0, "bandwidth": "8kB/s"}
+    within = bounds.read_bounds(under_test.plan, limits, [], ["tamper"])
+    waves = probes.waves(under_test, space.Space(under_test, within, inline(six).summary))
+    kinds = set()
+    for case in itertools.chain(*itertools.islice(waves, 20)):
+        scenario = under_test.prepared(case, seed=0, trials=1)
+        kinds |= {trouble.kind for trouble in case.troubles}
+        faults = scenario.scenario.get("faults", [])
+        assert sum(fault["kind"] == "crash" for fault in faults) <= 1
+        assert sum(len(fault.links) for fault in scenario.plan.faults if getattr(fault, "cuts", False)) <= 3
+        assert sum(trouble.kind in ("loss", "burst", "corrupt") for trouble in case.troubles) <= 1
+        for fault in faults:
+            loss, delay = fault.get("loss", fault.get("corrupt", 0)), fault.get("delay", 0)
+            assert (loss["p"] / (loss["p"] + loss["r"]) if isinstance(loss, dict) else loss) < 0.301
+            assert (delay["high"] if isinstance(delay, dict) else delay) <= 4
+            assert fault.get("end", 0) - fault.get("start", 0) <= 7
+            assert fault.get("bandwidth", {"rate": 80})["rate"] >= 80
+    assert kinds == set(within.kinds) and "tamper" in kinds and kinds.isdisjoint({"duplicate", "sensor"})
+
+
+@pytest.mark.parametrize(
+    ("keywords", "cause"),
+    [
+        ({"limit": {"los": 0.3}}, "did you mean 'loss'?"),
+        ({"limit": {"loss": 30}}, "such as 0.3 or 30%"),
+        ({"limit": {"crash": 0.5}}, "whole number"),
+        ({"limit": {"delay": "2s"}, "period": None}, "needs a period"),
+        ({"limit": {"bandwidth": "fast"}}, "bytes per step"),
+        ({"limit": "loss=0.3"}, "a dict"),
+        ({"only": "loss,dupes"}, "only is unknown: 'dupes'"),
+        ({"only": "loss", "limit": {"loss": 0}}, "nothing to search"),
+        ({"runs": 2}, "runs must be 3 or more"),
+        ({"expect": "faults.0.cost < 1", "faults": [{"kind": "crash", "node": 1}]}, "write faults.*"),
+    ],
+)
+def test_mistakes(keywords, cause):
+    with pytest.raises(filterbed.InputError) as caught:
+        stress("Sound", **keywords)
+    assert cause in str(caught.value) and not Path("runs").exists()
+
+
+def test_too_few_runs_to_confirm_a_suspect_are_not_passed_off_as_a_clean_bill():
+    found = stress("CountsACopyTwice", only="duplicate", runs=6)
+    assert (found.broken, found.runs) == (False, 6)
+    assert found.reason.startswith("nothing is confirmed") and "duplicates on all links; raise --runs" in found.reason
+
+
+@slow
+def test_a_bug_beyond_the_limits_is_not_found():
+    assert not stress("KeepsAShortHistory", limit={"delay": 3}, only=["delay", "reorder"], runs=20).broken
+
+
+@slow
+def test_with_an_expectation_the_least_loss_that_breaks_it_is_found():
+    scenario = line(nodes=2, sensor={"H": 1, "R": 0.5}, network={"links": [{"from": 1, "to": 2}]}, steps=100)
+    errors = {
+        loss: inline(scenario, trials=500, network={"loss": loss}).summary["nodes"]["2"]["mse"] for loss in (0.3, 0.7)
+    }
+    found = filterbed.stress(scenario, only="loss", expect=f"nodes.2.mse < {errors[0.3]}", jobs=1)
+    (fault,) = faults_in(found)
+    assert fault["loss"] in (0.5, 0.7, 0.9) and "is expected" in found.reason
+    with pytest.raises(filterbed.ExpectationError):
+        inline(found.scenario)
+    assert not filterbed.stress(
+        scenario, limit={"loss": 0.3}, only="loss", expect=f"nodes.2.mse < {errors[0.7]}"
+    ).broken
+    assert "already without faults" in filterbed.stress(scenario, expect="mse < 0.01").reason
+
+
+@slow
+def test_lies_and_wrong_readings_break_a_sound_filter_once_they_are_asked_for():
+    assert stress("Sound", only="tamper").summary["kinds"] == ["tamper"]
+    assert stress("Sound", only="sensor").summary["kinds"] == ["sensor"]
+
+
+@slow
+def test_the_file_takes_the_scenarios_data_with_it():
+    write("mine/delays.csv", "delay\n0\n0\n5\n")
+    network = {"topology": "line", "delay": {"kind": "trace", "file": "delays.csv"}}
+    found = stress("KeepsAShortHistory", write("mine/s.json", line(network=network)), only="crash")
+    assert found.reason.startswith("the scenario's own `delay` makes the filter fail")
+    shutil.rmtree("mine")
+    with pytest.raises(filterbed.RunError, match="IndexError"):
+        inline(found.scenario)
+
+
+@slow
+@pytest.mark.parametrize(("bug", "words"), [("while True: pass", "hang"), ("os._exit(9)", "died twice")])
+def test_a_filter_that_hangs_or_takes_its_process_with_it_is_found(monkeypatch, bug, words):
+    monkeypatch.setattr(bench, "_LEAST_PATIENCE", 3)
+    monkeypatch.setattr(bench, "_SLOWEST", 1)
+    update = (
+        f" def update(self, k, y, packets):\n  if any(p.repeat for p in packets):\n   {bug}\n  return self.x, self.P\n"
+    )
+    write(
+        "bad.py", f"import os, filterbed\nclass Bad(filterbed.Filter):\n def message(self, k, y): return {{}}\n{update}"
+    )
+    found = filterbed.stress(line(), filter="bad.py:Bad", only="duplicate", runs=6)
+    assert found.summary["kinds"] == ["duplicate"] and words in found.reason
+
+
+@slow
+def test_an_interrupted_search_keeps_its_best_result(start):
+    searching = start("stress", "ring", f"--filter={PLANTED}:KeepsAShortHistory", "--out=out", "--json")
+    wait_until(Path("out/smallest.yaml").exists, "a first finding")
+    searching.send_signal(signal.SIGINT)
+    output, progress = searching.communicate(timeout=PATIENCE)
+    assert searching.returncode == 130 and "a smaller fault may do the same" in progress
+    assert filterbed.StressResult("out").summary["status"] == "interrupted"
+    cli("run", json.loads(output)["scenario"], code=3)
+
+
+@slow
+def test_the_result_is_the_same_on_any_workers(start):
+    address, *_ = start_dask(start, 2)
+    places = [{"jobs": 1}, {"jobs": 3}, {"dask": address}]
+    results = [stress("CountsACopyTwice", only="duplicate,loss", **place) for place in places]
+    assert len({(each.reason, each.runs, each.scenario.read_text()) for each in results}) == 1
