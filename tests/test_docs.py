@@ -21,13 +21,13 @@ from filterbed.scenario.sections import ScenarioSection
 PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted(ROOT.glob("docs/*.md"))]
 
 
-def is_slow(page, language):
+def is_slow(page, language, text):
     """Each command starts an interpreter, and a study starts several."""
-    return language == "sh" and page.name != "README.md"
+    return (language == "sh" and page.name != "README.md") or "stress" in text
 
 
 BLOCKS = [
-    pytest.param(language, text, id=f"{page.stem}-{i}", marks=[pytest.mark.slow] * is_slow(page, language))
+    pytest.param(language, text, id=f"{page.stem}-{i}", marks=[pytest.mark.slow] * is_slow(page, language, text))
     for page in PAGES
     for i, (language, text) in enumerate(re.findall(r"```(\w+)\n(.*?)```", page.read_text(), re.S))
     if language in ("sh", "python", "yaml")
@@ -40,7 +40,11 @@ def test_example(language, text):
     if language == "yaml":
         assert inline(write("s.yaml", text)).summary["status"] == "completed"
     elif language == "python":
-        assert subprocess.run([sys.executable, write("example.py", text)], timeout=300).returncode == 0
+        runner = ["-m", "pytest"] * ("def test_" in text)
+        assert subprocess.run([sys.executable, *runner, write("example.py", text)], timeout=300).returncode == 0
+    elif "filterbed stress" in text:
+        found = cli(*shlex.split(text.partition("filterbed ")[2]), code=1).stdout.split("\n")[1]
+        assert all(found in (ROOT / page).read_text() for page in ("README.md", "docs/stress.md")), found
     else:
         commands = [shlex.split(line.removeprefix("uv run "), comments=True) for line in text.splitlines()]
         commands = [[word for word in words[1:] if word != "--report"] for words in commands if words[0] == "filterbed"]
