@@ -5,6 +5,7 @@ services:
     command: ["coordinator", "fading", "--listen", "0.0.0.0:5555", "--trusted-network", "--drop-root"]
     user: "0"
     volumes: ["./runs:/work/runs"]
+    depends_on: ["plant", "node-1", "node-2", "node-3", "node-4", "node-5"]
   plant:
     build: "."
     command: ["plant", "--coordinator", "coordinator:5555", "--trusted-network"]

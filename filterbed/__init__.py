@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from filterbed.api import compare, replay, report, run, stress, sweep
+    from filterbed.cluster import AsyncCluster, Cluster, start, start_async
     from filterbed.errors import ExpectationError, InputError, RunError
     from filterbed.experiments.stress.verdict import StressResult
     from filterbed.experiments.study import Study
@@ -16,6 +17,8 @@ if TYPE_CHECKING:
     from filterbed.results.result import Result, load
 
 __all__ = [
+    "AsyncCluster",
+    "Cluster",
     "ExpectationError",
     "Filter",
     "InputError",
@@ -30,12 +33,15 @@ __all__ = [
     "replay",
     "report",
     "run",
+    "start",
+    "start_async",
     "stress",
     "sweep",
 ]
 
 # The module of each name that is not in `api`.
 _HOMES = {
+    **dict.fromkeys(("start", "start_async", "Cluster", "AsyncCluster"), "cluster"),
     "Filter": "filters.base",
     "Packet": "filters.base",
     "Options": "inputs.values",

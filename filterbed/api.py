@@ -4,7 +4,7 @@ from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from filterbed.coordinator.watcher import Watcher
+from filterbed.coordinator.watcher import AllOf, Watcher
 from filterbed.engines.execute import execute
 from filterbed.errors import ExpectationError, RunError
 from filterbed.results.expectations import unmet
@@ -25,6 +25,7 @@ def run(
     record: int = 10,
     central: bool = False,
     out: str | Path | None = None,
+    watch: bool = False,
     **overrides: Any,
 ) -> Result:
     """Run a scenario: a path, a bundled name or a dict.
@@ -33,8 +34,14 @@ def run(
     `expect` adds to the scenario's conditions. Raises InputError before the start, RunError after it, and
     ExpectationError at the end.
     """
-    prepared = prepare(scenario, _overrides(overrides), RunOptions.checked(engine, clock, record, central))
-    return _completed_run(execute(prepared, out, Watcher()))
+    prepared = prepare(scenario, overrides_from(overrides), RunOptions.checked(engine, clock, record, central))
+    if not watch:
+        return completed_run(execute(prepared, out, Watcher()))
+    from filterbed.watch.watching import live_page
+
+    with live_page() as page:
+        result = execute(prepared, out, AllOf(Watcher(), page))
+    return completed_run(result)
 
 
 def replay(folder: str | Path | Result, *, filter: Any = None, out: str | Path | None = None) -> Result:
@@ -43,7 +50,7 @@ def replay(folder: str | Path | Result, *, filter: Any = None, out: str | Path |
 
     if isinstance(folder, Result):
         folder = folder.folder
-    return _completed_run(replay.replay(folder, filter, out, Watcher()))
+    return completed_run(replay.replay(folder, filter, out, Watcher()))
 
 
 def compare(
@@ -61,7 +68,7 @@ def compare(
     if isinstance(filters, str | type | Mapping):  # a single one
         filters = [filters]
     where = workers.Workers(jobs, dask)
-    return _finished_study(compare.compare(scenario, list(filters), _overrides(overrides), out, where, Watcher()))
+    return _finished_study(compare.compare(scenario, list(filters), overrides_from(overrides), out, where, Watcher()))
 
 
 def sweep(
@@ -82,7 +89,7 @@ def sweep(
             values = [values]
         axes.append(sweep.Axis(key, list(values)))
     where = workers.Workers(jobs, dask)
-    return _finished_study(sweep.sweep(scenario, axes, _overrides(overrides), out, where, Watcher()))
+    return _finished_study(sweep.sweep(scenario, axes, overrides_from(overrides), out, where, Watcher()))
 
 
 def stress(
@@ -101,7 +108,7 @@ def stress(
     from filterbed.experiments import workers
     from filterbed.experiments.stress import bounds, search, subject
 
-    under_test = subject.Subject(scenario, _overrides(overrides))
+    under_test = subject.Subject(scenario, overrides_from(overrides))
     only, also = ([kinds] if isinstance(kinds, str) else kinds for kinds in (only, also))
     within = bounds.read_bounds(under_test.plan, plain_data(limit or {}), only, also)
     result = search.stress(under_test, within, plain_data(runs), out, workers.Workers(jobs, dask), Watcher())
@@ -118,12 +125,12 @@ def report(results: "str | Path | Result | Study", *, out: str | Path | None = N
     return write_report(Path(folder), out)
 
 
-def _overrides(keywords: Mapping[str, Any]) -> Overrides:
+def overrides_from(keywords: Mapping[str, Any]) -> Overrides:
     """A dict for a section changes only the keys that it has."""
     overrides = []
     for key, value in keywords.items():
         if key in SECTIONS and isinstance(value, Mapping):
-            inner = _overrides(value) if key == "assume" else value.items()
+            inner = overrides_from(value) if key == "assume" else value.items()
             overrides += [Override(f"{key}.{name}", item) for name, item in inner]
         elif key == "expect" and value is not None:
             overrides.append(Override(ALSO_EXPECT, value))
@@ -132,7 +139,7 @@ def _overrides(keywords: Mapping[str, Any]) -> Overrides:
     return overrides
 
 
-def _completed_run(result: Result) -> Result:
+def completed_run(result: Result) -> Result:
     if result.summary["status"] == "interrupted":
         raise KeyboardInterrupt(f"the results so far are in {result.folder}")
     if result.summary["status"] != "completed":

@@ -4,6 +4,7 @@ import json
 import os
 import re
 import shlex
+import shutil
 import subprocess
 import sys
 import time
@@ -94,6 +95,17 @@ def cli(*arguments, code=0, **options):
     done = subprocess.run([*FILTERBED, *map(str, arguments)], capture_output=True, text=True, timeout=300, **options)
     assert done.returncode == code, done.stdout + done.stderr
     return done
+
+
+def chromium():
+    """Its path, and the flags that keep it off the network."""
+    path = shutil.which("chromium") or shutil.which("google-chrome") or unavailable("chromium is not installed")
+    flags = "--disable-gpu --disable-quic --no-first-run --disable-background-networking --disable-sync"
+    return path, [
+        *flags.split(),
+        "--disable-component-update",
+        "--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1",
+    ]
 
 
 def wait_until(condition, what):

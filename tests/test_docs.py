@@ -23,7 +23,7 @@ PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted(ROOT.glob("docs/*
 
 def is_slow(page, language, text):
     """Each command starts an interpreter, and a study starts several."""
-    return (language == "sh" and page.name != "README.md") or "stress" in text
+    return (language == "sh" and page.name != "README.md") or "stress" in text or "filterbed.start" in text
 
 
 BLOCKS = [
@@ -72,15 +72,16 @@ def test_every_console_block_has_a_test_of_its_own():
     assert all((ROOT / words[5]).is_file() for _, words in console_block("docs/performance.md", "uv run"))
 
 
+@pytest.mark.slow
 def test_the_real_time_example(start):
-    (_, run), *injections = console_block("docs/faults.md", "filterbed run")
+    (_, run), *injections = console_block("docs/steering.md", "filterbed run")
     running = start(*run[1:], "--json")
     (folder,) = wait_until(lambda: list(Path("runs").glob("*")), "the run folder")
     logged_past(folder, 0)
     for _, words in injections:
         cli(*words[1:])
     running.send_signal(signal.SIGINT)
-    assert len(json.loads(running.communicate(timeout=PATIENCE)[0])["injections"]) == len(injections) == 5
+    assert len(json.loads(running.communicate(timeout=PATIENCE)[0])["injections"]) == len(injections) - 1 == 8
 
 
 def test_the_example_on_several_hosts(hosts, start):

@@ -16,9 +16,9 @@ PACKAGE = ROOT / "filterbed"
 # A package imports only from the rows below its own.
 ROWS = [
     {"__main__", "__init__"},
-    {"cli"},
+    {"cli", "cluster"},
     {"api"},
-    {"report"},
+    {"report", "watch"},
     {"experiments"},
     {"engines"},
     {"coordinator"},

@@ -10,7 +10,10 @@ from filterbed.allocator import keep_freed_memory
 from filterbed.cli import cluster_commands, run_commands, scenario_commands, study_commands
 from filterbed.errors import EXIT_BAD_INPUT, EXIT_FAILED, InputError, RunError
 
-_INJECT_ACTIONS = "Actions: cut A B | degrade A B loss=0.5 delay=30ms | partition A,B C,D | crash A | heal"
+_INJECT_ACTIONS = (
+    "Actions: cut A B | degrade A B loss=0.5 delay=30ms | partition A,B C,D | crash A | sensor A drift rate=0.1 | "
+    "tamper A offset value=2 | heal [NUMBER] | status"
+)
 _STRESS_KINDS = (
     "Kinds: loss, burst, corrupt, delay, reorder, duplicate, bandwidth, schedule, cut, partition, crash, silent; "
     "and if asked for, sensor and tamper. --limit outage=20 bounds how long a cut, a crash and their like last."

@@ -1,6 +1,9 @@
 """The commands for a cluster whose roles are started one by one, and for changing a running cluster."""
 
+import json
+import sys
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Annotated
 
@@ -8,7 +11,7 @@ import typer
 from typer import Argument, Option
 
 from filterbed.cli import flags
-from filterbed.cli.ending import show_run_and_exit
+from filterbed.cli.ending import PageWish, show_run_and_exit
 
 
 def compose(
@@ -23,15 +26,19 @@ def compose(
     record: flags.Record = 10,
     central: flags.Central = False,
     out: Annotated[Path, Option(help="The file to write.")] = Path("docker-compose.yml"),
+    watch: flags.Watch = False,
+    watch_port: flags.WatchPort = None,
 ) -> None:
     """Write a Docker Compose file with a container for each role."""
-    from filterbed.engines.compose import start_command, write_compose
+    from filterbed.engines.compose import WATCH_PORT, start_command, write_compose
     from filterbed.scenario.prepare import RunOptions, prepare
 
     overrides = flags.read_overrides(sets, filter_name, trials=trials, steps=steps, seed=seed, expect=expect)
     prepared = prepare(scenario, overrides, RunOptions.checked("processes", clock, record, central))
-    write_compose(prepared, scenario, overrides, out)
+    write_compose(prepared, scenario, overrides, out, watch_port or (WATCH_PORT if watch else None))
     print(f"wrote {out}; start it with: {start_command(out, out)}")
+    if watch or watch_port:
+        print("the coordinator then prints the address of the live page", file=sys.stderr)
 
 
 def coordinator(
@@ -51,6 +58,9 @@ def coordinator(
     central: flags.Central = False,
     out: flags.Out = None,
     as_json: flags.Json = False,
+    watch: flags.Watch = False,
+    watch_port: flags.WatchPort = None,
+    watch_in_container: Annotated[bool, Option("--watch-in-container", hidden=True)] = False,
     drop_root: Annotated[bool, Option("--drop-root", help="In a container: become the owner of runs/.")] = False,
 ) -> None:
     """Be the coordinator of a cluster whose plant and nodes are started by others."""
@@ -67,7 +77,8 @@ def coordinator(
     prepared = prepare(scenario, overrides, RunOptions.checked("processes", clock, record, central))
     if drop_root:  # only a Compose file passes it
         hosting = replace(hosting, services=compose.service_names(prepared.plan))
-    show_run_and_exit(prepared.name, lambda watcher: run_as_processes(prepared, out, watcher, hosting), as_json)
+    work = partial(run_as_processes, prepared, out, hosting=hosting)
+    show_run_and_exit(prepared.name, work, as_json, page=PageWish.of(watch, watch_port, watch_in_container))
 
 
 def plant(
@@ -105,19 +116,32 @@ def node(
 
 
 def inject(
-    action: Annotated[str, Argument(help="cut, degrade, partition, crash or heal.")],
+    action: Annotated[str, Argument(help="cut, degrade, partition, crash, sensor, tamper, heal or status.")],
     words: Annotated[list[str] | None, Argument(help="Node names, groups, or key=value.")] = None,
-    steps: Annotated[int, Option(min=0, max=10**7, help="How long it lasts; by default until healed.")] = 0,
+    steps: Annotated[
+        str | None,
+        Option("--for", "--steps", metavar="DURATION", help="Steps, or a time such as 5s; by default until healed."),
+    ] = None,
     both_ways: Annotated[bool, Option("--both-ways", help="Also the link from B to A.")] = False,
     run: Annotated[Path | None, Option(help="The run's folder; by default the newest under runs/.")] = None,
     coordinator: Annotated[str | None, Option(metavar="HOST:PORT", help="In place of --run.")] = None,
     key_file: flags.KeyFile = None,
+    as_json: Annotated[bool, Option("--json", help="Print the answer as JSON.")] = False,
 ) -> None:
-    """Change a cluster that is running on the real-time clock."""
-    from filterbed.cli.fault_request import fault_from_words, find_address, request_fault
+    """Change a cluster that is running on the real-time clock, or ask how it stands."""
+    from filterbed.cli.fault_request import find_address, request_from_words
+    from filterbed.protocol.remote import Remote
     from filterbed.protocol.sockets import Security
 
-    fault = fault_from_words(action, words or [], both_ways)
-    address = coordinator or find_address(run)
-    injected = request_fault(address, Security.from_options(key_file, trusted_network=False), fault, steps)
-    print(f"step {injected.step}: {injected.label}")
+    request = request_from_words(action, words or [], both_ways, steps)
+    answer = request.ask(Remote(coordinator or find_address(run), Security.from_options(key_file, False)))
+    if as_json:
+        print(json.dumps(answer))
+    elif request.action == "status":
+        from filterbed.cli import terminal
+
+        terminal.show_status(answer)
+    else:
+        print(f"step {answer['step']}: {answer['label']}")
+        if request.action != "heal":
+            print(f"`filterbed inject heal {answer['numbers'][0]}` ends it", file=sys.stderr)

@@ -3,7 +3,7 @@
 import sys
 from collections.abc import Callable
 from pathlib import Path
-from typing import TYPE_CHECKING, NoReturn
+from typing import TYPE_CHECKING, NamedTuple, NoReturn
 
 import typer
 
@@ -16,12 +16,34 @@ if TYPE_CHECKING:
     from filterbed.results.result import Result
 
 
-def show_run_and_exit(title: str, work: "Callable[[Watcher], Result]", as_json: bool, report: bool = False) -> NoReturn:
+class PageWish(NamedTuple):
+    """For `live_page`."""
+
+    port: int
+    in_a_container: bool = False
+
+    @classmethod
+    def of(cls, watch: bool, port: int | None, in_a_container: bool = False) -> "PageWish | None":
+        if not (watch or port):
+            return None
+        return cls(port or 0, in_a_container)
+
+
+def show_run_and_exit(
+    title: str, work: "Callable[[Watcher], Result]", as_json: bool, report: bool = False, page: PageWish | None = None
+) -> NoReturn:
     from filterbed.cli import terminal
+    from filterbed.coordinator.watcher import AllOf
     from filterbed.results.expectations import unmet
 
     with terminal.TerminalWatcher(title).watching() as watcher:
-        result = work(watcher)
+        if page is None:
+            result = work(watcher)
+        else:
+            from filterbed.watch.watching import live_page
+
+            with live_page(*page) as page_watcher:
+                result = work(AllOf(watcher, page_watcher))
     terminal.show_run(result.summary, watcher, as_json)
     _exit(result.summary["status"], unmet(result.summary), result.folder, report)
 

@@ -1,36 +1,54 @@
 """`filterbed inject`: finds a running coordinator and asks it for a fault."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
-from filterbed.errors import InputError, RunError
+from filterbed.errors import InputError
 from filterbed.inputs.scalars import match_kind
 from filterbed.inputs.yaml_reader import read_value
-from filterbed.protocol import messages
-from filterbed.protocol.connection import Connection
-from filterbed.protocol.sockets import Security, Sockets
+from filterbed.protocol.remote import Answer, Remote
 from filterbed.results.folder import RESULTS, RUN_FILE, read_json
 
-_TIMEOUT = 5.0
 _USAGE = {
     "cut": "cut FROM TO",
     "degrade": "degrade FROM TO loss=0.5 delay=30ms (any of loss, delay, duplicate, corrupt, bandwidth)",
     "partition": "partition A,B C,D",
     "crash": "crash NODE",
-    "heal": "heal",
+    "sensor": "sensor NODE MODE (silent; stuck; drift rate=0.1; or outliers size=5)",
+    "tamper": "tamper NODE MODE value=2 (the mode is offset, scale, noise or replay)",
+    "heal": "heal, or heal NUMBER with a number from `filterbed inject status`",
+    "status": "status",
 }
 
 
-def fault_from_words(action: str, words: list[str], both_ways: bool) -> dict[str, Any]:
-    """The fault as a scenario would write it."""
+class Request(NamedTuple):
+    action: str
+    ask: Callable[[Remote], Answer]
+
+
+def request_from_words(action: str, words: list[str], both_ways: bool, duration: str | None) -> Request:
+    """A duration of 0 is until healed."""
     try:
         action = match_kind(action, _USAGE)
     except ValueError as error:
         raise InputError(f"the action {error}") from None
     match action, words:
+        case "status", []:
+            return Request(action, Remote.status)
         case "heal", []:
-            return {"kind": "heal"}
+            return Request(action, Remote.heal)
+        case "heal", [number] if number.isascii() and number.isdecimal():
+            return Request(action, lambda remote: remote.heal(int(number)))
+    fault = _fault(action, words, both_ways)
+    if fault is None:
+        raise InputError(f"write it as: filterbed inject {_USAGE[action]}")
+    return Request(action, lambda remote: remote.inject(fault, None if duration == "0" else duration))
+
+
+def _fault(action: str, words: list[str], both_ways: bool) -> dict[str, Any] | None:
+    """As a scenario would write it; None if the words do not fit the action."""
+    match action, words:
         case "crash", [node]:
             return {"kind": "crash", "node": node}
         case "partition", [_, *_]:
@@ -38,13 +56,20 @@ def fault_from_words(action: str, words: list[str], both_ways: bool) -> dict[str
         case "cut", [sender, receiver]:
             return _link_fault(sender, receiver, both_ways)
         case "degrade", [sender, receiver, *assignments] if assignments:
-            changes = {}
-            for assignment in assignments:
-                key, _, value = assignment.partition("=")
-                changes[key] = read_value(value, key)
-            if None not in changes.values():
-                return changes | _link_fault(sender, receiver, both_ways)
-    raise InputError(f"write it as: filterbed inject {_USAGE[action]}")
+            return _with_keys(assignments, _link_fault(sender, receiver, both_ways))
+        case "sensor" | "tamper", [node, mode, *assignments]:
+            return _with_keys(assignments, {"kind": action, "node": node, "mode": mode.removeprefix("mode=")})
+    return None
+
+
+def _with_keys(assignments: list[str], fault: dict[str, Any]) -> dict[str, Any] | None:
+    keys = {}
+    for assignment in assignments:
+        key, _, value = assignment.partition("=")
+        keys[key] = read_value(value, key)
+    if None in keys.values():
+        return None
+    return keys | fault
 
 
 def _link_fault(sender: str, receiver: str, both_ways: bool) -> dict[str, Any]:
@@ -68,17 +93,3 @@ def _indexes_from_the_newest() -> Iterator[dict[str, Any]]:
             yield read_json(path, "a run folder")
         except InputError:  # a damaged folder is not the one that is wanted
             continue
-
-
-def request_fault(address: str, security: Security, fault: dict[str, Any], steps: int) -> messages.Injected:
-    sockets = Sockets(security)
-    try:
-        connection = Connection(sockets, address)
-        connection.await_coordinator(_TIMEOUT)
-        connection.send(messages.Inject(messages.VERSION, fault, steps))
-        answer = connection.receive(_TIMEOUT)
-    finally:
-        sockets.close()
-    if not isinstance(answer, messages.Injected):
-        raise RunError(f"the coordinator at {address} did not answer within {_TIMEOUT:g} s")
-    return answer

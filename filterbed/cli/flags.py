@@ -22,6 +22,8 @@ Central = Annotated[bool, Option("--central", help="Also run a filter that sees 
 Out = Annotated[Path | None, Option(help="The results folder; by default a new one under runs/.")]
 Json = Annotated[bool, Option("--json", help="Print the summary alone, as JSON.")]
 WithReport = Annotated[bool, Option("--report", help="Also write report.html.")]
+Watch = Annotated[bool, Option("--watch", help="Serve a live page, and print its address.")]
+WatchPort = Annotated[int | None, Option(min=1, max=65535, help="The page's port; it implies --watch.")]
 JobCount = Annotated[int | None, Option(help="Worker processes; by default one for each core.")]
 Dask = Annotated[str | None, Option(metavar="ADDRESS", help="Run on this Dask scheduler.")]
 CoordinatorAddress = Annotated[str, Option(metavar="HOST:PORT", help="Where the coordinator listens.")]

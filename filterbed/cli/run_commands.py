@@ -6,7 +6,7 @@ from typing import Annotated
 from typer import Argument, Option
 
 from filterbed.cli import flags
-from filterbed.cli.ending import show_run_and_exit
+from filterbed.cli.ending import PageWish, show_run_and_exit
 
 
 def run(
@@ -24,6 +24,8 @@ def run(
     out: flags.Out = None,
     as_json: flags.Json = False,
     report: flags.WithReport = False,
+    watch: flags.Watch = False,
+    watch_port: flags.WatchPort = None,
 ) -> None:
     """Run a scenario: a plant, its nodes and a coordinator, each its own process."""
     from filterbed.engines.execute import execute
@@ -31,7 +33,8 @@ def run(
 
     overrides = flags.read_overrides(sets, filter_name, trials=trials, steps=steps, seed=seed, expect=expect)
     prepared = prepare(scenario, overrides, RunOptions.checked(engine, clock, record, central))
-    show_run_and_exit(prepared.name, lambda watcher: execute(prepared, out, watcher), as_json, report)
+    page = PageWish.of(watch, watch_port)
+    show_run_and_exit(prepared.name, lambda watcher: execute(prepared, out, watcher), as_json, report, page)
 
 
 def replay(

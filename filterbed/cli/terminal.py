@@ -12,8 +12,10 @@ from rich.live import Live
 from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeRemainingColumn
 from rich.text import Text
 
+from filterbed.cli import run_log
 from filterbed.cli.layout import folded, in_parts, rich_table
-from filterbed.coordinator.watcher import NodeState, Watcher
+from filterbed.coordinator.status import RunStatus
+from filterbed.coordinator.watcher import Watcher
 from filterbed.errors import counted
 from filterbed.experiments.stress.verdict import StressResult
 from filterbed.experiments.study import unmet_in_a_study
@@ -49,7 +51,7 @@ def show(*grids: Grid) -> None:
 
 
 class TerminalWatcher(Watcher):
-    """In a terminal, a progress bar and the nodes' states. In a log, a line whenever a state changes."""
+    """In a terminal, a progress bar and the nodes' states. Without one, the lines of a `RunLog`."""
 
     def __init__(self, title: str) -> None:
         self._console = _console(stderr=True)
@@ -62,7 +64,7 @@ class TerminalWatcher(Watcher):
         self._bar = Progress(*columns, console=self._console)
         self._task = self._bar.add_task(title, total=1)
         self._live = Live(self._bar, console=self._console, transient=True, refresh_per_second=4, redirect_stdout=False)
-        self._states: dict[str, str] = {}
+        self._log = run_log.RunLog()
         self.said: set[str] = set()
 
     @contextmanager
@@ -86,21 +88,19 @@ class TerminalWatcher(Watcher):
     def progress(self, share: float) -> None:
         self._bar.update(self._task, completed=share)
 
-    def nodes(self, step: int, states: list[NodeState]) -> None:
+    def status(self, status: RunStatus) -> None:
+        self.progress(status["progress"])
         if not self._console.is_terminal:
-            for node in states:
-                if self._states.get(node.name, "up") != node.state:
-                    self.started(f"step {step}: node {node.name} is {node.state}")
-                self._states[node.name] = node.state
-            return
-        if len(states) > _MOST_ROWS:  # those that are down, and then the worst
-            states = sorted(states, key=lambda node: (node.state == "up", -node.mse))[:_MOST_ROWS]
-        rows = [
-            [node.name, node.state, str(node.pid or "-"), rounded(node.mse, 3), rounded(node.bound, 3)]
-            for node in states
-        ]
-        table = rich_table(Grid(["node", "state", "pid", "squared error", "bound"], rows, 2), self._console.width)
-        self._live.update(Group(self._bar, Text(f"step {step}"), table))
+            for line in self._log.lines(status):
+                self.started(line)
+        elif status["clock"] == "realtime":
+            table = rich_table(run_log.nodes_grid(status), self._console.width)
+            self._live.update(Group(self._bar, Text(run_log.headline(status)), table))
+
+
+def show_status(status: RunStatus) -> None:
+    say(run_log.headline(status) + "\n")
+    show(run_log.nodes_grid(status), run_log.faults_grid(status))
 
 
 def show_run(summary: dict[str, Any], watcher: TerminalWatcher, as_json: bool) -> None:

@@ -9,12 +9,27 @@ import threading
 import time
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
+from filterbed.coordinator.features import Features
 from filterbed.coordinator.latecomers import Latecomers
 from filterbed.coordinator.launching import Launcher
+from filterbed.coordinator.requests import reply_to
 from filterbed.coordinator.roster import Received, Roster
+from filterbed.coordinator.status import NodeState, RunStatus, status_of
+from filterbed.coordinator.steering import Change
 from filterbed.coordinator.watcher import Interrupted, Watcher
-from filterbed.errors import EXIT_CODES, EXIT_FAILED, EXIT_UNMET, Diverged, RunError, brief, suggest
+from filterbed.errors import (
+    EXIT_CODES,
+    EXIT_FAILED,
+    EXIT_UNMET,
+    Diverged,
+    InputError,
+    RunError,
+    brief,
+    counted,
+    suggest,
+)
 from filterbed.protocol import codec, messages
 from filterbed.protocol.plan_codec import encode_plan, encode_timeline
 from filterbed.protocol.roles import PLANT, MemberName
@@ -26,6 +41,7 @@ from filterbed.results.virtual_assembler import VirtualAssembler
 _LOOK_EVERY = 0.05  # at the processes and at Ctrl-C
 _PING_EVERY = 0.25  # for up to a hundred members; a larger cluster is pinged less often
 PAUSE = 0.5  # a longer gap between two looks means that this process was held up
+_TELL_STATUS_EVERY = 0.2  # while members are joining
 _FAREWELL = 1.5  # how long stopped members get to hand in their last report
 
 _LONGEST_NOTICE = 1000
@@ -33,7 +49,7 @@ _INBOX = re.compile(r"tcp://\d{1,3}(\.\d{1,3}){3}:\d{1,5}")
 
 
 @dataclass
-class Cluster:
+class Premises:
     """What a coordinator works with. Without a launcher, someone else starts the members."""
 
     recorder: Recorder
@@ -51,19 +67,20 @@ class Coordinator:
 
     _assembler: VirtualAssembler | RealtimeAssembler
 
-    def __init__(self, cluster: Cluster) -> None:
-        self.recorder = cluster.recorder
-        self.model = cluster.recorder.model
-        self.roster = cluster.roster
-        self.launcher = cluster.launcher
-        self.watcher = cluster.watcher
+    def __init__(self, premises: Premises) -> None:
+        self.recorder = premises.recorder
+        self.model = premises.recorder.model
+        self.roster = premises.roster
+        self.launcher = premises.launcher
+        self.watcher = premises.watcher
         self.latecomers = Latecomers(self.roster, self.watcher, self.model.names)
-        self._interrupt = cluster.interrupt
-        self._join_timeout = cluster.join_timeout
-        self._conclude = cluster.conclude
+        self._interrupt = premises.interrupt
+        self._join_timeout = premises.join_timeout
+        self._conclude = premises.conclude
         self._members = [PLANT, *self.model.nodes]
         self._welcome = messages.Welcome(os.urandom(messages.TOKEN_LENGTH), encode_plan(self.model.plan), False)
         self._first_welcome = codec.encode(self._welcome)  # once for all, since a plan can be large
+        self.features = Features(self.roster, self._welcome.plan, self.title)
 
         # The stages of a run, in order.
         self._introduced = False  # all have joined, and have been told of their peers
@@ -71,6 +88,7 @@ class Coordinator:
         self._stopping = False
 
         self._ping_at = 0.0
+        self._tell_status_at = 0.0
         self._closed_at_last_ping: set[int] = set()
 
     async def run(self) -> None:
@@ -79,6 +97,10 @@ class Coordinator:
         try:
             await self._admit_everyone()
             self.running = True
+            if self.model.plan.is_realtime or not self.launcher:
+                self.watcher.started(
+                    f"the plant and {counted(len(self.model.nodes), 'node')} have joined; the run begins"
+                )
             await self.conduct()
             stop = messages.Stop(EXIT_CODES["completed"], "completed")
             if failures := self._conclude():
@@ -132,10 +154,22 @@ class Coordinator:
     def on_no_farewell(self, member: int) -> None:
         """The run has ended, and the member has not answered the order to stop."""
 
-    def on_inject(self, identity: bytes, request: messages.Inject) -> None:
-        self.roster.answer(identity, messages.Refused("only a run on the real-time clock takes injections"))
+    def steer(self, request: dict[str, Any]) -> Change:
+        """Inject or heal. Raises InputError."""
+        raise InputError("only a run on the real-time clock takes injections")
+
+    def status_while_running(self) -> RunStatus:
+        return status_of(self.recorder)
 
     # What both clocks use
+
+    def status(self) -> RunStatus:
+        if self.running:
+            return self.status_while_running()
+        seats = self.roster.seats
+        absent = [member for member in self._members if member not in seats]
+        nodes = [NodeState("up" if node in seats else "joining") for node in self.model.nodes]
+        return status_of(self.recorder, "joining", nodes=nodes, waiting_for=list(map(self.title, absent)))
 
     def name(self, member: int) -> MemberName:
         return MemberName.at(member, self.model.names)
@@ -215,8 +249,8 @@ class Coordinator:
                 self.latecomers.answer(received)
             case messages.Join() if member is None:
                 self._handle_join(identity, message)
-            case messages.Inject():
-                self.on_inject(identity, message)
+            case messages.Steer() | messages.Inject():
+                self.roster.answer(identity, reply_to(message, self))
             case _ if member is None:
                 raise codec.Malformed("from a stranger")
             case messages.Truth() if member == PLANT:
@@ -229,7 +263,7 @@ class Coordinator:
             case messages.Knows(features):
                 self.roster.seats[member].features = [str(feature) for feature in features]
             case messages.Ready():
-                self._check_that_it_knows_the_model(member)
+                self.features.check(member)
                 self.on_ready(member)
             case messages.Waiting(waiting_for):
                 self.on_waiting(member, [str(name) for name in waiting_for])
@@ -264,14 +298,8 @@ class Coordinator:
         self._closed_at_last_ping.discard(member)
         self.latecomers.forget(member)
         self.on_join(member)
-
-    def _check_that_it_knows_the_model(self, member: int) -> None:
-        known = self.roster.seats[member].features
-        if unknown := [feature for feature in self._welcome.plan.get("needs", ()) if feature not in known]:
-            raise RunError(
-                f"{self.title(member)} does not know these keys of the plan: {brief(unknown)}. "
-                "Give it the coordinator's version of filterbed"
-            )
+        if not self.launcher:
+            self.watcher.started(f"{self.title(member)} has joined ({len(self.roster.seats)} of {len(self._members)})")
 
     def _is_connected(self, member: int) -> bool:
         return self.roster.send(member, messages.Ping(self.elapsed()))
@@ -307,6 +335,9 @@ class Coordinator:
         while not condition() and seconds > 0:
             began = time.monotonic()
             await self.attend()
+            if began > self._tell_status_at:
+                self._tell_status_at = began + _TELL_STATUS_EVERY
+                self.watcher.status(self.status())
             seconds -= min(time.monotonic() - began, PAUSE)
         return condition()
 

@@ -40,7 +40,7 @@ class Latecomers:
         if member is not None:
             self._roster.answer(identity, self.stop)
             self.forget(member)
-        elif isinstance(message, messages.Join | messages.Inject):
+        elif isinstance(message, messages.Join | messages.Inject | messages.Steer):
             self._roster.answer(identity, messages.Refused("the run is over"))
 
     def see_off(self) -> None:

@@ -5,16 +5,18 @@ import math
 import shlex
 import time
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
-from filterbed.coordinator.control import PAUSE, Cluster, Coordinator
+from filterbed.coordinator.control import PAUSE, Coordinator, Premises
 from filterbed.coordinator.reachability import Reachability
 from filterbed.coordinator.rivals import Rivals
-from filterbed.coordinator.timeline import apply_injection
-from filterbed.coordinator.watcher import NodeState
+from filterbed.coordinator.status import NodeState, RunStatus, status_of
+from filterbed.coordinator.steering import Change, Steering
 from filterbed.errors import EXIT_FAILED, InputError, brief
 from filterbed.protocol import messages
+from filterbed.protocol.pace import READING_LEAD
 from filterbed.protocol.plan_codec import encode_timeline
 from filterbed.protocol.roles import PLANT
 from filterbed.results.realtime_assembler import RealtimeAssembler
@@ -33,13 +35,13 @@ _BACKLOG_SILENCE = 1.0  # after a pause of this process, a node that is silent f
 
 
 class RealtimeCoordinator(Coordinator):
-    def __init__(self, cluster: Cluster) -> None:
-        super().__init__(cluster)
+    def __init__(self, premises: Premises) -> None:
+        super().__init__(premises)
         assert self.model.period
         self._period = self.model.period
         self._assembler: RealtimeAssembler = RealtimeAssembler(self.model)
-        self._address_from_here = self.roster.address.replace("0.0.0.0", "127.0.0.1")
-        self._services = cluster.services
+        self._steering = Steering(self.recorder, self.features.require)
+        self._services = premises.services
         self._reachability = Reachability(self.model, self.roster, self._assembler)
         self._rivals = Rivals(self.roster, self._period)
         self._step_0_at = math.inf
@@ -49,7 +51,7 @@ class RealtimeCoordinator(Coordinator):
         self._to_restart: set[int] = set()  # crashed nodes whose successor the launcher has yet to start
 
     async def conduct(self) -> None:
-        self.recorder.index_extras["address"] = self._address_from_here
+        self.recorder.index_extras["address"] = self.roster.address_from_here
         self.recorder.flush("running")
         self._step_0_at = time.perf_counter() + _LEAD + _LEAD_FOR_EACH_NODE * len(self.model.nodes)
         self.recorder.start_clock(in_seconds=-self.elapsed())
@@ -63,7 +65,7 @@ class RealtimeCoordinator(Coordinator):
             if time.monotonic() > log_at:
                 log_at = time.monotonic() + _LOG_EVERY
                 self._log_what_is_due()
-                self._show()
+                self.watcher.status(self.status())
 
     # The clock
 
@@ -121,11 +123,10 @@ class RealtimeCoordinator(Coordinator):
         if stretch := self._assembler.close_steps(until):
             self.recorder.add_stretch(stretch)
 
-    def _show(self) -> None:
+    def status_while_running(self) -> RunStatus:
         now = self._step()
         states = [self._state_of(node, now) for node in self.model.nodes]
-        self.watcher.progress(self.recorder.progress())
-        self.watcher.nodes(min(max(now, 0), self.model.steps), states)
+        return status_of(self.recorder, step=min(max(now, 0), self.model.steps - 1), nodes=states)
 
     def _state_of(self, node: int, now: int) -> NodeState:
         is_seated = node in self.roster.seats
@@ -140,8 +141,7 @@ class RealtimeCoordinator(Coordinator):
         pid = None
         if self.launcher and is_seated and self.roster.seats[node].is_launched:
             pid = self.launcher.pids.get(self.name(node))
-        mse, bound, _ = self.recorder.latest[node].tolist()
-        return NodeState(self.model.names[node], state, pid, mse, bound)
+        return NodeState(state, pid)
 
     # Nodes that go and come
 
@@ -169,7 +169,7 @@ class RealtimeCoordinator(Coordinator):
         if not self.launcher:  # its host, its key and its way here are not known
             return "The command that started it brings it back"
         name = self.model.names[node]
-        words = [name, "--coordinator", self._address_from_here]
+        words = [name, "--coordinator", self.roster.address_from_here]
         if name.startswith("-"):  # else it would pass for a flag
             words = [*words[1:], "--", name]
         return f"`filterbed node {shlex.join(words)}` brings it back"
@@ -251,26 +251,29 @@ class RealtimeCoordinator(Coordinator):
 
     # Injection
 
-    def on_inject(self, identity: bytes, request: messages.Inject) -> None:
-        try:
-            step = self._first_step_of_an_injection()
-            label = apply_injection(self.recorder, request, step)
-        except InputError as error:
-            self.roster.answer(identity, messages.Refused(str(error)))
-            return
+    def steer(self, request: dict[str, Any]) -> Change:
+        step = self._first_step_of_an_injection()
+        match request.get("action"):
+            case "inject":
+                change = self._steering.inject(request.get("fault"), request.get("duration"), step)
+            case "heal":
+                change = self._steering.heal(request.get("number"), step)
+            case _:
+                raise InputError("the action must be inject, heal or status")
         timeline = messages.NewTimeline(encode_timeline(self.model.faults))
         for member, seat in self.roster.seats.items():
             if seat.ready:  # the others get it with their start
                 self.roster.send(member, timeline)
-        self.roster.answer(identity, messages.Injected(step, label))
-        self.watcher.note(f"step {step}: {label}")
+        self.watcher.started(f"step {change.step}: {change.label}")
         for doubt in doubts_on_the_links(replace(self.model.plan, faults=self.model.faults)):
             self.warn(doubt)
+        self.watcher.status(self.status())  # before the answer, so that whoever has asked finds the change there
+        return change
 
     def _first_step_of_an_injection(self) -> int:
         if not self.running:
             raise InputError("the run has not started yet")
-        step = max(self._step(_INJECTION_LEAD) + 1, 0)
+        step = max(self._step(_INJECTION_LEAD + READING_LEAD * self._period) + 1, 0)
         if step >= self.model.steps:
             raise InputError("the run is over")
         return step

@@ -46,6 +46,7 @@ class Received(NamedTuple):
 class Roster:
     def __init__(self, sockets: Sockets, host: str, port: int) -> None:
         self._socket, self.address = sockets.bind(zmq.ROUTER, host, port)
+        self.address_from_here = self.address.replace("0.0.0.0", "127.0.0.1")
         self._socket.router_mandatory = True  # a send to a member whose connection has closed then fails
         self.seats: dict[int, Seat] = {}
         self._member_by_identity: dict[bytes, int] = {}

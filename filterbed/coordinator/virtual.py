@@ -3,7 +3,7 @@
 import math
 import time
 
-from filterbed.coordinator.control import Cluster, Coordinator
+from filterbed.coordinator.control import Coordinator, Premises
 from filterbed.errors import brief
 from filterbed.protocol import messages
 from filterbed.protocol.pace import CHUNKS_AHEAD
@@ -17,8 +17,8 @@ _REMIND_EVERY = 30.0
 
 
 class VirtualCoordinator(Coordinator):
-    def __init__(self, cluster: Cluster) -> None:
-        super().__init__(cluster)
+    def __init__(self, premises: Premises) -> None:
+        super().__init__(premises)
         self._assembler: VirtualAssembler = VirtualAssembler(self.model)
         self._named_at: dict[int, float] = {}  # when each member was last called slow
         self._all_waiting_since = math.inf
@@ -29,13 +29,14 @@ class VirtualCoordinator(Coordinator):
         self.recorder.start_clock()
         self.roster.broadcast(self.start_message())
         self._give_credit()
+        self.watcher.status(self.status())
         while not self._assembler.finished:
             await self.attend()
             chunks_before = self._assembler.chunks_done
             self._log_complete_chunks()
             if self._assembler.chunks_done > chunks_before:
                 moved_at = time.monotonic()
-                self.watcher.progress(self.recorder.progress())
+                self.watcher.status(self.status())
             elif time.monotonic() > moved_at + _SLOW:
                 self._name_the_slow()
                 self._name_a_stuck_link(moved_at)

@@ -5,31 +5,67 @@ import logging
 import signal
 import threading
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any
 
+from filterbed.coordinator.status import RunStatus
+from filterbed.protocol.remote import Remote
 
-class NodeState(NamedTuple):
-    name: str
-    state: str
-    pid: int | None
-    mse: float
-    bound: float
+if TYPE_CHECKING:
+    from filterbed.results.recorder import Recorder
 
 
 class Watcher:
-    """From Python, notes go to the `filterbed` logger and the rest is dropped. The terminal shows it all."""
+    """From Python, notes go to the `filterbed` logger and the rest is dropped. All calls come from the run's thread."""
+
+    interrupt: threading.Event | None = None  # if it has one, setting it does what Ctrl-C does
 
     def note(self, text: str) -> None:
         logging.getLogger("filterbed").warning(text)
 
     def started(self, text: str) -> None:
-        """Where the run listens, or what it waits for."""
+        """Where the run listens, who has joined, or what a search is doing."""
 
     def progress(self, share: float) -> None:
         """From 0 to 1."""
 
-    def nodes(self, step: int, states: list[NodeState]) -> None:
-        """On the real-time clock, several times a second."""
+    def opened(self, recorder: "Recorder") -> None:
+        """A run has its folder."""
+
+    def reachable(self, remote: Remote) -> None:
+        """A run's coordinator listens."""
+
+    def status(self, status: RunStatus) -> None:
+        """Of a run: up to several times a second, and last of all how it has ended."""
+
+
+class AllOf(Watcher):
+    def __init__(self, first: Watcher, *others: Watcher) -> None:
+        self.interrupt = first.interrupt
+        self._watchers = [*others, first]  # so that the others are ready once the first hears of anything
+
+    def note(self, text: str) -> None:
+        for watcher in self._watchers:
+            watcher.note(text)
+
+    def started(self, text: str) -> None:
+        for watcher in self._watchers:
+            watcher.started(text)
+
+    def progress(self, share: float) -> None:
+        for watcher in self._watchers:
+            watcher.progress(share)
+
+    def opened(self, recorder: "Recorder") -> None:
+        for watcher in self._watchers:
+            watcher.opened(recorder)
+
+    def reachable(self, remote: Remote) -> None:
+        for watcher in self._watchers:
+            watcher.reachable(remote)
+
+    def status(self, status: RunStatus) -> None:
+        for watcher in self._watchers:
+            watcher.status(status)
 
 
 class Interrupted(Exception):
@@ -37,9 +73,9 @@ class Interrupted(Exception):
 
 
 @contextlib.contextmanager
-def interruption() -> Iterator[threading.Event]:
+def interruption(given: threading.Event | None = None) -> Iterator[threading.Event]:
     """Ctrl-C and SIGTERM set the event, so that the run can keep its results. A second one does not wait."""
-    event = threading.Event()
+    event = given or threading.Event()
 
     def handle(number: int, frame: Any) -> None:
         if event.is_set():

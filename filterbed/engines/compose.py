@@ -19,17 +19,18 @@ from filterbed.scenario.overrides import Overrides
 from filterbed.scenario.prepare import Prepared, RunOptions
 
 DEFAULT_FILE = Path("docker-compose.yml")
+WATCH_PORT = 8750
 
 _MARK = "# Written by `filterbed compose`."
 _IMAGE_FOLDER = "filterbed-image"
 _IMAGE_USER = 1000  # as in the Dockerfile
-_LISTEN = ["--listen", f"0.0.0.0:{DEFAULT_PORT}", "--trusted-network", "--drop-root"]
+_INNER_NAME = "coordinator-inside"  # only the internal network knows it
 _CONTACT = ["--coordinator", f"coordinator:{DEFAULT_PORT}", "--trusted-network"]
 
 Service = dict[str, Any]
 
 
-def write_compose(prepared: Prepared, scenario: str, overrides: Overrides, path: Path) -> None:
+def write_compose(prepared: Prepared, scenario: str, overrides: Overrides, path: Path, watch_port: int | None) -> None:
     """The coordinator's container is given the same scenario and overrides, with paths that hold inside it."""
     if path.exists() and (path.is_dir() or not path.read_bytes().startswith(_MARK.encode())):
         raise InputError(f"{path}: exists and was not written by filterbed; choose another --out")
@@ -37,7 +38,8 @@ def write_compose(prepared: Prepared, scenario: str, overrides: Overrides, path:
     try:
         (home / RESULTS).mkdir(parents=True, exist_ok=True)  # else Docker makes it, as root
         header = f"{_MARK} Start it with `{start_command(path, Path(path.name))}`; results go to ./runs.\n"
-        write_text(path, header + _text(_services(prepared, scenario, overrides, home)))
+        services = _services(prepared, scenario, overrides, home, watch_port)
+        write_text(path, header + _text(services, publishes=watch_port is not None))
     except (OSError, WriteError) as error:
         raise InputError(f"{path}: cannot be written: {getattr(error, 'strerror', None) or error}") from None
 
@@ -57,14 +59,19 @@ def start_command(path: Path, shown_as: Path) -> str:
     return shlex.join(["docker", "compose", *flags, "up", "--build"])
 
 
-def _text(services: dict[str, Service]) -> str:
+def _text(services: dict[str, Service], publishes: bool) -> str:
     """Values are written as JSON, which every Compose version's YAML reader takes the same way."""
     lines = ["services:"]
     for name, keys in services.items():
         lines.append(f"  {name}:")
         lines += [f"    {key}: {json.dumps(value, ensure_ascii=False)}" for key, value in keys.items()]
-    lines += ["networks:", "  default:", "    internal: true  # no way in or out, which is why it can be trusted", ""]
-    return "\n".join(lines).replace("$", "$$")  # else Compose would look for a variable
+    lines += ["networks:", "  default:", "    internal: true  # no way in or out, which is why it can be trusted"]
+    if publishes:
+        lines += [
+            "  page:  # of the coordinator alone, since an internal network can publish no port",
+            '    driver_opts: {"com.docker.network.bridge.enable_ip_masquerade": "false"}',
+        ]
+    return "\n".join([*lines, ""]).replace("$", "$$")  # else Compose would look for a variable
 
 
 def _relative(path: Path, home: Path) -> str:
@@ -102,7 +109,9 @@ class _Mounts:
         return volumes
 
 
-def _services(prepared: Prepared, scenario: str, overrides: Overrides, home: Path) -> dict[str, Service]:
+def _services(
+    prepared: Prepared, scenario: str, overrides: Overrides, home: Path, watch_port: int | None
+) -> dict[str, Service]:
     if any(code.folders for code in prepared.plan.code()):
         raise InputError(
             "under Compose, name your filter as file.py:Class and a function as file.py:name, "
@@ -122,7 +131,7 @@ def _services(prepared: Prepared, scenario: str, overrides: Overrides, home: Pat
     services: dict[str, Service] = {
         "coordinator": {
             "build": build,
-            "command": ["coordinator", scenario_inside, *flags, *_LISTEN],
+            "command": ["coordinator", scenario_inside, *flags, *_listening_flags(watch_port)],
             "user": "0",
             "volumes": [f"./{RESULTS}:/work/{RESULTS}", *mounts.for_the_coordinator()],
         },
@@ -138,7 +147,21 @@ def _services(prepared: Prepared, scenario: str, overrides: Overrides, home: Pat
         if volumes := mounts.for_a_member():
             service["volumes"] = volumes
         services[name] = service
+    # Compose stops it before what it depends on. So at Ctrl-C the run is interrupted, and does not lose its plant.
+    services["coordinator"]["depends_on"] = list(services)[1:]
+    if watch_port is not None:
+        services["coordinator"]["networks"] = {"default": {"aliases": [_INNER_NAME]}, "page": {}}
+        services["coordinator"]["ports"] = [f"127.0.0.1:{watch_port}:{watch_port}"]
     return services
+
+
+def _listening_flags(watch_port: int | None) -> list[str]:
+    """Where the coordinator has a second network for the page, the cluster's own port stays off that one."""
+    host = "0.0.0.0" if watch_port is None else _INNER_NAME
+    flags = ["--listen", f"{host}:{DEFAULT_PORT}", "--trusted-network", "--drop-root"]
+    if watch_port is not None:
+        flags += [f"--watch-port={watch_port}", "--watch-in-container"]
+    return flags
 
 
 def _override_flags(prepared: Prepared, overrides: Overrides, mounts: _Mounts) -> list[str]:

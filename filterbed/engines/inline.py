@@ -1,11 +1,14 @@
 """The inline engine: the same cores as the processes run, wired together in memory."""
 
 import threading
+from collections.abc import Callable
+from functools import partial
 from typing import Protocol
 
 import numpy as np
 from threadpoolctl import threadpool_limits
 
+from filterbed.coordinator.status import status_of
 from filterbed.coordinator.watcher import Interrupted, Watcher
 from filterbed.engines.inline_filters import filters_of_a_run
 from filterbed.filters.loading import NodeFilter
@@ -33,16 +36,18 @@ class Listener(Protocol):
 
     def add_stretch(self, stretch: Stretch) -> None: ...
 
-    def progress(self) -> float: ...
-
 
 def run_inline(recorder: Recorder, watcher: Watcher, interrupt: threading.Event) -> None:
     with filters_of_a_run(recorder, watcher) as filters:
         engine = InlineEngine(recorder.model.plan, filters, recorder)
-        engine.run(watcher, interrupt)
+        engine.run(interrupt, partial(tell_progress, recorder, watcher))
     for function in recorder.model.plan.functions():  # it may have imported more as it ran
         if function.code and (program := engine.programs.by_source.get(function.source)):
             recorder.code[function.kind] |= digests(program.imported())
+
+
+def tell_progress(recorder: Recorder, watcher: Watcher) -> None:
+    watcher.status(status_of(recorder))
 
 
 class InlineEngine:
@@ -55,7 +60,7 @@ class InlineEngine:
         self._cores: list[NodeCore] = []
         self._assembler = VirtualAssembler(self._model)
 
-    def run(self, watcher: Watcher, interrupt: threading.Event) -> None:
+    def run(self, interrupt: threading.Event, after_a_chunk: Callable[[], None] | None = None) -> None:
         with threadpool_limits(1), np.errstate(all="ignore"):
             for chunk in self._assembler.pace:
                 if chunk.starts_a_block:
@@ -66,7 +71,8 @@ class InlineEngine:
                     self._run_chunk(chunk, output, interrupt)
                 finally:
                     self._log()
-                watcher.progress(self._listener.progress())
+                if after_a_chunk:
+                    after_a_chunk()
 
     def _run_chunk(self, chunk: Chunk, output: PlantOutput, interrupt: threading.Event) -> None:
         cores, rounds = self._cores, self._model.rounds

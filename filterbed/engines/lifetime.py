@@ -9,6 +9,7 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+from filterbed.coordinator.status import status_of
 from filterbed.coordinator.watcher import Interrupted, Watcher, interruption
 from filterbed.errors import Diverged, InputError, RunError
 from filterbed.results.folder import WriteError, new_folder
@@ -23,7 +24,7 @@ Engine = Callable[["Recorder", Watcher, threading.Event], None]
 
 
 def run_into_folder(prepared: Prepared, out: str | Path | None, watcher: Watcher, engine: Engine) -> Result:
-    with interruption() as interrupt:
+    with interruption(watcher.interrupt) as interrupt:
         from filterbed.results.recorder import Recorder
 
         path = new_folder(out, prepared.name)
@@ -31,6 +32,7 @@ def run_into_folder(prepared: Prepared, out: str | Path | None, watcher: Watcher
             recorder = Recorder(prepared, path)
         except WriteError as error:
             raise InputError(str(error)) from None
+        watcher.opened(recorder)
         for warning in prepared.warnings:
             watcher.note(warning)
         try:
@@ -40,8 +42,10 @@ def run_into_folder(prepared: Prepared, out: str | Path | None, watcher: Watcher
                 recorder.give_up(str(error))
             result = Result(path)
             result.summary |= {"status": "failed", "error": str(error)}  # in case not even that could be written
-            return result
-        return Result(path)
+        else:
+            result = Result(path)
+        watcher.status(status_of(recorder, result.summary["status"], error=result.summary["error"]))
+        return result
 
 
 def _run_and_write_the_ending(

@@ -16,6 +16,7 @@ from filterbed.engines.children import raise_open_file_limit
 from filterbed.engines.launcher import new_launcher
 from filterbed.engines.lifetime import measure_fault_costs, run_into_folder
 from filterbed.errors import InputError
+from filterbed.protocol.remote import Remote
 from filterbed.protocol.sockets import Security, Sockets
 from filterbed.results.expectations import unmet
 from filterbed.results.result import Result
@@ -53,16 +54,17 @@ def run_as_processes(prepared: Prepared, out: str | Path | None, watcher: Watche
         roster = stack.enter_context(contextlib.closing(Roster(sockets, hosting.host, hosting.port)))
 
         def coordinate(recorder: "Recorder", watcher: Watcher, interrupt: threading.Event) -> None:
-            from filterbed.coordinator.control import Cluster
+            from filterbed.coordinator.control import Premises
             from filterbed.coordinator.realtime import RealtimeCoordinator
             from filterbed.coordinator.virtual import VirtualCoordinator
 
+            watcher.reachable(Remote(roster.address_from_here, hosting.security))
             if plan.is_realtime or not launcher:  # then someone may want to reach it
                 watcher.started(f"coordinator at {roster.address}, results in {recorder.path}")
-            cluster = Cluster(recorder, roster, launcher, watcher, interrupt, hosting.join_timeout, hosting.services)
+            premises = Premises(recorder, roster, launcher, watcher, interrupt, hosting.join_timeout, hosting.services)
             if not launcher:
-                cluster.conclude = partial(_conclude_for_others, recorder, interrupt)
-            coordinator = RealtimeCoordinator(cluster) if plan.is_realtime else VirtualCoordinator(cluster)
+                premises.conclude = partial(_conclude_for_others, recorder, interrupt)
+            coordinator = RealtimeCoordinator(premises) if plan.is_realtime else VirtualCoordinator(premises)
             stack.callback(coordinator.latecomers.see_off)  # after the folder is written, and before the socket closes
             _run_to_its_end(coordinator.run())
 

@@ -10,7 +10,7 @@ import numpy as np
 
 from filterbed.coordinator.watcher import Watcher
 from filterbed.engines.history import History
-from filterbed.engines.inline import InlineEngine
+from filterbed.engines.inline import InlineEngine, tell_progress
 from filterbed.engines.inline_filters import filters_of_a_run
 from filterbed.engines.lifetime import run_into_folder
 from filterbed.errors import InputError, brief
@@ -51,7 +51,7 @@ def replay(folder: str | Path, filter: Any, out: str | Path | None, watcher: Wat
         history = History(original, recorder.model)
         with filters_of_a_run(recorder, watcher) as filters:
             engine = _ReplayEngine(recorder, filters, history, is_the_same_filter)
-            engine.run(watcher, interrupt)
+            engine.run(interrupt, partial(tell_progress, recorder, watcher))
         recorder.flush("running")  # so that its tables can be read back
         comparison = _comparison(recorder.model, original, Result(recorder.path))
         recorder.summary_extras["replay"] = comparison | {"packets_not_in_the_log": engine.unlogged}

@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from filterbed.coordinator.watcher import Interrupted, Watcher
+from filterbed.coordinator.watcher import Interrupted
 from filterbed.engines.inline import InlineEngine
 from filterbed.errors import RunError
 from filterbed.filters import FILTERS
@@ -88,7 +88,7 @@ def _errors(plan: Plan, original: Plan, spans: dict[int, range], interrupt: thre
     """For each span, the mean squared error of each trial."""
     plan = replace(plan, steps=max(steps.stop for steps in spans.values()))
     listener = _SpanErrors(original, spans)
-    InlineEngine(plan, [NodeFilter(node.filter) for node in plan.nodes], listener).run(Watcher(), interrupt)
+    InlineEngine(plan, [NodeFilter(node.filter) for node in plan.nodes], listener).run(interrupt)
     with np.errstate(all="ignore"):
         return {i: listener.sums[i] / listener.counts[i] for i in spans}
 
@@ -119,6 +119,3 @@ class _SpanErrors:
 
     def add_packets(self, packets: SentPackets) -> None:
         pass
-
-    def progress(self) -> float:
-        return 0.0

@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from filterbed.linalg import Array, block_diagonal, consecutive_slices, outer, sandwich
-from filterbed.model.faults import Crash
+from filterbed.model.faults import Crash, Timeline
 from filterbed.model.pairs import Estimate
 from filterbed.model.part import PartOfPlant, PartOfSensor
 from filterbed.model.plan import Link, Plan
@@ -24,8 +24,10 @@ _ASSUMED_FIELDS = ("plant", "nodes", "cross_covariance", "links", "profiles", "s
 class Model:
     """Parts are built when first asked for, since a node of a large cluster needs few of them."""
 
-    def __init__(self, plan: Plan, programs: Programs | None = None) -> None:
+    def __init__(self, plan: Plan, programs: Programs | None = None, origin: "Model | None" = None) -> None:
+        """A model that is derived from another follows that one's timeline."""
         self.plan = plan
+        self._origin = origin
         self.programs = programs or Programs(plan.sources)
         self.steps = plan.steps
         self.rounds = plan.rounds
@@ -34,12 +36,21 @@ class Model:
         self.burn_in = plan.burn_in
         self.period = plan.period
         self.links = plan.links
-        self.faults = plan.faults  # the one thing that changes: an injection puts a new timeline here
+        self._faults = plan.faults
         self.names = [node.name for node in plan.nodes]
         self.nodes = range(len(plan.nodes))
         self._parts: dict[tuple[int, ...], Model] = {}
         self._sensors: dict[int, Sensor] = {}
         self._cross_covariance = varying_or_none(plan.cross_covariance)
+
+    @property
+    def faults(self) -> Timeline:
+        """The one thing that changes: an injection puts a new timeline here."""
+        return self._origin.faults if self._origin else self._faults
+
+    @faults.setter
+    def faults(self, timeline: Timeline) -> None:
+        self._faults = timeline
 
     @cached_property
     def plant(self) -> Plant:
@@ -68,7 +79,7 @@ class Model:
         if told is None:
             return None
         system = {name: getattr(told, name) for name in _ASSUMED_FIELDS}
-        return Model(replace(self.plan, assumed=None, **system), self.programs)
+        return Model(replace(self.plan, assumed=None, **system), self.programs, origin=self)
 
     def seen_by(self, node: int) -> "Model":
         """What that node's filter is told, in the states that it estimates."""
@@ -171,7 +182,7 @@ class Model:
 
 class _PartialModel(Model):
     def __init__(self, whole: Model, own: tuple[int, ...]) -> None:
-        super().__init__(whole.plan, whole.programs)
+        super().__init__(whole.plan, whole.programs, origin=whole)
         self._whole = whole
         self.plant = self._part = PartOfPlant(whole.plant, own)
 

@@ -65,8 +65,8 @@ class RealtimeLoop:
         for message in early:
             self._keep(message)
         for k in range(first_step, member.model.steps):
-            member.attend()
             member.sleep_until(k)
+            member.attend()  # only now, so that no injection for this step is missed
             if self._is_crashed(k):
                 raise CrashIsDue
             self._step(k, flags)

@@ -17,6 +17,7 @@ from filterbed.randomness import TILE
 class PlantCore:
     _source: Simulation | Playback
     _instruments: list[Instrument]
+    _exact: PlantOutput  # of the latest tile
 
     def __init__(self, model: Model) -> None:
         self._model = model
@@ -31,6 +32,12 @@ class PlantCore:
         readings = [np.concatenate([tile.readings[node] for tile in tiles]) for node in self._model.nodes]
         return PlantOutput(states, readings)
 
+    def publish_again(self, chunk: Chunk) -> PlantOutput:
+        """The latest chunk, which must be a single tile, under the timeline as it is now."""
+        for instrument in self._instruments:
+            instrument.forget_the_last_tile()
+        return self._read(chunk.steps)
+
     def _start_block(self, trials: range) -> None:
         model = self._model
         if model.plan.recording:
@@ -40,7 +47,11 @@ class PlantCore:
         self._instruments = [Instrument(model, node, trials) for node in model.nodes]
 
     def _tile(self, steps: range) -> PlantOutput:
-        states, exact = self._source.advance(steps)
+        self._exact = self._source.advance(steps)
+        return self._read(steps)
+
+    def _read(self, steps: range) -> PlantOutput:
+        states, exact = self._exact
         readings = [instrument.read(steps, y) for instrument, y in zip(self._instruments, exact, strict=True)]
         return PlantOutput(states, readings)
 

@@ -14,18 +14,26 @@ class Instrument:
     def __init__(self, model: Model, node: int, trials: range) -> None:
         self._sensor = model.sensor(node)
         self._is_recorded = model.plan.recording is not None  # then resolution and saturation have already acted
-        self._faults = [fault for fault in model.faults if isinstance(fault, SensorFault) and fault.node == node]
+        self._model = model
+        self._node = node
         self._stream = Stream(model.seed, trials, "sensor", self._sensor.name)
-        shape = (len(trials), self._sensor.size)
-        self._stuck_at = np.full((len(self._faults), *shape), np.nan)  # [fault, trial, component]; NaN until it sticks
-        self._last_released = np.full(shape, np.inf)  # [trial, component]
+        # Its memory. The arrays are [trial, component], and are replaced and never changed.
+        self._stuck_at: dict[int, Array] = {}  # by the number of the fault; NaN until it sticks
+        self._last_released = np.full((len(trials), self._sensor.size), np.inf)
+        self._before_the_last_tile = ({**self._stuck_at}, self._last_released)
+
+    def forget_the_last_tile(self) -> None:
+        """So that it can be read again, under another timeline."""
+        self._stuck_at, self._last_released = self._before_the_last_tile
 
     def read(self, steps: range, exact: Array) -> Array:
         """`steps` lie within one tile, and begin with it."""
         sensor = self._sensor
+        self._before_the_last_tile = ({**self._stuck_at}, self._last_released)
         y = np.array(exact)
-        for number in range(len(self._faults)):
-            self._disturb(y, number, steps)
+        for number, fault in enumerate(self._model.faults):
+            if isinstance(fault, SensorFault) and fault.node == self._node:
+                self._disturb(y, number, fault, steps)
         if sensor.resolution is not None and not self._is_recorded:
             y = np.trunc(y / sensor.resolution) * sensor.resolution + 0.0  # the sum turns -0 into 0
         if sensor.saturation is not None and not self._is_recorded:
@@ -34,9 +42,8 @@ class Instrument:
             self._withhold(y, steps)
         return y
 
-    def _disturb(self, readings: Array, number: int, steps: range) -> None:
+    def _disturb(self, readings: Array, number: int, fault: SensorFault, steps: range) -> None:
         """Apply one fault, in place."""
-        fault = self._faults[number]
         rows = fault.rows_within(steps)
         if rows is None:
             return
@@ -53,10 +60,10 @@ class Instrument:
                 white = self._stream.beside("outlier size").normal(tile, self._sensor.size)[rows]
                 y += hit * np.array(fault.amounts) * white
             case "stuck":
-                stuck_at = self._stuck_at[number]
+                stuck_at = self._stuck_at.get(number, np.full(y.shape[1:], np.nan))
                 for reading in y:
                     value = reading if fault.amounts is None else fault.amounts
-                    stuck_at[:] = np.where(np.isnan(stuck_at), value, stuck_at)
+                    stuck_at = self._stuck_at[number] = np.where(np.isnan(stuck_at), value, stuck_at)
                     reading[:] = np.where(np.isnan(reading), np.nan, stuck_at)
 
     def _withhold(self, y: Array, steps: range) -> None:

@@ -1,13 +1,12 @@
 """The plant's socket loop: readings to each node, the truth to the coordinator."""
 
+from filterbed.model.pairs import PlantOutput
 from filterbed.plant.core import PlantCore, distances_of, truth_message
 from filterbed.protocol import messages
 from filterbed.protocol.codec import to_bytes
 from filterbed.protocol.member import PATIENCE, Contact, Member
-from filterbed.protocol.pace import Pace
+from filterbed.protocol.pace import READING_LEAD, Pace
 from filterbed.protocol.roles import THE_PLANT
-
-_LEAD = 0.5  # steps by which a reading is published early on the real-time clock, to be there on time
 
 
 def run_plant(contact: Contact) -> int:
@@ -44,13 +43,18 @@ def _publish_on_credit(member: Member, core: PlantCore) -> None:
 
 def _publish_in_real_time(member: Member, core: PlantCore) -> None:
     """A step at a time, each when it is due."""
-    for chunk in Pace(member.model.plan):
-        output = core.publish(chunk)
-        distances = distances_of(member.model, chunk, output)
-        member.send(truth_message(member.model, chunk, output))
+    model = member.model
+    for chunk in Pace(model.plan):
+        output, timeline = core.publish(chunk), model.faults
+        distances = distances_of(model, chunk, output)
+        member.send(truth_message(model, chunk, output))
         for row, k in enumerate(chunk.steps):
+            member.sleep_until(k - READING_LEAD)
             member.attend()
-            member.sleep_until(k - _LEAD)
+            if model.faults is not timeline:  # an injection may have changed the readings that are still to come
+                output, timeline = core.publish_again(chunk), model.faults
+                to_come = PlantOutput(output.states[row:], [y[row:] for y in output.readings])
+                member.send(truth_message(model, chunk._replace(steps=chunk.steps[row:]), to_come))
             for node, lengths in enumerate(distances):
                 member.peers.offer(node, messages.Distances(member.token, chunk.block, k, to_bytes(lengths[row])))
             for node, y in enumerate(output.readings):

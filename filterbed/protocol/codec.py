@@ -15,7 +15,7 @@ from filterbed.protocol.messages import KINDS, VERSION, Message
 MAX_FRAME = 128 * 2**20
 
 _MOST_ITEMS = 2**22  # in one msgpack array
-_VERSIONED = ("join", "inject")  # the kinds that open a conversation; their first field is the version
+_VERSIONED = ("join", "inject", "steer")  # the kinds that open a conversation; their first field is the version
 
 
 class _OfThisThread(threading.local):

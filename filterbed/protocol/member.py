@@ -116,7 +116,7 @@ class Member:
         welcome = self.expect(messages.Welcome)
         self.token = welcome.token
         self.rejoined = welcome.rejoined
-        if needs := welcome.plan.get("needs"):
+        if needs := [*welcome.plan.get("needs", ()), *welcome.plan.get("may_need", ())]:
             self.send(messages.Knows([feature for feature in needs if feature in FEATURES]))
         self.model = Model(decode_plan(welcome.plan))
         position = self.name.position(self.model.names)

@@ -29,7 +29,7 @@ class Welcome(NamedTuple):
 
 
 class Knows(NamedTuple):
-    """The answer to a plan with `needs`: those of them that the member understands."""
+    """The answer to a plan with `needs` or `may_need`: those of them that the member understands."""
 
     features: list[str]
 
@@ -176,7 +176,18 @@ class Bye(NamedTuple):
     pass
 
 
+class Steer(NamedTuple):
+    version: int
+    request: dict[str, Any]  # see `remote`
+
+
+class Steered(NamedTuple):
+    answer: dict[str, Any]
+
+
 class Inject(NamedTuple):
+    """The first release's form of `Steer`."""
+
     version: int
     fault: dict[str, Any]  # as in a scenario, or {kind: heal}
     steps: int  # how long it lasts; 0 for until healed
@@ -196,7 +207,7 @@ class NewTimeline(NamedTuple):
 Message = (
     Join | Refused | Welcome | Peers | Hello | Ready | Start | Ping | Credit | Readings | Truth | WirePacket
     | SentSoFar | Report | Waiting | Notice | Failed | Stop | Bye | Inject | Injected | NewTimeline | Knows | Gated
-    | Distances | Logged | Traffic
+    | Distances | Logged | Traffic | Steer | Steered
 )  # fmt: skip
 
 Aside = Gated | Logged | Traffic | Notice  # what a node sends ahead of a report, where it has cause to
@@ -230,4 +241,6 @@ KINDS: dict[str, type[Message]] = {
     "distances": Distances,
     "logged": Logged,
     "traffic": Traffic,
+    "steer": Steer,
+    "steered": Steered,
 }

@@ -11,6 +11,7 @@ from filterbed.model.plan import Plan
 from filterbed.randomness import TILE
 
 CHUNKS_AHEAD = 3  # the plant publishes at most this many chunks that have not been logged
+READING_LEAD = 0.5  # steps by which a reading is published early on the real-time clock, to be there on time
 
 _MOST_TRIALS = 4096  # in a block
 _MOST_TILES = 4  # in a chunk

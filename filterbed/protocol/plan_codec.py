@@ -51,7 +51,9 @@ _LATER_KINDS = {"tamper", "expression", "path_loss"}  # of faults and of losses
 _PREFIXES: dict[type, str] = {PlantPlan: "plant.", NodePlan: "node.", Plan: ""}  # of the names in `needs`
 _HARMLESS_TO_SKIP = {"node.position", "plant.substeps", "score", "central_options", "counts_numbers"}
 FEATURES = {_PREFIXES[record] + key for record, keys in _LATER_KEYS.items() for key in keys} - _HARMLESS_TO_SKIP
-FEATURES |= _LATER_KINDS
+LIVE_SENSOR_FAULTS = "live_sensor_faults"  # the plant follows the timeline as it changes
+MAY_NEED = sorted({*_LATER_KINDS, LIVE_SENSOR_FAULTS})  # for an injection
+FEATURES |= set(MAY_NEED)
 
 _FUNCTIONS = ("f", "truth", "h", "read")  # of a plant or a node: a map stands for Python, and a list for expressions
 
@@ -72,11 +74,17 @@ def encode_plan(plan: Plan) -> dict[str, Any]:
     del data["sources"]
     parts = [(Plan, data), (PlantPlan, data["plant"]), *((NodePlan, node) for node in data["nodes"])]
     used = {_PREFIXES[record] + key for record, part in parts for key in part}
-    used |= {fault.kind for fault in plan.faults}
-    used |= {choice.kind for faults in plan.link_faults() for choice in faults.choices().values() if choice}
-    if needs := FEATURES & used:
+    if needs := FEATURES & used | later_kinds_in(plan):
         data["needs"] = sorted(needs)
+    if plan.is_realtime:
+        data["may_need"] = MAY_NEED
     return data
+
+
+def later_kinds_in(plan: Plan) -> set[str]:
+    kinds = {fault.kind for fault in plan.faults}
+    kinds |= {choice.kind for faults in plan.link_faults() for choice in faults.choices().values() if choice}
+    return kinds & _LATER_KINDS
 
 
 def decode_plan(data: Mapping[str, Any]) -> Plan:

@@ -42,10 +42,13 @@ class Geography:
     def positions(self, stretch: Stretch) -> Array:
         """[step, recorded trial, moving node, axis], with NaN where there is no value."""
         truth = stretch.truth[:, : self._model.recorded_trials(stretch.chunk.trials)]
-        positions = np.full((*truth.shape[:2], len(self.moving), len(AXES)), np.nan)
-        for row, k in enumerate(stretch.chunk.steps):
-            for column, formula in enumerate(self.moving.values()):
-                with contextlib.suppress(ModelError):  # if a sensor needs it there, the plant has said so
-                    place = formula.value(k, truth[row])
-                    positions[row, :, column, : place.shape[-1]] = place
+        return np.array([self.positions_at(k, states) for k, states in zip(stretch.chunk.steps, truth, strict=True)])
+
+    def positions_at(self, k: int, truth: Array) -> Array:
+        """[trial, moving node, axis], from the truth [trial, state]."""
+        positions = np.full((len(truth), len(self.moving), len(AXES)), np.nan)
+        for column, formula in enumerate(self.moving.values()):
+            with contextlib.suppress(ModelError):  # if a sensor needs it there, the plant has said so
+                place = formula.value(k, truth)
+                positions[:, column, : place.shape[-1]] = place
         return positions

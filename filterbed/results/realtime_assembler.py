@@ -54,7 +54,8 @@ class RealtimeAssembler:
     def add_truth(self, truth: messages.Truth) -> None:
         states, readings = read_truth(self._model, truth, _ONE_TRIAL)
         for row, state in enumerate(states):
-            self._plant_steps[truth.step + row] = _PlantStep(state, [y[row] for y in readings])
+            if truth.step + row >= self.steps_closed:  # after an injection, the plant tells of some steps again
+                self._plant_steps[truth.step + row] = _PlantStep(state, [y[row] for y in readings])
 
     def add_report(self, node: int, report: messages.Report) -> None:
         flags, x, P, packets = read_report(self._model, report, _ONE_TRIAL)

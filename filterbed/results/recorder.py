@@ -6,6 +6,7 @@ run.json is written last, so it never promises more than is there.
 import contextlib
 import hashlib
 import time
+from collections import deque
 from pathlib import Path
 from typing import Any
 
@@ -28,7 +29,9 @@ from filterbed.results.gating import GateLog
 from filterbed.results.geography import Geography
 from filterbed.results.innovations import Innovations
 from filterbed.results.integration import IntegrationWatch
+from filterbed.results.intervals import mean_known
 from filterbed.results.ledger import Ledger
+from filterbed.results.live import LiveLog
 from filterbed.results.metrics import MEASURES
 from filterbed.results.metrics_log import MetricsLog
 from filterbed.results.outages import OutageLog
@@ -51,6 +54,9 @@ class Recorder:
         self.path = path
         self.model = model = Model(prepared.plan)
         self.latest = np.full((len(model.nodes), len(MEASURES)), np.nan)  # [node, measure], over the latest steps
+        self.latest_step = 0
+        self.latest_live = np.ones(len(model.nodes), bool)
+        self.live: LiveLog | None = None  # whoever shows it sets it, before the first step
 
         # What an engine adds.
         self.index_extras: dict[str, Any] = {}
@@ -77,6 +83,7 @@ class Recorder:
         self._events = EventLog(model.names)
         self._injections: list[dict[str, Any]] = []
         self._fingerprint = hashlib.sha256()
+        self._latest_steps: deque[Array] = deque(maxlen=_LATEST_STEPS)  # each [node, measure]
         self._steps = 0  # logged, of the first block
         self._trial_steps = 0  # logged, of all blocks
         self._started_at = 0.0
@@ -144,8 +151,11 @@ class Recorder:
     def _measure(self, stretch: Stretch) -> None:
         chunk, live = stretch.chunk, stretch.live
         values = self._of_nodes.add(chunk, stretch.truth, live, Estimate(stretch.estimates, stretch.covariances))
-        latest = values[-_LATEST_STEPS:, :, : len(MEASURES)].mean(axis=0)
-        self.latest = np.where(live[:, -1:], latest, np.nan)
+        self._latest_steps.extend(values[-_LATEST_STEPS:, :, : len(MEASURES)])
+        self.latest = np.where(live[:, -1:], mean_known(np.array(self._latest_steps), 0), np.nan)
+        self.latest_step, self.latest_live = chunk.steps[-1], live[:, -1]
+        if self.live:
+            self.live.add(stretch, values[..., : MEASURES.index("nees")], self._ledger.counts)
         self._disagreement.add(stretch)
         self._precision.add(stretch)
         self._integration.add(stretch)

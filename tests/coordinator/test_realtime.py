@@ -248,12 +248,14 @@ def test_the_live_table_drops_the_pid_of_a_process_that_is_no_longer_the_node(st
             if command := re.search("`filterbed (.*)` brings it back", text):
                 start(*shlex.split(command[1]))
 
-        def nodes(self, step, states):
-            node = states[1]
+        def status(self, status):
+            if status["status"] != "running":
+                return
+            node = status["nodes"]["2"]
             if not self.seen:
-                os.kill(node.pid, signal.SIGKILL)
-            self.seen.append((node.state, node.pid))
-            if node.state == "up" and ("down", None) in self.seen:
+                os.kill(node["pid"], signal.SIGKILL)
+            self.seen.append((node["state"], node["pid"]))
+            if node["state"] == "up" and ("down", None) in self.seen:
                 raise Interrupted
 
     watcher = Watching()

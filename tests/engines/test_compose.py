@@ -4,16 +4,30 @@ import json
 import os
 import re
 import shutil
+import socket
 import subprocess
 import sys
 from pathlib import Path
 
 import numpy as np
 import pytest
-from helpers import ROOT, cli, console_block, index_of, inline, linear, logged_past, unavailable, wait_until, write
+from helpers import (
+    ROOT,
+    SHARED,
+    cli,
+    console_block,
+    index_of,
+    inline,
+    linear,
+    logged_past,
+    unavailable,
+    wait_until,
+    write,
+)
 
 import filterbed
 
+ENGINE = SHARED / "tools/docker-engine"  # whose ports are published in a network namespace of its own
 HOST_USER = 4321 if os.geteuid() == 0 else os.geteuid()
 
 
@@ -177,3 +191,56 @@ def test_compose_hands_on_the_exit_code_of_an_expectation(compose, condition, co
     summary = filterbed.load(folder).summary
     assert [entry["held"] for entry in summary["expect"]] == [code == 0]
     assert summary["faults"][0]["cost_against"] == "same draws"
+
+
+# Run where the engine publishes its ports. It prints the page's title, the first status, and which addresses answer.
+VISIT = """\
+import json, socket, sys, urllib.request
+url, *addresses = sys.argv[1:]
+direct = urllib.request.build_opener(urllib.request.ProxyHandler({}))
+def answers(address):
+    with socket.socket() as probe:
+        probe.settimeout(3)
+        return probe.connect_ex((address.split(":")[0], int(address.split(":")[1]))) == 0
+page = direct.open(url, timeout=60).read().decode()
+frame = next(line for line in direct.open(url + "frames", timeout=60) if b'"status"' in line)
+cut = json.dumps({"inject": {"kind": "link", "from": 4, "to": 5}}).encode()
+answer = json.load(direct.open(url + "steer", cut, timeout=60))
+print(json.dumps([page, json.loads(frame[5:])["status"], answer, [each for each in addresses if answers(each)]]))
+"""
+
+
+@pytest.mark.slow
+def test_the_readmes_two_commands_give_a_live_page_on_loopback_alone(compose):
+    readme = (ROOT / "README.md").read_text()
+    written, up = re.search(r"uv run filterbed (compose .*)\ndocker compose (.*)", readme).groups()
+    with socket.create_server(("127.0.0.1", 0)) as free:
+        port = free.getsockname()[1]
+    call(sys.executable, "-m", "filterbed", *written.split(), f"--watch-port={port}")
+    *file_and_project, _, _ = up.split()
+
+    def live(*arguments):
+        return compose(*file_and_project, *arguments, own_project=False)
+
+    try:
+        live("up", "--build", "--detach")
+        (folder,) = wait_until(lambda: list(Path("runs").glob("*")), "the run folder")
+        logged_past(folder, 0)
+        url = re.search(r"watch it at (\S+)", live("logs", "--no-color", "coordinator"))[1]
+        (container,) = json.loads(call("docker", "inspect", live("ps", "--quiet", "coordinator").strip()).stdout)
+        network = container["NetworkSettings"]
+        assert network["Ports"] == {f"{port}/tcp": [{"HostIp": "127.0.0.1", "HostPort": str(port)}]}
+        outer = network["Networks"]["live_page"]["IPAddress"]
+        there = [ENGINE, "exec"] if "private-docker" in os.environ.get("DOCKER_HOST", "") else []
+        visit = call(*there, sys.executable, "-c", VISIT, url, f"{outer}:5555", f"{outer}:{port}")
+        page, status, answer, open_addresses = json.loads(visit.stdout)
+        assert "<title>filterbed</title>" in page and status["status"] == "running"
+        assert f"{outer}:5555" not in open_addresses
+        assert answer["label"] in live("exec", "-T", "coordinator", "filterbed", "inject", "status")
+
+        wait_until(lambda: "squared error" in live("logs", "--no-color", "coordinator"), "a line of progress")
+        live("stop")  # as Ctrl-C does
+        log = live("logs", "--no-color", "coordinator")
+        assert "node 9 has joined" in log and "all nodes" in log and "interrupted; results in" in log
+    finally:
+        live("down", "--timeout=1", "--rmi=local")

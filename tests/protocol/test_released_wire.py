@@ -10,7 +10,7 @@ import zipfile
 
 import msgpack
 import pytest
-from helpers import PATIENCE, ROOT, inline, linear, write
+from helpers import PATIENCE, ROOT, cli, inline, linear, logged_past, write
 
 from filterbed.protocol.plan_codec import decode_plan, encode_plan
 from filterbed.scenario.prepare import RunOptions, prepare
@@ -105,3 +105,22 @@ def test_a_released_member_is_stopped_where_it_would_skip_part_of_the_model(star
     summary = json.loads(head.communicate(timeout=PATIENCE)[0])
     assert summary["error"].startswith("node 1 does not know these keys of the plan: plant.input, rounds, tamper")
     assert [each.wait(PATIENCE) for each in [head, *members]] == [3] * 3
+
+
+@pytest.mark.slow
+def test_a_released_inject_still_steers_and_released_members_are_not_asked_what_they_cannot_do(start, released_program):
+    scenario = write("s.json", linear(nodes=linear()["nodes"][:2], period="50ms", steps=20_000))
+    head = start("coordinator", scenario, "--clock=realtime", "--listen=127.0.0.1:0", "--out=out")
+    contact = ["--coordinator", re.search(r"tcp://[\d.:]+", head.stderr.readline())[0]]
+    assert "waiting for the plant, node 1, node 2" in cli("inject", "status", *contact).stdout
+    start("plant", *contact, program=released_program)
+    start("node", 1, *contact, program=released_program)
+    start("node", 2, *contact)
+    assert any("has joined (3 of 3)" in line for line in head.stderr)
+    logged_past("out", 0)
+    assert "of the plant cannot" in cli("inject", "sensor", 2, "stuck", *contact, code=2).stderr
+    assert "node 1" in cli("inject", "tamper", 2, "scale", "value=2", *contact, code=2).stderr
+    for words, code in ((["cut", 1, 2, "--steps=9000"], 0), (["heal"], 0), (["heal"], 2)):
+        assert start("inject", *words, *contact, program=released_program).wait(PATIENCE) == code
+    (fault,) = json.loads(cli("inject", "status", "--json", *contact).stdout)["faults"]
+    assert fault["start"] < fault["end"] < fault["start"] + 9000

@@ -12,7 +12,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from helpers import cli, inline, linear, unavailable, write
+from helpers import chromium, cli, inline, linear, write
 
 import filterbed
 from filterbed.report import estimation_figures, findings, plotting, study_figures
@@ -29,19 +29,10 @@ PROBE = """<iframe src="{report}" width=1000 height=800 onload="
 
 
 def in_a_browser(report):
-    browser = shutil.which("chromium") or shutil.which("google-chrome") or unavailable("chromium is not installed")
-    flags = "--headless --disable-gpu --disable-quic --no-first-run --disable-background-networking --disable-sync"
-    flags += " --disable-component-update --allow-file-access-from-files --dump-dom" + " --no-sandbox" * (
-        os.geteuid() == 0
-    )
+    browser, flags = chromium()
+    flags += ["--headless", "--allow-file-access-from-files", "--dump-dom", *["--no-sandbox"] * (os.geteuid() == 0)]
     probe = write("probe.html", PROBE.format(report=report.resolve().as_uri())).resolve().as_uri()
-    command = [
-        browser,
-        *flags.split(),
-        "--host-resolver-rules=MAP * ~NOTFOUND",
-        f"--user-data-dir={Path('profile').resolve()}",
-        probe,
-    ]
+    command = [browser, *flags, f"--user-data-dir={Path('profile').resolve()}", probe]
     page = subprocess.run(command, capture_output=True, text=True, timeout=120, check=True).stdout
     return json.loads(html.unescape(re.search(r"<body>(.*)</body>", page, re.S)[1]))
 

@@ -124,7 +124,7 @@ class _Search:
         baseline = self._seeds.choosing(self._subject.as_written.without_faults())
         self._follow_up(baseline)
         space = self._survey.space = Space(self._subject, self._bounds, self._bench.summaries[baseline[0]])
-        for text in self._survey.caveats(baseline[0]):
+        for text in self._survey.caveats(baseline):
             self._casebook.note(text)
         if useless := [kind for kind in self._bounds.kinds if kind not in space.kinds]:
             self._casebook.note(

@@ -32,17 +32,18 @@ class Survey:
         self.suspect: Case | None = None  # while it is being tested
         self.measured_anew: Attempt | None = None  # the worst case
 
-    def caveats(self, clean: Attempt) -> list[str]:
+    def caveats(self, baseline: list[Attempt]) -> list[str]:
         """From the runs without faults."""
         if self._subject.expectations:
             return []
-        nees = self._examiner.usual(("nees",), clean)
-        if nees is not None and nees > _FAR_FROM_HONEST:
+        summaries = [self._bench.summaries[attempt] for attempt in baseline]
+        if all((summary["nees"] or 0) > _FAR_FROM_HONEST for summary in summaries):
+            nees = self._examiner.usual(("nees",), baseline[0])
             return [
-                f"the filter is overconfident already without faults, with a NEES of {nees:.3g}; only a clear rise "
-                "from there counts as broken. To hold it to honesty, add --expect 'nees < 1.2'"
+                f"the filter is overconfident already without faults, with a NEES of about {nees:.2g}; only a clear "
+                "rise from there counts as broken. To hold it to honesty, add --expect 'nees < 1.2'"
             ]
-        if self._bench.summaries[clean]["bound"] is None:
+        if summaries[0]["bound"] is None:
             return ["not every estimate has a covariance, so overconfidence cannot be seen there; consider --expect"]
         return []
 
@@ -74,6 +75,11 @@ class Survey:
             if self.measured_anew in self._bench.summaries:
                 worst = self._closest(self.measured_anew) or worst
             sentences.append(f"The worst case was {self._in_words(worst)}")
+            if worst.score > 0 and not self.suspect:
+                sentences.append(
+                    "That would count as broken, but too few fresh seeds showed it. It may be chance, "
+                    "or come from a few wild trials, which more --trials would bring out"
+                )
         if made and (largest := max(made, key=self._examiner.rise)) and self._examiner.rise(largest) > 1:
             faults = wording.case_in_words(self._subject, largest.case, with_its_own=False)
             sentences.append(

@@ -1,0 +1,63 @@
+"""A run's status in words: for `inject status`, and as the lines of a log where there is no terminal."""
+
+import math
+import time
+from collections.abc import Iterator
+
+from filterbed.coordinator.status import RunStatus
+from filterbed.errors import brief
+from filterbed.report.tabulate import Grid, rounded
+
+_PROGRESS_EVERY = 5.0  # seconds
+_MOST_NODES = 20
+
+
+def headline(status: RunStatus) -> str:
+    if status["status"] == "joining":
+        return f"waiting for {brief(status['waiting_for'], 10) or 'the nodes to reach each other'}"
+    up = sum(node["state"] == "up" for node in status["nodes"].values())
+    text = f"step {status['step']:,} of {status['steps']:,} ({status['progress']:.0%}): "
+    text += f"squared error {rounded(status['mse'], 3)}, bound {rounded(status['bound'], 3)}; "
+    text += f"{up} of {len(status['nodes'])} nodes up"
+    if active := [fault["fault"] for fault in status["faults"] if fault["state"] == "active"]:
+        text += f"; active: {brief(active, 3)}"
+    return text
+
+
+def nodes_grid(status: RunStatus) -> Grid:
+    """Of a large cluster, those that are not up, and then the worst."""
+    nodes = list(status["nodes"].items())
+    if len(nodes) > _MOST_NODES:
+        nodes = sorted(nodes, key=lambda item: (item[1]["state"] == "up", -(item[1]["mse"] or 0)))[:_MOST_NODES]
+    rows = [
+        [name, node["state"], str(node["pid"] or "-"), rounded(node["mse"], 3), rounded(node["bound"], 3)]
+        for name, node in nodes
+    ]
+    return Grid(["node", "state", "pid", "squared error", "bound"], rows, text_columns=2)
+
+
+def faults_grid(status: RunStatus) -> Grid:
+    rows = []
+    for fault in status["faults"]:
+        steps = f"from {fault['start']}" if fault["end"] is None else f"{fault['start']} to {fault['end']}"
+        rows.append([str(fault["number"]), fault["fault"], fault["state"], steps])
+    return Grid(["number", "fault", "state", "steps"], rows, text_columns=4)
+
+
+class RunLog:
+    def __init__(self) -> None:
+        self._states: dict[str, str] = {}
+        self._progress_at = math.inf
+
+    def lines(self, status: RunStatus) -> Iterator[str]:
+        """Each change of a node's state on the real-time clock, and every few seconds how the run stands."""
+        if status["status"] == "running" and status["clock"] == "realtime":
+            for name, node in status["nodes"].items():
+                if self._states.get(name, "up") != node["state"]:
+                    yield f"step {status['step']}: node {name} is {node['state']}"
+                self._states[name] = node["state"]
+        now = time.monotonic()
+        self._progress_at = min(self._progress_at, now + _PROGRESS_EVERY)
+        if now >= self._progress_at and status["status"] in ("joining", "running"):
+            self._progress_at = now + _PROGRESS_EVERY
+            yield headline(status)

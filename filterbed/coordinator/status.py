@@ -1,0 +1,82 @@
+"""How a run stands, as plain data for the terminal, the page, Python and the wire. docs/steering.md lists its keys."""
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+
+from filterbed.model.faults import NEVER, Crash, Fault, SensorFault, Tamper
+from filterbed.model.model import Model
+from filterbed.results.folder import without_nan
+from filterbed.results.intervals import mean_known
+
+if TYPE_CHECKING:
+    from filterbed.results.recorder import Recorder
+
+RunStatus = dict[str, Any]
+
+
+class NodeState(NamedTuple):
+    state: str  # joining, up, crashed, down or unreachable
+    pid: int | None = None
+
+
+def status_of(
+    recorder: "Recorder",
+    status: str = "running",
+    step: int | None = None,
+    nodes: Sequence[NodeState] | None = None,
+    waiting_for: Sequence[str] = (),
+    error: str | None = None,
+) -> RunStatus:
+    """The step and the nodes' states are those of the log, unless a coordinator knows better."""
+    model = recorder.model
+    if step is None:
+        step = recorder.latest_step
+    if nodes is None:
+        nodes = [_as_logged(recorder, node) for node in model.nodes]
+    mse, bound, _ = mean_known(recorder.latest, axis=0).tolist()
+    by_name = {
+        name: {"state": node.state, "pid": node.pid, "mse": measures[0], "bound": measures[1]}
+        for name, node, measures in zip(model.names, nodes, recorder.latest.tolist(), strict=True)
+    }
+    result: RunStatus = without_nan({
+        "status": status,
+        "clock": model.plan.clock,
+        "step": step,
+        "steps": model.steps,
+        "progress": recorder.progress(),
+        "mse": mse,
+        "bound": bound,
+        "waiting_for": list(waiting_for),
+        "nodes": by_name,
+        "faults": [_fault(model, number, fault, step) for number, fault in enumerate(model.faults)],
+        "error": error,
+    })  # fmt: skip
+    return result
+
+
+def _as_logged(recorder: "Recorder", node: int) -> NodeState:
+    if recorder.latest_live[node]:
+        return NodeState("up")
+    if recorder.model.is_crashed(node, np.array(recorder.latest_step)):
+        return NodeState("crashed")
+    return NodeState("down")
+
+
+def _fault(model: Model, number: int, fault: Fault, step: int) -> dict[str, Any]:
+    state = "active"
+    if step < fault.start:
+        state = "coming"
+    elif step >= fault.end:
+        state = "over"
+    return {
+        "number": number,
+        "fault": fault.label,
+        "kind": fault.kind,
+        "node": model.names[fault.node] if isinstance(fault, Crash | SensorFault | Tamper) else None,
+        "start": fault.start,
+        "end": None if fault.end == NEVER else fault.end,
+        "state": state,
+        "injected": number >= len(model.plan.faults),
+    }

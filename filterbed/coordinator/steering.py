@@ -1,0 +1,153 @@
+"""Changes the timeline of a running cluster. Every injection comes here, whether by command, from Python or by a click.
+
+An injected fault is checked like one in the file, and added to the scenario in the run folder. The scenario's `faults`
+and the model's timeline stay in step, entry for entry, and a fault's position there is its number.
+"""
+
+from collections.abc import Callable
+from dataclasses import replace
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from filterbed.errors import InputError, brief
+from filterbed.inputs.document import Document
+from filterbed.inputs.scalars import duration
+from filterbed.model.faults import Fault, SensorFault, Tamper
+from filterbed.protocol.plan_codec import LIVE_SENSOR_FAULTS, later_kinds_in
+from filterbed.results.recorder import Recorder
+from filterbed.scenario.durations import whole_steps
+from filterbed.scenario.link_geometry import has_changing_distances
+from filterbed.scenario.node_settings import NodeNames
+from filterbed.scenario.overrides import plain_data
+from filterbed.scenario.resolve_choice import ChoiceResolver
+from filterbed.scenario.resolve_faults import FaultResolver
+from filterbed.scenario.resolve_parameters import evaluate, read_definitions
+
+
+class Change(NamedTuple):
+    step: int  # from which it holds
+    label: str
+    numbers: list[int]  # of the faults that were added or ended
+
+
+class Steering:
+    def __init__(self, recorder: Recorder, require: Callable[[str], None]) -> None:
+        """`require` raises InputError if a member lacks a feature. So do the methods here, and then change nothing."""
+        self._recorder = recorder
+        self._model = recorder.model
+        self._require = require
+
+    def inject(self, written: Any, length: Any, step: int) -> Change:
+        """`length` is a duration, or None for until it is healed."""
+        document = Document("inject", Path(), {})
+        document.parameters = evaluate(document, read_definitions(document, (), self._recorder.prepared.scenario))
+        entry = _entry(plain_data(written), has_a_length=length is not None)
+        fault = self._resolve(document, entry | {"start": step})
+        if isinstance(fault, Tamper) and fault.mode == "replay":  # the node keeps its messages only from now on
+            step += int(fault.amounts[0])
+        if step >= self._model.steps:
+            raise InputError("the run is over before that fault could start")
+        entry["start"] = step
+        if length is not None:
+            entry["end"] = step + self._steps_in(document, length)
+        fault = self._resolve(document, entry)
+        self._check_that_the_members_can_do_it(fault)
+
+        self._model.faults = (*self._model.faults, fault)
+        self._written().append(entry)
+        return self._logged(Change(step, fault.label, [len(self._model.faults) - 1]))
+
+    def heal(self, number: Any, step: int) -> Change:
+        """One fault; or with None all that are under way, but for the sensor faults that the scenario came with."""
+        numbers = self._to_heal(step) if number is None else [self._one_to_heal(number, step)]
+        timeline = list(self._model.faults)
+        for each in numbers:
+            self._check_that_the_members_can_do_it(timeline[each])
+        step = max(step, *(timeline[each].start + 1 for each in numbers))  # one that is just starting has a step
+        for each in numbers:
+            end = min(step, timeline[each].end)
+            timeline[each] = replace(timeline[each], end=end)
+            self._written()[each] = self._written()[each] | {"end": end}
+        self._model.faults = tuple(timeline)
+        return self._logged(Change(step, f"healed {brief(timeline[each].label for each in numbers)}", numbers))
+
+    def _to_heal(self, step: int) -> list[int]:
+        under_way = [number for number in range(len(self._model.faults)) if self._is_under_way(number, step)]
+        numbers = [
+            number
+            for number in under_way
+            if self._was_injected(number) or not isinstance(self._model.faults[number], SensorFault)
+        ]
+        if under_way and not numbers:
+            named = brief(map(str, under_way))
+            raise InputError(f"there is nothing to heal but the scenario's own sensor faults; name one: {named}")
+        if not numbers:
+            raise InputError("there is nothing to heal")
+        return numbers
+
+    def _one_to_heal(self, number: Any, step: int) -> int:
+        if type(number) is not int or not 0 <= number < len(self._model.faults):
+            raise InputError(f"there is no fault number {str(number)[:40]}; the status lists them")
+        fault = self._model.faults[number]
+        if fault.end <= step:
+            raise InputError(f"the fault “{fault.label}” is over as of step {fault.end}")
+        if not self._is_under_way(number, step):
+            raise InputError(f"the fault “{fault.label}” does not start before step {fault.start}")
+        return number
+
+    def _is_under_way(self, number: int, step: int) -> bool:
+        """One that was injected a moment ago counts, though its first step is still to come."""
+        fault = self._model.faults[number]
+        return step < fault.end and (fault.start < step or self._was_injected(number))
+
+    def _was_injected(self, number: int) -> bool:
+        return number >= len(self._model.plan.faults)
+
+    def _resolve(self, document: Document, entry: dict[str, Any]) -> Fault:
+        model = self._model
+        names, choices = NodeNames(document, model.names), ChoiceResolver(document, model.period)
+        fault = FaultResolver(document, names, choices, model.plan.nodes, model.links).resolve(("fault",), entry)
+        document.stop_on_problems()
+        assert fault
+        return fault
+
+    def _steps_in(self, document: Document, length: Any) -> int:
+        try:
+            steps = whole_steps(document, ("duration",), duration(length), self._model.period, least=1)
+        except ValueError as error:
+            raise InputError(f"inject: duration {error}") from None
+        document.stop_on_problems()
+        return steps
+
+    def _check_that_the_members_can_do_it(self, fault: Fault) -> None:
+        plan = self._model.plan
+        if not plan.tracks_distances and has_changing_distances(replace(plan, faults=(fault,))):
+            raise InputError(
+                "the nodes are not told their distances in this run; put a loss by distance into the scenario"
+            )
+        if isinstance(fault, SensorFault):
+            self._require(LIVE_SENSOR_FAULTS)
+        for feature in later_kinds_in(replace(plan, profiles=(), faults=(fault,))):
+            self._require(feature)
+
+    def _written(self) -> list[dict[str, Any]]:
+        scenario = self._recorder.prepared.scenario
+        scenario["faults"] = scenario.get("faults") or []
+        faults: list[dict[str, Any]] = scenario["faults"]
+        return faults
+
+    def _logged(self, change: Change) -> Change:
+        self._recorder.add_injection(change.step, change.label)
+        return change
+
+
+def _entry(written: Any, has_a_length: bool) -> dict[str, Any]:
+    if not isinstance(written, dict):
+        raise InputError("a fault is a mapping as in a scenario's faults, such as {kind: crash, node: 2}")
+    if written.get("start") is not None:
+        raise InputError("an injected fault starts at once, so it takes no start")
+    if has_a_length and written.get("end") is not None:
+        raise InputError("give the fault an end or a duration, and not both")
+    if any(isinstance(value, dict) and "file" in value for value in written.values()):
+        raise InputError("a trace cannot be injected, since the nodes were handed theirs on joining")
+    return written

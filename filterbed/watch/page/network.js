@@ -1,0 +1,172 @@
+// The network: on a map where the nodes have positions. Each link is an arrow, in the colour of its recent loss.
+
+const MOST_LINKS_DRAWN = 1500;
+const MOST_ZOOM = 16;
+const TRAIL = 60; // points
+const LOSS_COLOURS = [[154, 165, 177], [240, 180, 41], [196, 50, 10]]; // at 0, 50 and 100%
+
+function lossColour(percent) {
+  const [from, to] = percent < 50 ? LOSS_COLOURS : LOSS_COLOURS.slice(1);
+  const share = percent < 50 ? percent / 50 : percent / 50 - 1;
+  return `rgb(${from.map((value, i) => Math.round(value + share * (to[i] - value)))})`;
+}
+
+class NetworkView {
+  constructor(run, choose) {
+    this.run = run;
+    this.choose = choose;
+    this.zoom = 1;
+    this.bounds = [[Infinity, -Infinity], [Infinity, -Infinity]];
+    this.svg = byId("network");
+    this.svg.replaceChildren();
+    this.linkLayer = make(this.svg, "g");
+    this.links = new Map();
+    const nodeLayer = make(this.svg, "g");
+    this.nodes = run.scene.nodes.map((name, node) => this.makeNode(nodeLayer, name, node));
+    const overlay = make(this.svg, "g", { class: "overlay" });
+    this.trail = make(overlay, "path", { class: "curve truth" });
+    this.plant = make(overlay, "path", { class: "plant" });
+    this.estimates = make(overlay, "path", { class: "estimates" });
+
+    setText(byId("loss-legend"), `loss over the last ${run.scene.lossWindow} steps, 0 to 100%`);
+    byId("map-legend").hidden = !run.scene.plantPlace.length;
+    byId("links-hidden").hidden = run.scene.links.length <= MOST_LINKS_DRAWN;
+    byId("zoom-in").onclick = () => this.zoomBy(2);
+    byId("zoom-out").onclick = () => this.zoomBy(0.5);
+  }
+
+  makeNode(layer, name, node) {
+    const group = make(layer, "g", { "data-node": name });
+    group.onclick = () => this.choose({ node });
+    return {
+      group,
+      ring: make(group, "circle", { class: "ring" }),
+      circle: make(group, "circle"),
+      label: make(group, "text", {}, shortened(name, 14)),
+      title: make(group, "title"),
+    };
+  }
+
+  makeLink(link) {
+    const group = make(this.linkLayer, "g", { "data-link": this.run.linkName(link) });
+    group.onclick = () => this.choose({ link });
+    const [target, seen] = ["target", "seen"].map((name) => make(group, "path", { class: name }));
+    return { group, target, seen, title: make(group, "title") };
+  }
+
+  zoomBy(factor) {
+    this.zoom = Math.min(Math.max(this.zoom * factor, 1), MOST_ZOOM);
+    this.choose({});
+    const viewport = byId("viewport");
+    const [x, y] = this.pixels[this.chosenNode];
+    if (Number.isFinite(x + y)) viewport.scrollTo(x - viewport.clientWidth / 2, y - viewport.clientHeight / 2);
+  }
+
+  draw(chosen) {
+    const places = this.places();
+    const trail = this.run.points.slice(-TRAIL).map((point) => this.onTheMap((state) => point.truth(state)));
+    const toPixels = this.fit([...places, ...trail]);
+    this.pixels = places.map(toPixels);
+    this.chosenNode = chosen.node;
+    this.drawLinks(chosen);
+    this.drawNodes(chosen);
+
+    const latest = this.run.latest;
+    const estimates = latest ? this.nodes.map((_, node) => this.onTheMap((state) => latest.estimate(node, state))) : [];
+    setAttributes(this.trail, { d: curvePath(trail.map(toPixels)) });
+    setAttributes(this.plant, { d: dotsPath(trail.slice(-1).map(toPixels)) });
+    setAttributes(this.estimates, { d: dotsPath(estimates.map(toPixels)) });
+  }
+
+  places() {
+    const { scene, latest } = this.run;
+    const places = [...scene.places];
+    if (scene.isMap && latest) scene.moving.forEach((node, position) => { places[node] = latest.placeOfMoving(position); });
+    return places;
+  }
+
+  onTheMap(valueOf) {
+    const [x, y] = this.run.scene.plantPlace;
+    if (x === undefined) return [NaN, NaN];
+    return [valueOf(x), y === undefined ? 0 : valueOf(y)];
+  }
+
+  // Sizes the drawing, and returns the function from a place to its pixel. The bounds only grow, so the map is steady.
+  fit(places) {
+    const viewport = byId("viewport");
+    const size = [viewport.offsetWidth - 2, viewport.offsetHeight - 2].map((length) => length * this.zoom);
+    setAttributes(this.svg, { width: size[0], height: size[1] });
+    const bounds = this.bounds.map((known, axis) => extent([...known, ...places.map((place) => place[axis])]));
+    if (this.run.latest) this.bounds = bounds;
+    const room = Math.min(...size);
+    this.radius = Math.min(Math.max(room / this.nodes.length, 2.5), 11);
+    const margin = this.radius + 22;
+    let scales = bounds.map(([low, high], axis) => (size[axis] - 2 * margin) / (high - low));
+    const least = Math.min(...scales);
+    if (this.run.scene.isMap || !Number.isFinite(Math.max(...scales))) scales = [least, least]; // a map is not stretched
+    return (place) => place.map((value, axis) => {
+      const [low, high] = bounds[axis];
+      const offset = (value - (low + high) / 2) * (Number.isFinite(least) ? scales[axis] : 0);
+      return size[axis] / 2 + (axis ? -offset : offset);
+    });
+  }
+
+  drawNodes(chosen) {
+    const radius = this.radius;
+    const disturbed = this.run.status.faults.filter((fault) => fault.state === "active").map((fault) => fault.node);
+    this.nodes.forEach(({ group, ring, circle, label, title }, node) => {
+      const name = this.run.scene.nodes[node];
+      const { state } = this.run.node(node);
+      let look = { up: "up", joining: "joining", unreachable: "troubled" }[state] ?? "down";
+      if (look === "up" && disturbed.includes(name)) look = "troubled";
+      const isPlaced = isFinitePlace(this.pixels[node]);
+      setAttributes(group, {
+        class: `node ${look}${node === chosen.node ? " chosen" : ""}`,
+        transform: `translate(${isPlaced ? pixel(this.pixels[node]) : "-99,-99"})`,
+      });
+      setAttributes(circle, { r: radius });
+      setAttributes(ring, { r: radius + 3 });
+      const isNamed = radius > 7 || node === chosen.node || look === "down" || look === "troubled";
+      setAttributes(label, { y: -radius - 6, visibility: isNamed ? "visible" : "hidden" });
+      setText(title, `node ${name}: ${state}`);
+    });
+  }
+
+  drawLinks(chosen) {
+    const { scene, losses } = this.run;
+    const drawsAll = scene.links.length <= MOST_LINKS_DRAWN;
+    scene.links.forEach((ends, link) => {
+      const isPlaced = ends.every((node) => isFinitePlace(this.pixels[node]));
+      if (isPlaced && (drawsAll || ends.includes(chosen.node)) && losses[link] !== OUT_OF_RANGE) {
+        if (!this.links.has(link)) this.links.set(link, this.makeLink(link));
+        this.drawLink(link, link === chosen.link);
+      } else if (this.links.has(link)) {
+        this.links.get(link).group.remove();
+        this.links.delete(link);
+      }
+    });
+  }
+
+  // The two directions between a pair run side by side, each on its own right.
+  drawLink(link, isChosen) {
+    const { group, target, seen, title } = this.links.get(link);
+    const [from, to] = this.run.scene.links[link].map((node) => this.pixels[node]);
+    const length = Math.hypot(to[0] - from[0], to[1] - from[1]) || 1;
+    const [dx, dy] = [(to[0] - from[0]) / length, (to[1] - from[1]) / length];
+    const at = (along, aside) => pixel([from[0] + along * dx - aside * dy, from[1] + along * dy + aside * dx]);
+    const gap = Math.min(this.radius + 3, length / 3);
+    const aside = this.radius / 3;
+    const head = Math.min(this.radius * 0.8, length / 5);
+    const { percent, words } = this.run.loss(link);
+    const looks = { link: true, chosen: isChosen, silent: percent === null, dead: percent === 100 };
+
+    setAttributes(group, { class: Object.keys(looks).filter((look) => looks[look]).join(" ") });
+    setAttributes(target, { d: `M${at(gap, 2 * aside)}L${at(length - gap, 2 * aside)}`, "stroke-width": 4 * aside });
+    setAttributes(seen, {
+      d: `M${at(gap, aside)}L${at(length - gap, aside)}L${at(length - gap - head, aside + head / 2)}`,
+      stroke: lossColour(percent ?? 0),
+      "stroke-width": this.radius > 5 ? 2.2 : 1.2,
+    });
+    setText(title, `${this.run.linkName(link)}: ${words}`);
+  }
+}

@@ -1,0 +1,94 @@
+"use strict";
+
+// The run as the server has told it. watch/picture.py makes the scene and the frames, and results/live.py the points.
+
+const UNKNOWN_LOSS = 255;
+const OUT_OF_RANGE = 254;
+const CUT = 253;
+
+function bytesOf(base64) {
+  const text = atob(base64);
+  const bytes = new Uint8Array(text.length);
+  for (let i = 0; i < text.length; i++) bytes[i] = text.charCodeAt(i);
+  return bytes;
+}
+
+function meanOfKnown(values) {
+  const known = values.filter(Number.isFinite);
+  return known.reduce((sum, value) => sum + value, 0) / known.length;
+}
+
+class Point {
+  constructor(scene, base64) {
+    this.numbers = new Float64Array(bytesOf(base64).buffer);
+    this.states = scene.states.length;
+    this.nodes = scene.nodes.length;
+    this.step = this.numbers[0];
+    this.meanError = meanOfKnown(scene.nodes.map((_, node) => this.error(node)));
+    this.meanBound = meanOfKnown(scene.nodes.map((_, node) => this.bound(node)));
+    this.ranges = scene.states.map((_, state) => {
+      const known = scene.nodes.map((_, node) => this.estimate(node, state)).filter(Number.isFinite);
+      return known.length ? [Math.min(...known), Math.max(...known)] : [NaN, NaN];
+    });
+  }
+
+  truth(state) { return this.numbers[1 + state]; }
+  error(node) { return this.numbers[this.startOf(node)]; }
+  bound(node) { return this.numbers[this.startOf(node) + 1]; }
+  estimate(node, state) { return this.numbers[this.startOf(node) + 2 + state]; }
+  startOf(node) { return 1 + this.states + node * (2 + this.states); }
+
+  placeOfMoving(position) {
+    const start = this.startOf(this.nodes) + 2 * position;
+    return [this.numbers[start], this.numbers[start + 1] || 0];
+  }
+}
+
+class Run {
+  constructor(scene) {
+    this.scene = scene;
+    this.points = [];
+    this.status = null;
+    this.isConnected = true;
+  }
+
+  take(frame) {
+    this.status = frame.status;
+    this.notes = frame.notes;
+    this.losses = bytesOf(frame.losses);
+    this.points.push(...frame.points.map((base64) => new Point(this.scene, base64)));
+    const [first] = this.window;
+    this.points = this.points.filter((point) => point.step >= first);
+  }
+
+  get latest() { return this.points.at(-1); }
+  get isOver() { return !["joining", "running"].includes(this.status.status); }
+  get canBeSteered() { return this.isConnected && this.scene.clock === "realtime" && this.status.status === "running"; }
+
+  // The first and the last step that the charts show. It widens with a young run, and then slides.
+  get window() {
+    const { span, clock } = this.scene;
+    const now = Math.max(this.latest?.step ?? 0, clock === "realtime" ? this.status.step : 0);
+    const last = clock === "realtime" ? Math.max(now, Math.ceil(span / 6)) : span - 1;
+    return [Math.max(last - span, 0), Math.max(last, 1)];
+  }
+
+  node(index) { return this.status.nodes[this.scene.nodes[index]]; }
+
+  linkName(link) {
+    const [sender, receiver] = this.scene.links[link];
+    return `${this.scene.nodes[sender]} → ${this.scene.nodes[receiver]}`;
+  }
+
+  // The percentage is null where nothing has been sent.
+  loss(link) {
+    const code = this.losses[link];
+    const { state } = this.node(this.scene.links[link][1]);
+    if (code === CUT) return { percent: 100, words: "cut" };
+    if (code === OUT_OF_RANGE) return { percent: null, words: "out of range" };
+    // In real time, the fate of such a packet stays open until the run ends.
+    if (state === "crashed" || state === "down") return { percent: 100, words: `its receiver is ${state}` };
+    if (code === UNKNOWN_LOSS) return { percent: null, words: "no packet lately" };
+    return { percent: code, words: `${code}% lost lately` };
+  }
+}

@@ -1,0 +1,145 @@
+"""Steering a cluster from Python and by command, and what a coordinator without a terminal says."""
+
+import asyncio
+import json
+import signal
+from pathlib import Path
+
+import numpy as np
+import psutil
+import pytest
+from helpers import PATIENCE, cli, inline, linear, logged_past, wait_gone, wait_until, write
+
+import filterbed
+from filterbed.model.model import Model
+from filterbed.plant.core import PlantCore
+from filterbed.protocol.pace import Pace
+from filterbed.scenario.prepare import RunOptions, prepare
+
+SCENARIO = linear(period="50ms", steps=20_000, parameters={"slope": 0.5})
+SENSOR_FAULTS = [
+    {"kind": "sensor", "node": 1, "mode": "drift", "rate": "slope"},
+    {"kind": "sensor", "node": 2, "mode": "outliers", "size": 50, "probability": 0.5},
+    {"kind": "sensor", "node": 3, "mode": "stuck"},
+]
+
+
+def processes_of(cluster):
+    return [psutil.Process(node["pid"]) for node in cluster.status()["nodes"].values()]
+
+
+def test_what_is_injected_acts_as_if_the_scenario_had_it_and_replays():
+    with filterbed.start(SCENARIO, clock="realtime") as cluster:
+        nodes = processes_of(cluster)
+        cluster.wait_for_step(5)
+        drift, outliers, stuck = (cluster.inject(fault) for fault in SENSOR_FAULTS)
+        cut = cluster.inject({"kind": "link", "from": 1, "to": 2}, duration="0.5s")
+        cluster.wait_for_step(drift.step + 30)
+        end = cluster.heal(drift)
+        faults = cluster.status()["faults"]
+        assert [(each["start"], each["end"]) for each in faults] == [
+            (drift.step, end),
+            (outliers.step, None),
+            (stuck.step, None),
+            (cut.step, cut.step + 10),
+        ]
+        assert [each["state"] for each in faults[1:]] == ["active", "active", "over"]
+        for request, cause in [
+            (lambda: cluster.heal(cut), "is over"),
+            (lambda: cluster.heal(9), "no fault number 9"),
+            (lambda: cluster.inject({"kind": "crash", "node": 9}), "no node has that name"),
+            (lambda: cluster.inject({"kind": "crash", "node": 1, "start": 5}), "takes no start"),
+            (lambda: cluster.inject({"kind": "crash", "node": 1}, "soon"), "duration"),
+            (lambda: cluster.inject({"kind": "crash", "node": {1}}), "only what a scenario file can"),
+        ]:
+            with pytest.raises(filterbed.InputError, match=cause):
+                request()
+        cluster.heal(cluster.inject({"kind": "partition", "groups": [[1]]}))  # before it has even begun
+        cluster.wait_for_step(cluster.heal() + 10)
+        with pytest.raises(TimeoutError):
+            cluster.wait(timeout=0.1)
+    wait_gone(nodes)
+    assert cluster.status()["status"] == "interrupted"
+
+    result = filterbed.load(cluster.folder)
+    assert len(result.summary["injections"]) == 8
+    again = inline(cluster.folder / "scenario.yaml", steps=result.summary["steps"])
+    for name, readings in result.readings.items():  # a plant that is held up hears of a change some steps late
+        assert (readings == again.readings[name]).all(axis=-1).mean() > 0.7
+    undisturbed = inline(SCENARIO, steps=result.summary["steps"])
+    assert (result.readings["1"] - undisturbed.readings["1"])[0, drift.step + 25] == pytest.approx(13)
+    np.testing.assert_allclose(filterbed.replay(result).estimates, result.estimates, rtol=0, atol=1e-9)
+
+
+def test_a_tile_that_is_read_again_equals_one_that_had_the_faults_from_the_start():
+    faults = [SENSOR_FAULTS[2] | {"start": 20, "end": 45}, SENSOR_FAULTS[0] | {"start": 40}]
+    scenario = SCENARIO | {"steps": 96, "sensor": {"schedule": "try_once_discard"}}
+    known, early = (
+        prepare(scenario | {"faults": each}, [], RunOptions(clock="realtime")).plan
+        for each in (faults, [SENSOR_FAULTS[2] | {"start": 20}])
+    )
+    model = Model(early)
+    surprised, informed = PlantCore(model), PlantCore(Model(known))
+    for chunk in Pace(known):
+        output = surprised.publish(chunk)
+        if 40 in chunk.steps:
+            model.faults = known.faults
+            output = surprised.publish_again(chunk)
+        np.testing.assert_equal(output.readings, informed.publish(chunk).readings)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("lie", [{"mode": "offset", "value": -30}, {"mode": "replay", "value": 4}])
+def test_an_injected_lie_is_heard_and_replays(lie):
+    with filterbed.start(SCENARIO, clock="realtime", period="500ms", assume={"plant.Q": 0.3}) as cluster:
+        told = cluster.inject({"kind": "tamper", "node": 1} | lie, duration=3)
+        cluster.wait_for_step(told.step + 5)
+        result = cluster.stop()
+    np.testing.assert_allclose(filterbed.replay(result).estimates, result.estimates, rtol=0, atol=1e-9)
+    honest = inline(SCENARIO, steps=result.summary["steps"], assume={"plant.Q": 0.3})
+    assert np.nanmax(np.abs(result.estimates - honest.estimates)[0, told.step :]) > 0.01
+
+
+def test_with_asyncio_a_cancelled_wait_leaves_the_run_going():
+    async def steer():
+        async with filterbed.start_async(SCENARIO, clock="realtime") as cluster:
+            with pytest.raises(TimeoutError):
+                await asyncio.wait_for(cluster.wait(), 0.1)
+            faults = await asyncio.gather(*(cluster.inject(fault) for fault in SENSOR_FAULTS))
+            await cluster.wait_for_step(await cluster.heal(faults[1]))
+            states = [fault["state"] for fault in (await cluster.status())["faults"]]
+            assert states.pop(faults[1].number) == "over" and states == ["active"] * 2
+        with pytest.raises(filterbed.InputError, match="the run is over"):
+            await cluster.heal()
+        finished = await filterbed.start_async(linear())
+        return await finished.wait()
+
+    assert asyncio.run(steer()).summary["fingerprint"] == inline(linear()).summary["fingerprint"]
+
+
+def test_a_failure_in_the_background_is_never_silent():
+    write("bad.py", "import filterbed\nclass Bad(filterbed.Filter):\n def update(self, k, y, packets): 1 / 0")
+    with pytest.raises(filterbed.RunError, match="ZeroDivision"), filterbed.start(linear(filter="bad.py:Bad")) as run:
+        wait_until(lambda: run.status()["status"] == "failed", "the failure")
+    write("taken/file", "")
+    with pytest.raises(filterbed.InputError, match="is not empty"):
+        filterbed.start(linear(), out="taken")
+
+
+@pytest.mark.slow
+def test_the_commands_and_the_log(start):
+    own = {"kind": "sensor", "node": 2, "mode": "silent"}
+    running = start("run", write("s.json", SCENARIO | {"faults": [own]}), "--clock=realtime")
+    assert any("the plant and 3 nodes have joined" in line for line in running.stderr)
+    folder = next(Path("runs").iterdir())
+    logged_past(folder, 0)
+    assert "heal 1` ends it" in cli("inject", "sensor", 1, "drift", "rate=0.1").stderr
+    cut = json.loads(cli("inject", "cut", 1, 2, "--for=10min", "--json").stdout)
+    assert "healed sensor 1 drift" in cli("inject", "heal", 1).stdout
+    faults = json.loads(cli("inject", "status", "--json").stdout)["faults"]
+    assert (faults[0]["end"], faults[2]["end"]) == (None, cut["step"] + 12_000) and faults[1]["end"]
+    assert cli("inject", "heal").stdout.endswith("healed link 1 -> 2 cut\n")  # and not the scenario's sensor fault
+    assert "sensor 2 silent" in cli("inject", "status").stdout
+    assert any("of 20,000" in line and "squared error" in line for line in running.stderr)
+    running.send_signal(signal.SIGINT)
+    assert "all nodes" in running.communicate(timeout=PATIENCE)[0] and running.returncode == 130
