@@ -3,16 +3,19 @@
 import contextlib
 import copy
 import math
+import tempfile
 from pathlib import Path
 
 import msgpack
 import numpy as np
+import pytest
 from helpers import ROOT, linear
 from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 from ruamel.yaml import YAML
 
 from filterbed import InputError
+from filterbed.coordinator.steering import Steering
 from filterbed.filters.loading import NodeFilter
 from filterbed.inputs import matrices, scalars
 from filterbed.inputs.expression import Expression
@@ -20,6 +23,7 @@ from filterbed.inputs.table import Table
 from filterbed.model.model import Model
 from filterbed.nodes.core import NodeCore
 from filterbed.protocol import codec, messages
+from filterbed.results.recorder import Recorder
 from filterbed.scenario.prepare import RunOptions, prepare
 
 fuzz = settings(max_examples=400, suppress_health_check=list(HealthCheck))
@@ -126,3 +130,26 @@ def test_any_value_anywhere_in_a_scenario(data):
     parent[last] = data.draw(DATA | st.sampled_from([[[1, 2]], [1], {"diag": [1]}, "k", "5ms", {"kind": "trace"}]))
     with contextlib.suppress(InputError):
         assert Model(prepare(scenario, [], RunOptions()).plan).sensors
+
+
+FAULT_KEYS = st.sampled_from(["node", "from", "to", "groups", "mode", "value", "rate", "loss", "delay", "end", "field"])
+WORDS = st.sampled_from([1, 2, "drift", "replay", "stuck", "k/2", "10ms", [[1]], 0.5, b"1"])
+
+
+@pytest.mark.slow
+@settings(fuzz, max_examples=400)
+@given(
+    st.sampled_from(["crash", "link", "partition", "sensor", "tamper"]),
+    st.dictionaries(FAULT_KEYS, WORDS | DATA, max_size=3),
+    st.none() | WORDS | DATA,
+)
+def test_no_request_to_inject_or_heal_brings_the_coordinator_down(kind, keys, other):
+    with tempfile.TemporaryDirectory() as folder:
+        steering = Steering(Recorder(prepare(linear(), [], RunOptions()), Path(folder)), lambda feature: None)
+        with contextlib.suppress(InputError):
+            change = steering.inject({"kind": kind} | keys, other, step=5)
+            assert (
+                len(prepare(Path(folder) / "scenario.yaml", [], RunOptions()).plan.faults) == 1 == len(change.numbers)
+            )
+        with contextlib.suppress(InputError):
+            steering.heal(other, step=9)

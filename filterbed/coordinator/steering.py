@@ -63,13 +63,13 @@ class Steering:
         timeline = list(self._model.faults)
         for each in numbers:
             self._check_that_the_members_can_do_it(timeline[each])
-        step = max(step, *(timeline[each].start + 1 for each in numbers))  # one that is just starting has a step
         for each in numbers:
-            end = min(step, timeline[each].end)
+            end = max(step, timeline[each].start + 1)  # one that has not begun yet gets a single step
             timeline[each] = replace(timeline[each], end=end)
             self._written()[each] = self._written()[each] | {"end": end}
         self._model.faults = tuple(timeline)
-        return self._logged(Change(step, f"healed {brief(timeline[each].label for each in numbers)}", numbers))
+        last_end = max(timeline[each].end for each in numbers)
+        return self._logged(Change(last_end, f"healed {brief(timeline[each].label for each in numbers)}", numbers))
 
     def _to_heal(self, step: int) -> list[int]:
         under_way = [number for number in range(len(self._model.faults)) if self._is_under_way(number, step)]

@@ -105,6 +105,8 @@ class _Search:
         except OutOfRuns:
             if self._casebook.finding:
                 self._casebook.note("the runs were used up, so a smaller fault may do the same; raise --runs")
+            elif self._survey.suspect:
+                self._casebook.note("the runs were used up before a suspect was confirmed or cleared; raise --runs")
 
     def _look(self) -> Finding | None:
         try:
