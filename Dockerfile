@@ -1,5 +1,11 @@
 FROM python:3.11-slim
 
+# Debian packages that a filter in another language needs, such as octave.
+ARG PACKAGES=""
+RUN if [ -n "$PACKAGES" ]; then \
+      apt-get update && apt-get install --yes --no-install-recommends $PACKAGES && rm -rf /var/lib/apt/lists/*; \
+    fi
+
 WORKDIR /source
 COPY requirements.lock ./
 RUN pip install --no-cache-dir -r requirements.lock

@@ -1,6 +1,8 @@
 """How a command fails: an `expect` (exit code 1), bad input (2) or a run that broke (3). And words for messages."""
 
+import contextlib
 import difflib
+import signal
 from collections.abc import Iterable
 from typing import Any, Literal
 
@@ -73,3 +75,10 @@ def counted(number: int, noun: str) -> str:
     if number == 1:
         return f"1 {noun}"
     return f"{number:,} {noun}s"
+
+
+def describe_exit(code: int) -> str:
+    if code < 0:
+        with contextlib.suppress(ValueError):
+            return f"killed by {signal.Signals(-code).name}"
+    return f"exit code {code}"

@@ -32,6 +32,11 @@ def generator(seed: int, *purpose: str | int) -> Generator:
     return Generator(Philox(key=_key(seed, *purpose)))
 
 
+def whole_number(seed: int, *purpose: str | int) -> int:
+    """A seed for code that has a generator of its own. It fits any language's integers, and is never 0."""
+    return 1 + _key(seed, *purpose) % (2**31 - 2)
+
+
 class Stream:
     """The draws of one purpose for a range of trials. Arrays are [step in tile, trial, width]."""
 

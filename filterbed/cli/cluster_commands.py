@@ -31,12 +31,15 @@ def compose(
 ) -> None:
     """Write a Docker Compose file with a container for each role."""
     from filterbed.engines.compose import WATCH_PORT, start_command, write_compose
+    from filterbed.engines.image import notes_on_the_image
     from filterbed.scenario.prepare import RunOptions, prepare
 
     overrides = flags.read_overrides(sets, filter_name, trials=trials, steps=steps, seed=seed, expect=expect)
-    prepared = prepare(scenario, overrides, RunOptions.checked("processes", clock, record, central))
+    prepared = prepare(scenario, overrides, RunOptions.for_nodes_elsewhere(clock, record, central))
     write_compose(prepared, scenario, overrides, out, watch_port or (WATCH_PORT if watch else None))
     print(f"wrote {out}; start it with: {start_command(out, out)}")
+    for note in notes_on_the_image(prepared.plan):
+        print(f"note: {note}", file=sys.stderr)
     if watch or watch_port:
         print("the coordinator then prints the address of the live page", file=sys.stderr)
 
@@ -74,7 +77,7 @@ def coordinator(
     if drop_root:
         compose.drop_root()
     overrides = flags.read_overrides(sets, filter_name, trials=trials, steps=steps, seed=seed, expect=expect)
-    prepared = prepare(scenario, overrides, RunOptions.checked("processes", clock, record, central))
+    prepared = prepare(scenario, overrides, RunOptions.for_nodes_elsewhere(clock, record, central))
     if drop_root:  # only a Compose file passes it
         hosting = replace(hosting, services=compose.service_names(prepared.plan))
     work = partial(run_as_processes, prepared, out, hosting=hosting)

@@ -14,7 +14,7 @@ Sets = Annotated[list[str] | None, Option("--set", metavar="KEY=VALUE", help="Ov
 Trials = Annotated[int | None, Option(help="Monte Carlo trials.")]
 Steps = Annotated[str | None, Option(metavar="DURATION", help="Steps in each trial, or a time such as 60s.")]
 Seed = Annotated[int | None, Option(help="The same seed gives the same result.")]
-FilterName = Annotated[str | None, Option("--filter", help="A name, {kind: name, option: value} or file.py:Class.")]
+FilterName = Annotated[str | None, Option("--filter", help="A name, {kind: name, ...}, file.py:Class or file.m.")]
 Expect = Annotated[list[str] | None, Option(metavar="CONDITION", help="Such as 'mse < 0.2'; exit with 1 if it fails.")]
 ClockName = Annotated[str, Option(help="virtual or realtime.")]
 Record = Annotated[int, Option(help="How many trials to keep in full.")]

@@ -39,11 +39,13 @@ def new(path: Annotated[Path, Argument(help="The file to write.")] = Path("scena
 def check(scenario: flags.ScenarioName, sets: flags.Sets = None, filter_name: flags.FilterName = None) -> None:
     """Validate a scenario, and warn of what looks unintended."""
     from filterbed.model.model import Model
+    from filterbed.nodes.external_runner import try_external_filters
     from filterbed.scenario.advice import advice
     from filterbed.scenario.prepare import RunOptions, prepare
 
     prepared = prepare(scenario, flags.read_overrides(sets, filter_name), RunOptions())
     model = Model(prepared.plan)
+    try_external_filters(model)
     sizes = {"state": model.plant.size, "node": len(model.names), "link": len(model.links), "step": model.steps}
     print(f"{scenario} is valid: {', '.join(counted(size, noun) for noun, size in sizes.items())}")
     for warning in prepared.warnings + advice(model):

@@ -16,6 +16,7 @@ from filterbed.coordinator.latecomers import Latecomers
 from filterbed.coordinator.launching import Launcher
 from filterbed.coordinator.requests import reply_to
 from filterbed.coordinator.roster import Received, Roster
+from filterbed.coordinator.scrutiny import Scrutiny
 from filterbed.coordinator.status import NodeState, RunStatus, status_of
 from filterbed.coordinator.steering import Change
 from filterbed.coordinator.watcher import Interrupted, Watcher
@@ -45,6 +46,7 @@ _TELL_STATUS_EVERY = 0.2  # while members are joining
 _FAREWELL = 1.5  # how long stopped members get to hand in their last report
 
 _LONGEST_NOTICE = 1000
+_WAITED_FOR = ("ready", "truth", "report")  # kinds of frames
 _INBOX = re.compile(r"tcp://\d{1,3}(\.\d{1,3}){3}:\d{1,5}")
 
 
@@ -81,6 +83,7 @@ class Coordinator:
         self._welcome = messages.Welcome(os.urandom(messages.TOKEN_LENGTH), encode_plan(self.model.plan), False)
         self._first_welcome = codec.encode(self._welcome)  # once for all, since a plan can be large
         self.features = Features(self.roster, self._welcome.plan, self.title)
+        self._scrutiny = Scrutiny(self.model)
 
         # The stages of a run, in order.
         self._introduced = False  # all have joined, and have been told of their peers
@@ -241,6 +244,32 @@ class Coordinator:
                 self.roster.malformed += 1
         self.recorder.malformed += self.roster.malformed
         self.roster.malformed = 0
+        while self.roster.misfits:
+            member, error = self.roster.misfits.pop(0)
+            if error.kind in _WAITED_FOR:
+                self._does_not_fit(member, error.kind, str(error))
+            else:
+                self.warn(f"dropped a frame of {self.title(member)}: {error}")
+        if early := self._scrutiny.unexplained():
+            self._does_not_fit(early[0], "report", early[1])
+
+    def _fits(self, member: int, message: messages.Truth | messages.Report) -> bool:
+        if self.roster.seats[member].is_launched:
+            return True
+        try:
+            if isinstance(message, messages.Truth):
+                self._scrutiny.check_truth(message)
+            else:
+                self._scrutiny.check_report(member, message)
+        except codec.Malformed as error:
+            self._does_not_fit(member, type(message).__name__.lower(), str(error))
+            return False
+        return True
+
+    def _does_not_fit(self, member: int, kind: str, cause: str) -> None:
+        """It ends the run, unless that is ending anyway."""
+        if not self._stopping:
+            raise RunError(f"{self.title(member)} sent a `{kind}` that does not fit: {cause}")
 
     def _handle(self, received: Received) -> None:
         identity, member, message = received
@@ -254,10 +283,12 @@ class Coordinator:
             case _ if member is None:
                 raise codec.Malformed("from a stranger")
             case messages.Truth() if member == PLANT:
-                self._assembler.add_truth(message)
+                if self._fits(member, message):
+                    self._assembler.add_truth(message)
             case messages.Report() if member != PLANT:
-                self._assembler.add_report(member, message)
-                self.recorder.add_flags(member, message)
+                if self._fits(member, message):
+                    self._assembler.add_report(member, message)
+                    self.recorder.add_flags(member, message)
             case messages.Gated() | messages.Logged() | messages.Traffic() if member != PLANT:
                 self.recorder.add_aside(member, message)
             case messages.Knows(features):

@@ -55,6 +55,7 @@ class Roster:
         self._closings.linger = 0
         self._looks_at_lifelines = 0  # that are still to be taken
         self.malformed = 0
+        self.misfits: list[tuple[int, codec.WrongFields]] = []  # those of the malformed frames that a member has sent
 
     async def wait(self, seconds: float) -> None:
         """Until there is something to read. Only polling is awaited, so a cancellation loses no message."""
@@ -75,6 +76,12 @@ class Roster:
                 message = codec.decode(frames[0])
             except codec.WrongVersion as error:
                 self.answer(identity, messages.Refused(str(error)))
+            except codec.WrongFields as error:
+                self.malformed += 1
+                if identity in self._member_by_identity:
+                    self.misfits.append((self._member_by_identity[identity], error))
+                elif error.kind == "join":
+                    self.answer(identity, messages.Refused(str(error)))
             except codec.Malformed:
                 self.malformed += 1
             else:

@@ -4,6 +4,8 @@ import math
 import time
 
 from filterbed.coordinator.control import Coordinator, Premises
+from filterbed.coordinator.link_audit import LinkAudit
+from filterbed.coordinator.scrutiny import described
 from filterbed.errors import brief
 from filterbed.protocol import messages
 from filterbed.protocol.pace import CHUNKS_AHEAD
@@ -22,6 +24,7 @@ class VirtualCoordinator(Coordinator):
         self._assembler: VirtualAssembler = VirtualAssembler(self.model)
         self._named_at: dict[int, float] = {}  # when each member was last called slow
         self._all_waiting_since = math.inf
+        self._audit = None if self.launcher else LinkAudit(self.model)
 
     async def conduct(self) -> None:
         moved_at = time.monotonic()
@@ -52,6 +55,11 @@ class VirtualCoordinator(Coordinator):
             self._give_credit()  # first, so that the plant works while this is logged
             self.recorder.add_packets(packets)
             self.recorder.add_stretch(stretch)
+            for sender in self._audit.negligent_senders(packets) if self._audit else ():
+                self.warn(
+                    f"{self.title(sender)} does not simulate the faults of its links: all its packets arrive at once, "
+                    "though the scenario loses or delays some. The sender has to set their `outcomes`"
+                )
 
     def _name_the_slow(self) -> None:
         """Those who are waiting say so. Whoever owes a report and says nothing is what they wait for."""
@@ -65,7 +73,9 @@ class VirtualCoordinator(Coordinator):
         all_are_just_busy = len(slow) >= len(self.model.nodes) and len(slow) > 1
         if is_news and not all_are_just_busy:
             self._named_at |= dict.fromkeys(slow, now)
-            self.watcher.note(f"waiting for {brief(map(self.title, slow))}: connected, but slow or paused")
+            owed = described(self._assembler.pace[self._assembler.chunks_done])
+            who = brief(map(self.title, slow))
+            self.watcher.note(f"waiting for {who}: connected, but slow or paused; no report yet of {owed}")
 
     def _name_a_stuck_link(self, moved_at: float) -> None:
         """If every node that owes a report keeps waiting for others, their frames are not getting through."""

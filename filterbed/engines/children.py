@@ -3,7 +3,6 @@
 import contextlib
 import json
 import os
-import signal
 import subprocess
 import sys
 import time
@@ -11,11 +10,10 @@ from pathlib import Path
 from typing import TypeAlias
 
 from filterbed.errors import InputError
-from filterbed.installation import PACKAGE
+from filterbed.installation import ONE_THREAD, PACKAGE
 
 Child: TypeAlias = "subprocess.Popen[bytes]"
 
-_THREAD_COUNTS = ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS")
 _USUAL_OPEN_FILES = 8192  # enough for the largest cluster
 
 
@@ -39,7 +37,7 @@ def start_python(module: str, *arguments: str, stdout: int) -> Child:
         [sys.executable, "-P", "-u", "-c", _START, json.dumps([str(PACKAGE), folders, module]), *arguments],
         stdin=subprocess.PIPE,
         stdout=stdout,
-        env=os.environ | dict.fromkeys(_THREAD_COUNTS, "1"),
+        env=os.environ | ONE_THREAD,
         start_new_session=True,
         creationflags=getattr(subprocess, "CREATE_NEW_PROCESS_GROUP", 0),
     )
@@ -77,13 +75,6 @@ def _wait_for(children: list[Child], seconds: float) -> None:
     for child in children:
         with contextlib.suppress(subprocess.TimeoutExpired):
             child.wait(max(deadline - time.monotonic(), 0))
-
-
-def describe_exit(code: int) -> str:
-    if code < 0:
-        with contextlib.suppress(ValueError):
-            return f"killed by {signal.Signals(-code).name}"
-    return f"exit code {code}"
 
 
 def raise_open_file_limit(nodes: int | None) -> None:

@@ -9,6 +9,7 @@ import sys
 from pathlib import Path
 from typing import Any
 
+from filterbed.engines.image import PACKAGES, package_for
 from filterbed.errors import InputError
 from filterbed.installation import PACKAGE, ROOT
 from filterbed.model.plan import Plan
@@ -119,8 +120,8 @@ def _services(
         )
     scenario_file = bundled.find_scenario(scenario).resolve()
     is_bundled = scenario_file in bundled.bundled_scenarios().values()
-    code_folders = [file.path.parent for file in prepared.files if file.name_inside]
-    files = [file.path for file in prepared.files if not file.name_inside]
+    code_folders = [file.code_folder for file in prepared.files if file.code_folder]
+    files = [file.path for file in prepared.files if not file.code_folder]
     if not is_bundled:
         files.append(scenario_file)
     mounts = _Mounts(home, code_folders, files)
@@ -144,6 +145,8 @@ def _services(
         if node.name.startswith("-"):  # else it would pass for a flag
             command.append("--")
         service: Service = {"build": build, "command": [*command, node.name]}
+        if package := package_for(node.filter):
+            service["build"] = {"context": build, "args": {PACKAGES: package}}
         if volumes := mounts.for_a_member():
             service["volumes"] = volumes
         services[name] = service

@@ -5,6 +5,7 @@ from collections.abc import Iterator
 
 from filterbed.coordinator.watcher import Watcher
 from filterbed.errors import InputError, RunError
+from filterbed.filters.external.pipes import Misbehaved
 from filterbed.filters.loading import NodeFilter
 from filterbed.results.recorder import Recorder
 from filterbed.usercode.sources import digests
@@ -22,6 +23,9 @@ def filters_of_a_run(recorder: Recorder, watcher: Watcher) -> Iterator[list[Node
             except InputError as error:
                 raise RunError(f"node {node.name}: filter {error}") from None
             stack.callback(filters[-1].close)
+            if node.filter.is_external:
+                with contextlib.suppress(Misbehaved):  # its node tries again, and says why not
+                    filters[-1].conversation(node.name).start()
         shared = {each.plan.label: each.filter_class for each in filters if each.program and each.program.is_shared}
         before = {label: _class_attributes(filter_class) for label, filter_class in shared.items()}
         recorder.start_clock()

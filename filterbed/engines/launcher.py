@@ -10,8 +10,8 @@ import threading
 from typing import IO
 
 from filterbed.coordinator.launching import Ended, Launcher
-from filterbed.engines.children import Child, describe_exit, end_children, start_python
-from filterbed.errors import InputError, RunError
+from filterbed.engines.children import Child, end_children, start_python
+from filterbed.errors import InputError, RunError, describe_exit
 from filterbed.protocol.roles import MemberName
 
 START_VARIABLE = "FILTERBED_START"

@@ -30,6 +30,10 @@ from filterbed.results import folder
 from filterbed.results.result import Result, digests_of_code
 
 _MOST_WARNINGS = 5  # of the points' runs
+_ON_RESUMING_A_COMMAND = (
+    "of a command, only the files that it names and their helpers are watched; if anything else has changed, "
+    "choose a new --out"
+)
 
 
 @dataclass(frozen=True)
@@ -54,6 +58,9 @@ def conduct(plan: StudyPlan, out: str | Path | None, workers: Workers, watcher: 
             watcher.note(warning)
         if done := sum(point.result is not None for point in plan.points):
             watcher.note(f"resuming {path}: {done} of {counted(len(plan.points), 'point')} done already")
+            plans = [point.prepared.plan for point in plan.points if point.prepared]
+            if any(filter.is_a_command for each in plans for filter in each.filters()):
+                watcher.note(_ON_RESUMING_A_COMMAND)
         try:
             unfinished = _collect(run_jobs(jobs), len(jobs), path, plan.points, watcher, interrupt)
         except RunError as error:

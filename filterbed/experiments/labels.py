@@ -2,8 +2,13 @@
 
 from typing import Any
 
+from filterbed.model.code import COMMAND
+
 
 def label(value: Any) -> str:
+    if isinstance(value, dict) and value.get("kind") == COMMAND and isinstance(value.get("command"), list):
+        rest = {key: item for key, item in value.items() if key != "command"}
+        return label(rest | {"kind": " ".join(map(label, value["command"]))})
     if isinstance(value, dict):
         options = ", ".join(f"{key}={label(item)}" for key, item in value.items() if key != "kind")
         if not options:

@@ -1,4 +1,4 @@
-"""Finds the class of the filter that a plan names: built in, `file.py:Class` or `module:Class`."""
+"""Finds the class of the filter that a plan names: built in, `file.py:Class`, `module:Class`, or external."""
 
 from collections.abc import Mapping
 from types import ModuleType
@@ -8,6 +8,9 @@ from pydantic import BaseModel
 from filterbed.errors import InputError, suggest
 from filterbed.filters import FILTERS
 from filterbed.filters.base import Filter, uses_step
+from filterbed.filters.external.conversation import Conversation
+from filterbed.filters.external.files import changed_since
+from filterbed.filters.external.settings import stand_in_for
 from filterbed.model.code import CodePlan, FilterPlan
 from filterbed.usercode.program import Program, current_program
 from filterbed.usercode.sources import Sources
@@ -17,6 +20,8 @@ def load_filter(plan: FilterPlan) -> type[Filter]:
     """To look at, and not to run. Raises InputError with the rest of a sentence about the key `filter`."""
     if plan.kind in FILTERS:
         return FILTERS[plan.kind]
+    if plan.is_external:
+        return stand_in_for(plan)
     return _filter_in(current_program(plan.source, plan.folders).module, plan)
 
 
@@ -31,6 +36,8 @@ def changed_files(plan: CodePlan, earlier: Mapping[str, str]) -> list[str]:
     """The names of the user's files that no longer have these digests."""
     if plan.kind in FILTERS:
         return []
+    if plan.is_external:
+        return changed_since(plan, earlier)
     return current_program(plan.source, plan.folders).changed(earlier)
 
 
@@ -40,13 +47,29 @@ class NodeFilter:
     def __init__(self, plan: FilterPlan, sources: Sources | None = None) -> None:
         self.plan = plan
         self.program: Program | None = None
+        self._conversations: dict[str | None, Conversation] = {}
         if plan.kind in FILTERS:
             self.filter_class = FILTERS[plan.kind]
+        elif plan.is_external:
+            self.filter_class = stand_in_for(plan)
         else:
             self.program = Program(plan.source, plan.folders, sources)
             self.filter_class = _filter_in(self.program.module, plan)
 
+    def conversation(self, node: str | None) -> Conversation:
+        """With an external filter, as the node of that name; for None, with a second process that shows nothing."""
+        if node not in self._conversations:
+            self._conversations[node] = Conversation(self.plan, None if node is None else f"node {node}")
+        return self._conversations[node]
+
+    def crash(self) -> None:
+        """An external filter loses its process."""
+        for conversation in self._conversations.values():
+            conversation.close(gently=False)
+
     def close(self) -> None:
+        for conversation in self._conversations.values():
+            conversation.close(gently=True)
         if self.program:
             self.program.close()
 

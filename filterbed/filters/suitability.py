@@ -31,8 +31,8 @@ def caveats(model: Model, present: set[Condition]) -> list[str]:
     """A note for each built-in filter whose bound does not cover all the conditions that are present."""
     notes = []
     for plan in {(node.filter.kind, repr(node.filter.options)): node.filter for node in model.plan.nodes}.values():
-        if plan.source.partition(".")[0] not in ("", "filterbed"):  # the user's code, which may have changed by now
-            continue
+        if plan.is_external or plan.source.partition(".")[0] not in ("", "filterbed"):
+            continue  # the user's code, which may have changed by now
         filter = load_filter(plan)
         if uncovered := filter._uncovered(filter.Options.model_validate(plan.options), present):
             listed = "; ".join(condition.value for condition in Condition if condition in uncovered)

@@ -28,6 +28,7 @@ FATE_NAMES = [fate.name for fate in Fate]
 WITHHELD = (Fate.unscheduled, Fate.out_of_range)  # these cost no bytes
 
 ABSENT = -100  # the outcome where there was no packet in this trial
+NO_ARRIVAL = [ABSENT, *(-fate for fate in Fate if fate not in (Fate.delivered, Fate.duplicate))]  # as outcomes
 LONGEST_DELAY = 2**30
 
 

@@ -13,12 +13,15 @@ from filterbed.linalg import Array
 from filterbed.model.model import Model
 from filterbed.model.pairs import Estimate
 from filterbed.nodes.asides import Asides
+from filterbed.nodes.external_runner import ExternalRunner
 from filterbed.nodes.inbox import Inbox
 from filterbed.nodes.outbox import Outbox, Outgoing
 from filterbed.nodes.returns import NO_MESSAGE
 from filterbed.nodes.runner import FilterRunner
 from filterbed.protocol import messages
 from filterbed.protocol.messages import LIVE, RESTARTED
+
+Runner = FilterRunner | ExternalRunner
 
 
 class NodeCore:
@@ -35,7 +38,7 @@ class NodeCore:
         self.inbox = Inbox(model, node, len(trials))
         self.asides = Asides()
         self.outbox = Outbox(model, node, block, trials, token, self.asides)
-        self._runner: FilterRunner | None = self._start_filter(first_step)  # None while the node is crashed
+        self._runner: Runner | None = self._start_filter(first_step)  # None while the node is crashed
 
         # What the next report will hold, with an entry for each step.
         self._first_unreported = first_step
@@ -52,6 +55,7 @@ class NodeCore:
     def forget(self) -> None:
         """Lose the filter's memory, as in a crash."""
         self._runner = None
+        self._filter.crash()
         self.outbox.liar.forget()
 
     def begin(self, k: int, reading: Array, crashed: bool = False, distances: Array | None = None) -> None:
@@ -123,7 +127,7 @@ class NodeCore:
         self.malformed = 0
         return report
 
-    def _gather_asides(self, k: int, runner: FilterRunner, is_live: bool) -> None:
+    def _gather_asides(self, k: int, runner: Runner, is_live: bool) -> None:
         logged = runner.logbook.take()
         if is_live:
             self.asides.add_logged(k, logged)
@@ -139,9 +143,12 @@ class NodeCore:
         whole_P[np.ix_(self._own_states, self._own_states)] = P
         return whole_x, whole_P
 
-    def _start_filter(self, k: int) -> FilterRunner:
+    def _start_filter(self, k: int) -> Runner:
         logbook = Logbook(self._model.plan, self._trials)
-        return FilterRunner(self._filter, Place(self._model.seen_by(self._node), self._node, k, self._trials, logbook))
+        place = Place(self._model.seen_by(self._node), self._node, k, self._trials, logbook)
+        if self._filter.plan.is_external:
+            return ExternalRunner(self._filter, place, self.asides)
+        return FilterRunner(self._filter, place)
 
 
 def _joined(arrays: list[Array]) -> bytes:

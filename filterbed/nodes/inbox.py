@@ -9,13 +9,12 @@ import numpy as np
 from filterbed.filters.base import Packet
 from filterbed.linalg import Array, read_only
 from filterbed.model.model import Model
-from filterbed.network.fates import ABSENT, LONGEST_DELAY, Fate
+from filterbed.network.fates import LONGEST_DELAY, NO_ARRIVAL, Fate
 from filterbed.nodes.fate_log import FateLog
 from filterbed.protocol.codec import Malformed, first_outcome, to_array
 from filterbed.protocol.messages import WirePacket
 from filterbed.protocol.payload import checksums, read_numbers, unpack_fields
 
-_NO_ARRIVAL = [ABSENT, *(-fate for fate in Fate if fate not in (Fate.delivered, Fate.duplicate))]  # as outcomes
 _BY_SENDER_AND_AGE = attrgetter("sender", "sent")
 
 
@@ -76,7 +75,7 @@ class Inbox:
 
     def _take_in_all_trials(self, packet: WirePacket, outcome: int) -> None:
         """The usual case, which needs no arithmetic on arrays."""
-        if not (0 <= outcome <= LONGEST_DELAY or outcome in _NO_ARRIVAL):
+        if not (0 <= outcome <= LONGEST_DELAY or outcome in NO_ARRIVAL):
             raise Malformed("an outcome that is no delay and no fate")
         if outcome >= 0:
             numbers = read_numbers(packet.layout, packet.values, self._trials)
@@ -87,7 +86,7 @@ class Inbox:
         outcomes = to_array(packet.outcomes, (self._trials,), "<i4")
         longest = int(outcomes.max())
         rare = set(outcomes[outcomes < -Fate.in_flight].tolist())  # all from there to 0 are fates
-        if longest > LONGEST_DELAY or not rare.issubset(_NO_ARRIVAL):
+        if longest > LONGEST_DELAY or not rare.issubset(NO_ARRIVAL):
             raise Malformed("an outcome that is no delay and no fate")
         if longest < 0:
             return packet.outcomes

@@ -1,5 +1,6 @@
 """The node process: the readiness handshake, then the loop of the run's clock."""
 
+import contextlib
 import os
 import signal
 import sys
@@ -27,7 +28,12 @@ def _work(member: Member) -> None:
     if plan.is_realtime and _may_need_scipy(plan):
         import scipy.special  # noqa: F401 - now, rather than in the middle of a step
     np.random.seed()  # forked nodes would otherwise all draw the same numbers from it
-    filter = _load_the_filter(member)
+    with contextlib.closing(_load_the_filter(member)) as filter:
+        _take_part(member, filter)
+
+
+def _take_part(member: Member, filter: NodeFilter) -> None:
+    plan = member.model.plan
     loop = RealtimeLoop(member, filter) if plan.is_realtime else VirtualLoop(member, filter)
     member.say_if_the_model_differs()
     member.expect(messages.Peers)
@@ -41,13 +47,13 @@ def _work(member: Member) -> None:
         loop.run(early)
     except CrashIsDue:
         member.close()
-        _start_anew(member)
+        _start_anew(member, filter)
     except CutOff:
         print(
             f"{member.name.label}: cut off from the coordinator; starting anew to rejoin", file=sys.stderr, flush=True
         )
         member.close(is_cut_off=True)
-        _start_anew(member)
+        _start_anew(member, filter)
     finally:
         member.can_rejoin = False
 
@@ -76,8 +82,9 @@ def _await_links(member: Member, core: NodeCore) -> list[messages.Message]:
             message = codec.decode(member.inbox.recv())
         except zmq.Again:
             member.say_waiting(list(silent.values()))
-        except codec.Malformed:
+        except codec.Malformed as error:
             core.malformed += 1
+            member.say_why_it_drops(error)
             member.attend()
         else:
             if isinstance(message, messages.Hello) and message.token == member.token:
@@ -87,8 +94,9 @@ def _await_links(member: Member, core: NodeCore) -> list[messages.Message]:
     return early
 
 
-def _start_anew(member: Member) -> None:
+def _start_anew(member: Member, filter: NodeFilter) -> None:
     """End this process. The launcher starts its successor; without one, the process replaces itself."""
+    filter.crash()
     if member.contact.launched:
         os.kill(os.getpid(), getattr(signal, "SIGKILL", signal.SIGTERM))
     os.execv(sys.executable, [sys.executable, *sys.orig_argv[1:]])

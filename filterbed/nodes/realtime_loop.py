@@ -183,8 +183,9 @@ class RealtimeLoop:
                 self._keep(codec.decode(self._member.inbox.recv(zmq.NOBLOCK)))
             except zmq.Again:
                 return
-            except Malformed:
+            except Malformed as error:
                 self.core.malformed += 1
+                self._member.say_why_it_drops(error)
 
     def _keep(self, message: messages.Message) -> None:
         if getattr(message, "token", None) != self._member.token:

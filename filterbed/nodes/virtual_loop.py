@@ -85,13 +85,18 @@ class VirtualLoop:
                 self._receive(missing, block, exchange)
                 continue
             sender, packet = arrived.popitem()
-            try:
-                if sender not in missing:
-                    raise Malformed("a second packet in one round")
-                self.core.inbox.take_in(packet, exchange)
-                missing.remove(sender)
-            except Malformed:
+            if sender not in missing:
                 self.core.malformed += 1
+                continue
+            try:
+                self.core.inbox.take_in(packet, exchange)
+            except Malformed as error:  # no other will come in its place
+                model = self._member.model
+                raise RunError(
+                    f"node {model.names[sender]} sent {self._member.name.title} a `packet` for step "
+                    f"{exchange // model.rounds} that does not fit: {error}"
+                ) from None
+            missing.remove(sender)
         del self._packets[block, exchange]
 
     def _receive(self, senders: Collection[int], block: int, point: int) -> None:
@@ -102,8 +107,9 @@ class VirtualLoop:
         except zmq.Again:
             self._check_that_they_can_come(senders, block, point)
             member.say_waiting([member.model.names[sender] for sender in senders if sender != PLANT])
-        except Malformed:
+        except Malformed as error:
             self.core.malformed += 1
+            member.say_why_it_drops(error)
             member.attend()
 
     def _check_that_they_can_come(self, senders: Collection[int], block: int, point: int) -> None:

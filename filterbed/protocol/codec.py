@@ -46,6 +46,19 @@ class WrongVersion(Malformed):
     pass
 
 
+class WrongFields(Malformed):
+    """Of a kind that we know."""
+
+    def __init__(self, kind: str, found: list[type]) -> None:
+        wanted, found_names = (", ".join(map(_in_msgpack, types)) for types in (_FIELD_TYPES[kind], found[:20]))
+        super().__init__(f"the fields of `{kind}` are [{wanted}], and it has [{found_names}]")
+        self.kind = kind
+
+
+def _in_msgpack(kind: type) -> str:
+    return {bytes: "bin", list: "array", dict: "map", type(None): "nil"}.get(kind, kind.__name__)
+
+
 def encode(message: Message) -> bytes:
     frame: bytes = _OF_THIS_THREAD.packer.pack((_KIND_OF[type(message)], *message))
     return frame
@@ -62,7 +75,7 @@ def decode(frame: bytes) -> Message:
     if kind in _VERSIONED and fields and type(fields[0]) is int and fields[0] != VERSION:
         raise WrongVersion(f"it speaks protocol version {fields[0]}, and the coordinator speaks {VERSION}")
     if list(map(type, fields)) != expected_types:
-        raise Malformed(f"wrong fields for {kind}")
+        raise WrongFields(kind, list(map(type, fields)))
     return KINDS[kind]._make(fields)
 
 
@@ -71,7 +84,7 @@ def to_array(data: bytes, shape: tuple[int, ...], dtype: str = "<f8") -> Array:
     try:
         return np.frombuffer(data, dtype).reshape(shape)
     except (ValueError, TypeError):
-        raise Malformed(f"an array is not of the shape {shape}") from None
+        raise Malformed(f"{len(data):,} bytes are no array of the shape {shape}") from None
 
 
 def to_bytes(array: Array) -> bytes:

@@ -15,7 +15,7 @@ from filterbed.errors import Diverged, InputError, RunError, brief
 from filterbed.inputs import limits
 from filterbed.model.code import CodePlan
 from filterbed.model.model import Model
-from filterbed.protocol import messages
+from filterbed.protocol import codec, messages
 from filterbed.protocol.connection import Connection
 from filterbed.protocol.peers import PeerSockets
 from filterbed.protocol.plan_codec import FEATURES, decode_plan, decode_timeline
@@ -75,6 +75,7 @@ class Member:
         self._watchdog = Watchdog(self._connection, name)
         self._starts: deque[float] = deque(maxlen=_PINGS_KEPT)  # when step 0 began here, going by each recent ping
         self._said_waiting_at = 0.0
+        self._kinds_dropped: set[str] = set()
         self._heard_at = 0.0  # from the coordinator
         self._coordinator_host: str | None = None  # its IP address, if that is beyond loopback
         self._inbox_host = ""
@@ -208,6 +209,12 @@ class Member:
             self._said_waiting_at = now
             self.send(messages.Waiting(waiting_for))
             self.peers.remind()
+
+    def say_why_it_drops(self, error: codec.Malformed) -> None:
+        """Once for each kind of frame. Mere noise is only counted."""
+        if isinstance(error, codec.WrongFields) and error.kind not in self._kinds_dropped:
+            self._kinds_dropped.add(error.kind)
+            self.send(messages.Notice(f"{self.name.title} dropped a frame: {error}"))
 
     def say_if_the_code_differs(self, program: Program, plan: CodePlan) -> None:
         if changed := program.changed(plan.code):

@@ -53,7 +53,8 @@ _HARMLESS_TO_SKIP = {"node.position", "plant.substeps", "score", "central_option
 FEATURES = {_PREFIXES[record] + key for record, keys in _LATER_KEYS.items() for key in keys} - _HARMLESS_TO_SKIP
 LIVE_SENSOR_FAULTS = "live_sensor_faults"  # the plant follows the timeline as it changes
 MAY_NEED = sorted({*_LATER_KINDS, LIVE_SENSOR_FAULTS})  # for an injection
-FEATURES |= set(MAY_NEED)
+_EXTERNAL_FILTER = "external_filter"
+FEATURES |= {*MAY_NEED, _EXTERNAL_FILTER}
 
 _FUNCTIONS = ("f", "truth", "h", "read")  # of a plant or a node: a map stands for Python, and a list for expressions
 
@@ -74,6 +75,8 @@ def encode_plan(plan: Plan) -> dict[str, Any]:
     del data["sources"]
     parts = [(Plan, data), (PlantPlan, data["plant"]), *((NodePlan, node) for node in data["nodes"])]
     used = {_PREFIXES[record] + key for record, part in parts for key in part}
+    if any(filter.is_external for filter in plan.filters()):
+        used.add(_EXTERNAL_FILTER)
     if needs := FEATURES & used | later_kinds_in(plan):
         data["needs"] = sorted(needs)
     if plan.is_realtime:

@@ -52,7 +52,7 @@ def _of_rates(plan: Plan) -> Iterator[str]:
 
 
 def _of_rounds(plan: Plan) -> Iterator[str]:
-    if plan.rounds == 1:
+    if plan.rounds == 1 or any(filter.is_external for filter in plan.filters()):  # whose run says so, if need be
         return
     filters = {filter.label: load_filter(filter) for filter in plan.filters()}
     speaking = [label for label, filter in filters.items() if filter.sends != ()]

@@ -7,11 +7,12 @@ from typing import Any, Literal, NamedTuple, TypeVar, get_args
 
 from filterbed.errors import InputError
 from filterbed.filters.central import central_refusal
+from filterbed.filters.external.files import named_files
 from filterbed.filters.suitability import refusals
 from filterbed.inputs import scalars
 from filterbed.inputs.document import Document, Key, key_text
 from filterbed.inputs.yaml_reader import read_document
-from filterbed.model.code import FilterPlan
+from filterbed.model.code import COMMAND, CodePlan, FilterPlan
 from filterbed.model.model import Model
 from filterbed.model.plan import Clock, Plan
 from filterbed.scenario.bundled import find_scenario
@@ -20,6 +21,7 @@ from filterbed.scenario.no_effect import notes_on_no_effect
 from filterbed.scenario.overrides import Overrides, plain_data
 from filterbed.scenario.resolve import Resolved, resolve
 from filterbed.scenario.resolve_expect import Expectation
+from filterbed.scenario.resolve_external import what_cannot_start_here
 from filterbed.scenario.resolve_filter import DEFAULT_FILTER
 
 Parsed = TypeVar("Parsed")
@@ -36,6 +38,7 @@ class RunOptions:
     clock: Clock = "virtual"
     record: int = 10
     central: bool = False
+    has_its_nodes_here: bool = True  # else this host need not be able to run their programs
 
     @classmethod
     def checked(cls, engine: Any, clock: Any, record: Any, central: Any) -> "RunOptions":
@@ -52,6 +55,10 @@ class RunOptions:
             raise InputError("the real-time clock needs processes; the inline engine has only the virtual clock")
         return options
 
+    @classmethod
+    def for_nodes_elsewhere(cls, clock: Any, record: Any, central: Any) -> "RunOptions":
+        return replace(cls.checked("processes", clock, record, central), has_its_nodes_here=False)
+
 
 def _option(name: str, parse: Callable[[], Parsed]) -> Parsed:
     try:
@@ -65,7 +72,8 @@ class NamedFile(NamedTuple):
 
     key: str  # dotted
     path: Path
-    name_inside: str | None = None  # of the class or the function, if it is code
+    name_inside: str | None = None  # of the class or the function, if it is Python
+    code_folder: Path | None = None  # if it is code, all of which lies in there
 
 
 @dataclass
@@ -132,6 +140,11 @@ def _check_that_it_can_run(resolved: Resolved, options: RunOptions) -> None:
         keys: list[Key] = [("nodes", node, "filter"), ("sensor", "filter"), ("filter",)]
         where_it_is_written = next(key for key in keys if key in resolved.filters)
         document.complain(where_it_is_written, cause)
+    if options.has_its_nodes_here:
+        kinds = {plan.kind for plan in resolved.plan.filters()}
+        in_use = {key: plan for key, plan in resolved.filters.items() if plan.kind in kinds}
+        for key, cause in what_cannot_start_here(in_use):
+            document.complain(key, cause)
     if options.central and (refusal := central_refusal(model)):
         document.complain((), f"cannot have the central filter, which {refusal}")
     if options.clock == "realtime" and model.period is None:
@@ -145,10 +158,32 @@ def _named_files(resolved: Resolved) -> list[NamedFile]:
     files = [NamedFile(key_text(key), path) for key, path in resolved.document.data_files.items()]
     for key, filter in resolved.filters.items():
         if filter.is_in_a_file:
-            files.append(NamedFile(key_text((*key, "kind")), Path(filter.source), filter.name))
+            files.append(_python_file((*key, "kind"), filter))
+        elif filter.is_external:
+            files += _files_of_an_external_filter(key, filter)
     for key, function in resolved.functions.items():
         if function.is_in_a_file:
-            files.append(NamedFile(key_text(key), Path(function.source), function.name))
+            files.append(_python_file(key, function))
+    return files
+
+
+def _python_file(key: Key, code: CodePlan) -> NamedFile:
+    path = Path(code.source)
+    return NamedFile(key_text(key), path, code.name, path.parent)
+
+
+def _files_of_an_external_filter(key: Key, filter: FilterPlan) -> list[NamedFile]:
+    """A program that a command names by its whole path, outside its folder, is taken for one of the system's."""
+    if not filter.is_a_command:
+        path = Path(filter.kind)
+        return [NamedFile(key_text((*key, "kind")), path, code_folder=path.parent)]
+    folder, words = Path(filter.options["folder"]), filter.options["command"]
+    files = [NamedFile(key_text((*key, "folder")), folder, code_folder=folder)]
+    for position, path in named_files(words, folder).items():
+        is_inside, is_absolute = path.is_relative_to(folder), Path(words[position]).is_absolute()
+        stays_as_it_is = (is_inside and not is_absolute) or (position == 0 and is_absolute and not is_inside)
+        if not stays_as_it_is:
+            files.append(NamedFile(key_text((*key, "command", position)), path, code_folder=path.parent))
     return files
 
 
@@ -178,6 +213,8 @@ def _scenario_to_keep(resolved: Resolved, places: dict[Path, str]) -> dict[str, 
 
 
 def _as_written(filter: FilterPlan) -> Any:
+    if filter.is_a_command:
+        return {"kind": COMMAND, **filter.options}
     if not filter.options:
         return filter.kind
     return {"kind": filter.kind, **filter.options}

@@ -11,7 +11,8 @@ from filterbed.inputs.document import Document, Key
 from filterbed.inputs.parameters import Parameters, in_settings
 from filterbed.inputs.scalars import describe, match_kind
 from filterbed.inputs.validation import validate
-from filterbed.model.code import FilterPlan
+from filterbed.model.code import COMMAND, FilterPlan
+from filterbed.scenario.resolve_external import names_an_external_filter, resolve_external, with_options_as_written
 from filterbed.scenario.user_code import located, note_global_draws
 from filterbed.usercode.sources import Sources, digests
 
@@ -39,6 +40,10 @@ class FilterResolver:
         settings = dict(written) if isinstance(written, dict) else {"kind": written}
         kind = settings.pop("kind", None)
         options = {name: value for name, value in settings.items() if value is not None}
+        if names_an_external_filter(kind):
+            if external := resolve_external(self._document, key, str(kind), options, parameters):
+                self.by_key[key] = with_options_as_written(external, options)
+            return external or _REFUSED
         try:
             plan = self.by_key[key] = self._located(key, kind, options)
             filter = load_filter(plan)
@@ -58,6 +63,10 @@ class FilterResolver:
             raise ValueError(f"needs a kind, such as intersection or my_filter.py:MyFilter, not {describe(kind)}")
         if kind.endswith(".py"):
             raise ValueError(f"needs the name of a class too: {kind}:MyFilter")
+        if ":" not in kind and ("." in kind or "/" in kind):
+            raise ValueError(
+                "names a file that is not .py or .m; run any other as {kind: command, command: [./program]}"
+            )
         if ":" not in kind:
-            return FilterPlan(match_kind(kind, FILTERS), options)
+            return FilterPlan(match_kind(kind, [*FILTERS, COMMAND]), options)
         return located(self._document, (*key, "kind"), FilterPlan(kind.strip(), options))

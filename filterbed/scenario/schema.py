@@ -7,6 +7,8 @@ from pydantic import BaseModel
 from pydantic.json_schema import GenerateJsonSchema
 
 from filterbed.filters import FILTERS
+from filterbed.filters.external.settings import CommandOptions, MatlabOptions
+from filterbed.model.code import COMMAND
 from filterbed.network.registry import REGISTRIES, SHORTHANDS
 from filterbed.scenario.base_section import published_name
 from filterbed.scenario.model_sections import NodeSection, PlantSection, SensorSection
@@ -88,7 +90,19 @@ def _filter_choice(definitions: _Definitions) -> Schema:
     own = {"type": "string", "pattern": ".:.", "description": "file.py:Class or module:Class"}
     own_with_options = {"type": "object", "properties": {"kind": own}, "required": ["kind"]}
     built_in_with_options = definitions.of_each_kind({name: filter.Options for name, filter in FILTERS.items()})
-    return {"anyOf": [{"enum": list(FILTERS)}, own, *built_in_with_options, own_with_options]}
+    matlab = {"type": "string", "pattern": r"\.m$", "description": "file.m"}
+    external = [
+        _with_a_kind(definitions.of(MatlabOptions), matlab),
+        _with_a_kind(definitions.of(CommandOptions), {"const": COMMAND}),
+    ]
+    return {"anyOf": [{"enum": list(FILTERS)}, own, matlab, *built_in_with_options, own_with_options, *external]}
+
+
+def _with_a_kind(schema: Schema, kind: Schema) -> Schema:
+    return schema | {
+        "properties": schema["properties"] | {"kind": kind},
+        "required": ["kind", *schema.get("required", [])],
+    }
 
 
 def _reference(name: str) -> Schema:

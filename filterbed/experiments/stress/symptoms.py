@@ -11,6 +11,7 @@ from typing import Literal, NamedTuple
 from filterbed.experiments.stress.bench import Attempt, Bench
 from filterbed.experiments.stress.subject import Subject
 from filterbed.experiments.time_limit import STILL_BUSY
+from filterbed.filters.external.pipes import NO_ANSWER
 from filterbed.inputs.comparison import KeyPath, path_text
 from filterbed.results.expectations import Summary, judge, number_at
 from filterbed.scenario.resolve_expect import Expectation
@@ -136,7 +137,8 @@ class Examiner:
         if summary["status"] == "diverged":
             return Symptom("overflows")
         if summary["status"] != "completed":
-            return Symptom("hangs" if STILL_BUSY in summary["error"] else "fails")
+            hangs = STILL_BUSY in summary["error"] or NO_ANSWER in summary["error"]
+            return Symptom("hangs" if hangs else "fails")
         if not self.subject.expectations:
             for name, node in summary["nodes"].items():
                 if None not in (node["mse"], node["bound"]) and node["nees"] is None:
