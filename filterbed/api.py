@@ -1,16 +1,18 @@
 """The Python interface. It does what the commands do, and raises where they exit with a code."""
 
 from collections.abc import Iterable, Mapping
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from filterbed.coordinator.watcher import AllOf, Watcher
 from filterbed.engines.execute import execute
 from filterbed.errors import ExpectationError, RunError
+from filterbed.report.progress_bar import watching
 from filterbed.results.expectations import unmet
 from filterbed.results.result import Result
 from filterbed.scenario.overrides import ALSO_EXPECT, SECTIONS, Override, Overrides, plain_data
-from filterbed.scenario.prepare import RunOptions, Source, prepare
+from filterbed.scenario.prepare import Prepared, RunOptions, Source, checked_engine, prepare
 
 if TYPE_CHECKING:
     from filterbed.experiments.stress.verdict import StressResult
@@ -20,7 +22,7 @@ if TYPE_CHECKING:
 def run(
     scenario: Source,
     *,
-    engine: str = "processes",
+    engine: str | None = None,
     clock: str = "virtual",
     record: int = 10,
     central: bool = False,
@@ -32,15 +34,16 @@ def run(
 
     Any other keyword overrides a scenario key: `trials=100`, `network={"loss": 0.2}`, `**{"nodes.*.R": 1}`.
     `expect` adds to the scenario's conditions. Raises InputError before the start, RunError after it, and
-    ExpectationError at the end.
+    ExpectationError at the end. The engine is "processes", or "inline" for code from a script or a notebook.
     """
-    prepared = prepare(scenario, overrides_from(overrides), RunOptions.checked(engine, clock, record, central))
-    if not watch:
-        return completed_run(execute(prepared, out, Watcher()))
-    from filterbed.watch.watching import live_page
+    prepared = prepared_run(scenario, engine, clock, record, central, overrides)
+    with watching(prepared.name) as watcher:
+        if not watch:
+            return completed_run(execute(prepared, out, watcher))
+        from filterbed.watch.watching import live_page
 
-    with live_page() as page:
-        result = execute(prepared, out, AllOf(Watcher(), page))
+        with live_page() as page:
+            result = execute(prepared, out, AllOf(watcher, page))
     return completed_run(result)
 
 
@@ -50,7 +53,8 @@ def replay(folder: str | Path | Result, *, filter: Any = None, out: str | Path |
 
     if isinstance(folder, Result):
         folder = folder.folder
-    return completed_run(replay.replay(folder, filter, out, Watcher()))
+    with watching("replay") as watcher:
+        return completed_run(replay.replay(folder, filter, out, watcher))
 
 
 def compare(
@@ -60,6 +64,7 @@ def compare(
     out: str | Path | None = None,
     jobs: int | None = None,
     dask: str | None = None,
+    engine: str | None = None,
     **overrides: Any,
 ) -> "Study":
     """Run several filters on the same truth, readings and packet fates, between `local` and the central filter."""
@@ -67,8 +72,9 @@ def compare(
 
     if isinstance(filters, str | type | Mapping):  # a single one
         filters = [filters]
-    where = workers.Workers(jobs, dask)
-    return _finished_study(compare.compare(scenario, list(filters), overrides_from(overrides), out, where, Watcher()))
+    where = workers.Workers(jobs, dask, _is_inline(engine))
+    with watching("compare") as watcher:
+        return _finished_study(compare.compare(scenario, list(filters), overrides_from(overrides), out, where, watcher))
 
 
 def sweep(
@@ -78,6 +84,7 @@ def sweep(
     out: str | Path | None = None,
     jobs: int | None = None,
     dask: str | None = None,
+    engine: str | None = None,
     **overrides: Any,
 ) -> "Study":
     """Run the grid over `vary`, which maps dotted keys to their values. A failing point is a row of the table."""
@@ -88,8 +95,9 @@ def sweep(
         if isinstance(values, str) or not isinstance(values, Iterable):  # a single one
             values = [values]
         axes.append(sweep.Axis(key, list(values)))
-    where = workers.Workers(jobs, dask)
-    return _finished_study(sweep.sweep(scenario, axes, overrides_from(overrides), out, where, Watcher()))
+    where = workers.Workers(jobs, dask, _is_inline(engine))
+    with watching("sweep") as watcher:
+        return _finished_study(sweep.sweep(scenario, axes, overrides_from(overrides), out, where, watcher))
 
 
 def stress(
@@ -102,6 +110,7 @@ def stress(
     out: str | Path | None = None,
     jobs: int | None = None,
     dask: str | None = None,
+    engine: str | None = None,
     **overrides: Any,
 ) -> "StressResult":
     """Search for the smallest fault that breaks the filter. Finding one raises nothing: look at `broken`."""
@@ -111,18 +120,36 @@ def stress(
     under_test = subject.Subject(scenario, overrides_from(overrides))
     only, also = ([kinds] if isinstance(kinds, str) else kinds for kinds in (only, also))
     within = bounds.read_bounds(under_test.plan, plain_data(limit or {}), only, also)
-    result = search.stress(under_test, within, plain_data(runs), out, workers.Workers(jobs, dask), Watcher())
+    where = workers.Workers(jobs, dask, _is_inline(engine))
+    with watching("stress") as watcher:
+        result = search.stress(under_test, within, plain_data(runs), out, where, watcher)
     if result.summary["status"] == "interrupted":
         raise KeyboardInterrupt(f"what was found so far is in {result.folder}")
     return result
 
 
 def report(results: "str | Path | Result | Study", *, out: str | Path | None = None) -> Path:
-    """Write the HTML report of a run, a comparison or a sweep, and return its path."""
+    """Write the HTML report of a run, a comparison or a sweep, and return its path. A notebook shows the page."""
+    from filterbed.report.notebook import ReportPath
     from filterbed.report.page import write_report
 
     folder = results if isinstance(results, str | Path) else results.folder
-    return write_report(Path(folder), out)
+    return ReportPath(write_report(Path(folder), out))
+
+
+def prepared_run(
+    scenario: Source, engine: str | None, clock: str, record: int, central: bool, overrides: Mapping[str, Any]
+) -> Prepared:
+    options = RunOptions.checked("processes" if engine is None else engine, clock, record, central)
+    prepared = prepare(scenario, overrides_from(overrides), options)
+    if engine is None and prepared.plan.is_tied_to_this_process and not prepared.plan.is_realtime:
+        prepared.options = replace(prepared.options, engine="inline")
+        Watcher().note('no other process can import code from a script or a notebook, so this run has engine="inline"')
+    return prepared
+
+
+def _is_inline(engine: str | None) -> bool:
+    return engine is not None and checked_engine(engine) == "inline"
 
 
 def overrides_from(keywords: Mapping[str, Any]) -> Overrides:

@@ -8,7 +8,7 @@ from collections.abc import Callable, Generator, Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple, Self
 
-from filterbed.api import completed_run, overrides_from
+from filterbed.api import completed_run, prepared_run
 from filterbed.coordinator.status import RunStatus
 from filterbed.coordinator.watcher import AllOf, Watcher
 from filterbed.engines.execute import execute
@@ -17,7 +17,7 @@ from filterbed.inputs.scalars import duration as read_duration
 from filterbed.protocol.remote import Remote
 from filterbed.results.result import Result
 from filterbed.scenario.overrides import plain_data
-from filterbed.scenario.prepare import Prepared, RunOptions, Source, prepare
+from filterbed.scenario.prepare import Prepared, Source
 
 if TYPE_CHECKING:
     from filterbed.results.recorder import Recorder
@@ -67,8 +67,7 @@ def start_async(
 
 
 def _prepared(scenario: Source, clock: str, record: int, central: bool, overrides: dict[str, Any]) -> Prepared:
-    options = RunOptions.checked(overrides.pop("engine", "processes"), clock, record, central)
-    return prepare(scenario, overrides_from(overrides), options)
+    return prepared_run(scenario, overrides.pop("engine", None), clock, record, central, overrides)
 
 
 class _Listening(Watcher):

@@ -31,6 +31,10 @@ def unavailable(reason):
     (pytest.fail if os.environ.get("CI") else pytest.skip)(reason)
 
 
+def tool(name):
+    return shutil.which(name) or unavailable(f"{name} is not installed")
+
+
 def inline(scenario, **keywords):
     return filterbed.run(scenario, engine="inline", **keywords)
 
@@ -47,6 +51,22 @@ def linear(**changes):
         ],
         "network": {"topology": "full"},
     } | changes
+
+
+def rough(**changes):
+    """`linear`, with loss, delays, copies, a crash and a silent sensor."""
+    network = {"topology": "full", "loss": 0.2, "delay": {"kind": "uniform", "high": 2}, "duplicate": 0.2}
+    faults = [
+        {"kind": "crash", "node": 2, "start": 10, "end": 15},
+        {"kind": "sensor", "node": 1, "mode": "silent", "start": 20, "end": 25},
+    ]
+    return linear(trials=3, network=network, faults=faults) | changes
+
+
+def assert_the_same_estimates(result, expected):
+    np.testing.assert_allclose(result.estimates, expected.estimates, rtol=0, atol=1e-9)
+    np.testing.assert_allclose(result.covariances, expected.covariances, rtol=0, atol=1e-9)
+    assert result.summary["warnings"] == expected.summary["warnings"]
 
 
 def pair(steps, **network):

@@ -10,9 +10,10 @@ import sys
 from pathlib import Path
 
 import pytest
-from helpers import PATIENCE, ROOT, SHARED, cli, console_block, inline, logged_past, wait_until, write
+from helpers import PATIENCE, ROOT, SHARED, cli, console_block, inline, logged_past, tool, wait_until, write
 
 from filterbed.filters import FILTERS
+from filterbed.filters.external.settings import CommandOptions, MatlabOptions
 from filterbed.network.registry import REGISTRIES
 from filterbed.scenario.model_sections import NodeSection, PlantSection
 from filterbed.scenario.network_sections import FAULTS, EncodingSection, NetworkSection, TopologySection
@@ -47,6 +48,9 @@ def test_example(language, text):
         assert all(found in (ROOT / page).read_text() for page in ("README.md", "docs/stress.md")), found
     else:
         commands = [shlex.split(line.removeprefix("uv run "), comments=True) for line in text.splitlines()]
+        for words in commands:
+            if words[0] == "cc":
+                subprocess.run([tool("gcc"), *words[1:]], check=True)
         commands = [[word for word in words[1:] if word != "--report"] for words in commands if words[0] == "filterbed"]
         assert commands
         for words in commands:
@@ -99,6 +103,7 @@ def test_the_example_on_several_hosts(hosts, start):
     ("example", "page"),
     [
         ("kalman_consensus.py", "own-filter.md"),
+        ("kalman_consensus.m", "matlab.md"),
         ("consensus.py", "own-filter.md"),
         ("unicycle.yaml", "own-system.md"),
         ("unicycle.py", "own-system.md"),
@@ -139,6 +144,8 @@ def test_every_key_kind_and_option_is_documented():
         NetworkSection,
         TopologySection,
         EncodingSection,
+        CommandOptions,
+        MatlabOptions,
         *FAULTS.values(),
     ]
     registries = [*REGISTRIES.values(), {name: kind.Options for name, kind in FILTERS.items()}]

@@ -1,4 +1,4 @@
-"""The commands that make one run, and the report on it."""
+"""The commands that make one run, and those that present its results."""
 
 from pathlib import Path
 from typing import Annotated
@@ -7,6 +7,7 @@ from typer import Argument, Option
 
 from filterbed.cli import flags
 from filterbed.cli.ending import PageWish, show_run_and_exit
+from filterbed.errors import InputError
 
 
 def run(
@@ -59,3 +60,23 @@ def report(
     from filterbed.report.page import write_report
 
     print(write_report(folder, out))
+
+
+def export(
+    folder: Annotated[Path, Argument(help="The folder of a run, a comparison or a sweep.")],
+    target: Annotated[Path, Argument(help="FILE.mat, FILE.csv for one table, or a folder for all tables as CSV.")],
+    table: Annotated[str | None, Option(help="The one table to write as CSV; by default the metrics.")] = None,
+    overwrite: Annotated[bool, Option("--overwrite", help="Replace files that exist.")] = False,
+) -> None:
+    """Write results as one .mat file for MATLAB or Octave, or as CSV."""
+    from filterbed.experiments.study import open_results
+
+    results = open_results(folder)
+    if target.suffix.lower() != ".mat":
+        if target.suffix.lower() not in ("", ".csv") and not target.is_dir():
+            raise InputError(f"{target}: is neither .mat nor .csv, nor a folder")
+        print(results.to_csv(target, table=table, overwrite=overwrite))
+    elif table is None:
+        print(results.to_mat(target, overwrite=overwrite))
+    else:
+        raise InputError("--table is for CSV; a .mat file holds them all")

@@ -358,7 +358,7 @@ class Coordinator:
     def _why_not_ready(self, member: int) -> str:
         seat = self.roster.seats[member]
         if seat.waiting_for:
-            return f"{self.title(member)} at {seat.address} hears nothing from {brief(seat.waiting_for)}"
+            return f"{self.title(member)} at {seat.address} hears no hello from {brief(seat.waiting_for)}"
         return f"{self.title(member)} does not answer"
 
     async def _attend_until(self, condition: Callable[[], bool], seconds: float) -> bool:

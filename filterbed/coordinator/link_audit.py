@@ -1,6 +1,7 @@
-"""Finds senders that leave out the faults of their links, by simulating those again in the first steps."""
+"""Finds nodes that leave out their part in simulating the links. It looks at the first steps alone."""
 
 from collections import Counter
+from collections.abc import Iterator
 
 import numpy as np
 
@@ -20,11 +21,30 @@ class LinkAudit:
         self._faults_left_out: Counter[int] = Counter()  # by sender
         self._unsettled = set() if model.plan.tracks_distances else set(model.nodes)
 
-    def negligent_senders(self, packets: SentPackets) -> list[int]:
-        """Each is named once. Packets must come chunk after chunk."""
-        model, found = self._model, []
+    def warnings(self, packets: SentPackets) -> Iterator[str]:
+        """Packets must come chunk after chunk."""
+        model = self._model
         if packets.trials.start > 0 or not (packets.exchanges < _STEPS_AUDITED * model.rounds).any():
-            return []
+            return
+        for sender in self._negligent_senders(packets):
+            yield (
+                f"node {model.names[sender]} does not simulate the faults of its links: all its packets arrive at "
+                "once, though the scenario loses or delays some. The sender has to set their `outcomes`"
+            )
+        for receiver in self._silent_receivers(packets):
+            yield f"node {model.names[receiver]} does not report the packets that it is sent, so they are not counted"
+
+    def _silent_receivers(self, packets: SentPackets) -> list[int]:
+        """A message goes to every listener, so others' reports tell that there were some."""
+        links = [self._model.links[number] for number in np.unique(packets.links)]
+        listeners = {
+            each.receiver for sender in {link.sender for link in links} for each in self._model.outgoing[sender]
+        }
+        return sorted(listeners - {link.receiver for link in links})
+
+    def _negligent_senders(self, packets: SentPackets) -> list[int]:
+        """It simulates their links again."""
+        model, found = self._model, []
         for row in np.argsort(packets.exchanges, kind="stable"):
             link, outcomes = model.links[packets.links[row]], packets.outcomes[row]
             if link.sender not in self._unsettled:

@@ -55,11 +55,8 @@ class VirtualCoordinator(Coordinator):
             self._give_credit()  # first, so that the plant works while this is logged
             self.recorder.add_packets(packets)
             self.recorder.add_stretch(stretch)
-            for sender in self._audit.negligent_senders(packets) if self._audit else ():
-                self.warn(
-                    f"{self.title(sender)} does not simulate the faults of its links: all its packets arrive at once, "
-                    "though the scenario loses or delays some. The sender has to set their `outcomes`"
-                )
+            for warning in self._audit.warnings(packets) if self._audit else ():
+                self.warn(warning)
 
     def _name_the_slow(self) -> None:
         """Those who are waiting say so. Whoever owes a report and says nothing is what they wait for."""
@@ -75,7 +72,15 @@ class VirtualCoordinator(Coordinator):
             self._named_at |= dict.fromkeys(slow, now)
             owed = described(self._assembler.pace[self._assembler.chunks_done])
             who = brief(map(self.title, slow))
-            self.watcher.note(f"waiting for {who}: connected, but slow or paused; no report yet of {owed}")
+            text = f"waiting for {who}: connected, but slow or paused; no report yet of {owed}"
+            if not self.launcher and (listeners := self._waiting_for_any_of(slow)):
+                text += f", and no packet or tick for {brief(map(self.title, listeners))}"
+            self.watcher.note(text)
+
+    def _waiting_for_any_of(self, members: list[int]) -> list[int]:
+        names = {self.name(member).name for member in members}
+        seats = {node: self.roster.seats[node] for node in self._assembler.awaited() if node not in members}
+        return [node for node, seat in seats.items() if names.intersection(seat.waiting_for)]
 
     def _name_a_stuck_link(self, moved_at: float) -> None:
         """If every node that owes a report keeps waiting for others, their frames are not getting through."""

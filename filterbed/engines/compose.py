@@ -169,11 +169,11 @@ def _listening_flags(watch_port: int | None) -> list[str]:
 
 def _override_flags(prepared: Prepared, overrides: Overrides, mounts: _Mounts) -> list[str]:
     """The user's own, and one for each file that the scenario names."""
-    relocated = {}
+    relocated: dict[str, str | None] = {}
     for file in prepared.files:
-        relocated[file.key] = mounts.inside(file.path)
-        if file.name_inside:
-            relocated[file.key] += f":{file.name_inside}"
+        relocated[file.key] = mounts.inside(file.path) + (f":{file.name_inside}" if file.name_inside else "")
+        if file.code_folder and file.key.endswith(".kind") and file.path.suffix == ".m":
+            relocated[file.key.removesuffix("kind") + "interpreter"] = None  # the image has Octave, and not the host's
     kept = [override for override in overrides if override.key not in relocated]
     return [f"--set={key}={json.dumps(value, ensure_ascii=False)}" for key, value in [*kept, *relocated.items()]]
 

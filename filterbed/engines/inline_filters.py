@@ -26,7 +26,7 @@ def filters_of_a_run(recorder: Recorder, watcher: Watcher) -> Iterator[list[Node
             if node.filter.is_external:
                 with contextlib.suppress(Misbehaved):  # its node tries again, and says why not
                     filters[-1].conversation(node.name).start()
-        shared = {each.plan.label: each.filter_class for each in filters if each.program and each.program.is_shared}
+        shared = {each.plan.label: each.filter_class for each in filters if each.is_shared}
         before = {label: _class_attributes(filter_class) for label, filter_class in shared.items()}
         recorder.start_clock()
         yield filters

@@ -43,7 +43,7 @@ def run_as_processes(prepared: Prepared, out: str | Path | None, watcher: Watche
     if plan.is_tied_to_this_process:
         raise InputError(
             "a filter or a function defined in a script or a notebook runs with engine='inline' only; "
-            "for processes, move it to a file of its own"
+            "for processes or the real-time clock, move it to a file of its own"
         )
     raise_open_file_limit(len(plan.nodes))
     with contextlib.ExitStack() as stack:

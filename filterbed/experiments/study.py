@@ -6,9 +6,10 @@ from functools import cached_property
 from pathlib import Path
 from typing import Any
 
-from filterbed.errors import counted
+from filterbed.errors import InputError, counted
 from filterbed.experiments.labels import describe_point
 from filterbed.results import folder
+from filterbed.results.presentable import Presentable
 from filterbed.results.result import Result
 
 STUDY_FILE = "study.json"
@@ -18,7 +19,7 @@ Row = dict[str, Any]  # of the table; docs/experiments.md lists its columns
 _STARTS_A_FORMULA = ("=", "+", "-", "@", "\t", "\r")
 
 
-class Study:
+class Study(Presentable):
     """The results of a comparison or a sweep."""
 
     def __init__(self, path: str | Path) -> None:
@@ -40,6 +41,25 @@ class Study:
     def runs(self) -> list[Result | None]:
         """The run behind each row, or None where there is none."""
         return [Result(self.folder / row["run"]) if row["run"] else None for row in self.summary["rows"]]
+
+    def _table_names(self) -> list[str]:
+        return ["table"]
+
+    def _table(self, name: str) -> Any:
+        if not (self.folder / "table.parquet").exists():
+            raise InputError(f"{self.folder}: has no table yet, since the study has not ended")
+        return self.table
+
+    def _variables(self) -> dict[str, Any]:
+        """The table is called `points`, since `table` would hide a function of MATLAB's."""
+        summary = {key: value for key, value in self.summary.items() if key != "rows"}
+        runs = [run._variables() if run else [] for run in self.runs]
+        return {"summary": summary, "points": self._table("table"), "runs": runs}
+
+
+def open_results(path: Path) -> Result | Study:
+    path = path.expanduser()
+    return Study(path) if (path / STUDY_FILE).exists() else Result(path)
 
 
 def unmet_in_a_study(summary: dict[str, Any]) -> list[str]:

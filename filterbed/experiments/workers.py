@@ -16,10 +16,13 @@ from filterbed.experiments.local_workers import local_workers
 class Workers:
     jobs: int | None = None  # how many local workers; by default one for each core
     dask: str | None = None  # the address of a scheduler
+    inline: bool = False  # in this process, as for a debugger
 
     def __post_init__(self) -> None:
         if self.jobs is not None and (not isinstance(self.jobs, int) or self.jobs < 1):
             raise InputError(f"jobs must be 1 or more, not {self.jobs}")
+        if self.inline and self.dask:
+            raise InputError('engine="inline" runs in this process, so it cannot go to Dask')
 
     @contextlib.contextmanager
     def opened(self, in_this_process: bool, watcher: Watcher) -> Iterator[RunJobs]:
@@ -28,7 +31,7 @@ class Workers:
             raise InputError(
                 "a filter or a function defined in a script or a notebook cannot go to Dask; move it to a file"
             )
-        if in_this_process:
+        if in_this_process or self.inline:
             yield _run_here
         elif self.dask:
             with dask_workers(self.dask, watcher) as run_jobs:

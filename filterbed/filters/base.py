@@ -34,7 +34,12 @@ class Packet:
     """The round of that step in which it was sent."""
 
     def __getitem__(self, name: str) -> Any:
-        return self.fields[name]
+        try:
+            return self.fields[name]
+        except KeyError:
+            raise KeyError(
+                f"the packet from node {self.sender} has no field {name!r}, only {list(self.fields)}"
+            ) from None
 
 
 class Information(NamedTuple):

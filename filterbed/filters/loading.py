@@ -12,29 +12,26 @@ from filterbed.filters.external.conversation import Conversation
 from filterbed.filters.external.files import changed_since
 from filterbed.filters.external.settings import stand_in_for
 from filterbed.model.code import CodePlan, FilterPlan
+from filterbed.usercode.objects import object_named
 from filterbed.usercode.program import Program, current_program
 from filterbed.usercode.sources import Sources
 
 
 def load_filter(plan: FilterPlan) -> type[Filter]:
     """To look at, and not to run. Raises InputError with the rest of a sentence about the key `filter`."""
-    if plan.kind in FILTERS:
-        return FILTERS[plan.kind]
-    if plan.is_external:
-        return stand_in_for(plan)
-    return _filter_in(current_program(plan.source, plan.folders).module, plan)
+    return _with_no_file_to_load(plan) or _filter_in(current_program(plan.source, plan.folders).module, plan)
 
 
 def sources_of(plan: FilterPlan) -> Sources:
     """The user's files as they are now; none for a built-in filter."""
-    if plan.kind in FILTERS:
+    if _with_no_file_to_load(plan):
         return {}
     return current_program(plan.source, plan.folders).sources()
 
 
 def changed_files(plan: CodePlan, earlier: Mapping[str, str]) -> list[str]:
     """The names of the user's files that no longer have these digests."""
-    if plan.kind in FILTERS:
+    if plan.kind in FILTERS or plan.is_a_passed_object:
         return []
     if plan.is_external:
         return changed_since(plan, earlier)
@@ -48,13 +45,16 @@ class NodeFilter:
         self.plan = plan
         self.program: Program | None = None
         self._conversations: dict[str | None, Conversation] = {}
-        if plan.kind in FILTERS:
-            self.filter_class = FILTERS[plan.kind]
-        elif plan.is_external:
-            self.filter_class = stand_in_for(plan)
+        if filter_class := _with_no_file_to_load(plan):
+            self.filter_class = filter_class
         else:
             self.program = Program(plan.source, plan.folders, sources)
             self.filter_class = _filter_in(self.program.module, plan)
+
+    @property
+    def is_shared(self) -> bool:
+        """Whether its class is the user's, and the same object for all nodes in this process."""
+        return self.program.is_shared if self.program else self.plan.is_a_passed_object
 
     def conversation(self, node: str | None) -> Conversation:
         """With an external filter, as the node of that name; for None, with a second process that shows nothing."""
@@ -74,6 +74,17 @@ class NodeFilter:
             self.program.close()
 
 
+def _with_no_file_to_load(plan: FilterPlan) -> type[Filter] | None:
+    if plan.is_external:
+        return stand_in_for(plan)
+    if plan.is_a_passed_object:
+        passed = object_named(plan.name)
+        if not _is_derived_from_filter(passed):
+            raise InputError(f"must be a subclass of filterbed.Filter, and {plan.name.partition('@')[0]} is none")
+        return _checked(passed, plan)
+    return FILTERS.get(plan.kind)
+
+
 def _filter_in(module: ModuleType, plan: FilterPlan) -> type[Filter]:
     found = getattr(module, plan.name, None)
     if not (isinstance(found, type) and issubclass(found, Filter)):
@@ -82,6 +93,10 @@ def _filter_in(module: ModuleType, plan: FilterPlan) -> type[Filter]:
         if others:
             message += f"; {suggest(plan.name, others)}"
         raise InputError(message)
+    return _checked(found, plan)
+
+
+def _checked(found: type[Filter], plan: FilterPlan) -> type[Filter]:
     if uses_step(found) and (found.step is Filter.step or not callable(found.step)):
         raise InputError(f"names {plan.name}, which does not define update(self, k, y, packets) or step(self, k, y)")
     if not (isinstance(found.Options, type) and issubclass(found.Options, BaseModel)):

@@ -47,6 +47,11 @@ class CodePlan:
         return self.source == "__main__"
 
     @property
+    def is_a_passed_object(self) -> bool:
+        """One that has no name of its own to be found by: see `usercode/objects.py`."""
+        return self.is_in_the_main_script and "@" in self.name
+
+    @property
     def label(self) -> str:
         """For messages and summaries."""
         if self.is_a_command:

@@ -32,10 +32,15 @@ class Programs:
 
     def function(self, plan: FunctionPlan) -> Any:
         """Raises InputError with the rest of a sentence about the key that names it."""
-        if plan.is_in_the_main_script and "@" in plan.name:
-            if (passed := object_named(plan.name)) is None:
-                raise InputError(f"names {plan.name}, an object that only the Python process which passed it has")
-            return passed
+        found = object_named(plan.name) if plan.is_a_passed_object else self._imported(plan)
+        if isinstance(found, type):
+            try:
+                return found()
+            except Exception as error:  # noqa: BLE001 - the user's code may raise anything
+                raise InputError(f"names a class that cannot be made:\n{user_traceback(error)}") from None
+        return found
+
+    def _imported(self, plan: FunctionPlan) -> Any:
         if plan.source not in self.by_source:
             self.by_source[plan.source] = Program(plan.source, plan.folders, self._sources.get(plan.kind))
             weakref.finalize(self, self.by_source[plan.source].close)
@@ -44,11 +49,6 @@ class Programs:
         if not callable(found):
             others = [name for name, value in vars(module).items() if inspect.isfunction(value)]
             raise InputError(f"names {plan.name}, but {plan.source} has no such function; {suggest(plan.name, others)}")
-        if isinstance(found, type):
-            try:
-                return found()
-            except Exception as error:  # noqa: BLE001 - the user's code may raise anything
-                raise InputError(f"names a class that cannot be made:\n{user_traceback(error)}") from None
         return found
 
 

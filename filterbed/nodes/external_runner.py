@@ -1,6 +1,7 @@
 """Runs an external filter over a block of trials, all in one process. It is driven as a `FilterRunner` is."""
 
 import contextlib
+import json
 from collections.abc import Iterator
 from typing import Any
 
@@ -32,13 +33,15 @@ class ExternalRunner:
         self._loaded = loaded
         self._conversation = loaded.conversation(model.names[node])
         self._asides = asides
-        self._label = loaded.plan.label
+        self._label = f"`{loaded.plan.label}`" if loaded.plan.is_a_command else loaded.plan.label
         self._who = f"node {model.names[node]}: {self._label}"
         self._listens = loaded.filter_class.needs != ()
         self._round = 0
         self._waiting: list[Packet] = []
         self._about_the_step: list[ForOneTrial] = []
         self._early_estimates: list[Array] = []
+        self._trials_interfere = False
+        self._shadow: Conversation | None = None  # a second process, which gets one trial alone
 
         x, P = model.start(node)
         self._inspector = Inspector(self._who, "sent", trials, x.shape)
@@ -46,6 +49,7 @@ class ExternalRunner:
             for k in range(first_step):  # a node that starts late knows only the model
                 x, P = model.plant.predict(k, x, P)
             self._evaluator = Evaluator(place, None, for_each_trial(x, len(trials)), for_each_trial(P, len(trials)))
+        with self._naming(first_step, "(in its setup) "):
             self._set_up()
 
     def begin(self, k: int, y: Array) -> FilterMessage:
@@ -68,7 +72,7 @@ class ExternalRunner:
         with self._naming(k):
             P = np.array(evaluator.P)  # it stands in a trial that gives none
             for row, answer in enumerate(self._call("update", k)):
-                with _reading('"x" and "P"'):
+                with _reading('"x" and "P"', [answer["x"], answer["P"]]):
                     estimate = self._conversation.language.estimate(answer["x"], answer["P"])
                 into.x[row], own_P = self._inspector.estimate(k, "update", estimate, row)
                 if own_P is None:
@@ -89,7 +93,6 @@ class ExternalRunner:
         if model.rounds > 1 and not self._conversation.wants_rounds:
             self._asides.notice(f"{self._label} sends once in a step, and makes no use of network.rounds")
 
-        self._shadow: Conversation | None = None  # a second process, which gets the last trial alone
         first_of_its_kind = next(each for each in model.nodes if model.plan.nodes[each].filter.kind == plan.kind)
         if node == first_of_its_kind and len(trials) > 1 and trials.start == first_step == 0:
             self._shadow = self._loaded.conversation(None)
@@ -116,12 +119,10 @@ class ExternalRunner:
             for row, trial in enumerate(trials)
         ]
         answers = self._conversation.ask(requests)
-        if self._shadow and answers_otherwise(self._shadow, requests[-1], answers[-1]):
+        middle = (len(trials) - 1) // 2  # shared memory may well be right for the first to write it, or the last
+        if self._shadow and answers_otherwise(self._shadow, requests[middle], answers[middle]):
             self._end_the_shadow()
-            self._asides.notice(
-                f"{self._label} answers otherwise when it gets one trial alone, so its results may be wrong: it shares "
-                'its memory between trials, or draws random numbers that do not follow "seed"'
-            )
+            self._trials_interfere = True
         for trial, answer in zip(trials, answers, strict=True):
             for name, value in (self._fields(answer, "log") or {}).items():
                 try:
@@ -145,7 +146,7 @@ class ExternalRunner:
             raise Misbehaved(f'gave a "{key}" that is neither null nor an object')
         arrays = {}
         for name, value in fields.items():
-            with _reading(f'"{name}" in "{key}"'):
+            with _reading(f'"{name}" in "{key}"', value):
                 arrays[name] = self._conversation.language.field(value)
         return arrays
 
@@ -154,6 +155,11 @@ class ExternalRunner:
             self._early_estimates.append(x)
         if k == min(STEPS_WATCHED, self._place.model.steps) - 1:
             self._end_the_shadow()
+            if self._trials_interfere:
+                self._asides.notice(
+                    f"{self._label} answers otherwise when it gets one trial alone, so its results may be wrong: it "
+                    'shares its memory between trials, or draws random numbers that do not follow "seed"'
+                )
             if look_rounded(np.array(self._early_estimates)):
                 self._asides.notice(f"{self._label} seems to round its answers to 6 digits; print them with %.17g")
 
@@ -163,11 +169,11 @@ class ExternalRunner:
             self._shadow = None
 
     @contextlib.contextmanager
-    def _naming(self, k: int) -> Iterator[None]:
+    def _naming(self, k: int, when: str = "") -> Iterator[None]:
         try:
             yield
         except Misbehaved as error:
-            raise self._inspector.error(k, str(error)) from None
+            raise self._inspector.error(k, f"{when}{error}") from None
         except ModelError as error:
             raise type(error)(f"{self._who} could not use the model: {error}") from None
 
@@ -185,8 +191,10 @@ def try_external_filters(model: Model) -> None:
 
 
 @contextlib.contextmanager
-def _reading(what: str) -> Iterator[None]:
+def _reading(what: str, given: Any) -> Iterator[None]:
     try:
         yield
     except (ValueError, TypeError, KeyError):
-        raise Misbehaved(f"gave {what} as something other than numbers, in rows of one length") from None
+        raise Misbehaved(
+            f"must give {what} as numbers, in lists and rows of one length, not as {json.dumps(given):.100}"
+        ) from None

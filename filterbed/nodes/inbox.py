@@ -47,7 +47,7 @@ class Inbox:
         if not packet.outcomes:  # a tick
             return
         if len(packet.outcomes) != 4 * self._trials or len(packet.twice) not in (0, self._trials):
-            raise Malformed("a packet for another number of trials")
+            raise Malformed(f"`outcomes` or `twice` is not for {self._trials} trials")
 
         outcome = first_outcome(packet.outcomes)
         is_alike = packet.outcomes == packet.outcomes[:4] * self._trials  # as it always is for one trial

@@ -27,7 +27,8 @@ class VirtualLoop:
         self._distances: dict[tuple[int, int], bytes] = {}
         self._readings: dict[tuple[int, int], bytes] = {}
         self._packets: defaultdict[tuple[int, int], dict[int, messages.WirePacket]] = defaultdict(dict)
-        self._sent_so_far: dict[int, tuple[int, int]] = {}  # by sender: the block and point, going by its word
+        self._sent_so_far: dict[int, tuple[int, int]] = {}  # by sender: the latest block and point
+        self._awaited = (0, 0)  # the block and the exchange
         self._attend_at = 0.0
         self.core = self._new_core(self._pace[0])
 
@@ -78,6 +79,7 @@ class VirtualLoop:
 
     def _await_packets(self, block: int, exchange: int) -> None:
         """Take in one packet or tick from every neighbour."""
+        self._awaited = (block, exchange)
         missing = set(self._senders)
         arrived = self._packets[block, exchange]
         while arrived or missing:
@@ -91,11 +93,7 @@ class VirtualLoop:
             try:
                 self.core.inbox.take_in(packet, exchange)
             except Malformed as error:  # no other will come in its place
-                model = self._member.model
-                raise RunError(
-                    f"node {model.names[sender]} sent {self._member.name.title} a `packet` for step "
-                    f"{exchange // model.rounds} that does not fit: {error}"
-                ) from None
+                raise self._misfit(packet, str(error)) from None
             missing.remove(sender)
         del self._packets[block, exchange]
 
@@ -119,11 +117,25 @@ class VirtualLoop:
                 raise RunError(
                     f"{self._member.name.title} never got what {MemberName.at(sender, self._member.model.names).title} "
                     f"sent for step {k}: a frame was lost, as happens when the connection between them is reset"
+                    "; or, if that member is your own, it has left out a tick or an exchange"
                 )
+
+    def _misfit(self, packet: messages.WirePacket, cause: str) -> RunError:
+        member = self._member
+        sender = (
+            MemberName.at(packet.sender, member.model.names).title if packet.sender in self._senders else "a member"
+        )
+        return RunError(
+            f"{sender} sent {member.name.title} a `packet` for exchange {packet.exchange} that does not fit: {cause}"
+        )
 
     def _keep(self, message: messages.Message) -> None:
         if isinstance(message, messages.WirePacket) and message.token == self._member.token:
-            self._packets[message.block, message.exchange].setdefault(message.sender, message)
+            point = (message.block, message.exchange)
+            if point < self._awaited or message.sender in self._packets[point]:
+                raise self._misfit(message, "it has sent one for that exchange already")
+            self._sent_so_far[message.sender] = point
+            self._packets[point][message.sender] = message
         elif isinstance(message, messages.Readings) and message.token == self._member.token:
             self._readings[message.block, message.step] = message.values
         elif isinstance(message, messages.Distances) and message.token == self._member.token:

@@ -16,6 +16,16 @@ MAX_FRAME = 128 * 2**20
 
 _MOST_ITEMS = 2**22  # in one msgpack array
 _VERSIONED = ("join", "inject", "steer")  # the kinds that open a conversation; their first field is the version
+_MSGPACK_TYPES = {
+    bytes: "a binary",
+    str: "a string",
+    int: "an integer",
+    float: "a float",
+    bool: "a boolean",
+    list: "an array",
+    dict: "a map",
+    type(None): "nil",
+}
 
 
 class _OfThisThread(threading.local):
@@ -50,13 +60,17 @@ class WrongFields(Malformed):
     """Of a kind that we know."""
 
     def __init__(self, kind: str, found: list[type]) -> None:
-        wanted, found_names = (", ".join(map(_in_msgpack, types)) for types in (_FIELD_TYPES[kind], found[:20]))
-        super().__init__(f"the fields of `{kind}` are [{wanted}], and it has [{found_names}]")
+        names, wanted = KINDS[kind]._fields, _FIELD_TYPES[kind]
+        cause = f"`{kind}` has {len(found)} fields after its kind, and must have {len(wanted)}"
+        if len(found) == len(wanted):
+            i = next(i for i in range(len(found)) if found[i] is not wanted[i])
+            cause = f"`{names[i]}` of `{kind}` is {_in_msgpack(found[i])}, and must be {_in_msgpack(wanted[i])}"
+        super().__init__(cause)
         self.kind = kind
 
 
 def _in_msgpack(kind: type) -> str:
-    return {bytes: "bin", list: "array", dict: "map", type(None): "nil"}.get(kind, kind.__name__)
+    return _MSGPACK_TYPES.get(kind, kind.__name__)
 
 
 def encode(message: Message) -> bytes:

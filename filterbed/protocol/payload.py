@@ -41,6 +41,10 @@ def read_numbers(layout: bytes, values: bytes, trials: int) -> Array:
     """A packet's `values` as [entry, trial]. Raises Malformed if they do not fit its layout."""
     fields = _read_layout(layout)
     entries = fields[-1].entries.stop if fields else 0
+    if len(values) != 8 * entries * trials:
+        raise Malformed(
+            f"`values` has {len(values):,} bytes, and [entry {entries}, trial {trials}] takes {8 * entries * trials:,}"
+        )
     return to_array(values, (entries, trials))
 
 
@@ -90,7 +94,7 @@ def _read_layout(layout: bytes) -> list[_Field]:
             fields.append(_Field(name, slice(start, stop), tuple(shape[::-1])))
             start = stop
     except (ValueError, TypeError, msgpack.UnpackException):
-        raise Malformed("not a layout") from None
+        raise Malformed("`layout` is not the msgpack of [[name, shape], ...]") from None
     return fields
 
 

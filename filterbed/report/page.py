@@ -1,4 +1,4 @@
-"""One HTML file that needs nothing else: no script, no link, figures embedded. All text is escaped here."""
+"""One HTML file that needs nothing else: no script, no link, figures embedded, all text escaped."""
 
 import base64
 from html import escape
@@ -7,16 +7,13 @@ from typing import NamedTuple
 
 from filterbed.errors import InputError, counted
 from filterbed.experiments.labels import describe_point
-from filterbed.experiments.study import STUDY_FILE, Row, Study
-from filterbed.report import estimation_figures, findings, network_figures, plotting, study_figures, tabulate
-from filterbed.report.cost_figure import cost_of_a_sweep
-from filterbed.report.map_figure import map_of
+from filterbed.experiments.study import Row, Study, open_results
+from filterbed.report import findings, markup, plotting, tabulate
+from filterbed.report.gallery import plots_of_a_run, plots_of_a_study
 from filterbed.report.plotting import Plot
-from filterbed.report.tabulate import Grid
 from filterbed.results.folder import WriteError, write_text
 from filterbed.results.result import Result
 
-_OPEN_ROWS = 25  # a longer table starts folded
 _GENERATOR = '<meta name="generator" content="filterbed">'
 _VIEWPORT = '<meta name="viewport" content="width=device-width, initial-scale=1">'
 _CSS = """
@@ -36,7 +33,7 @@ th { border-bottom-color: #555 }
 """
 
 
-_Part = str | Plot | None  # HTML, a figure, or a figure that had nothing to show
+_Part = str | Plot  # HTML, or a figure
 
 
 class _Page(NamedTuple):
@@ -64,8 +61,8 @@ def write_report(results: Path, out: str | Path | None) -> Path:
         raise InputError(f"{path}: exists and is not a filterbed report; choose another --out")
     try:
         with plotting.style():
-            is_study = (results / STUDY_FILE).exists()
-            page = _of_study(Study(results)) if is_study else _of_run(Result(results))
+            opened = open_results(results)
+            page = _of_study(opened) if isinstance(opened, Study) else _of_run(opened)
             html = _html(page, figures)
         write_text(path, html)
     except WriteError as error:
@@ -91,42 +88,8 @@ def _figure(plot: Plot, folder: Path) -> str:
     return f"<h2>{escape(plot.title)}</h2><figure>{image}<figcaption>{escape(plot.caption)}</figcaption></figure>"
 
 
-def _table(grid: Grid) -> str:
-    if not grid.rows:
-        return ""
-    rows = [_table_row(grid.headings, "th", grid.text_columns)]
-    rows += [_table_row(row, "td", grid.text_columns) for row in grid.rows]
-    table = f'<div class="scroll"><table>{"".join(rows)}</table></div>'
-    if len(grid.rows) > _OPEN_ROWS:
-        return f"<details><summary>A table of {counted(len(grid.rows), 'row')}</summary>{table}</details>"
-    return table
-
-
-def _table_row(cells: list[str], tag: str, text_columns: int) -> str:
-    html = ""
-    for column, cell in enumerate(cells):
-        attribute = ' class="text"' if column < text_columns else ""
-        html += f"<{tag}{attribute}>{escape(cell)}</{tag}>"
-    return f"<tr>{html}</tr>"
-
-
 def _opening(about: str, found: list[str]) -> str:
-    items = "".join(f"<li>{escape(text)}</li>" for text in found)
-    return f'<p class="aside">{escape(about)}</p><h2>Findings</h2><ul>{items}</ul>'
-
-
-def _run_figures(result: Result) -> list[_Part]:
-    if not result.summary["steps"]:
-        return []
-    return [
-        map_of(result),
-        estimation_figures.tracking(result),
-        estimation_figures.error_and_bound(result),
-        estimation_figures.each_node(result),
-        estimation_figures.consistency(result),
-        network_figures.topology(result),
-        network_figures.packet_fates(result),
-    ]
+    return f'<p class="aside">{escape(about)}</p><h2>Findings</h2>{markup.bullets(found)}'
 
 
 def _of_run(result: Result) -> _Page:
@@ -134,7 +97,7 @@ def _of_run(result: Result) -> _Page:
     about = f"{tabulate.headline(summary)}; fingerprint {summary['fingerprint']}"
     found = findings.of_run(result) if summary["steps"] else [f"No step was logged. {summary['error'] or ''}"]
     grids = [tabulate.nodes_grid(summary), tabulate.faults_grid(summary), tabulate.packets_grid(summary)]
-    parts = [_opening(about, found), *_run_figures(result), "<h2>Tables</h2>", *map(_table, grids)]
+    parts: list[_Part] = [_opening(about, found), *plots_of_a_run(result), "<h2>Tables</h2>", *map(markup.table, grids)]
     return _Page(f"Run of {summary['scenario']}", parts)
 
 
@@ -151,16 +114,14 @@ def _of_study(study: Study) -> _Page:
         about += f"; {counted(first['trials'], 'trial')} of {counted(first['steps'], 'step')}"
     parts: list[_Part] = [
         _opening(about, findings.of_study(study)),
-        _table(tabulate.study_grid(summary)),
-        study_figures.main_figure(study),
-        cost_of_a_sweep(study),
-        *study_figures.over_time(study),
+        markup.table(tabulate.study_grid(summary)),
+        *plots_of_a_study(study),
     ]
     if completed:
         row, run = _worth_a_closer_look(study, completed)
         heading = f"<h1>A closer look: {escape(describe_point(row, summary['varied']))}</h1>"
         parts.append(f'{heading}<p class="aside">Its run folder is {escape(row["run"])}.</p>')
-        parts += _run_figures(run)
+        parts += plots_of_a_run(run)
     kind = "Comparison" if summary["kind"] == "compare" else "Sweep"
     return _Page(f"{kind} on {summary['scenario']}", parts)
 

@@ -10,13 +10,14 @@ from filterbed.errors import InputError, suggest
 from filterbed.installation import source_digest
 from filterbed.linalg import Array
 from filterbed.results.folder import RUN_FILE, read_json
+from filterbed.results.presentable import Presentable
 
 SAME_ESTIMATES = 1e-9  # two runs that differ by no more than this agree
 
 _TABLES = ("metrics", "central", "trials", "links", "events", "truth", "readings", "estimates", "packets", "positions")
 
 
-class Result:
+class Result(Presentable):
     """A run, finished or not. Arrays cover the recorded trials and hold NaN where there is no value."""
 
     def __init__(self, folder: str | Path) -> None:
@@ -99,6 +100,26 @@ class Result:
     def packets(self) -> Any:
         """An Arrow table: trial, step, sender, receiver, fate, arrival_step, bytes, round, arrival_round."""
         return self.table("packets")
+
+    def _table_names(self) -> list[str]:
+        paths = {name: self.folder / f"{name}.parquet" for name in _TABLES}
+        return [name for name, path in paths.items() if path.is_file() or any(path.glob("part-*.parquet"))]
+
+    def _table(self, name: str) -> Any:
+        return self.table(name)
+
+    def _variables(self) -> dict[str, Any]:
+        """What is kept by node is a list here, in the order of `nodes`, since a name need not suit a field."""
+        arrays = {
+            "truth": self.truth,
+            "readings": list(self.readings.values()),
+            "estimates": self.estimates,
+            "covariances": self.covariances,
+        }
+        tables = {name: self.table(name) for name in self._table_names() if name not in arrays}
+        summary = self.summary | {"nodes": [{"name": name} | node for name, node in self.summary["nodes"].items()]}
+        names = {"states": self.states, "nodes": self.nodes, "burn_in": self.burn_in}
+        return {"summary": summary, **names, **arrays, **tables}
 
     def _unknown(self, *more_axes: int) -> Array:
         """NaN, as [trial, step, ...]."""

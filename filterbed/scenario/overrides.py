@@ -61,8 +61,6 @@ def plain_data(value: Any, depth: int = 0) -> Any:
         return {str(name): plain_data(item, depth + 1) for name, item in value.items()}
     if isinstance(value, list | tuple | range):
         return [plain_data(item, depth + 1) for item in value]
-    if isinstance(value, type):
-        return f"{value.__module__}:{value.__qualname__}"
     if isinstance(value, PurePath):
         return str(value)
     if callable(value):

@@ -44,7 +44,7 @@ class RunOptions:
     def checked(cls, engine: Any, clock: Any, record: Any, central: Any) -> "RunOptions":
         """From what the user gave."""
         options = cls(
-            engine=_option("engine", lambda: scalars.match_kind(engine, get_args(EngineName))),
+            engine=checked_engine(engine),
             clock=_option("clock", lambda: scalars.match_kind(clock, get_args(Clock))),
             record=_option("record", lambda: scalars.integer(plain_data(record))),
             central=bool(central),
@@ -58,6 +58,11 @@ class RunOptions:
     @classmethod
     def for_nodes_elsewhere(cls, clock: Any, record: Any, central: Any) -> "RunOptions":
         return replace(cls.checked("processes", clock, record, central), has_its_nodes_here=False)
+
+
+def checked_engine(engine: Any) -> EngineName:
+    name: EngineName = _option("engine", lambda: scalars.match_kind(engine, get_args(EngineName)))
+    return name
 
 
 def _option(name: str, parse: Callable[[], Parsed]) -> Parsed:

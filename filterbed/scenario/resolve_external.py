@@ -36,7 +36,7 @@ def resolve_external(
     if isinstance(checked, CommandOptions):
         folder = _folder_of(document, key, checked)
         if not folder.is_dir():
-            document.complain((*key, "folder"), f"names {folder}, which is no folder")
+            document.complain((*key, "folder"), f"names {checked.folder}, which is no folder")
             return None
         plan = FilterPlan(f"{COMMAND} {shlex.join(checked.command)}", options | {"folder": str(folder)})
     else:

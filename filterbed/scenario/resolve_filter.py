@@ -59,6 +59,8 @@ class FilterResolver:
         return replace(plan, options=in_settings(declared_options, options, parameters), code=digests(sources))
 
     def _located(self, key: Key, kind: Any, options: dict[str, Any]) -> FilterPlan:
+        if kind is None and COMMAND in options:
+            raise ValueError(f"needs `kind: {COMMAND}` beside its command")
         if not isinstance(kind, str):
             raise ValueError(f"needs a kind, such as intersection or my_filter.py:MyFilter, not {describe(kind)}")
         if kind.endswith(".py"):

@@ -14,16 +14,20 @@ import pytest
 from helpers import (
     ROOT,
     SHARED,
+    assert_the_same_estimates,
     cli,
     console_block,
     index_of,
     inline,
     linear,
     logged_past,
+    rough,
+    tool,
     unavailable,
     wait_until,
     write,
 )
+from ruamel.yaml import YAML
 
 import filterbed
 
@@ -157,6 +161,31 @@ def test_the_users_model_reaches_every_container(compose):
     assert exit_codes(compose) == dict.fromkeys(["coordinator", "plant", "node-1", "node-2"], 0)
     (folder,) = Path("runs").iterdir()
     np.testing.assert_allclose(filterbed.load(folder).estimates, inline("mine/s.json", out="here").estimates, atol=1e-9)
+
+
+@pytest.mark.slow
+def test_a_filter_in_c_runs_in_the_containers(compose):
+    Path("bin").mkdir()
+    call(tool("gcc"), "-static", "-o", "bin/filter", ROOT / "docs/examples/kalman_consensus.c", "-lm")
+    scenario = write("mine/s.json", rough(filter={"kind": "command", "command": ["../bin/filter"], "epsilon": 0.3}))
+    assert "Link it with -static" in call(sys.executable, "-m", "filterbed", "compose", scenario).stderr
+    compose("up", "--build", "--exit-code-from", "coordinator")
+    (folder,) = Path("runs").iterdir()
+    assert_the_same_estimates(filterbed.load(folder), inline(scenario, out="here"))
+
+
+def test_the_image_gets_octave_or_says_what_it_lacks():
+    nodes = linear()["nodes"]
+    nodes[0]["filter"] = {"kind": f"{ROOT}/docs/examples/kalman_consensus.m", "interpreter": "/my/matlab"}
+    nodes[1]["filter"] = {"kind": "command", "command": ["no-such-julia", "mine.jl"]}
+    notes = cli("compose", write("s.json", linear(nodes=nodes, network={}))).stderr
+    assert "the image has no no-such-julia" in notes and "gets Debian's octave" in notes
+    services = YAML(typ="safe").load(Path("docker-compose.yml"))["services"]
+    assert (
+        services["node-1"]["build"]["args"] == {"PACKAGES": "octave"}
+        and "ARG PACKAGES" in (ROOT / "Dockerfile").read_text()
+    )
+    assert "--set=nodes[0].filter.interpreter=null" in services["coordinator"]["command"]
 
 
 @pytest.mark.slow

@@ -78,7 +78,7 @@ def test_a_function_that_no_process_can_import_runs_inline_alone():
     np.testing.assert_allclose(inline(local).estimates, inline(pendulum()).estimates, atol=1e-7)
     assert filterbed.compare(local, "relay").table["status"].to_pylist() == ["completed"] * 3
     with pytest.raises(filterbed.InputError, match="engine='inline' only"):
-        filterbed.run(local)
+        filterbed.run(local, engine="processes")
 
 
 @pytest.mark.parametrize(

@@ -4,13 +4,14 @@ from pathlib import Path
 from typing import Any
 
 from filterbed.results import folder
+from filterbed.results.presentable import ShownInANotebook
 from filterbed.scenario.prepare import Prepared
 
 STRESS_FILE = "stress.json"
 SMALLEST_FILE = "smallest.yaml"
 
 
-class StressResult:
+class StressResult(ShownInANotebook):
     """What a search found. `scenario` is the file of the smallest failure, if there is one."""
 
     def __init__(self, path: str | Path) -> None:

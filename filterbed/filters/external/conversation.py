@@ -80,7 +80,8 @@ class Conversation:
         if taken := [name for name in known if name in type(self._options).model_fields or name == "kind"]:
             raise Misbehaved(f"has the option '{taken[0]}', a name that filterbed keeps for itself; choose another")
         if unknown := [name for name in given if name not in known]:
-            raise Misbehaved(f"does not list '{unknown[0]}' among its options; {suggest(unknown[0], known)}")
+            choices = [*known, *type(self._options).model_fields]
+            raise Misbehaved(f"does not list '{unknown[0]}' among its options; {suggest(unknown[0], choices)}")
         self.wants_rounds = rounds
 
 
@@ -91,5 +92,5 @@ def _checked(line: bytes, call: str) -> Answer:
     required, optional = _REQUIRED[call], _OPTIONAL[call]
     if not set(required) <= answer.keys() <= {*required, *optional}:
         keys = brief([*(f'"{key}"' for key in required), *(f'perhaps "{key}"' for key in optional)])
-        raise Misbehaved(f"answered {call} with {quoted(line)}, and the keys of that answer are {keys}")
+        raise Misbehaved(f"answered {call} with {quoted(line)}, but the keys must be {keys}")
     return answer

@@ -19,7 +19,7 @@ NO_ANSWER = "gave no answer within"
 
 _LONGEST_ANSWER = 128 * 2**20  # bytes
 _LONGEST_REMARK = 2000
-_REMARKS_KEPT = 10
+_REMARKS_KEPT = 30  # enough for a stack trace
 _LINES_AHEAD = 1024  # that the node has not taken yet
 _LOOK_EVERY = 0.1  # seconds
 _TIME_TO_END = 1.0  # once its input has closed

@@ -1,0 +1,126 @@
+"""MATLAB functions as filters, in a real Octave."""
+
+import numpy as np
+import pytest
+from helpers import ROOT, assert_the_same_estimates, cli, inline, linear, refusal, rough, tool, write
+
+import filterbed
+
+EXAMPLES = ROOT / "docs/examples"
+
+
+@pytest.fixture(autouse=True)
+def octave():
+    return tool("octave-cli")
+
+
+def two_nodes(**changes):
+    return linear(nodes=linear()["nodes"][:2], steps=5) | changes
+
+
+def functions(update, message="fields = [];", more=""):
+    return write(
+        "it's $here/mine.m",
+        f"""function filter = mine()
+  filter.message = @message; filter.update = @update; {more}
+end
+function [x, P, node] = update(node, step, packets)
+  x = step.x; P = step.P;
+  {update}
+end
+function [fields, node] = message(node, step, packets)
+  {message}
+end
+""",
+    )
+
+
+SCALAR = rough(plant={"A": 0.9, "Q": 1, "x0": [0], "P0": 1}, nodes=2, sensor={"H": 1, "R": 1}, trials=1)
+
+
+@pytest.mark.parametrize(
+    ("scenario", "engine"), [(rough(), "processes"), (SCALAR, "inline")], ids=["2 states", "1 state"]
+)
+def test_the_example_equals_the_python_one(scenario, engine):
+    expected = inline(scenario, filter={"kind": f"{EXAMPLES}/kalman_consensus.py:KalmanConsensus", "epsilon": 0.4})
+    result = filterbed.run(scenario, engine=engine, filter={"kind": EXAMPLES / "kalman_consensus.m", "epsilon": 0.4})
+    assert_the_same_estimates(result, expected)
+    assert result.packets["fate"] == expected.packets["fate"]
+
+
+def test_rounds_with_a_memory_for_each_trial():
+    write(
+        "it's $here/averaged.m",
+        """function node = averaged(node, step, packets, round)
+  own = node.state;
+  for packet = packets([packets.sent] == step.k & [packets.round] == round & ~[packets.repeat])
+    degree = node.neighbours(strcmp({node.neighbours.name}, packet.sender)).degree;
+    node.state = node.state + (packet.fields.state - own) / (1 + max(degree, numel(node.neighbours)));
+  end
+end
+""",
+    )
+    file = functions(
+        "node = averaged(node, step, packets, step.round); P = inv(node.state(:, 2:end)); x = P * node.state(:, 1);",
+        """if step.round == 0, node.state = step.P \\ [step.x, eye(2)] + numel(node.nodes) * [step.u, step.U];
+           else node = averaged(node, step, packets, step.round - 1); end
+           fields.state = node.state;""",
+        "filter.rounds = true;",
+    )
+    changes = {"steps": 20, "faults": None, "network": {"rounds": 3}}
+    assert_the_same_estimates(
+        inline(rough(), filter=file, **changes), inline(rough(), filter=f"{EXAMPLES}/consensus.py:Consensus", **changes)
+    )
+
+
+def test_shapes_numbers_and_names_survive():
+    sent = """struct('row', [1 2 3], 'column', [1; 2; 3], 'one', pi, 'matrix', [1 2 3; 4 5 6], 'none', zeros(0, 3),
+        'cube', reshape(1:12, 2, 3, 2), 'deep', reshape(1:2, 1, 1, 2),
+        'awkward', [NaN, Inf, -Inf, -0, 5e-324, realmax, 0.1 + 0.2, (1:200) .^ -pi])""".replace("\n", " ")
+    check = f"""sent = {sent};
+      for name = fieldnames(sent)'
+        got = packets(1).fields.(name{{1}});
+        assert(size(got), size(sent.(name{{1}})));
+        assert(num2hex(got(~isnan(got))), num2hex(sent.(name{{1}})(~isnan(got))));
+        assert(isnan(got), isnan(sent.(name{{1}})));
+      end
+      assert(node.nodes, {{'Süd''); exit(7); %', 'b"\\'}});
+      assert(node.options, struct('gain', [1 2; 3 4], 'mode', 'fast', 'kept', 5), 0);
+      assert([size(step.H), size(step.y), size(step.x)], [1 2 1 1 2 1]);
+      node.log.checked = numel(packets);"""
+    file = functions(check, f"fields = {sent};", "filter.options = struct('gain', 0, 'mode', 0, 'kept', 5);")
+    names = {"nodes.0.name": "Süd'); exit(7); %", "nodes.1.name": 'b"\\'}
+    result = inline(two_nodes(steps=2), filter={"kind": file, "gain": [[1, 2], [3, 4]], "mode": "fast"}, **names)
+    assert result.table("metrics")["checked"].to_pylist() == [1] * 4
+
+
+def test_what_it_prints_is_shown_and_its_random_numbers_follow_the_seed():
+    file = functions("shown = 42\n  fprintf('no newline'); x = (x + randn(2, 1) + rand)'; P = [];")
+    scenario = write("s.json", two_nodes(steps=2, trials=2, filter=str(file)))
+    assert "node 2: shown = 42" in cli("run", scenario, "--out=first").stderr
+    first, again = filterbed.load("first"), inline(scenario)
+    assert first.summary["fingerprint"] == again.summary["fingerprint"] and first.summary["warnings"] == []
+    assert len(np.unique(first.estimates)) == first.estimates.size and first.summary["nees"] is None
+
+
+@pytest.mark.parametrize(
+    ("update", "words"),
+    [
+        ("if step.k == 3, x = [1 2 3] * x; end", ["at step 3 failed in update:\n  mine.m, line 6", "nonconformant"]),
+        ("P = sqrt(-P);", ["at step 0", "P is complex"]),
+        ("x = = 1;", ["at step 0 failed in setup", "parse error near line 6"]),
+        ("exit(4);", ["at step 0 ended (exit code 4)"]),
+    ],
+)
+def test_an_error_is_named_with_its_line(update, words):
+    with pytest.raises(filterbed.RunError, match=r"^node 1: mine\.m") as caught:
+        inline(two_nodes(nodes=linear()["nodes"][:1], network={}), filter=functions(update))
+    assert [each for each in words if each not in str(caught.value)] == []
+
+
+def test_mistakes_before_the_start(monkeypatch):
+    assert "does not exist" in refusal(two_nodes(), filter="absent.m")
+    assert "only letters, digits and _" in refusal(two_nodes(), filter=write("my-filter.m", ""))
+    assert "no interpreter 'nowhere'" in refusal(two_nodes(), filter={"kind": functions(""), "interpreter": "nowhere"})
+    write("plain.m", "function x = plain(y)\n  x = y;\nend\n")
+    assert "plain must be a function that takes nothing" in cli("check", "ring", "--filter=plain.m", code=2).stderr
