@@ -19,15 +19,17 @@ _STARTS_A_FORMULA = r"^[=+\-@\t\r]"
 
 def write_mat(path: Path, variables: Mapping[str, Any], overwrite: bool) -> None:
     """Mappings become structs, and Arrow tables structs of columns."""
-    from scipy.io import matlab
+    from scipy.io.matlab import MatWriteError
+
+    from filterbed.results import matfile
 
     def save(target: Path) -> None:
         with target.open("wb") as file:
-            matlab.savemat(file, _for_matlab(variables), long_field_names=True, do_compression=True, oned_as="column")
+            matfile.save(file, _for_matlab(variables))
 
     try:
         _write_all({path: save}, overwrite)
-    except (matlab.MatWriteError, OverflowError):
+    except (MatWriteError, OverflowError):
         raise InputError(
             f"{path}: an array is too large for a .mat file; export to CSV, or record fewer trials"
         ) from None

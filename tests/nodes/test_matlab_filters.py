@@ -108,7 +108,7 @@ def test_what_it_prints_is_shown_and_its_random_numbers_follow_the_seed():
     [
         ("if step.k == 3, x = [1 2 3] * x; end", ["at step 3 failed in update:\n  mine.m, line 6", "nonconformant"]),
         ("P = sqrt(-P);", ["at step 0", "P is complex"]),
-        ("x = = 1;", ["at step 0 failed in setup", "parse error near line 6"]),
+        ("x = = 1;", ["at step 0 (in its setup) failed:", "parse error near line 6"]),
         ("exit(4);", ["at step 0 ended (exit code 4)"]),
     ],
 )

@@ -23,7 +23,7 @@ def awkward_run():
     return inline(
         rough(faults=[{"kind": "crash", "node": 3, "start": 5, "end": 9}]),
         central=True,
-        **{"nodes.0.name": "=1+1", "nodes.1.name": "Süd, 北", "plant.states": ["θ", "v"]},
+        **{"nodes.0.name": "=1+1", "nodes.1.name": "Süd, 北", "plant.states": ["θ", "𝑣"]},
     )
 
 
@@ -45,6 +45,8 @@ def test_octave_reads_a_run():
         "sum(strcmp(packets.fate, 'lost'))": [result.summary["packets"]["lost"]],
         "double(nodes{2})": list("Süd, 北".encode()),
         "double(nodes{1})": list(b"=1+1"),
+        "double(states{1})": list("θ".encode()),
+        "double(states{2})": list("𝑣".encode()),
     }
     for (expression, values), found in zip(expected.items(), in_octave("run.mat", *expected), strict=True):
         np.testing.assert_array_equal(found, values, err_msg=expression)
@@ -66,11 +68,11 @@ def test_csv_has_every_table_and_every_digit():
     folder = result.to_csv()
     assert {file.stem for file in folder.iterdir()} == {file.stem for file in result.folder.glob("*.parquet")}
     table = pd.read_csv(
-        folder / "estimates.csv", converters=dict.fromkeys(["θ", "covariance_θ_v"], lambda text: float(text or "nan"))
+        folder / "estimates.csv", converters=dict.fromkeys(["θ", "covariance_θ_𝑣"], lambda text: float(text or "nan"))
     )
     assert set(table["node"]) == {"'=1+1", "Süd, 北", "3"}
     row = table.query("trial == 1 and step == 29 and node == '3'").iloc[0]
-    assert [row["θ"], row["covariance_θ_v"]] == [result.estimates[1, 29, 2, 0], result.covariances[1, 29, 2, 0, 1]]
+    assert [row["θ"], row["covariance_θ_𝑣"]] == [result.estimates[1, 29, 2, 0], result.covariances[1, 29, 2, 0, 1]]
 
 
 def test_no_file_of_the_users_is_lost():

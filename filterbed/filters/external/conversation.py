@@ -88,7 +88,8 @@ class Conversation:
 def _checked(line: bytes, call: str) -> Answer:
     answer = read_answer(line)
     if "error" in answer:
-        raise Misbehaved(f"failed in {call}:\n{str(answer['error'])[:5000]}")
+        where = "" if call == "setup" else f" in {call}"  # the runner names the setup
+        raise Misbehaved(f"failed{where}:\n{str(answer['error'])[:5000]}")
     required, optional = _REQUIRED[call], _OPTIONAL[call]
     if not set(required) <= answer.keys() <= {*required, *optional}:
         keys = brief([*(f'"{key}"' for key in required), *(f'perhaps "{key}"' for key in optional)])
