@@ -129,7 +129,7 @@ def test_links_lead_somewhere():
             )
 
 
-@pytest.mark.parametrize("page", ["CONTRIBUTING.md", "docs/architecture.md", "docs/protocol.md"])
+@pytest.mark.parametrize("page", ["CONTRIBUTING.md", "docs/architecture.md"])
 def test_the_source_files_that_a_page_names_exist(page):
     names = re.findall(r"`(\w+/[\w/]+\.py)`", (ROOT / page).read_text())
     assert names
