@@ -139,8 +139,13 @@ int main(void) {
         if (!strncmp(kind, "\"setup\"", 7)) {
             for (const char *state = first(member(call, "states")); state; state = next(state)) n++;
             const char *given = member(member(call, "options"), "epsilon");
-            if (given) epsilon = number(given);
-            puts(n <= MOST_STATES ? "{\"options\":[\"epsilon\"]}" : "{\"error\":\"too many states\"}");
+            if (given && sscanf(given, "%lf", &epsilon) != 1) {
+                puts("{\"error\":\"epsilon must be a number\"}");
+            } else if (n > MOST_STATES) {
+                puts("{\"error\":\"too many states\"}");
+            } else {
+                puts("{\"options\":[\"epsilon\"]}");
+            }
         } else {
             double x[MOST_STATES] = {0}, P[MOST_ENTRIES] = {0}, u[MOST_STATES] = {0}, U[MOST_ENTRIES] = {0};
             add_to(x, member(call, "x"));

@@ -1,5 +1,6 @@
 """An external filter, from what was written to its part of the plan."""
 
+import contextlib
 import shlex
 from collections.abc import Iterator
 from dataclasses import replace
@@ -11,27 +12,33 @@ from filterbed.filters.external.files import digests_of_files, named_files
 from filterbed.filters.external.matlab import why_not_a_function_file
 from filterbed.filters.external.pipes import Misbehaved
 from filterbed.filters.external.settings import CommandOptions, MatlabOptions
+from filterbed.inputs import scalars
 from filterbed.inputs.document import Document, Key
 from filterbed.inputs.parameters import Parameters, in_value
-from filterbed.inputs.scalars import is_kind
 from filterbed.inputs.validation import validate
 from filterbed.model.code import COMMAND, FilterPlan
 
 
 def names_an_external_filter(kind: Any) -> bool:
-    return isinstance(kind, str) and (is_kind(kind, COMMAND) or kind.strip().endswith(".m"))
+    return isinstance(kind, str) and (scalars.is_kind(kind, COMMAND) or kind.strip().endswith(".m"))
 
 
 def resolve_external(
     document: Document, key: Key, kind: str, written: dict[str, Any], parameters: Parameters
 ) -> FilterPlan | None:
     """None if it has complained."""
-    own_keys = CommandOptions if is_kind(kind, COMMAND) else MatlabOptions
+    own_keys = CommandOptions if scalars.is_kind(kind, COMMAND) else MatlabOptions
     checked = validate(document.complain, key, own_keys, written, parameters)
     if checked is None:
         return None
     options = {name: getattr(checked, name) for name in written if name in own_keys.model_fields}
-    options |= {name: _with_parameters(value, parameters) for name, value in (checked.model_extra or {}).items()}
+    for name, value in (checked.model_extra or {}).items():
+        guesses: dict[str, float] = {}
+        options[name] = _with_numbers(value, parameters, guesses)
+        for text, number in guesses.items():
+            note = f"the filter's option {name} has the text '{text}', which it is given as the number {number:.15g}"
+            if note not in document.notes:  # nodes with parameters of their own each come here
+                document.notes.append(note)
 
     if isinstance(checked, CommandOptions):
         folder = _folder_of(document, key, checked)
@@ -76,11 +83,20 @@ def _folder_of(document: Document, key: Key, options: CommandOptions) -> Path:
     return Path.cwd()
 
 
-def _with_parameters(value: Any, parameters: Parameters) -> Any:
-    """Nobody has declared the option's type, so only text that comes to a number is changed."""
+def _with_numbers(value: Any, parameters: Parameters, guesses: dict[str, float]) -> Any:
+    """Nobody has declared the option's type, so only text that comes to a number is changed.
+
+    Text that names no parameter, such as 1/3, may have been meant as text, and is added to `guesses`.
+    """
     if isinstance(value, list):
-        return [_with_parameters(item, parameters) for item in value]
+        return [_with_numbers(item, parameters, guesses) for item in value]
     if isinstance(value, dict):
-        return {name: _with_parameters(item, parameters) for name, item in value.items()}
+        return {name: _with_numbers(item, parameters, guesses) for name, item in value.items()}
     evaluated = in_value(value, parameters)
-    return value if isinstance(evaluated, str) else evaluated
+    if not isinstance(evaluated, str):
+        return evaluated
+    if value.strip() != "e":  # more likely a letter than Euler's number
+        with contextlib.suppress(ValueError):
+            number = guesses[value] = scalars.number(value)
+            return int(number) if number.is_integer() and abs(number) < 2**53 else number
+    return value

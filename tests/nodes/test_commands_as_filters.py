@@ -54,6 +54,16 @@ def test_the_c_example_equals_the_python_one_under_both_engines_and_replays(in_c
     assert filterbed.replay(result).summary["replay"]["largest_difference"] == 0
 
 
+def test_an_option_takes_a_number_in_any_of_its_forms(in_c):
+    expected = inline(rough(steps=10, faults=None), filter={"kind": IN_PYTHON, "epsilon": 0.25})
+    for text in ("0.25", "1/4", "25%"):
+        result = inline(rough(steps=10, faults=None), filter=in_c | {"epsilon": text})
+        assert result.estimates == pytest.approx(expected.estimates, abs=1e-9)
+        assert f"has the text '{text}', which it is given as the number 0.25" in "".join(result.summary["warnings"])
+    with pytest.raises(filterbed.RunError, match="epsilon must be a number"):
+        inline(rough(), filter=in_c | {"epsilon": "a quarter"})
+
+
 @pytest.mark.parametrize("scenario", ["turn", "fading", "resolution", "round_robin"])
 def test_the_model_comes_evaluated(in_c, scenario):
     changes = {"steps": 40, "trials": 2, "network": {"rounds": 1}}

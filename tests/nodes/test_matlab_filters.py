@@ -88,7 +88,7 @@ def test_shapes_numbers_and_names_survive():
       assert(node.options, struct('gain', [1 2; 3 4], 'mode', 'fast', 'kept', 5), 0);
       assert([size(step.H), size(step.y), size(step.x)], [1 2 1 1 2 1]);
       node.log.checked = numel(packets);"""
-    file = functions(check, f"fields = {sent};", "filter.options = struct('gain', 0, 'mode', 0, 'kept', 5);")
+    file = functions(check, f"fields = {sent};", "filter.options = struct('gain', 0, 'mode', [], 'kept', 5);")
     names = {"nodes.0.name": "Süd'); exit(7); %", "nodes.1.name": 'b"\\'}
     result = inline(two_nodes(steps=2), filter={"kind": file, "gain": [[1, 2], [3, 4]], "mode": "fast"}, **names)
     assert result.table("metrics")["checked"].to_pylist() == [1] * 4
@@ -116,6 +116,11 @@ def test_an_error_is_named_with_its_line(update, words):
     with pytest.raises(filterbed.RunError, match=r"^node 1: mine\.m") as caught:
         inline(two_nodes(nodes=linear()["nodes"][:1], network={}), filter=functions(update))
     assert [each for each in words if each not in str(caught.value)] == []
+
+
+def test_text_is_not_taken_for_the_codes_of_its_characters():
+    with pytest.raises(filterbed.RunError, match=r"the option epsilon must be a number.*not the text 'x'"):
+        inline(SCALAR, filter={"kind": EXAMPLES / "kalman_consensus.m", "epsilon": "x"})
 
 
 def test_mistakes_before_the_start(monkeypatch):
