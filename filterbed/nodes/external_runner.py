@@ -147,7 +147,7 @@ class ExternalRunner:
         arrays = {}
         for name, value in fields.items():
             with _reading(f'"{name}" in "{key}"', value):
-                arrays[name] = self._conversation.language.field(value)
+                arrays[name] = self._conversation.language.field(name, value)
         return arrays
 
     def _watch_the_start(self, k: int, x: Array) -> None:

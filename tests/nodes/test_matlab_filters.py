@@ -48,6 +48,17 @@ def test_the_example_equals_the_python_one(scenario, engine):
     assert result.packets["fate"] == expected.packets["fate"]
 
 
+def test_with_one_state_it_mixes_with_a_built_in_filter():
+    code = (EXAMPLES / "kalman_consensus.m").read_text()
+    for short, name in {"u": "information_vector", "U": "information_matrix"}.items():
+        code = code.replace(f"'{short}'", f"'{name}'").replace(f"fields.{short}", f"fields.{name}")
+    fields = ["prediction", "information_vector", "information_matrix"]
+    mine = {"kind": write("kalman_consensus.m", code), "sends": fields, "needs": fields}
+    scenario = SCALAR | {"trials": 2, "filter": "kalman_consensus"}
+    mixed = inline(scenario | {"nodes": [{"filter": mine}, {}]})
+    np.testing.assert_allclose(mixed.estimates, inline(scenario).estimates, rtol=0, atol=1e-9)
+
+
 def test_rounds_with_a_memory_for_each_trial():
     write(
         "it's $here/averaged.m",

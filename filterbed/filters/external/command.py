@@ -48,11 +48,11 @@ class CommandLanguage:
             text = _AS_PYTHON_WRITES_THEM.sub(lambda found: _IN_STRICT_JSON.get(found[0], found[0]), text)
         return text.encode() + b"\n"
 
-    def field(self, value: Any) -> Array:
+    def field(self, name: str, value: Any) -> Array:
         return np.array(value, float)
 
     def estimate(self, x: Any, P: Any) -> tuple[Array, Array | None]:
-        return self.field(x), None if P is None else self.field(P)
+        return np.array(x, float), None if P is None else np.array(P, float)
 
 
 def read_answer(line: bytes) -> dict[str, Any]:

@@ -19,7 +19,7 @@ class Language(Protocol):
 
     def write(self, request: Request) -> bytes: ...
 
-    def field(self, value: Any) -> Array:
+    def field(self, name: str, value: Any) -> Array:
         """Of an answer. Raises ValueError or TypeError."""
         ...
 

@@ -26,6 +26,12 @@ _PLAIN_TEXT = re.compile(r"[ -&(-~]*")  # printable ASCII, but for the quote
 _FUNCTION_NAME = re.compile(r"[A-Za-z]\w*", re.ASCII)
 _LISTS_OF_RECORDS = ("packets", "neighbours")
 
+# MATLAB cannot tell a number from a vector or a matrix with one entry, but the built-in filters must.
+_VECTORS = ("prediction", "estimate", "first_x", "information_vector", "vector")
+_VECTORS_OF_A_SENSOR = ("reading", "innovation", "soft_innovation", "released")
+_MATRICES = ("covariance", "first_P", "information_matrix", "matrix")
+_SHAPE_OF_ONE_ENTRY = dict.fromkeys(_VECTORS + _VECTORS_OF_A_SENSOR, (1,)) | dict.fromkeys(_MATRICES, (1, 1))
+
 _ON_THE_PATH = ("octave-cli", "octave", "matlab")
 _USUAL_PLACES = (
     ("/Applications", "MATLAB_R*.app/bin/matlab"),
@@ -73,10 +79,10 @@ class MatlabLanguage:
         text = _struct(parts) + "\n"
         return f"{len(text):0{_DIGITS_OF_A_LENGTH}}{text}".encode("ascii")
 
-    def field(self, value: Any) -> Array:
+    def field(self, name: str, value: Any) -> Array:
         array = _array(value)
         if array.shape == (1, 1):
-            return array.reshape(())
+            return array.reshape(_SHAPE_OF_ONE_ENTRY.get(name, ()))
         if array.shape[1:] == (1,):
             return array[:, 0]
         return array
