@@ -24,7 +24,8 @@ PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted(ROOT.glob("docs/*
 
 def is_slow(page, language, text):
     """Each command starts an interpreter, and a study starts several."""
-    return (language == "sh" and page.name != "README.md") or "stress" in text or "filterbed.start" in text
+    starts_many = any(word in text for word in ("stress", "sweep", "filterbed.start"))
+    return starts_many or (language == "sh" and page.name != "README.md")
 
 
 BLOCKS = [

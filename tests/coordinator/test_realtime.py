@@ -157,6 +157,7 @@ def test_injections_act_from_their_logged_step_and_a_crash_replaces_the_process(
     assert [fault["end"] for fault in result.summary["faults"] if fault["kind"] != "outage"] == [healed] * 4
 
 
+@pytest.mark.slow
 def test_a_node_that_is_paused_or_killed_is_marked_down_and_rejoins(start):
     launcher, index = under_way(start)
     os.kill(index["pids"]["node 1"], signal.SIGSTOP)
@@ -210,6 +211,7 @@ def test_a_paused_coordinator_loses_no_report_and_a_paused_plant_is_an_outage(st
     assert min(node["missed_readings"] for node in summary["nodes"].values()) > 20
 
 
+@pytest.mark.slow
 def test_a_silent_node_loses_its_seat_to_a_newcomer_and_a_running_one_does_not(start):
     launcher, index = under_way(start)
     os.kill(index["pids"]["node 2"], signal.SIGSTOP)

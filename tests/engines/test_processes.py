@@ -79,6 +79,7 @@ def test_an_interrupt_keeps_the_results(start, engine, number):
     assert_kept("interrupted")
 
 
+@pytest.mark.slow
 def test_a_paused_node_is_named_and_waited_for(start):
     launcher, pids, family = under_way(start)
     os.kill(pids["node 4"], signal.SIGSTOP)

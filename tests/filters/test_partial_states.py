@@ -60,6 +60,7 @@ def test_what_a_built_in_filter_cannot_do_with_a_part_is_said():
     assert any("how states that a node leaves out drive its own" in each for each in warnings)
 
 
+@pytest.mark.slow
 def test_the_robots_beat_dead_reckoning_and_stay_honest():
     ranging = inline("robots", central=True).summary
     reckoning = inline("robots", filter="local").summary

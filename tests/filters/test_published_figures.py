@@ -93,6 +93,7 @@ def test_each_node_stays_under_its_bound(scenario):
         ("round_robin", 300, None),
     ],
 )
+@pytest.mark.slow
 def test_relay_beats_each_paper_and_is_honest(scenario, trials, reference):
     relay = summary(scenario, ("filter", "relay"), trials=trials)
     assert reference is None or relay["mse"] == reference

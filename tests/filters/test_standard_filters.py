@@ -83,6 +83,7 @@ def test_the_examples_of_the_docs_are_the_built_in_filters(example, name, rounds
     np.testing.assert_allclose(own.covariances, built_in.covariances, atol=1e-10)
 
 
+@pytest.mark.slow
 def test_consensus_tends_to_the_central_filter():
     study = filterbed.sweep(line(), {"network.rounds": [1, 4, 16, 64]}, filter="consensus", jobs=1)
     central = inline(linear(steps=25), filter="relay").estimates

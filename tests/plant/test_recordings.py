@@ -20,7 +20,8 @@ def test_with_no_truth_there_are_estimates_and_innovation_statistics():
 
 
 @needs_shared_data
-@pytest.mark.parametrize("name", ["intersection", pytest.param("relay", marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["intersection", "relay"])
 def test_the_real_robot_is_tracked_as_by_a_central_ekf(name):
     file = SHARED / "data/uwb.csv"
     result = inline(ROOT / "docs/examples/uwb.yaml", filter=name, plant={"recording": file})

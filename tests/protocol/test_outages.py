@@ -89,6 +89,7 @@ def ip(host, command):
     subprocess.run([*host, "ip", *command.split()], check=True)
 
 
+@pytest.mark.slow
 def test_in_real_time_a_node_is_up_only_while_it_can_be_reached_and_it_comes_back_at_any_address(hosts, start):
     head, members = on_three_hosts(hosts, start, "--clock=realtime")
 
