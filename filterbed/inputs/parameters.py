@@ -72,5 +72,5 @@ def _in_text(written: str, parameters: Parameters) -> str | float:
     with contextlib.suppress(ValueError):  # a whole matrix, say, or a mistake that its key will report
         parsed = expression.parse(text)
         if parsed.names <= {"pi"} and math.isfinite(number := float(parsed(np.zeros(())))):
-            return int(number) if number.is_integer() and abs(number) < 2**53 else number
+            return scalars.int_if_whole(number)
     return text

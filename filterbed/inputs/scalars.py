@@ -84,6 +84,13 @@ def integer(value: Any) -> int:
     return int(as_float)
 
 
+def int_if_whole(value: float) -> int | float:
+    """For an option of unknown type, which may be a count."""
+    if value.is_integer() and abs(value) < 2**53:  # from there on, a float may be whole only by rounding
+        return int(value)
+    return value
+
+
 def name(value: Any) -> str:
     if value is None or isinstance(value, list | dict):
         raise ValueError(f"must be a name, not {describe(value)}")

@@ -1,6 +1,5 @@
 """An external filter, from what was written to its part of the plan."""
 
-import contextlib
 import shlex
 from collections.abc import Iterator
 from dataclasses import replace
@@ -36,9 +35,9 @@ def resolve_external(
         guesses: dict[str, float] = {}
         options[name] = _with_numbers(value, parameters, guesses)
         for text, number in guesses.items():
-            note = f"the filter's option {name} has the text '{text}', which it is given as the number {number:.15g}"
-            if note not in document.notes:  # nodes with parameters of their own each come here
-                document.notes.append(note)
+            document.notes.append(
+                f"the filter's option {name} has the text '{text}', which it is given as the number {number:.15g}"
+            )
 
     if isinstance(checked, CommandOptions):
         folder = _folder_of(document, key, checked)
@@ -95,8 +94,11 @@ def _with_numbers(value: Any, parameters: Parameters, guesses: dict[str, float])
     evaluated = in_value(value, parameters)
     if not isinstance(evaluated, str):
         return evaluated
-    if value.strip() != "e":  # more likely a letter than Euler's number
-        with contextlib.suppress(ValueError):
-            number = guesses[value] = scalars.number(value)
-            return int(number) if number.is_integer() and abs(number) < 2**53 else number
-    return value
+    if value.strip() == "e":  # more likely a letter than Euler's number
+        return value
+    try:
+        number = scalars.number(value)
+    except ValueError:
+        return value
+    guesses[value] = number
+    return scalars.int_if_whole(number)

@@ -27,10 +27,9 @@ _FUNCTION_NAME = re.compile(r"[A-Za-z]\w*", re.ASCII)
 _LISTS_OF_RECORDS = ("packets", "neighbours")
 
 # MATLAB cannot tell a number from a vector or a matrix with one entry, but the built-in filters must.
-_VECTORS = ("prediction", "estimate", "first_x", "information_vector", "vector")
-_VECTORS_OF_A_SENSOR = ("reading", "innovation", "soft_innovation", "released")
+_STATE_VECTORS = ("prediction", "estimate", "first_x", "information_vector", "vector")
+_SENSOR_VECTORS = ("reading", "innovation", "soft_innovation", "released")
 _MATRICES = ("covariance", "first_P", "information_matrix", "matrix")
-_SHAPE_OF_ONE_ENTRY = dict.fromkeys(_VECTORS + _VECTORS_OF_A_SENSOR, (1,)) | dict.fromkeys(_MATRICES, (1, 1))
 
 _ON_THE_PATH = ("octave-cli", "octave", "matlab")
 _USUAL_PLACES = (
@@ -82,7 +81,7 @@ class MatlabLanguage:
     def field(self, name: str, value: Any) -> Array:
         array = _array(value)
         if array.shape == (1, 1):
-            return array.reshape(_SHAPE_OF_ONE_ENTRY.get(name, ()))
+            return array.reshape(_shape_of_one_entry(name))
         if array.shape[1:] == (1,):
             return array[:, 0]
         return array
@@ -102,6 +101,14 @@ def why_not_a_function_file(path: Path) -> str | None:
     if not _FUNCTION_NAME.fullmatch(path.stem):
         return f"names {path.name}, but the name of a function has only letters, digits and _, and starts with a letter"
     return None
+
+
+def _shape_of_one_entry(field: str) -> tuple[int, ...]:
+    if field in _MATRICES:
+        return (1, 1)
+    if field in _STATE_VECTORS or field in _SENSOR_VECTORS:
+        return (1,)
+    return ()
 
 
 def _array(value: Any) -> Array:
