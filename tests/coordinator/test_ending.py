@@ -25,9 +25,19 @@ while Path("hold").exists():
 main()
 """
 
+# It waits for a restart for longer than any test does, so no test can pass by sitting the wait out.
+PATIENT = """\
+from filterbed.cli import main
+from filterbed.coordinator import latecomers
+
+latecomers._LONGEST_RESTART *= 1000
+main()
+"""
+
 
 def start_coordinator(start, scenario, *arguments):
-    head = start("coordinator", write("s.json", scenario), "--listen=127.0.0.1:0", "--out=out", *arguments)
+    command = ["coordinator", write("s.json", scenario), "--listen=127.0.0.1:0", "--out=out", *arguments]
+    head = start(*command, program=[sys.executable, write("patient.py", PATIENT)])
     return head, re.search(r"tcp://[\d.:]+", head.stderr.readline())[0]
 
 
