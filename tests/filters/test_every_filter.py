@@ -80,13 +80,18 @@ BEYOND_THE_PAPERS = {
 }
 PRIOR_ERROR = 2  # about what the model alone gives
 
+# The default tests put one general and one published filter through every effect, and the slow tests the rest.
+QUICK = ("intersection", "fading_consensus")
+
 
 def scenario(name, steps=30):
     return linear(steps=steps, network={"topology": "full", "weight": 0.02, "rounds": 2 if name == "diffusion" else 1})
 
 
 @pytest.mark.parametrize("effect", EFFECTS)
-@pytest.mark.parametrize("name", FILTERS)
+@pytest.mark.parametrize(
+    "name", [name if name in QUICK else pytest.param(name, marks=pytest.mark.slow) for name in FILTERS]
+)
 def test_works_or_is_refused(name, effect):
     if effect in BEYOND_THE_PAPERS and name not in GENERAL:
         message = refusal(scenario(name), filter=name, **EFFECTS[effect])
@@ -177,7 +182,13 @@ def test_covariances_survive(name, hardship):
         assert result.summary["mse"] < 1.2 * result.summary["bound"] + 1e-9
 
 
-@pytest.mark.parametrize("steps", [400, pytest.param(100_000, marks=[pytest.mark.long, pytest.mark.timeout(3600)])])
+@pytest.mark.parametrize(
+    "steps",
+    [
+        pytest.param(400, marks=pytest.mark.slow),
+        pytest.param(100_000, marks=[pytest.mark.long, pytest.mark.timeout(3600)]),
+    ],
+)
 @pytest.mark.parametrize("name", FILTERS)
 def test_covariances_survive_all_hardships_at_once(name, steps):
     hardships = {key: value for each, keys in HARDSHIPS.items() if each not in LEFT_OUT for key, value in keys.items()}
