@@ -25,8 +25,8 @@ while Path("hold").exists():
 main()
 """
 
-# It waits for a restart for longer than any test does, so no test can pass by sitting the wait out.
-PATIENT = """\
+# This coordinator waits for a restart for longer than any test runs, so none can pass by sitting the wait out.
+SLOW_TO_GIVE_UP = """\
 from filterbed.cli import main
 from filterbed.coordinator import latecomers
 
@@ -37,7 +37,8 @@ main()
 
 def start_coordinator(start, scenario, *arguments):
     command = ["coordinator", write("s.json", scenario), "--listen=127.0.0.1:0", "--out=out", *arguments]
-    head = start(*command, program=[sys.executable, write("patient.py", PATIENT)])
+    script = write("slow_to_give_up.py", SLOW_TO_GIVE_UP)
+    head = start(*command, program=[sys.executable, script])
     return head, re.search(r"tcp://[\d.:]+", head.stderr.readline())[0]
 
 

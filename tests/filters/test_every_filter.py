@@ -80,8 +80,12 @@ BEYOND_THE_PAPERS = {
 }
 PRIOR_ERROR = 2  # about what the model alone gives
 
-# The default tests put one general and one published filter through every effect, and the slow tests the rest.
-QUICK = ("intersection", "fading_consensus")
+
+def slow_for_most_filters(name):
+    """The default tests keep one general and one published filter."""
+    if name in ("intersection", "fading_consensus"):
+        return name
+    return pytest.param(name, marks=pytest.mark.slow)
 
 
 def scenario(name, steps=30):
@@ -89,9 +93,7 @@ def scenario(name, steps=30):
 
 
 @pytest.mark.parametrize("effect", EFFECTS)
-@pytest.mark.parametrize(
-    "name", [name if name in QUICK else pytest.param(name, marks=pytest.mark.slow) for name in FILTERS]
-)
+@pytest.mark.parametrize("name", [slow_for_most_filters(name) for name in FILTERS])
 def test_works_or_is_refused(name, effect):
     if effect in BEYOND_THE_PAPERS and name not in GENERAL:
         message = refusal(scenario(name), filter=name, **EFFECTS[effect])
