@@ -6,6 +6,7 @@ services:
     user: "0"
     volumes: ["./runs:/work/runs"]
     depends_on: ["plant", "node-1", "node-2", "node-3", "node-4", "node-5"]
+    stop_grace_period: "2m"
   plant:
     build: "."
     command: ["plant", "--coordinator", "coordinator:5555", "--trusted-network"]

@@ -26,6 +26,7 @@ _MARK = "# Written by `filterbed compose`."
 _IMAGE_FOLDER = "filterbed-image"
 _IMAGE_USER = 1000  # as in the Dockerfile
 _INNER_NAME = "coordinator-inside"  # only the internal network knows it
+_TIME_TO_WRITE = "2m"  # Compose would kill the coordinator after 10 s, which a busy host needs to close the run folder
 _CONTACT = ["--coordinator", f"coordinator:{DEFAULT_PORT}", "--trusted-network"]
 
 Service = dict[str, Any]
@@ -152,6 +153,7 @@ def _services(
         services[name] = service
     # Compose stops it before what it depends on. So at Ctrl-C the run is interrupted, and does not lose its plant.
     services["coordinator"]["depends_on"] = list(services)[1:]
+    services["coordinator"]["stop_grace_period"] = _TIME_TO_WRITE
     if watch_port is not None:
         services["coordinator"]["networks"] = {"default": {"aliases": [_INNER_NAME]}, "page": {}}
         services["coordinator"]["ports"] = [f"127.0.0.1:{watch_port}:{watch_port}"]

@@ -112,7 +112,7 @@ def test_the_cluster_in_containers_agrees_with_inline_and_leaves_its_results_to_
     assert compose("run", "--rm", "-T", "--entrypoint=id", "plant", "-u").strip() == "1000"
 
 
-@pytest.mark.slow
+@pytest.mark.alone
 def test_a_users_filter_in_real_time_with_injection_pause_and_kill(compose):
     nodes = [node | {"name": name} for node, name in zip(linear()["nodes"], ["no", "Süd $1", "-3"], strict=True)]
     write("my study/delays.csv", "delay\n0\n1\n")
@@ -188,7 +188,7 @@ def test_the_image_gets_octave_or_says_what_it_lacks():
     assert "--set=nodes[0].filter.interpreter=null" in services["coordinator"]["command"]
 
 
-@pytest.mark.slow
+@pytest.mark.alone
 def test_the_example_of_the_docs(compose):
     (written,) = re.findall(r"^filterbed (compose .*)", (ROOT / "docs/deployment.md").read_text(), re.M)
     call(sys.executable, "-m", "filterbed", *written.split())
@@ -239,7 +239,7 @@ print(json.dumps([page, json.loads(frame[5:])["status"], answer, [each for each 
 """
 
 
-@pytest.mark.slow
+@pytest.mark.alone
 def test_the_readmes_two_commands_give_a_live_page_on_loopback_alone(compose):
     readme = (ROOT / "README.md").read_text()
     written, up = re.search(r"uv run filterbed (compose .*)\ndocker compose (.*)", readme).groups()
