@@ -19,7 +19,9 @@ from filterbed.coordinator.steering import Steering
 from filterbed.filters.loading import NodeFilter
 from filterbed.inputs import matrices, scalars
 from filterbed.inputs.expression import Expression
-from filterbed.inputs.table import Table
+from filterbed.inputs.tables.contents import Wish
+from filterbed.inputs.tables.opening import open_table
+from filterbed.inputs.tables.source import TableOptions
 from filterbed.model.model import Model
 from filterbed.nodes.core import NodeCore
 from filterbed.protocol import codec, messages
@@ -105,8 +107,8 @@ def test_expressions_equal_python(text):
 def test_the_table_reader(text, start):
     Path("t.csv").write_bytes(start * (len(text) % 5 == 0) + text.encode())
     with contextlib.suppress(InputError):
-        table = Table(Path("t.csv"), lambda key: key == "a", "a")
-        table.drop_empty_rows(["a"])
+        table = open_table(Path("t.csv"), TableOptions(), Wish(lambda key: key == "a", "a"))
+        table.drop_empty_rows()
         assert not np.isinf(table.column("a")).any()
 
 

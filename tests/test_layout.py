@@ -28,7 +28,7 @@ ROWS = [
     {"protocol", "network"},
     {"model"},
     {"inputs", "usercode"},
-    {"randomness", "covariance"},
+    {"randomness", "covariance", "columns"},
     {"errors", "linalg", "allocator", "installation"},
 ]
 ROW_OF = {package: number for number, row in enumerate(ROWS) for package in row}

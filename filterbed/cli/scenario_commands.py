@@ -37,7 +37,7 @@ def new(path: Annotated[Path, Argument(help="The file to write.")] = Path("scena
 
 
 def check(scenario: flags.ScenarioName, sets: flags.Sets = None, filter_name: flags.FilterName = None) -> None:
-    """Validate a scenario, and warn of what looks unintended."""
+    """Validate a scenario, say how its data files are read, and warn of what looks unintended."""
     from filterbed.model.model import Model
     from filterbed.nodes.external_runner import try_external_filters
     from filterbed.scenario.advice import advice
@@ -48,6 +48,8 @@ def check(scenario: flags.ScenarioName, sets: flags.Sets = None, filter_name: fl
     try_external_filters(model)
     sizes = {"state": model.plant.size, "node": len(model.names), "link": len(model.links), "step": model.steps}
     print(f"{scenario} is valid: {', '.join(counted(size, noun) for noun, size in sizes.items())}")
+    for text in prepared.taken:
+        print(text)
     for warning in prepared.warnings + advice(model):
         print(f"warning: {warning}")
 

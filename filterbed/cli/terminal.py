@@ -119,6 +119,9 @@ def show_run(summary: dict[str, Any], watcher: TerminalWatcher, as_json: bool) -
 
 def _show_run_as_text(summary: dict[str, Any]) -> None:
     say(tabulate.headline(summary) + "\n", "bold")
+    if inputs := summary.get("inputs"):
+        further = [f"and {len(inputs) - _MOST_ROWS} more, in run.json"] * (len(inputs) > _MOST_ROWS)
+        say("\n".join([*inputs[:_MOST_ROWS], *further, ""]))
     if summary["steps"]:
         show(tabulate.nodes_grid(summary, _MOST_ROWS), tabulate.packets_grid(summary), tabulate.faults_grid(summary))
         for text in findings.of_a_replay(summary) + of_the_faults(summary):

@@ -34,7 +34,7 @@ def run_launched(address: str, member: MemberName) -> int:
     threading.Thread(target=_end_with_the_parent, args=(take_over_input(),), daemon=True).start()
     keep_freed_memory()
     with contextlib.suppress(OSError):  # forked children share one command line, so name them for ps and top
-        Path("/proc/self/comm").write_text(member.label)
+        Path("/proc/self/comm").write_bytes(member.label.encode())
     try:
         return _run(member, Contact(address, timeout=math.inf, launched=True))  # it waits while its parent lives
     except (InputError, RunError) as error:

@@ -53,7 +53,7 @@ RunJobs = Callable[[Jobs], Progress]
 def pack_job(prepared: Prepared, seconds: float | None = None) -> bytes:
     """The run fails once it has had so many seconds of processor time."""
     inputs = {place: file if isinstance(file, bytes) else file.read_bytes() for place, file in prepared.inputs.items()}
-    run = [prepared.name, encode_plan(prepared.plan), prepared.scenario, prepared.expectations]
+    run = [prepared.name, encode_plan(prepared.plan), prepared.scenario, prepared.expectations, prepared.taken]
     job: bytes = msgpack.packb([source_digest(), run, inputs, prepared.plan.sources, seconds])
     return job
 
@@ -63,10 +63,10 @@ def run_job(job: bytes) -> Files:
     digest, *contents = msgpack.unpackb(job)
     if digest != source_digest():
         raise OtherVersion("its copy of filterbed is not the one that began the study")
-    (name, plan, scenario, expectations), inputs, code, seconds = contents
+    (name, plan, scenario, expectations, taken), inputs, code, seconds = contents
     sources = {kind: {module: SourceFile(*file) for module, file in files.items()} for kind, files in code.items()}
     plan = replace(decode_plan(plan), sources=sources)
-    prepared = Prepared(name, plan, scenario, inputs, RunOptions("inline"), wants_twins=False)
+    prepared = Prepared(name, plan, scenario, inputs, RunOptions("inline"), taken=taken, wants_twins=False)
     prepared.expectations = [Expectation(*each) for each in expectations]
     with tempfile.TemporaryDirectory(prefix="filterbed-") as scratch:
         with time_limit(seconds):

@@ -43,7 +43,7 @@ def parse_axis(text: str) -> Axis:
 def sweep(
     source: Source, axes: list[Axis], overrides: Overrides, out: str | Path | None, workers: Workers, watcher: Watcher
 ) -> Study:
-    axes = [Axis(axis.key, plain_data(axis.values)) for axis in axes]
+    axes = [Axis(axis.key, plain_data(axis.values, (axis.key,))) for axis in axes]
     _check(axes)
     keys = [axis.key for axis in axes]
     scenario = open_scenario(source)

@@ -9,8 +9,7 @@ from filterbed.filters.window import NODES_SAMPLED, default_window, upstream
 from filterbed.linalg import Array
 from filterbed.model.model import Model
 from filterbed.model.pairs import Estimate
-from filterbed.network.bandwidth import BANDWIDTHS
-from filterbed.network.registry import build
+from filterbed.network.long_run import bytes_per_step
 from filterbed.protocol.payload import pack_fields, packet_size
 
 Message = Callable[[Estimate | None, Array], dict[str, Array]]  # from the first prediction, if any, and the readings
@@ -49,7 +48,7 @@ def what_the_links_carry(model: Model, message: Message) -> Budget:
 def _capacities(model: Model) -> dict[int, float]:
     """By each node that has a limited link: the bytes that its slowest carries in a step."""
     by_profile = {
-        profile: 1 / build(BANDWIDTHS, faults.bandwidth).steps_per_byte(model.period)
+        profile: bytes_per_step(model.plan, faults.bandwidth)
         for profile, faults in enumerate(model.plan.profiles)
         if faults.bandwidth
     }

@@ -10,7 +10,7 @@ from filterbed.errors import ModelError
 from filterbed.model.dynamics import near_the_start
 from filterbed.model.faults import Fault, LinkChange, LinkFaults, SensorFault, Tamper
 from filterbed.model.model import Model
-from filterbed.model.plan import NodePlan
+from filterbed.model.plan import NodePlan, Plan
 from filterbed.network.loss import LOSSES
 from filterbed.network.loss.base import VaryingLoss
 from filterbed.network.registry import build
@@ -66,12 +66,12 @@ def conditions(model: Model) -> set[Condition]:
     present = set(_of_the_whole(model))
     present.update(_of_the_model(model))
     for faults in model.plan.profiles:
-        present.update(_of_a_link(faults, model.plan.tracks_distances))
+        present.update(_of_a_link(faults, model.plan))
     for node in model.plan.nodes:
         present.update(_of_a_sensor(node))
     for fault in model.faults:
         if fault.start < model.steps:
-            present.update(_of_a_fault(fault, model.plan.tracks_distances))
+            present.update(_of_a_fault(fault, model.plan))
     return present
 
 
@@ -117,17 +117,19 @@ def _is_driven_by_other_states(model: Model, own: tuple[int, ...]) -> bool:
     return False
 
 
-def _of_a_link(faults: LinkFaults, nodes_move: bool) -> Iterator[Condition]:
+def _of_a_link(faults: LinkFaults, plan: Plan) -> Iterator[Condition]:
     for choice in filter(None, (faults.loss, faults.corrupt)):
         hazard = build(LOSSES, choice)
         if not isinstance(hazard, VaryingLoss):
             yield Condition.LOSS if choice.kind == "bernoulli" else Condition.BURSTS
-        elif hazard.is_steady and not (nodes_move and hazard.needs_distance):
+        elif hazard.is_steady and not (plan.tracks_distances and hazard.needs_distance):
             yield Condition.LOSS
         else:
             yield Condition.CHANGING_LOSS
     if faults.delay:
         yield Condition.DELAY
+    if plan.share_lost_by_the_delay(faults):
+        yield Condition.BURSTS
     if faults.bandwidth:
         yield Condition.DELAY
         yield Condition.OUTAGE
@@ -148,13 +150,13 @@ def _of_a_sensor(node: NodePlan) -> Iterator[Condition]:
         yield _OF_A_COMPONENT_SCHEDULE[node.schedule]
 
 
-def _of_a_fault(fault: Fault, nodes_move: bool) -> Iterator[Condition]:
+def _of_a_fault(fault: Fault, plan: Plan) -> Iterator[Condition]:
     if isinstance(fault, Tamper):
         yield Condition.LIES
     elif isinstance(fault, SensorFault):
         yield Condition.GAPS if fault.mode == "silent" else Condition.SENSOR_FAULT
     elif isinstance(fault, LinkChange) and not fault.cuts:
-        yield from _of_a_link(fault.changes, nodes_move)
+        yield from _of_a_link(fault.changes, plan)
         named = fault.changes.named  # with those that it switches off, which changes the rate too
         if "loss" in named or "corrupt" in named:
             yield Condition.CHANGING_LOSS

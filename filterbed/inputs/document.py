@@ -1,5 +1,7 @@
 """A scenario as written: plain data that remembers where each value stands, and the mistakes found in it."""
 
+import contextlib
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -33,8 +35,10 @@ class Document:
     overridden: set[Key] = field(default_factory=set)
     problems: list[Problem] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)  # on what was assumed, or looks unintended
+    taken: list[str] = field(default_factory=list)  # how each data file was read
     data_files: dict[Key, Path] = field(default_factory=dict)
     parameters: dict[str, float] = field(default_factory=dict)  # those of the top level, once they have been read
+    matrices: dict[Any, Any] = field(default_factory=dict)  # those read from files, so that each is read once
 
     def complain(self, key: Key, cause: str) -> None:
         """Note a mistake. `cause` continues a sentence that starts with the key."""
@@ -53,10 +57,29 @@ class Document:
         if messages:
             raise InputError("\n".join(messages))
 
+    @contextlib.contextmanager
+    def reading(self, key: Key) -> Iterator[None]:
+        """A file that is refused within becomes a mistake at this key."""
+        try:
+            yield
+        except InputError as error:
+            self.complain(key, f"cannot be used: {error}")
+
     def data_file(self, key: Key, written: str) -> Path:
-        """Locate a recording or a trace, and remember it for the run folder."""
+        """Locate a table, and remember it for the run folder. At the key stands its path, or `{file: path, ...}`."""
+        if isinstance(self._value_at(key), dict):
+            key = (*key, "file")
         self.data_files[key] = self.locate(key, written)
         return self.data_files[key]
+
+    def _value_at(self, key: Key) -> Any:
+        value: Any = self.data
+        try:
+            for part in key:
+                value = value[part]
+        except (LookupError, TypeError):
+            return None
+        return value
 
     def locate(self, key: Key, written: str) -> Path:
         """A path in the file is relative to the file; one in an override may be relative to the working folder."""

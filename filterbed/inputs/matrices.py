@@ -52,7 +52,7 @@ class MatrixText:
 def matrix(value: Any, read: EntryParser = entry) -> MatrixText:
     if isinstance(value, dict):
         if list(value) != ["diag"]:
-            raise ValueError("must be a list of rows, {diag: [...]} or a number")
+            raise ValueError("must be a list of rows, {diag: [...]}, {file: ...} or a number")
         return MatrixText("diagonal", [vector(value["diag"], read)])
     if _is_in_brackets(value):
         return MatrixText("rows", _rows(value, read))
@@ -90,7 +90,7 @@ def _rows(value: Any, read: EntryParser) -> list[list[Entry]]:
         if len(row) != width:
             raise ValueError(f"has {width} entries in row 1 but {len(row)} in row {i}")
         try:
-            rows.append([read(item) for item in row])
+            rows.append([read(int(item) if isinstance(item, bool) else item) for item in row])
         except ValueError as error:
             error.args = (f"has an entry in row {i} that {error}",)
             raise

@@ -1,6 +1,7 @@
 """Named numbers. They are written into each expression before it is read, so a plan knows nothing of them."""
 
 import contextlib
+import functools
 import math
 import re
 import typing
@@ -25,8 +26,14 @@ def in_settings(model: type[BaseModel], data: Any, parameters: Parameters) -> An
     """What was written for a model, with the parameters put into those of its keys that take numbers."""
     if not parameters or not isinstance(data, dict):
         return data
-    types = {field.alias or name: _types_in(field.annotation) for name, field in model.model_fields.items()}
+    types = types_by_key(model)
     return {key: _in_a_key(types.get(key, []), value, parameters) for key, value in data.items()}
+
+
+@functools.cache
+def types_by_key(model: type[BaseModel]) -> dict[str, list[Any]]:
+    """All that the annotation of each key is made of."""
+    return {field.alias or name: _types_in(field.annotation) for name, field in model.model_fields.items()}
 
 
 def in_value(value: Any, parameters: Parameters) -> Any:

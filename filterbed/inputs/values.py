@@ -53,8 +53,8 @@ Indices = Annotated[
 Steps = Annotated[scalars.Duration, *_read_by(scalars.duration, "number", "string")]
 Period = Annotated[float, *_read_by(scalars.period, "string")]
 Matrix = Annotated[matrices.MatrixText, *_read_by(matrices.matrix, "array", "object", "number", "string")]
-Vector = Annotated[list[Entry], *_read_by(matrices.vector, "array", "number", "string")]
-Numbers = Annotated[list[float], *_read_by(matrices.numbers, "array", "number", "string")]
+Vector = Annotated[list[Entry], *_read_by(matrices.vector, "array", "object", "number", "string")]
+Numbers = Annotated[list[float], *_read_by(matrices.numbers, "array", "object", "number", "string")]
 
 # These may also use names that only their place in the scenario knows, such as those of the states.
 OneFormula = Annotated[Entry, *_read_by(scalars.formula, "number", "string")]

@@ -15,7 +15,7 @@ from ruamel.yaml.error import YAMLError
 from filterbed.errors import InputError
 from filterbed.inputs import limits
 from filterbed.inputs.document import Document, Key, Problem, key_text
-from filterbed.inputs.text import read_text
+from filterbed.inputs.text import ASSUMED_ENCODING, as_text, read_bytes
 
 _WORDS: dict[str, Any] = {
     "": None, "~": None, "null": None, "true": True, "false": False,
@@ -28,10 +28,17 @@ _FLOAT = re.compile(r"[-+]?([0-9]+\.[0-9]*|\.[0-9]+|[0-9]+(?=[eE]))([eE][-+]?[0-
 def read_document(path: Path, label: str, is_stored: bool = False) -> Document:
     """`is_stored` says that filterbed wrote it into a run folder."""
     builder = _Builder(label, most_values=limits.STORED_VALUES if is_stored else limits.VALUES)
-    data = builder.build(read_text(path, limits.STORED_BYTES if is_stored else limits.FILE_BYTES))
+    text = as_text(path, read_bytes(path, limits.STORED_BYTES if is_stored else limits.FILE_BYTES))
+    data = builder.build(text.utf8.decode())
     if not isinstance(data, dict):
         raise InputError(f"{label}:1: a scenario is a mapping with keys such as steps, plant and nodes")
-    return Document(label, path.parent, data, builder.lines, problems=builder.duplicates)
+    document = Document(label, path.parent, data, builder.lines, problems=builder.duplicates)
+    if text.encoding_is_assumed and not repr(data).isascii():  # in a comment it does no harm
+        document.notes.append(
+            f"{path.name} is not UTF-8, and is read as {ASSUMED_ENCODING}. In another code page its names come out "
+            "wrong, and a node's name decides its noise; save it as UTF-8"
+        )
+    return document
 
 
 def read_value(text: str, label: str) -> Any:

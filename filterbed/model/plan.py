@@ -9,6 +9,8 @@ from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, Literal, NamedTuple
 
+import numpy as np
+
 from filterbed.inputs.expression import Entry
 from filterbed.model.code import CodePlan, FilterPlan, FunctionPlan
 from filterbed.model.faults import Choice, LinkChange, LinkFaults, Timeline
@@ -182,6 +184,13 @@ class Plan:
         return self.recording or self.truth
 
     @property
+    def bytes_in_tables(self) -> int:
+        parts = list(self.traces.values())
+        if table := self.table_of_the_truth:
+            parts += [table.truth, *table.readings]
+        return sum(map(len, parts)) + (self.assumed.bytes_in_tables if self.assumed else 0)
+
+    @property
     def scored(self) -> list[int]:
         """The states that the metrics cover. A recording with no truth at all still has a bound for each."""
         table = self.table_of_the_truth
@@ -198,6 +207,12 @@ class Plan:
         for fault in self.faults:
             if isinstance(fault, LinkChange):
                 yield fault.changes
+
+    def share_lost_by_the_delay(self, faults: LinkFaults) -> float:
+        """A trace of delays has NaN for a packet that never arrived."""
+        if faults.delay is None or faults.delay.trace is None:
+            return 0.0
+        return float(np.isnan(np.frombuffer(self.traces[faults.delay.trace], "<f8")).mean())
 
     def noise_laws(self) -> list[NoiseLaw]:
         """The plant's, and then each sensor's."""

@@ -83,7 +83,12 @@ class Chance:
             delays = np.zeros((TILE, len(self._trials)))
         else:
             delays = in_rounds(delays, self._model.rounds)
+        never_arrives = np.isnan(delays) if self._model.plan.traces else None
+        if never_arrives is not None:
+            delays[never_arrives] = 0
         outcomes = whole_delays(delays)
+        if never_arrives is not None:
+            outcomes[never_arrives] = -Fate.lost
         lost = self._draw_effect("loss", spans, tile, wagers)
         if lost is not None:
             outcomes[lost] = -Fate.lost

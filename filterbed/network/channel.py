@@ -13,8 +13,10 @@ from filterbed.model.faults import Choice, Effect
 from filterbed.model.model import Model
 from filterbed.model.plan import Link
 from filterbed.model.spacing import is_within
-from filterbed.network.bandwidth import BANDWIDTHS, Queue
+from filterbed.network.bandwidth import BANDWIDTHS
+from filterbed.network.bandwidth.base import Queue
 from filterbed.network.chance import Chance, Tile
+from filterbed.network.draws import draws_of_a_link
 from filterbed.network.fates import Fate, whole_delays
 from filterbed.network.registry import build
 from filterbed.randomness import TILE
@@ -34,7 +36,7 @@ class Channel:
     def __init__(self, model: Model, link: Link, trials: range) -> None:
         self._model = model
         self._link = link
-        self._trials = len(trials)
+        self._trials = trials
         self._chances = [Chance(model, link, trials, round) for round in range(model.rounds)]
         self._queues: dict[str, Queue] = {}  # by the text of their choice, so that spans with the same one share it
         self._distance: Array | float | None = None  # as the plant last told it, or else worked out when first needed
@@ -84,7 +86,7 @@ class Channel:
     def _within_reach(self, reach: float, gate: Array | None) -> Array:
         """The gate, closed where the receiver is too far away."""
         if gate is None:
-            gate = np.zeros(self._trials, int)
+            gate = np.zeros(len(self._trials), int)
         return np.where((gate == 0) & ~is_within(self._distance_now(), reach), -Fate.out_of_range, gate)
 
     def _hits(self, effect: Effect, drawn: Array, tile: Tile, k: int, size: int) -> Array:
@@ -103,6 +105,6 @@ class Channel:
     def _queue(self, choice: Choice) -> Queue:
         key = repr(choice)
         if key not in self._queues:
-            model = self._model
-            self._queues[key] = Queue(build(BANDWIDTHS, choice), self._trials, model.period, model.rounds)
+            draws = draws_of_a_link(self._model.plan, self._trials, 0, "bandwidth", self._link, round=0)
+            self._queues[key] = Queue(build(BANDWIDTHS, choice), draws)
         return self._queues[key]

@@ -8,9 +8,10 @@ import numpy as np
 
 from filterbed.errors import ModelError
 from filterbed.linalg import Array
-from filterbed.model.faults import LinkFaults
+from filterbed.model.faults import Choice, LinkFaults
 from filterbed.model.plan import Link, Plan
 from filterbed.model.spacing import Spacing
+from filterbed.network.bandwidth import BANDWIDTHS
 from filterbed.network.delay import DELAYS
 from filterbed.network.draws import Draws, draws_for
 from filterbed.network.fates import in_rounds, whole_delays
@@ -38,6 +39,10 @@ def typical_delays(plan: Plan, faults: LinkFaults, rounds: int = 1) -> Array:
     return whole_delays(in_rounds(sample, rounds)).ravel()
 
 
+def bytes_per_step(plan: Plan, bandwidth: Choice) -> float:
+    return build(BANDWIDTHS, bandwidth).bytes_per_step(_sample_draws(plan))
+
+
 def schedule_share(plan: Plan) -> float:
     """The share of steps in which the schedule lets a node through."""
     if plan.schedule is None:
@@ -48,7 +53,7 @@ def schedule_share(plan: Plan) -> float:
 def survival_rate(plan: Plan, link: Link) -> float:
     """The share of a link's packets that are neither lost nor corrupted."""
     faults = plan.faults_of(link)
-    rate = 1.0
+    rate = 1 - plan.share_lost_by_the_delay(faults)
     for choice in filter(None, (faults.loss, faults.corrupt)):
         hazard = build(LOSSES, choice)
         if isinstance(hazard, VaryingLoss):

@@ -1,58 +1,45 @@
-"""A recorded per-packet trace: one row for each step, starting over at its end."""
+"""What all recorded traces share. Each starts over at its end."""
 
 from collections.abc import Iterator
-from pathlib import Path
-from typing import Annotated, ClassVar, Literal
+from typing import Annotated, Literal
 
 import numpy as np
 
-from filterbed.errors import InputError, brief
-from filterbed.inputs.table import Table, column_key
-from filterbed.inputs.values import Name, Options, one_of
+from filterbed.inputs.tables.source import LogOptions, TableOptions
+from filterbed.inputs.values import Name, one_of
 from filterbed.linalg import Array
 from filterbed.network.draws import Draws
 
+# The plan carries a trace's values, so only the coordinator needs its file. These keys say how to get them, and
+# stay out of the plan, where a member of the first release would refuse them.
+KEYS_FOR_READING = {*LogOptions.model_fields, "sequence", "one_means"}
 
-class Trace(Options):
-    words: ClassVar[tuple[str, ...]]  # a column with one of these in its name is the default
 
+class Trace(TableOptions):
     file: str
     column: Name | None = None
     start: Annotated[Literal["first", "random"], one_of("first", "random")] = "first"
-    """With `random`, each link and trial starts at a row of its own."""
-
-    def read(self, path: Path, period: float | None) -> Array:
-        """The values as the link uses them. The plan carries them, so only the coordinator needs the file."""
-        raise NotImplementedError
+    """With `random`, each link and trial starts at a place of its own."""
 
     def values(self, draws: Draws) -> Array:
         return np.frombuffer(draws.traces[self.file], "<f8")
 
+    def starts(self, draws: Draws) -> Array:
+        """[trial], as a share of its length."""
+        if self.start == "first":
+            return np.zeros(draws.trials)
+        return draws.of_the_step.uniform(0)[0, :, 0]
+
+
+class PacketTrace(Trace, LogOptions):
+    """One value for each step."""
+
+    sequence: Name | None = None
+    """The column of sequence numbers, whose gaps are lost packets."""
+
     def play(self, draws: Draws) -> Iterator[Array]:
         """Tile after tile, as [step in tile, trial]."""
         values = self.values(draws)
-        first_rows = np.zeros(draws.trials, int)
-        if self.start == "random":
-            first_rows = (draws.of_the_step.uniform(0)[0, :, 0] * len(values)).astype(int)
+        first_rows = (self.starts(draws) * len(values)).astype(int)
         for tile in draws.tiles():
             yield values[(draws.steps(tile) + first_rows) % len(values)]
-
-    def _open(self, path: Path) -> tuple[Table, str]:
-        """The table, and the name of the column to play."""
-
-        def is_wanted(key: str) -> bool:
-            if self.column:
-                return key == column_key(self.column)
-            return not key or any(word in key for word in self.words)
-
-        expected = f"a column named like {brief(self.words, 3)}"
-        if self.column:
-            expected = f"the column '{self.column}'"
-        table = Table(path, is_wanted, expected)
-        names = [name for name in table.names if is_wanted(column_key(name))]
-        if table.names != [""]:  # only a file of bare numbers has a column with no name that counts
-            names = [name for name in names if name]
-        if len(names) != 1:
-            raise InputError(f"{path}: has the columns {brief(table.names, 12)}; choose one with `column`")
-        table.drop_empty_rows([])
-        return table, names[0]

@@ -54,7 +54,9 @@ FEATURES = {_PREFIXES[record] + key for record, keys in _LATER_KEYS.items() for 
 LIVE_SENSOR_FAULTS = "live_sensor_faults"  # the plant follows the timeline as it changes
 MAY_NEED = sorted({*_LATER_KINDS, LIVE_SENSOR_FAULTS})  # for an injection
 _EXTERNAL_FILTER = "external_filter"
-FEATURES |= {*MAY_NEED, _EXTERNAL_FILTER}
+_LOSSY_DELAY = "lossy_delay"  # a trace of delays has NaN in it
+_BANDWIDTH_TRACE = "bandwidth_trace"
+FEATURES |= {*MAY_NEED, _EXTERNAL_FILTER, _LOSSY_DELAY, _BANDWIDTH_TRACE}
 
 _FUNCTIONS = ("f", "truth", "h", "read")  # of a plant or a node: a map stands for Python, and a list for expressions
 
@@ -77,6 +79,10 @@ def encode_plan(plan: Plan) -> dict[str, Any]:
     used = {_PREFIXES[record] + key for record, part in parts for key in part}
     if any(filter.is_external for filter in plan.filters()):
         used.add(_EXTERNAL_FILTER)
+    if any(map(plan.share_lost_by_the_delay, plan.link_faults())):
+        used.add(_LOSSY_DELAY)
+    if any(faults.bandwidth and faults.bandwidth.trace for faults in plan.link_faults()):
+        used.add(_BANDWIDTH_TRACE)
     if needs := FEATURES & used | later_kinds_in(plan):
         data["needs"] = sorted(needs)
     if plan.is_realtime:

@@ -37,7 +37,7 @@ def figures_of(results: Result | Study, name: str | None) -> Figures | Figure:
 
 
 def _plots(results: Result | Study, only: str | None) -> dict[str, Plot]:
-    with plotting.style():
+    with plotting.style(results):
         if isinstance(results, Result):
             plots = gallery.plots_of_a_run(results, only)
         else:

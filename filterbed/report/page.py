@@ -60,8 +60,8 @@ def write_report(results: Path, out: str | Path | None) -> Path:
     if path.exists() and (path.is_dir() or _GENERATOR.encode() not in path.read_bytes()[:500]):
         raise InputError(f"{path}: exists and is not a filterbed report; choose another --out")
     try:
-        with plotting.style():
-            opened = open_results(results)
+        opened = open_results(results)
+        with plotting.style(opened):
             page = _of_study(opened) if isinstance(opened, Study) else _of_run(opened)
             html = _html(page, figures)
         write_text(path, html)

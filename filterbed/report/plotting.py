@@ -15,9 +15,13 @@ from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure, SubFigure
 
+from filterbed.coordinator.watcher import Watcher
+from filterbed.experiments.study import Study
 from filterbed.linalg import Array
+from filterbed.report.fonts import fonts_for
 from filterbed.results.folder import write_copy
 from filterbed.results.intervals import mean_known
+from filterbed.results.result import Result
 
 # Okabe and Ito's palette, which readers with any kind of colour vision can tell apart.
 COLOURS = ["#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#555555", "#8B6F00"]
@@ -26,6 +30,7 @@ MARKERS = "os^Dv<>P"
 WIDTH = 7.2  # inches: two columns of a journal page
 MOST_POINTS = 500
 
+_NEVER_DRAWN = ("folder", "warnings", "inputs", "error", "scenario")  # of a summary
 _MOST_NAMED_FAULTS = 6
 _SMALL_LETTERS_ACROSS = 110
 
@@ -59,10 +64,24 @@ class Curve(NamedTuple):
 
 
 @contextlib.contextmanager
-def style() -> Iterator[None]:
-    with mpl.rc_context(_STYLE), warnings.catch_warnings(), np.errstate(all="ignore"):
-        warnings.filterwarnings("ignore", "Glyph .* missing")
+def style(results: Result | Study) -> Iterator[None]:
+    """For the figures of these results, whose names decide the fonts."""
+    with mpl.rc_context({**_STYLE, **_fonts(results)}), warnings.catch_warnings(), np.errstate(all="ignore"):
+        warnings.filterwarnings("ignore", "Glyph .* missing")  # which has been said once
         yield
+
+
+def _fonts(results: Result | Study) -> dict[Any, Any]:
+    drawn = {key: value for key, value in results.summary.items() if key not in _NEVER_DRAWN}
+    runs = [results] if isinstance(results, Result) else results.runs
+    fonts = fonts_for(repr([drawn, [(run.states, run.nodes) for run in runs if run]]))
+    if not fonts.lacking:
+        return {"font.family": fonts.families}
+    Watcher().note(
+        f"no installed font has the letters {fonts.lacking[:12]}, so they are boxes in PDF and PNG figures; "
+        "install one that has, such as Noto Sans CJK. In SVG and in the report, the browser draws them"
+    )
+    return {"font.family": fonts.families, "svg.fonttype": "none"}
 
 
 def literal(name: Any, longest: int = 44) -> str:

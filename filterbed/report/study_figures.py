@@ -48,7 +48,7 @@ def _column(rows: list[Row], key: str) -> Array:
 
 
 def write_main_figure(study: Study) -> None:
-    with plotting.style():
+    with plotting.style(study):
         if plot := main_figure(study):
             plotting.save(plot.figure, study.folder / "figure", ("svg", "pdf", "png"))
 

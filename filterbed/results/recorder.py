@@ -256,6 +256,8 @@ class Recorder:
             "warnings": self._warnings(status, diverged),
             "error": error,
         }
+        if self.prepared.taken:
+            summary["inputs"] = self.prepared.taken
         if self._of_central:
             summary["central"] = _named(self._of_central.metrics.overall())
         if model.plan.is_realtime:

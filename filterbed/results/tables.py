@@ -4,11 +4,11 @@ from typing import Any
 
 import numpy as np
 
+from filterbed.columns import Column, booleans, chosen, integers, matrices, numbers, table, texts
 from filterbed.linalg import Array
 from filterbed.model.model import Model
 from filterbed.model.places import AXES
 from filterbed.network.fates import FATE_NAMES, Fate
-from filterbed.results.columns import Column, booleans, chosen, integers, matrices, numbers, table, texts
 from filterbed.results.events import Event
 from filterbed.results.geography import Geography
 from filterbed.results.ledger import Ledger, PacketRows

@@ -38,7 +38,7 @@ class Assumptions:
         self._truth = truth
         data = copy.deepcopy(truth.data)
         written = data.pop("assume")
-        self.document = Document(truth.label, truth.folder, data, dict(truth.lines))
+        self.document = Document(truth.label, truth.folder, data, dict(truth.lines), matrices=truth.matrices)
         self._origins: dict[Key, str] = {}  # for each key that was set, the assumption that did
         for dotted, value in written.items():
             if dotted != left_out and self._may_be_assumed(dotted):
@@ -58,6 +58,7 @@ class Assumptions:
         truth = self._truth
         truth.problems += [Problem(line, f"{message} (under assume)") for line, message in self.document.problems]
         truth.notes += self.document.notes
+        truth.taken += self.document.taken
         truth.data_files |= {self.where_written(key): path for key, path in self.document.data_files.items()}
 
     def _may_be_assumed(self, dotted: str) -> bool:

@@ -27,6 +27,8 @@ def delay_that_rounds_away(plan: Plan, faults: LinkFaults) -> str | None:
     """The end of a sentence about the delay, if no packet is ever late by it. Behind a queue, fractions add up."""
     if faults.delay is None or faults.bandwidth or typical_delays(plan, faults, plan.rounds).any():
         return None
+    if plan.share_lost_by_the_delay(faults):
+        return None
     if plan.rounds > 1:
         return f"has no effect: it is shorter than 1/{plan.rounds} of a step, and delays are rounded down to rounds"
     step = "a step" if plan.period is None else f"the period of {plan.period * 1000:g} ms"
@@ -45,7 +47,8 @@ def _of_delays(plan: Plan) -> Iterator[str]:
 
 
 def _of_rates(plan: Plan) -> Iterator[str]:
-    rates = [str(faults.bandwidth.settings["rate"]).strip() for faults in plan.link_faults() if faults.bandwidth]
+    bandwidths = [faults.bandwidth for faults in plan.link_faults() if faults.bandwidth]
+    rates = [str(bandwidth.settings.get("rate", "")).strip() for bandwidth in bandwidths]
     if rate := next(filter(_AS_TC_SPELLS_BYTES.fullmatch, rates), None):
         stem = rate.removesuffix("bps")
         yield f"the bandwidth {rate} is taken as bits, though tc means bytes by it; write {stem}bit or {stem}B/s"

@@ -2,8 +2,10 @@
 
 from typing import Annotated, Any, Self, get_args
 
-from pydantic import BeforeValidator, Field, WithJsonSchema, model_validator
+from pydantic import BeforeValidator, Field, WithJsonSchema, field_validator, model_validator
 
+from filterbed.inputs.scalars import names_python
+from filterbed.inputs.tables.source import Log, LogSource, TableOptions
 from filterbed.inputs.values import (
     FormulaMatrix,
     Formulas,
@@ -36,12 +38,6 @@ def _refuse_alternatives(section: Section) -> None:
         given = [key for key in group if getattr(section, key, None) is not None]
         if len(given) > 1:
             raise ValueError(f"has both {given[0]} and {given[1]}; keep one")
-
-
-def _file_alone(value: Any) -> Any:
-    if isinstance(value, dict) and list(value) == ["file"]:
-        return value["file"]
-    return value
 
 
 class NonlinearitySection(Section):
@@ -109,9 +105,9 @@ class PlantSection(Section):
     noise: Noise | None = None
     nonlinearity: list[NonlinearitySection] = Field(default_factory=list)
     multiplicative: list[MultiplicativeSection] = Field(default_factory=list)
-    recording: str | None = None
-    """A table replayed in place of the simulation, one row a step."""
-    truth: Annotated[str, BeforeValidator(_file_alone, json_schema_input_type=str | dict[str, str])] | None = None
+    recording: Log | None = None
+    """A table replayed in place of the simulation."""
+    truth: Log | None = None
     """A table, or Python (k, x, rng) -> next x, in place of the simulated state."""
 
     @model_validator(mode="after")
@@ -119,8 +115,22 @@ class PlantSection(Section):
         _refuse_alternatives(self)
         return self
 
+    @field_validator("recording", "truth")
+    @classmethod
+    def _names_a_file(cls, log: LogSource | None) -> LogSource | None:
+        if log and not log.file:
+            raise ValueError("needs a file")
+        return log
 
-class PlacementSection(Section):
+    @property
+    def truth_in_python(self) -> str | None:
+        written = self.truth.file if self.truth else None
+        if written and (names_python(written) or written.endswith(".py")):
+            return written
+        return None
+
+
+class PlacementSection(Section, TableOptions):
     """A node's position, where it is not written out."""
 
     kind: Annotated[str, one_of("random")] | None = None
@@ -132,7 +142,7 @@ class PlacementSection(Section):
     @model_validator(mode="after")
     def _is_of_one_form(self) -> Self:
         given = {key for key, value in self if value is not None}
-        if given not in ({"kind", "size"}, {"file"}):
+        if given != {"kind", "size"} and given - set(TableOptions.model_fields) != {"file"}:
             raise ValueError("must be a list of coordinates, {kind: random, size: ...} or {file: ...}")
         if self.size and min(self.size) <= 0:
             raise ValueError("needs a size above 0")
@@ -190,6 +200,8 @@ class SensorSection(Section):
     """The sampling period."""
     schedule: Annotated[str, one_of(*get_args(ComponentSchedule))] | None = None
     """Which component of a sample is released: round_robin, try_once_discard or random."""
+    recording: Log | None = None
+    """Its own; or, with no file, options that lie over those of the plant's."""
     columns: Names | None = None
     """The sensor's columns in the recording."""
     states: Names | None = None

@@ -9,6 +9,7 @@ from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 
 from filterbed.inputs import limits
 from filterbed.inputs.scalars import Duration
+from filterbed.inputs.tables.source import TableOptions
 from filterbed.inputs.values import (
     Count,
     Integer,
@@ -42,13 +43,15 @@ class LinkSection(LinkFaultsSection):
     weight: NonNegative | None = None
 
 
-class TopologySection(Section):
-    kind: Annotated[str, one_of("full", "ring", "line", "star", "grid", "none", "k7", "disk")]
-    """full, ring, line, star, grid, none, k7 or disk."""
+class TopologySection(Section, TableOptions):
+    kind: Annotated[str, one_of("full", "ring", "line", "star", "grid", "none", "k7", "disk", "edges")]
+    """full, ring, line, star, grid, none, k7, disk or edges."""
     columns: Count | None = None
     """The width of a grid."""
     file: str | None = None
-    """The k7 connectivity trace."""
+    """The edge list, or the k7 connectivity trace."""
+    directed: bool | None = None
+    """Each row of the edge list is one direction, and not both."""
     channel: Integer | None = None
     """The one radio channel of the k7 trace to use."""
     radius: Positive | None = None
@@ -56,11 +59,13 @@ class TopologySection(Section):
 
     @model_validator(mode="after")
     def _has_the_keys_of_its_kind(self) -> Self:
-        for key, kind in {"columns": "grid", "file": "k7", "channel": "k7", "radius": "disk"}.items():
-            if getattr(self, key) is not None and self.kind != kind:
-                raise ValueError(f"has {key}, which only the kind {kind} takes")
-        if self.kind == "k7" and self.file is None:
-            raise ValueError("needs a file for the kind k7")
+        kinds_by_key = {"columns": ["grid"], "channel": ["k7"], "radius": ["disk"], "directed": ["edges"]}
+        kinds_by_key |= {key: ["k7", "edges"] for key in ("file", *TableOptions.model_fields)}
+        for key, kinds in kinds_by_key.items():
+            if getattr(self, key) is not None and self.kind not in kinds:
+                raise ValueError(f"has {key}, which only the kind {' or '.join(kinds)} takes")
+        if self.kind in ("k7", "edges") and self.file is None:
+            raise ValueError(f"needs a file for the kind {self.kind}")
         if self.kind == "disk" and self.radius is None:
             raise ValueError("needs a radius for the kind disk")
         return self

@@ -31,6 +31,7 @@ class NodeSettings:
         self.name = own.name or _default_name(position)
         self.definitions = inherited.definitions
         self.parameters = inherited.parameters
+        self.defaults = defaults
         self._own_key = own_key
         self._inherited = {name: value for name, value in defaults if value is not None and not _decides(own, name)}
         self.values = own.model_copy(update=self._inherited)
@@ -47,16 +48,16 @@ class NodeNames:
 
     def __init__(self, document: Document, names: list[str]) -> None:
         self._document = document
-        self._names = names
+        self.in_order = names
         self._positions = {name: position for position, name in enumerate(names)}
 
     def __len__(self) -> int:
-        return len(self._names)
+        return len(self.in_order)
 
     def position(self, key: Key, name: str) -> int | None:
         """None after a complaint."""
         if name not in self._positions:
-            self._document.complain(key, f"is '{name}', but no node has that name; {suggest(name, self._names)}")
+            self._document.complain(key, f"is '{name}', but no node has that name; {suggest(name, self.in_order)}")
         return self._positions.get(name)
 
 

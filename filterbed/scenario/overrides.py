@@ -11,6 +11,7 @@ from filterbed.errors import InputError, suggest
 from filterbed.inputs import limits
 from filterbed.inputs.document import OVERRIDE_LINE, Document, Key, Problem
 from filterbed.inputs.yaml_reader import read_value
+from filterbed.scenario import python_tables
 from filterbed.scenario.model_sections import alternatives_to
 from filterbed.usercode.objects import name_of
 
@@ -51,18 +52,25 @@ def every_node_runs(data: dict[str, Any], filter: Any) -> Overrides:
     return overrides
 
 
-def plain_data(value: Any, depth: int = 0) -> Any:
-    """A copy in the types that YAML has: arrays and tuples become lists; paths, classes and functions become text."""
+def plain_data(value: Any, key: Key = (), depth: int = 0) -> Any:
+    """A copy in the types that YAML has: arrays and tuples become lists; paths, classes and functions become text.
+
+    At a key that takes a file, a table or a graph becomes one.
+    """
     if depth > limits.NESTING:
         raise InputError(f"a value is nested more than {limits.NESTING} levels deep")
-    if isinstance(value, np.ndarray | np.generic):
-        return value.tolist()
+    if value is None or type(value) in (int, float, str):
+        return value
     if isinstance(value, Mapping):
-        return {str(name): plain_data(item, depth + 1) for name, item in value.items()}
+        return {str(name): plain_data(item, (*key, str(name)), depth + 1) for name, item in value.items()}
     if isinstance(value, list | tuple | range):
-        return [plain_data(item, depth + 1) for item in value]
+        return [plain_data(item, key, depth + 1) for item in value]
     if isinstance(value, PurePath):
         return str(value)
+    if (converted := python_tables.as_plain_data(value, key)) is not None:
+        return converted
+    if isinstance(value, np.ndarray | np.generic):
+        return value.tolist()
     if callable(value):
         return name_of(value)
     return value
@@ -127,7 +135,7 @@ def _set(parent: Any, key: Key, value: Any) -> None:
     if isinstance(parent, dict) and value is None and not assumes_an_absence:
         parent.pop(slot, None)
         return
-    parent[slot] = plain_data(value)
+    parent[slot] = plain_data(value, key)
     is_of_the_model = key[:-1] in (("plant",), ("sensor",)) or (key[0] == "nodes" and len(key) == 3)
     if isinstance(parent, dict) and is_of_the_model:
         for other in alternatives_to(str(slot)):
@@ -144,6 +152,8 @@ def _long_form(value: Any, key: Key) -> Any:
         return {}
     if isinstance(value, str) and key[-1] in ("filter", "schedule", "topology", "noise"):
         return {"kind": value}
+    if isinstance(value, str) and key[-1] in ("recording", "truth"):
+        return {"file": value}
     raise ValueError(f"reaches into {key[-1]}, which is the single value {value!r}; set it whole")
 
 

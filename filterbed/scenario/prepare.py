@@ -15,6 +15,7 @@ from filterbed.inputs.yaml_reader import read_document
 from filterbed.model.code import COMMAND, CodePlan, FilterPlan
 from filterbed.model.model import Model
 from filterbed.model.plan import Clock, Plan
+from filterbed.protocol.codec import MAX_FRAME
 from filterbed.scenario.bundled import find_scenario
 from filterbed.scenario.doubts import doubts
 from filterbed.scenario.no_effect import notes_on_no_effect
@@ -28,6 +29,8 @@ Parsed = TypeVar("Parsed")
 
 Source = str | Path | Mapping[str, Any]
 EngineName = Literal["processes", "inline"]
+
+_MOST_BYTES_IN_TABLES = MAX_FRAME - 2**20  # a plan travels in one frame
 
 
 @dataclass(frozen=True)
@@ -89,6 +92,7 @@ class Prepared:
     inputs: Mapping[str, Path | bytes]  # those files, by their place in the run folder
     options: RunOptions
     warnings: list[str] = field(default_factory=list)
+    taken: list[str] = field(default_factory=list)  # how each data file was read
     files: list[NamedFile] = field(default_factory=list)
     wants_twins: bool = True  # further runs, to measure what each fault costs
     expectations: Sequence[Expectation] = ()
@@ -133,6 +137,7 @@ def prepare_document(name: str, original: Document, overrides: Overrides, option
         inputs={place: path for path, place in places.items()},
         options=options,
         warnings=resolved.notes + doubts(plan),
+        taken=list(dict.fromkeys(resolved.document.taken)),
         files=_named_files(resolved),
         expectations=resolved.expectations,
     )
@@ -152,6 +157,12 @@ def _check_that_it_can_run(resolved: Resolved, options: RunOptions) -> None:
             document.complain(key, cause)
     if options.central and (refusal := central_refusal(model)):
         document.complain((), f"cannot have the central filter, which {refusal}")
+    if options.engine == "processes" and (size := resolved.plan.bytes_in_tables) > _MOST_BYTES_IN_TABLES:
+        document.complain(
+            (),
+            f"has {size // 10**6:,} MB of numbers in its recordings and traces, and a process can be sent "
+            f"{_MOST_BYTES_IN_TABLES // 10**6} MB; shorten them, or run it with the inline engine",
+        )
     if options.clock == "realtime" and model.period is None:
         document.complain(("period",), "is missing; the real-time clock needs it, such as 10ms")
     if options.clock == "realtime" and model.trials > 1:

@@ -8,6 +8,7 @@ import contextlib
 import copy
 from collections.abc import Sequence
 from dataclasses import replace
+from fractions import Fraction
 from typing import NamedTuple
 
 from filterbed.filters import FILTERS
@@ -37,8 +38,7 @@ from filterbed.scenario.resolve_node import NodeResolver, Surroundings
 from filterbed.scenario.resolve_parameters import evaluate, read_definitions, refuse_names
 from filterbed.scenario.resolve_plant import resolve_plant, state_names
 from filterbed.scenario.resolve_position import PositionResolver
-from filterbed.scenario.resolve_recording import read_recording
-from filterbed.scenario.resolve_truth import check_what_the_sensors_need, read_truth_table, scored_states
+from filterbed.scenario.scored_states import check_what_the_sensors_need, scored_states
 from filterbed.scenario.sections import ScenarioSection, read_section
 from filterbed.scenario.shapes import Shapes
 
@@ -57,6 +57,7 @@ class Resolved(NamedTuple):
 class _Tables(NamedTuple):
     recording: RecordingPlan | None = None
     truth: RecordingPlan | None = None
+    origin: Fraction | None = None  # the time of step 0, if they have times
     is_named: bool = False  # even if it cannot be used
 
 
@@ -67,9 +68,9 @@ class _Length(NamedTuple):
 
 def resolve(original: Document, overrides: Overrides) -> Resolved:
     """Raises InputError with all that is wrong."""
-    document = Document(
-        original.label, original.folder, copy.deepcopy(original.data), original.lines, problems=list(original.problems)
-    )
+    document = Document(original.label, original.folder, copy.deepcopy(original.data), original.lines)
+    document.problems += original.problems
+    document.notes += original.notes
     for override in overrides:
         flatten_assumptions(document)
         document.notes += apply_override(document, override)
@@ -119,7 +120,7 @@ def _resolve_document(document: Document) -> Resolved:
 
     tables = _Tables(is_named=True)
     if plant_section:
-        tables = _read_tables(document, plant_section, settings)
+        tables = _read_tables(document, plant_section, settings, period)
         for each in (definitions, *(node.definitions for node in usable_settings)):
             refuse_names(document, each, state_names(plant_section), "a state")
     steps, burn_in = _length(document, top, period, tables)
@@ -154,7 +155,7 @@ def _resolve_document(document: Document) -> Resolved:
     plan = replace(plan, score=scored_states(document, top.score if top else None, plan))
     if nodes and all(nodes):
         check_joint_noise(document, shapes, plan, _key_of_correlation(plan, usable_settings))
-    plan = _with_network(document, plan, nodes)
+    plan = _with_network(document, plan, nodes, tables.origin)
     if plan.truth and not document.problems:
         check_what_the_sensors_need(document, Model(plan, functions.programs))
     if not document.problems:
@@ -162,15 +163,34 @@ def _resolve_document(document: Document) -> Resolved:
     return Resolved(document, plan, filters.by_key, functions.by_key, notes=[])
 
 
-def _read_tables(document: Document, plant: PlantSection, settings: list[NodeSettings | None]) -> _Tables:
-    if plant.recording:
-        if not (settings and all(settings)):
-            return _Tables(is_named=True)
-        nodes = [node for node in settings if node]
-        return _Tables(recording=read_recording(document, plant.recording, state_names(plant), nodes), is_named=True)
-    if plant.truth and not (scalars.names_python(plant.truth) or plant.truth.endswith(".py")):
-        return _Tables(truth=read_truth_table(document, plant.truth, state_names(plant)), is_named=True)
-    return _Tables()
+def _read_tables(
+    document: Document, plant: PlantSection, settings: list[NodeSettings | None], period: float | None
+) -> _Tables:
+    """The readers are imported late, since they need pyarrow."""
+    nodes = [node for node in settings if node]
+    if plant.recording or any(node.values.recording for node in nodes):
+        from filterbed.scenario.resolve_recording import RecordingResolver
+
+        if plant.truth_in_python:
+            document.complain(
+                ("plant", "truth"), "cannot be Python beside a recording; give a table of the true states"
+            )
+        elif settings and all(settings) and (placed := RecordingResolver(document, plant, nodes, period).resolve()):
+            return _Tables(recording=placed.plan, origin=placed.origin, is_named=True)
+    elif plant.truth and not plant.truth_in_python:
+        from filterbed.scenario.resolve_truth import truth_for_simulated_sensors
+
+        if placed := truth_for_simulated_sensors(document, plant, period):
+            return _Tables(truth=placed.plan, origin=placed.origin, is_named=True)
+    else:
+        return _Tables(is_named=not all(settings) and "recording" in _keys_of_the_nodes(document))
+    return _Tables(is_named=True)
+
+
+def _keys_of_the_nodes(document: Document) -> set[str]:
+    nodes = document.data.get("nodes")
+    sections = [document.data.get("sensor"), *(nodes if isinstance(nodes, list) else [])]
+    return {key for section in sections if isinstance(section, dict) for key in section}
 
 
 def _period(document: Document) -> float | None:
@@ -193,7 +213,8 @@ def _length(document: Document, top: ScenarioSection | None, period: float | Non
         steps = whole_steps(document, ("steps",), top.steps, period, least=1)
         if table and steps > table.rows:
             name = "the recording" if tables.recording else "plant.truth"
-            document.complain(("steps",), f"is {steps:,}, but {name} has {table.rows:,} rows")
+            noun = "rows" if tables.origin is None else "steps"
+            document.complain(("steps",), f"is {steps:,}, but {name} has {table.rows:,} {noun}")
     elif not tables.is_named and not any("did you mean 'steps'" in problem.message for problem in document.problems):
         document.complain(("steps",), "is missing")
     burn_in = whole_steps(document, ("burn_in",), top.burn_in, period)
@@ -212,12 +233,12 @@ def _key_of_correlation(plan: Plan, settings: list[NodeSettings]) -> Key:
     return ("cross_covariance",)
 
 
-def _with_network(document: Document, plan: Plan, nodes: list[NodePlan | None]) -> Plan:
+def _with_network(document: Document, plan: Plan, nodes: list[NodePlan | None], origin: Fraction | None) -> Plan:
     """The plan with its links, its schedule and its timeline."""
     sections = read_network(document)
     if not nodes:
         return plan
-    choices = ChoiceResolver(document, plan.period)
+    choices = ChoiceResolver(document, plan.period, origin)
     names = node_names(document, len(nodes))
     are_known = all(node and node.position != [] and node.range_to != [] for node in nodes)
     network = resolve_network(document, sections, names, choices, plan.nodes if are_known else None)

@@ -1,10 +1,11 @@
 """A link effect or a schedule, from what was written to a `Choice` among the models of `network`."""
 
+from fractions import Fraction
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from filterbed.errors import InputError, nearest
-from filterbed.inputs.document import Document, Key
+from filterbed.errors import nearest
+from filterbed.inputs.document import Document, Key, key_text
 from filterbed.inputs.parameters import in_settings, in_value, names_in
 from filterbed.inputs.scalars import Duration, is_kind
 from filterbed.inputs.validation import validate_kind
@@ -13,7 +14,7 @@ from filterbed.model.faults import EFFECTS, Choice, Effect
 from filterbed.network.loss import LOSSES
 from filterbed.network.loss.expression import NAMES
 from filterbed.network.registry import BY_EXPRESSION, REGISTRIES, SHORTHANDS, Shorthand, Topic
-from filterbed.network.trace import Trace
+from filterbed.network.trace import KEYS_FOR_READING, Trace
 from filterbed.protocol.codec import to_bytes
 from filterbed.scenario.network_sections import LinkFaultsSection
 
@@ -30,8 +31,10 @@ class _TraceUse(NamedTuple):
 class ChoiceResolver:
     """It also gathers the traces that the choices name."""
 
-    def __init__(self, document: Document, period: float | None) -> None:
+    def __init__(self, document: Document, period: float | None, origin: Fraction | None = None) -> None:
+        """`origin` is the time of step 0, if recordings tell one."""
         self._document = document
+        self._origin = origin
         self.period = period
         self.traces: dict[str, bytes] = {}
         self._trace_names: dict[_TraceUse, str] = {}
@@ -50,7 +53,9 @@ class ChoiceResolver:
         if is_kind(written, "none"):
             return None
         if isinstance(written, dict):
-            if topic == "bandwidth":  # its only kind may be left out
+            if "file" in written and "trace" in REGISTRIES[topic]:
+                written = written | {"kind": written.get("kind", "trace")}
+            elif topic == "bandwidth":
                 written = {"kind": "queue"} | written
             return self._in_full(topic, key, written)
         if REGISTRIES[topic] is LOSSES and _varies(in_value(written, self._document.parameters)):
@@ -73,7 +78,8 @@ class ChoiceResolver:
             settings = {name: value for name, value in with_numbers.items() if value is not None}
         settings["kind"] = found.kind
         if isinstance(found.checked, Trace):
-            settings["file"] = self._read_trace((*key, "file"), found.checked)
+            settings = {name: value for name, value in settings.items() if name not in KEYS_FOR_READING}
+            settings["file"] = self._read_trace(key, found.checked)
         return Choice(settings)
 
     def _from_shorthand(self, topic: Topic, key: Key, value: Any, shorthand: Shorthand) -> Choice | None:
@@ -97,14 +103,18 @@ class ChoiceResolver:
 
     def _read_trace(self, key: Key, trace: Trace) -> str:
         """Returns its name in the plan."""
-        path = self._document.data_file(key, trace.file)
+        from filterbed.scenario.resolve_trace import TraceReader  # late, since it needs pyarrow
+
+        document = self._document
+        path = document.data_file(key, trace.file)
         use = _TraceUse(path, repr(trace))
         if use not in self._trace_names:
             name = self._trace_names[use] = f"trace {len(self.traces)}"
-            try:
-                self.traces[name] = to_bytes(trace.read(path, self.period))
-            except InputError as error:
-                self._document.complain(key, f"cannot be used: {error}")
+            with document.reading((*key, "file")):
+                reader = TraceReader(trace, path, self.period, self._origin)
+                self.traces[name] = to_bytes(reader.read())
+                document.taken.append(f"{key_text(key)}: {reader.in_words()}")
+                document.notes += reader.warnings
         return self._trace_names[use]
 
 

@@ -3,20 +3,22 @@
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
-from filterbed.errors import InputError, brief, counted
+from filterbed.errors import brief, counted
 from filterbed.inputs import limits
-from filterbed.inputs.document import Document, Key
+from filterbed.inputs.document import Document, Key, key_text
 from filterbed.inputs.matrices import MatrixText
 from filterbed.model.faults import Choice, Effect, LinkFaults
 from filterbed.model.places import moves
 from filterbed.model.plan import Link, NodePlan
 from filterbed.network.registry import needs_distance
 from filterbed.scenario.link_geometry import ends_of, lack_of_positions, parts_of, within_a_disk
+from filterbed.scenario.matrix_files import matrix_at, names_a_file
 from filterbed.scenario.network_sections import LinkSection, NetworkSection, TopologySection
+from filterbed.scenario.node_labels import labelling
 from filterbed.scenario.node_settings import NodeNames
 from filterbed.scenario.resolve_choice import ChoiceResolver
 from filterbed.scenario.sections import read_section
-from filterbed.scenario.topology import Ends, k7_losses, named_topology
+from filterbed.scenario.topology import Ends, named_topology
 
 _Effects = Mapping[Effect, Choice | None]
 
@@ -50,6 +52,9 @@ def read_network(document: Document) -> NetworkSections:
         # Each is read by itself, so that a mistake in one leaves the others and the defaults usable.
         for i, link in enumerate(written["links"]):
             listed.append(read_section(document, ("network", "links", i), LinkSection, link))
+        written = written | {"links": None}
+    elif isinstance(written, dict) and names_a_file(written.get("links")):
+        document.complain(("network", "links"), "is a list; an edge list is `topology: {kind: edges, file: ...}`")
         written = written | {"links": None}
     return NetworkSections(read_section(document, ("network",), NetworkSection, written), listed)
 
@@ -119,7 +124,7 @@ class _LinkDrafts:
         elif section.adjacency:
             self._add_adjacency(("network", "adjacency"), section.adjacency)
         elif section.topology and section.topology.file:
-            self._add_k7(("network", "topology"), section.topology.file, section.topology.channel)
+            self._add_table(("network", "topology"), section.topology)
         elif section.topology and section.topology.radius:
             self._add_disk(("network", "topology"), section.topology.radius, nodes)
         elif section.topology:
@@ -177,16 +182,23 @@ class _LinkDrafts:
         self._drafts = dict.fromkeys(linked, self._default)
         self.is_whole = True
 
-    def _add_k7(self, key: Key, file: str, channel: int | None) -> None:
-        try:
-            path = self._document.data_file((*key, "file"), file)
-            losses = k7_losses(path, len(self._names), channel, self._document.notes)
-        except InputError as error:
-            self._document.complain((*key, "file"), f"cannot be used: {error}")
-            return
-        for ends, probability in losses.items():
-            loss = self._choices.resolve("loss", key, probability)
-            self._drafts[ends] = _Draft(self._default.weight, {**self._default.effects, "loss": loss})
+    def _add_table(self, key: Key, topology: TopologySection) -> None:
+        from filterbed.scenario.link_tables import edge_list, k7_links  # late, since they need pyarrow
+
+        assert topology.file is not None
+        document, default = self._document, self._default
+        read = k7_links if topology.kind == "k7" else edge_list
+        with document.reading((*key, "file")):
+            table = read(document.data_file(key, topology.file), topology, self._names.in_order)
+            document.taken.append(f"{key_text(key)}: {table.in_words}")
+            document.notes += table.warnings
+            for ends, edge in table.edges.items():
+                effects = dict(default.effects)
+                if edge.loss is not None:
+                    effects["loss"] = self._choices.resolve("loss", key, edge.loss)
+                if edge.delay is not None:
+                    effects["delay"] = self._choices.resolve("delay", (*key, "delay"), edge.delay)
+                self._drafts[ends] = _Draft(default.weight if edge.weight is None else edge.weight, effects)
 
     def _add_adjacency(self, key: Key, adjacency: MatrixText) -> None:
         nodes = len(self._names)
@@ -194,13 +206,34 @@ class _LinkDrafts:
         if shape and shape != (nodes, nodes):
             self._document.complain(key, f"is {shape.rows} by {shape.columns}, but there are {counted(nodes, 'node')}")
             return
-        for receiver, row in enumerate(adjacency.expand(nodes)):
-            for sender, weight in enumerate(row):
+        receivers, senders = self._nodes_along_each_axis(key)
+        for receiver, row in zip(receivers, adjacency.expand(nodes), strict=True):
+            for sender, weight in zip(senders, row, strict=True):
                 if isinstance(weight, str) or (weight < 0 and sender != receiver):
                     place = f"row {receiver + 1}, column {sender + 1}"
                     self._document.complain(key, f"must have a constant of 0 or more in {place}")
                 elif weight > 0 and sender != receiver:
                     self._drafts[Ends(sender, receiver)] = _Draft(weight, self._default.effects)
+
+    def _nodes_along_each_axis(self, key: Key) -> list[Sequence[int]]:
+        """Of the adjacency matrix: in order, unless its file labels them."""
+        document, names = self._document, self._names.in_order
+        in_order = range(len(names))
+        written = document.data["network"]["adjacency"]
+        if not names_a_file(written):
+            return [in_order, in_order]
+        matrix = matrix_at(document, key, written)
+        axes: list[Sequence[int]] = []
+        for labels in (matrix.row_labels or matrix.column_labels, matrix.column_labels or matrix.row_labels):
+            found = labelling(labels, names) if labels else None
+            if found and len(set(found.positions.values())) == len(names):
+                axes.append([found.positions[label] for label in labels])
+                document.taken.append(f"{key_text(key)}: by its labels, {found.in_words}")
+                continue
+            axes.append(in_order)
+            if set(labels) & set(names):
+                document.notes.append(f"not all labels of {key_text(key)} are nodes, so it is read in their order")
+        return axes
 
 
 def _sorted(choice: Choice | None) -> Choice | None:

@@ -49,8 +49,8 @@ def resolve_plant(
         noises = one_for_each(len(B[0]), "column", "B has") if B else None
     square = Size(n, f"it has {counted(n, 'row')} and must be square")
     truth = None
-    if plant.truth and names_python(plant.truth):
-        truth = functions.resolve(("plant", "truth"), plant.truth, WITH_A_GENERATOR, document.parameters)
+    if plant.truth_in_python and names_python(plant.truth_in_python):
+        truth = functions.resolve(("plant", "truth"), plant.truth_in_python, WITH_A_GENERATOR, document.parameters)
     return PlantPlan(
         states=names,
         A=shapes.matrix(("plant", "A"), plant.A or _ZERO, states, square),
@@ -102,10 +102,8 @@ def _check_the_keys_together(document: Document, plant: PlantSection, period: fl
     if plant.continuous and (plant.nonlinearity or plant.multiplicative):
         key = "nonlinearity" if plant.nonlinearity else "multiplicative"
         document.complain(("plant", key), "is a noise of a step, which a plant in continuous time cannot have")
-    if plant.truth and plant.recording:
-        document.complain(("plant", "truth"), "cannot go with a recording; put the true states into its table")
-    if plant.truth and plant.truth.endswith(".py"):
-        document.complain(("plant", "truth"), f"needs the name of a function too: {plant.truth}:name")
+    if plant.truth and plant.truth.file and plant.truth.file.endswith(".py"):
+        document.complain(("plant", "truth"), f"needs the name of a function too: {plant.truth.file}:name")
 
 
 def _count_states(plant: PlantSection) -> int:

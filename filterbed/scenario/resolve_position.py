@@ -1,17 +1,12 @@
 """A node's `position`, from any of its forms to coordinates."""
 
-import re
 from pathlib import Path
-from typing import NamedTuple
-
-import numpy as np
+from typing import TYPE_CHECKING
 
 from filterbed.errors import InputError, counted
 from filterbed.inputs import matrices, scalars
-from filterbed.inputs.document import Document, Key
+from filterbed.inputs.document import Document, Key, key_text
 from filterbed.inputs.parameters import in_value
-from filterbed.inputs.table import Table
-from filterbed.linalg import Array
 from filterbed.model.places import AXES
 from filterbed.model.plan import Entries, PlantPlan
 from filterbed.randomness import Stream
@@ -21,12 +16,8 @@ from filterbed.scenario.scope import Scope
 from filterbed.scenario.sections import read_section
 from filterbed.scenario.shapes import Shapes
 
-_NAMES_OF_THE_NODE_COLUMN = ("name", "node")
-
-
-class _Places(NamedTuple):
-    coordinates: Array  # [row, axis]
-    rows_by_name: dict[str, list[int]] | None  # without names, the rows are in the order of the nodes
+if TYPE_CHECKING:
+    from filterbed.scenario.place_table import Places
 
 
 class PositionResolver:
@@ -35,7 +26,7 @@ class PositionResolver:
         self._shapes = shapes
         self._plant = plant
         self._seed = seed
-        self._tables: dict[Path, _Places] = {}
+        self._tables: dict[tuple[Path, str], Places] = {}
 
     def resolve(self, node: NodeSettings) -> Entries | None:
         """None if it has none, and empty after a complaint."""
@@ -64,8 +55,7 @@ class PositionResolver:
             return []
         if placement.size:
             return self._at_random(node.name, placement.size)
-        assert placement.file is not None
-        return self._row_of(node, self._document.data_file((*key, "file"), placement.file))
+        return self._row_of(node, key, placement)
 
     def _at_random(self, name: str, sides: list[float]) -> Entries:
         if len(sides) == 1:
@@ -73,44 +63,28 @@ class PositionResolver:
         shares = Stream(self._seed, range(1), "position", name).uniform(0, len(sides))[0, 0]
         return [float(share * side) for share, side in zip(shares, sides, strict=True)]
 
-    def _row_of(self, node: NodeSettings, path: Path) -> Entries:
-        if path not in self._tables:
+    def _row_of(self, node: NodeSettings, key: Key, placement: PlacementSection) -> Entries:
+        from filterbed.scenario.place_table import read_places  # late, since it needs pyarrow
+
+        assert placement.file is not None
+        path = self._document.data_file(key, placement.file)
+        identity = (path, repr(placement))
+        if identity not in self._tables:
             try:
-                self._tables[path] = _read_places(path)
+                places = self._tables[identity] = read_places(path, placement)
             except InputError as error:
                 raise ValueError(f"cannot be used: {error}") from None
-        coordinates, rows_by_name = self._tables[path]
+            self._document.taken.append(f"{key_text(key)}: {places.in_words}")
+            self._document.notes += places.warnings
+        places = self._tables[identity]
         row = node.number
-        if rows_by_name is not None:
-            rows = rows_by_name.get(node.name, [])
+        if places.rows_by_name is not None:
+            rows = places.rows_by_name.get(node.name, [])
             if len(rows) != 1:
                 raise ValueError(f"has {counted(len(rows), 'row')} for node {node.name} in {path.name}")
             row = rows[0]
-        if row >= len(coordinates):
-            raise ValueError(f"needs a row for each node, and {path.name} has {len(coordinates)}")
-        return [float(value) for value in coordinates[row]]
-
-
-def _read_places(path: Path) -> _Places:
-    table = Table(path, lambda key: key in AXES, "the columns x and y")
-    table.drop_empty_rows([])
-    dimensions = max(place for place, axis in enumerate(AXES, start=1) if table.has(axis))
-    coordinates = np.column_stack([table.column(axis, missing_allowed=False) for axis in AXES[:dimensions]])
-    for column in _NAMES_OF_THE_NODE_COLUMN:
-        if table.has(column):
-            return _Places(coordinates, _rows_by_name(table.words(column)))
-    others = [name for name in table.names if name and name.strip().lower() not in AXES]
-    if others:  # one of them may well say whose row it is
-        raise InputError(f"{path}: has the column '{others[0]}'; call it name if it names the nodes, or remove it")
-    return _Places(coordinates, None)
-
-
-def _rows_by_name(names: list[str]) -> dict[str, list[int]]:
-    """A table of floats writes node 2 as 2.0. Such a row counts where none has the very name."""
-    as_written: dict[str, list[int]] = {}
-    as_whole_numbers: dict[str, list[int]] = {}
-    for row, name in enumerate(names):
-        as_written.setdefault(name, []).append(row)
-        if whole := re.fullmatch(r"(\d+)[.,]0+", name):
-            as_whole_numbers.setdefault(whole[1], []).append(row)
-    return as_whole_numbers | as_written
+        elif placement.where and len(places.coordinates) == 1:
+            row = 0
+        if row >= len(places.coordinates):
+            raise ValueError(f"needs a row for each node, and {path.name} has {len(places.coordinates)}")
+        return [float(value) for value in places.coordinates[row]]

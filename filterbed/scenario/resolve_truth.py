@@ -1,70 +1,93 @@
-"""A table of true states, from its file to its part of the plan; and which states are scored."""
+"""A table of true states, from its file to its part of the plan."""
+
+from fractions import Fraction
+from typing import NamedTuple
 
 import numpy as np
 
 from filterbed.errors import InputError, brief
 from filterbed.inputs.document import Document
-from filterbed.inputs.table import Table, column_key
-from filterbed.model.formula import Formula
-from filterbed.model.model import Model
-from filterbed.model.plan import Plan, RecordingPlan
+from filterbed.inputs.tables.names import column_key
+from filterbed.linalg import Array
+from filterbed.model.plan import RecordingPlan
 from filterbed.protocol.codec import to_bytes
-from filterbed.scenario.scope import state_numbers
+from filterbed.scenario.log_reader import LogFiles, NamedLog, Series, drop_padding
+from filterbed.scenario.model_sections import PlantSection
+from filterbed.scenario.resolve_plant import state_names
 
 _KEY = ("plant", "truth")
 
 
-def read_truth_table(document: Document, file: str, states: list[str]) -> RecordingPlan | None:
-    wanted = set(map(column_key, states))
-    try:
-        table = Table(document.data_file(_KEY, file), lambda key: key in wanted, f"a state, such as '{states[0]}',")
-        known = [name for name in states if table.has(name)]
-        table.drop_empty_rows(known)
-        table.drop_empty_rows_at_the_end()  # a step always has a true state
+class TrueColumns(NamedTuple):
+    series: Series
+    states: list[str]  # those that have a column
+
+
+class PlacedTable(NamedTuple):
+    plan: RecordingPlan
+    origin: Fraction | None  # the time of step 0, if it has times
+
+
+def truth_for_simulated_sensors(document: Document, plant: PlantSection, period: float | None) -> PlacedTable | None:
+    """Every step needs a true state. None after a complaint."""
+    truth = read_truth(document, LogFiles(), plant, period, gaps_allowed=False)
+    if truth is None:
+        return None
+    series, states = truth.series, state_names(plant)
+    scored = list(map(states.index, truth.states))
+    series.place(origin=None)
+    with document.reading(_KEY):
+        series.check_its_length(len(states))
+        values = _by_step(truth, plant, series.steps)
+        for step, column in np.argwhere(np.isnan(values[:, scored]))[:1]:
+            raise InputError(f"{series.log.path}: has no value of {truth.states[column]} around step {step:,}")
+        series.report([], truth.states)
+        plan = RecordingPlan(series.steps, scored, to_bytes(values), readings=[])
+        return PlacedTable(plan, series.times.start if series.times else None)
+    return None
+
+
+def read_truth(
+    document: Document, files: LogFiles, plant: PlantSection, period: float | None, gaps_allowed: bool
+) -> TrueColumns | None:
+    """Of plant.truth. None after a complaint."""
+    options, states = plant.truth, state_names(plant)
+    assert options and options.file is not None
+    problems_before = len(document.problems)
+    with document.reading(_KEY):
+        log = NamedLog(_KEY, document.data_file(_KEY, options.file), options)
+        table = files.table(log, states, f"a state, such as '{states[0]}',")
+        known = [name for name in states if table.has(name)] or states[:1]  # which is then refused
+        drop_padding(table, known)
+        table.drop_empty_rows_at_the_end()
         if len(set(map(column_key, known))) < len(known) and not set(known) <= set(table.names):
             raise InputError("its columns must be spelt exactly as the states, since some of these differ only in case")
-        columns = {name: table.column(name, missing_allowed=False) for name in known}
-    except InputError as error:
-        document.complain(_KEY, f"cannot be used: {error}")
+        series = Series(document, log, table, period)
+        series.read(known, missing_allowed=gaps_allowed or bool(options.time_columns))
+    if len(document.problems) > problems_before:
         return None
-    rows = len(columns[known[0]])
     if unknown := [name for name in states if name not in known]:
         document.notes.append(f"plant.truth has no column for {brief(unknown)}, so the metrics leave that out")
-    truth = np.column_stack([columns.get(name, np.full(rows, np.nan)) for name in states])
-    return RecordingPlan(rows, scored=list(map(states.index, known)), truth=to_bytes(truth), readings=[])
+    return TrueColumns(series, known)
 
 
-def check_what_the_sensors_need(document: Document, model: Model) -> None:
-    """They are simulated from the table. What the user's Python needs shows only when it runs."""
-    assert model.plan.truth
-    states = model.plan.plant.states
-    for node in model.nodes:
-        if lacking := sorted(_needed_states(model, node) - set(model.plan.truth.scored)):
-            document.complain(_KEY, f"has no column for {states[lacking[0]]}, which node {model.names[node]} senses")
-            return
+def truth_of_recordings(document: Document, truth: TrueColumns | None, plant: PlantSection, steps: int) -> Array:
+    """[step, state], with NaN where it is not known."""
+    if truth is None:
+        return np.full((steps, len(state_names(plant))), np.nan)
+    values = _by_step(truth, plant, steps)
+    covered = int((np.count_nonzero(~np.isnan(values), axis=1) == len(truth.states)).sum())
+    if truth.series.times and covered < steps:
+        document.notes.append(
+            f"the truth in {truth.series.table.file_name} covers {covered:,} of the {steps:,} steps, "
+            "and the metrics leave out the others"
+        )
+    return values
 
 
-def scored_states(document: Document, written: list[str] | None, plan: Plan) -> tuple[int, ...]:
-    key, states = ("score",), plan.plant.states
-    if written == []:
-        document.complain(key, "is empty")
-    score = state_numbers(document, key, written, states)
-    table = plan.table_of_the_truth
-    if table and table.scored and (lacking := [states[i] for i in score if i not in table.scored]):
-        document.complain(key, f"names {brief(lacking)}, for which the table has no true value")
-    estimated = {i for node in plan.nodes for i in node.states or range(len(states))}
-    if score and plan.nodes and estimated.isdisjoint(score):
-        document.complain(key, "names no state that any node estimates")
-    return score
-
-
-def _needed_states(model: Model, node: int) -> set[int]:
-    plan, sensor = model.plan.nodes[node], model.sensor(node)
-    formulas = [sensor.view]
-    needed = set()
-    if plan.read is None:
-        formulas += [sensor.h if isinstance(sensor.h, Formula) else None, sensor.R_at_a_state]
-        needed = {state for row in plan.H for state, entry in enumerate(row) if entry != 0}
-        if plan.range_to:
-            needed.update(model.plan.plant.position or range(len(plan.range_to)))
-    return needed.union(*(formula.needed_states for formula in formulas if formula))
+def _by_step(truth: TrueColumns, plant: PlantSection, steps: int) -> Array:
+    states = state_names(plant)
+    values = np.full((steps, len(states)), np.nan)
+    for name in truth.states:
+        values[:, states.index(name)] = truth.series.truth(name, steps, is_an_angle=name in (plant.angles or ()))
+    return values

@@ -9,7 +9,9 @@ from pydantic.json_schema import GenerateJsonSchema
 from filterbed.filters import FILTERS
 from filterbed.filters.external.settings import CommandOptions, MatlabOptions
 from filterbed.model.code import COMMAND
+from filterbed.network.bandwidth.base import Bandwidth
 from filterbed.network.registry import REGISTRIES, SHORTHANDS
+from filterbed.network.trace import Trace
 from filterbed.scenario.base_section import published_name
 from filterbed.scenario.model_sections import NodeSection, PlantSection, SensorSection
 from filterbed.scenario.network_sections import FAULTS, NetworkSection
@@ -39,7 +41,7 @@ class _Definitions:
         for kind, model in registry.items():
             schema = self.of(model)
             required = [key for key in schema.get("required", []) if key != "kind"]
-            if len(registry) > 1:
+            if not issubclass(model, Trace | Bandwidth):  # whose other keys tell the kind
                 required.insert(0, "kind")
             properties = schema["properties"] | {"kind": {"const": kind}}
             schemas.append(schema | {"properties": properties, "required": required})

@@ -11,6 +11,7 @@ from filterbed.inputs.scalars import Duration
 from filterbed.inputs.validation import validate
 from filterbed.inputs.values import Count, Integer, Matrix, Names, Period, Steps
 from filterbed.scenario.base_section import Section
+from filterbed.scenario.matrix_files import UnusableFile, with_matrices
 from filterbed.scenario.model_sections import NamedNumbers, NodeSection, PlantSection, SensorSection
 
 SomeSection = TypeVar("SomeSection", bound=Section)
@@ -70,4 +71,8 @@ def read_section(
     document: Document, key: Key, section: type[SomeSection], data: Any, parameters: Parameters | None = None
 ) -> SomeSection | None:
     """None if its mistakes, which the document now holds, leave it unusable. A node has parameters of its own."""
+    try:
+        data = with_matrices(document, key, section, data)
+    except UnusableFile:
+        return None
     return validate(document.complain, key, section, data, parameters or document.parameters, _STAND_INS.get(section))

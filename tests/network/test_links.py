@@ -7,7 +7,8 @@ import pytest
 from helpers import SHARED, fates_add_up, inline, linear, needs_shared_data, pair, write
 from scipy import stats
 
-from filterbed.scenario.topology import k7_losses
+from filterbed.scenario.link_tables import k7_links
+from filterbed.scenario.network_sections import TopologySection
 
 STEPS, TRIALS = 200, 150
 
@@ -129,7 +130,8 @@ def test_the_5g_trace_is_read_as_published():
 def test_in_a_k7_trace_a_channel_with_no_row_is_dead_and_a_row_with_no_channel_is_for_all(channel, expected):
     rows = ["0,1,11,0.2", "0,1,11,0.8", "0,1,12,1", "1,0,,0.6", *["1,0,11,0.2"] * (channel == 11)]
     write("t.k7", "\n".join(['{"channels": [11, 12, 13, 14], "node_count": 2}', "src,dst,channel,pdr", *rows]))
-    assert list(k7_losses(Path("t.k7"), 2, channel, []).values()) == pytest.approx(expected)
+    edges = k7_links(Path("t.k7"), TopologySection(kind="k7", file="t.k7", channel=channel), ["1", "2"]).edges
+    assert [edge.loss for edge in edges.values()] == pytest.approx(expected)
 
 
 def test_a_k7_trace_with_no_header_says_which_channels_it_took():

@@ -10,7 +10,7 @@ from filterbed.errors import InputError
 from filterbed.experiments.stress.case import KINDS
 from filterbed.inputs import scalars
 from filterbed.model.plan import Plan
-from filterbed.network.bandwidth import Bandwidth
+from filterbed.network.bandwidth.rate import SteadyRate
 
 _SHARES = ("loss", "corrupt", "duplicate")
 _DURATIONS = ("delay", "reorder", "burst", "outage")
@@ -94,7 +94,7 @@ def _bytes_in_a_step(value: Any, period: float | None) -> float:
     if str(value).strip() == "0":
         return 0
     try:
-        bandwidth = Bandwidth(rate=value)
+        bandwidth = SteadyRate(rate=value)
     except ValidationError:
         raise ValueError("must be bytes per step, or a rate such as 250kbit/s or 30kB/s") from None
     if bandwidth.rate.is_time and period is None:

@@ -11,11 +11,11 @@ from filterbed.network.draws import Draws
 
 class Delay(Options):
     def delays(self, draws: Draws) -> Iterator[Array]:
-        """Tile after tile, as [step in tile, trial]: each packet's delay in steps. The link rounds it down."""
+        """Tile after tile, as [step in tile, trial]: each packet's delay in steps, or NaN if it is lost."""
         raise NotImplementedError
 
     def sample(self, draws: Draws) -> Array:
-        """Delays that are typical of the long run."""
+        """Delays that are typical of the long run, of packets that arrive."""
         return next(self.delays(draws))
 
 

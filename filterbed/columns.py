@@ -1,7 +1,7 @@
-"""Arrow columns from numpy arrays and from text.
+"""Arrow columns from numpy arrays and from text, and back.
 
-They are built on their buffers because `pyarrow.array` first imports pandas, where that is installed, which adds a
-noticeable share to a short run. An array of several axes is taken in row-major order.
+They go by their buffers because `pyarrow.array`, `pyarrow.scalar` and `to_numpy` first import pandas, where that is
+installed, which adds a noticeable share to a short run. An array of several axes is taken in row-major order.
 """
 
 from collections.abc import Sequence
@@ -39,6 +39,16 @@ def texts(words: Sequence[str]) -> Column:
     return pa.StringArray.from_buffers(len(words), pa.py_buffer(offsets), pa.py_buffer(b"".join(encoded)))
 
 
+def utf8(text: bytes) -> Column:
+    """As a column of one text, with no copy."""
+    return pa.StringArray.from_buffers(1, pa.py_buffer(np.array([0, len(text)], np.int32)), pa.py_buffer(text))
+
+
+def word(text: str) -> Any:
+    """As the argument of a function of `pyarrow.compute`."""
+    return texts([text])[0]
+
+
 def chosen(words: Sequence[str], positions: Array) -> Column:
     """The word at each position."""
     return texts(words).take(integers(positions))
@@ -46,6 +56,22 @@ def chosen(words: Sequence[str], positions: Array) -> Column:
 
 def table(columns: dict[str, Column]) -> Any:
     return pa.Table.from_arrays(list(columns.values()), names=list(columns))
+
+
+def as_array(column: Column, dtype: type, missing: float = 0) -> Array:
+    """A new array, with `missing` in place of null. The column may come in chunks."""
+    result: Array = np.empty(len(column), dtype)
+    stored = np.dtype(np.uint8 if dtype is bool else dtype)
+    filled = 0
+    for chunk in getattr(column, "chunks", [column]):
+        if len(chunk):
+            plain = chunk.cast(pa.from_numpy_dtype(stored), safe=False)
+            part = result[filled : filled + len(plain)]
+            part[:] = np.frombuffer(plain.buffers()[1], stored, len(plain), plain.offset * stored.itemsize)
+            if plain.null_count:
+                part[as_array(plain.is_null(), bool)] = missing
+            filled += len(plain)
+    return result
 
 
 def _primitive(values: Array, missing: Array | None) -> Column:

@@ -1,0 +1,101 @@
+"""The variables of numpy's and MATLAB's binary files. Nothing is unpickled."""
+
+import io
+import math
+import struct
+import zipfile
+import zlib
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from filterbed.inputs import limits
+from filterbed.inputs.tables.variables import Variables
+from filterbed.inputs.text import check_size
+from filterbed.linalg import Array
+
+NPY_MARK = b"\x93NUMPY"
+
+_MAT_HEADER = 128  # bytes, of which the last two tell the byte order
+_MAT_COMPRESSED = 15  # the type of an element
+_PIECE = 2**14
+
+
+def read_npy(path: Path, data: bytes) -> Array | str:
+    file = io.BytesIO(data)
+    major, _ = np.lib.format.read_magic(file)
+    read_header = np.lib.format.read_array_header_1_0 if major == 1 else np.lib.format.read_array_header_2_0
+    shape, _, dtype = read_header(file)
+    if dtype.hasobject:
+        return "holds Python objects, which are not unpickled; save numbers"
+    check_size(path, math.prod(shape) * max(dtype.itemsize, 1), limits.TABLE_BYTES)
+    array: Array = np.load(io.BytesIO(data), allow_pickle=False)
+    return array
+
+
+def read_npz(path: Path, archive: zipfile.ZipFile) -> Variables:
+    variables = {name.removesuffix(".npy"): read_npy(path, archive.read(name)) for name in archive.namelist()}
+    if {"format", "shape", "data"} <= variables.keys() and not any(
+        isinstance(each, str) for each in variables.values()
+    ):
+        from scipy import sparse
+
+        assert archive.fp
+        archive.fp.seek(0)
+        return {"": dense(sparse.load_npz(archive.fp))}
+    return variables
+
+
+def dense(matrix: Any) -> Array | str:
+    """Of one of SciPy's sparse matrices."""
+    if math.prod(matrix.shape) > limits.MATRIX_ENTRIES:
+        return f"has the shape {matrix.shape}; the limit is {limits.MATRIX_ENTRIES:,} entries"
+    if hasattr(matrix, "check_format"):  # SciPy trusts the indices
+        matrix.check_format()
+    array: Array = matrix.toarray()
+    return array
+
+
+def is_a_mat_file(data: bytes) -> bool:
+    return data.startswith(b"MATLAB") and data[_MAT_HEADER - 4 : _MAT_HEADER] in (b"\0\x01IM", b"\x01\0MI")
+
+
+def read_mat(path: Path, data: bytes) -> Variables:
+    from scipy.io import loadmat
+
+    _check_the_unpacked_size(path, data)
+    loaded = loadmat(io.BytesIO(data))
+    return dict(_flattened({name: value for name, value in loaded.items() if not name.startswith("__")}))
+
+
+def _check_the_unpacked_size(path: Path, data: bytes) -> None:
+    """Each variable is an element: its type, its length, and so many bytes, which may be packed by zlib."""
+    byte_order = "<" if data[_MAT_HEADER - 2 : _MAT_HEADER] == b"IM" else ">"
+    start, size = _MAT_HEADER, 0
+    while start + 8 <= len(data):
+        kind, length = struct.unpack_from(f"{byte_order}II", data, start)
+        element = memoryview(data)[start + 8 : start + 8 + length]
+        start += 8 + length
+        if kind != _MAT_COMPRESSED:
+            size += len(element)
+            continue
+        unpacker = zlib.decompressobj()
+        for offset in range(0, len(element), _PIECE):
+            size += len(unpacker.decompress(element[offset : offset + _PIECE]))
+            check_size(path, size, limits.TABLE_BYTES)
+
+
+def _flattened(values: dict[str, Any]) -> Iterator[tuple[str, Array | str]]:
+    for name, value in values.items():
+        if hasattr(value, "toarray"):
+            yield name, dense(value)
+        elif type(value) is not np.ndarray:
+            yield name, "is an object, such as a table; save its numbers, or use writetable"
+        elif value.dtype.names and value.size == 1:
+            yield from _flattened({f"{name}.{field}": value[field].item() for field in value.dtype.names})
+        elif value.dtype.hasobject:
+            yield name, "is a cell array or an array of structs; save a matrix"
+        else:
+            yield name, value

@@ -1,0 +1,236 @@
+"""A table in text. pyarrow parses it, a block of lines at a time, once the lines have been made equally wide."""
+
+import itertools
+import re
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+from pyarrow import csv
+
+from filterbed.columns import Column, as_array, booleans, integers, utf8, word
+from filterbed.errors import InputError
+from filterbed.inputs.tables.cells import is_a_value, on_all_cores
+from filterbed.inputs.tables.contents import Contents, LineNumbers, Wish
+from filterbed.inputs.tables.header import COMMENT, NO_COMMENT, SAMPLE_LINES, Sniffer, TextLayout, split
+from filterbed.linalg import Array
+
+_BLOCK = 2**20  # bytes
+_LONGEST_LINE = 2**20
+_MOST_CELLS_IN_A_BYTE = 2  # short rows under a wide header are padded
+_BYTE_ORDER_MARK = "\ufeff"  # it turns up again where files were joined
+
+
+class _Parsed(NamedTuple):
+    table: Any  # of the lines that are as wide as the header
+    other_widths: dict[int, int]  # by the position of the line
+
+
+class _Rows(NamedTuple):
+    """Of one block."""
+
+    table: Any  # None if it has none
+    is_filled: Array  # [row]
+    skipped: Array  # the numbers of the lines that are no rows
+    empty: Array  # and of those that have nothing in them
+
+
+def read_delimited(
+    path: Path, text: bytes, wish: Wish, names: list[str] | None, delimiter: str | None = None
+) -> Contents:
+    sample = [line[0] for line in itertools.islice(re.finditer(rb"^.*", text, re.MULTILINE), SAMPLE_LINES)]
+    sniffer = Sniffer(path, [line[:_LONGEST_LINE].decode(errors="replace") for line in sample], wish, delimiter)
+    layout = sniffer.layout(names)
+    spans = list(_spans(text, sum(len(line) + 1 for line in sample[: layout.first_line - 1])))
+    lines_in_each = [text.count(b"\n", span.start, span.stop) + 1 for span in spans]
+    if sum(lines_in_each) * len(layout.names) > _MOST_CELLS_IN_A_BYTE * max(len(text), _BLOCK):
+        raise InputError(f"{path}: has far fewer values than its {len(layout.names):,} names")
+
+    def rows_of(span: slice, first_line: int) -> _Rows:
+        return _Block(path, layout, text[span], first_line).rows()
+
+    blocks = on_all_cores(rows_of, spans, itertools.accumulate(lines_in_each, initial=layout.first_line))
+    return _joined(path, layout, blocks)
+
+
+def _spans(text: bytes, start: int) -> Iterator[slice]:
+    """Blocks of whole lines, up to the last that has anything in it."""
+    last_filled = len(text.rstrip())
+    while start < last_filled:
+        stop = text.find(b"\n", min(start + _BLOCK, last_filled))
+        if stop < 0:
+            stop = len(text)
+        yield slice(start, stop)
+        start = stop + 1
+
+
+def _joined(path: Path, layout: TextLayout, blocks: list[_Rows]) -> Contents:
+    if not any(block.is_filled.any() for block in blocks):
+        raise InputError(f"{path}:{layout.header_line or 1}: has no rows below its header")
+    is_filled = np.concatenate([block.is_filled for block in blocks])
+    lines = LineNumbers(layout.first_line, np.concatenate([block.skipped for block in blocks]))
+    first = lines.of_row(int(np.argmax(is_filled)))
+    last = lines.of_row(len(is_filled) - 1 - int(np.argmax(is_filled[::-1])))
+    empty = np.concatenate([block.empty for block in blocks])
+    between_rows = empty[(first < empty) & (empty < last)]
+    return Contents(
+        path=path,
+        names=layout.names,
+        columns=pa.concat_tables([block.table for block in blocks if block.table is not None]).columns,
+        form=layout.form,
+        warnings=layout.warnings,
+        units=layout.units,
+        has_default_names=layout.has_default_names,
+        header_line=layout.header_line or layout.first_line,
+        lines=lines,
+        is_filled=is_filled,
+        first_empty_line=int(between_rows[0]) if len(between_rows) else None,
+        delimiter=layout.delimiter,
+    )
+
+
+class _Block:
+    def __init__(self, path: Path, layout: TextLayout, text: bytes, first_line: int) -> None:
+        self._path = path
+        self._layout = layout
+        self._delimiter = layout.delimiter
+        self._width = len(layout.names)
+        self._text = text.replace(_BYTE_ORDER_MARK.encode(), b"")
+        self._has_quotes = b'"' in text
+        self._numbers = np.arange(first_line, first_line + text.count(b"\n") + 1, dtype=np.int32)  # of its lines
+
+    def rows(self) -> _Rows:
+        lines = pc.split_pattern(utf8(self._text), "\n").values
+        empty = self._numbers[_lengths(pc.utf8_trim_whitespace(lines)) == 0]
+        is_a_row = ~self._is_skipped(lines)
+        skipped, self._numbers = self._numbers[~is_a_row], self._numbers[is_a_row]
+        if len(skipped):
+            lines = lines.filter(booleans(is_a_row))
+        is_filled = _lengths(pc.ascii_trim(lines, self._delimiter + ' \t"')) > 0
+        return _Rows(self._table(lines, is_filled) if len(lines) else None, is_filled, skipped, empty)
+
+    def _is_skipped(self, lines: Column) -> Array:
+        """Empty lines, comments, and the header that files which were joined repeat."""
+        is_skipped: Array = _lengths(pc.ascii_trim(lines, " ")) == 0
+        if b"#" in self._text or b"%" in self._text:
+            is_skipped |= _matches(lines, COMMENT) & ~_matches(lines, NO_COMMENT)
+        header = self._layout.header
+        if header and (longest_name := max(header, key=len)).encode() in self._text:
+            alike = pc.unique(lines.filter(pc.match_substring(lines, longest_name)))
+            is_the_header = [split(line, self._delimiter) == header for line in alike.to_pylist()]
+            is_skipped |= as_array(pc.is_in(lines, alike.filter(booleans(np.array(is_the_header, bool)))), bool)
+        return is_skipped
+
+    def _table(self, lines: Column, is_filled: Array) -> Any:
+        self._check_each_line(lines)
+        if self._width == 1 and not self._has_quotes and self._delimiter.encode() not in self._text:
+            return pa.Table.from_arrays([lines], ["0"])
+        if self._delimiter == " ":
+            lines, widths = self._with_single_spaces(lines, is_filled)
+        else:
+            lines, widths = self._without_further_cells(lines)
+        if self._width > 1 and (is_alone := is_filled & (widths == 1)).any():
+            cells = lines.filter(booleans(is_alone)).to_pylist()
+            for row, cell in zip(np.flatnonzero(is_alone), cells, strict=True):
+                if not is_a_value(cell.strip(' "')):
+                    raise self._error(row, f"{cell.strip()[:40]!r} is not a row of the table; start a comment with #")
+        table, other_widths = self._parsed(lines, padding=np.maximum(self._width - widths, 0))
+        if other_widths:
+            raise self._error(min(other_widths), "has a quotation mark out of place")
+        return table
+
+    def _check_each_line(self, lines: Column) -> None:
+        is_flawed = _lengths(lines) > _LONGEST_LINE
+        if self._has_quotes:
+            is_flawed |= _count(lines, '"') % 2 == 1
+        if is_flawed.any():
+            raise self._error(np.argmax(is_flawed), "has a quotation mark that is not closed, or is overlong")
+
+    def _with_single_spaces(self, written: Column, is_filled: Array) -> tuple[Column, Array]:
+        """The lines and their widths. An empty cell can be told only where single spaces part all cells."""
+        lines = pc.binary_join(pc.utf8_split_whitespace(pc.utf8_trim_whitespace(written)), word(" "))
+        widths = self._widths(lines)
+        is_short = is_filled & (widths < self._width)
+        if is_short.any():
+            has_a_space_to_spare = booleans(_count(written, " ") == self._width)
+            written = pc.if_else(has_a_space_to_spare, pc.replace_substring_regex(written, " $", ""), written)
+            has_empty_cells = is_short & (_count(written, " ") == self._width - 1)
+            lines = pc.if_else(booleans(has_empty_cells), written, lines)
+            widths = self._widths(lines)
+        if (is_wrong := is_filled & (widths != self._width)).any():
+            row = np.argmax(is_wrong)
+            raise self._error(row, f"{self._misfit(widths[row])}; between spaces, write NaN for no value")
+        return lines, widths
+
+    def _without_further_cells(self, lines: Column) -> tuple[Column, Array]:
+        """The lines and their widths. Only empty cells may follow the last column."""
+        delimiter = f"[{self._delimiter}]"  # in a regular expression
+        if self._has_quotes and pc.any(pc.match_substring(lines, ' "')).as_py():  # only a first quote opens a cell
+            lines = pc.replace_substring_regex(lines, f'(^|{delimiter}) +"', r'\1"')
+        widths = self._widths(lines)
+        if (widths > self._width).any():
+            lines = pc.ascii_rtrim(lines, self._delimiter + " \t")
+            if self._has_quotes:
+                lines = pc.replace_substring_regex(lines, f'({delimiter} *("")? *)+$', "")
+            widths = self._widths(lines)
+        if (is_wrong := widths > self._width).any():
+            row = np.argmax(is_wrong)
+            hint = "; decimal commas need semicolons between cells" if self._delimiter == "," else ""
+            raise self._error(row, self._misfit(widths[row]) + hint)
+        return lines, widths
+
+    def _misfit(self, values: int) -> str:
+        names = len(self._layout.header) or self._width
+        if names < self._width:
+            return f"has {values} values, and the rows above have {self._width}"
+        return f"has {values} values under {self._width} names"
+
+    def _widths(self, lines: Column) -> Array:
+        widths = _count(lines, self._delimiter) + 1
+        if self._has_quotes:  # a separator may stand within them, which only the parser can tell
+            widths[:] = self._width
+            for row, width in self._parsed(lines, np.zeros_like(widths)).other_widths.items():
+                widths[row] = width
+        return widths
+
+    def _parsed(self, lines: Column, padding: Array) -> _Parsed:
+        """Each line first gets so many more empty cells, and a spare one, since an empty line would be no row."""
+        if padding.any():
+            empty_cells = pc.binary_repeat(word(self._delimiter), integers(padding))
+            lines = pc.binary_join_element_wise(lines, empty_cells, word(""))
+        joined = pc.binary_join_element_wise(lines, word("\n"), word(self._delimiter))
+        text = joined.buffers()[2][: int(_lengths(joined).sum())]
+        names = list(map(str, range(self._width)))
+        other_widths = {}
+
+        def note_the_width(row: Any) -> str:
+            other_widths[row.number - 1] = row.actual_columns - 1
+            return "skip"
+
+        table = csv.read_csv(
+            pa.BufferReader(text),
+            csv.ReadOptions(column_names=[*names, "spare"], use_threads=False, block_size=len(text) + 1),
+            csv.ParseOptions(delimiter=self._delimiter, invalid_row_handler=note_the_width),
+            csv.ConvertOptions(column_types=dict.fromkeys(names, pa.string()), include_columns=names),
+        )
+        if table.num_rows + len(other_widths) != len(lines):  # a cell has run on into the next line
+            raise self._error(min(other_widths, default=0), "or a line below it has a quotation mark out of place")
+        return _Parsed(table, other_widths)
+
+    def _error(self, row: Any, cause: str) -> InputError:
+        return InputError(f"{self._path}:{self._numbers[row]}: {cause}")
+
+
+def _lengths(lines: Column) -> Array:
+    return as_array(pc.binary_length(lines), np.int32)
+
+
+def _count(lines: Column, character: str) -> Array:
+    return as_array(pc.count_substring(lines, character), np.int32)
+
+
+def _matches(lines: Column, pattern: str) -> Array:
+    return as_array(pc.match_substring_regex(lines, pattern), bool)

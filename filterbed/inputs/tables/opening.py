@@ -1,0 +1,113 @@
+"""Tells the format of a file by what is in it, and hands it to the reader of that format."""
+
+import contextlib
+import io
+import zipfile
+from collections.abc import Iterator
+from pathlib import Path
+
+import pyarrow as pa
+
+from filterbed.errors import InputError, brief
+from filterbed.inputs import limits
+from filterbed.inputs.tables import arrays, octave, ping
+from filterbed.inputs.tables.contents import Contents, Wish
+from filterbed.inputs.tables.delimited import read_delimited
+from filterbed.inputs.tables.parquet import read_parquet
+from filterbed.inputs.tables.source import TableOptions
+from filterbed.inputs.tables.table import Table
+from filterbed.inputs.tables.variables import Variables, table_of_variables
+from filterbed.inputs.tables.workbook import read_workbook
+from filterbed.inputs.text import ASSUMED_ENCODING, as_text, check_size, read_bytes
+
+# By how files start.
+_NOT_READ = {
+    b"MATLAB 7.3": "is a .mat file of version 7.3; save it with -v7",
+    b"\x89HDF": "is an HDF5 file; save it as a .mat file with -v7, or as Parquet",
+    b"Octave-1-": "is in Octave's own binary format; save it with -v7 or -text",
+    b"\xd0\xcf\x11\xe0": "is an old or a locked workbook; save it as .xlsx, with no password",
+    b"#ROSBAG": "is a ROS bag; write its topic out with `rostopic echo -p`",
+    **{bytes([0x80, protocol]): "is a pickle, which could run code; save it as Parquet" for protocol in range(2, 6)},
+}
+
+
+def open_table(path: Path, options: TableOptions, wish: Wish) -> Table:
+    return Table(read_contents(path, options, wish), options)
+
+
+def read_contents(path: Path, options: TableOptions, wish: Wish) -> Contents:
+    """Of the options, this goes by `name`, `sheet` and `names`."""
+    with _refusing_damage(path):
+        contents = _Opened(path, options, wish).contents(read_bytes(path, limits.TABLE_BYTES))
+    pa.default_memory_pool().release_unused()  # numpy, which comes next, cannot use what pyarrow keeps
+    return contents
+
+
+@contextlib.contextmanager
+def _refusing_damage(path: Path) -> Iterator[None]:
+    """The libraries raise errors of all kinds at a file that is damaged."""
+    try:
+        yield
+    except InputError:
+        raise
+    except Exception as error:  # noqa: BLE001
+        raise InputError(f"{path}: cannot be read: {str(error)[:200] or type(error).__name__}") from None
+
+
+class _Opened:
+    def __init__(self, path: Path, options: TableOptions, wish: Wish) -> None:
+        self._path = path
+        self._options = options
+        self._wish = wish
+
+    def contents(self, data: bytes) -> Contents:
+        path = self._path
+        for mark, cause in _NOT_READ.items():
+            if data.startswith(mark):
+                raise InputError(f"{path}: {cause}")
+        if data.startswith(b"PK\x03\x04"):
+            return self._of_an_archive(zipfile.ZipFile(io.BytesIO(data)), data)
+        if data.startswith(b"PAR1") and b"\0" in data[:1000]:
+            self._refuse("name", "sheet")
+            return read_parquet(path, data, self._options.names)
+        if data.startswith(arrays.NPY_MARK):
+            self._refuse("name")
+            return self._of_variables({"": arrays.read_npy(path, data)})
+        if arrays.is_a_mat_file(data):
+            return self._of_variables(arrays.read_mat(path, data))
+        text, encoding_is_assumed = as_text(path, data)
+        contents = self._of_a_text(text)
+        contents.form += [f"read as {ASSUMED_ENCODING}"] * encoding_is_assumed
+        return contents
+
+    def _of_a_text(self, text: bytes) -> Contents:
+        if octave.is_of_octave(text):
+            return self._of_variables(octave.read_octave(text))
+        self._refuse("name", "sheet")
+        if ping.is_of_ping(text):
+            self._refuse("names")
+            return ping.read_ping(self._path, text)
+        return read_delimited(self._path, text, self._wish, self._options.names)
+
+    def _of_an_archive(self, archive: zipfile.ZipFile, data: bytes) -> Contents:
+        """zipfile unpacks no more than a member says that it holds."""
+        path = self._path
+        check_size(path, sum(member.file_size for member in archive.infolist()), limits.TABLE_BYTES)
+        members = [name for name in archive.namelist() if not name.endswith("/") and not name.startswith("__MACOSX")]
+        if "xl/workbook.xml" in members:
+            self._refuse("name")
+            return read_workbook(path, data, self._options, self._wish)
+        if all(name.endswith(".npy") for name in members):
+            return self._of_variables(arrays.read_npz(path, archive))
+        if len(members) > 1:
+            raise InputError(f"{path}: holds several files ({brief(members, 3)}); unpack one, or save it as .xlsx")
+        return self._of_a_text(as_text(path, archive.read(members[0])).utf8)
+
+    def _of_variables(self, variables: Variables) -> Contents:
+        self._refuse("sheet")
+        return table_of_variables(self._path, variables, self._options, self._wish)
+
+    def _refuse(self, *options: str) -> None:
+        for option in options:
+            if getattr(self._options, option) is not None:
+                raise InputError(f"{self._path}: is of a format in which `{option}` has no meaning")

@@ -1,0 +1,64 @@
+"""A table in Parquet."""
+
+from pathlib import Path
+from typing import Any
+
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from filterbed.columns import Column, texts
+from filterbed.errors import InputError, counted
+from filterbed.inputs import limits
+from filterbed.inputs.tables.contents import Contents
+from filterbed.inputs.text import check_size
+
+_INDEX_OF_A_DATAFRAME = "__index_level_0__"
+
+
+def read_parquet(path: Path, data: bytes, names: list[str] | None) -> Contents:
+    """A few bytes can stand for a long run of one value, so its size is checked before each step that unpacks."""
+    from pyarrow import parquet
+
+    metadata = parquet.read_metadata(pa.BufferReader(data))
+    groups = [metadata.row_group(group) for group in range(metadata.num_row_groups)]
+    check_size(path, sum(group.total_byte_size for group in groups), limits.TABLE_BYTES)
+    schema = metadata.schema.to_arrow_schema()
+    flat = [field for field in schema if not pa.types.is_nested(field.type)]
+    size = metadata.num_rows * sum(_bytes_in_a_cell(field.type) for field in flat)
+    check_size(path, size, limits.TABLE_BYTES)
+
+    flat_names = [field.name for field in flat]
+    file = parquet.ParquetFile(pa.BufferReader(data), read_dictionary=flat_names)
+    table = file.read(flat_names, use_threads=False)
+    if not table.num_rows or not table.num_columns:
+        raise InputError(f"{path}: has no rows")
+    check_size(path, size + sum(map(_bytes_of_text, table.columns)), limits.TABLE_BYTES)
+    own_names = ["" if name == _INDEX_OF_A_DATAFRAME else name for name in table.column_names]
+    if names and len(names) != len(own_names):
+        raise InputError(f"{path}: has {counted(len(own_names), 'column')}, but `names` has {len(names)}")
+    return Contents(path, names or own_names, list(map(_plain, table.columns)), ["Parquet"])
+
+
+def _bytes_in_a_cell(kind: Any) -> int:
+    try:
+        return max(1, int(kind.bit_width) // 8)
+    except ValueError:  # text, for which this is its place in a dictionary
+        return 4
+
+
+def _bytes_of_text(column: Column) -> int:
+    if not pa.types.is_dictionary(column.type) or pa.types.is_primitive(column.type.value_type):
+        return 0
+    return sum(pc.sum(pc.binary_length(chunk.dictionary).take(chunk.indices)).as_py() or 0 for chunk in column.chunks)
+
+
+def _plain(column: Column) -> Column:
+    """Numbers, times or text."""
+    if pa.types.is_dictionary(column.type):
+        column = column.cast(column.type.value_type)
+    if pa.types.is_primitive(column.type) and not pa.types.is_null(column.type):
+        return column
+    try:
+        return column.cast(pa.string())
+    except pa.ArrowException:  # which matters only if the column is used
+        return pa.chunked_array([texts(["?"] * len(column))])

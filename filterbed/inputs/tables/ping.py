@@ -1,0 +1,73 @@
+"""The English output of `ping`, as a row for each probe: `seq`, `rtt_ms`, `lost`, and with -D `time`."""
+
+import re
+from pathlib import Path
+
+import numpy as np
+import pyarrow as pa
+
+from filterbed import columns
+from filterbed.errors import InputError
+from filterbed.inputs.tables.contents import Contents
+from filterbed.inputs.tables.sequence import packets_by_sequence
+from filterbed.linalg import Array
+
+_ANY_REPLY = re.compile(rb"^(PING .* data|Pinging .* data:|(\[[\d.]+\] )?\d+ bytes from .*seq=\d+.* ms)", re.MULTILINE)
+_HEADING = re.compile(rb"^(?:PING6?\b|Pinging ).*", re.MULTILINE)
+# Linux, macOS and BusyBox number their probes, also on a line that tells of a failure.
+_NUMBERED = re.compile(rb"^(?:\[([\d.]+)\] )?.*?(?:icmp_[sr]eq|\bseq)[= ](\d+)(?:.* time=([\d.,]+) ms)?", re.MULTILINE)
+# Windows gives each a line, in order.
+_OF_WINDOWS = re.compile(
+    rb"^(?:Reply from .*?(?:time([=<])(\d+)ms|$)|Request timed out|General failure|Destination|PING: transmit failed)",
+    re.MULTILINE,
+)
+_SENT = re.compile(rb"^(\d+) packets transmitted", re.MULTILINE)
+
+
+def is_of_ping(text: bytes) -> bool:
+    return bool(_ANY_REPLY.search(text, 0, 2000))
+
+
+def read_ping(path: Path, text: bytes) -> Contents:
+    """A file may hold several runs, one after another."""
+    starts = [heading.start() for heading in _HEADING.finditer(text) if b"transmit failed" not in heading[0]] or [0]
+    warnings: list[str] = []
+    runs = []
+    for start, end in zip(starts, [*starts[1:], len(text)], strict=True):
+        run = text[start:end]
+        runs.append(_in_order(run) if run.startswith(b"Pinging") else _by_number(path, run, warnings))
+    times, round_trips = np.concatenate(runs, axis=1)
+    if not len(times):
+        raise InputError(f"{path}: is the output of ping, but tells of no probe")
+    table = {"seq": np.arange(len(times), dtype=float), "rtt_ms": round_trips, "lost": np.isnan(round_trips) * 1.0}
+    if len(stamped := np.flatnonzero(~np.isnan(times))):
+        table["time"] = np.interp(table["seq"], stamped, times[stamped])
+    chunked = [pa.chunked_array([columns.numbers(values)]) for values in table.values()]
+    return Contents(path, list(table), chunked, ["the output of ping, a row for each round trip"], warnings)
+
+
+def _in_order(run: bytes) -> Array:
+    """[(time, round trip), probe]"""
+    round_trips = []
+    for sign, milliseconds in _OF_WINDOWS.findall(run):
+        round_trips.append({b"=": float(milliseconds or 0), b"<": 0.0}.get(sign, np.nan))
+    return np.array([np.full(len(round_trips), np.nan), round_trips])
+
+
+def _by_number(path: Path, run: bytes, warnings: list[str]) -> Array:
+    """[(time of sending, round trip), probe]"""
+    fields = (
+        float((field or b"nan").replace(b",", b".")) for line in _NUMBERED.finditer(run) for field in line.groups()
+    )
+    stamps, numbers, round_trips = np.fromiter(fields, float).reshape(-1, 3).T
+    sent = int(found[1]) if (found := _SENT.search(run)) else 0
+    if not len(numbers):
+        return np.full((2, min(sent, len(run) * 1000)), np.nan)
+    counts_from_1 = b"bytes of data" in run[:300] or numbers[0] == 1  # as Linux does
+    first = float(counts_from_1) if _HEADING.match(run) else numbers[0]
+    packets = packets_by_sequence(path.name, np.concatenate([[first], numbers]), modulus=2**16)
+    warnings += packets.warnings
+    probes = np.full((2, max(packets.sent, min(sent, packets.sent + 2**16))), np.nan)
+    replies = np.flatnonzero(~np.isnan(round_trips))[::-1]  # so that the first of duplicates stands
+    probes[:, packets.of_row[1:][replies]] = stamps[replies] - round_trips[replies] / 1000, round_trips[replies]
+    return probes

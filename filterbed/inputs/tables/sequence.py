@@ -1,0 +1,62 @@
+"""From the sequence numbers of the packets that were logged to their places among all that were sent."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from filterbed.errors import InputError, counted
+from filterbed.inputs import limits
+from filterbed.linalg import Array
+
+_MOST_OVERTAKEN = 100  # a number that falls further than this has wrapped, unless the next is back where they were
+
+
+class NumberedPackets(NamedTuple):
+    of_row: Array  # [row]: its packet, counted from 0
+    sent: int
+    form: list[str]  # what was inferred, in phrases
+    warnings: list[str]
+
+
+def packets_by_sequence(file_name: str, written: Array, modulus: int | None = None) -> NumberedPackets:
+    """The numbers are whole. They may repeat, overtake each other, wrap, and start anew."""
+    numbers = written.astype(np.int64)
+    modulus = modulus or _smallest_modulus(int(numbers.max()) - min(int(numbers.min()), 0))
+    reach = min(modulus // 2, _MOST_OVERTAKEN)
+    rises = np.diff(numbers)
+    rises_after = np.append(rises[1:], 0)
+    is_a_straggler = (rises < 0) & (np.abs(rises + rises_after) <= reach) & (rises_after > reach)
+    is_from_before_a_wrap = rises > modulus - min(modulus // 4, reach)
+    wraps = (rises < -reach) & ~(is_a_straggler & (rises > reach - modulus))
+    is_from_before_a_wrap &= np.cumsum(wraps) > 0
+    is_only_out_of_order = wraps.sum() > 1 + is_from_before_a_wrap.sum() and len(np.unique(numbers)) == len(numbers)
+    if is_only_out_of_order or not wraps.any():
+        return _counted(file_name, numbers, [], [])
+
+    usual_gap = int(rises[~is_from_before_a_wrap].max(initial=1))
+    restarts = wraps & (rises + modulus > max(2 * usual_gap, modulus // 8))
+    warnings = []
+    if restarts.any():
+        row = int(np.argmax(restarts))
+        warnings.append(
+            f"the sequence of {file_name} falls from {numbers[row]} to {numbers[row + 1]}. That is taken for a "
+            f"restart, with no loss; if it wrapped at {modulus:,}, then {rises[row] + modulus - 1:,} more were lost"
+        )
+    rises = np.where(restarts, 1, rises + modulus * wraps - modulus * is_from_before_a_wrap)
+    laps = int((wraps & ~restarts).sum() - is_from_before_a_wrap.sum())
+    form = [f"wrapping {counted(laps, 'time')} at {modulus:,}"] * (laps > 0)
+    return _counted(file_name, np.concatenate([[0], np.cumsum(rises)]), form, warnings)
+
+
+def _smallest_modulus(largest: int) -> int:
+    """A counter has so many bits, or so many digits."""
+    return int(min(2 ** largest.bit_length(), 10 ** math.ceil(math.log10(largest + 1))))
+
+
+def _counted(file_name: str, numbers: Array, form: list[str], warnings: list[str]) -> NumberedPackets:
+    of_row = numbers - numbers.min()
+    count = int(of_row.max()) + 1
+    if count > max(limits.STEPS, 2 * len(numbers)):
+        raise InputError(f"{file_name}: its sequence spans {count:,} packets; the limit is {limits.STEPS:,}")
+    return NumberedPackets(of_row, count, form, warnings)

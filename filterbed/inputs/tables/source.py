@@ -1,0 +1,86 @@
+"""The keys with which a scenario names a table, and says how to read it."""
+
+from typing import Annotated, Any
+
+from pydantic import BeforeValidator, PlainValidator, WithJsonSchema
+
+from filterbed.inputs import scalars
+from filterbed.inputs.scalars import Duration
+from filterbed.inputs.tables.names import STEPS, seconds_in_a_unit
+from filterbed.inputs.values import Name, Names, Options
+
+_NONE = "none"  # for `time` and `sequence`: the table has such a column, and it is meant to play no part
+
+
+def path_alone(value: Any) -> Any:
+    return {"file": value} if isinstance(value, str) else value
+
+
+class TimeUnit(Duration):
+    """Unlike in a duration, `s` or `h` in it is never a parameter."""
+
+
+def _time_unit(value: Any) -> TimeUnit:
+    if scalars.is_kind(value, STEPS):
+        return TimeUnit(1)
+    if isinstance(value, str) and (seconds := seconds_in_a_unit(value)):
+        return TimeUnit(seconds, is_time=True)
+    try:
+        return TimeUnit(scalars.period(value), is_time=True)
+    except ValueError:
+        raise ValueError("must be steps, ns, us, ms, s, min, h, d, or a time such as 5s") from None
+
+
+def _values_by_column(value: Any) -> dict[str, str]:
+    if not isinstance(value, dict):
+        raise ValueError(f"must be {{column: value}}, not {scalars.describe(value)}")
+    return {column: scalars.name(wanted) for column, wanted in value.items()}
+
+
+class ArraySource(Options):
+    """A matrix or a vector in a file."""
+
+    file: str
+    name: Name | None = None
+    """The variable of a .mat, .npz or Octave file."""
+    sheet: Name | None = None
+    """The sheet of a workbook."""
+
+
+class TableOptions(Options):
+    name: Name | None = None
+    """The variable of a .mat, .npz or Octave file."""
+    sheet: Name | None = None
+    """The sheet of a workbook."""
+    names: Names | None = None
+    """The names of the columns, for a file with no header."""
+    where: Annotated[dict[str, str], PlainValidator(_values_by_column), WithJsonSchema({"type": "object"})] | None = (
+        None
+    )
+    """The rows to take, as {column: value}."""
+    missing: Names | None = None
+    """Values that stand for none, such as -999."""
+
+
+class LogOptions(TableOptions):
+    time: Names | None = None
+    """The column by which rows are placed; or two, for a date and a time of day."""
+    time_unit: Annotated[TimeUnit, PlainValidator(_time_unit), WithJsonSchema({"type": "string"})] | None = None
+    """By default the unit in that column's name; else s."""
+
+    @property
+    def time_columns(self) -> list[str]:
+        return [name for name in self.time or () if is_a_column(name)]
+
+
+class LogSource(LogOptions):
+    """A recording, or a table of the truth."""
+
+    file: str | None = None
+
+
+Log = Annotated[LogSource, BeforeValidator(path_alone, json_schema_input_type=LogSource | str)]
+
+
+def is_a_column(name: str | None) -> bool:
+    return name is not None and name != _NONE

@@ -1,0 +1,156 @@
+"""Signs that a table means something else than it is read as. Each warning names the option that settles it."""
+
+import contextlib
+from collections.abc import Collection, Iterator
+
+import numpy as np
+import pyarrow.compute as pc
+
+from filterbed.errors import InputError, brief
+from filterbed.inputs.scalars import Duration
+from filterbed.inputs.tables import cells
+from filterbed.inputs.tables.names import column_key, names_a_sequence, names_a_source, names_a_time
+from filterbed.inputs.tables.table import Table
+from filterbed.inputs.tables.times import Placement, holds_dates, read_times
+from filterbed.linalg import Array
+
+_CODES = (-99, -99.9, -99.99, 999, -999, 999.9, -999.9, 999.99, -999.25, 9999, -9999, -9999.9, 99999, -99999, 999999)
+_LIMITS_OF_INTEGERS = (-32768, 32767, 65535, 2**31 - 1, -(2**31), 2**32 - 1)
+_HUGE = 1e30  # the largest float of 32 bits, and the fill value of NetCDF, are beyond this
+_ROWS_COMPARED = 10_000
+_SPARSE = 100  # steps to a row, or rows to a step
+
+
+def _others(table: Table, used: Collection[str]) -> list[str]:
+    keys = {column_key(name) for name in [*used, *(table.options.where or ())]}
+    return [name for name in table.names if name and column_key(name) not in keys and table.names.count(name) == 1]
+
+
+def of_ignored_times(table: Table, used: Collection[str], period: float | None) -> Iterator[str]:
+    """Unless its rows are one step apart, in some unit."""
+    for name in filter(names_a_time, _others(table, used)):
+        with contextlib.suppress(InputError):
+            spacing = _spacing_in_words(table.beside(), name, period)
+            if spacing:
+                yield (
+                    f"the rows of {table.file_name} play one to a step, though by its column '{name}' they are "
+                    f"{spacing}. `time: {name}` places them by it, and `time: none` says that it is meant"
+                )
+            return
+
+
+def _spacing_in_words(table: Table, name: str, period: float | None) -> str | None:
+    has_no_unit = not holds_dates(table, table.cells(name)) and not table.seconds_in_its_unit(name)
+    unit = Duration(1, is_time=True) if has_no_unit else None
+    offsets = read_times(table, [name], unit, 1).offsets
+    rows = np.flatnonzero(~np.isnan(offsets))
+    if len(rows) < 2:
+        return None
+    offsets, rows = offsets[rows] - offsets[rows[0]], rows - rows[0]
+    usual = float(offsets[-1] / rows[-1])
+    spacings = [usual] if period is None else [period]
+    if has_no_unit and period:
+        spacings += [1, period * 1e3, period * 1e6, period * 1e9]
+    if any(np.abs(offsets - rows * spacing).max() < spacing / 2 for spacing in spacings):
+        return None
+    gaps = np.diff(offsets)
+    symbol = "" if has_no_unit else " s"
+    if gaps.min() < 0:
+        return "out of order"
+    if np.isclose(gaps.min(), gaps.max(), rtol=0.01):
+        return f"{usual:.4g}{symbol} apart"
+    return f"{gaps.min():.4g} to {gaps.max():.4g}{symbol} apart"
+
+
+def of_the_unit_of_time(table: Table, name: str, placement: Placement, kind: str) -> Iterator[str]:
+    """Where seconds are only the default."""
+    if kind != "in s" or table.seconds_in_its_unit(name) or len(table) < 3:
+        return
+    steps = placement.last_step - placement.first_step + 1
+    if steps > _SPARSE * (len(table) - 1) or steps == 1:
+        yield (
+            f"the times in '{name}' of {table.file_name} are taken for seconds, which puts {len(table):,} rows on "
+            f"{steps:,} step{'s' * (steps > 1)}; `time_unit` says which unit they have"
+        )
+
+
+def of_several_series(table: Table, used: Collection[str]) -> Iterator[str]:
+    """A column with few values, that is named like a source, or tells apart rows of the same time."""
+    if table.options.where == {}:
+        return
+    others = _others(table, used)
+    counters = [name for name in others if names_a_time(name) or names_a_sequence(name)]
+    repeating = [name for name in counters if _distinct(table, [name]) <= 0.6 * min(len(table), _ROWS_COMPARED)]
+    for name in others:
+        if name in counters or not (names_a_source(name) or repeating):
+            continue
+        values = pc.unique(table.cells(name).slice(0, None if names_a_source(name) else _ROWS_COMPARED))
+        if not 2 <= len(values) <= 0.6 * min(len(table), _ROWS_COMPARED):
+            continue
+        words = [word for word in cells.as_words(values).to_pylist() if word]
+        tells_rows_apart = repeating and _distinct(table, [repeating[0], name]) == min(len(table), _ROWS_COMPARED)
+        if len(words) > 1 and (names_a_source(name) or tells_rows_apart):
+            yield (
+                f"{table.file_name} is read as one series, though its column '{name}' has {brief(words, 4)}. "
+                f"`where: {{{name}: {words[0]}}}` takes the rows of one, and `where: {{}}` says that all are meant"
+            )
+            return
+
+
+def _distinct(table: Table, names: list[str]) -> int:
+    """Among the first rows."""
+    columns = [cells.as_words(table.cells(name)[:_ROWS_COMPARED]).to_pylist() for name in names]
+    return len(set(zip(*columns, strict=True)))
+
+
+def of_codes(table: Table, name: str, values: Array) -> Iterator[str]:
+    """A value that loggers write for none, far from all others."""
+    if table.options.missing is not None:
+        return
+    is_a_code = np.abs(values) > _HUGE
+    extremes = np.fmin.reduce(values), np.fmax.reduce(values)
+    for code in set(extremes).intersection(_CODES + _LIMITS_OF_INTEGERS):
+        is_a_code |= values == code
+    if not is_a_code.any():
+        return
+    rest = np.where(is_a_code, np.nan, values)
+    low, high = np.fmin.reduce(rest), np.fmax.reduce(rest)
+    is_a_code &= ~((2 * low - high <= values) & (values <= 2 * high - low))
+    if is_a_code.any():
+        row = int(np.argmax(is_a_code))
+        code = f"{values[row]:.17g}" if values[row] % 1 == 0 else repr(float(values[row]))
+        yield (
+            f"{code} in {table.file_name} is taken as a value{f' of {name!r}' * bool(name)}, first on "
+            f"{table.place(row)}. If it stands for none, give `missing: [{code}]`; else `missing: []`"
+        )
+
+
+def of_rising_delays(table: Table, delays: Array) -> Iterator[str]:
+    if len(table.names) == 1 and (delays[1:] >= delays[:-1]).all() and np.count_nonzero(np.diff(delays)) >= 4:
+        yield (
+            f"the delays in {table.file_name} never fall, from {delays[0]:g} to {delays[-1]:g}, as if they were times. "
+            f"If it is a trace of mahimahi, it belongs under `bandwidth: {{kind: trace, file: {table.file_name}}}`"
+        )
+
+
+def of_ignored_gaps(table: Table, used: Collection[str]) -> Iterator[str]:
+    for name in filter(names_a_sequence, _others(table, used)):
+        with contextlib.suppress(InputError):
+            numbers = table.beside().column(name)
+            if len(gaps := np.flatnonzero(np.diff(numbers) > 1)):
+                before, after = numbers[gaps[0] : gaps[0] + 2]
+                yield (
+                    f"the column '{name}' of {table.file_name} skips from {before:.0f} to {after:.0f}, which is not "
+                    f"taken for a loss. `sequence: {name}` makes it one, and `sequence: none` says that it is meant"
+                )
+            return
+
+
+def of_commas_in_bare_numbers(table: Table) -> Iterator[str]:
+    if table.has_decimal_commas and table.names == [""]:
+        written = table.cells("")
+        cell = written[cells.first_with(written, ",") or 0].as_py().strip()
+        yield (
+            f"{cell} in {table.file_name} is read as the one number {cell.replace(',', '.')}, but may be two columns, "
+            f"{cell.replace(',', ' and ')}. `names`, with one name or with two, says which"
+        )

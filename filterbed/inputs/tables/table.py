@@ -1,0 +1,200 @@
+"""The rows that a scenario takes from a file, column by column. A flaw is refused with its line and its cause."""
+
+import copy
+from collections.abc import Collection
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from filterbed.columns import Column, as_array, texts
+from filterbed.errors import InputError, brief, counted, suggest
+from filterbed.inputs.tables import cells
+from filterbed.inputs.tables.contents import Contents
+from filterbed.inputs.tables.names import column_key, seconds_by_the_name, seconds_in_a_unit
+from filterbed.inputs.tables.source import TableOptions
+from filterbed.linalg import Array
+
+_WITH_THOUSANDS = r"^\s*[-+]?[1-9]\d{0,2},\d{3}\s*$"
+_MOST_VALUES_SUGGESTED = 1000
+
+
+class Table:
+    def __init__(self, contents: Contents, options: TableOptions) -> None:
+        self.contents = contents
+        self.names = contents.names
+        self.file_name = contents.path.name
+        self.options = options
+        self.warnings = list(contents.warnings)
+        self._kept: Array | None = None  # [row of the file]; None for all
+        self._decimal_marks: dict[str, int] = {}  # the first row of the file on which each was met
+        for name, value in (options.where or {}).items():
+            self._keep_where(name, value)
+
+    def __len__(self) -> int:
+        if self._kept is None:
+            return len(self.contents.columns[0])
+        return int(np.count_nonzero(self._kept))
+
+    def beside(self) -> "Table":
+        """The same rows, for a look at further columns that leaves no trace in this table."""
+        other = copy.copy(self)
+        other.warnings, other._decimal_marks = [], {}
+        return other
+
+    def has(self, name: str) -> bool:
+        return column_key(name) in map(column_key, self.names)
+
+    def is_among(self, name: str, others: Collection[str]) -> bool:
+        """Whether any of the others names the same column."""
+        alike = [other for other in others if column_key(other) == column_key(name)]
+        return any(self._position_of(other) == self._position_of(name) for other in alike)
+
+    def spelling(self, name: str) -> str:
+        """As the file has it."""
+        return self.names[self._position_of(name)]
+
+    def seconds_in_its_unit(self, name: str) -> float | None:
+        """By its name, or by a row of units."""
+        position, units = self._position_of(name), self.contents.units
+        return seconds_by_the_name(self.names[position]) or seconds_in_a_unit("".join(units[position : position + 1]))
+
+    # Choosing rows
+
+    def keep(self, rows: Array) -> None:
+        """`rows` is true for each of the present rows that stays."""
+        if rows.all():
+            return
+        if self._kept is None:
+            self._kept = rows.copy()
+        else:
+            kept = np.zeros_like(self._kept)
+            kept[self._kept] = rows
+            self._kept = kept
+
+    def keep_the_first(self, count: int) -> None:
+        rows = np.zeros(len(self), bool)
+        rows[:count] = True
+        self.keep(rows)
+
+    def is_filled(self) -> Array:
+        """[row]: whether any of its cells is. Only a text or a sheet has rows that are not."""
+        is_filled = self.contents.is_filled
+        if is_filled is None:
+            return np.ones(len(self), bool)
+        return is_filled if self._kept is None else is_filled[self._kept]
+
+    def drop_empty_rows(self) -> None:
+        self.keep(self.is_filled())
+
+    def drop_empty_rows_at_the_end(self) -> None:
+        self.keep(np.logical_or.accumulate(self.is_filled()[::-1])[::-1])
+
+    def _keep_where(self, name: str, wanted: str) -> None:
+        words = cells.as_words(self.cells(name))
+        present = pc.unique(words).to_pylist()
+        number = cells.as_a_number(wanted)
+        matching = [value for value in present if value == wanted]
+        if wanted in ("true", "false"):
+            matching = [value for value in present if value.lower() == wanted]
+        elif number is not None and abs(number) < 2**53:  # 2 is also 2.0 and 02
+            matching = [value for value in present if cells.as_a_number(value) == number]
+        if not matching:
+            hint = suggest(wanted, filter(None, present[:_MOST_VALUES_SUGGESTED]))
+            raise self.contents.error(f"has no row where {name} is {wanted}; {hint}")
+        self.keep(as_array(pc.is_in(words, texts(matching)), bool))
+
+    # Columns
+
+    def cells(self, name: str) -> Column:
+        return cells.kept(self.contents.columns[self._position_of(name)], self._kept)
+
+    def words(self, name: str) -> list[str]:
+        words: list[str] = cells.as_words(self.cells(name)).to_pylist()
+        return words
+
+    def column(self, name: str, missing_allowed: bool = True) -> Array:
+        """The column's numbers, with NaN where a cell has none."""
+        written = self.cells(name)
+        title = f"the column '{name}'" if name else "the column"
+        if pa.types.is_temporal(written.type):
+            raise self.contents.error(f"{title} holds times or dates, not numbers")
+        values = cells.as_numbers(written, self.options.missing or ())
+        if (is_flawed := np.isinf(values)).any():
+            row = int(np.argmax(is_flawed))
+            cell = str(written[row].as_py()).strip()
+            cause = f"{cell[:40]!r} in {title} is not a finite number; if it stands for none, list it in `missing`"
+            raise self.error(row, cause)
+        if cells.is_text(written):
+            self._check_the_decimal_marks(written)
+        if not missing_allowed:
+            self.require(~np.isnan(values), f"{title} has no value")
+        return values
+
+    def _position_of(self, name: str) -> int:
+        alike = [i for i, own in enumerate(self.names) if column_key(own) == column_key(name)]
+        exact = [i for i in alike if self.names[i] == name]
+        matches = exact or alike
+        if not matches:
+            raise self.contents.error(f"has no column '{name}'; {suggest(name, filter(None, self.names))}")
+        if len(matches) > 1:
+            raise self.contents.error(f"has {len(matches)} columns named '{name}'")
+        return matches[0]
+
+    def _check_the_decimal_marks(self, written: Column) -> None:
+        for mark in ".,":
+            if (row := cells.first_with(written, mark)) is not None:
+                self._decimal_marks.setdefault(mark, self._row_in_the_file(row))
+        if "," not in self._decimal_marks:
+            return
+        may_part_thousands = self.contents.delimiter in (",", None)
+        if may_part_thousands and (row := cells.first_match(written, _WITH_THOUSANDS)) is not None:
+            cell = written[row].as_py().strip()
+            raise self.error(row, f"{cell!r} may have a decimal comma or a thousands separator; use a point")
+        if "." in self._decimal_marks:
+            point, comma = (self._place(self._decimal_marks[mark]) for mark in ".,")
+            cause = f"mixes decimal points ({point}) and commas ({comma}); remove thousands separators"
+            raise self.contents.error(cause, max(self._decimal_marks.values()))
+
+    @property
+    def has_decimal_commas(self) -> bool:
+        """In the columns that have been read."""
+        return "," in self._decimal_marks
+
+    # Words for the user
+
+    def require(self, holds: Array, cause: str) -> None:
+        """Refuse the file at the first row where `holds` is false."""
+        if not holds.all():
+            raise self.error(int(np.argmin(holds)), cause)
+
+    def error(self, row: int, cause: str) -> InputError:
+        return self.contents.error(cause, self._row_in_the_file(row))
+
+    def place(self, row: int) -> str:
+        """Such as "line 12"."""
+        return self._place(self._row_in_the_file(row))
+
+    def rows_in_words(self) -> str:
+        text = counted(len(self), "row")
+        if where := self.options.where:
+            text += " where " + " and ".join(f"`{self.spelling(name)}` is {value}" for name, value in where.items())
+        if self.options.missing:
+            text += f", with {brief(self.options.missing)} for no value"
+        return text
+
+    def form_in_words(self) -> str:
+        form = list(self.contents.form)
+        if self.contents.has_default_names:
+            form.append(f"its columns taken for {' '.join(self.names)}")
+        if self.has_decimal_commas:
+            form.append("decimal commas")
+        return f"({self.file_name}: {', '.join(form)})"
+
+    def _row_in_the_file(self, row: int) -> int:
+        return row if self._kept is None else int(np.flatnonzero(self._kept)[row])
+
+    def _place(self, row_in_the_file: int) -> str:
+        if lines := self.contents.lines:
+            return f"line {lines.of_row(row_in_the_file)}"
+        return f"row {row_in_the_file + 1}"

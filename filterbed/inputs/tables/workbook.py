@@ -1,0 +1,94 @@
+"""A sheet of an .xlsx workbook. It is turned into text first, so that titles and units are found as they are there."""
+
+import datetime
+import io
+import re
+import warnings
+import zipfile
+from pathlib import Path
+from typing import Any
+
+from filterbed.errors import InputError, brief, suggest
+from filterbed.inputs import limits
+from filterbed.inputs.tables.contents import Contents, NoHeader, Wish
+from filterbed.inputs.tables.delimited import read_delimited
+from filterbed.inputs.tables.source import TableOptions
+from filterbed.inputs.text import check_size
+
+_FORMULA_WITH_NO_RESULT = re.compile(rb'<c (?![^>]*t="str")[^>]*><f\b[^<]*(</f>)?(<v ?/>|<v></v>)?</c>')
+_NOT_WORKED_OUT = "#FORMULA!"
+_EMPTY_ROW = '""'
+
+
+def read_workbook(path: Path, data: bytes, options: TableOptions, wish: Wish) -> Contents:
+    """Without `sheet`, the first that has the wanted columns."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # about styles and the like
+        book = _Book(path, data)
+        if options.sheet and options.sheet not in book.titles:
+            raise InputError(f"{path}: has no sheet '{options.sheet}'; {suggest(options.sheet, book.titles)}")
+        titles = [options.sheet] if options.sheet else book.titles
+        refusals = []
+        for title in titles:
+            try:
+                contents = read_delimited(path, book.text_of(title), wish, options.names, "\t")
+            except NoHeader as error:
+                refusals.append(error)
+                continue
+            contents.form = [f"sheet `{title}`", *(phrase for phrase in contents.form if "separated" not in phrase)]
+            contents.delimiter = None
+            if later := [other for other in titles[len(refusals) + 1 :] if book.has_rows(other)]:
+                contents.warnings.append(
+                    f"{path.name} is read at its sheet '{title}', and also has {brief(later)}; choose with `sheet`"
+                )
+            return contents
+    raise refusals[0]
+
+
+class _Book:
+    def __init__(self, path: Path, data: bytes) -> None:
+        from openpyxl import load_workbook
+
+        self._path = path
+        self._results = load_workbook(io.BytesIO(data), read_only=True, data_only=True)
+        self.titles: list[str] = [sheet.title for sheet in self._results.worksheets]
+        # A program may write formulas and leave them to the spreadsheet. Their cells must not pass for empty.
+        self._formulas = None
+        archive = zipfile.ZipFile(io.BytesIO(data))
+        sheets = [name for name in archive.namelist() if name.startswith("xl/worksheets/")]
+        if any(_FORMULA_WITH_NO_RESULT.search(archive.read(name)) for name in sheets):
+            self._formulas = load_workbook(io.BytesIO(data), read_only=True)
+
+    def has_rows(self, title: str) -> bool:
+        return next(_rows(self._results[title]), None) is not None
+
+    def text_of(self, title: str) -> bytes:
+        formulas = _rows(self._formulas[title]) if self._formulas else None
+        text = bytearray()
+        filled = 0
+        for values in _rows(self._results[title]):
+            cells = list(map(_cell, values))
+            for place, formula in enumerate(next(formulas) if formulas else ()):
+                if formula is not None and values[place] is None:
+                    cells[place] = _NOT_WORKED_OUT
+            line = "\t".join(cells)
+            text += (line if any(cells) else _EMPTY_ROW).encode() + b"\n"
+            if any(cells):
+                filled = len(text)
+            check_size(self._path, len(text), limits.TABLE_BYTES)
+        return bytes(text[:filled])
+
+
+def _rows(sheet: Any) -> Any:
+    sheet.reset_dimensions()  # some programs state them wrongly
+    return sheet.iter_rows(values_only=True)
+
+
+def _cell(value: Any) -> str:
+    if value is None:
+        return ""
+    if isinstance(value, datetime.timedelta):
+        return f"{value.days} days {(datetime.datetime.min + value % datetime.timedelta(days=1)).time()}"
+    if isinstance(value, str):
+        return " ".join(value.replace('"', "'").split())
+    return str(value)

@@ -1,0 +1,55 @@
+from collections.abc import Callable
+from typing import Annotated, NamedTuple
+
+import numpy as np
+from pydantic import Field
+
+from filterbed.inputs.values import Count, Options
+from filterbed.linalg import Array
+from filterbed.network.draws import Draws
+
+# From when a packet's turn comes, its size, and where it was admitted, to when it has been transmitted. Times are in
+# rounds, and arrays are [trial].
+Transmitter = Callable[[Array, int, Array], Array]
+
+
+class Bandwidth(Options):
+    queue: Annotated[Count, Field(le=10_000)] = 10
+    """How many packets the link holds, the one being transmitted included."""
+
+    def transmitter(self, draws: Draws) -> Transmitter:
+        raise NotImplementedError
+
+    def bytes_per_step(self, draws: Draws) -> float:
+        """In the long run."""
+        raise NotImplementedError
+
+
+class Admission(NamedTuple):
+    """Each array is [trial]."""
+
+    admitted: Array
+    wait: Array  # in rounds, until the packet has been transmitted
+
+
+class Queue:
+    """One link's queue, in each trial."""
+
+    def __init__(self, bandwidth: Bandwidth, draws: Draws) -> None:
+        self._transmit = bandwidth.transmitter(draws)
+        # [place, trial]: when each of the latest packets will have been transmitted. The places form a ring.
+        self._finishes = np.zeros((bandwidth.queue, draws.trials))
+        self._admitted_so_far = np.zeros(draws.trials, int)
+        self._trials = np.arange(draws.trials)
+
+    def offer(self, exchange: int, size: int, offered: Array) -> Admission:
+        """A packet of `size` bytes, in the trials where `offered` is true."""
+        oldest = self._admitted_so_far % len(self._finishes)
+        newest = oldest - 1
+        has_room = self._finishes[oldest, self._trials] <= exchange + 1e-6
+        admitted = offered & has_room
+        begin = np.maximum(self._finishes[newest, self._trials], exchange)
+        finish = self._transmit(begin, size, admitted)
+        self._finishes[oldest[admitted], admitted] = finish[admitted]
+        self._admitted_so_far += admitted
+        return Admission(admitted, np.round(finish - exchange, 6))

@@ -1,0 +1,71 @@
+"""`{file, name}` in place of a matrix or a vector. Its numbers are put in before its section is checked."""
+
+from typing import TYPE_CHECKING, Any
+
+from pydantic import BaseModel
+
+from filterbed.inputs.document import Document, Key, key_text
+from filterbed.inputs.expression import Entry
+from filterbed.inputs.matrices import MatrixText
+from filterbed.inputs.parameters import types_by_key
+from filterbed.inputs.tables.source import ArraySource
+from filterbed.inputs.validation import validate
+
+if TYPE_CHECKING:
+    from filterbed.inputs.tables.matrix import FileMatrix
+
+_TYPES_OF_ARRAYS = (MatrixText, list[Entry], list[float])
+
+
+class UnusableFile(Exception):
+    """The document has the complaint."""
+
+
+def with_matrices(document: Document, key: Key, model: type[BaseModel], data: Any) -> Any:
+    """A copy of what was written for a model, or for a list of them. Raises UnusableFile."""
+    if isinstance(data, list):
+        return [with_matrices(document, (*key, i), model, item) for i, item in enumerate(data)]
+    if not isinstance(data, dict):
+        return data
+    filled_in = dict(data)
+    for name, value in data.items():
+        if not isinstance(value, dict | list):
+            continue
+        types = types_by_key(model).get(name, [])
+        if inner := [kind for kind in types if isinstance(kind, type) and issubclass(kind, BaseModel)]:
+            filled_in[name] = with_matrices(document, (*key, name), inner[0], value)
+        elif any(kind in _TYPES_OF_ARRAYS for kind in types):
+            filled_in[name] = _as_if_written_out(document, (*key, name), value)
+    return filled_in
+
+
+def _as_if_written_out(document: Document, key: Key, value: Any) -> Any:
+    if isinstance(value, dict) and list(value) == ["diag"]:
+        return {"diag": _as_if_written_out(document, (*key, "diag"), value["diag"])}
+    if not names_a_file(value):
+        return value
+    values = matrix_at(document, key, value).values
+    return values.item() if values.size == 1 else values.tolist()  # MATLAB has no number but a matrix of 1 by 1
+
+
+def names_a_file(value: Any) -> bool:
+    return isinstance(value, dict) and "file" in value
+
+
+def matrix_at(document: Document, key: Key, written: Any) -> "FileMatrix":
+    """Raises UnusableFile."""
+    from filterbed.inputs.tables.matrix import read_matrix  # late, since it needs pyarrow
+
+    source = validate(document.complain, key, ArraySource, written, {})
+    if source is None:
+        raise UnusableFile
+    path = document.data_file(key, source.file)
+    identity = (path, source.name, source.sheet)
+    with document.reading(key):
+        if identity not in document.matrices:
+            document.matrices[identity] = read_matrix(path, source)
+        matrix: FileMatrix = document.matrices[identity]
+        document.taken.append(f"{key_text(key)}: {matrix.in_words}")
+        document.notes += matrix.warnings
+        return matrix
+    raise UnusableFile

@@ -1,0 +1,276 @@
+"""A trace, from its table to the values that a link plays."""
+
+from fractions import Fraction
+from pathlib import Path
+
+import numpy as np
+
+from filterbed.errors import InputError, brief, counted
+from filterbed.inputs import limits
+from filterbed.inputs.scalars import seconds_in
+from filterbed.inputs.tables import suspicions
+from filterbed.inputs.tables.contents import Wish
+from filterbed.inputs.tables.names import STEPS, column_key, unit_in_words, words_in
+from filterbed.inputs.tables.opening import open_table
+from filterbed.inputs.tables.sequence import packets_by_sequence
+from filterbed.inputs.tables.source import is_a_column
+from filterbed.inputs.tables.times import Placement, Times, read_times
+from filterbed.linalg import Array
+from filterbed.network.bandwidth.recorded import BYTES_IN_AN_OPPORTUNITY, RecordedBandwidth
+from filterbed.network.delay.recorded import RecordedDelay
+from filterbed.network.loss.recorded import RecordedLoss
+from filterbed.network.trace import PacketTrace, Trace
+from filterbed.scenario.loss_names import ARRIVED, LOST, what_one_means
+
+# A column with one of these in its name is the default.
+_WORDS: dict[type, tuple[str, ...]] = {
+    RecordedDelay: ("delay", "latency", "rtt"),
+    RecordedLoss: (*LOST, *ARRIVED),
+    RecordedBandwidth: ("time",),
+}
+_ROWS_LOOKED_AT = 100_000
+_FEW_STEPS = 10  # delays that are usually longer, and have no unit, are more likely times
+
+
+class TraceReader:
+    """Raises InputError. `origin` is the time of step 0, if the recordings have one."""
+
+    def __init__(self, trace: Trace, path: Path, period: float | None, origin: Fraction | None) -> None:
+        self._trace = trace
+        self._period = period
+        self._origin = origin
+        self._time: list[str] = []
+        self._sequence: str | None = None
+        if isinstance(trace, PacketTrace):
+            self._time = trace.time_columns
+            self._sequence = trace.sequence if is_a_column(trace.sequence) else None
+        self._table = open_table(path, trace, self._wish())
+        self._taken: list[str] = []
+
+    @property
+    def warnings(self) -> list[str]:
+        return self._table.warnings
+
+    def in_words(self) -> str:
+        """Once it has been read."""
+        return f"{', '.join(self._taken)} {self._table.form_in_words()}"
+
+    def read(self) -> Array:
+        trace, table = self._trace, self._table
+        self._drop_padding()
+        if len(table) > limits.STEPS and not self._time:
+            self._warn_of_the_cut(len(table), "row")
+            table.keep_the_first(limits.STEPS)
+        if isinstance(trace, RecordedDelay):
+            values = self._by_step(trace, self._delays(trace), lost=np.nan)
+            if lost := int(np.isnan(values).sum()):
+                self._taken.append(f"{lost:,} of {counted(len(values), 'step')} lost")
+        elif isinstance(trace, RecordedLoss):
+            values = self._by_step(trace, self._losses(trace), lost=1)
+            self._taken.append(f"{int(values.sum()):,} of {counted(len(values), 'step')} lost")
+        else:
+            values = self._opportunities()
+        table.warnings += suspicions.of_commas_in_bare_numbers(table)
+        return values
+
+    # Its column
+
+    def _is_played(self, key: str) -> bool:
+        if self._trace.column:
+            return key == column_key(self._trace.column)
+        has_another_job = key in map(column_key, [*self._time, self._sequence or ""])
+        return not has_another_job and any(word in key for word in _WORDS[type(self._trace)])
+
+    def _wish(self) -> Wish:
+        expected = f"a column named like {brief(_WORDS[type(self._trace)], 3)}"
+        if named := self._trace.column or self._sequence:
+            expected = f"the column '{named}'"
+        if isinstance(self._trace, RecordedLoss) and not named:
+            expected += ", and no `sequence` is given,"
+        return Wish(
+            is_wanted=lambda key: self._is_played(key) or key == column_key(self._sequence or ""),
+            expected=expected,
+            default_names=lambda width: [self._sequence or ""] if width == 1 else None,
+        )
+
+    def _candidates(self) -> list[str]:
+        names = self._table.names
+        if self._trace.column:
+            return [self._table.spelling(self._trace.column)]
+        if len(names) == 1 and not self._sequence:
+            return names
+        return [name for name in names if name and self._is_played(column_key(name))]
+
+    def _column(self) -> str:
+        names = self._candidates()
+        if len(names) != 1:
+            present = brief(filter(None, self._table.names), 12)
+            raise InputError(f"{self._table.contents.path}: has the columns {present}; choose one with `column`")
+        return names[0]
+
+    def _drop_padding(self) -> None:
+        """Between the rows of a single column of delays, an empty cell is a packet."""
+        table = self._table
+        if len(table.names) > 1 or not isinstance(self._trace, RecordedDelay):
+            table.drop_empty_rows()
+            return
+        table.drop_empty_rows_at_the_end()
+        if line := table.contents.first_empty_line:
+            table.warnings.append(
+                f"the empty line {line} of {table.file_name} is skipped; if it is a lost packet, write NaN"
+            )
+
+    def _say_where_from(self, what: str, name: str, meaning: str) -> None:
+        self._taken += [f"{what} from `{name}`" if name else what, meaning, self._table.rows_in_words()]
+
+    # Its values
+
+    def _delays(self, trace: RecordedDelay) -> Array:
+        """In steps."""
+        table, name = self._table, self._column()
+        values = table.column(name)
+        table.require(~(values < 0), "a delay must not be negative; if it stands for a loss, list it in `missing`")
+        table.warnings += suspicions.of_codes(table, name, values)
+        table.warnings += suspicions.of_rising_delays(table, values)
+        seconds = seconds_in(trace.unit) if trace.unit else table.seconds_in_its_unit(name)
+        if not trace.unit:
+            self._doubt_the_unit(name, values, seconds)
+        unit = STEPS if seconds is None else unit_in_words(seconds)
+        self._say_where_from("delay", name, f"in {unit}" + f", times {trace.scale:g}" * (trace.scale != 1))
+        values *= trace.scale
+        if seconds is not None:
+            values *= seconds
+            values /= self._needed_period()
+            np.round(values, 9, out=values)
+        return values
+
+    def _doubt_the_unit(self, name: str, values: Array, seconds: float | None) -> None:
+        table = self._table
+        title = f"the delays in {f'{name!r} of ' * bool(name)}{table.file_name}"
+        if seconds is not None:
+            if seconds >= 60:  # rtt_min
+                table.warnings.append(f"{title} are taken to be in {unit_in_words(seconds)}; if not, give `unit`")
+            return
+        if words_in(name)[-1:] in (["step"], [STEPS]):
+            return
+        if name.endswith((")", "]")):
+            raise InputError(f"{table.contents.path}: the unit of the column '{name}' is unknown; give `unit`")
+        first = values[:_ROWS_LOOKED_AT]
+        known = first[~np.isnan(first)]
+        if len(known) and ((known % 1).any() or np.median(known) >= _FEW_STEPS):
+            table.warnings.append(
+                f"{title} have no unit, and are taken for steps, typically {np.median(known):.3g}; "
+                "`unit` says whether they are in steps, s or ms"
+            )
+
+    def _losses(self, trace: RecordedLoss) -> Array:
+        """1 where the packet of a row is lost."""
+        table = self._table
+        if self._sequence and not trace.column and not any(map(self._holds_flags, self._candidates())):
+            self._taken += ["each row a packet that arrived", table.rows_in_words()]
+            return np.zeros(len(table))
+        name = self._column()
+        values = table.column(name, missing_allowed=False)
+        table.require((values == 0) | (values == 1), f"the column '{name}' must hold 0 or 1")
+        meaning = trace.one_means or what_one_means(name)
+        if meaning is None:
+            meaning = "arrived" if column_key(name).removeprefix("is").startswith(ARRIVED) else "lost"
+            if name:
+                table.warnings.append(
+                    f"a 1 in '{name}' of {table.file_name} is taken to mean {meaning}, but its name does not tell; "
+                    "`one_means` says lost or arrived"
+                )
+        self._say_where_from("loss", name, f"where 1 means {meaning}")
+        if meaning == "arrived":
+            np.subtract(1, values, out=values)
+        return values
+
+    def _holds_flags(self, name: str) -> bool:
+        """Unlike `received_at`, say."""
+        try:
+            return not (np.abs(self._table.beside().column(name)) > 1).any()
+        except InputError:
+            return False
+
+    def _opportunities(self) -> Array:
+        """Their times, in steps."""
+        table, name = self._table, self._column()
+        times = table.column(name, missing_allowed=False)
+        rises = np.diff(times, prepend=0) >= 0
+        table.require(rises, "falls; a trace of mahimahi holds rising times, each a chance to send 1,500 bytes")
+        seconds = table.seconds_in_its_unit(name) or 1e-3
+        if times[-1] * seconds < 1e-9:
+            raise InputError(f"{table.contents.path}: must last for some time, but its last row is 0")
+        rate = len(times) * BYTES_IN_AN_OPPORTUNITY * 8 / (times[-1] * seconds)
+        self._say_where_from("times at which 1,500 bytes can cross", name, f"in {unit_in_words(seconds)}")
+        self._taken.append(f"{rate / 1e6:.3g} Mbit/s over {times[-1] * seconds:g} s")
+        times *= seconds / self._needed_period()
+        return times
+
+    def _needed_period(self) -> float:
+        if self._period is None:
+            raise InputError(f"{self._table.contents.path}: holds times, so the scenario needs a period")
+        return self._period
+
+    # From rows to steps
+
+    def _by_step(self, trace: PacketTrace, values: Array, lost: float) -> Array:
+        table = self._table
+        used = [*self._candidates(), *filter(None, [self._sequence])]
+        table.warnings += suspicions.of_several_series(table, used)
+        if trace.sequence is None:
+            table.warnings += suspicions.of_ignored_gaps(table, used)
+        if trace.time is None and not self._sequence:
+            table.warnings += suspicions.of_ignored_times(table, used, self._period)
+
+        times = read_times(table, self._time, trace.time_unit, self._period) if self._time else None
+        if self._sequence:
+            values, times = self._by_packet(self._sequence, values, times)
+            values[np.isnan(values)] = lost
+        if times is None:
+            self._taken.append("one to a step")
+            return values
+        return self._by_time(trace, values, times)
+
+    def _by_packet(self, name: str, values: Array, times: Times | None) -> tuple[Array, Times | None]:
+        """NaN for a packet that has no row. Of one that has several, the best counts."""
+        table = self._table
+        numbers = table.column(name, missing_allowed=False)
+        table.require((numbers % 1 == 0) & (np.abs(numbers) < 2**53), f"the column '{name}' must hold whole numbers")
+        packets = packets_by_sequence(table.file_name, numbers)
+        table.warnings += packets.warnings
+
+        def least_of_each(of_rows: Array) -> Array:
+            of_packets = np.full(packets.sent, np.nan)
+            np.fmin.at(of_packets, packets.of_row, of_rows)
+            return of_packets
+
+        logged = int(np.count_nonzero(np.bincount(packets.of_row)))
+        self._taken += [f"{counted(packets.sent, 'packet')} by `{table.spelling(name)}`", *packets.form]
+        self._taken += [f"{packets.sent - logged:,} in its gaps", f"{counted(len(values) - logged, 'repeat')} merged"]
+        if times:
+            offsets = least_of_each(times.offsets)
+            timed = np.flatnonzero(~np.isnan(offsets))
+            times = times._replace(offsets=np.interp(np.arange(packets.sent), timed, offsets[timed]))
+        return least_of_each(values), times
+
+    def _by_time(self, trace: PacketTrace, values: Array, times: Times) -> Array:
+        """From its own first row, unless it overlaps the recordings, and so seems to share their clock."""
+        table, origin = self._table, times.start
+        span = float(np.nanmax(times.offsets))
+        counted_from = "its first row"
+        if self._origin is not None and times.start - Fraction(span) <= self._origin <= times.start + Fraction(span):
+            origin, counted_from = self._origin, "the first row of the recordings"
+        placement = Placement(times.in_steps(origin, self._period))
+        if trace.time_unit is None:
+            table.warnings += suspicions.of_the_unit_of_time(table, self._time[0], placement, times.kind)
+        steps = placement.last_step + 1
+        if steps > limits.STEPS:
+            self._warn_of_the_cut(steps, "step")
+        self._taken += [f"placed by {times.in_words(self._time)} from {counted_from}, and held", placement.in_words()]
+        return placement.held(values, min(steps, limits.STEPS))
+
+    def _warn_of_the_cut(self, length: int, noun: str) -> None:
+        self._table.warnings.append(
+            f"{self._table.file_name} has {counted(length, noun)}; only the first {limits.STEPS:,} are played"
+        )
