@@ -15,6 +15,8 @@ import psutil
 import pytest
 
 import filterbed
+from filterbed.api import overrides_from
+from filterbed.scenario.prepare import RunOptions, prepare
 
 ROOT = Path(__file__).resolve().parents[1]
 SHARED = ROOT.parent / "shared"
@@ -197,3 +199,26 @@ def start_dask(start, *threads):
         return worker
 
     return address, [start_worker(count) for count in threads], start_worker
+
+
+class Read:
+    """What a scenario's files come to, with no run."""
+
+    def __init__(self, scenario, **keywords):
+        prepared = prepare(scenario, overrides_from(keywords), RunOptions())
+        self.plan, recording = prepared.plan, prepared.plan.table_of_the_truth
+        self.taken, self.warnings = "\n".join(prepared.taken), "\n".join(prepared.warnings)
+        self.traces = [np.frombuffer(trace) for trace in self.plan.traces.values()]
+        if recording:
+            self.truth = np.frombuffer(recording.truth).reshape(recording.rows, -1)
+            self.readings = [np.frombuffer(each).reshape(recording.rows, -1) for each in recording.readings]
+
+
+def recorded(recording, *columns, **plant):
+    """One state, p, and a node for each column, or for each mapping of a node's keys."""
+    return {
+        "period": "100ms",
+        "plant": {"states": ["p"], "A": 1, "Q": 0.1, "x0": 1, "P0": 1, "recording": recording, **plant},
+        "sensor": {"H": 1, "R": 0.1},
+        "nodes": [each if isinstance(each, dict) else {"columns": each} for each in columns],
+    }

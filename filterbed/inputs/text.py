@@ -58,20 +58,18 @@ def as_text(path: Path, data: bytes) -> FileText:
             data = _recoded(data, encoding or "utf-8", "strict")
         except UnicodeDecodeError:
             if encoding:
-                raise _no_text(path) from None
+                raise InputError(f"{path}: is not a text file; save it as UTF-8") from None
             # A Windows code page. They agree on ASCII, so a wrong guess can change only names and comments.
             data = _recoded(data, ASSUMED_ENCODING, "replace")
             is_assumed = True
+    data = data.rstrip(b"\0")  # a logger may fill its last block with these
     if b"\0" in data:
-        raise _no_text(path)
+        line = data.count(b"\n", 0, data.index(b"\0")) + 1
+        raise InputError(f"{path}:{line}: has a zero byte, so it is not a text file; save it as UTF-8")
     if b"\r" in data:
         for line_end in (b"\r\r\n", b"\r\n", b"\r"):
             data = data.replace(line_end, b"\n")
     return FileText(data.rstrip(_DOS_END_OF_FILE), is_assumed)
-
-
-def _no_text(path: Path) -> InputError:
-    return InputError(f"{path}: is not a text file; save it as UTF-8")
 
 
 def _recoded(data: bytes, encoding: str, errors: str) -> bytes:
@@ -83,8 +81,8 @@ def _evident_encoding(data: bytes) -> str | None:
     for mark, encoding in _BYTE_ORDER_MARKS:
         if data.startswith(mark):
             return encoding
-    start = data[:200]
-    if b"\0" not in start:
+    start = data[:4000].rstrip(b"\0")
+    if start.count(0) <= len(start) // 20:
         return None
     # UTF-16 with no mark: ASCII leaves every other byte zero.
     if start[1::2].count(0) > start[0::2].count(0):

@@ -67,6 +67,8 @@ class Series:
             with self._document.reading(self.log.key):
                 self._values[name] = table.column(name, missing_allowed)
                 table.warnings += suspicions.of_codes(table, name, self._values[name])
+                table.warnings += suspicions.of_an_empty_column(table, name, self._values[name])
+        table.warnings += suspicions.of_thousands(table, self._values)
         if options.time_columns:
             with self._document.reading(self.log.key):
                 self.times = read_times(table, options.time_columns, options.time_unit, self._period)

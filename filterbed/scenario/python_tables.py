@@ -83,13 +83,26 @@ def _file_of_a_frame(frame: Any, key: Key) -> str:
         frame = frame.to_frame(frame.name if isinstance(frame.name, str) else "")
     try:
         if hasattr(frame, "index"):  # of pandas
-            is_a_bare_count = frame.index.names == [None] and np.array_equal(frame.index, np.arange(len(frame)))
-            table = pa.Table.from_pandas(frame.rename(columns=str), preserve_index=not is_a_bare_count)
+            table = pa.Table.from_pandas(_with_its_index_named(frame), preserve_index=_has_an_index_of_use(frame))
         else:
             table = pa.table(frame)
         return _file_of_a_table("DataFrame", table.replace_schema_metadata())
     except (pa.ArrowException, ValueError, TypeError) as error:
         raise InputError(f"{key_text(key)} cannot be made a table: {error}") from None
+
+
+def _with_its_index_named(frame: Any) -> Any:
+    frame = frame.rename(columns=str)
+    if frame.index.names == [None] and frame.index.dtype.kind in "Mm" and "time" not in frame.columns:
+        return frame.rename_axis("time")
+    return frame
+
+
+def _has_an_index_of_use(frame: Any) -> bool:
+    """Whole numbers with no name only count rows, unless they also label the columns, as in an adjacency matrix."""
+    index = frame.index
+    labels_the_columns = len(index) == len(frame.columns) and set(index) == set(frame.columns)
+    return bool(index.names != [None] or index.dtype.kind not in "iu" or labels_the_columns)
 
 
 def _file_of_a_table(kind: str, table: Any) -> str:

@@ -131,6 +131,8 @@ class TraceReader:
         values = table.column(name)
         table.require(~(values < 0), "a delay must not be negative; if it stands for a loss, list it in `missing`")
         table.warnings += suspicions.of_codes(table, name, values)
+        table.warnings += suspicions.of_an_empty_column(table, name, values)
+        table.warnings += suspicions.of_thousands(table, [name])
         table.warnings += suspicions.of_rising_delays(table, values)
         seconds = seconds_in(trace.unit) if trace.unit else table.seconds_in_its_unit(name)
         if not trace.unit:

@@ -15,7 +15,15 @@ from filterbed.columns import Column, as_array, booleans, integers, utf8, word
 from filterbed.errors import InputError
 from filterbed.inputs.tables.cells import is_a_value, on_all_cores
 from filterbed.inputs.tables.contents import Contents, LineNumbers, Wish
-from filterbed.inputs.tables.header import COMMENT, NO_COMMENT, SAMPLE_LINES, Sniffer, TextLayout, split
+from filterbed.inputs.tables.header import (
+    COMMENT,
+    NO_COMMENT,
+    SAMPLE_LINES,
+    SPACE_WITHIN_A_DATE,
+    Sniffer,
+    TextLayout,
+    split,
+)
 from filterbed.linalg import Array
 
 _BLOCK = 2**20  # bytes
@@ -99,6 +107,8 @@ class _Block:
         self._delimiter = layout.delimiter
         self._width = len(layout.names)
         self._text = text.replace(_BYTE_ORDER_MARK.encode(), b"")
+        if layout.has_split_dates:
+            self._text = re.sub(SPACE_WITHIN_A_DATE.encode(), b"T", self._text)
         self._has_quotes = b'"' in text
         self._numbers = np.arange(first_line, first_line + text.count(b"\n") + 1, dtype=np.int32)  # of its lines
 

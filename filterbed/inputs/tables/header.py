@@ -14,11 +14,13 @@ import numpy as np
 from filterbed.errors import InputError, counted
 from filterbed.inputs.tables.cells import as_a_number, is_a_number, is_a_value
 from filterbed.inputs.tables.contents import NoHeader, Wish
-from filterbed.inputs.tables.names import is_a_unit, names_a_counter
+from filterbed.inputs.tables.names import is_a_unit, names_a_counter, names_a_time
 
 SEPARATORS = {"\t": "tabs", ";": "semicolons", ",": "commas", "|": "bars", " ": "spaces"}  # in order of preference
 COMMENT = r"^(#|%(\s|%|$))"
 NO_COMMENT = r"^#([A-Z/0]+[!?]?([,;\t|]|$)|N/A)"  # a spreadsheet's #VALUE! or #N/A
+
+SPACE_WITHIN_A_DATE = r"(?<=\d{4}-\d\d-\d\d) (?=\d\d:\d\d)"
 
 _HEADER_WITHIN = 50  # lines
 _LONGEST_HEADER = 100_000  # characters
@@ -35,6 +37,7 @@ class TextLayout:
     header: list[str] = field(default_factory=list)  # its cells as written
     units: list[str] = field(default_factory=list)
     has_default_names: bool = False
+    has_split_dates: bool = False  # between spaces, a date and its time of day stand under one name
     form: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
 
@@ -133,6 +136,9 @@ class Sniffer:
         header = split(self._lines[number - 1], delimiter)
         layout = TextLayout(delimiter, list(header), number, number + 1, header)
         layout.form = [f"separated by {SEPARATORS[delimiter]}"] * (len(header) > 1) + [f"header on line {number}"]
+        if delimiter == " " and self._has_split_dates(header, number):
+            layout.has_split_dates = True
+            self._lines = [re.sub(SPACE_WITHIN_A_DATE, "T", line) for line in self._lines]
         rows = [row for row in self._rows(delimiter, number + 1) if row.cells != header]
         widths = Counter(len(row.cells) for row in rows)
         if header[0] in ("#", "%") and delimiter == " " and max(widths, default=0) < len(header):
@@ -140,6 +146,12 @@ class Sniffer:
         elif len(layout.names[0]) > 1:
             layout.names[0] = re.sub(r"^(#|%\s)\s*", "", layout.names[0])
 
+        if len(rows) > 1 and self._is_aligned_behind_an_index(layout):
+            is_named = len(rows[0].cells) == 1  # on a line of its own
+            layout.names.insert(0, rows[0].cells[0] if is_named else "")
+            layout.first_line = rows[is_named].line
+            layout.form.append("the first value of each row taken for its index")
+            return layout
         for row in rows[:_MOST_ROWS_OF_UNITS]:
             if not self._holds_units(row.cells, layout) or row is rows[-1]:
                 break
@@ -150,12 +162,17 @@ class Sniffer:
         self._name_further_cells(layout, [row.cells for row in rows if row.line >= layout.first_line])
         return layout
 
+    def _has_split_dates(self, header: list[str], number: int) -> bool:
+        rows = list(self._rows(" ", number + 1))
+        if not rows or len(rows[-1].cells) <= len(header) - (header[0] in ("#", "%")):
+            return False
+        dates = len(re.findall(SPACE_WITHIN_A_DATE, self._lines[rows[-1].line - 1]))
+        return dates >= max(1, sum(map(names_a_time, header)))
+
     def _holds_units(self, cells: list[str], layout: TextLayout) -> bool:
         """Never a row that could be read as one of values."""
         if not cells or any(map(is_a_number, cells)):
             return False
-        if len(cells) == 1 and self._is_aligned_behind_an_index(layout):  # the name of that index
-            return True
         wanted = [cell for name, cell in zip(layout.names, cells, strict=False) if self._wish.wants(name)]
         return any(map(is_a_unit, cells)) and not all(map(is_a_value, wanted))
 
@@ -164,7 +181,8 @@ class Sniffer:
         assert layout.header_line
         header, *below = filter(None, self._lines[layout.header_line - 1 :])
         is_aligned = all(len(line) == len(header) and not line.startswith(" ") for line in below)
-        return layout.delimiter == " " and header.startswith("  ") and is_aligned
+        has_an_index = all(len(line.split()) in (1, len(layout.names) + 1) for line in below)
+        return layout.delimiter == " " and header.startswith("  ") and is_aligned and has_an_index
 
     def _name_further_cells(self, layout: TextLayout, rows: list[list[str]]) -> None:
         """Rows may have more cells than the header: a row name in front, as R and pandas write, or values behind."""
@@ -186,7 +204,7 @@ class Sniffer:
         lines = [self._lines[row.line - 1] for row in self._rows(layout.delimiter, layout.first_line)]
         are_quoted = all(line.startswith('"') for line in lines) and header.count('"') == 2 * len(layout.names)
         labels = [row[0] for row in rows if row]
-        if (are_quoted and len(set(labels)) == len(labels)) or self._is_aligned_behind_an_index(layout):
+        if are_quoted and len(set(labels)) == len(labels):
             return True
         if layout.delimiter == "," or names_a_counter(layout.names[0]):  # between commas, it is a decimal comma
             return False

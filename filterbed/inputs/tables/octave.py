@@ -25,6 +25,8 @@ def read_octave(text: bytes) -> Variables:
     variables: dict[str, Array | str] = {}
     for head, end in zip(heads, ends, strict=True):
         name, kind = head[1].decode().strip(), head[2].decode().strip()
+        if name == "<cell-element>":
+            continue
         if name in variables:
             variables[name] = "is there more than once; save the file with -v7"
         elif _REAL.fullmatch(kind):

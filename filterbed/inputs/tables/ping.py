@@ -21,6 +21,7 @@ _OF_WINDOWS = re.compile(
     rb"^(?:Reply from .*?(?:time([=<])(\d+)ms|$)|Request timed out|General failure|Destination|PING: transmit failed)",
     re.MULTILINE,
 )
+_COUNTS_FROM_0 = re.compile(rb"^PING6|: \d+ data bytes")  # by its heading; Linux counts from 1
 _SENT = re.compile(rb"^(\d+) packets transmitted", re.MULTILINE)
 
 
@@ -63,8 +64,9 @@ def _by_number(path: Path, run: bytes, warnings: list[str]) -> Array:
     sent = int(found[1]) if (found := _SENT.search(run)) else 0
     if not len(numbers):
         return np.full((2, min(sent, len(run) * 1000)), np.nan)
-    counts_from_1 = b"bytes of data" in run[:300] or numbers[0] == 1  # as Linux does
-    first = float(counts_from_1) if _HEADING.match(run) else numbers[0]
+    first = numbers[0]
+    if heading := _HEADING.match(run):
+        first = min(first, 0 if _COUNTS_FROM_0.search(heading[0]) else 1)
     packets = packets_by_sequence(path.name, np.concatenate([[first], numbers]), modulus=2**16)
     warnings += packets.warnings
     probes = np.full((2, max(packets.sent, min(sent, packets.sent + 2**16))), np.nan)

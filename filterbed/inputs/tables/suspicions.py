@@ -17,6 +17,7 @@ from filterbed.linalg import Array
 _CODES = (-99, -99.9, -99.99, 999, -999, 999.9, -999.9, 999.99, -999.25, 9999, -9999, -9999.9, 99999, -99999, 999999)
 _LIMITS_OF_INTEGERS = (-32768, 32767, 65535, 2**31 - 1, -(2**31), 2**32 - 1)
 _HUGE = 1e30  # the largest float of 32 bits, and the fill value of NetCDF, are beyond this
+_ONLY_A_DECIMAL_COMMA = r"(^|[^\d])(0|\d{4,})?,|,(\d{0,2}|\d{4,})([^\d]|$)|,\d+[eE]"
 _ROWS_COMPARED = 10_000
 _SPARSE = 100  # steps to a row, or rows to a step
 
@@ -123,6 +124,30 @@ def of_codes(table: Table, name: str, values: Array) -> Iterator[str]:
             f"{code} in {table.file_name} is taken as a value{f' of {name!r}' * bool(name)}, first on "
             f"{table.place(row)}. If it stands for none, give `missing: [{code}]`; else `missing: []`"
         )
+
+
+def of_an_empty_column(table: Table, name: str, values: Array) -> Iterator[str]:
+    if np.isnan(values).all():
+        yield f"the column '{name}' of {table.file_name} has no value in any of its {table.rows_in_words()}"
+
+
+def of_thousands(table: Table, names: Collection[str]) -> Iterator[str]:
+    """Where every comma has three digits behind it, and no 0 before."""
+    if not table.has_decimal_commas:
+        return
+    columns = [column for column in map(table.cells, names) if cells.is_text(column)]
+    if any(cells.first_match(column[:_ROWS_COMPARED], _ONLY_A_DECIMAL_COMMA) is not None for column in columns):
+        return
+    for column in columns:
+        if (row := cells.first_with(column, ",")) is not None and cells.first_match(
+            column, _ONLY_A_DECIMAL_COMMA
+        ) is None:
+            cell = column[row].as_py().strip()
+            yield (
+                f"{cell} in {table.file_name} is read as {cell.replace(',', '.')}, but may be {cell.replace(',', '')}; "
+                "save it with decimal points and no thousands separators"
+            )
+            return
 
 
 def of_rising_delays(table: Table, delays: Array) -> Iterator[str]:

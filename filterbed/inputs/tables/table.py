@@ -147,8 +147,8 @@ class Table:
                 self._decimal_marks.setdefault(mark, self._row_in_the_file(row))
         if "," not in self._decimal_marks:
             return
-        may_part_thousands = self.contents.delimiter in (",", None)
-        if may_part_thousands and (row := cells.first_match(written, _WITH_THOUSANDS)) is not None:
+        row = cells.first_match(written, _WITH_THOUSANDS) if self.contents.delimiter in (",", None) else None
+        if row is not None:
             cell = written[row].as_py().strip()
             raise self.error(row, f"{cell!r} may have a decimal comma or a thousands separator; use a point")
         if "." in self._decimal_marks:

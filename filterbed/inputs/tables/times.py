@@ -120,14 +120,19 @@ class Placement:
 
     def __init__(self, in_steps: Array) -> None:
         self._all_rows = len(in_steps)
-        timed = np.flatnonzero(~np.isnan(in_steps))
-        self._out_of_order = int(np.count_nonzero(np.diff(in_steps[timed]) < 0))
-        self._rows = timed[np.argsort(in_steps[timed], kind="stable")]
+        self._rows: Array | slice = slice(None)  # in the order of their times; most logs need no copy for that
+        self._out_of_order = 0
+        if not (in_steps[1:] >= in_steps[:-1]).all():
+            timed = np.flatnonzero(~np.isnan(in_steps))
+            self._out_of_order = int(np.count_nonzero(np.diff(in_steps[timed]) < 0))
+            self._rows = timed[np.argsort(in_steps[timed], kind="stable")]
         self._exact = in_steps[self._rows]
-        self._steps = np.floor(np.clip(self._exact, -(2**62), 2**62) + 0.5).astype(np.int64)
+        nearest = np.clip(self._exact, -(2**62), 2**62)
+        nearest += 0.5
+        self._steps = np.floor(nearest, out=nearest).astype(np.int64)
         self.first_step, self.last_step = int(self._steps[0]), int(self._steps[-1])
-        self.latest_row = int(self._rows[-1])
-        self.steps_with_a_row = int(np.count_nonzero(np.diff(self._steps))) + 1
+        self.latest_row = int(np.nanargmax(in_steps))
+        self._steps_with_a_row = int(np.count_nonzero(_is_the_last_of_its_run(self._steps)))
 
     def latest(self, values: Array, steps: int) -> Array:
         """[step]: the value of its latest row that has one, else NaN."""
@@ -141,8 +146,8 @@ class Placement:
 
     def held(self, values: Array, steps: int) -> Array:
         """[step]: the value of the latest row so far, or before any that of the first."""
-        rows_so_far = np.searchsorted(self._steps, np.arange(steps), side="right")
-        held: Array = values[self._rows][np.maximum(rows_so_far - 1, 0)]
+        latest_rows = np.searchsorted(self._steps[1:], np.arange(steps), side="right")
+        held: Array = values[self._rows][latest_rows]
         return held
 
     def interpolated(self, values: Array, steps: int, is_an_angle: bool) -> Array:
@@ -170,9 +175,9 @@ class Placement:
 
     def in_words(self, merges: bool = True) -> str:
         """What became of the rows."""
-        facts = [f"{self._all_rows - len(self._rows):,} dropped for having no time"]
+        facts = [f"{self._all_rows - len(self._exact):,} dropped for having no time"]
         if merges:
-            facts.insert(0, f"{len(self._rows) - self.steps_with_a_row:,} merged into a step with a later one")
+            facts.insert(0, f"{len(self._exact) - self._steps_with_a_row:,} merged into a step with a later one")
         if self._out_of_order:
             facts.append(f"{self._out_of_order:,} out of order")
         return ", ".join(facts)

@@ -50,7 +50,7 @@ def _side_by_side(path: Path, variables: Variables, first_wanted: str) -> Conten
     vectors = {name: np.ravel(value) for name, value in variables.items() if _is_a_vector(value)}
     rows = len(vectors[first_wanted])
     alike = {name: vector for name, vector in vectors.items() if len(vector) == rows and name.startswith(struct)}
-    form = f"the variables of {counted(rows, 'value')}" + f" in `{struct[:-1]}`" * bool(struct)
+    form = f"its vectors of length {rows:,}" + f" in `{struct[:-1]}`" * bool(struct)
     return _contents(path, [name.removeprefix(struct) for name in alike], list(alike.values()), [form])
 
 
