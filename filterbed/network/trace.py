@@ -5,7 +5,7 @@ from typing import Annotated, Literal
 
 import numpy as np
 
-from filterbed.inputs.tables.source import LogOptions, TableOptions
+from filterbed.inputs.tables.source import LogOptions, TableOptions, is_a_column
 from filterbed.inputs.values import Name, one_of
 from filterbed.linalg import Array
 from filterbed.network.draws import Draws
@@ -36,6 +36,10 @@ class PacketTrace(Trace, LogOptions):
 
     sequence: Name | None = None
     """The column of sequence numbers, whose gaps are lost packets."""
+
+    @property
+    def sequence_column(self) -> str | None:
+        return self.sequence if is_a_column(self.sequence) else None
 
     def play(self, draws: Draws) -> Iterator[Array]:
         """Tile after tile, as [step in tile, trial]."""

@@ -10,7 +10,7 @@ import numpy as np
 from filterbed.errors import InputError, counted
 from filterbed.inputs import limits
 from filterbed.inputs.document import Document, Key, key_text
-from filterbed.inputs.tables import suspicions
+from filterbed.inputs.tables import suspicions, time_suspicions
 from filterbed.inputs.tables.contents import Contents, Wish
 from filterbed.inputs.tables.names import column_key
 from filterbed.inputs.tables.opening import read_contents
@@ -18,6 +18,8 @@ from filterbed.inputs.tables.source import LogSource
 from filterbed.inputs.tables.table import Table
 from filterbed.inputs.tables.times import Placement, Times, read_times
 from filterbed.linalg import Array
+
+_DROPOUT = 5  # times the gap that nine in ten stay within
 
 
 class NamedLog(NamedTuple):
@@ -39,7 +41,7 @@ class LogFiles:
 
     def table(self, log: NamedLog, wanted: Sequence[str], expected: str) -> Table:
         options = log.options
-        identity = (log.path, options.name, options.sheet, repr(options.names))
+        identity = (log.path, options.name, options.sheet, repr([options.names, options.missing]))
         known = self._contents.get(identity)
         keys = set(map(column_key, wanted))
         if known is None or keys.isdisjoint(map(column_key, known.names)):  # another sheet may have them
@@ -69,13 +71,18 @@ class Series:
                 table.warnings += suspicions.of_codes(table, name, self._values[name])
                 table.warnings += suspicions.of_an_empty_column(table, name, self._values[name])
         table.warnings += suspicions.of_thousands(table, self._values)
-        if options.time_columns:
-            with self._document.reading(self.log.key):
-                self.times = read_times(table, options.time_columns, options.time_unit, self._period)
         several_series = [] if may_repeat_itself else list(suspicions.of_several_series(table, names))
         table.warnings += several_series
         if options.time is None and not several_series:
-            table.warnings += suspicions.of_ignored_times(table, names, self._period)
+            table.warnings += time_suspicions.of_ignored_times(table, names, self._period)
+        if not options.time_columns:
+            return
+        with self._document.reading(self.log.key):
+            times = self.times = read_times(table, options.time_columns, options.time_unit, self._period)
+            name = options.time_columns[0]
+            table.warnings += time_suspicions.of_the_clock(table, name, times, self._period, bool(options.time_unit))
+            if not (may_repeat_itself or several_series):
+                table.warnings += time_suspicions.of_a_restart(table, name, times)
 
     def place(self, origin: Fraction | None) -> None:
         """`origin` is the time of step 0; without one, that of its own first row."""
@@ -84,9 +91,6 @@ class Series:
         origin = self.times.start if origin is None else origin
         self._placement = Placement(self.times.in_steps(origin, self._period))
         self.steps = self._placement.last_step + 1
-        if self.log.options.time_unit is None:
-            name = self.log.options.time_columns[0]
-            self.table.warnings += suspicions.of_the_unit_of_time(self.table, name, self._placement, self.times.kind)
 
     @property
     def title(self) -> str:
@@ -135,11 +139,23 @@ class Series:
             parts.append(f"placed by {self.times.in_words(self.log.options.time_columns)} on {steps}")
             parts.append(placement.in_words(merges=bool(readings)))
             if truth:
-                parts.append(f"the truth interpolated over gaps of up to {placement.longest_gap():.3g} steps")
+                longest = max(self._longest_gap(placement, name) for name in truth)
+                parts.append(f"the truth interpolated between rows up to {longest:.4g} steps apart")
         else:
             parts.append("one to a step")
         self._document.taken.append(f"{key_text(self.log.key)}: {', '.join(parts)} {table.form_in_words()}")
         self._document.notes += table.warnings
+
+    def _longest_gap(self, placement: Placement, name: str) -> float:
+        """With a warning if it is a dropout."""
+        gaps = placement.gaps(self._values[name])
+        longest = float(gaps.max(initial=0))
+        if len(gaps) and longest > _DROPOUT * max(1, np.quantile(gaps, 0.9, method="lower")):
+            self.table.warnings.append(
+                f"the truth in '{name}' of {self.table.file_name} drops out for {longest:.4g} steps. A straight line "
+                "stands for it there, and errors are taken against that; `burn_in` and `steps` can leave it out"
+            )
+        return longest
 
     def _listed(self, names: Sequence[str]) -> str:
         shown = [f"`{self.table.spelling(name)}`" for name in names[:6]]

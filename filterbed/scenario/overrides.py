@@ -89,7 +89,7 @@ def apply_override(document: Document, override: Override) -> list[str]:
         return []
     parts = without_brackets(dotted).split(".")
     if parts[0] == "assume" and len(parts) > 2 and all(parts):  # its own keys are dotted
-        parts = ["assume", ".".join(parts[1:])]
+        parts = ["assume", *_within_assume(document.data.get("assume"), parts[1:])]
     notes: list[str] = []
     try:
         if not all(parts) or len(parts) > limits.NESTING:
@@ -98,6 +98,14 @@ def apply_override(document: Document, override: Override) -> list[str]:
     except ValueError as error:
         document.problems.append(Problem(OVERRIDE_LINE, f"{document.label} (override): {dotted} {error}"))
     return notes
+
+
+def _within_assume(assumed: Any, parts: list[str]) -> list[str]:
+    """One dotted key; or an assumption that is there already, and a key that its mapping has."""
+    mapping = assumed.get(".".join(parts[:-1])) if isinstance(assumed, dict) else None
+    if isinstance(mapping, dict) and parts[-1] in mapping:
+        return [".".join(parts[:-1]), parts[-1]]
+    return [".".join(parts)]
 
 
 def _add_conditions(document: Document, added: Any) -> None:

@@ -113,6 +113,9 @@ class ChoiceResolver:
             with document.reading((*key, "file")):
                 reader = TraceReader(trace, path, self.period, self._origin)
                 self.traces[name] = to_bytes(reader.read())
+                of_losses = [file for place, file in document.data_files.items() if "loss" in place]
+                if key[-1] == "delay" and path not in of_losses:
+                    reader.doubt_the_losses_beside_its_delays()
                 document.taken.append(f"{key_text(key)}: {reader.in_words()}")
                 document.notes += reader.warnings
         return self._trace_names[use]

@@ -12,15 +12,13 @@ from filterbed.inputs.tables import suspicions
 from filterbed.inputs.tables.contents import Wish
 from filterbed.inputs.tables.names import STEPS, column_key, unit_in_words, words_in
 from filterbed.inputs.tables.opening import open_table
-from filterbed.inputs.tables.sequence import packets_by_sequence
-from filterbed.inputs.tables.source import is_a_column
-from filterbed.inputs.tables.times import Placement, Times, read_times
 from filterbed.linalg import Array
 from filterbed.network.bandwidth.recorded import BYTES_IN_AN_OPPORTUNITY, RecordedBandwidth
 from filterbed.network.delay.recorded import RecordedDelay
 from filterbed.network.loss.recorded import RecordedLoss
 from filterbed.network.trace import PacketTrace, Trace
 from filterbed.scenario.loss_names import ARRIVED, LOST, what_one_means
+from filterbed.scenario.trace_steps import TraceSteps, warn_of_the_cut
 
 # A column with one of these in its name is the default.
 _WORDS: dict[type, tuple[str, ...]] = {
@@ -43,7 +41,7 @@ class TraceReader:
         self._sequence: str | None = None
         if isinstance(trace, PacketTrace):
             self._time = trace.time_columns
-            self._sequence = trace.sequence if is_a_column(trace.sequence) else None
+            self._sequence = trace.sequence_column
         self._table = open_table(path, trace, self._wish())
         self._taken: list[str] = []
 
@@ -59,7 +57,7 @@ class TraceReader:
         trace, table = self._trace, self._table
         self._drop_padding()
         if len(table) > limits.STEPS and not self._time:
-            self._warn_of_the_cut(len(table), "row")
+            warn_of_the_cut(table, counted(len(table), "row"))
             table.keep_the_first(limits.STEPS)
         if isinstance(trace, RecordedDelay):
             values = self._by_step(trace, self._delays(trace), lost=np.nan)
@@ -86,7 +84,7 @@ class TraceReader:
         if named := self._trace.column or self._sequence:
             expected = f"the column '{named}'"
         if isinstance(self._trace, RecordedLoss) and not named:
-            expected += ", and no `sequence` is given,"
+            expected += " (or give `sequence`)"
         return Wish(
             is_wanted=lambda key: self._is_played(key) or key == column_key(self._sequence or ""),
             expected=expected,
@@ -145,6 +143,18 @@ class TraceReader:
             values /= self._needed_period()
             np.round(values, 9, out=values)
         return values
+
+    def doubt_the_losses_beside_its_delays(self) -> None:
+        """For a file that no loss plays too. A logger may write a delay of 0 for a packet that it marks as lost."""
+        table, delay = self._table, self._column()
+        for name in table.other_names([delay]):
+            if (meaning := what_one_means(name)) and self._holds_flags(name):
+                is_lost = table.beside().column(name) == (meaning == "lost")
+                if not np.isnan(table.column(delay)[is_lost]).all():
+                    table.warnings.append(
+                        f"the column '{name}' of {table.file_name} marks packets as lost that arrive here with their "
+                        "delay; give the file to `loss` too"
+                    )
 
     def _doubt_the_unit(self, name: str, values: Array, seconds: float | None) -> None:
         table = self._table
@@ -214,65 +224,8 @@ class TraceReader:
             raise InputError(f"{self._table.contents.path}: holds times, so the scenario needs a period")
         return self._period
 
-    # From rows to steps
-
     def _by_step(self, trace: PacketTrace, values: Array, lost: float) -> Array:
-        table = self._table
-        used = [*self._candidates(), *filter(None, [self._sequence])]
-        table.warnings += suspicions.of_several_series(table, used)
-        if trace.sequence is None:
-            table.warnings += suspicions.of_ignored_gaps(table, used)
-        if trace.time is None and not self._sequence:
-            table.warnings += suspicions.of_ignored_times(table, used, self._period)
-
-        times = read_times(table, self._time, trace.time_unit, self._period) if self._time else None
-        if self._sequence:
-            values, times = self._by_packet(self._sequence, values, times)
-            values[np.isnan(values)] = lost
-        if times is None:
-            self._taken.append("one to a step")
-            return values
-        return self._by_time(trace, values, times)
-
-    def _by_packet(self, name: str, values: Array, times: Times | None) -> tuple[Array, Times | None]:
-        """NaN for a packet that has no row. Of one that has several, the best counts."""
-        table = self._table
-        numbers = table.column(name, missing_allowed=False)
-        table.require((numbers % 1 == 0) & (np.abs(numbers) < 2**53), f"the column '{name}' must hold whole numbers")
-        packets = packets_by_sequence(table.file_name, numbers)
-        table.warnings += packets.warnings
-
-        def least_of_each(of_rows: Array) -> Array:
-            of_packets = np.full(packets.sent, np.nan)
-            np.fmin.at(of_packets, packets.of_row, of_rows)
-            return of_packets
-
-        logged = int(np.count_nonzero(np.bincount(packets.of_row)))
-        self._taken += [f"{counted(packets.sent, 'packet')} by `{table.spelling(name)}`", *packets.form]
-        self._taken += [f"{packets.sent - logged:,} in its gaps", f"{counted(len(values) - logged, 'repeat')} merged"]
-        if times:
-            offsets = least_of_each(times.offsets)
-            timed = np.flatnonzero(~np.isnan(offsets))
-            times = times._replace(offsets=np.interp(np.arange(packets.sent), timed, offsets[timed]))
-        return least_of_each(values), times
-
-    def _by_time(self, trace: PacketTrace, values: Array, times: Times) -> Array:
-        """From its own first row, unless it overlaps the recordings, and so seems to share their clock."""
-        table, origin = self._table, times.start
-        span = float(np.nanmax(times.offsets))
-        counted_from = "its first row"
-        if self._origin is not None and times.start - Fraction(span) <= self._origin <= times.start + Fraction(span):
-            origin, counted_from = self._origin, "the first row of the recordings"
-        placement = Placement(times.in_steps(origin, self._period))
-        if trace.time_unit is None:
-            table.warnings += suspicions.of_the_unit_of_time(table, self._time[0], placement, times.kind)
-        steps = placement.last_step + 1
-        if steps > limits.STEPS:
-            self._warn_of_the_cut(steps, "step")
-        self._taken += [f"placed by {times.in_words(self._time)} from {counted_from}, and held", placement.in_words()]
-        return placement.held(values, min(steps, limits.STEPS))
-
-    def _warn_of_the_cut(self, length: int, noun: str) -> None:
-        self._table.warnings.append(
-            f"{self._table.file_name} has {counted(length, noun)}; only the first {limits.STEPS:,} are played"
-        )
+        steps = TraceSteps(trace, self._table, self._period, self._origin)
+        values = steps.of(values, self._candidates(), lost)
+        self._taken += steps.taken
+        return values

@@ -21,6 +21,7 @@ from helpers import (
     inline,
     linear,
     logged_past,
+    recorded,
     rough,
     tool,
     unavailable,
@@ -172,6 +173,18 @@ def test_a_filter_in_c_runs_in_the_containers(compose):
     compose("up", "--build", "--exit-code-from", "coordinator")
     (folder,) = Path("runs").iterdir()
     assert_the_same_estimates(filterbed.load(folder), inline(scenario, out="here"))
+
+
+def test_the_coordinator_is_told_where_each_data_file_is_mounted():
+    write("mine/y.csv", "t,y\n0,1\n0.2,2"), write("mine/q.txt", "0.5"), write("mine/e.txt", "1 2")
+    own = {"columns": "y", "recording": {"file": "y.csv", "time": "t"}}
+    scenario = recorded("y.csv", "y", own) | {"assume": {"plant.Q": {"file": "q.txt"}}}
+    scenario["network"] = {"topology": {"kind": "edges", "file": "e.txt"}, "delay": {"file": "q.txt"}}
+    cli("compose", write("mine/s.json", scenario))
+    command = YAML(typ="safe").load(Path("docker-compose.yml"))["services"]["coordinator"]["command"]
+    relocations = [re.sub(r"/input/.*mine", "moved", word) for word in command if word.startswith("--set")]
+    Path("mine").rename("moved")
+    cli("check", write("alone/s.json", scenario), *relocations)
 
 
 def test_the_image_gets_octave_or_says_what_it_lacks():

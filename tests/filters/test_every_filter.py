@@ -174,7 +174,7 @@ LEFT_OUT = ("no noise at all", "lies that are no covariances")  # of all at once
 
 
 @pytest.mark.parametrize("hardship", HARDSHIPS)
-@pytest.mark.parametrize("name", FILTERS)
+@pytest.mark.parametrize("name", [slow_for_most_filters(name) for name in FILTERS])
 def test_covariances_survive(name, hardship):
     for trials in (1, 100):  # few and many matrices take different paths through the arithmetic
         result = inline(scenario(name, 80), filter=name, trials=trials, record=2, **HARDSHIPS[hardship])

@@ -63,6 +63,9 @@ WRITERS = {
     "write.table.csv": text('"time","a","b"\n"1",0,1.5,7.5\n"2",0.1,NA,7.6\n"3",0.2,1.7,7.7\n"4",0.3,1.8,7.8\n'),
     "write.csv2": text('"";"time";"a";"b"\n"1";0;1,5;7,5\n"2";0,1;NA;7,6\n"3";0,2;1,7;7,7\n"4";0,3;1,8;7,8\n'),
     "units.txt": text("time a b\ns m/s^2 °C\n0 1.5 7.5\n0.1 -nan 7.6\n0.2 1.7 7.7\n0.3 1.8 7.8"),
+    "toa5.dat": text(
+        '"TOA5","CR1000"\n"time","a","b"\n"TS","Deg C","Deg C"\n"","Avg","Avg"\n' + CSV.partition("\n")[2]
+    ),
     "quoted.csv": text(FRAME.assign(note=["p, q", "", 'a "b"', ""]).to_csv(quoting=1)),
     "joined.csv": text(FRAME[:2].to_csv() + "\ufeff" + FRAME[2:].to_csv()),
     "padded.csv": text(CSV + "\0" * 300),
@@ -96,6 +99,20 @@ def test_columns_with_no_names_of_use_ask_for_names(file, writer):
     assert "`names`" in refusal(recorded(file, "a"))
     assert_it_is_the_frame({"file": file, "names": ["time", "a", "b"]})
     assert "but `names` has 2" in refusal(recorded({"file": file, "names": ["a", "b"]}, "a"))
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        "# A robot\n# Time [s]    Subject #    range [m]\n0.0 \t 5 \t 1.5\n0.2 \t 5 \t 2.5",
+        "% Time [s] range [m]\n0.0 1.5\n0.2 2.5",
+        "#Time [s], range [m]\n0.0,1.5\n0.2,2.5",
+    ],
+)
+def test_a_name_may_have_spaces_and_its_unit_in_it(content):
+    source = {"file": write("t.dat", content), "time": "time [s]"}
+    assert_array_equal(Read(recorded(source, "range [m]")).readings[0].ravel(), [1.5, np.nan, 2.5])
+    assert "did you mean 'range [m]'" in refusal(recorded(source, "range"))
 
 
 def test_what_rostopic_writes_has_its_times_in_nanoseconds():

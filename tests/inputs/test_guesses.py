@@ -57,6 +57,8 @@ def test_a_tidy_table_gets_no_warning(text):
     ("text", "column", "expected"),
     [
         ("a\tb\n980\t1\n1,250\t2", "a", "1,250 in t.csv is read as 1.250, but may be 1250"),
+        ("a;b\n998;2,5\n1.013;2,5", "a", "1.013 in t.csv is read with a decimal point, but may be 1013"),
+        ("a,b\n21.7,1\n21.6,1\n2", "a", "ends in the short line '2', whose last number may be cut off"),
         ("a,b\n,1\n,2", "a", "the column 'a' of t.csv has no value"),
         ("105,107\n1,2", 107, "taken for the header, though it holds only numbers; if it has no header, give its"),
     ],

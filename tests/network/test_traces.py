@@ -48,7 +48,8 @@ def trace(effect, text, **options):
         ("delay\n2\n-1\ntimeout", {"missing": [-1, "timeout"]}, [2, NAN, NAN]),
         ("1,20\n2,35", {"names": ["seq", "delay_ms"]}, [2, 3.5]),
         ("1,20\n2,35", {"names": ["delay"], "unit": "steps"}, [1.2, 2.35]),
-        ("seq,delay\n7,2\n10,1\n8,3\n8,4", {"sequence": "seq"}, [2, 3, NAN, 1]),
+        ("seq,delay\n7,2\n10,1\n8,3", {"sequence": "seq"}, [2, 3, NAN, 1]),
+        ("timeout\n2", {"missing": "timeout"}, [NAN, 2]),
         ("time(ms),delay(ms)\n0,0\n40,30\n80,0", {"time": "time(ms)"}, [0, 0, 0, 0, 3, 3, 3, 3, 0]),
         ("t,delay\n5.03,\n5,1\n5.002,2\n5.05,3", {"time": "t"}, [2, 2, 2, NAN, NAN, 3]),
         ("t,seq,delay\n0,1,1\n0.04,3,2", {"time": "t", "sequence": "seq"}, [1, 1, NAN, NAN, 2]),
@@ -120,10 +121,23 @@ def test_sequences(text, lost):
     assert trace("loss", text, sequence="seq").traces[0].tolist() == lost
 
 
-def test_a_counter_that_starts_anew_is_no_long_outage():
-    read = trace("loss", "\n".join(map(str, [*range(700), *range(50)])), sequence="seq")
-    assert read.traces[0].tolist() == [0] * 750
-    assert "taken for a restart, with no loss; if it wrapped at 1,000, then 300 more were lost" in read.warnings
+@pytest.mark.parametrize(
+    ("numbers", "lost", "warning"),
+    [
+        ([*range(900), *range(50)], 0, "taken for a restart, with no loss, but may be a wrap at 1,000, with 100 lost"),
+        ([*range(240), *range(20, 50)], 36, "taken for a wrap at 256, with 36 lost, but may be a restart"),
+        ([0, 0, 1, 2, 2, 4], 1, "2 rows of t.txt repeat a number in 'seq'"),
+    ],
+)
+def test_a_sequence_that_could_mean_two_things_says_both(numbers, lost, warning):
+    read = trace("loss", "\n".join(map(str, numbers)), sequence="seq")
+    assert read.traces[0].sum() == lost and warning in read.warnings
+
+
+def test_losses_that_a_trace_of_delays_marks_are_pointed_out_unless_they_are_played():
+    file = {"file": write("t.csv", "rtt_ms,lost\n20,0\n0,1")}
+    assert "give the file to `loss` too" in Read(pair(5, delay=file)).warnings
+    assert Read(pair(5, delay=file, loss=file)).warnings == ""
 
 
 PINGS = {
@@ -254,7 +268,7 @@ def test_processes_and_a_replay_play_the_new_traces_as_the_inline_engine_does():
         ("delay", "delay\n1\n-1", {}, "t.txt:3: a delay must not be negative"),
         ("delay", "delay_up,delay_down\n1,1", {}, "choose one with `column`"),
         ("delay", "delay\n1", {"sheet": "a"}, "`sheet` has no meaning"),
-        ("loss", "seq,rssi\n1,-70", {}, "no `sequence` is given"),
+        ("loss", "seq,rssi\n1,-70", {}, "(or give `sequence`)"),
         ("loss", "seq\n1\n2.5", {"sequence": "seq"}, "t.txt:3: the column 'seq' must hold whole numbers"),
         ("loss", "seq\n1\n99999999999", {"sequence": "seq"}, "spans 99,999,999,999 packets"),
         ("bandwidth", "5\n9\n7", {}, "t.txt:3: falls"),

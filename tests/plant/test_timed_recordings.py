@@ -90,7 +90,8 @@ MOMENTS = pd.Timestamp("2024-01-31 23:59:59.8") + pd.to_timedelta([0, 100, 400, 
             {},
         ),
         (MOMENTS - MOMENTS[0], {}),
-        (["59:59.8", "59:59.9", "60:00.2", "60:00.1"], {}),
+        (["59:59.8", "59:59.9", "00:00.2", "00:00.1"], {}),
+        (["0.1 sec", "0.2 sec", "0.5 sec", "0.4 sec"], {}),
         ([1706745599.8, 1706745599.9, 1706745600.2, 1706745600.1], {}),
         ([1706745599800000, 1706745599900000, 1706745600200000, 1706745600100000], {"time_unit": "us"}),
         ([7, 9, 15, 13], {"time_unit": "50ms"}),
@@ -116,6 +117,36 @@ def test_dates_that_may_have_the_day_or_the_month_first_say_both():
     read = Read(recorded({"file": "t.csv", "time": "when"}, "y"), period="1h")
     assert_array_equal(read.readings[0].ravel(), [1, NAN, 2])
     assert "read with the day first, which spans 0.0833 days, not 30.1" in read.warnings
+
+
+@pytest.mark.parametrize("times", [["20240131230000", "20240201010000"], ["24/03/10 23:00", "24/03/11 01:00"]])
+def test_dates_that_could_pass_for_something_else(times):
+    pd.DataFrame({"when": times, "y": [1, 2]}).to_csv("t.csv")
+    read = Read(recorded({"file": "t.csv", "time": "when"}, "y"), period="1h")
+    assert_array_equal(read.readings[0].ravel(), [1, NAN, 2])
+
+
+@pytest.mark.parametrize(
+    ("times", "warning"),
+    [
+        ([*range(30), *range(20)], "start over at line 32"),
+        ([0, *range(900, 930)], "leap over more than half of their span at line 3"),
+        ([120000 + 100 * minute + second for minute in range(3) for second in range(60)], "look like hhmmss"),
+        (["00:00", "00:01"], "read as hours and minutes, not minutes and seconds"),
+        ([*range(20, 40), *range(20)], ""),
+        ([*range(5), *range(6, 30), 5, *range(30, 50)], ""),
+    ],
+)
+def test_a_clock_that_does_not_run_through_is_pointed_out(times, warning):
+    pd.DataFrame({"when": times, "y": 1}).to_csv("t.csv")
+    warnings = Read(recorded({"file": "t.csv", "time": "when"}, "y"), period="1s").warnings
+    assert warning in warnings and bool(warning) == bool(warnings)
+
+
+def test_a_dropout_of_the_truth_is_pointed_out():
+    pd.DataFrame({"t": np.arange(60) / 10, "y": 1, "p": [*range(20), *[NAN] * 19, *range(21)]}).to_csv("t.csv")
+    read = Read(recorded({"file": "t.csv", "time": "t"}, "y"))
+    assert "up to 20 steps apart" in read.taken and "drops out for 20 steps" in read.warnings
 
 
 def test_rows_halfway_between_steps_all_go_the_same_way():
@@ -164,6 +195,7 @@ def test_recordings_that_may_not_line_up_are_pointed_out(one, other, expected):
         ("time,y\n1700000000000,1", {}, "too much for seconds; give `time_unit`"),
         ("time,y\n2024-01-31,1\n2024-02-31,2", {}, "t.csv:3: '2024-02-31' is no date"),
         ("time,y\n2024-01-31 12:00Z,1\n2024-01-31 12:01,2", {}, "t.csv:3: '2024-01-31 12:01' is no date"),
+        ("time,y\n2024-03-31 01:59 CET,1\n2024-03-31 03:00 CEST,2", {}, "t.csv:3: '2024-03-31 03:00 CEST' is no date"),
         ("time,y\n,1", {}, "the column 'time' has no times"),
         ("time,y\n0,1", {"period": None}, "the scenario needs a period"),
         ("time,y\n0,1\n0.2,2", {"steps": 4}, "steps is 4, but the recording has 3 steps"),

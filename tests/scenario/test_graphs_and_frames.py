@@ -114,6 +114,7 @@ def test_a_dataframe_is_a_recording_that_the_run_folder_keeps():
 
 def test_a_series_or_an_array_is_a_trace_also_in_a_sweep():
     assert Read(pair(5, delay=pd.Series([20, 30], name="rtt_ms"))).traces[0].tolist() == [2, 3]
+    assert Read(pair(5, delay=pd.to_timedelta(pd.Series([20, 30]), "ms"))).traces[0].tolist() == [2, 3]
     assert Read(pair(5, delay=pd.Series([2, 3], index=[4, 9]))).traces[0].tolist() == [2, 3]
     traces = [{"file": np.array([True, False, False, False])}, pd.Series([0, 1])]
     study = filterbed.sweep(pair(8), {"network.loss": traces}, engine="inline")

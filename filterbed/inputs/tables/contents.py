@@ -1,6 +1,6 @@
 """What a reader of any format is asked for, and what it answers."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import NamedTuple
@@ -20,6 +20,7 @@ class Wish(NamedTuple):
     expected: str  # for a message, as in "has no header with …"
     default_names: Callable[[int], list[str] | None] = lambda width: None  # for so many columns with no header
     is_for_a_matrix: bool = False  # then any header will do
+    codes: Sequence[str] = ()  # words that stand for no value
 
     def wants(self, name: str) -> bool:
         key = column_key(name)

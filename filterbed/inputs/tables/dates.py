@@ -33,12 +33,12 @@ class NoDate(ValueError):
 class Instants(NamedTuple):
     nanoseconds: Array  # since 1970, or since midnight
     kind: str  # for the user
-    doubt: str | None = None  # the end of a sentence about the dates
+    doubt: str | None = None  # for the user
 
 
 class _Day(NamedTuple):
     start: int  # in nanoseconds
-    has_a_zone: bool
+    zone: str | None  # UTC for any offset; else the name that it has, if any
 
 
 def kind_of_dates(has_a_zone: bool) -> str:
@@ -61,13 +61,13 @@ def instants_of(words: Column) -> Instants:
         raise NoDate(int(np.argmax(day_of_row == _MOST_DAYS)))
     written = distinct.to_pylist()
     if written == ["\n"]:
-        return Instants(_over_midnight(of_the_day), "as times of day")
+        return _without_days(of_the_day, words[0].as_py())
 
     by_order: dict[str, Instants] = {}
     flawed_rows = []
-    for order in ("day", "month"):
+    for order in ("day", "month", "year"):
         try:
-            starts, has_a_zone = _starts_of_the_days(written, day_first=order == "day")
+            starts, has_a_zone = _starts_of_the_days(written, order)
             by_order[order] = Instants(starts[day_of_row] + of_the_day, kind_of_dates(has_a_zone))
         except NoDate as flaw:
             flawed_rows.append(int(np.argmax(day_of_row == flaw.row)))
@@ -95,34 +95,40 @@ def _time_of_day(parts: Column) -> Array:
     return nanoseconds
 
 
-def _over_midnight(of_the_day: Array) -> Array:
-    """A fall of more than half a day leads into the next."""
-    falls = np.diff(of_the_day, prepend=of_the_day[0]) < -DAY // 2
-    if not falls.any() or of_the_day.max() >= DAY:
-        return of_the_day
-    return np.unwrap(of_the_day, period=DAY)
+def _without_days(of_the_day: Array, example: str) -> Instants:
+    """A fall of more than half a day leads into the next; on a stopwatch, of half an hour."""
+    has_two_parts = re.fullmatch(r"\d+:\d\d([.,]\d+)?", example)
+    lap = 3600 * SECOND if has_two_parts and has_two_parts[1] else DAY
+    if (np.diff(of_the_day) < -lap // 2).any() and of_the_day.max() < lap:
+        of_the_day = np.unwrap(of_the_day, period=lap)
+    doubt = None
+    if has_two_parts and lap == DAY:
+        doubt = (
+            f"times such as {example} are read as hours and minutes, not minutes and seconds; write them as hh:mm:ss"
+        )
+    return Instants(of_the_day, "as times of day", doubt)
 
 
-def _starts_of_the_days(written: list[str], day_first: bool) -> tuple[Array, bool]:
-    """And whether they have a time zone. All must, or none."""
+def _starts_of_the_days(written: list[str], first: str) -> tuple[Array, bool]:
+    """And whether they have an offset from UTC. All must, or else all must name the same zone, or none."""
     days: list[_Day] = []
     for position, text in enumerate(written):
         try:
-            days.append(_day(text, day_first))
+            days.append(_day(text, first))
         except (ValueError, OverflowError):
             raise NoDate(position) from None
-        if days[-1].has_a_zone != days[0].has_a_zone or abs(days[-1].start) >= 2**63 - DAY:
+        if days[-1].zone != days[0].zone or abs(days[-1].start) >= 2**63 - DAY:
             raise NoDate(position)
-    return np.array([day.start for day in days], np.int64), days[0].has_a_zone
+    return np.array([day.start for day in days], np.int64), days[0].zone == "UTC"
 
 
-def _day(text: str, day_first: bool) -> _Day:
+def _day(text: str, first: str) -> _Day:
     """`text` is what stands before and after the time of day, with a line break in its place."""
     from dateutil import parser
 
     before, _, after = (part.strip() for part in text.partition("\n"))
     if duration := re.fullmatch(r"(\d+) days?,?", before):
-        return _Day(int(duration[1]) * DAY, has_a_zone=False)
+        return _Day(int(duration[1]) * DAY, zone=None)
     before = re.sub(r"(?<=\d)[T_:-]$", "", before)
     if not re.search(r"\d\D+\d|[A-Za-z]{3}|\d{8}", before):
         raise ValueError(text)
@@ -131,29 +137,34 @@ def _day(text: str, day_first: bool) -> _Day:
         """A name such as CST may mean several zones, and dateutil would go by this machine's. It is passed over."""
         return seconds
 
-    leading = re.match(r"(\d\d?)[./-]\d\d?[./-]", before)
+    leading = re.match(r"(\d\d?)[./-]\d\d?[./-]", before)  # else the order is not in doubt
     day = parser.parse(
-        f"{before} 00:00 {after}", default=_NO_YEAR, dayfirst=day_first and bool(leading), tzinfos=offset
+        f"{before} 00:00 {after}",
+        default=_NO_YEAR,
+        dayfirst=bool(leading) and first == "day",
+        yearfirst=bool(leading) and first == "year",
+        tzinfos=offset,
     )
-    if leading and int(leading[1]) != (day.day if day_first else day.month):  # dateutil has tried the other order
+    if leading and int(leading[1]) != getattr(day, first) % 100:  # dateutil has tried another order
         raise ValueError(text)
     since_1970 = day.replace(tzinfo=day.tzinfo or datetime.UTC) - _EPOCH
-    return _Day(round(since_1970.total_seconds()) * SECOND, day.tzinfo is not None)
+    return _Day(round(since_1970.total_seconds()) * SECOND, "UTC" if day.tzinfo else re.sub(r"[\d\s]", "", after))
 
 
 def _likelier(by_order: dict[str, Instants], example: str) -> Instants:
-    """01/02/2024 may be read in two ways. A log is rather short than long, and with dots the day comes first."""
-    orders = ["day", "month"] if "." in example else ["month", "day"]
+    """01/02/24 may be read in three ways. A log is rather short than long, and with dots the day comes first."""
+    orders = ["day", "month", "year"] if "." in example else ["month", "day", "year"]
     spans = {order: int(np.ptp(by_order[order].nanoseconds)) for order in orders if order in by_order}
     order = min(spans, key=spans.__getitem__)
-    chosen, *others = by_order[order], *(instants for key, instants in by_order.items() if key != order)
-    if others and np.array_equal(others[0].nanoseconds, chosen.nanoseconds):
+    chosen = by_order[order]
+    shifts = [instants.nanoseconds - chosen.nanoseconds for instants in by_order.values()]
+    if len(shifts) > 1 and not np.any(shifts):
         return chosen
     doubt = None
-    if others and np.ptp(others[0].nanoseconds - chosen.nanoseconds) > 0:
+    if any(map(np.ptp, shifts)):
         doubt = (
-            f"such as {example.split()[0]} may have the day or the month first. They are read with the {order} first, "
-            f"which spans {spans[order] / DAY:.3g} days, not {max(spans.values()) / DAY:.3g}; "
+            f"dates such as {example.split()[0]} may have the {' or the '.join(by_order)} first. They are read "
+            f"with the {order} first, which spans {spans[order] / DAY:.3g} days, not {max(spans.values()) / DAY:.3g}; "
             "write them as YYYY-MM-DD"
         )
     return Instants(chosen.nanoseconds, f"{chosen.kind}, {order} first", doubt)

@@ -12,18 +12,20 @@ import pyarrow.compute as pc
 from pyarrow import csv
 
 from filterbed.columns import Column, as_array, booleans, integers, utf8, word
-from filterbed.errors import InputError
+from filterbed.errors import InputError, counted
 from filterbed.inputs.tables.cells import is_a_value, on_all_cores
 from filterbed.inputs.tables.contents import Contents, LineNumbers, Wish
-from filterbed.inputs.tables.header import (
+from filterbed.inputs.tables.sample import (
     COMMENT,
     NO_COMMENT,
     SAMPLE_LINES,
+    SEPARATORS,
     SPACE_WITHIN_A_DATE,
-    Sniffer,
+    Sample,
     TextLayout,
     split,
 )
+from filterbed.inputs.tables.sniffing import sniff
 from filterbed.linalg import Array
 
 _BLOCK = 2**20  # bytes
@@ -49,10 +51,12 @@ class _Rows(NamedTuple):
 def read_delimited(
     path: Path, text: bytes, wish: Wish, names: list[str] | None, delimiter: str | None = None
 ) -> Contents:
-    sample = [line[0] for line in itertools.islice(re.finditer(rb"^.*", text, re.MULTILINE), SAMPLE_LINES)]
-    sniffer = Sniffer(path, [line[:_LONGEST_LINE].decode(errors="replace") for line in sample], wish, delimiter)
-    layout = sniffer.layout(names)
-    spans = list(_spans(text, sum(len(line) + 1 for line in sample[: layout.first_line - 1])))
+    first_lines = [line[0] for line in itertools.islice(re.finditer(rb"^.*", text, re.MULTILINE), SAMPLE_LINES)]
+    decoded = [line[:_LONGEST_LINE].decode(errors="replace") for line in first_lines]
+    sample = Sample(path, decoded, wish, [delimiter] if delimiter else list(SEPARATORS))
+    layout = sniff(sample, names)
+    _doubt_the_last_line(sample, layout, text)
+    spans = list(_spans(text, sum(len(line) + 1 for line in first_lines[: layout.first_line - 1])))
     lines_in_each = [text.count(b"\n", span.start, span.stop) + 1 for span in spans]
     if sum(lines_in_each) * len(layout.names) > _MOST_CELLS_IN_A_BYTE * max(len(text), _BLOCK):
         raise InputError(f"{path}: has far fewer values than its {len(layout.names):,} names")
@@ -62,6 +66,18 @@ def read_delimited(
 
     blocks = on_all_cores(rows_of, spans, itertools.accumulate(lines_in_each, initial=layout.first_line))
     return _joined(path, layout, blocks)
+
+
+def _doubt_the_last_line(sample: Sample, layout: TextLayout, text: bytes) -> None:
+    """A logger that was switched off may have left half a number."""
+    last_line = text[text.rfind(b"\n") + 1 :][:_LONGEST_LINE].decode(errors="replace")
+    widths = [len(row.cells) for row in sample.rows(layout.delimiter, layout.first_line)][:-1]
+    is_short = len(split(last_line, layout.delimiter)) < min([*widths, len(layout.names)])
+    if widths and is_short and last_line[-1:].isdigit() and not re.match(COMMENT, last_line):
+        layout.warnings.append(
+            f"{sample.path.name} ends in the short line {last_line[-40:]!r}, whose last number may be cut off; "
+            "delete that line, or end it with a line break"
+        )
 
 
 def _spans(text: bytes, start: int) -> Iterator[slice]:
@@ -172,7 +188,9 @@ class _Block:
             widths = self._widths(lines)
         if (is_wrong := is_filled & (widths != self._width)).any():
             row = np.argmax(is_wrong)
-            raise self._error(row, f"{self._misfit(widths[row])}; between spaces, write NaN for no value")
+            raise self._error(
+                row, f"{self._misfit(widths[row])}; between spaces, write NaN for no value, or give `names`"
+            )
         return lines, widths
 
     def _without_further_cells(self, lines: Column) -> tuple[Column, Array]:
@@ -193,10 +211,9 @@ class _Block:
         return lines, widths
 
     def _misfit(self, values: int) -> str:
-        names = len(self._layout.header) or self._width
-        if names < self._width:
-            return f"has {values} values, and the rows above have {self._width}"
-        return f"has {values} values under {self._width} names"
+        if len(self._layout.header) < self._width:
+            return f"has {counted(values, 'value')}, and most rows have {self._width}"
+        return f"has {counted(values, 'value')} under {counted(self._width, 'name')}"
 
     def _widths(self, lines: Column) -> Array:
         widths = _count(lines, self._delimiter) + 1

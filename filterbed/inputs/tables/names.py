@@ -33,14 +33,43 @@ _OTHER_WORDS_BELOW_A_HEADER = {
     "celsius",
     "smp",
     "avg",
+    "ts",
 }
 
 _TIME_WORDS = {"time", "timestamp", "stamp", "datetime", "epoch", "elapsed", "utc", "zeit", "millis"}
 _TIME_NAMES = {"t", "ts", "date", "sec", "secs", "seconds"}
 _STEP_NAMES = {"k", "step"}
 _SEQUENCE_WORDS = {"seq", "seqno", "seqnr", "seqnum", "sequence", "fcnt"}
-_SOURCE_WORDS = {"mote", "node", "sensor", "device", "anchor", "tag", "station", "beacon", "robot", "agent", "link"}
-_SOURCE_NAMES = {"id", "name", "src", "source", "sender", "from", "dst", "receiver", "to", "mac", "variable", "topic"}
+_SOURCE_WORDS = {
+    "mote",
+    "node",
+    "sensor",
+    "device",
+    "dev",
+    "anchor",
+    "tag",
+    "station",
+    "beacon",
+    "robot",
+    "agent",
+    "link",
+}
+_SOURCE_WORDS |= {"entity", "subject", "serial", "mac", "host", "site", "room", "location", "vehicle", "logger"}
+_SOURCE_NAMES = {
+    "id",
+    "name",
+    "src",
+    "source",
+    "sender",
+    "from",
+    "dst",
+    "receiver",
+    "to",
+    "variable",
+    "topic",
+    "address",
+}
+_ENDS_OF_AN_IDENTIFIER = r"(id|name|no|nr|number|eui|addr|address)$"
 
 
 def column_key(name: str) -> str:
@@ -60,7 +89,13 @@ def seconds_in_a_unit(unit: str) -> float | None:
 def is_a_unit(cell: str) -> bool:
     """Of anything; or a line of dashes under a header."""
     word = cell.lower()
-    return bool(_UNITS.fullmatch(cell) or word in _SECONDS or word in _OTHER_WORDS_BELOW_A_HEADER or "---" in cell)
+    return bool(
+        _UNITS.fullmatch(cell)
+        or word.startswith("deg ")
+        or word in _SECONDS
+        or word in _OTHER_WORDS_BELOW_A_HEADER
+        or "---" in cell
+    )
 
 
 def unit_in_words(seconds: float) -> str:
@@ -102,4 +137,4 @@ def names_a_counter(name: str) -> bool:
 def names_a_source(name: str) -> bool:
     """Whether the column may say whose row it is."""
     key = column_key(name)
-    return key in _SOURCE_NAMES or re.sub(r"(id|name|no|nr|number)$", "", key) in _SOURCE_WORDS
+    return key in _SOURCE_NAMES or re.sub(_ENDS_OF_AN_IDENTIFIER, "", key) in _SOURCE_WORDS

@@ -36,7 +36,8 @@ def open_table(path: Path, options: TableOptions, wish: Wish) -> Table:
 
 
 def read_contents(path: Path, options: TableOptions, wish: Wish) -> Contents:
-    """Of the options, this goes by `name`, `sheet` and `names`."""
+    """Of the options, this goes by all but `where`."""
+    wish = wish._replace(codes=options.missing or ())
     with _refusing_damage(path):
         contents = _Opened(path, options, wish).contents(read_bytes(path, limits.TABLE_BYTES))
     pa.default_memory_pool().release_unused()  # numpy, which comes next, cannot use what pyarrow keeps

@@ -9,6 +9,7 @@ from filterbed.errors import InputError, counted
 from filterbed.inputs import limits
 from filterbed.linalg import Array
 
+_LIKELY_GAP = 16  # across a wrap, whatever the other gaps are
 _MOST_OVERTAKEN = 100  # a number that falls further than this has wrapped, unless the next is back where they were
 
 
@@ -35,13 +36,16 @@ def packets_by_sequence(file_name: str, written: Array, modulus: int | None = No
         return _counted(file_name, numbers, [], [])
 
     usual_gap = int(rises[~is_from_before_a_wrap].max(initial=1))
-    restarts = wraps & (rises + modulus > max(2 * usual_gap, modulus // 8))
+    is_doubtful = wraps & (rises + modulus > max(2 * usual_gap, _LIKELY_GAP))
+    restarts = is_doubtful & ((numbers[1:] <= usual_gap) | (rises + modulus > modulus // 4))
     warnings = []
-    if restarts.any():
-        row = int(np.argmax(restarts))
+    if is_doubtful.any():
+        row = int(np.argmax(is_doubtful))
+        readings = [f"a wrap at {modulus:,}, with {rises[row] + modulus - 1:,} lost", "a restart, with no loss"]
+        taken, other = readings[::-1] if restarts[row] else readings
         warnings.append(
-            f"the sequence of {file_name} falls from {numbers[row]} to {numbers[row + 1]}. That is taken for a "
-            f"restart, with no loss; if it wrapped at {modulus:,}, then {rises[row] + modulus - 1:,} more were lost"
+            f"the sequence of {file_name} falls from {numbers[row]} to {numbers[row + 1]}. That is taken for {taken}, "
+            f"but may be {other}"
         )
     rises = np.where(restarts, 1, rises + modulus * wraps - modulus * is_from_before_a_wrap)
     laps = int((wraps & ~restarts).sum() - is_from_before_a_wrap.sum())

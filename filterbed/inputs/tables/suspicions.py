@@ -6,80 +6,26 @@ from collections.abc import Collection, Iterator
 import numpy as np
 import pyarrow.compute as pc
 
+from filterbed.columns import Column
 from filterbed.errors import InputError, brief
-from filterbed.inputs.scalars import Duration
 from filterbed.inputs.tables import cells
-from filterbed.inputs.tables.names import column_key, names_a_sequence, names_a_source, names_a_time
+from filterbed.inputs.tables.names import names_a_sequence, names_a_source, names_a_time
 from filterbed.inputs.tables.table import Table
-from filterbed.inputs.tables.times import Placement, holds_dates, read_times
 from filterbed.linalg import Array
 
+_CODES_OF_SENSORS = (-127, -273.15, -6999, 6999, 7999)
 _CODES = (-99, -99.9, -99.99, 999, -999, 999.9, -999.9, 999.99, -999.25, 9999, -9999, -9999.9, 99999, -99999, 999999)
 _LIMITS_OF_INTEGERS = (-32768, 32767, 65535, 2**31 - 1, -(2**31), 2**32 - 1)
 _HUGE = 1e30  # the largest float of 32 bits, and the fill value of NetCDF, are beyond this
 _ONLY_A_DECIMAL_COMMA = r"(^|[^\d])(0|\d{4,})?,|,(\d{0,2}|\d{4,})([^\d]|$)|,\d+[eE]"
 _ROWS_COMPARED = 10_000
-_SPARSE = 100  # steps to a row, or rows to a step
-
-
-def _others(table: Table, used: Collection[str]) -> list[str]:
-    keys = {column_key(name) for name in [*used, *(table.options.where or ())]}
-    return [name for name in table.names if name and column_key(name) not in keys and table.names.count(name) == 1]
-
-
-def of_ignored_times(table: Table, used: Collection[str], period: float | None) -> Iterator[str]:
-    """Unless its rows are one step apart, in some unit."""
-    for name in filter(names_a_time, _others(table, used)):
-        with contextlib.suppress(InputError):
-            spacing = _spacing_in_words(table.beside(), name, period)
-            if spacing:
-                yield (
-                    f"the rows of {table.file_name} play one to a step, though by its column '{name}' they are "
-                    f"{spacing}. `time: {name}` places them by it, and `time: none` says that it is meant"
-                )
-            return
-
-
-def _spacing_in_words(table: Table, name: str, period: float | None) -> str | None:
-    has_no_unit = not holds_dates(table, table.cells(name)) and not table.seconds_in_its_unit(name)
-    unit = Duration(1, is_time=True) if has_no_unit else None
-    offsets = read_times(table, [name], unit, 1).offsets
-    rows = np.flatnonzero(~np.isnan(offsets))
-    if len(rows) < 2:
-        return None
-    offsets, rows = offsets[rows] - offsets[rows[0]], rows - rows[0]
-    usual = float(offsets[-1] / rows[-1])
-    spacings = [usual] if period is None else [period]
-    if has_no_unit and period:
-        spacings += [1, period * 1e3, period * 1e6, period * 1e9]
-    if any(np.abs(offsets - rows * spacing).max() < spacing / 2 for spacing in spacings):
-        return None
-    gaps = np.diff(offsets)
-    symbol = "" if has_no_unit else " s"
-    if gaps.min() < 0:
-        return "out of order"
-    if np.isclose(gaps.min(), gaps.max(), rtol=0.01):
-        return f"{usual:.4g}{symbol} apart"
-    return f"{gaps.min():.4g} to {gaps.max():.4g}{symbol} apart"
-
-
-def of_the_unit_of_time(table: Table, name: str, placement: Placement, kind: str) -> Iterator[str]:
-    """Where seconds are only the default."""
-    if kind != "in s" or table.seconds_in_its_unit(name) or len(table) < 3:
-        return
-    steps = placement.last_step - placement.first_step + 1
-    if steps > _SPARSE * (len(table) - 1) or steps == 1:
-        yield (
-            f"the times in '{name}' of {table.file_name} are taken for seconds, which puts {len(table):,} rows on "
-            f"{steps:,} step{'s' * (steps > 1)}; `time_unit` says which unit they have"
-        )
 
 
 def of_several_series(table: Table, used: Collection[str]) -> Iterator[str]:
     """A column with few values, that is named like a source, or tells apart rows of the same time."""
     if table.options.where == {}:
         return
-    others = _others(table, used)
+    others = table.other_names(used)
     counters = [name for name in others if names_a_time(name) or names_a_sequence(name)]
     repeating = [name for name in counters if _distinct(table, [name]) <= 0.6 * min(len(table), _ROWS_COMPARED)]
     for name in others:
@@ -110,7 +56,7 @@ def of_codes(table: Table, name: str, values: Array) -> Iterator[str]:
         return
     is_a_code = np.abs(values) > _HUGE
     extremes = np.fmin.reduce(values), np.fmax.reduce(values)
-    for code in set(extremes).intersection(_CODES + _LIMITS_OF_INTEGERS):
+    for code in set(extremes).intersection(_CODES + _CODES_OF_SENSORS + _LIMITS_OF_INTEGERS):
         is_a_code |= values == code
     if not is_a_code.any():
         return
@@ -132,10 +78,11 @@ def of_an_empty_column(table: Table, name: str, values: Array) -> Iterator[str]:
 
 
 def of_thousands(table: Table, names: Collection[str]) -> Iterator[str]:
-    """Where every comma has three digits behind it, and no 0 before."""
-    if not table.has_decimal_commas:
-        return
+    """Where every comma has three digits behind it, and no 0 before; or points stand beside a column with commas."""
     columns = [column for column in map(table.cells, names) if cells.is_text(column)]
+    if not table.has_decimal_commas:
+        yield from _of_points_beside_commas(table, columns)
+        return
     if any(cells.first_match(column[:_ROWS_COMPARED], _ONLY_A_DECIMAL_COMMA) is not None for column in columns):
         return
     for column in columns:
@@ -150,6 +97,21 @@ def of_thousands(table: Table, names: Collection[str]) -> Iterator[str]:
             return
 
 
+def _of_points_beside_commas(table: Table, columns: list[Column]) -> Iterator[str]:
+    if table.contents.delimiter in (",", None):
+        return
+    for column in (column[:_ROWS_COMPARED] for column in columns):
+        row = cells.first_match(column, r"^\s*-?[1-9]\d{0,2}\.\d{3}\s*$")
+        others = (other[:_ROWS_COMPARED] for other in table.contents.columns)
+        if row is not None and any(cells.first_match(other, r"^\s*-?\d+,\d+\s*$") is not None for other in others):
+            cell = column[row].as_py().strip()
+            yield (
+                f"{cell} in {table.file_name} is read with a decimal point, but may be {cell.replace('.', '')}, since "
+                "other columns have decimal commas; save it with no thousands separators"
+            )
+            return
+
+
 def of_rising_delays(table: Table, delays: Array) -> Iterator[str]:
     if len(table.names) == 1 and (delays[1:] >= delays[:-1]).all() and np.count_nonzero(np.diff(delays)) >= 4:
         yield (
@@ -159,7 +121,7 @@ def of_rising_delays(table: Table, delays: Array) -> Iterator[str]:
 
 
 def of_ignored_gaps(table: Table, used: Collection[str]) -> Iterator[str]:
-    for name in filter(names_a_sequence, _others(table, used)):
+    for name in filter(names_a_sequence, table.other_names(used)):
         with contextlib.suppress(InputError):
             numbers = table.beside().column(name)
             if len(gaps := np.flatnonzero(np.diff(numbers) > 1)):

@@ -1,6 +1,7 @@
 """The rows that a scenario takes from a file, column by column. A flaw is refused with its line and its cause."""
 
 import copy
+from collections import Counter
 from collections.abc import Collection
 
 import numpy as np
@@ -50,13 +51,22 @@ class Table:
         alike = [other for other in others if column_key(other) == column_key(name)]
         return any(self._position_of(other) == self._position_of(name) for other in alike)
 
+    def other_names(self, used: Collection[str]) -> list[str]:
+        """Of the columns that are not among these, and that `where` does not go by."""
+        keys = {column_key(name) for name in [*used, *(self.options.where or ())]}
+        return [
+            name for name, count in Counter(self.names).items() if name and count == 1 and column_key(name) not in keys
+        ]
+
     def spelling(self, name: str) -> str:
         """As the file has it."""
         return self.names[self._position_of(name)]
 
     def seconds_in_its_unit(self, name: str) -> float | None:
-        """By its name, or by a row of units."""
+        """By its type, its name, or a row of units."""
         position, units = self._position_of(name), self.contents.units
+        if pa.types.is_duration(self.contents.columns[position].type):
+            return 1.0
         return seconds_by_the_name(self.names[position]) or seconds_in_a_unit("".join(units[position : position + 1]))
 
     # Choosing rows
@@ -97,8 +107,8 @@ class Table:
         matching = [value for value in present if value == wanted]
         if wanted in ("true", "false"):
             matching = [value for value in present if value.lower() == wanted]
-        elif number is not None and abs(number) < 2**53:  # 2 is also 2.0 and 02
-            matching = [value for value in present if cells.as_a_number(value) == number]
+        elif number is not None and abs(number) < 2**53 and (wanted.isdecimal() or not matching):
+            matching = [value for value in present if cells.as_a_number(value) == number]  # 2 is also 2.0 and 02
         if not matching:
             hint = suggest(wanted, filter(None, present[:_MOST_VALUES_SUGGESTED]))
             raise self.contents.error(f"has no row where {name} is {wanted}; {hint}")
@@ -117,6 +127,8 @@ class Table:
         """The column's numbers, with NaN where a cell has none."""
         written = self.cells(name)
         title = f"the column '{name}'" if name else "the column"
+        if pa.types.is_duration(written.type):
+            return as_array(written.cast(pa.duration("ns")).cast(pa.int64()), np.float64, np.nan) / 1e9
         if pa.types.is_temporal(written.type):
             raise self.contents.error(f"{title} holds times or dates, not numbers")
         values = cells.as_numbers(written, self.options.missing or ())

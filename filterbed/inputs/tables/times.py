@@ -1,6 +1,7 @@
 """The times of a table's rows, and the steps to which they belong."""
 
 import math
+import re
 from fractions import Fraction
 from typing import NamedTuple
 
@@ -8,15 +9,17 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from filterbed.columns import Column, as_array, word
+from filterbed.columns import Column, as_array, integers, word
 from filterbed.inputs.scalars import Duration
 from filterbed.inputs.tables import cells
 from filterbed.inputs.tables.dates import SECOND, Instants, NoDate, instants_of, kind_of_dates
-from filterbed.inputs.tables.names import names_a_step, unit_in_words
+from filterbed.inputs.tables.names import names_a_step, seconds_in_a_unit, unit_in_words
 from filterbed.inputs.tables.table import Table
 from filterbed.linalg import Array
 
 _TOO_LATE_FOR_SECONDS = 1e11  # after the year 5000
+_MOST_SECONDS = 9e9  # in 64 bits of nanoseconds
+_DIGITS_OF_A_DATE = r"(19\d\d|20\d\d)(0\d|1[012])([0-3]\d)([012]\d)([0-5]\d)([0-5]\d)"
 _NANOSECONDS_IN = {"s": SECOND, "ms": 10**6, "us": 10**3, "ns": 1}
 
 
@@ -41,6 +44,8 @@ def read_times(table: Table, names: list[str], unit: Duration | None, period: fl
     if len(names) > 1:
         parts = [cells.as_words(table.cells(name)) for name in names]
         written = pc.binary_join_element_wise(*parts, word(" "))
+    if unit is None and cells.is_text(written):
+        written = _as_dates_or_durations(written)
     if holds_dates(table, written):
         if unit:
             raise table.contents.error(f"the column '{names[0]}' holds dates or times of day; leave out `time_unit`")
@@ -50,6 +55,19 @@ def read_times(table: Table, names: list[str], unit: Duration | None, period: fl
     if period is None and times.kind != "in steps":
         raise table.contents.error("is placed by its times, so the scenario needs a period")
     return times
+
+
+def _as_dates_or_durations(written: Column) -> Column:
+    """20240131120000 would pass for a number, and MATLAB's `0.5 sec` for a date."""
+    first = cells.as_words(written[:1])[0].as_py()
+    if re.fullmatch(_DIGITS_OF_A_DATE, first):
+        return pc.replace_substring_regex(cells.as_words(written), f"^{_DIGITS_OF_A_DATE}$", r"\1-\2-\3 \4:\5:\6")
+    if (found := re.fullmatch(r"[\d.]+( ?[a-z]+)", first)) and (seconds := seconds_in_a_unit(found[1])):
+        amounts = cells.as_numbers(pc.replace_substring(written, found[1], ""), ()) * seconds
+        if not (np.abs(amounts) > _MOST_SECONDS).any():
+            nanoseconds = integers(np.round(np.nan_to_num(amounts) * SECOND), missing=np.isnan(amounts))
+            return pa.chunked_array([nanoseconds.cast(pa.duration("ns"))])
+    return written
 
 
 def holds_dates(table: Table, written: Column) -> bool:
@@ -97,7 +115,7 @@ def _of_dates(table: Table, written: Column) -> Times:
         table.require(has_a_time | has_a_time.any(), "has no time, nor has any other row")
         instants = _of_a_type_for_times(written.drop_null())
     if instants.doubt:
-        table.warnings.append(f"in {table.file_name}, dates {instants.doubt}")
+        table.warnings.append(f"in {table.file_name}, {instants.doubt}")
     earliest = int(instants.nanoseconds.min())
     offsets = np.full(len(has_a_time), np.nan)
     offsets[has_a_time] = (instants.nanoseconds - earliest) / SECOND
@@ -169,9 +187,10 @@ class Placement:
         placed[covered] = np.interp(covered, self._exact[used], unwrapped) + (known - unwrapped)[before]
         return placed
 
-    def longest_gap(self) -> float:
-        """Between two rows, in steps."""
-        return float(np.diff(self._exact).max(initial=0))
+    def gaps(self, values: Array) -> Array:
+        """In steps, between the times that have a value."""
+        gaps: Array = np.diff(self._exact[~np.isnan(values[self._rows])])
+        return gaps[gaps > 0]
 
     def in_words(self, merges: bool = True) -> str:
         """What became of the rows."""
