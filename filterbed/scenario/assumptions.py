@@ -46,9 +46,8 @@ class Assumptions:
         self.document.overridden = {key for key in truth.overridden if self.where_written(key) == key}
         self.document.overridden |= {key for key in self._origins if truth.is_overridden(self.where_written(key))}
         for key, dotted in self._origins.items():  # a key within an assumption, such as its file
-            self.document.overridden |= {
-                (*key, *inner[2:]) for inner in truth.overridden if inner[:2] == ("assume", dotted)
-            }
+            within = [inner[2:] for inner in truth.overridden if inner[:2] == ("assume", dotted)]
+            self.document.overridden |= {(*key, *rest) for rest in within}
 
     def where_written(self, key: Key) -> Key:
         """A key of the second document, as one of the first."""

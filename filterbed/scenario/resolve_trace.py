@@ -1,5 +1,6 @@
 """A trace, from its table to the values that a link plays."""
 
+import re
 from fractions import Fraction
 from pathlib import Path
 
@@ -26,6 +27,7 @@ _WORDS: dict[type, tuple[str, ...]] = {
     RecordedLoss: (*LOST, *ARRIVED),
     RecordedBandwidth: ("time",),
 }
+_MINUTE = 60
 _ROWS_LOOKED_AT = 100_000
 _FEW_STEPS = 10  # delays that are usually longer, and have no unit, are more likely times
 
@@ -132,7 +134,7 @@ class TraceReader:
         table.warnings += suspicions.of_an_empty_column(table, name, values)
         table.warnings += suspicions.of_thousands(table, [name])
         table.warnings += suspicions.of_rising_delays(table, values)
-        seconds = seconds_in(trace.unit) if trace.unit else table.seconds_in_its_unit(name)
+        seconds = seconds_in(trace.unit) if trace.unit else self._seconds_in_its_unit(name)
         if not trace.unit:
             self._doubt_the_unit(name, values, seconds)
         unit = STEPS if seconds is None else unit_in_words(seconds)
@@ -156,11 +158,18 @@ class TraceReader:
                         "delay; give the file to `loss` too"
                     )
 
+    def _seconds_in_its_unit(self, name: str) -> float | None:
+        """`delayMin` and `delay_d` are hardly minutes and days. Only `min` and `h`, set apart at the end, count."""
+        seconds = self._table.seconds_in_its_unit(name)
+        if seconds and seconds >= _MINUTE and not re.search(r"(^|[\W_])(min|h)[\W_]*$", name, re.IGNORECASE):
+            return None
+        return seconds
+
     def _doubt_the_unit(self, name: str, values: Array, seconds: float | None) -> None:
         table = self._table
         title = f"the delays in {f'{name!r} of ' * bool(name)}{table.file_name}"
         if seconds is not None:
-            if seconds >= 60:  # rtt_min
+            if seconds >= _MINUTE:  # rtt_min
                 table.warnings.append(f"{title} are taken to be in {unit_in_words(seconds)}; if not, give `unit`")
             return
         if words_in(name)[-1:] in (["step"], [STEPS]):

@@ -44,6 +44,7 @@ def trace(effect, text, **options):
         ("time(ms) delay(ms) cell sinr\n0 20 A1 6 \n10 35  0 ", {}, [2, 3.5]),
         ("seq,delay_ms\n1,20\n2,\n3,20", {}, [2, NAN, 2]),
         ('delay_ms\n20\n""\n20', {}, [2, NAN, 2]),
+        ("delay_d\n2\n1", {}, [2, 1]),
         ("nan\n2\n1", {}, [NAN, 2, 1]),
         ("delay\n2\n-1\ntimeout", {"missing": [-1, "timeout"]}, [2, NAN, NAN]),
         ("1,20\n2,35", {"names": ["seq", "delay_ms"]}, [2, 3.5]),
