@@ -10,6 +10,7 @@ from filterbed.errors import InputError, brief, counted
 from filterbed.inputs import limits
 from filterbed.inputs.scalars import seconds_in
 from filterbed.inputs.tables import suspicions
+from filterbed.inputs.tables.cells import as_a_number, as_numbers, as_words
 from filterbed.inputs.tables.contents import Wish
 from filterbed.inputs.tables.names import STEPS, column_key, unit_in_words, words_in
 from filterbed.inputs.tables.opening import open_table
@@ -29,6 +30,7 @@ _WORDS: dict[type, tuple[str, ...]] = {
 }
 _MINUTE = 60
 _ROWS_LOOKED_AT = 100_000
+_CELLS_LOOKED_AT = 100
 _FEW_STEPS = 10  # delays that are usually longer, and have no unit, are more likely times
 
 
@@ -151,7 +153,7 @@ class TraceReader:
         table, delay = self._table, self._column()
         for name in table.other_names([delay]):
             if (meaning := what_one_means(name)) and self._holds_flags(name):
-                is_lost = table.beside().column(name) == (meaning == "lost")
+                is_lost = as_numbers(table.cells(name), ()) == (meaning == "lost")
                 if not np.isnan(table.column(delay)[is_lost]).all():
                     table.warnings.append(
                         f"the column '{name}' of {table.file_name} marks packets as lost that arrive here with their "
@@ -207,11 +209,10 @@ class TraceReader:
         return values
 
     def _holds_flags(self, name: str) -> bool:
-        """Unlike `received_at`, say."""
-        try:
-            return not (np.abs(self._table.beside().column(name)) > 1).any()
-        except InputError:
-            return False
+        """Unlike `received_at`, say. A flawed cell among them does not count against it."""
+        words = as_words(self._table.cells(name)[:_CELLS_LOOKED_AT]).to_pylist()
+        flags = [word for word in words if word.lower() in ("true", "false") or as_a_number(word) in (0, 1)]
+        return len(flags) > len(words) / 2
 
     def _opportunities(self) -> Array:
         """Their times, in steps."""

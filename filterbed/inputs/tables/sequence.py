@@ -24,13 +24,9 @@ def packets_by_sequence(file_name: str, written: Array, modulus: int | None = No
     """The numbers are whole. They may repeat, overtake each other, wrap, and start anew."""
     numbers = written.astype(np.int64)
     modulus = modulus or _smallest_modulus(int(numbers.max()) - min(int(numbers.min()), 0))
-    reach = min(modulus // 2, _MOST_OVERTAKEN)
     rises = np.diff(numbers)
-    rises_after = np.append(rises[1:], 0)
-    is_a_straggler = (rises < 0) & (np.abs(rises + rises_after) <= reach) & (rises_after > reach)
-    is_from_before_a_wrap = rises > modulus - min(modulus // 4, reach)
-    wraps = (rises < -reach) & ~(is_a_straggler & (rises > reach - modulus))
-    is_from_before_a_wrap &= np.cumsum(wraps) > 0
+    wraps, is_from_before_a_wrap = _laps(rises, modulus)
+    # Several laps would repeat some number.
     is_only_out_of_order = wraps.sum() > 1 + is_from_before_a_wrap.sum() and len(np.unique(numbers)) == len(numbers)
     if is_only_out_of_order or not wraps.any():
         return _counted(file_name, numbers, [], [])
@@ -51,6 +47,18 @@ def packets_by_sequence(file_name: str, written: Array, modulus: int | None = No
     laps = int((wraps & ~restarts).sum() - is_from_before_a_wrap.sum())
     form = [f"wrapping {counted(laps, 'time')} at {modulus:,}"] * (laps > 0)
     return _counted(file_name, np.concatenate([[0], np.cumsum(rises)]), form, warnings)
+
+
+def _laps(rises: Array, modulus: int) -> tuple[Array, Array]:
+    """For each rise from row to row: whether it leads into the next lap, and whether back into the one before."""
+    reach = min(modulus // 2, _MOST_OVERTAKEN)
+    rises_after = np.append(rises[1:], 0)
+    comes_back = (np.abs(rises + rises_after) <= reach) & (rises_after > reach)
+    is_a_straggler = comes_back & (rises > reach - modulus)  # else it is early, from the next lap
+    forward = (rises < -reach) & ~is_a_straggler
+    is_near_a_wrap = (np.cumsum(forward) > 0) | np.append(forward[1:], False)
+    back = (rises > modulus - min(modulus // 4, reach)) & is_near_a_wrap
+    return forward, back
 
 
 def _smallest_modulus(largest: int) -> int:
