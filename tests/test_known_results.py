@@ -43,7 +43,7 @@ def measure(case, folder):
     return {"errors": errors, "fates": fates}
 
 
-@pytest.mark.parametrize("case", CASES)
+@pytest.mark.parametrize("case", [pytest.param(case, marks=[pytest.mark.slow] * (" with " in case)) for case in CASES])
 def test_errors_and_fates_are_as_recorded(case):
     recorded = json.loads(RECORD.read_text())[case]
     measured = measure(case, "out")

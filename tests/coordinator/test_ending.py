@@ -76,6 +76,7 @@ def ended_during_a_restart(start):
     return head, address, node
 
 
+@pytest.mark.slow
 def test_whoever_restarts_or_joins_as_the_run_ends_gets_its_code(ended_during_a_restart, start):
     head, address, node = ended_during_a_restart
     newcomer = start("node", 1, "--coordinator", address)
@@ -109,6 +110,7 @@ def test_a_node_that_is_restarting_when_the_run_completes_exits_0(start):
     assert [each.wait(PATIENCE) for each in [node, head, *others]] == [0] * 4
 
 
+@pytest.mark.slow
 def test_the_launcher_starts_no_rival_for_a_node_that_restarts_itself(start):
     launcher = start("run", write("s.json", SCENARIO), "--clock=realtime", "--steps=100000", "--out=out")
     index = logged_past("out", 0)

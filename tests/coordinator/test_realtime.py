@@ -132,6 +132,7 @@ class Slow(filterbed.Filter):
     assert filterbed.run(SCENARIO, clock="realtime", filter="slow.py:Slow").summary["overruns"] >= 3 * 3
 
 
+@pytest.mark.slow
 def test_injections_act_from_their_logged_step_and_a_crash_replaces_the_process(start):
     launcher, index = under_way(start)
     assert "no node has that name" in cli("inject", "cut", 1, 9, "--run=out", code=2).stderr

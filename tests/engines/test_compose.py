@@ -100,6 +100,7 @@ def test_two_files_in_one_folder_are_started_as_two_projects():
     assert commands[0].strip() in Path("a.yml").read_text()
 
 
+@pytest.mark.slow
 def test_the_cluster_in_containers_agrees_with_inline_and_leaves_its_results_to_the_user(compose):
     Path("runs").mkdir()
     os.chown("runs", HOST_USER, -1)

@@ -53,6 +53,7 @@ def test_a_death_is_named_and_ends_the_rest(start, victim, named):
 
 
 @pytest.mark.parametrize("method", ["fork", "spawn"])
+@pytest.mark.slow
 def test_no_process_outlives_a_killed_launcher(start, method):
     launcher, _, family = under_way(start, env={"FILTERBED_START": method})
     launcher.kill()
@@ -122,6 +123,7 @@ def test_the_open_file_limit_is_raised_or_explained():
     assert "ulimit -Hn 220" in cli(*arguments, code=2, preexec_fn=limit(64, 64)).stderr
 
 
+@pytest.mark.slow
 def test_children_run_the_filterbed_of_their_parent_and_not_the_installed_one():
     shutil.copytree(ROOT / "filterbed", "filterbed")
     local = Path("filterbed/filters/local.py")

@@ -22,6 +22,7 @@ def test_replay_needs_nothing_but_the_folder():
     assert summary["replay"]["largest_difference"] == 0
 
 
+@pytest.mark.slow
 def test_replay_tries_another_filter_on_the_very_same_history():
     crash = {"kind": "crash", "node": 2, "start": 25, "end": 40}
     original = inline("bad_radio", trials=3, steps=60, faults=[crash])

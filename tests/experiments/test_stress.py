@@ -63,6 +63,7 @@ BUGS = [
 @pytest.mark.parametrize(
     ("bug", "symptom", "kinds", "is_small"), [pytest.param(*bug, id=bug[0], marks=marks) for *bug, marks in BUGS]
 )
+@pytest.mark.slow
 def test_a_planted_bug_is_found_and_shrunk_to_its_cause(bug, symptom, kinds, is_small):
     found = stress(bug, line(network={"topology": "line", "loss": 0.02}))
     assert found.broken and symptom in found.reason

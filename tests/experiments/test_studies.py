@@ -104,6 +104,7 @@ def test_a_varied_key_or_a_set_that_has_no_effect_is_pointed_out():
 
 
 @pytest.mark.parametrize("ending", [signal.SIGINT, signal.SIGKILL])
+@pytest.mark.slow
 def test_an_interrupted_sweep_resumes(start, ending):
     write("gated.py", GATED)
     command = (
@@ -127,6 +128,7 @@ def test_an_interrupted_sweep_resumes(start, ending):
     assert [row["status"] for row in json.loads(done.stdout)["rows"]] == ["completed"] * 3
 
 
+@pytest.mark.slow
 def test_on_dask_the_results_are_the_same_though_a_worker_is_killed(start):
     write("gated.py", GATED)
     address, workers, _ = start_dask(start, 1, 1)
@@ -166,6 +168,7 @@ def test_a_dask_worker_with_threads_outlives_a_crash_follows_edits_and_must_be_o
         estimates([3])
 
 
+@pytest.mark.slow
 def test_a_study_runs_the_code_that_it_began_with_and_resumes_only_with_that(start):
     write("gated.py", WITH_A_HELPER)
     write("gains.py", "X = [1, 1]")

@@ -31,6 +31,7 @@ def test_with_a_window_of_one_step_it_is_intersection(network):
     np.testing.assert_allclose(hybrid.estimates, other.estimates, atol=1e-9)
 
 
+@pytest.mark.slow
 def test_nothing_counts_twice_whatever_the_windows_and_the_faults():
     """No node may claim more than a filter with every reading, and its claim must cover its error."""
     scenario = chain(topology="ring", rounds=2, loss=0.3, duplicate=0.3, delay={"kind": "exponential", "mean": 1.5})

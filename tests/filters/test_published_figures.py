@@ -17,6 +17,7 @@ def summary(scenario, *overrides, trials=None):
         return result.summary
 
 
+@pytest.mark.slow
 def test_fading_consensus_and_the_order_of_its_figure_6():
     optimised = summary("fading")
     assert optimised["bound"] == pytest.approx(0.64, rel=0.02)
@@ -63,6 +64,7 @@ def test_multirate(epsilon, bound, mse):
     assert found["mse"] == pytest.approx(mse, rel=0.03)
 
 
+@pytest.mark.slow
 def test_prediction_beats_stale_estimates_and_no_links_beat_both():
     predicted = summary("delay")
     assert predicted["mse"] == pytest.approx(2.4, rel=0.12)

@@ -122,6 +122,7 @@ def step(self, k, y):
     assert "follows the truth" in failure(body, **keys | {"sensor.position": ["x1", 0]})
 
 
+@pytest.mark.slow
 def test_with_no_covariance_there_is_an_error_but_no_bound():
     observer = own("def step(self, k, y): return self.x + 0.99 * (y - self.x), None")
     scenario = {"steps": 120, "plant": {"A": 100, "Q": 0, "x0": [0], "P0": 0}, "nodes": [{"H": 1, "R": 1, "P0": 1}] * 2}

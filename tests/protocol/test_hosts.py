@@ -106,6 +106,7 @@ def test_strangers_are_refused_bad_frames_are_counted_and_the_run_goes_on(start)
 
 
 @pytest.mark.parametrize("victim", [0, 2])
+@pytest.mark.slow
 def test_when_a_role_is_killed_the_others_end_by_themselves(start, victim):
     head, address = coordinator(start, "--steps=1000000")
     roles = [head, *(start(*role, "--coordinator", address) for role in (["plant"], ["node", 1], ["node", 2]))]

@@ -58,11 +58,13 @@ def figures(report):
 
 
 @pytest.mark.parametrize("keys", [{"nodes": 200, "steps": 15}, {"nodes": 2, "steps": 5000, "filter": "local"}])
+@pytest.mark.slow
 def test_a_large_run_gives_a_small_report(keys):
     report = filterbed.report(inline("ring", **keys))
     assert len(figures(report)) >= 4 and report.stat().st_size < 1_500_000
 
 
+@pytest.mark.slow
 def test_reports_of_a_comparison_and_of_a_sweep():
     comparison = filterbed.report(filterbed.compare(linear(trials=10), ["relay"], network={"loss": 0.5}))
     assert "relay is the most accurate" in comparison.read_text() and len(figures(comparison)) == 9
@@ -93,8 +95,9 @@ def test_the_names_of_faults_stand_clear_of_the_curves_and_of_each_other():
     faults = [
         {"kind": "sensor", "node": 1, "mode": "silent", "start": start, "end": start + 1} for start in (1, 3, 5, 38)
     ]
-    with plotting.style():
-        figure = estimation_figures.error_and_bound(inline(linear(faults=faults))).figure
+    result = inline(linear(faults=faults))
+    with plotting.style(result):
+        figure = estimation_figures.error_and_bound(result).figure
         figure.draw_without_rendering()
     (panel,) = figure.axes
     boxes = [each.get_window_extent() for each in (*panel.texts, panel, *figure.legends)]

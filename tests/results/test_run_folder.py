@@ -61,6 +61,7 @@ def test_an_existing_run_is_never_overwritten():
     assert "cannot be written there" in refusal(linear(), out="out/run.json/below")
 
 
+@pytest.mark.slow
 def test_a_full_disk_is_named_and_leaves_earlier_results_whole():
     Path("disk").mkdir()
     mount = "mount -t tmpfs -o size=1m tmpfs disk"
