@@ -1,6 +1,6 @@
 """The interface of a filter, built in or the user's own."""
 
-from collections.abc import Generator
+from collections.abc import Callable, Generator
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, ClassVar, NamedTuple
@@ -14,6 +14,7 @@ from filterbed.filters.reading import INFORMATION_FLOOR, linear_reading, whitene
 from filterbed.inputs import values
 from filterbed.linalg import Array, apply, for_each_trial, product
 from filterbed.model.model import Model
+from filterbed.model.sensor import Sensor
 from filterbed.randomness import generator
 from filterbed.usercode.generators import TrialGenerators
 
@@ -49,6 +50,15 @@ class Information(NamedTuple):
     matrix: Array  # H'R⁻¹H, as [..., state, state]
 
 
+def information_of(sensor: Sensor, k: int, x: Array, P: Array, y: Array, unscented: bool) -> Information:
+    residual, H = whitened(linear_reading(sensor, k, x, P, y, INFORMATION_FLOOR, unscented))  # so R is I
+    vector = apply(H.mT, residual + apply(H, x))
+    matrix = product(H.mT, H)
+    if matrix.ndim < P.ndim:  # under a plain sensor it is the same in all trials
+        matrix = for_each_trial(matrix, len(P))
+    return Information(vector, matrix)
+
+
 class Place(NamedTuple):
     """Where and when a filter starts."""
 
@@ -79,6 +89,7 @@ class Filter:
 
     _guaranteed_under: ClassVar[frozenset[Condition] | None] = None
     _linearises_unscented = False
+    _shared_information: "Callable[[Filter, int, Array, bool], Information | None] | None" = None  # see `side_by_side`
 
     def __init__(self, place: Place, options: Any, x: Array, P: Array) -> None:
         model = place.model
@@ -170,13 +181,9 @@ class Filter:
     def information(self, k: int, y: Array, unscented: bool = False) -> tuple[Array, Array]:
         """This node's reading as H'R⁻¹y and H'R⁻¹H, allowing for everything known about the sensor."""
         unscented = unscented or self._linearises_unscented
-        reading = linear_reading(self.sensor, k, self.x, self.P, y, INFORMATION_FLOOR, unscented)
-        residual, H = whitened(reading)  # so R is I
-        vector = apply(H.mT, residual + apply(H, self.x))
-        matrix = product(H.mT, H)
-        if matrix.ndim < self.P.ndim:  # under a plain sensor it is the same in all trials
-            matrix = for_each_trial(matrix, len(self.P))
-        return Information(vector, matrix)
+        if self._shared_information and (shared := self._shared_information(self, k, y, bool(unscented))):
+            return shared
+        return information_of(self.sensor, k, self.x, self.P, y, unscented)
 
     @classmethod
     def _refusal(cls, model: Model, node: int) -> str | None:

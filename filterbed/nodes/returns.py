@@ -72,6 +72,14 @@ class Inspector:
 
     def estimate(self, k: int, method: str, returned: Any, first_trial: int, P_counts: bool = True) -> Returned:
         """A P that does not count is the filter's own affair, and may grow as it likes."""
+        x, P = self.pair(k, method, returned)
+        parts = [x, P] if P is not None and P_counts else [x]
+        if not is_finite(*parts):
+            raise self._divergence(k, method, parts, first_trial)
+        return Returned(x, P)
+
+    def pair(self, k: int, method: str, returned: Any) -> tuple[Array, Array | None]:
+        """As `estimate`, but it checks the shapes alone."""
         try:
             x, P = returned
             x = np.asarray(x, float)
@@ -84,10 +92,7 @@ class Inspector:
             wanted = f"x of shape {self._x_shape} and P of shape {self._P_shape}"
             found = f"the shape {x.shape} for x" if P is None else f"the shapes {x.shape} and {P_shape}"
             raise self.error(k, f"returned from {method}() {found}, not {wanted}")
-        parts = [x, P] if P is not None and P_counts else [x]
-        if not sum(map(norm, parts)) < HUGE:  # nor is NaN
-            raise self._divergence(k, method, parts, first_trial)
-        return Returned(x, P)
+        return x, P
 
     def _divergence(self, k: int, method: str, parts: list[Array], first_trial: int) -> Diverged:
         trials = len(np.atleast_2d(parts[0]))
@@ -97,6 +102,11 @@ class Inspector:
         found = "NaN" if np.isnan(sizes[worst]) else f"{sizes[worst]:.3g}"
         trial = self._trials[first_trial + worst]
         return Diverged(f"{self._who} diverged at step {k}: {method}() returned {found} in trial {trial}")
+
+
+def is_finite(*arrays: Array) -> bool:
+    """With room to be squared."""
+    return sum(map(norm, arrays)) < HUGE  # NaN is not
 
 
 def _shapes(fields: Fields) -> dict[str, tuple[int, ...]]:

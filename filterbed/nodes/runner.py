@@ -3,8 +3,7 @@
 In each step: `begin`, then `resume` for every further round, then `finish`.
 """
 
-from collections.abc import Callable
-from dataclasses import replace
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import numpy as np
@@ -16,11 +15,10 @@ from filterbed.filters.general import general_options
 from filterbed.filters.loading import NodeFilter
 from filterbed.linalg import Array, for_each_trial
 from filterbed.model.pairs import Estimate
-from filterbed.nodes.returns import Fields, FilterMessage, Inspector
+from filterbed.nodes.returns import Fields, FilterMessage, Inspector, is_finite
+from filterbed.nodes.side_by_side import SharedInformation, Unchanged, packets_of_each_trial, predicts_by_default
 from filterbed.nodes.steppers import GeneratorStepper, Stepper, TooManyYields, UpdateStepper
 from filterbed.usercode.program import user_traceback
-
-_ARRIVED = np.ones((), bool)  # `Packet.arrived` for a filter of one trial
 
 
 class FilterRunner:
@@ -52,6 +50,10 @@ class FilterRunner:
             stepper(self._call(first_step, filter_class, own, options, *start), self._by_sender_and_age)
             for own, start in zip(places, starts, strict=True)
         ]
+        self._plant = model.plant
+        self._shared_information = SharedInformation(model.sensor(node)) if len(places) > 1 else None
+        for each in self._steppers:
+            each.filter._shared_information = self._shared_information
 
     def begin(self, k: int, y: Array) -> FilterMessage:
         """The message of round 0. `y` is [trial, component]."""
@@ -60,6 +62,8 @@ class FilterRunner:
             P = np.array([each.filter.P for each in self._steppers]).reshape(*x.shape, -1)
             self.screened = self._call(k, self._gate.screen, k, x, P, y)
             y = self.screened.y
+        if self._shared_information:
+            self._shared_information.open(k, [each.filter for each in self._steppers], y)
         readings = [y] if self._batched else y
         return self._joined(
             k, [self._fields(k, each.begin, k, own) for each, own in zip(self._steppers, readings, strict=True)]
@@ -67,19 +71,24 @@ class FilterRunner:
 
     def resume(self, k: int, packets: list[Packet]) -> FilterMessage:
         """From the packets of one round to the message of the next."""
-        return self._joined(
-            k, [self._fields(k, each.resume, self._own(packets, row)) for row, each in enumerate(self._steppers)]
-        )
+        return self._joined(k, [self._fields(k, each.resume, own) for each, own in self._with_their_own(packets)])
 
     def finish(self, k: int, packets: list[Packet], into: Estimate) -> None:
         """End the step with the last round's packets, and predict. The estimates go into arrays [trial, ...]."""
-        for row, stepper in enumerate(self._steppers):
-            own = into if self._batched else Estimate(into.x[row], into.P[row])
-            self._finish_one(k, stepper, self._own(packets, row), own, row)
+        if self._shared_information:
+            self._finish_side_by_side(k, packets, into)
+            self._shared_information.close()
+        else:
+            [(stepper, own)] = self._with_their_own(packets)
+            if not self._batched:
+                into = Estimate(into.x[0], into.P[0])
+            self._conclude(k, 0, self._call(k, stepper.end, own), into)
 
-    def _finish_one(self, k: int, stepper: Stepper, packets: list[Packet], into: Estimate, row: int) -> None:
+    def _conclude(self, k: int, row: int, returned: Any, into: Estimate) -> None:
+        """Take the estimate that the instance in this row has returned, and have it predict."""
+        stepper = self._steppers[row]
         filter = stepper.filter
-        filter.x, P = self._inspector.estimate(k, stepper.method, self._call(k, stepper.end, packets), row)
+        filter.x, P = self._inspector.estimate(k, stepper.method, returned, row)
         into.x[:] = filter.x
         if P is None:
             into.P[:] = np.nan
@@ -90,13 +99,45 @@ class FilterRunner:
         if next_P is not None:
             filter.P = next_P
 
-    def _own(self, packets: list[Packet], row: int) -> list[Packet]:
-        """Those of the instance in this row."""
+    def _finish_side_by_side(self, k: int, packets: list[Packet], into: Estimate) -> None:
+        """As `_conclude` for every instance. Those that return a P and predict by default are concluded together."""
+        all_x, all_P = into
+        has_the_plant = Unchanged(self._plant)
+        rows = []
+        for row, (stepper, own) in enumerate(self._with_their_own(packets)):
+            x, P = self._inspector.pair(k, stepper.method, self._call(k, stepper.end, own))
+            if P is not None and predicts_by_default(stepper.filter) and has_the_plant(stepper.filter.plant):
+                all_x[row], all_P[row] = x, P
+                rows.append(row)
+            else:
+                self._conclude(k, row, (x, P), Estimate(all_x[row], all_P[row]))
+        if not rows:
+            return
+        estimates = Estimate(all_x[rows], all_P[rows])
+        if predictions := self._predicted_together(k, estimates):
+            for row, x, P in zip(rows, *predictions, strict=True):
+                filter = self._steppers[row].filter
+                filter.x, filter.P = x, P
+        else:  # one by one, which names the trial at fault
+            for row, x, P in zip(rows, *estimates, strict=True):
+                self._conclude(k, row, (x, P), Estimate(all_x[row], all_P[row]))
+
+    def _predicted_together(self, k: int, estimates: Estimate) -> Estimate | None:
+        """None if anything is amiss in any trial."""
+        if not is_finite(*estimates):
+            return None
+        try:
+            x, P = self._plant.predict(k, *estimates, self._steppers[0].filter._linearises_unscented)
+        except ModelError:
+            return None
+        return Estimate(x.copy(), P.copy()) if is_finite(x, P) else None  # each trial's entries now lie together
+
+    def _with_their_own(self, packets: list[Packet]) -> Iterable[tuple[Stepper, list[Packet]]]:
         if not self._listens:
-            return []
+            packets = []
         if self._batched:
-            return packets
-        return [_in_one_trial(packet, row) for packet in packets if packet.arrived[row]]
+            return [(self._steppers[0], packets)]
+        return zip(self._steppers, packets_of_each_trial(packets, len(self._steppers)), strict=True)
 
     def _by_sender_and_age(self, packet: Packet) -> tuple[int, int, int]:
         return self._senders[packet.sender], packet.sent, packet.round
@@ -121,8 +162,3 @@ class FilterRunner:
             raise type(error)(f"{self._who} could not use the model: {error}") from None
         except (Exception, SystemExit) as error:  # noqa: BLE001 - the user's code may raise anything
             raise RunError(f"{self._who} raised at step {k}:\n{user_traceback(error)}") from None
-
-
-def _in_one_trial(packet: Packet, trial: int) -> Packet:
-    fields = {name: value[trial].copy() for name, value in packet.fields.items()}
-    return replace(packet, fields=fields, arrived=_ARRIVED)
