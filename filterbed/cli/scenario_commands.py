@@ -1,4 +1,4 @@
-"""The commands that help to write a scenario. None of them runs it."""
+"""The commands that help to write a scenario. None of them writes results."""
 
 import inspect
 import json
@@ -38,6 +38,7 @@ def new(path: Annotated[Path, Argument(help="The file to write.")] = Path("scena
 
 def check(scenario: flags.ScenarioName, sets: flags.Sets = None, filter_name: flags.FilterName = None) -> None:
     """Validate a scenario, say how its data files are read, and warn of what looks unintended."""
+    from filterbed.engines.leaks import findings_on_leaks
     from filterbed.model.model import Model
     from filterbed.nodes.external_runner import try_external_filters
     from filterbed.scenario.advice import advice
@@ -51,7 +52,9 @@ def check(scenario: flags.ScenarioName, sets: flags.Sets = None, filter_name: fl
     for text in prepared.taken:
         print(text)
     for warning in prepared.warnings + advice(model):
-        print(f"warning: {warning}")
+        print(f"warning: {warning}", flush=True)
+    for line in findings_on_leaks(model):
+        print(line)
 
 
 def schema() -> None:

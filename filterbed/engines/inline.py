@@ -18,7 +18,7 @@ from filterbed.model.plan import Plan
 from filterbed.nodes.core import NodeCore
 from filterbed.plant.core import PlantCore, distances_of, truth_message
 from filterbed.protocol.messages import LIVE, TOKEN_LENGTH, Aside, Report
-from filterbed.protocol.pace import Chunk
+from filterbed.protocol.pace import Chunk, Pace
 from filterbed.results.recorder import Recorder
 from filterbed.results.stretch import SentPackets, Stretch
 from filterbed.results.virtual_assembler import VirtualAssembler
@@ -51,14 +51,15 @@ def tell_progress(recorder: Recorder, watcher: Watcher) -> None:
 
 
 class InlineEngine:
-    def __init__(self, plan: Plan, filters: list[NodeFilter], listener: Listener) -> None:
+    def __init__(self, plan: Plan, filters: list[NodeFilter], listener: Listener, pace: Pace | None = None) -> None:
         self._listener = listener
         self._filters = filters
         self._model = Model(plan)
         self.programs = self._model.programs
-        self._plant = PlantCore(self._model)
+        # With a model of its own, as in its own process: a filter may change the sensor or the plant that it is given.
+        self._plant = PlantCore(Model(plan, self.programs, origin=self._model))
         self._cores: list[NodeCore] = []
-        self._assembler = VirtualAssembler(self._model)
+        self._assembler = VirtualAssembler(self._model, pace)
 
     def run(self, interrupt: threading.Event, after_a_chunk: Callable[[], None] | None = None) -> None:
         with threadpool_limits(1), np.errstate(all="ignore"):

@@ -19,9 +19,18 @@ _MOST_TILES = 4  # in a chunk
 _MOST_NUMBERS_IN_A_TILE = 12_000_000
 _NUMBERS_WORTH_A_CHUNK = 20_000  # below this, the frames cost more than what they carry
 
+_NODES_WITH_NO_SLACK = 100
+
 # On the real-time clock, a node that is further behind than both of these has stalled.
 _STALL_SECONDS = 0.25
 _STALL_STEPS = 3.0
+
+
+def slack_of(plan: Plan) -> float:
+    """How many times less often the members of this cluster wake while they wait, and say that they do."""
+    if plan.is_realtime:
+        return 1.0
+    return max(1.0, len(plan.nodes) / _NODES_WITH_NO_SLACK)
 
 
 def steps_of_a_stall(period: float) -> float:
@@ -48,7 +57,7 @@ class Chunk(NamedTuple):
 class Pace:
     """The chunks of a run, in order: all of block 0, then all of block 1, and so on."""
 
-    def __init__(self, plan: Plan) -> None:
+    def __init__(self, plan: Plan, most_trials: int = _MOST_TRIALS) -> None:
         self._trials = plan.trials
         self._steps = plan.steps
         states = len(plan.plant.states)
@@ -56,7 +65,7 @@ class Pace:
         numbers_in_a_step = len(plan.nodes) * (states * states + states + 4) + packets  # of one trial
         numbers_in_a_tile = TILE * numbers_in_a_step
 
-        largest_block = _between(1, _MOST_NUMBERS_IN_A_TILE // numbers_in_a_tile, _MOST_TRIALS)
+        largest_block = _between(1, _MOST_NUMBERS_IN_A_TILE // numbers_in_a_tile, most_trials)
         self.blocks = math.ceil(plan.trials / largest_block)
         self.block_size = math.ceil(plan.trials / self.blocks)
 

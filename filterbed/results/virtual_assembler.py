@@ -19,9 +19,9 @@ class Assembled(NamedTuple):
 
 
 class VirtualAssembler:
-    def __init__(self, model: Model) -> None:
+    def __init__(self, model: Model, pace: Pace | None = None) -> None:
         self._model = model
-        self.pace = Pace(model.plan)
+        self.pace = pace or Pace(model.plan)
         self.chunks_done = 0
         # By the block and the first step of their chunk. Reports are then by node.
         self._truths: dict[tuple[int, int], messages.Truth] = {}
