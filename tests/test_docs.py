@@ -104,6 +104,7 @@ def test_the_example_on_several_hosts(hosts, start):
     ("example", "page"),
     [
         ("kalman_consensus.py", "own-filter.md"),
+        ("kalman_consensus_batched.py", "own-filter.md"),
         ("kalman_consensus.m", "matlab.md"),
         ("consensus.py", "own-filter.md"),
         ("unicycle.yaml", "own-system.md"),

@@ -39,11 +39,14 @@ class Inspector:
         if message is None:
             return None
         try:
-            if all(type(name) is str and value is not None for name, value in message.items()):
-                return {name: np.asarray(value, float) for name, value in message.items()}
+            fields = {}
+            for name, value in message.items():
+                if type(name) is not str or value is None:
+                    raise TypeError
+                fields[name] = np.asarray(value, float)
         except (AttributeError, TypeError, ValueError):
-            pass
-        raise self.error(k, f"{self._sent_by} something other than None or a dict of numbers and arrays")
+            raise self.error(k, f"{self._sent_by} something other than None or a dict of numbers and arrays") from None
+        return fields
 
     def message_of_all_trials(self, k: int, fields: Fields | None) -> FilterMessage:
         if fields is None:
@@ -59,13 +62,15 @@ class Inspector:
         if not sent:
             return NO_MESSAGE
         first = sent[0]
-        shapes = _shapes(first)
-        for fields in sent:
-            if _shapes(fields) != shapes:
-                what = f"sent {shapes} in one trial and {_shapes(fields)} in another; pad with NaN instead"
-                raise self.error(k, what)
-        # A trial with no message is filled from one that has.
-        stacked = {name: np.array([(fields or first)[name] for fields in by_trial]) for name in first}
+        try:
+            if len(set(map(len, sent))) > 1:
+                raise KeyError
+            # A trial with no message is filled from one that has.
+            stacked = {name: np.array([(fields or first)[name] for fields in by_trial]) for name in first}
+        except (KeyError, ValueError):
+            other = next(shapes for shapes in map(_shapes, sent) if shapes != _shapes(first))
+            what = f"sent {_shapes(first)} in one trial and {other} in another; pad with NaN instead"
+            raise self.error(k, what) from None
         if len(sent) == len(by_trial):
             return FilterMessage(stacked)
         return FilterMessage(stacked, offered=np.array([fields is not None for fields in by_trial]))

@@ -51,9 +51,11 @@ class FilterRunner:
             for own, start in zip(places, starts, strict=True)
         ]
         self._plant = model.plant
-        self._shared_information = SharedInformation(model.sensor(node)) if len(places) > 1 else None
-        for each in self._steppers:
-            each.filter._shared_information = self._shared_information
+        self._shared_information: SharedInformation | None = None  # only where there are several instances
+        if len(places) > 1:
+            self._shared_information = SharedInformation(model.sensor(node))
+            for each in self._steppers:
+                each.filter._shared_information = self._shared_information.take
 
     def begin(self, k: int, y: Array) -> FilterMessage:
         """The message of round 0. `y` is [trial, component]."""
@@ -102,11 +104,11 @@ class FilterRunner:
     def _finish_side_by_side(self, k: int, packets: list[Packet], into: Estimate) -> None:
         """As `_conclude` for every instance. Those that return a P and predict by default are concluded together."""
         all_x, all_P = into
-        has_the_plant = Unchanged(self._plant)
+        unchanged = Unchanged(self._plant)
         rows = []
         for row, (stepper, own) in enumerate(self._with_their_own(packets)):
             x, P = self._inspector.pair(k, stepper.method, self._call(k, stepper.end, own))
-            if P is not None and predicts_by_default(stepper.filter) and has_the_plant(stepper.filter.plant):
+            if P is not None and predicts_by_default(stepper.filter) and unchanged.holds_for(stepper.filter.plant):
                 all_x[row], all_P[row] = x, P
                 rows.append(row)
             else:
@@ -128,7 +130,7 @@ class FilterRunner:
             return None
         try:
             x, P = self._plant.predict(k, *estimates, self._steppers[0].filter._linearises_unscented)
-        except ModelError:
+        except Exception:  # noqa: BLE001 - the trial that causes it meets it again alone
             return None
         return Estimate(x.copy(), P.copy()) if is_finite(x, P) else None  # each trial's entries now lie together
 

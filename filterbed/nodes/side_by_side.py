@@ -5,8 +5,7 @@ makes sure that it holds, and otherwise leaves that instance to work by itself.
 """
 
 import contextlib
-from collections.abc import Iterable, Iterator
-from itertools import repeat
+from collections.abc import Iterator
 
 import numpy as np
 
@@ -16,27 +15,20 @@ from filterbed.model.sensor import Sensor
 
 _ARRIVED = read_only(np.ones((), bool))  # `Packet.arrived` for a filter of one trial
 
-_Question = tuple[bytes, bytes, bytes, tuple[int, ...]]  # x, P, y, and the shape of y
-
 
 def packets_of_each_trial(packets: list[Packet], trials: int) -> Iterator[list[Packet]]:
     """Each trial may write to its fields."""
-    if not packets:
-        return ([] for _ in range(trials))
-    return (list(filter(None, own)) for own in zip(*map(_in_each_trial, packets), strict=True))
-
-
-def _in_each_trial(packet: Packet) -> Iterator[Packet | None]:
-    names = list(packet.fields)
-    rows: Iterable[tuple[Array, ...]] = repeat(())
-    if names:
-        rows = zip(*(field.copy() for field in packet.fields.values()), strict=True)
-    for arrived, row in zip(packet.arrived.tolist(), rows, strict=False):
-        if arrived:
-            fields = dict(zip(names, row))  # noqa: B905 - the keyword costs as much as the rest of the line
-            yield Packet(packet.sender, packet.sent, fields, _ARRIVED, packet.repeat, packet.round)
-        else:
-            yield None
+    copies = [
+        (packet, packet.arrived.tolist(), [(name, field.copy()) for name, field in packet.fields.items()])
+        for packet in packets
+    ]
+    for row in range(trials):
+        own_packets = []
+        for packet, arrived, fields in copies:
+            if arrived[row]:
+                own = {name: field[row] for name, field in fields}
+                own_packets.append(Packet(packet.sender, packet.sent, own, _ARRIVED, packet.repeat, packet.round))
+        yield own_packets
 
 
 class Unchanged:
@@ -46,7 +38,7 @@ class Unchanged:
         self._original = original
         self._attributes = dict(vars(original))
 
-    def __call__(self, found: object) -> bool:
+    def holds_for(self, found: object) -> bool:
         try:
             return found is self._original and found.__dict__ == self._attributes
         except ValueError:  # one array has taken the place of another
@@ -63,41 +55,37 @@ class SharedInformation:
     def open(self, k: int, filters: list[Filter], readings: Array) -> None:
         self._k, self._filters, self._readings = k, filters, readings
         self._sensor.is_exact(k)  # which it remembers, and that is no change by a filter
-        self._is_the_sensor = Unchanged(self._sensor)
+        self._unchanged = Unchanged(self._sensor)
 
     def close(self) -> None:
         self._k = -1
         self._filters = []
-        self._answers: dict[bool, dict[_Question, tuple[Array, Array]]] = {}  # by `unscented`
+        self._answers: dict[bool, dict[bytes, Information]] = {}  # by `unscented`, and by the bytes of x, P and y
 
-    def __call__(self, filter: Filter, k: int, y: Array, unscented: bool) -> Information | None:
-        if k != self._k or not self._is_the_sensor(filter.sensor):
+    def take(self, filter: Filter, k: int, y: Array, unscented: bool) -> Information | None:
+        """Each answer is given out once, since its taker may write to it."""
+        if k != self._k or not self._unchanged.holds_for(filter.sensor):
             return None
         if unscented not in self._answers:
             self._answers[unscented] = {}
             with contextlib.suppress(Exception):  # if it matters, the instance that causes it meets it again alone
                 self._answers[unscented] = self._for_all(unscented)
         try:
-            vector, matrix = self._answers[unscented][filter.x.tobytes(), filter.P.tobytes(), y.tobytes(), y.shape]
-        except (KeyError, AttributeError):
+            question = filter.x.tobytes() + filter.P.tobytes() + y.tobytes()
+        except AttributeError:
             return None
-        return Information(vector.copy(), matrix.copy())
+        return self._answers[unscented].pop(question, None) if y.ndim == 1 else None
 
-    def _for_all(self, unscented: bool) -> dict[_Question, tuple[Array, Array]]:
+    def _for_all(self, unscented: bool) -> dict[bytes, Information]:
         x = np.array([filter.x for filter in self._filters], float)
         P = np.array([filter.P for filter in self._filters], float)
         y = self._readings
         if x.ndim != 2 or P.shape != (*x.shape, x.shape[1]):
             return {}
-        questions = zip(_bytes_of_each(x), _bytes_of_each(P), _bytes_of_each(y), repeat(y.shape[1:]))
-        answers = zip(*information_of(self._sensor, self._k, x, P, y, unscented), strict=True)
-        return dict(zip(questions, answers, strict=True))
-
-
-def _bytes_of_each(array: Array) -> list[bytes]:
-    rows = np.ascontiguousarray(array).reshape(len(array), -1)
-    result: list[bytes] = rows.view(f"V{rows[0].nbytes}").ravel().tolist()
-    return result
+        numbers = np.ascontiguousarray(np.hstack([x, P.reshape(len(P), -1), y]))
+        questions = numbers.view(f"V{numbers[0].nbytes}").ravel().tolist()
+        vectors, matrices = information_of(self._sensor, self._k, x, P, y, unscented)
+        return dict(zip(questions, map(Information, vectors.copy(), matrices.copy()), strict=True))
 
 
 def predicts_by_default(filter: Filter) -> bool:

@@ -52,7 +52,7 @@ HABITS = {
 }
 
 SCENARIOS = {
-    "rough": rough(steps=26),
+    "rough": rough(steps=12, faults=[{"kind": "sensor", "node": 1, "mode": "silent", "start": 5, "end": 8}]),
     "nonlinear": pendulum(steps=12, nodes=[{"h": "sin(theta) + 0.01*k", "R": 0.01}] * 2, network={"topology": "full"}),
 }
 
