@@ -1,10 +1,13 @@
 """The commands that make one run, and those that present its results."""
 
+import contextlib
+from functools import partial
 from pathlib import Path
 from typing import Annotated
 
 from typer import Argument, Option
 
+from filterbed.allocator import collector_paused
 from filterbed.cli import flags
 from filterbed.cli.ending import PageWish, show_run_and_exit
 from filterbed.errors import InputError
@@ -29,13 +32,22 @@ def run(
     watch_port: flags.WatchPort = None,
 ) -> None:
     """Run a scenario: a plant, its nodes and a coordinator, each its own process."""
-    from filterbed.engines.execute import execute
-    from filterbed.scenario.prepare import RunOptions, prepare
+    from filterbed.engines.launcher import new_launcher
 
-    overrides = flags.read_overrides(sets, filter_name, trials=trials, steps=steps, seed=seed, expect=expect)
-    prepared = prepare(scenario, overrides, RunOptions.checked(engine, clock, record, central))
-    page = PageWish.of(watch, watch_port)
-    show_run_and_exit(prepared.name, lambda watcher: execute(prepared, out, watcher), as_json, report, page)
+    with contextlib.ExitStack() as stack:
+        launcher = None
+        if engine == "processes":  # first of all, so that its imports overlap ours
+            launcher = stack.enter_context(contextlib.closing(new_launcher()))
+        with collector_paused():
+            import filterbed.cli.terminal
+            import filterbed.results.recorder  # noqa: F401 - both would be imported later, at a greater cost
+            from filterbed.engines.execute import execute
+            from filterbed.scenario.prepare import RunOptions, prepare
+
+        overrides = flags.read_overrides(sets, filter_name, trials=trials, steps=steps, seed=seed, expect=expect)
+        prepared = prepare(scenario, overrides, RunOptions.checked(engine, clock, record, central))
+        work = partial(execute, prepared, out, launcher=launcher)
+        show_run_and_exit(prepared.name, work, as_json, report, PageWish.of(watch, watch_port))
 
 
 def replay(

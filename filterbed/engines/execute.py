@@ -4,6 +4,7 @@ import threading
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+from filterbed.coordinator.launching import Launcher
 from filterbed.coordinator.watcher import Watcher
 from filterbed.engines.lifetime import run_into_folder
 from filterbed.engines.processes import Hosting, run_as_processes
@@ -14,11 +15,11 @@ if TYPE_CHECKING:
     from filterbed.results.recorder import Recorder
 
 
-def execute(prepared: Prepared, out: str | Path | None, watcher: Watcher) -> Result:
+def execute(prepared: Prepared, out: str | Path | None, watcher: Watcher, launcher: Launcher | None = None) -> Result:
     """Raises only before the start. After it, the result's status says how the run ended."""
     if prepared.options.engine == "inline":
         return run_into_folder(prepared, out, watcher, _inline)
-    return run_as_processes(prepared, out, watcher, Hosting())
+    return run_as_processes(prepared, out, watcher, Hosting(), launcher)
 
 
 def _inline(recorder: "Recorder", watcher: Watcher, interrupt: threading.Event) -> None:

@@ -10,7 +10,7 @@ import threading
 from typing import IO
 
 from filterbed.coordinator.launching import Ended, Launcher
-from filterbed.engines.children import Child, end_children, start_python
+from filterbed.engines.children import Child, end_children, raise_open_file_limit, start_python
 from filterbed.errors import InputError, RunError, describe_exit
 from filterbed.protocol.roles import MemberName
 
@@ -21,6 +21,7 @@ _STANDARD_ERROR = 2
 
 def new_launcher() -> Launcher:
     """Forking is used on Linux alone: Windows has none, and macOS's system libraries do not survive it."""
+    raise_open_file_limit(None)
     usual = "fork" if sys.platform == "linux" else "spawn"
     method = os.environ.get(START_VARIABLE) or usual
     if method == "fork":

@@ -10,6 +10,7 @@ from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from filterbed.coordinator.launching import Launcher
 from filterbed.coordinator.roster import Roster
 from filterbed.coordinator.watcher import Watcher, ignore_termination
 from filterbed.engines.children import raise_open_file_limit
@@ -38,7 +39,10 @@ class Hosting:
     services: list[str] | None = None  # under Compose, that of each node
 
 
-def run_as_processes(prepared: Prepared, out: str | Path | None, watcher: Watcher, hosting: Hosting) -> Result:
+def run_as_processes(
+    prepared: Prepared, out: str | Path | None, watcher: Watcher, hosting: Hosting, launcher: Launcher | None = None
+) -> Result:
+    """The caller may have made the launcher ahead of time. It is closed all the same."""
     plan = prepared.plan
     if plan.is_tied_to_this_process:
         raise InputError(
@@ -47,9 +51,8 @@ def run_as_processes(prepared: Prepared, out: str | Path | None, watcher: Watche
         )
     raise_open_file_limit(len(plan.nodes))
     with contextlib.ExitStack() as stack:
-        launcher = None
         if hosting.launches:  # first, so that its imports overlap ours
-            launcher = stack.enter_context(contextlib.closing(new_launcher()))
+            launcher = stack.enter_context(contextlib.closing(launcher or new_launcher()))
         sockets = stack.enter_context(contextlib.closing(Sockets(hosting.security)))
         roster = stack.enter_context(contextlib.closing(Roster(sockets, hosting.host, hosting.port)))
 

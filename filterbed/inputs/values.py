@@ -12,9 +12,7 @@ from filterbed.inputs.expression import Entry
 class Options(BaseModel):
     """Declared, typed settings. Unknown keys, NaN and infinity are refused."""
 
-    model_config = ConfigDict(
-        extra="forbid", allow_inf_nan=False, frozen=True, use_attribute_docstrings=True, defer_build=True
-    )
+    model_config = ConfigDict(extra="forbid", allow_inf_nan=False, frozen=True, defer_build=True)
 
 
 def one_of(*kinds: str) -> BeforeValidator:

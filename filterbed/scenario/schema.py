@@ -1,5 +1,9 @@
 """A JSON Schema of the scenario file for editors, put together from the sections and the registries."""
 
+import ast
+import inspect
+import itertools
+import textwrap
 from collections.abc import Mapping
 from typing import Any
 
@@ -20,9 +24,33 @@ from filterbed.scenario.sections import ScenarioSection
 Schema = dict[str, Any]
 
 
-class _WithPublishedNames(GenerateJsonSchema):
+class _WithNamesAndDescriptions(GenerateJsonSchema):
     def normalize_name(self, name: str) -> str:
         return published_name(super().normalize_name(name))
+
+    def model_schema(self, schema: Any) -> Schema:
+        result = super().model_schema(schema)
+        model = schema["cls"]
+        for name, text in _docstrings_of_fields(model).items():
+            result["properties"][model.model_fields[name].alias or name]["description"] = text
+        return result
+
+
+def _docstrings_of_fields(model: type[BaseModel]) -> dict[str, str]:
+    """pydantic can read them too, but does so on import, which would slow the start of every command."""
+    texts = {}
+    for parent in reversed(model.__mro__):
+        if parent is BaseModel or not issubclass(parent, BaseModel):
+            continue
+        [definition] = ast.parse(textwrap.dedent(inspect.getsource(parent))).body
+        assert isinstance(definition, ast.ClassDef)
+        for statement, following in itertools.pairwise([*definition.body, None]):
+            match statement, following:
+                case ast.AnnAssign(ast.Name(name)), ast.Expr(ast.Constant(str(text))):
+                    texts[name] = inspect.cleandoc(text)
+                case ast.AnnAssign(ast.Name(name)), _:  # declared anew, without one
+                    texts.pop(name, None)
+    return {name: text for name, text in texts.items() if name in model.model_fields}
 
 
 class _Definitions:
@@ -32,7 +60,7 @@ class _Definitions:
         self.by_name: dict[str, Schema] = {}
 
     def of(self, model: type[BaseModel]) -> Schema:
-        schema = model.model_json_schema(schema_generator=_WithPublishedNames)
+        schema = model.model_json_schema(schema_generator=_WithNamesAndDescriptions)
         self.by_name.update(schema.pop("$defs", {}))
         return schema
 
