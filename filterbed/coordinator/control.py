@@ -15,7 +15,7 @@ from filterbed.coordinator.features import Features
 from filterbed.coordinator.latecomers import Latecomers
 from filterbed.coordinator.launching import Launcher
 from filterbed.coordinator.requests import reply_to
-from filterbed.coordinator.roster import Received, Roster
+from filterbed.coordinator.roster import Received, Roster, addresses_of
 from filterbed.coordinator.scrutiny import Scrutiny
 from filterbed.coordinator.status import NodeState, RunStatus, status_of
 from filterbed.coordinator.steering import Change
@@ -32,6 +32,7 @@ from filterbed.errors import (
     suggest,
 )
 from filterbed.protocol import codec, messages
+from filterbed.protocol.pace import slack_of
 from filterbed.protocol.plan_codec import encode_plan, encode_timeline
 from filterbed.protocol.roles import PLANT, MemberName
 from filterbed.results.realtime_assembler import RealtimeAssembler
@@ -79,6 +80,7 @@ class Coordinator:
         self._interrupt = premises.interrupt
         self._join_timeout = premises.join_timeout
         self._conclude = premises.conclude
+        self.slack = slack_of(self.model.plan)
         self._members = [PLANT, *self.model.nodes]
         self._welcome = messages.Welcome(os.urandom(messages.TOKEN_LENGTH), encode_plan(self.model.plan), False)
         self._first_welcome = codec.encode(self._welcome)  # once for all, since a plan can be large
@@ -90,6 +92,7 @@ class Coordinator:
         self.running = False
         self._stopping = False
 
+        self._pids: dict[MemberName, int] | None = None  # as the run folder has them
         self._ping_at = 0.0
         self._tell_status_at = 0.0
         self._closed_at_last_ping: set[int] = set()
@@ -199,7 +202,10 @@ class Coordinator:
         if member != PLANT:
             listeners = [link.receiver for link in self.model.outgoing[member]]
         seats = self.roster.seats
-        return messages.Peers({self.model.names[node]: seats[node].address for node in listeners if node in seats})
+        addresses = {node: seats[node].address for node in listeners if node in seats}
+        if not self.model.plan.is_realtime and seats[member].is_launched:
+            addresses = {node: seats[node].local_address or address for node, address in addresses.items()}
+        return messages.Peers({self.model.names[node]: address for node, address in addresses.items()})
 
     def start_message(self) -> messages.Start:
         return messages.Start(self.elapsed(), encode_timeline(self.model.faults))
@@ -224,7 +230,9 @@ class Coordinator:
             seat = self.roster.seats.get(member)
             if seat is None or seat.is_launched:  # else a process that was started by hand has taken its place
                 self.on_death(member, cause)
-        self.recorder.index_extras["pids"] = {name.label: pid for name, pid in launcher.pids.items()}
+        if launcher.pids != self._pids:
+            self._pids = dict(launcher.pids)
+            self.recorder.index_extras["pids"] = {name.label: pid for name, pid in self._pids.items()}
 
     def _ping(self) -> None:
         """A closed connection counts at the second ping, so that the launcher can first say how the process ended."""
@@ -315,7 +323,7 @@ class Coordinator:
         if member is None:
             role, name = join.role[:20], join.name[:200]  # a stranger's words, so not at any length
             self.refuse(identity, f"the scenario has no {role} named '{name}'; {suggest(name, self.model.names)}")
-        elif member != PLANT and not _INBOX.fullmatch(join.address):
+        elif member != PLANT and not _INBOX.fullmatch(addresses_of(identity, join.address)[0]):
             self.refuse(identity, "a node must give its address as tcp://IP:PORT")
         elif self._is_connected(member):
             self.on_rival(member, identity, join.address)
@@ -377,7 +385,7 @@ class Coordinator:
         self.latecomers.stop = stop
         gone = self.roster.broadcast(stop)
         leaving = [seat for member, seat in self.roster.seats.items() if member not in gone]
-        deadline = time.monotonic() + _FAREWELL
+        deadline = time.monotonic() + _FAREWELL * self.slack
         while not all(seat.left for seat in leaving) and time.monotonic() < deadline:
             await self.roster.wait(_LOOK_EVERY)
             self._read()

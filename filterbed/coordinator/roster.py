@@ -22,6 +22,7 @@ class Seat:
 
     identity: bytes  # ZeroMQ's, of its connection
     address: str  # of its inbox
+    local_address: str = ""  # of the same, for other launched members
     welcomed: bool = False
     ready: bool = False
     left: bool = False
@@ -35,6 +36,14 @@ class Seat:
     def is_launched(self) -> bool:
         """By this coordinator's launcher, as opposed to by hand."""
         return self.identity.startswith(LAUNCHED)
+
+
+def addresses_of(identity: bytes, given: str) -> tuple[str, str]:
+    """Those of a `Seat`, from a `join`. A launched node may give both, with a space between."""
+    if not identity.startswith(LAUNCHED):
+        return given, ""
+    address, _, local_address = given.partition(" ")
+    return address, local_address
 
 
 class Received(NamedTuple):
@@ -67,13 +76,14 @@ class Roster:
         """The messages that are there."""
         for _ in range(_MOST_FRAMES):
             try:
-                identity, *frames = self._socket.recv_multipart(zmq.NOBLOCK)
+                envelope, *frames = self._socket.recv_multipart(zmq.NOBLOCK, copy=False)
             except zmq.Again:
                 return
+            identity = envelope.bytes
             try:
                 if len(frames) != 1:
                     raise codec.Malformed("several frames")
-                message = codec.decode(frames[0])
+                message = codec.decode(frames[0].buffer)
             except codec.WrongVersion as error:
                 self.answer(identity, messages.Refused(str(error)))
             except codec.WrongFields as error:
@@ -130,7 +140,7 @@ class Roster:
 
     def seat(self, member: int, identity: bytes, address: str) -> None:
         self.unseat(member)
-        self.seats[member] = Seat(identity, address, has_a_lifeline=self._tug(identity))
+        self.seats[member] = Seat(identity, *addresses_of(identity, address), has_a_lifeline=self._tug(identity))
         self._former.discard(identity)
         self._member_by_identity[identity] = member
 

@@ -12,7 +12,7 @@ from filterbed.protocol.pace import CHUNKS_AHEAD
 from filterbed.protocol.roles import PLANT
 from filterbed.results.virtual_assembler import VirtualAssembler
 
-# In seconds.
+# In seconds. The first two are longer in a large cluster: see `slack_of`.
 _SLOW = 3.0  # without a finished chunk
 _SAYS_WAITING_WITHIN = 2.0
 _REMIND_EVERY = 30.0
@@ -40,7 +40,7 @@ class VirtualCoordinator(Coordinator):
             if self._assembler.chunks_done > chunks_before:
                 moved_at = time.monotonic()
                 self.watcher.status(self.status())
-            elif time.monotonic() > moved_at + _SLOW:
+            elif time.monotonic() > moved_at + _SLOW * self.slack:
                 self._name_the_slow()
                 self._name_a_stuck_link(moved_at)
 
@@ -60,15 +60,14 @@ class VirtualCoordinator(Coordinator):
 
     def _name_the_slow(self) -> None:
         """Those who are waiting say so. Whoever owes a report and says nothing is what they wait for."""
-        now = time.monotonic()
+        now, within = time.monotonic(), _SAYS_WAITING_WITHIN * self.slack
         slow = [
-            member
-            for member in self._assembler.awaited()
-            if now > self.roster.seats[member].said_waiting_at + _SAYS_WAITING_WITHIN
+            member for member in self._assembler.awaited() if now > self.roster.seats[member].said_waiting_at + within
         ]
         is_news = any(now > self._named_at.get(member, -math.inf) + _REMIND_EVERY for member in slow)
         all_are_just_busy = len(slow) >= len(self.model.nodes) and len(slow) > 1
-        if is_news and not all_are_just_busy:
+        has_just_named_others = now < max(self._named_at.values(), default=-math.inf) + _SLOW * self.slack
+        if is_news and not (all_are_just_busy or has_just_named_others):
             self._named_at |= dict.fromkeys(slow, now)
             owed = described(self._assembler.pace[self._assembler.chunks_done])
             who = brief(map(self.title, slow))
@@ -84,9 +83,9 @@ class VirtualCoordinator(Coordinator):
 
     def _name_a_stuck_link(self, moved_at: float) -> None:
         """If every node that owes a report keeps waiting for others, their frames are not getting through."""
-        now = time.monotonic()
+        now, within = time.monotonic(), _SAYS_WAITING_WITHIN * self.slack
         seats = {node: self.roster.seats[node] for node in self._assembler.awaited()}
-        if any(now > seat.said_waiting_at + _SAYS_WAITING_WITHIN for seat in seats.values()):
+        if any(now > seat.said_waiting_at + within for seat in seats.values()):
             self._all_waiting_since = math.inf
             return
         self._all_waiting_since = max(min(self._all_waiting_since, now), moved_at)

@@ -10,11 +10,14 @@ from filterbed.errors import RunError
 from filterbed.filters.loading import NodeFilter
 from filterbed.linalg import Array
 from filterbed.nodes.core import NodeCore
+from filterbed.nodes.placement import CorePlacement
 from filterbed.protocol import codec, messages
 from filterbed.protocol.codec import Malformed
-from filterbed.protocol.member import PATIENCE, Member
+from filterbed.protocol.member import Member
 from filterbed.protocol.pace import Chunk, Pace
 from filterbed.protocol.roles import PLANT, MemberName
+
+_MANY_TRIALS = 256  # from here on, a frame is better read where it lies than copied
 
 
 class VirtualLoop:
@@ -22,6 +25,7 @@ class VirtualLoop:
         self._member = member
         self._filter = filter
         self._pace = Pace(member.model.plan)
+        self._frames_are_large = self._pace.block_size >= _MANY_TRIALS
         self._senders = member.model.senders(member.position)
         # What has come ahead of its time, by block and step. Packets are by block and exchange, and then by sender.
         self._distances: dict[tuple[int, int], bytes] = {}
@@ -37,11 +41,13 @@ class VirtualLoop:
         member.last_words = self._report
         for message in early:
             self._keep(message)
+        placement = CorePlacement(member.model.plan, member.position, member.contact.launched)
         for chunk in self._pace:
             if chunk.starts_a_block and chunk.block > 0:
                 self.core = self._new_core(chunk)
             self._run_chunk(chunk)
             self._report()
+            placement.review()
 
     def _new_core(self, chunk: Chunk) -> NodeCore:
         member = self._member
@@ -67,7 +73,7 @@ class VirtualLoop:
                 self._await_packets(chunk.block, k * rounds + round)
             core.finish(k)
             if time.monotonic() > self._attend_at:
-                self._attend_at = time.monotonic() + PATIENCE
+                self._attend_at = time.monotonic() + member.patience
                 member.attend()
 
     def _await_from_the_plant(self, kept: dict[tuple[int, int], bytes], chunk: Chunk) -> Array:
@@ -101,7 +107,8 @@ class VirtualLoop:
         """One frame, while it waits for what these owe it: the plant of that step, or nodes of that exchange."""
         member = self._member
         try:
-            self._keep(codec.decode(member.inbox.recv()))
+            frame = member.inbox.recv(copy=False).buffer if self._frames_are_large else member.inbox.recv()
+            self._keep(codec.decode(frame))
         except zmq.Again:
             self._check_that_they_can_come(senders, block, point)
             member.say_waiting([member.model.names[sender] for sender in senders if sender != PLANT])

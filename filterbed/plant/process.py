@@ -4,7 +4,7 @@ from filterbed.model.pairs import PlantOutput
 from filterbed.plant.core import PlantCore, distances_of, truth_message
 from filterbed.protocol import messages
 from filterbed.protocol.codec import to_bytes
-from filterbed.protocol.member import PATIENCE, Contact, Member
+from filterbed.protocol.member import Contact, Member
 from filterbed.protocol.pace import READING_LEAD, Pace
 from filterbed.protocol.roles import THE_PLANT
 
@@ -30,7 +30,7 @@ def _publish_on_credit(member: Member, core: PlantCore) -> None:
     for published, chunk in enumerate(Pace(member.model.plan)):
         member.attend()
         while published >= member.credit:
-            member.attend(PATIENCE)
+            member.attend(member.patience)
             member.say_waiting([])
         output = core.publish(chunk)
         for node, lengths in enumerate(distances_of(member.model, chunk, output)):

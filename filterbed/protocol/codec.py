@@ -13,7 +13,9 @@ from filterbed.linalg import Array
 from filterbed.protocol.messages import KINDS, VERSION, Message
 
 MAX_FRAME = 128 * 2**20
+LARGE = 2**16  # bytes; from here on msgpack has one form for a binary, and copies begin to cost
 
+_LONG_BINARY = b"\xc6"  # the first byte of that form
 _MOST_ITEMS = 2**22  # in one msgpack array
 _VERSIONED = ("join", "inject", "steer")  # the kinds that open a conversation; their first field is the version
 _MSGPACK_TYPES = {
@@ -78,7 +80,19 @@ def encode(message: Message) -> bytes:
     return frame
 
 
-def decode(frame: bytes) -> Message:
+def encode_large(message: Message) -> bytes:
+    """As `encode`, but a long binary is copied once, and not into the packer and out again."""
+    packer = _OF_THIS_THREAD.packer
+    parts = [packer.pack_array_header(1 + len(message)), packer.pack(_KIND_OF[type(message)])]
+    for field in message:
+        if type(field) is bytes and len(field) >= LARGE:
+            parts += [_LONG_BINARY + len(field).to_bytes(4, "big"), field]
+        else:
+            parts.append(packer.pack(field))
+    return b"".join(parts)
+
+
+def decode(frame: bytes | memoryview) -> Message:
     if len(frame) > MAX_FRAME:
         raise Malformed("oversized frame")
     try:

@@ -10,8 +10,8 @@ from zmq.utils.monitor import recv_monitor_message
 
 from filterbed.errors import InputError, RunError
 from filterbed.protocol import codec
-from filterbed.protocol.messages import Message, Refused, Stop
-from filterbed.protocol.sockets import Socket, Sockets, split_address
+from filterbed.protocol.messages import Message, Refused, Report, Stop
+from filterbed.protocol.sockets import Socket, Sockets, send_large, split_address
 
 LAUNCHED = b"launched "  # starts the identity of a member that the coordinator's own launcher has started
 LIFELINE = b"lifeline "  # followed by a member's identity, it is that of its lifeline
@@ -75,7 +75,10 @@ class Connection:
 
     def send(self, message: Message) -> None:
         with self._lock:
-            self._socket.send(codec.encode(message))
+            if isinstance(message, Report) and len(message.covariances) >= codec.LARGE:
+                send_large(self._socket, message)
+            else:
+                self._socket.send(codec.encode(message))
 
     def receive(self, timeout: float) -> Message | None:
         with self._lock:

@@ -17,17 +17,20 @@ from filterbed.model.code import CodePlan
 from filterbed.model.model import Model
 from filterbed.protocol import codec, messages
 from filterbed.protocol.connection import Connection
+from filterbed.protocol.pace import slack_of
 from filterbed.protocol.peers import PeerSockets
 from filterbed.protocol.plan_codec import FEATURES, decode_plan, decode_timeline
 from filterbed.protocol.roles import MemberName
-from filterbed.protocol.sockets import Security, Socket, Sockets, is_loopback, route_to, split_address
+from filterbed.protocol.sockets import Security, Socket, Sockets, bind_locally_too, is_loopback, route_to, split_address
 from filterbed.protocol.watchdog import Watchdog
 from filterbed.usercode.program import Program
 
 Expected = TypeVar("Expected")
 
-PATIENCE = 0.1  # seconds that any wait lasts before the member attends to its coordinator
+# In seconds. A large cluster takes longer: see `slack_of`.
+_PATIENCE = 0.1
 _SAY_WAITING_EVERY = 0.5
+
 _SILENCE = 1.5  # seconds without a ping, after which the network may be at fault
 _PINGS_KEPT = 100
 
@@ -74,11 +77,17 @@ class Member:
         self._connection = Connection(self._sockets, contact.address, contact.launched)
         self._watchdog = Watchdog(self._connection, name)
         self._starts: deque[float] = deque(maxlen=_PINGS_KEPT)  # when step 0 began here, going by each recent ping
+        self._slack = 1.0
         self._said_waiting_at = 0.0
         self._kinds_dropped: set[str] = set()
         self._heard_at = 0.0  # from the coordinator
         self._coordinator_host: str | None = None  # its IP address, if that is beyond loopback
         self._inbox_host = ""
+
+    @property
+    def patience(self) -> float:
+        """Seconds that any wait lasts before the member attends to its coordinator."""
+        return _PATIENCE * self._slack
 
     def run(self, work: Callable[["Member"], None]) -> int:
         """Join, do the work, wait to be stopped, and return the exit code."""
@@ -86,7 +95,7 @@ class Member:
             self._join()
             self._work_or_say_why_not(work)
             while True:
-                self.attend(PATIENCE)
+                self.attend(self.patience)
                 self.peers.remind()
         except Stopped as stopped:
             self.last_words()
@@ -112,7 +121,8 @@ class Member:
         if not self.name.is_plant:
             self._inbox_host = self._own_host()
             self.inbox, inbox_address = self._sockets.bind(zmq.PULL, self._inbox_host)
-            self.inbox.rcvtimeo = int(PATIENCE * 1000)
+            if self.contact.launched and (local_address := bind_locally_too(self.inbox)):
+                inbox_address += f" {local_address}"
         self.send(messages.Join(messages.VERSION, self.name.role, self.name.name, inbox_address))
         welcome = self.expect(messages.Welcome)
         self.token = welcome.token
@@ -120,6 +130,9 @@ class Member:
         if needs := [*welcome.plan.get("needs", ()), *welcome.plan.get("may_need", ())]:
             self.send(messages.Knows([feature for feature in needs if feature in FEATURES]))
         self.model = Model(decode_plan(welcome.plan))
+        self._slack = slack_of(self.model.plan)
+        if not self.name.is_plant:
+            self.inbox.rcvtimeo = int(self.patience * 1000)
         position = self.name.position(self.model.names)
         assert position is not None  # else the coordinator would have refused it
         self.position = position
@@ -197,7 +210,7 @@ class Member:
     def expect(self, kind: type[Expected]) -> Expected:
         """Wait for a step of the handshake. The coordinator's own time-out bounds the wait."""
         while True:
-            message = self.attend(PATIENCE)
+            message = self.attend(self.patience)
             if isinstance(message, kind):
                 return message
 
@@ -205,7 +218,7 @@ class Member:
         """Attend, and now and then tell the coordinator that this member is not the slow one."""
         self.attend()
         now = time.monotonic()
-        if now - self._said_waiting_at > _SAY_WAITING_EVERY:
+        if now - self._said_waiting_at > _SAY_WAITING_EVERY * self._slack:
             self._said_waiting_at = now
             self.send(messages.Waiting(waiting_for))
             self.peers.remind()
@@ -237,7 +250,7 @@ class Member:
     def sleep_until(self, step: float) -> None:
         assert self.model.period
         while (seconds := (step - self.now()) * self.model.period) > 0:
-            if seconds > PATIENCE:
-                self.attend(PATIENCE / 2)
+            if seconds > _PATIENCE:
+                self.attend(_PATIENCE / 2)
             else:
                 time.sleep(seconds)  # cheaper than polling, and good to less than a millisecond

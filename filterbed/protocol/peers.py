@@ -11,7 +11,7 @@ import time
 import zmq
 
 from filterbed.protocol import codec, messages
-from filterbed.protocol.sockets import Socket, Sockets
+from filterbed.protocol.sockets import Socket, Sockets, send_large
 
 _REALTIME_BACKLOG = 1000  # frames kept for a peer that is not taking them
 
@@ -48,7 +48,10 @@ class PeerSockets:
 
     def send(self, node: int, message: messages.WirePacket | messages.Readings | messages.Distances) -> None:
         """Send on the virtual clock, where every peer gets a frame for the same point before the member waits again."""
-        self._by_node[node].send(codec.encode(message))
+        if len(message.values) < codec.LARGE:
+            self._by_node[node].send(codec.encode(message))
+        else:
+            send_large(self._by_node[node], message)
         self._latest = (message.block, message.exchange if isinstance(message, messages.WirePacket) else message.step)
         self._sent_at = time.monotonic()
         self._remind_after = _FIRST_REMINDER

@@ -5,6 +5,7 @@ import ipaddress
 import os
 import re
 import socket
+import sys
 from dataclasses import dataclass
 from pathlib import Path
 from typing import NamedTuple
@@ -14,7 +15,8 @@ from zmq.utils import z85
 
 from filterbed.errors import InputError
 from filterbed.protocol.authenticator import Authenticator
-from filterbed.protocol.codec import MAX_FRAME
+from filterbed.protocol.codec import MAX_FRAME, encode_large
+from filterbed.protocol.messages import Message
 
 Socket = zmq.Socket[bytes]
 
@@ -50,6 +52,26 @@ def route_to(host: str, port: int) -> str:
     with socket.socket(socket.AF_INET, socket.SOCK_DGRAM) as probe:
         probe.connect((host, port))
         return str(probe.getsockname()[0])
+
+
+def send_large(sender: Socket, message: Message) -> None:
+    """Slower than a plain send for a small message, and quicker for a large one."""
+    sender.send(encode_large(message), copy=False)
+
+
+def bind_locally_too(server: Socket) -> str:
+    """A second address that is cheaper than TCP, or "" where there is none.
+
+    It is an abstract socket of Linux: like a port on loopback, it is no file, and ends with the process.
+    """
+    if sys.platform != "linux":
+        return ""
+    address = f"ipc://@filterbed-{os.urandom(8).hex()}"
+    try:
+        server.bind(address)
+    except zmq.ZMQError:
+        return ""
+    return address
 
 
 @dataclass(frozen=True)

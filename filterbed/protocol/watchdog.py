@@ -35,7 +35,7 @@ class Watchdog:
 
     def _watch(self) -> None:
         while not self.coordinator_is_gone:
-            event = self._connection.next_event(0.2)
+            event = self._connection.next_event(2)  # hanging up is an event too
             if self._leaving.is_set() or event == zmq.EVENT_MONITOR_STOPPED:
                 return
             self.coordinator_is_gone = event == zmq.EVENT_DISCONNECTED

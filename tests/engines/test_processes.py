@@ -151,3 +151,33 @@ class Looks(Local):
     scenario = linear(filter="looks.py:Looks", steps=3)
     assert filterbed.run(scenario).summary["status"] == "completed"
     assert filterbed.sweep(scenario, {"seed": [1]}).summary["status"] == "completed"
+
+
+PLACED = """\
+import os, time
+import filterbed
+
+class Placed(filterbed.Filter):
+    def update(self, k, y, packets):
+        time.sleep(0.01)
+        self.log(cores=len(os.sched_getaffinity(0)), in_batches=os.sched_getscheduler(0) == os.SCHED_BATCH)
+        return self.x, self.P
+"""
+
+
+@pytest.mark.skipif(sys.platform != "linux" or len(os.sched_getaffinity(0)) < 2, reason="needs two cores of Linux")
+@pytest.mark.parametrize(("nodes", "at_first"), [(3, [2, 2, 2]), (5, [1, 1, 1, 1, 2])])
+def test_crowded_nodes_keep_to_a_core_until_they_get_little_of_it(nodes, at_first):
+    write("placed.py", PLACED)
+    two = sorted(os.sched_getaffinity(0))[:2]
+    arguments = ("ring", f"--set=nodes={nodes}", "--steps=300", "--filter=placed.py:Placed", "--out=out")
+    cli("run", *arguments, preexec_fn=lambda: os.sched_setaffinity(0, two))
+    rows = filterbed.load("out").table("metrics").to_pylist()
+    assert [row["cores"] for row in rows if row["step"] == 0] == at_first
+    assert {(row["cores"], row["in_batches"]) for row in rows if row["step"] == 299} == {(2, 0)}
+
+
+def test_frames_that_are_sent_without_copies_give_the_same_run():
+    scenario = linear(trials=1500, steps=34, network={"topology": "full", "loss": 0.2, "corrupt": 0.01})
+    apart, together = filterbed.run(scenario).summary, inline(scenario).summary
+    assert (apart["fingerprint"], apart["packets"]) == (together["fingerprint"], together["packets"])

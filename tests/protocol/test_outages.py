@@ -18,6 +18,12 @@ import os, pathlib, signal, socket, time
 import numpy as np, psutil
 import filterbed
 
+def leads_to(inbox, connection):
+    if connection.family != socket.AF_UNIX:
+        return connection.raddr == inbox
+    with socket.fromfd(connection.fd, socket.AF_UNIX, socket.SOCK_STREAM) as local:
+        return not connection.laddr and "filterbed-" in str(local.getpeername())
+
 class Large(filterbed.Filter):
     class Options(filterbed.Options):
         reset: bool = False
@@ -35,7 +41,7 @@ class Large(filterbed.Filter):
     def update(self, k, y, packets):
         if (self.name, k) == ("1", 1) and self.options.reset:
             (inbox,) = [each.laddr for each in self.receiver.net_connections() if each.status == "LISTEN"]
-            (fd,) = [each.fd for each in psutil.Process().net_connections() if each.raddr == inbox]
+            (fd,) = [each.fd for each in psutil.Process().net_connections("all") if leads_to(inbox, each)]
             time.sleep(1)
             socket.fromfd(fd, socket.AF_INET, socket.SOCK_STREAM).shutdown(socket.SHUT_RDWR)
             time.sleep(0.5)
