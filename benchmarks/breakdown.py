@@ -1,4 +1,4 @@
-"""Where the time of a node-step goes on fading.yaml under `intersection`: by process, and by part of a node.
+"""Where the time of a node-step goes: by process, and by part of a node.
 
 uv run --group bench python benchmarks/breakdown.py
 """
@@ -24,16 +24,19 @@ PARTS = {
     "take_in": "checking and unpacking",
     "due": "checking and unpacking",
 }
-FILES = ("intersection.py", "base.py", "outbox.py", "inbox.py")
+OWN_FILTER = f"{Path(__file__).resolve().parents[1]}/docs/examples/kalman_consensus.py:KalmanConsensus"
+FILES = ("intersection.py", "kalman_consensus.py", "base.py", "outbox.py", "inbox.py")
 
 
-def by_process(trials, steps):
+def by_process(scenario, nodes, trials, steps):
     """Microseconds of processor time for each node, trial and step, from start to end."""
     threads = {}
     with tempfile.TemporaryDirectory() as folder:
-        arguments = ["fading", "--filter=intersection", f"--trials={trials}", f"--steps={steps}", f"--out={folder}"]
+        arguments = [*scenario, f"--trials={trials}", f"--steps={steps}", f"--out={folder}"]
         start = time.perf_counter()
-        process = psutil.Popen([sys.executable, "-m", "filterbed", "run", *arguments], stdout=subprocess.DEVNULL)
+        process = psutil.Popen(
+            [sys.executable, "-m", "filterbed", "run", *arguments], stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL
+        )
         while process.poll() is None:
             try:
                 for each in [process, *process.children(recursive=True)]:
@@ -43,18 +46,18 @@ def by_process(trials, steps):
                         threads[thread.id] = (part, thread.user_time + thread.system_time)
             except psutil.Error:
                 continue
-            time.sleep(0.2)
+            time.sleep(0.1 + nodes / 200)
         seconds = collections.Counter({"cores idle or taken": (time.perf_counter() - start) * psutil.cpu_count()})
     for part, used in threads.values():
         seconds[part] += used
         seconds["cores idle or taken"] -= used
-    return {part: 1e6 * used / (5 * trials * steps) for part, used in sorted(seconds.items())}
+    return {part: 1e6 * used / (nodes * trials * steps) for part, used in sorted(seconds.items())}
 
 
-def by_part(trials, steps):
+def by_part(scenario, filter, trials, steps):
     """Shares of the inline engine's time, under cProfile."""
     with tempfile.TemporaryDirectory() as folder, cProfile.Profile() as profile:
-        filterbed.run("fading", filter="intersection", engine="inline", trials=trials, steps=steps, out=folder)
+        filterbed.run(scenario, filter=filter, engine="inline", trials=trials, steps=steps, out=folder)
     times = {(Path(file).name, name): row[3] for (file, _, name), row in pstats.Stats(profile).stats.items()}
     shares = collections.Counter()
     for (file, name), seconds in times.items():
@@ -63,10 +66,19 @@ def by_part(trials, steps):
     return shares
 
 
+def show(title, times):
+    print(title)
+    for part, microseconds in times.items():
+        print(f"  {part:<34}{microseconds:8.3g} µs", flush=True)
+
+
 if __name__ == "__main__":
-    for size in ((1, 10_000), (10_000, 100)):
-        print("trials and steps:", *size)
-        for part, microseconds in by_process(*size).items():
-            print(f"  {part:<34}{microseconds:8.3g} µs")
-        for part, share in by_part(min(size[0], 3334), min(size[1], 1000)).items():
+    for trials, steps in ((1, 10_000), (10_000, 100)):
+        show(f"fading, trials: {trials:,}", by_process(["fading", "--filter=intersection"], 5, trials, steps))
+        for part, share in by_part("fading", "intersection", min(trials, 3334), min(steps, 1000)).items():
             print(f"  of a node's Python, {part:<26}{share:3.0f}%")
+    show("ring, the docs' filter, 500 trials", by_process(["ring", f"--filter={OWN_FILTER}"], 8, 500, 100))
+    for part, share in by_part("ring", OWN_FILTER, 500, 20).items():
+        print(f"  of a node's Python, {part:<26}{share:3.0f}%")
+    for nodes, steps in ((20, 3000), (200, 300)):
+        show(f"ring, {nodes} nodes", by_process(["ring", f"--set=nodes={nodes}"], nodes, 1, steps))

@@ -1,4 +1,4 @@
-"""The programs that filterbed is measured beside. Each returns a rate, and leaves its start-up out of it."""
+"""The programs that filterbed is measured beside. A rate leaves start-up out, unless it says otherwise."""
 
 import multiprocessing
 import socket
@@ -6,6 +6,7 @@ import subprocess
 import sys
 import time
 from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
 
 import numpy as np
 
@@ -131,9 +132,25 @@ def filterpy_loop(trials=50, steps=100):
     return trials * steps / (time.perf_counter() - start)
 
 
+def _seconds_of_python(*arguments):
+    start = time.perf_counter()
+    subprocess.run([sys.executable, *map(str, arguments)], check=True, stdout=subprocess.DEVNULL)
+    return time.perf_counter() - start
+
+
+def plain_script(trials):
+    """Trial-steps per second of the whole script."""
+    return 100 * trials / _seconds_of_python(Path(__file__).with_name("plain_script.py"), trials)
+
+
+def imports():
+    """Seconds for a new interpreter to import what any run needs."""
+    return _seconds_of_python("-c", "import numpy, zmq, pyarrow.parquet; from pydantic import BaseModel")
+
+
 def cold_imports(count, at_once):
     """Seconds for this many new interpreters to import numpy and zmq."""
     start = time.perf_counter()
     with ThreadPoolExecutor(at_once) as pool:
-        list(pool.map(lambda _: subprocess.run([sys.executable, "-c", "import numpy, zmq"], check=True), range(count)))
+        list(pool.map(lambda _: _seconds_of_python("-c", "import numpy, zmq"), range(count)))
     return time.perf_counter() - start

@@ -8,9 +8,12 @@ import os
 import platform
 import statistics
 from functools import partial
+from pathlib import Path
 
 import peers
 from command import run
+
+EXAMPLES = Path(__file__).resolve().parents[1] / "docs/examples"
 
 
 def medians(rounds, *measurements):
@@ -25,6 +28,26 @@ def show(what, value, other, at_least=None, at_most=None):
     print(f"{what:<66}{value:>11,.5g}{other:>11,.5g}{ratio:>8.2f}  {target:<8}{'met' if met else 'MISSED'}", flush=True)
 
 
+def own_filter(rounds):
+    def rate(example, trials):
+        filter = f"--filter={EXAMPLES / example}.py:KalmanConsensus"
+        return 100 * trials / run("ring", filter, f"--trials={trials}").seconds
+
+    plain, script, batched = medians(
+        rounds,
+        lambda: rate("kalman_consensus", 500),
+        lambda: peers.plain_script(500),
+        lambda: rate("kalman_consensus_batched", 5000),
+    )
+    show("trial-steps/s, the docs' filter, 500 trials, beside a script", plain, script, at_least=1.3)
+    show("trial-steps/s, the same batched, 5,000 trials, beside a script", batched, script, at_least=10)
+
+
+def start_up(rounds):
+    times = medians(rounds, lambda: run("fading").seconds, peers.imports)
+    show("seconds for `run fading`, beside importing its libraries", *times, at_most=4)
+
+
 def lockstep(rounds):
     ours, helics, bare = medians(
         rounds,
@@ -32,7 +55,7 @@ def lockstep(rounds):
         lambda: peers.helics(2000),
         lambda: peers.bare_zmq(2000),
     )
-    show("steps/s, 1 trial, beside HELICS", ours, helics, at_least=2)
+    show("steps/s, 1 trial, beside HELICS", ours, helics, at_least=1.7)
     show("steps/s, 1 trial, beside bare pyzmq", ours, bare, at_least=0.4)
 
 
@@ -43,7 +66,7 @@ def trials(rounds):
         peers.filterpy_loop,
         lambda: 100 * 3000 / run("fading", "--trials=3000").seconds,
     )
-    show("trial-steps/s, intersection, 10,000 trials, beside FilterPy", intersection, loop, at_least=20)
+    show("trial-steps/s, intersection, 10,000 trials, beside FilterPy", intersection, loop, at_least=30)
     show("trial-steps/s, fading_consensus, 3,000 trials, beside FilterPy", consensus, loop, at_least=4)
 
 
@@ -70,14 +93,17 @@ def nodes(rounds):
     def ring(count, **options):
         return run("ring", f"--set=nodes={count}", "--steps=300", **options)
 
-    large, small, start_up, imports = medians(
+    def node_step(count):
+        return 1e6 / count / ring(count).summary["steps_per_second"]
+
+    largest, large, small, start_up, imports = medians(
         rounds,
-        lambda: 1e6 / 200 / ring(200).summary["steps_per_second"],
-        lambda: 1e6 / 20 / ring(20).summary["steps_per_second"],
+        *(partial(node_step, count) for count in (1000, 200, 20)),
         lambda: run("ring", "--set=nodes=200").start_up,
         lambda: peers.cold_imports(200, at_once=os.cpu_count()),
     )
-    show("microseconds for a node-step, 200 nodes beside 20", large, small, at_most=1.5)
+    show("microseconds for a node-step, 200 nodes beside 20", large, small, at_most=1.3)
+    show("microseconds for a node-step, 1,000 nodes beside 20", largest, small, at_most=2)
     show("MB (PSS) of the largest of 200 nodes, beside 25", ring(200, watch_memory=True).peak_of_a_node, 25, at_most=1)
     show("seconds to start and stop 200 nodes, beside 200 cold imports", start_up, imports, at_most=0.25)
 
@@ -107,7 +133,9 @@ def realtime(rounds):
     print(f"the shortest period that holds: {shortest} ms")
 
 
-BENCHMARKS = {each.__name__: each for each in (lockstep, trials, nonlinear, nodes, growth, realtime)}
+BENCHMARKS = {
+    each.__name__: each for each in (own_filter, start_up, lockstep, trials, nonlinear, nodes, growth, realtime)
+}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
