@@ -10,7 +10,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from filterbed.engines.inline import InlineEngine
 from filterbed.errors import InputError, RunError, brief, counted
 from filterbed.filters import FILTERS
 from filterbed.filters.loading import NodeFilter, load_filter
@@ -76,6 +75,8 @@ def _batched_code(model: Model) -> list[str]:
 
 def estimates_of(plan: Plan, trials_at_once: int) -> Estimate:
     """[step, node, trial, ...]"""
+    from filterbed.engines.inline import InlineEngine  # it loads the table library, which most checks do without
+
     listener = _Estimates(plan)
     with contextlib.ExitStack() as stack:
         filters = [stack.enter_context(contextlib.closing(NodeFilter(node.filter))) for node in plan.nodes]
