@@ -55,10 +55,6 @@ _HOMES = {
 }
 
 if not TYPE_CHECKING:
-    # `filterbed.report` is the function. Python binds a package to that name only when it first imports it, so the
-    # package is imported now, and unbound. `from filterbed.report import ...` still finds it.
-    importlib.import_module("filterbed.report")
-    del globals()["report"]
 
     def __getattr__(name: str) -> Any:
         if name not in __all__:

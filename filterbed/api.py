@@ -5,10 +5,10 @@ from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from filterbed.coordinator.watcher import AllOf, Watcher
+from filterbed.coordinator.monitor import AllOf, Watcher
 from filterbed.engines.execute import execute
 from filterbed.errors import ExpectationError, RunError
-from filterbed.report.progress_bar import watching
+from filterbed.reporting.progress_bar import watching
 from filterbed.results.expectations import unmet
 from filterbed.results.result import Result
 from filterbed.scenario.overrides import ALSO_EXPECT, SECTIONS, Override, Overrides, plain_data
@@ -40,7 +40,7 @@ def run(
     with watching(prepared.name) as watcher:
         if not watch:
             return completed_run(execute(prepared, out, watcher))
-        from filterbed.watch.watching import live_page
+        from filterbed.watch.page_monitor import live_page
 
         with live_page() as page:
             result = execute(prepared, out, AllOf(watcher, page))
@@ -115,11 +115,11 @@ def stress(
 ) -> "StressResult":
     """Search for the smallest fault that breaks the filter. Finding one raises nothing: look at `broken`."""
     from filterbed.experiments import workers
-    from filterbed.experiments.stress import bounds, search, subject
+    from filterbed.experiments.stress import base_scenario, search, search_limits
 
-    under_test = subject.Subject(scenario, overrides_from(overrides))
+    under_test = base_scenario.Subject(scenario, overrides_from(overrides))
     only, also = ([kinds] if isinstance(kinds, str) else kinds for kinds in (only, also))
-    within = bounds.read_bounds(under_test.plan, plain_data(limit or {}), only, also)
+    within = search_limits.read_bounds(under_test.plan, plain_data(limit or {}), only, also)
     where = workers.Workers(jobs, dask, _is_inline(engine))
     with watching("stress") as watcher:
         result = search.stress(under_test, within, plain_data(runs), out, where, watcher)
@@ -130,8 +130,8 @@ def stress(
 
 def report(results: "str | Path | Result | Study", *, out: str | Path | None = None) -> Path:
     """Write the HTML report of a run, a comparison or a sweep, and return its path. A notebook shows the page."""
-    from filterbed.report.notebook import ReportPath
-    from filterbed.report.page import write_report
+    from filterbed.reporting.html_report import write_report
+    from filterbed.reporting.notebook import ReportPath
 
     folder = results if isinstance(results, str | Path) else results.folder
     return ReportPath(write_report(Path(folder), out))
@@ -181,7 +181,7 @@ def _finished_study(study: "Study") -> "Study":
     if study.summary["status"] == "interrupted":
         raise KeyboardInterrupt(f"the same call resumes from {study.folder}")
     from filterbed.experiments.study import unmet_in_a_study
-    from filterbed.report.study_figures import write_main_figure
+    from filterbed.reporting.study_figures import write_main_figure
 
     write_main_figure(study)
     _raise_if_unmet(unmet_in_a_study(study.summary), study)

@@ -9,8 +9,8 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple, Self
 
 from filterbed.api import completed_run, prepared_run
+from filterbed.coordinator.monitor import AllOf, Watcher
 from filterbed.coordinator.status import RunStatus
-from filterbed.coordinator.watcher import AllOf, Watcher
 from filterbed.engines.execute import execute
 from filterbed.errors import InputError, RunError
 from filterbed.inputs.scalars import duration as read_duration
@@ -158,7 +158,7 @@ class Cluster:
             with contextlib.ExitStack() as stack:
                 watcher: Watcher = self._heard
                 if watch:
-                    from filterbed.watch.watching import live_page
+                    from filterbed.watch.page_monitor import live_page
 
                     page = stack.enter_context(live_page())
                     self.url, watcher = page.url, AllOf(watcher, page)

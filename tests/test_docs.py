@@ -15,9 +15,9 @@ from helpers import PATIENCE, ROOT, SHARED, cli, console_block, inline, logged_p
 from filterbed.filters import FILTERS
 from filterbed.filters.external.settings import CommandOptions, MatlabOptions
 from filterbed.network.registry import REGISTRIES
-from filterbed.scenario.model_sections import NodeSection, PlantSection
-from filterbed.scenario.network_sections import FAULTS, EncodingSection, NetworkSection, TopologySection
-from filterbed.scenario.sections import ScenarioSection
+from filterbed.scenario.schema.network_and_faults import FAULTS, EncodingSection, NetworkSection, TopologySection
+from filterbed.scenario.schema.plant_and_nodes import NodeSection, PlantSection
+from filterbed.scenario.schema.top_level import ScenarioSection
 
 PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted(ROOT.glob("docs/*.md"))]
 

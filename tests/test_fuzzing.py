@@ -20,7 +20,7 @@ from filterbed.filters.loading import NodeFilter
 from filterbed.inputs import matrices, scalars
 from filterbed.inputs.expression import Expression
 from filterbed.inputs.tables.contents import Wish
-from filterbed.inputs.tables.opening import open_table
+from filterbed.inputs.tables.formats import open_table
 from filterbed.inputs.tables.source import TableOptions
 from filterbed.model.model import Model
 from filterbed.nodes.core import NodeCore

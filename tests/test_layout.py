@@ -18,7 +18,7 @@ ROWS = [
     {"__main__", "__init__"},
     {"cli", "cluster"},
     {"api"},
-    {"report", "watch"},
+    {"reporting", "watch"},
     {"experiments"},
     {"engines"},
     {"coordinator"},
@@ -85,11 +85,6 @@ def test_reading_a_plan_needs_no_library_for_scenarios_or_tables():
 
 def test_every_public_name_exists():
     assert [getattr(filterbed, name).__name__ for name in filterbed.__all__] == filterbed.__all__
-
-
-def test_report_stays_the_function_once_the_package_of_that_name_is_in_use():
-    script = "from filterbed.report import tabulate; import filterbed; print(filterbed.report.__module__)"
-    assert subprocess.check_output([sys.executable, "-c", script], text=True) == "filterbed.api\n"
 
 
 def test_uv_and_pip_get_the_same_pins():

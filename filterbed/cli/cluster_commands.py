@@ -11,7 +11,7 @@ import typer
 from typer import Argument, Option
 
 from filterbed.cli import flags
-from filterbed.cli.ending import PageWish, show_run_and_exit
+from filterbed.cli.exit_codes import PageWish, show_run_and_exit
 
 
 def compose(
@@ -31,7 +31,7 @@ def compose(
 ) -> None:
     """Write a Docker Compose file with a container for each role."""
     from filterbed.engines.compose import WATCH_PORT, start_command, write_compose
-    from filterbed.engines.image import notes_on_the_image
+    from filterbed.engines.container_image import notes_on_the_image
     from filterbed.scenario.prepare import RunOptions, prepare
 
     overrides = flags.read_overrides(sets, filter_name, trials=trials, steps=steps, seed=seed, expect=expect)
@@ -132,7 +132,7 @@ def inject(
     as_json: Annotated[bool, Option("--json", help="Print the answer as JSON.")] = False,
 ) -> None:
     """Change a cluster that is running on the real-time clock, or ask how it stands."""
-    from filterbed.cli.fault_request import find_address, request_from_words
+    from filterbed.cli.inject import find_address, request_from_words
     from filterbed.protocol.remote import Remote
     from filterbed.protocol.sockets import Security
 

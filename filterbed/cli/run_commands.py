@@ -9,7 +9,7 @@ from typer import Argument, Option
 
 from filterbed.allocator import collector_paused
 from filterbed.cli import flags
-from filterbed.cli.ending import PageWish, show_run_and_exit
+from filterbed.cli.exit_codes import PageWish, show_run_and_exit
 from filterbed.errors import InputError
 
 
@@ -69,7 +69,7 @@ def report(
     out: Annotated[Path | None, Option(help="The HTML file; by default report.html in the folder.")] = None,
 ) -> None:
     """Write a self-contained HTML report, and its figures as SVG and PDF."""
-    from filterbed.report.page import write_report
+    from filterbed.reporting.html_report import write_report
 
     print(write_report(folder, out))
 

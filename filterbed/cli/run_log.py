@@ -6,7 +6,7 @@ from collections.abc import Iterator
 
 from filterbed.coordinator.status import RunStatus
 from filterbed.errors import brief
-from filterbed.report.tabulate import Grid, rounded
+from filterbed.reporting.tables import Grid, rounded
 
 _PROGRESS_EVERY = 5.0  # seconds
 _MOST_NODES = 20

@@ -15,7 +15,7 @@ def list_bundled() -> None:
     """Name the bundled scenarios and the built-in filters."""
     from filterbed.cli import terminal
     from filterbed.filters import FILTERS
-    from filterbed.report.tabulate import Grid
+    from filterbed.reporting.tables import Grid
     from filterbed.scenario.bundled import bundled_scenarios
 
     scenarios = Grid(["scenario", "what it shows"], rows=[], text_columns=2)
@@ -38,10 +38,10 @@ def new(path: Annotated[Path, Argument(help="The file to write.")] = Path("scena
 
 def check(scenario: flags.ScenarioName, sets: flags.Sets = None, filter_name: flags.FilterName = None) -> None:
     """Validate a scenario, say how its data files are read, and warn of what looks unintended."""
-    from filterbed.engines.leaks import findings_on_leaks
+    from filterbed.engines.analyses.trial_leaks import findings_on_leaks
     from filterbed.model.model import Model
-    from filterbed.nodes.external_runner import try_external_filters
-    from filterbed.scenario.advice import advice
+    from filterbed.nodes.runners.external import try_external_filters
+    from filterbed.scenario.checks.advice import advice
     from filterbed.scenario.prepare import RunOptions, prepare
 
     prepared = prepare(scenario, flags.read_overrides(sets, filter_name), RunOptions())
@@ -59,6 +59,6 @@ def check(scenario: flags.ScenarioName, sets: flags.Sets = None, filter_name: fl
 
 def schema() -> None:
     """Print the JSON Schema of scenario files, for editors."""
-    from filterbed.scenario.schema import scenario_schema
+    from filterbed.scenario.schema.json_schema import scenario_schema
 
     print(json.dumps(scenario_schema(), indent=1))

@@ -6,7 +6,7 @@ from typing import Annotated
 from typer import Argument, Option
 
 from filterbed.cli import flags
-from filterbed.cli.ending import show_stress_and_exit, show_study_and_exit
+from filterbed.cli.exit_codes import show_stress_and_exit, show_study_and_exit
 
 
 def compare(
@@ -75,9 +75,9 @@ def stress(
 ) -> None:
     """Find the smallest network fault that breaks a filter. The exit code is 1 if there is one."""
     from filterbed.experiments import workers
-    from filterbed.experiments.stress import bounds, search, subject
+    from filterbed.experiments.stress import base_scenario, search, search_limits
 
     overrides = flags.read_overrides(sets, filter_name, trials=trials, steps=steps, seed=seed, expect=expect)
-    under_test = subject.Subject(scenario, overrides)
-    within = bounds.read_bounds(under_test.plan, bounds.parse_limits(limit or []), only or [], also or [])
+    under_test = base_scenario.Subject(scenario, overrides)
+    within = search_limits.read_bounds(under_test.plan, search_limits.parse_limits(limit or []), only or [], also or [])
     show_stress_and_exit(partial(search.stress, under_test, within, runs, out, workers.Workers(jobs, dask)), as_json)

@@ -13,15 +13,15 @@ from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, T
 from rich.text import Text
 
 from filterbed.cli import run_log
-from filterbed.cli.layout import folded, in_parts, rich_table
+from filterbed.cli.text_layout import folded, in_parts, rich_table
+from filterbed.coordinator.monitor import Watcher
 from filterbed.coordinator.status import RunStatus
-from filterbed.coordinator.watcher import Watcher
 from filterbed.errors import counted
 from filterbed.experiments.stress.verdict import StressResult
 from filterbed.experiments.study import unmet_in_a_study
-from filterbed.report import findings, tabulate
-from filterbed.report.fault_findings import of_the_faults
-from filterbed.report.tabulate import Grid, rounded
+from filterbed.reporting import findings, tables
+from filterbed.reporting.fault_findings import of_the_faults
+from filterbed.reporting.tables import Grid, rounded
 from filterbed.results.expectations import in_words, unmet
 from filterbed.results.result import SAME_ESTIMATES
 
@@ -118,12 +118,12 @@ def show_run(summary: dict[str, Any], watcher: TerminalWatcher, as_json: bool) -
 
 
 def _show_run_as_text(summary: dict[str, Any]) -> None:
-    say(tabulate.headline(summary) + "\n", "bold")
+    say(tables.headline(summary) + "\n", "bold")
     if inputs := summary.get("inputs"):
         further = [f"and {len(inputs) - _MOST_ROWS} more, in run.json"] * (len(inputs) > _MOST_ROWS)
         say("\n".join([*inputs[:_MOST_ROWS], *further, ""]))
     if summary["steps"]:
-        show(tabulate.nodes_grid(summary, _MOST_ROWS), tabulate.packets_grid(summary), tabulate.faults_grid(summary))
+        show(tables.nodes_grid(summary, _MOST_ROWS), tables.packets_grid(summary), tables.faults_grid(summary))
         for text in findings.of_a_replay(summary) + of_the_faults(summary):
             say(text)
         facts = [f"fingerprint {summary['fingerprint']}", f"{rounded(summary['steps_per_second'], 3)} steps/s"]
@@ -148,7 +148,7 @@ def show_study(summary: dict[str, Any], found: list[str], as_json: bool) -> None
     if as_json:
         print(json.dumps(summary))
     else:
-        show(tabulate.study_grid(summary))
+        show(tables.study_grid(summary))
         for text in found:
             if not text.startswith("Note:"):  # the watcher has shown those
                 say(text)

@@ -12,14 +12,14 @@ from dataclasses import dataclass
 from typing import Any
 
 from filterbed.coordinator.features import Features
-from filterbed.coordinator.latecomers import Latecomers
+from filterbed.coordinator.late_joins import Latecomers
 from filterbed.coordinator.launching import Launcher
+from filterbed.coordinator.monitor import Interrupted, Watcher
+from filterbed.coordinator.report_checks import Scrutiny
 from filterbed.coordinator.requests import reply_to
 from filterbed.coordinator.roster import Received, Roster, addresses_of
-from filterbed.coordinator.scrutiny import Scrutiny
 from filterbed.coordinator.status import NodeState, RunStatus, status_of
 from filterbed.coordinator.steering import Change
-from filterbed.coordinator.watcher import Interrupted, Watcher
 from filterbed.errors import (
     EXIT_CODES,
     EXIT_FAILED,
@@ -32,7 +32,7 @@ from filterbed.errors import (
     suggest,
 )
 from filterbed.protocol import codec, messages
-from filterbed.protocol.pace import slack_of
+from filterbed.protocol.chunks import slack_of
 from filterbed.protocol.plan_codec import encode_plan, encode_timeline
 from filterbed.protocol.roles import PLANT, MemberName
 from filterbed.results.realtime_assembler import RealtimeAssembler

@@ -8,7 +8,7 @@ import numpy as np
 from filterbed.model.model import Model
 from filterbed.network.channel import Channel
 from filterbed.network.fates import ABSENT
-from filterbed.results.stretch import SentPackets
+from filterbed.results.reported_steps import SentPackets
 
 _STEPS_AUDITED = 512
 _BEYOND_CHANCE = 15  # packets

@@ -12,7 +12,7 @@ from typing import NamedTuple
 from filterbed.coordinator.roster import Roster
 from filterbed.model.model import Model
 from filterbed.protocol import messages
-from filterbed.protocol.pace import steps_of_silence
+from filterbed.protocol.chunks import steps_of_silence
 from filterbed.protocol.roles import PLANT, THE_PLANT
 from filterbed.results.realtime_assembler import RealtimeAssembler
 

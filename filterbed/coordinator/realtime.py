@@ -16,11 +16,11 @@ from filterbed.coordinator.status import NodeState, RunStatus, status_of
 from filterbed.coordinator.steering import Change, Steering
 from filterbed.errors import EXIT_FAILED, InputError, brief
 from filterbed.protocol import messages
-from filterbed.protocol.pace import READING_LEAD
+from filterbed.protocol.chunks import READING_LEAD
 from filterbed.protocol.plan_codec import encode_timeline
 from filterbed.protocol.roles import PLANT
 from filterbed.results.realtime_assembler import RealtimeAssembler
-from filterbed.scenario.doubts import doubts_on_the_links
+from filterbed.scenario.checks.likely_mistakes import doubts_on_the_links
 
 # All in seconds.
 _LEAD = 0.2  # from the start message to step 0

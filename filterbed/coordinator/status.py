@@ -7,8 +7,8 @@ import numpy as np
 
 from filterbed.model.faults import NEVER, Crash, Fault, SensorFault, Tamper
 from filterbed.model.model import Model
-from filterbed.results.folder import without_nan
-from filterbed.results.intervals import mean_known
+from filterbed.results.confidence_intervals import mean_known
+from filterbed.results.storage.folder import without_nan
 
 if TYPE_CHECKING:
     from filterbed.results.recorder import Recorder

@@ -15,13 +15,13 @@ from filterbed.inputs.scalars import duration
 from filterbed.model.faults import Fault, SensorFault, Tamper
 from filterbed.protocol.plan_codec import LIVE_SENSOR_FAULTS, later_kinds_in
 from filterbed.results.recorder import Recorder
-from filterbed.scenario.durations import whole_steps
-from filterbed.scenario.link_geometry import has_changing_distances
-from filterbed.scenario.node_settings import NodeNames
 from filterbed.scenario.overrides import plain_data
-from filterbed.scenario.resolve_choice import ChoiceResolver
-from filterbed.scenario.resolve_faults import FaultResolver
-from filterbed.scenario.resolve_parameters import evaluate, read_definitions
+from filterbed.scenario.resolve.durations import whole_steps
+from filterbed.scenario.resolve.faults import FaultResolver
+from filterbed.scenario.resolve.link_effects import ChoiceResolver
+from filterbed.scenario.resolve.link_geometry import has_changing_distances
+from filterbed.scenario.resolve.node_settings import NodeNames
+from filterbed.scenario.resolve.parameters import evaluate, read_definitions
 
 
 class Change(NamedTuple):

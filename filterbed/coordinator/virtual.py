@@ -5,10 +5,10 @@ import time
 
 from filterbed.coordinator.control import Coordinator, Premises
 from filterbed.coordinator.link_audit import LinkAudit
-from filterbed.coordinator.scrutiny import described
+from filterbed.coordinator.report_checks import described
 from filterbed.errors import brief
 from filterbed.protocol import messages
-from filterbed.protocol.pace import CHUNKS_AHEAD
+from filterbed.protocol.chunks import CHUNKS_AHEAD
 from filterbed.protocol.roles import PLANT
 from filterbed.results.virtual_assembler import VirtualAssembler
 

@@ -9,12 +9,12 @@ import sys
 from pathlib import Path
 from typing import Any
 
-from filterbed.engines.image import PACKAGES, package_for
+from filterbed.engines.container_image import PACKAGES, package_for
 from filterbed.errors import InputError
 from filterbed.installation import PACKAGE, ROOT
 from filterbed.model.plan import Plan
 from filterbed.protocol.sockets import DEFAULT_PORT
-from filterbed.results.folder import RESULTS, WriteError, write_text
+from filterbed.results.storage.folder import RESULTS, WriteError, write_text
 from filterbed.scenario import bundled
 from filterbed.scenario.overrides import Overrides
 from filterbed.scenario.prepare import Prepared, RunOptions

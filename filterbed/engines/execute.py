@@ -5,9 +5,9 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from filterbed.coordinator.launching import Launcher
-from filterbed.coordinator.watcher import Watcher
-from filterbed.engines.lifetime import run_into_folder
+from filterbed.coordinator.monitor import Watcher
 from filterbed.engines.processes import Hosting, run_as_processes
+from filterbed.engines.run_lifecycle import run_into_folder
 from filterbed.results.result import Result
 from filterbed.scenario.prepare import Prepared
 

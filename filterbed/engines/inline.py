@@ -8,19 +8,19 @@ from typing import Protocol
 import numpy as np
 from threadpoolctl import threadpool_limits
 
+from filterbed.coordinator.monitor import Interrupted, Watcher
 from filterbed.coordinator.status import status_of
-from filterbed.coordinator.watcher import Interrupted, Watcher
 from filterbed.engines.inline_filters import filters_of_a_run
 from filterbed.filters.loading import NodeFilter
+from filterbed.model.array_types import PlantOutput
 from filterbed.model.model import Model
-from filterbed.model.pairs import PlantOutput
 from filterbed.model.plan import Plan
 from filterbed.nodes.core import NodeCore
 from filterbed.plant.core import PlantCore, distances_of, truth_message
+from filterbed.protocol.chunks import Chunk, Pace
 from filterbed.protocol.messages import LIVE, TOKEN_LENGTH, Aside, Report
-from filterbed.protocol.pace import Chunk, Pace
 from filterbed.results.recorder import Recorder
-from filterbed.results.stretch import SentPackets, Stretch
+from filterbed.results.reported_steps import SentPackets, Stretch
 from filterbed.results.virtual_assembler import VirtualAssembler
 from filterbed.usercode.sources import digests
 

@@ -3,9 +3,9 @@
 import contextlib
 from collections.abc import Iterator
 
-from filterbed.coordinator.watcher import Watcher
+from filterbed.coordinator.monitor import Watcher
 from filterbed.errors import InputError, RunError
-from filterbed.filters.external.pipes import Misbehaved
+from filterbed.filters.external.process import Misbehaved
 from filterbed.filters.loading import NodeFilter
 from filterbed.results.recorder import Recorder
 from filterbed.usercode.sources import digests

@@ -12,7 +12,7 @@ import threading
 from pathlib import Path
 
 from filterbed.allocator import keep_freed_memory
-from filterbed.engines.children import raise_open_file_limit, take_over_input
+from filterbed.engines.child_processes import raise_open_file_limit, take_over_input
 from filterbed.errors import EXIT_FAILED, InputError, RunError
 from filterbed.nodes.process import run_node
 from filterbed.plant.process import run_plant

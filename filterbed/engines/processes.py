@@ -11,11 +11,11 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from filterbed.coordinator.launching import Launcher
+from filterbed.coordinator.monitor import Watcher, ignore_termination
 from filterbed.coordinator.roster import Roster
-from filterbed.coordinator.watcher import Watcher, ignore_termination
-from filterbed.engines.children import raise_open_file_limit
+from filterbed.engines.child_processes import raise_open_file_limit
 from filterbed.engines.launcher import new_launcher
-from filterbed.engines.lifetime import measure_fault_costs, run_into_folder
+from filterbed.engines.run_lifecycle import measure_fault_costs, run_into_folder
 from filterbed.errors import InputError
 from filterbed.protocol.remote import Remote
 from filterbed.protocol.sockets import Security, Sockets

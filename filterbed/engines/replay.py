@@ -8,29 +8,29 @@ from typing import Any
 
 import numpy as np
 
-from filterbed.coordinator.watcher import Watcher
+from filterbed.coordinator.monitor import Watcher
 from filterbed.engines.history import History
 from filterbed.engines.inline import InlineEngine, tell_progress
 from filterbed.engines.inline_filters import filters_of_a_run
-from filterbed.engines.lifetime import run_into_folder
+from filterbed.engines.run_lifecycle import run_into_folder
 from filterbed.errors import InputError, brief
 from filterbed.filters.loading import NodeFilter, changed_files
 from filterbed.linalg import Array
+from filterbed.model.array_types import PlantOutput
 from filterbed.model.code import CodePlan
 from filterbed.model.model import Model
-from filterbed.model.pairs import PlantOutput
 from filterbed.model.plan import Link
 from filterbed.network.channel import Verdict
 from filterbed.network.fates import ABSENT, Fate
 from filterbed.nodes.core import NodeCore
+from filterbed.protocol.chunks import Chunk
 from filterbed.protocol.messages import LIVE
-from filterbed.protocol.pace import Chunk
-from filterbed.results.folder import SCENARIO_FILE
-from filterbed.results.intervals import batch_means, margin
-from filterbed.results.metrics import MEASURES
+from filterbed.results.confidence_intervals import batch_means, margin
+from filterbed.results.metrics.estimation_error import MEASURES
+from filterbed.results.metrics.scoring import squared_errors
 from filterbed.results.recorder import Recorder
 from filterbed.results.result import SAME_ESTIMATES, Result, digests_of_code, is_of_this_version
-from filterbed.results.scoring import squared_errors
+from filterbed.results.storage.folder import SCENARIO_FILE
 from filterbed.scenario.overrides import Override, every_node_runs
 from filterbed.scenario.prepare import Prepared, RunOptions, open_scenario, prepare_document
 

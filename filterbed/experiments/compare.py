@@ -5,19 +5,19 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from filterbed.coordinator.watcher import Watcher
+from filterbed.coordinator.monitor import Watcher
 from filterbed.errors import InputError
 from filterbed.experiments import statistics
-from filterbed.experiments.conduct import StudyPlan, conduct
 from filterbed.experiments.labels import labels
 from filterbed.experiments.point import POINT_OPTIONS, Point
 from filterbed.experiments.study import Row, Study
+from filterbed.experiments.study_runner import StudyPlan, conduct
 from filterbed.experiments.workers import Workers
 from filterbed.filters.central import central_refusal
 from filterbed.inputs.scalars import is_kind
 from filterbed.model.model import Model
-from filterbed.results import intervals
-from filterbed.scenario.no_effect import notes_on_no_effect
+from filterbed.results import confidence_intervals
+from filterbed.scenario.checks.unused_overrides import notes_on_no_effect
 from filterbed.scenario.overrides import Overrides, every_node_runs, plain_data
 from filterbed.scenario.prepare import OpenedScenario, Source, open_scenario, prepare_document
 
@@ -107,5 +107,7 @@ def _difference(point: Point, mse: float | None, base: Point, central: bool) -> 
     if is_the_reference or mse is None or not point.result or not base.result or base.mse is None:
         return {"difference": None, "difference_low": None, "difference_high": None}
     difference = mse - base.mse
-    margin = intervals.margin(statistics.samples(point.result, "mse", central) - statistics.samples(base.result, "mse"))
+    margin = confidence_intervals.margin(
+        statistics.samples(point.result, "mse", central) - statistics.samples(base.result, "mse")
+    )
     return {"difference": difference, "difference_low": difference - margin, "difference_high": difference + margin}

@@ -14,7 +14,7 @@ from collections import Counter
 from collections.abc import Callable, Iterator
 from typing import Any, ClassVar
 
-from filterbed.coordinator.watcher import Watcher
+from filterbed.coordinator.monitor import Watcher
 from filterbed.errors import InputError, RunError, brief
 from filterbed.experiments.job import Finished, Jobs, OtherVersion, Progress, RunJobs
 from filterbed.experiments.local_workers import WorkerProcesses

@@ -17,15 +17,15 @@ from typing import NamedTuple
 import msgpack
 
 from filterbed.allocator import keep_freed_memory
-from filterbed.coordinator.watcher import Watcher
-from filterbed.engines.children import take_over_input
+from filterbed.coordinator.monitor import Watcher
+from filterbed.engines.child_processes import take_over_input
 from filterbed.engines.execute import execute
 from filterbed.errors import RunError
 from filterbed.experiments.time_limit import time_limit
 from filterbed.installation import source_digest
 from filterbed.protocol.plan_codec import decode_plan, encode_plan
 from filterbed.scenario.prepare import Prepared, RunOptions
-from filterbed.scenario.resolve_expect import Expectation
+from filterbed.scenario.resolve.expect import Expectation
 from filterbed.usercode.sources import SourceFile
 
 Files = dict[str, bytes]  # a run folder, by relative path

@@ -17,7 +17,7 @@ from typing import cast
 
 import msgpack
 
-from filterbed.engines.children import Child, end_children, start_python
+from filterbed.engines.child_processes import Child, end_children, start_python
 from filterbed.errors import describe_exit
 from filterbed.experiments.job import Files, Finished, Jobs, OtherVersion, Progress, RunJobs
 

@@ -5,7 +5,7 @@ from typing import Any
 
 from filterbed.experiments import statistics
 from filterbed.experiments.study import Row
-from filterbed.results import intervals
+from filterbed.results import confidence_intervals
 from filterbed.results.expectations import unmet
 from filterbed.results.result import Result
 from filterbed.scenario.prepare import Prepared, RunOptions
@@ -88,7 +88,7 @@ def _accuracy(result: Result, central: bool) -> Row:
     cells = {name: means[name] for name in ("mse", "bound", "nees")}
     cells["bound_held"] = statistics.bound_held(result, central)
     if means["mse"] is not None:
-        margin = intervals.margin(statistics.samples(result, "mse", central))
+        margin = confidence_intervals.margin(statistics.samples(result, "mse", central))
         cells["mse_low"] = max(means["mse"] - margin, 0.0)
         cells["mse_high"] = means["mse"] + margin
     return cells

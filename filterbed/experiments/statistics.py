@@ -3,7 +3,7 @@
 import math
 
 from filterbed.linalg import Array
-from filterbed.results.intervals import batch_means, margin
+from filterbed.results.confidence_intervals import batch_means, margin
 from filterbed.results.result import Result
 
 _FAR_ABOVE = 2  # times the bound: a few wild trials widen the interval so much that it rules out nothing

@@ -8,9 +8,9 @@ from typing import Any
 
 from filterbed.errors import InputError, counted
 from filterbed.experiments.labels import describe_point
-from filterbed.results import folder
 from filterbed.results.presentable import Presentable
 from filterbed.results.result import Result
+from filterbed.results.storage import folder
 
 STUDY_FILE = "study.json"
 

@@ -5,17 +5,17 @@ import math
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from filterbed.coordinator.watcher import Watcher
+from filterbed.coordinator.monitor import Watcher
 from filterbed.errors import InputError
-from filterbed.experiments.conduct import StudyPlan, conduct
 from filterbed.experiments.labels import describe_point, labels
 from filterbed.experiments.point import POINT_OPTIONS, Point
 from filterbed.experiments.study import Row, Study
+from filterbed.experiments.study_runner import StudyPlan, conduct
 from filterbed.experiments.workers import Workers
 from filterbed.inputs.document import Document
 from filterbed.inputs.yaml_reader import read_value
 from filterbed.model.plan import Plan
-from filterbed.scenario.no_effect import no_effect_note, notes_on_no_effect, same_plan
+from filterbed.scenario.checks.unused_overrides import no_effect_note, notes_on_no_effect, same_plan
 from filterbed.scenario.overrides import Override, Overrides, plain_data, split_assignment
 from filterbed.scenario.prepare import OpenedScenario, Source, open_scenario, prepare_document
 

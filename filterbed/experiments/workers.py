@@ -5,7 +5,7 @@ import os
 from collections.abc import Iterator
 from dataclasses import dataclass
 
-from filterbed.coordinator.watcher import Watcher
+from filterbed.coordinator.monitor import Watcher
 from filterbed.errors import InputError
 from filterbed.experiments.dask_workers import dask_workers
 from filterbed.experiments.job import Finished, Jobs, Progress, RunJobs, run_job

@@ -8,9 +8,9 @@ from typing import Any, ClassVar, NamedTuple
 import numpy as np
 
 from filterbed.errors import suggest
-from filterbed.filters.conditions import Condition
-from filterbed.filters.logbook import Logbook
-from filterbed.filters.reading import INFORMATION_FLOOR, linear_reading, whitened
+from filterbed.filters.guarantees.conditions import Condition
+from filterbed.filters.logged_values import Logbook
+from filterbed.filters.numerics.linearised_reading import INFORMATION_FLOOR, linear_reading, whitened
 from filterbed.inputs import values
 from filterbed.linalg import Array, apply, for_each_trial, product
 from filterbed.model.model import Model

@@ -3,12 +3,12 @@
 import numpy as np
 
 from filterbed.errors import ModelError
-from filterbed.filters.gate import gate_for
-from filterbed.filters.general import GeneralOptions
-from filterbed.filters.sequential import SequentialFilter, correlation_refusal
+from filterbed.filters.general_base import GeneralOptions
+from filterbed.filters.numerics.sequential import SequentialFilter, correlation_refusal
+from filterbed.filters.outlier_gate import gate_for
 from filterbed.linalg import Array
+from filterbed.model.array_types import Estimate
 from filterbed.model.model import Model
-from filterbed.model.pairs import Estimate
 
 
 def central_refusal(model: Model) -> str | None:

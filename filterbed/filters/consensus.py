@@ -12,9 +12,9 @@ from collections.abc import Mapping
 from typing import Annotated, Any, Literal, get_args
 
 from filterbed.filters.base import Information, Rounds
-from filterbed.filters.conditions import NETWORK, Condition
-from filterbed.filters.general import GeneralOptions
-from filterbed.filters.standard import StandardFilter, of_this_round
+from filterbed.filters.consensus_base import StandardFilter, of_this_round
+from filterbed.filters.general_base import GeneralOptions
+from filterbed.filters.guarantees.conditions import NETWORK, Condition
 from filterbed.inputs import values
 from filterbed.inputs.scalars import kind_name
 from filterbed.linalg import Array, apply, inverse

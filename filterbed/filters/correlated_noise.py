@@ -20,10 +20,10 @@ from typing import NamedTuple
 import numpy as np
 
 from filterbed.filters.base import Packet
-from filterbed.filters.conditions import Condition
-from filterbed.filters.joint import JointFilter
+from filterbed.filters.guarantees.conditions import Condition
+from filterbed.filters.numerics.joint_covariance import JointFilter
 from filterbed.linalg import Array, apply, block_diagonal, outer, sandwich, symmetric
-from filterbed.model.pairs import Estimate
+from filterbed.model.array_types import Estimate
 
 
 class _CorrelatedDesign(NamedTuple):

@@ -17,12 +17,12 @@ the next step's estimate.
 import numpy as np
 
 from filterbed.filters.base import Packet, PublishedFilter
-from filterbed.filters.conditions import MISSING_READINGS, NETWORK, Condition
-from filterbed.filters.reading import NOISE_FLOOR, faded_reading, settled
+from filterbed.filters.guarantees.conditions import MISSING_READINGS, NETWORK, Condition
+from filterbed.filters.numerics.linearised_reading import NOISE_FLOOR, faded_reading, settled
 from filterbed.inputs import values
 from filterbed.linalg import Array, apply, inverse, outer, sandwich
+from filterbed.model.array_types import Estimate
 from filterbed.model.model import Model
-from filterbed.model.pairs import Estimate
 
 
 class DelayPrediction(PublishedFilter):

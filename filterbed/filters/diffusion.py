@@ -7,7 +7,7 @@ P is not mixed, so it is not the covariance of the error.
 """
 
 from filterbed.filters.base import Information, Rounds
-from filterbed.filters.standard import StandardFilter, of_this_round
+from filterbed.filters.consensus_base import StandardFilter, of_this_round
 from filterbed.linalg import Array, by_trial, inverse
 from filterbed.model.model import Model
 

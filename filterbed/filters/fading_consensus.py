@@ -21,9 +21,9 @@ import numpy as np
 from pydantic import Field
 
 from filterbed.filters.base import Packet, PublishedFilter
-from filterbed.filters.conditions import MISSING_READINGS, Condition
-from filterbed.filters.reading import INFORMATION_FLOOR, faded_reading
-from filterbed.filters.screening import packets_may_be_altered, with_a_sound_covariance
+from filterbed.filters.guarantees.conditions import MISSING_READINGS, Condition
+from filterbed.filters.numerics.linearised_reading import INFORMATION_FLOOR, faded_reading
+from filterbed.filters.received_covariances import packets_may_be_altered, with_a_sound_covariance
 from filterbed.inputs import values
 from filterbed.linalg import (
     NEGLIGIBLE,
@@ -38,8 +38,8 @@ from filterbed.linalg import (
     trace,
     weighted_sum,
 )
-from filterbed.model.pairs import Estimate
-from filterbed.network.long_run import delivery_rate
+from filterbed.model.array_types import Estimate
+from filterbed.network.link_statistics import delivery_rate
 
 # A neighbour is left out once its silence is less likely than this under its link's loss rate. The paper
 # would go on counting its prediction as zero, and so drag the estimate to zero during an outage.

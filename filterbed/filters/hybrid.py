@@ -18,15 +18,15 @@ from pydantic import Field
 
 from filterbed.filters import relay
 from filterbed.filters.base import Packet, Rounds
-from filterbed.filters.budget import Budget, what_the_links_carry
-from filterbed.filters.fusion import Predictions, intersect
-from filterbed.filters.general import GeneralFilter, GeneralOptions
-from filterbed.filters.screening import packets_may_be_altered, with_a_sound_covariance
-from filterbed.filters.window import Window, window_refusal
+from filterbed.filters.general_base import GeneralFilter, GeneralOptions
+from filterbed.filters.numerics.fusion import Predictions, intersect
+from filterbed.filters.numerics.window import Window, window_refusal
+from filterbed.filters.numerics.window_budget import Budget, what_the_links_carry
+from filterbed.filters.received_covariances import packets_may_be_altered, with_a_sound_covariance
 from filterbed.inputs import values
 from filterbed.linalg import NEGLIGIBLE, Array, for_each_trial, stack, trace
+from filterbed.model.array_types import Estimate
 from filterbed.model.model import Model
-from filterbed.model.pairs import Estimate
 
 _MOST_STEPS_BEHIND = 100  # an older prediction is not worth bringing up
 

@@ -15,17 +15,21 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from filterbed.filters import fusion
 from filterbed.filters.base import Filter, Packet
-from filterbed.filters.conditions import MISSING_READINGS, NETWORK, Condition
-from filterbed.filters.fusion import InformationTerms, Predictions, fuse
-from filterbed.filters.general import GeneralFilter, GeneralOptions, unequal_states
-from filterbed.filters.reading import INFORMATION_FLOOR, linear_reading, whitened
-from filterbed.filters.screening import packets_may_be_altered, with_a_sound_covariance, with_sound_information
+from filterbed.filters.general_base import GeneralFilter, GeneralOptions, unequal_states
+from filterbed.filters.guarantees.conditions import MISSING_READINGS, NETWORK, Condition
+from filterbed.filters.numerics import fusion
+from filterbed.filters.numerics.fusion import InformationTerms, Predictions, fuse
+from filterbed.filters.numerics.linearised_reading import INFORMATION_FLOOR, linear_reading, whitened
+from filterbed.filters.received_covariances import (
+    packets_may_be_altered,
+    with_a_sound_covariance,
+    with_sound_information,
+)
 from filterbed.inputs import values
 from filterbed.linalg import NEGLIGIBLE, Array, apply, stack, trace
+from filterbed.model.array_types import Estimate
 from filterbed.model.model import Model
-from filterbed.model.pairs import Estimate
 
 _FIELDS = ("prediction", "covariance", "information_vector", "information_matrix")  # x, P, u, U
 _ROWS = "reading_rows"  # a further field, in the rare step in which u and U cannot hold the reading

@@ -11,8 +11,8 @@ It reports M as its covariance.
 import numpy as np
 
 from filterbed.filters.base import Information, Rounds
-from filterbed.filters.general import GeneralOptions
-from filterbed.filters.standard import StandardFilter, of_this_round
+from filterbed.filters.consensus_base import StandardFilter, of_this_round
+from filterbed.filters.general_base import GeneralOptions
 from filterbed.inputs import values
 from filterbed.linalg import Array, apply, by_trial, inverse
 

@@ -8,7 +8,7 @@ from pydantic import BaseModel
 from filterbed.errors import InputError, suggest
 from filterbed.filters import FILTERS
 from filterbed.filters.base import Filter, uses_step
-from filterbed.filters.external.conversation import Conversation
+from filterbed.filters.external.client import Conversation
 from filterbed.filters.external.files import changed_since
 from filterbed.filters.external.settings import stand_in_for
 from filterbed.model.code import CodePlan, FilterPlan

@@ -12,12 +12,12 @@ import numpy as np
 
 from filterbed.covariance import square_root
 from filterbed.filters.base import Packet
-from filterbed.filters.conditions import EXACT_MODEL, Condition
-from filterbed.filters.general import GeneralFilter
-from filterbed.filters.potter import direction, shrunk
-from filterbed.filters.reading import NOISE_FLOOR, linear_reading, whitened
+from filterbed.filters.general_base import GeneralFilter
+from filterbed.filters.guarantees.conditions import EXACT_MODEL, Condition
+from filterbed.filters.numerics.linearised_reading import NOISE_FLOOR, linear_reading, whitened
+from filterbed.filters.numerics.potter import direction, shrunk
 from filterbed.linalg import Array, dot, product
-from filterbed.model.pairs import Estimate
+from filterbed.model.array_types import Estimate
 
 
 class Local(GeneralFilter):

@@ -26,8 +26,8 @@ from pydantic import AfterValidator
 
 from filterbed.covariance import least_variance
 from filterbed.filters.base import Packet, PublishedFilter
-from filterbed.filters.conditions import MISSING_READINGS, NETWORK, Condition
-from filterbed.filters.reading import NOISE_FLOOR
+from filterbed.filters.guarantees.conditions import MISSING_READINGS, NETWORK, Condition
+from filterbed.filters.numerics.linearised_reading import NOISE_FLOOR
 from filterbed.inputs import values
 from filterbed.linalg import (
     Array,
@@ -40,7 +40,7 @@ from filterbed.linalg import (
     sandwich,
     symmetric,
 )
-from filterbed.model.pairs import Estimate
+from filterbed.model.array_types import Estimate
 
 _NEVER = -(10**6)  # in place of the step at which a component was sampled
 

@@ -13,13 +13,13 @@ from typing import Annotated
 from pydantic import Field
 
 from filterbed.filters.base import Packet
-from filterbed.filters.conditions import ALTERED_PACKETS, EXACT_MODEL, Condition
-from filterbed.filters.general import GeneralFilter, GeneralOptions
-from filterbed.filters.window import Window, default_window, window_refusal
+from filterbed.filters.general_base import GeneralFilter, GeneralOptions
+from filterbed.filters.guarantees.conditions import ALTERED_PACKETS, EXACT_MODEL, Condition
+from filterbed.filters.numerics.window import Window, default_window, window_refusal
 from filterbed.inputs import values
 from filterbed.linalg import Array
+from filterbed.model.array_types import Estimate
 from filterbed.model.model import Model
-from filterbed.model.pairs import Estimate
 
 GUARANTEED_UNDER = (
     EXACT_MODEL - ALTERED_PACKETS - {Condition.TRIGGER, Condition.CHOSEN_COMPONENTS, Condition.SENSOR_FAULT}

@@ -21,12 +21,12 @@ from typing import NamedTuple
 import numpy as np
 
 from filterbed.filters.base import Packet
-from filterbed.filters.conditions import Condition
-from filterbed.filters.joint import JointFilter
-from filterbed.filters.truncated_normal import truncated_normal
+from filterbed.filters.guarantees.conditions import Condition
+from filterbed.filters.numerics.joint_covariance import JointFilter
+from filterbed.filters.numerics.truncated_normal import truncated_normal
 from filterbed.inputs import values
 from filterbed.linalg import ZERO_FLOOR, Array, apply, block_diagonal, sandwich, symmetric
-from filterbed.model.pairs import Estimate
+from filterbed.model.array_types import Estimate
 from filterbed.model.sensor import Sensor
 
 

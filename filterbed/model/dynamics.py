@@ -12,7 +12,7 @@ from filterbed.model.formula import Formula
 from filterbed.model.function import StateFunction
 from filterbed.model.plan import PlantPlan
 from filterbed.model.python_function import Programs, PythonFunction, Signature
-from filterbed.model.varying import Derived, Undefined, Varying, varying_or_none
+from filterbed.model.time_varying import Derived, Undefined, Varying, varying_or_none
 
 _STEPS_OF_NOISE = 1e4  # a state's scale is at most as far as its noise takes it in so many steps
 

@@ -9,9 +9,9 @@ import numpy as np
 from filterbed.inputs.expression import Entry, parse, spelling
 from filterbed.inputs.tape import Calculation, Tape
 from filterbed.linalg import Array
+from filterbed.model.array_types import Linearisation
 from filterbed.model.derivatives import gradients, is_linear
 from filterbed.model.function import StateFunction
-from filterbed.model.pairs import Linearisation
 from filterbed.model.plan import Entries
 
 GEOMETRY = {"dx": 1, "dy": 2, "dz": 3, "distance": 1, "bearing": 2}  # with the coordinates that each name needs

@@ -6,7 +6,7 @@ import numpy as np
 
 from filterbed.errors import NoValue, brief
 from filterbed.linalg import HUGE, Array, norm
-from filterbed.model.pairs import Linearisation
+from filterbed.model.array_types import Linearisation
 
 
 class StateFunction:

@@ -7,15 +7,15 @@ from functools import cached_property
 import numpy as np
 
 from filterbed.linalg import Array, block_diagonal, consecutive_slices, outer, sandwich
+from filterbed.model.array_types import Estimate
 from filterbed.model.faults import Crash, Timeline
-from filterbed.model.pairs import Estimate
-from filterbed.model.part import PartOfPlant, PartOfSensor
+from filterbed.model.link_distances import Spacing
+from filterbed.model.partial_state import PartOfPlant, PartOfSensor
 from filterbed.model.plan import Link, Plan
 from filterbed.model.plant import Plant
 from filterbed.model.python_function import Programs
 from filterbed.model.sensor import Sensor
-from filterbed.model.spacing import Spacing
-from filterbed.model.varying import Varying, varying_or_none
+from filterbed.model.time_varying import Varying, varying_or_none
 
 # Of the plan.
 _ASSUMED_FIELDS = ("plant", "nodes", "cross_covariance", "links", "profiles", "schedule", "traces", "encoding", "reach")

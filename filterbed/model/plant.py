@@ -12,13 +12,13 @@ from typing import NamedTuple
 import numpy as np
 
 from filterbed.linalg import Array, apply, diagonal, outer, read_only, sandwich, symmetric, tabulated, wrapped
+from filterbed.model.array_types import Estimate, Linearisation
 from filterbed.model.continuous import RungeKutta, Transition
 from filterbed.model.dynamics import dynamics_of
-from filterbed.model.pairs import Estimate, Linearisation
 from filterbed.model.plan import PlantPlan
 from filterbed.model.python_function import Programs
+from filterbed.model.time_varying import Derived, Undefined, Varying
 from filterbed.model.unscented import unscented_transform
-from filterbed.model.varying import Derived, Undefined, Varying
 
 
 class Nonlinearity(NamedTuple):

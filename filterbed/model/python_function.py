@@ -9,9 +9,9 @@ import numpy as np
 
 from filterbed.errors import InputError, ModelError, NoValue, suggest
 from filterbed.linalg import HUGE, Array, wrapped
+from filterbed.model.array_types import Linearisation
 from filterbed.model.code import FunctionPlan
 from filterbed.model.function import StateFunction
-from filterbed.model.pairs import Linearisation
 from filterbed.usercode.generators import TrialGenerators
 from filterbed.usercode.objects import object_named
 from filterbed.usercode.program import Program, user_traceback

@@ -10,14 +10,14 @@ import numpy as np
 
 from filterbed.linalg import Array
 from filterbed.model.faults import Choice, Effect
+from filterbed.model.link_distances import is_within
 from filterbed.model.model import Model
 from filterbed.model.plan import Link
-from filterbed.model.spacing import is_within
 from filterbed.network.bandwidth import BANDWIDTHS
 from filterbed.network.bandwidth.base import Queue
-from filterbed.network.chance import Chance, Tile
 from filterbed.network.draws import draws_of_a_link
 from filterbed.network.fates import Fate, whole_delays
+from filterbed.network.link_draws import Chance, Tile
 from filterbed.network.registry import build
 from filterbed.randomness import TILE
 

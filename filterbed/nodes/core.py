@@ -8,16 +8,16 @@ import numpy as np
 
 from filterbed.filters.base import Place
 from filterbed.filters.loading import NodeFilter
-from filterbed.filters.logbook import Logbook
+from filterbed.filters.logged_values import Logbook
 from filterbed.linalg import Array
+from filterbed.model.array_types import Estimate
 from filterbed.model.model import Model
-from filterbed.model.pairs import Estimate
-from filterbed.nodes.asides import Asides
-from filterbed.nodes.external_runner import ExternalRunner
 from filterbed.nodes.inbox import Inbox
 from filterbed.nodes.outbox import Outbox, Outgoing
-from filterbed.nodes.returns import NO_MESSAGE
-from filterbed.nodes.runner import FilterRunner
+from filterbed.nodes.runners.external import ExternalRunner
+from filterbed.nodes.runners.python import FilterRunner
+from filterbed.nodes.runners.return_checks import NO_MESSAGE
+from filterbed.nodes.telemetry import Asides
 from filterbed.protocol import messages
 from filterbed.protocol.messages import LIVE, RESTARTED
 

@@ -20,8 +20,8 @@ from filterbed.network.registry import build
 from filterbed.network.schedules import SCHEDULES
 from filterbed.network.schedules.base import Gate
 from filterbed.network.tampering import Liar, note_on_a_missing_field
-from filterbed.nodes.asides import Asides
-from filterbed.nodes.returns import Fields, FilterMessage
+from filterbed.nodes.runners.return_checks import Fields, FilterMessage
+from filterbed.nodes.telemetry import Asides
 from filterbed.protocol import codec
 from filterbed.protocol.messages import WirePacket
 from filterbed.protocol.payload import Payload, checksums, pack_fields, packet_size, tick

@@ -15,10 +15,10 @@ from filterbed.network.fates import Fate
 from filterbed.nodes.core import NodeCore
 from filterbed.nodes.outbox import Outgoing
 from filterbed.protocol import codec, messages
+from filterbed.protocol.chunks import steps_of_a_stall, steps_of_silence
 from filterbed.protocol.codec import Malformed, first_outcome, outcome_to_bytes
 from filterbed.protocol.member import Member
 from filterbed.protocol.messages import LIVE, MISSED_READING, OVERRUN, RESTARTED
-from filterbed.protocol.pace import steps_of_a_stall, steps_of_silence
 from filterbed.protocol.roles import PLANT, THE_PLANT
 
 _READING_DEADLINE = 0.2  # shares of a step

@@ -10,11 +10,11 @@ from filterbed.errors import RunError
 from filterbed.filters.loading import NodeFilter
 from filterbed.linalg import Array
 from filterbed.nodes.core import NodeCore
-from filterbed.nodes.placement import CorePlacement
+from filterbed.nodes.cpu_affinity import CorePlacement
 from filterbed.protocol import codec, messages
+from filterbed.protocol.chunks import Chunk, Pace
 from filterbed.protocol.codec import Malformed
 from filterbed.protocol.member import Member
-from filterbed.protocol.pace import Chunk, Pace
 from filterbed.protocol.roles import PLANT, MemberName
 
 _MANY_TRIALS = 256  # from here on, a frame is better read where it lies than copied

@@ -3,14 +3,14 @@
 import numpy as np
 
 from filterbed.linalg import Array
+from filterbed.model.array_types import PlantOutput
 from filterbed.model.model import Model
-from filterbed.model.pairs import PlantOutput
 from filterbed.plant.instrument import Instrument
 from filterbed.plant.playback import Playback
 from filterbed.plant.simulation import Simulation
+from filterbed.protocol.chunks import Chunk
 from filterbed.protocol.codec import to_bytes
 from filterbed.protocol.messages import Truth
-from filterbed.protocol.pace import Chunk
 from filterbed.randomness import TILE
 
 

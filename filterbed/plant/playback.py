@@ -3,7 +3,7 @@
 import numpy as np
 
 from filterbed.linalg import Array
-from filterbed.model.pairs import PlantOutput
+from filterbed.model.array_types import PlantOutput
 from filterbed.model.plan import RecordingPlan
 from filterbed.protocol.codec import to_array
 

@@ -1,11 +1,11 @@
 """The plant's socket loop: readings to each node, the truth to the coordinator."""
 
-from filterbed.model.pairs import PlantOutput
+from filterbed.model.array_types import PlantOutput
 from filterbed.plant.core import PlantCore, distances_of, truth_message
 from filterbed.protocol import messages
+from filterbed.protocol.chunks import READING_LEAD, Pace
 from filterbed.protocol.codec import to_bytes
 from filterbed.protocol.member import Contact, Member
-from filterbed.protocol.pace import READING_LEAD, Pace
 from filterbed.protocol.roles import THE_PLANT
 
 

@@ -3,9 +3,9 @@
 import numpy as np
 
 from filterbed.linalg import Array, consecutive_slices, noise_factor
+from filterbed.model.array_types import PlantOutput
 from filterbed.model.model import Model
-from filterbed.model.pairs import PlantOutput
-from filterbed.model.varying import Undefined, Varying
+from filterbed.model.time_varying import Undefined, Varying
 from filterbed.plant.measurement import Measurement
 from filterbed.plant.motion import Motion
 from filterbed.plant.noise import UnitNoise

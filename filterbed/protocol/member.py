@@ -16,8 +16,8 @@ from filterbed.inputs import limits
 from filterbed.model.code import CodePlan
 from filterbed.model.model import Model
 from filterbed.protocol import codec, messages
+from filterbed.protocol.chunks import slack_of
 from filterbed.protocol.connection import Connection
-from filterbed.protocol.pace import slack_of
 from filterbed.protocol.peers import PeerSockets
 from filterbed.protocol.plan_codec import FEATURES, decode_plan, decode_timeline
 from filterbed.protocol.roles import MemberName

@@ -4,9 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from filterbed.filters.conditions import Condition
+from filterbed.filters.guarantees.conditions import Condition
 from filterbed.protocol import messages
-from filterbed.results.stretch import Stretch
+from filterbed.results.reported_steps import Stretch
 
 _KIND_OF_FLAG = {messages.RESTARTED: "restart", messages.MISSED_READING: "missed_reading", messages.OVERRUN: "overrun"}
 

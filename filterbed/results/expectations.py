@@ -6,7 +6,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 from filterbed.inputs.comparison import KeyPath, parse_comparison, path_text
-from filterbed.scenario.resolve_expect import EACH, Expectation
+from filterbed.scenario.resolve.expect import EACH, Expectation
 
 Summary = Mapping[str, Any]
 

@@ -10,7 +10,7 @@ from filterbed.errors import brief
 from filterbed.linalg import Array
 from filterbed.model.model import Model
 from filterbed.protocol.messages import MISSED_READING
-from filterbed.results.stretch import Stretch
+from filterbed.results.reported_steps import Stretch
 
 Trouble = Literal["down", "without readings", "unreachable"]
 

@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any, overload
 
 from filterbed.errors import InputError, suggest
-from filterbed.results import export
+from filterbed.results.storage import export
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -13,7 +13,7 @@ if TYPE_CHECKING:
 
 class ShownInANotebook:
     def _repr_html_(self) -> str:
-        html: str = _of_the_report_package("notebook").as_html(self)
+        html: str = _import_from_reporting("notebook").as_html(self)
         return html
 
 
@@ -28,7 +28,7 @@ class Presentable(ShownInANotebook):
 
     def plot(self, name: str | None = None) -> Any:
         """The figures of the report by their names, or the one of that name. They are matplotlib's, to restyle."""
-        return _of_the_report_package("own_figures").figures_of(self, name)
+        return _import_from_reporting("plot_api").figures_of(self, name)
 
     def to_mat(self, path: str | Path | None = None, *, overwrite: bool = False) -> Path:
         """Write one file for MATLAB or Octave, and return its path. By default it is results.mat in the folder."""
@@ -62,6 +62,6 @@ class Presentable(ShownInANotebook):
         raise NotImplementedError
 
 
-def _of_the_report_package(module: str) -> Any:
-    """The one import that runs upward: users call these as methods of their results, which `report` is built on."""
-    return importlib.import_module(f"filterbed.report.{module}")
+def _import_from_reporting(module: str) -> Any:
+    """The one import that runs upward: users call these as methods of their results, which `reporting` is built on."""
+    return importlib.import_module(f"filterbed.reporting.{module}")

@@ -9,8 +9,8 @@ from filterbed.linalg import Array
 from filterbed.model.model import Model
 from filterbed.network.fates import Fate
 from filterbed.protocol import messages
-from filterbed.protocol.pace import Chunk
-from filterbed.results.stretch import SentPackets, Stretch, read_report, read_truth
+from filterbed.protocol.chunks import Chunk
+from filterbed.results.reported_steps import SentPackets, Stretch, read_report, read_truth
 
 _ONE_TRIAL = range(1)
 

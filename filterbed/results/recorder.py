@@ -14,32 +14,32 @@ import numpy as np
 
 from filterbed.errors import Status, brief
 from filterbed.filters.central import CentralFilter
-from filterbed.filters.conditions import Condition, conditions
-from filterbed.filters.suitability import caveats
+from filterbed.filters.guarantees.conditions import Condition, conditions
+from filterbed.filters.guarantees.suitability import caveats
 from filterbed.installation import source_digest
 from filterbed.linalg import Array
+from filterbed.model.array_types import Estimate
 from filterbed.model.model import Model
-from filterbed.model.pairs import Estimate
 from filterbed.protocol import messages
-from filterbed.results import folder, tables
-from filterbed.results.disagreement import Disagreement
+from filterbed.results.confidence_intervals import mean_known
 from filterbed.results.events import Event, EventLog
 from filterbed.results.expectations import entries_of_the_summary
-from filterbed.results.gating import GateLog
-from filterbed.results.geography import Geography
-from filterbed.results.innovations import Innovations
-from filterbed.results.integration import IntegrationWatch
-from filterbed.results.intervals import mean_known
-from filterbed.results.ledger import Ledger
-from filterbed.results.live import LiveLog
-from filterbed.results.metrics import MEASURES
-from filterbed.results.metrics_log import MetricsLog
+from filterbed.results.metrics.disagreement import Disagreement
+from filterbed.results.metrics.estimation_error import MEASURES
+from filterbed.results.metrics.gating import GateLog
+from filterbed.results.metrics.innovations import Innovations
+from filterbed.results.metrics.integration import IntegrationWatch
+from filterbed.results.metrics.precision import PrecisionWatch
+from filterbed.results.metrics.recovery import Cost, fault_costs
+from filterbed.results.metrics.scoring import scoring_of_nodes, scoring_of_the_central_filter
+from filterbed.results.metrics.step_table import MetricsLog
 from filterbed.results.outages import OutageLog
-from filterbed.results.precision import PrecisionWatch
-from filterbed.results.recovery import Cost, fault_costs
-from filterbed.results.scoring import scoring_of_nodes, scoring_of_the_central_filter
-from filterbed.results.stretch import SentPackets, Stretch
-from filterbed.results.table_writer import TableWriter
+from filterbed.results.packet_counts import Ledger
+from filterbed.results.positions import Geography
+from filterbed.results.recent_history import LiveLog
+from filterbed.results.reported_steps import SentPackets, Stretch
+from filterbed.results.storage import folder, tables
+from filterbed.results.storage.table_writer import TableWriter
 from filterbed.scenario.prepare import Prepared
 
 _FLUSH_SECONDS = 1.0

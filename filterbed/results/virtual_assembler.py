@@ -8,9 +8,9 @@ import numpy as np
 
 from filterbed.model.model import Model
 from filterbed.protocol import messages
-from filterbed.protocol.pace import Chunk, Pace
+from filterbed.protocol.chunks import Chunk, Pace
 from filterbed.protocol.roles import PLANT
-from filterbed.results.stretch import SentPackets, Stretch, read_report, read_truth
+from filterbed.results.reported_steps import SentPackets, Stretch, read_report, read_truth
 
 
 class Assembled(NamedTuple):

@@ -11,8 +11,8 @@ from filterbed.errors import InputError, suggest
 from filterbed.inputs import limits
 from filterbed.inputs.document import OVERRIDE_LINE, Document, Key, Problem
 from filterbed.inputs.yaml_reader import read_value
-from filterbed.scenario import python_tables
-from filterbed.scenario.model_sections import alternatives_to
+from filterbed.scenario.datafiles import python_tables
+from filterbed.scenario.schema.plant_and_nodes import alternatives_to
 from filterbed.usercode.objects import name_of
 
 SECTIONS = ("plant", "sensor", "network", "parameters", "assume")  # a mapping for one of these sets only its keys

@@ -8,7 +8,7 @@ from typing import Any, Literal, NamedTuple, TypeVar, get_args
 from filterbed.errors import InputError
 from filterbed.filters.central import central_refusal
 from filterbed.filters.external.files import named_files
-from filterbed.filters.suitability import refusals
+from filterbed.filters.guarantees.suitability import refusals
 from filterbed.inputs import scalars
 from filterbed.inputs.document import Document, Key, key_text
 from filterbed.inputs.yaml_reader import read_document
@@ -17,13 +17,13 @@ from filterbed.model.model import Model
 from filterbed.model.plan import Clock, Plan
 from filterbed.protocol.codec import MAX_FRAME
 from filterbed.scenario.bundled import find_scenario
-from filterbed.scenario.doubts import doubts
-from filterbed.scenario.no_effect import notes_on_no_effect
+from filterbed.scenario.checks.likely_mistakes import doubts
+from filterbed.scenario.checks.unused_overrides import notes_on_no_effect
 from filterbed.scenario.overrides import Overrides, plain_data
-from filterbed.scenario.resolve import Resolved, resolve
-from filterbed.scenario.resolve_expect import Expectation
-from filterbed.scenario.resolve_external import what_cannot_start_here
-from filterbed.scenario.resolve_filter import DEFAULT_FILTER
+from filterbed.scenario.resolve.expect import Expectation
+from filterbed.scenario.resolve.external_filter import what_cannot_start_here
+from filterbed.scenario.resolve.filter import DEFAULT_FILTER
+from filterbed.scenario.resolve.plan import Resolved, resolve
 
 Parsed = TypeVar("Parsed")
 

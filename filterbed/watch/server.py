@@ -20,8 +20,8 @@ from aiohttp import web
 
 from filterbed.errors import InputError, RunError
 from filterbed.protocol.remote import Remote
-from filterbed.watch.document import page
-from filterbed.watch.picture import Picture
+from filterbed.watch.page_data import Picture
+from filterbed.watch.page_file import page
 
 # In seconds.
 _FRAME_EVERY = 0.2

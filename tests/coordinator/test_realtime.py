@@ -13,9 +13,9 @@ import pytest
 from helpers import PATIENCE, cli, fates_add_up, index_of, inline, linear, logged_past, wait_gone, wait_until, write
 
 import filterbed
-from filterbed.coordinator.watcher import Interrupted, Watcher
+from filterbed.coordinator.monitor import Interrupted, Watcher
 from filterbed.engines.execute import execute
-from filterbed.report import findings
+from filterbed.reporting import findings
 from filterbed.scenario.prepare import RunOptions, prepare
 
 SCENARIO = linear(period="20ms", network={"topology": "full", "loss": 0.2, "delay": {"kind": "uniform", "high": 2}})

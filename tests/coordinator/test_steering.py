@@ -13,7 +13,7 @@ from helpers import PATIENCE, cli, inline, linear, logged_past, wait_gone, wait_
 import filterbed
 from filterbed.model.model import Model
 from filterbed.plant.core import PlantCore
-from filterbed.protocol.pace import Pace
+from filterbed.protocol.chunks import Pace
 from filterbed.scenario.prepare import RunOptions, prepare
 
 SCENARIO = linear(period="50ms", steps=20_000, parameters={"slope": 0.5})

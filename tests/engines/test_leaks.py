@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from helpers import ROOT, Read, cli, inline, pendulum, rough, write
 
-from filterbed.engines.leaks import findings_on_leaks
+from filterbed.engines.analyses.trial_leaks import findings_on_leaks
 from filterbed.filters import FILTERS
 from filterbed.model.model import Model
 

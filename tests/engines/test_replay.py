@@ -8,7 +8,7 @@ import pytest
 from helpers import cli, inline, write
 
 import filterbed
-from filterbed.report import findings
+from filterbed.reporting import findings
 
 
 def test_replay_needs_nothing_but_the_folder():

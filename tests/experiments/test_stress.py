@@ -11,7 +11,7 @@ from helpers import PATIENCE, cli, inline, start_dask, wait_until, write
 from ruamel.yaml import YAML
 
 import filterbed
-from filterbed.experiments.stress import bench, bounds, probes, space, subject
+from filterbed.experiments.stress import base_scenario, case_generator, case_runner, fault_space, search_limits
 from filterbed.experiments.stress.confirm import confirmation, row_needed
 
 PLANTED = Path(__file__).with_name("planted.py")
@@ -122,10 +122,10 @@ def test_a_filter_that_fails_without_faults_is_reported_as_that():
 
 def test_limits_hold_in_every_case_and_what_is_asked_for_is_added():
     six = line(nodes=6, sensor={"H": 1, "R": 1}, network={"topology": "full"})
-    under_test = subject.Subject(six, [])
+    under_test = base_scenario.Subject(six, [])
     limits = {"loss": "30%", "crash": 1, "delay": "40ms", "cut": 3, "outage": 7, "duplicate": 0, "bandwidth": "8kB/s"}
-    within = bounds.read_bounds(under_test.plan, limits, [], ["tamper"])
-    waves = probes.waves(under_test, space.Space(under_test, within, inline(six).summary))
+    within = search_limits.read_bounds(under_test.plan, limits, [], ["tamper"])
+    waves = case_generator.waves(under_test, fault_space.Space(under_test, within, inline(six).summary))
     kinds = set()
     for case in itertools.chain(*itertools.islice(waves, 20)):
         scenario = under_test.prepared(case, seed=0, trials=1)
@@ -212,8 +212,8 @@ def test_the_file_takes_the_scenarios_data_with_it():
 @slow
 @pytest.mark.parametrize(("bug", "words"), [("while True: pass", "hang"), ("os._exit(9)", "died twice")])
 def test_a_filter_that_hangs_or_takes_its_process_with_it_is_found(monkeypatch, bug, words):
-    monkeypatch.setattr(bench, "_LEAST_PATIENCE", 3)
-    monkeypatch.setattr(bench, "_SLOWEST", 1)
+    monkeypatch.setattr(case_runner, "_LEAST_PATIENCE", 3)
+    monkeypatch.setattr(case_runner, "_SLOWEST", 1)
     update = (
         f" def update(self, k, y, packets):\n  if any(p.repeat for p in packets):\n   {bug}\n  return self.x, self.P\n"
     )

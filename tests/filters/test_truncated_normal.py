@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy import integrate
 
-from filterbed.filters.truncated_normal import truncated_normal
+from filterbed.filters.numerics.truncated_normal import truncated_normal
 
 
 @pytest.mark.parametrize(

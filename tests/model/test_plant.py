@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 from helpers import inline, linear
 
+from filterbed.model.array_types import Linearisation
 from filterbed.model.model import Model
-from filterbed.model.pairs import Linearisation
 from filterbed.model.plant import Plant
 from filterbed.scenario.prepare import RunOptions, prepare
 

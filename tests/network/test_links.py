@@ -7,8 +7,8 @@ import pytest
 from helpers import SHARED, fates_add_up, inline, linear, needs_shared_data, pair, write
 from scipy import stats
 
-from filterbed.scenario.link_tables import k7_links
-from filterbed.scenario.network_sections import TopologySection
+from filterbed.scenario.datafiles.link_tables import k7_links
+from filterbed.scenario.schema.network_and_faults import TopologySection
 
 STEPS, TRIALS = 200, 150
 

@@ -21,7 +21,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import filterbed
 from filterbed.inputs import limits
-from filterbed.network.long_run import delivery_rate
+from filterbed.network.link_statistics import delivery_rate
 from filterbed.protocol.plan_codec import encode_plan
 
 NAN = np.nan

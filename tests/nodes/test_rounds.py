@@ -8,7 +8,7 @@ import pytest
 from helpers import fates_add_up, inline, linear, refusal, write
 
 import filterbed
-from filterbed.results.table_writer import TableWriter
+from filterbed.results.storage.table_writer import TableWriter
 
 ROUGH = {"loss": 0.2, "duplicate": 0.2, "corrupt": 0.1, "delay": {"kind": "exponential", "mean": 0.4}}
 CRASH = [{"kind": "crash", "node": 2, "start": 10, "end": 17}]

@@ -7,7 +7,7 @@ import pytest
 from helpers import Read, inline, pendulum, rough, write
 
 import filterbed
-from filterbed.engines.leaks import estimates_of
+from filterbed.engines.analyses.trial_leaks import estimates_of
 
 FILTER = """\
 import copy

@@ -13,8 +13,8 @@ from helpers import PATIENCE, inline, linear, pair, write
 import filterbed
 from filterbed.coordinator.link_audit import LinkAudit
 from filterbed.model.model import Model
-from filterbed.protocol.pace import Pace
-from filterbed.results.stretch import SentPackets
+from filterbed.protocol.chunks import Pace
+from filterbed.results.reported_steps import SentPackets
 from filterbed.scenario.prepare import RunOptions, prepare
 
 

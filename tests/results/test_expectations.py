@@ -7,7 +7,7 @@ from helpers import PATIENCE, cli, inline, linear, refusal, write
 
 import filterbed
 from filterbed.inputs.comparison import parse_comparison
-from filterbed.scenario import resolve_expect
+from filterbed.scenario.resolve import expect
 
 NAMED = [node | {"name": name} for node, name in zip(linear()["nodes"], ["left-cam", "Süd 1", "and"], strict=True)]
 CRASH = {"kind": "crash", "node": "and", "start": 15, "end": 20}
@@ -58,7 +58,7 @@ def test_every_name_that_is_accepted_is_in_some_summary():
     scenario = {"plant": {"A": 1, "Q": 0.1, "x0": [1], "P0": 1, "recording": "r.csv"}, "nodes": 2, "trials": 30}
     scenario |= {"sensor": {"H": 1, "R": 1, "columns": "y"}, "network": {"topology": "full"}}
     scenario |= {"faults": [CRASH | {"node": 2}], "filter": {"kind": "intersection", "gate": 0.999}}
-    tree = {**resolve_expect._OF_THE_RUN, "nodes.1": resolve_expect._OF_A_NODE, "faults.0": resolve_expect._OF_A_FAULT}
+    tree = {**expect._OF_THE_RUN, "nodes.1": expect._OF_A_NODE, "faults.0": expect._OF_A_FAULT}
     _, entries = verdicts(scenario, [f"{name} > -1e9" for name in paths(tree)])
     assert [entry["condition"] for entry in entries if not entry["held"]] == ["overruns > -1e9"]  # real time alone
 

@@ -5,8 +5,8 @@ import pytest
 from helpers import ROOT, inline, linear
 from scipy import signal, stats
 
-from filterbed.report import findings
-from filterbed.results.intervals import ratios_by_chance
+from filterbed.reporting import findings
+from filterbed.results.confidence_intervals import ratios_by_chance
 
 OWN = f"{ROOT}/docs/examples/kalman_consensus.py:KalmanConsensus"
 CUT = {"kind": "partition", "groups": [[1], [2], [3]], "start": 20, "end": 35}

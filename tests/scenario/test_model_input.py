@@ -6,7 +6,7 @@ from helpers import cli, inline, linear, pendulum, refusal, write
 
 import filterbed
 from filterbed.model.model import Model
-from filterbed.scenario.advice import advice
+from filterbed.scenario.checks.advice import advice
 from filterbed.scenario.prepare import RunOptions, prepare
 
 RADAR = """\

@@ -5,25 +5,25 @@ import statistics
 import threading
 from pathlib import Path
 
-from filterbed.coordinator.watcher import Interrupted, Watcher, interruption
+from filterbed.coordinator.monitor import Interrupted, Watcher, interruption
 from filterbed.errors import InputError, RunError, brief, counted
 from filterbed.experiments.job import RunJobs
 from filterbed.experiments.stress import wording
-from filterbed.experiments.stress.bench import Attempt, Bench, OutOfRuns
-from filterbed.experiments.stress.bounds import Bounds
+from filterbed.experiments.stress.base_scenario import Subject
 from filterbed.experiments.stress.case import Case
-from filterbed.experiments.stress.casebook import Casebook, Finding
+from filterbed.experiments.stress.case_generator import waves
+from filterbed.experiments.stress.case_runner import Attempt, Bench, OutOfRuns
 from filterbed.experiments.stress.confirm import confirmation, row_needed
-from filterbed.experiments.stress.probes import waves
+from filterbed.experiments.stress.coverage import Survey
+from filterbed.experiments.stress.fault_space import Space
+from filterbed.experiments.stress.findings import Casebook, Finding
+from filterbed.experiments.stress.search_limits import Bounds
 from filterbed.experiments.stress.seeds import CHOOSING, Seeds
 from filterbed.experiments.stress.shrink import shrink
-from filterbed.experiments.stress.space import Space
-from filterbed.experiments.stress.subject import Subject
-from filterbed.experiments.stress.survey import Survey
 from filterbed.experiments.stress.symptoms import CLEAR, MARGIN, Examiner, FailsWithoutFaults, Scores, Symptom
 from filterbed.experiments.stress.verdict import StressResult
 from filterbed.experiments.workers import Workers
-from filterbed.results.folder import new_folder
+from filterbed.results.storage.folder import new_folder
 
 _DEFAULT_RUNS = 80  # after which no further wave is tried; confirming and shrinking come on top
 _RUNS_TO_SHRINK = 70  # as a rule, for the progress bar

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from filterbed.experiments.stress.bench import Attempt
+from filterbed.experiments.stress.base_scenario import Subject
 from filterbed.experiments.stress.case import Case
-from filterbed.experiments.stress.subject import Subject
+from filterbed.experiments.stress.case_runner import Attempt
 
 CHOOSING = 2
 

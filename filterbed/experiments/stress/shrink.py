@@ -2,13 +2,13 @@
 
 import statistics
 
-from filterbed.experiments.stress.bench import Attempt
 from filterbed.experiments.stress.case import Case
-from filterbed.experiments.stress.casebook import Casebook, Finding
+from filterbed.experiments.stress.case_runner import Attempt
 from filterbed.experiments.stress.confirm import ROW
+from filterbed.experiments.stress.fault_space import Space
+from filterbed.experiments.stress.findings import Casebook, Finding
 from filterbed.experiments.stress.seeds import CHOOSING, Seeds
-from filterbed.experiments.stress.smaller import SmallerCases
-from filterbed.experiments.stress.space import Space
+from filterbed.experiments.stress.shrink_steps import SmallerCases
 from filterbed.experiments.stress.symptoms import MARGIN, Examiner, FailsWithoutFaults
 
 _STILL_BREAKS_ON = 0.75  # of the fresh seeds

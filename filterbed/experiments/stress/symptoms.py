@@ -8,13 +8,13 @@ import statistics
 from collections.abc import Sequence
 from typing import Literal, NamedTuple
 
-from filterbed.experiments.stress.bench import Attempt, Bench
-from filterbed.experiments.stress.subject import Subject
+from filterbed.experiments.stress.base_scenario import Subject
+from filterbed.experiments.stress.case_runner import Attempt, Bench
 from filterbed.experiments.time_limit import STILL_BUSY
-from filterbed.filters.external.pipes import NO_ANSWER
+from filterbed.filters.external.process import NO_ANSWER
 from filterbed.inputs.comparison import KeyPath, path_text
 from filterbed.results.expectations import Summary, judge, number_at
-from filterbed.scenario.resolve_expect import Expectation
+from filterbed.scenario.resolve.expect import Expectation
 
 MARGIN = 0.08  # a score at which a symptom still shows on other seeds, as a rule
 CLEAR = 0.25  # one that chance seldom gives

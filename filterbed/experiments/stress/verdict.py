@@ -3,8 +3,8 @@
 from pathlib import Path
 from typing import Any
 
-from filterbed.results import folder
 from filterbed.results.presentable import ShownInANotebook
+from filterbed.results.storage import folder
 from filterbed.scenario.prepare import Prepared
 
 STRESS_FILE = "stress.json"

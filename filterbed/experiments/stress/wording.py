@@ -3,9 +3,9 @@
 from collections.abc import Sequence
 from typing import NamedTuple
 
+from filterbed.experiments.stress.base_scenario import Subject
 from filterbed.experiments.stress.case import KINDS, Case, Names, Trouble
-from filterbed.experiments.stress.space import Space
-from filterbed.experiments.stress.subject import Subject
+from filterbed.experiments.stress.fault_space import Space
 from filterbed.experiments.stress.symptoms import Symptom
 from filterbed.results.expectations import Summary, judge, number_at, numbers_in_words
 

@@ -10,7 +10,7 @@ import numpy as np
 
 from filterbed.filters.external.files import folder_here, is_on_the_path, words_of
 from filterbed.filters.external.language import Request
-from filterbed.filters.external.pipes import Launch, Misbehaved, quoted
+from filterbed.filters.external.process import Launch, Misbehaved, quoted
 from filterbed.linalg import Array
 from filterbed.model.code import FilterPlan
 

@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from typing import Any, Protocol
 
-from filterbed.filters.external.pipes import Launch
+from filterbed.filters.external.process import Launch
 from filterbed.linalg import Array
 
 Request = Mapping[str, Any]  # of text, numbers, booleans, None, arrays, and lists and maps of these

@@ -15,7 +15,7 @@ import numpy as np
 
 from filterbed.filters.external.files import folder_here
 from filterbed.filters.external.language import Request
-from filterbed.filters.external.pipes import Launch, Misbehaved
+from filterbed.filters.external.process import Launch, Misbehaved
 from filterbed.filters.external.settings import MatlabOptions
 from filterbed.linalg import Array
 from filterbed.model.code import FilterPlan

@@ -56,7 +56,7 @@ class MatlabOptions(ExternalOptions):
 
 
 class External(Filter):
-    """No instance is ever made: `nodes/external_runner.py` runs these."""
+    """No instance is ever made: `nodes/runners/external.py` runs these."""
 
     Options: ClassVar[type[ExternalOptions]]
 

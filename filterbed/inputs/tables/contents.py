@@ -9,7 +9,7 @@ import numpy as np
 
 from filterbed.columns import Column
 from filterbed.errors import InputError
-from filterbed.inputs.tables.names import column_key
+from filterbed.inputs.tables.column_names import column_key
 from filterbed.linalg import Array
 
 

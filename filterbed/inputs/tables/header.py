@@ -6,7 +6,7 @@ import numpy as np
 
 from filterbed.errors import InputError, counted
 from filterbed.inputs.tables.cells import as_a_number, is_a_number
-from filterbed.inputs.tables.names import is_a_unit, names_a_counter, names_a_time
+from filterbed.inputs.tables.column_names import is_a_unit, names_a_counter, names_a_time
 from filterbed.inputs.tables.sample import (
     SPACE_WITHIN_A_DATE,
     Sample,

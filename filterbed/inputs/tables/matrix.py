@@ -10,7 +10,7 @@ from filterbed.errors import InputError
 from filterbed.inputs import limits
 from filterbed.inputs.tables import cells
 from filterbed.inputs.tables.contents import Wish
-from filterbed.inputs.tables.opening import read_contents
+from filterbed.inputs.tables.formats import read_contents
 from filterbed.inputs.tables.source import ArraySource, TableOptions
 from filterbed.inputs.tables.table import Table
 from filterbed.linalg import Array

@@ -6,7 +6,7 @@ from pydantic import BeforeValidator, PlainValidator, WithJsonSchema
 
 from filterbed.inputs import scalars
 from filterbed.inputs.scalars import Duration
-from filterbed.inputs.tables.names import STEPS, seconds_in_a_unit
+from filterbed.inputs.tables.column_names import STEPS, seconds_in_a_unit
 from filterbed.inputs.values import Name, Names, Options
 
 _NONE = "none"  # for `time` and `sequence`: the table has such a column, and it is meant to play no part

@@ -11,8 +11,8 @@ import pyarrow.compute as pc
 from filterbed.columns import Column, as_array, texts
 from filterbed.errors import InputError, brief, counted, suggest
 from filterbed.inputs.tables import cells
+from filterbed.inputs.tables.column_names import column_key, seconds_by_the_name, seconds_in_a_unit
 from filterbed.inputs.tables.contents import Contents
-from filterbed.inputs.tables.names import column_key, seconds_by_the_name, seconds_in_a_unit
 from filterbed.inputs.tables.source import TableOptions
 from filterbed.linalg import Array
 

@@ -12,8 +12,8 @@ import pyarrow.compute as pc
 from filterbed.columns import Column, as_array, integers, word
 from filterbed.inputs.scalars import Duration
 from filterbed.inputs.tables import cells
+from filterbed.inputs.tables.column_names import names_a_step, seconds_in_a_unit, unit_in_words
 from filterbed.inputs.tables.dates import SECOND, Instants, NoDate, instants_of, kind_of_dates
-from filterbed.inputs.tables.names import names_a_step, seconds_in_a_unit, unit_in_words
 from filterbed.inputs.tables.table import Table
 from filterbed.linalg import Array
 

@@ -1,6 +1,6 @@
 "use strict";
 
-// The run as the server has told it. watch/picture.py makes the scene and the frames, and results/live.py the points.
+// The run as the server has told it. watch/page_data.py makes the scene and the frames, and results/recent_history.py the points.
 
 const UNKNOWN_LOSS = 255;
 const OUT_OF_RANGE = 254;

@@ -1,0 +1,82 @@
+"""How a command that runs something ends: its result shown, any report written, and an exit code."""
+
+import sys
+from collections.abc import Callable
+from pathlib import Path
+from typing import TYPE_CHECKING, NamedTuple, NoReturn
+
+import typer
+
+from filterbed.errors import EXIT_CODES, EXIT_UNMET
+
+if TYPE_CHECKING:
+    from filterbed.coordinator.monitor import Watcher
+    from filterbed.experiments.stress.verdict import StressResult
+    from filterbed.experiments.study import Study
+    from filterbed.results.result import Result
+
+
+class PageWish(NamedTuple):
+    """For `live_page`."""
+
+    port: int
+    in_a_container: bool = False
+
+    @classmethod
+    def of(cls, watch: bool, port: int | None, in_a_container: bool = False) -> "PageWish | None":
+        if not (watch or port):
+            return None
+        return cls(port or 0, in_a_container)
+
+
+def show_run_and_exit(
+    title: str, work: "Callable[[Watcher], Result]", as_json: bool, report: bool = False, page: PageWish | None = None
+) -> NoReturn:
+    from filterbed.cli import terminal
+    from filterbed.coordinator.monitor import AllOf
+    from filterbed.results.expectations import unmet
+
+    with terminal.TerminalWatcher(title).watching() as watcher:
+        if page is None:
+            result = work(watcher)
+        else:
+            from filterbed.watch.page_monitor import live_page
+
+            with live_page(*page) as page_watcher:
+                result = work(AllOf(watcher, page_watcher))
+    terminal.show_run(result.summary, watcher, as_json)
+    _exit(result.summary["status"], unmet(result.summary), result.folder, report)
+
+
+def show_study_and_exit(title: str, work: "Callable[[Watcher], Study]", as_json: bool, report: bool) -> NoReturn:
+    from filterbed.cli import terminal
+    from filterbed.experiments.study import unmet_in_a_study
+    from filterbed.reporting import findings
+
+    with terminal.TerminalWatcher(title).watching() as watcher:
+        study = work(watcher)
+        if study.summary["status"] != "interrupted":
+            from filterbed.reporting.study_figures import write_main_figure
+
+            write_main_figure(study)
+    terminal.show_study(study.summary, findings.of_study(study), as_json)
+    _exit(study.summary["status"], unmet_in_a_study(study.summary), study.folder, report)
+
+
+def show_stress_and_exit(work: "Callable[[Watcher], StressResult]", as_json: bool) -> NoReturn:
+    from filterbed.cli import terminal
+
+    with terminal.TerminalWatcher("stress").watching() as watcher:
+        result = work(watcher)
+    terminal.show_stress(result, as_json)
+    _exit(result.summary["status"], [result.reason] * result.broken, result.folder, report=False)
+
+
+def _exit(status: str, unmet: list[str], folder: Path, report: bool) -> NoReturn:
+    if report and status != "interrupted":
+        from filterbed.reporting.html_report import write_report
+
+        print(f"report: {write_report(folder, None)}", file=sys.stderr)
+    if status == "completed" and unmet:
+        raise typer.Exit(EXIT_UNMET)
+    raise typer.Exit(EXIT_CODES[status])

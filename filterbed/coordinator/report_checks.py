@@ -1,0 +1,115 @@
+"""Looks at the reports of members that others have started, since those may be written from docs/protocol.md alone.
+
+A report that does not fit would be waited for without end, or counted wrongly. So it raises Malformed, with the cause.
+"""
+
+import time
+from collections import Counter
+
+import numpy as np
+
+from filterbed.linalg import Array
+from filterbed.model.model import Model
+from filterbed.network.fates import LONGEST_DELAY, NO_ARRIVAL
+from filterbed.protocol import messages
+from filterbed.protocol.chunks import Chunk, Pace
+from filterbed.protocol.codec import Malformed
+from filterbed.protocol.roles import PLANT
+from filterbed.results.reported_steps import SentPackets, read_report
+
+_LAST_WORDS_WITHIN = 3.0  # seconds from a report that ends early to the `failed` that explains it
+
+
+class Scrutiny:
+    def __init__(self, model: Model) -> None:
+        self._model = model
+        self._pace = Pace(model.plan)
+        self._chunks_from: Counter[int] = Counter()  # by member: how many it has delivered
+        self._ended_early: dict[int, tuple[float, str]] = {}  # by node: when, and how
+        self._receivers = np.array([link.receiver for link in model.links], int)
+        self._senders = np.array([link.sender for link in model.links], int)
+
+    def check_truth(self, truth: messages.Truth) -> None:
+        model, trials = self._model, range(1)
+        steps = len(truth.states) // (8 * model.plant.size)
+        if not model.plan.is_realtime:
+            chunk = self._next_chunk(PLANT, truth.block, truth.step)
+            trials, steps = chunk.trials, len(chunk.steps)
+        _check_length("states", truth.states, 8, step=steps, trial=len(trials), state=model.plant.size)
+        if len(truth.readings) != len(model.nodes) or not all(isinstance(y, bytes) for y in truth.readings):
+            raise Malformed("`readings` must be a list with a binary for each node")
+        for y, node in zip(truth.readings, model.plan.nodes, strict=True):
+            _check_length("readings", y, 8, step=steps, trial=model.trials_with_readings(trials), component=node.size)
+
+    def check_report(self, node: int, report: messages.Report) -> None:
+        model, trials, steps = self._model, range(1), len(report.flags)
+        if model.plan.is_realtime:
+            if not 0 <= report.step <= model.steps - steps:
+                raise Malformed(f"it has {steps} flags from step {report.step} on, in a run of {model.steps} steps")
+        elif steps:
+            trials = self._chunk_of_a_report(node, report).trials
+        else:  # a stopped node may have nothing left to report
+            return
+        n, packets = model.plant.size, len(report.packets) // 12
+        _check_length("estimates", report.estimates, 8, step=steps, state=n, trial=len(trials))
+        _check_length("covariances", report.covariances, 8, step=steps, column=n, row=n, trial=len(trials))
+        _check_length("packets", report.packets, 4, packet=packets, field=3)
+        _check_length("outcomes", report.outcomes, 4, packet=packets, trial=len(trials))
+        _check_length("twice", report.twice, 1, packet=packets, trial=len(trials))
+        self._check_packets(node, read_report(model, report, trials).packets)
+
+    def unexplained(self) -> tuple[int, str] | None:
+        """A node whose report ended early a while ago, with the cause."""
+        for node, (at, cause) in self._ended_early.items():
+            if time.monotonic() > at + _LAST_WORDS_WITHIN:
+                return node, cause
+        return None
+
+    def _next_chunk(self, member: int, block: int, step: int) -> Chunk:
+        if self._chunks_from[member] == len(self._pace):
+            raise Malformed(f"it is of block {block} from step {step} on, and the run has no further chunk")
+        chunk = self._pace[self._chunks_from[member]]
+        if (block, step) != (chunk.block, chunk.steps.start):
+            raise Malformed(f"it is of block {block} from step {step} on, and the next chunk is {described(chunk)}")
+        self._chunks_from[member] += 1
+        return chunk
+
+    def _chunk_of_a_report(self, node: int, report: messages.Report) -> Chunk:
+        if node in self._ended_early:
+            raise Malformed(self._ended_early[node][1])
+        chunk = self._next_chunk(node, report.block, report.step)
+        cause = f"`flags` has a length of {len(report.flags)}, and a report covers one chunk: {described(chunk)}"
+        if len(report.flags) > len(chunk.steps):
+            raise Malformed(cause)
+        if len(report.flags) < len(chunk.steps):
+            self._ended_early[node] = (time.monotonic(), cause)
+        return chunk
+
+    def _check_packets(self, node: int, packets: SentPackets) -> None:
+        model = self._model
+        may_report = self._receivers == node
+        if model.plan.is_realtime:
+            may_report |= self._senders == node
+        is_its_own = np.isin(packets.links, np.flatnonzero(may_report))
+        _check_each(packets.links, is_its_own, "`packets` names the link {}, which does not lead to it")
+        is_of_the_run = (packets.exchanges >= 0) & (packets.exchanges < model.steps * model.rounds)
+        _check_each(packets.exchanges, is_of_the_run, "`packets` names the exchange {}, which the run does not have")
+        outcomes = packets.outcomes
+        is_known = ((outcomes >= 0) & (outcomes <= LONGEST_DELAY)) | np.isin(outcomes, NO_ARRIVAL)
+        _check_each(outcomes, is_known, "`outcomes` has {}, which is no delay and no fate")
+
+
+def described(chunk: Chunk) -> str:
+    return f"steps {chunk.steps[0]} to {chunk.steps[-1]} of block {chunk.block}"
+
+
+def _check_length(name: str, data: bytes, bytes_of_an_entry: int, **axes: int) -> None:
+    wanted = bytes_of_an_entry * int(np.prod(list(axes.values())))
+    if len(data) != wanted:
+        shape = ", ".join(f"{axis} {length}" for axis, length in axes.items())
+        raise Malformed(f"`{name}` has {len(data):,} bytes, and [{shape}] takes {wanted:,}")
+
+
+def _check_each(values: Array, is_right: Array, cause: str) -> None:
+    if not is_right.all():
+        raise Malformed(cause.format(values[~is_right][0]))

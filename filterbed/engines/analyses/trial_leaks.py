@@ -1,0 +1,123 @@
+"""Tries whether the trials of the user's batched code leak into each other.
+
+A few trials are run together, and then each alone, on the same draws. They must come out the same but for rounding.
+"""
+
+import contextlib
+import threading
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from filterbed.errors import InputError, RunError, brief, counted
+from filterbed.filters import FILTERS
+from filterbed.filters.loading import NodeFilter, load_filter
+from filterbed.linalg import Array, diagonal
+from filterbed.model.array_types import Estimate
+from filterbed.model.code import CodePlan
+from filterbed.model.model import Model
+from filterbed.model.plan import Plan
+from filterbed.protocol.chunks import Pace
+from filterbed.protocol.messages import Aside, Report
+from filterbed.results.reported_steps import SentPackets, Stretch
+
+_TRIALS = 5
+_FEWEST_STEPS = 5
+_MOST_EXCHANGES = 1000  # of all nodes together, in one trial
+
+# A difference counts if it is beyond the first share of a standard deviation, and the second of the number itself.
+_OF_THE_SPREAD = 1e-6
+_OF_THE_SIZE = 1e-9
+
+
+class _Difference(NamedTuple):
+    step: int
+    node: int
+    trial: int
+    what: str
+
+
+def findings_on_leaks(model: Model) -> list[str]:
+    """Lines for `check`; none where the user has no batched code."""
+    labels = brief(_batched_code(model))
+    if not labels:
+        return []
+    affordable = max(_FEWEST_STEPS, _MOST_EXCHANGES // (len(model.nodes) * model.rounds))
+    plan = replace(model.plan, trials=_TRIALS, steps=min(model.steps, affordable), record=0, central=False)
+    how = "together"
+    try:
+        together = estimates_of(plan, _TRIALS)
+        if _first_difference(together, estimates_of(plan, _TRIALS)):
+            return [f"warning: two runs of {labels} differ, so leaks between trials cannot be seen; draw only from rng"]
+        how = "one by one"
+        alone = estimates_of(plan, 1)
+    except (InputError, RunError) as error:
+        return [f"warning: {_TRIALS} trials of {labels} failed when run {how}: {error}"]
+    if found := _first_difference(together, alone):
+        return [
+            f"warning: the trials of {labels} leak into each other: at step {found.step}, node "
+            f"{model.names[found.node]} has another {found.what} in trial {found.trial} when that trial runs alone. "
+            "Look for a sum, a norm or an `if` over all trials, or a packet that counts where it has not `arrived`"
+        ]
+    return [
+        f"no leak between trials in {labels}: {_TRIALS} came out the same together and alone, "
+        f"in {'all' if plan.steps == model.steps else 'the first'} {counted(plan.steps, 'step')}"
+    ]
+
+
+def _batched_code(model: Model) -> list[str]:
+    filters = {each.kind: each for each in model.plan.filters() if each.kind not in FILTERS and not each.is_external}
+    batched: list[CodePlan] = [each for each in filters.values() if load_filter(each).batched]
+    batched += [each for each in model.plan.functions() if getattr(model.programs.function(each), "batched", False)]
+    return list(dict.fromkeys(each.label for each in batched))
+
+
+def estimates_of(plan: Plan, trials_at_once: int) -> Estimate:
+    """[step, node, trial, ...]"""
+    from filterbed.engines.inline import InlineEngine  # it loads the table library, which most checks do without
+
+    listener = _Estimates(plan)
+    with contextlib.ExitStack() as stack:
+        filters = [stack.enter_context(contextlib.closing(NodeFilter(node.filter))) for node in plan.nodes]
+        InlineEngine(plan, filters, listener, Pace(plan, trials_at_once)).run(threading.Event())
+    return Estimate(listener.x, listener.P)
+
+
+def _first_difference(one: Estimate, other: Estimate) -> _Difference | None:
+    deviations = np.sqrt(np.abs(diagonal(one.P)))
+    is_off = {
+        "x": _differ(one.x, other.x, np.nan_to_num(deviations)).any(axis=-1),
+        "P": _differ(one.P, other.P, deviations[..., :, None] * deviations[..., None, :]).any(axis=(-2, -1)),
+    }
+    found = [_Difference._make([*np.argwhere(off)[0].tolist(), what]) for what, off in is_off.items() if off.any()]
+    return min(found, default=None)
+
+
+def _differ(one: Array, other: Array, spread: Array) -> Array:
+    size = np.fmax.reduce(np.abs(one), axis=2, keepdims=True)  # the largest of the trials
+    is_close = np.abs(one - other) <= _OF_THE_SPREAD * spread + _OF_THE_SIZE * size
+    result: Array = ~(is_close | np.isnan(one) & np.isnan(other))
+    return result
+
+
+class _Estimates:
+    def __init__(self, plan: Plan) -> None:
+        states = len(plan.plant.states)
+        self.x = np.empty((plan.steps, len(plan.nodes), plan.trials, states))
+        self.P = np.empty((*self.x.shape, states))
+
+    def add_stretch(self, stretch: Stretch) -> None:
+        _, trials, steps = stretch.chunk
+        place = np.s_[steps.start : steps.stop, :, trials.start : trials.stop]
+        self.x[place] = stretch.estimates.swapaxes(0, 1)
+        self.P[place] = stretch.covariances.swapaxes(0, 1)
+
+    def add_flags(self, node: int, report: Report) -> None:
+        pass
+
+    def add_aside(self, node: int, aside: Aside) -> None:
+        pass
+
+    def add_packets(self, packets: SentPackets) -> None:
+        pass

@@ -1,0 +1,76 @@
+"""One run from start to finish, under any engine. However it ends, its folder says so and can be opened.
+
+The recorder and its table library are imported late, so that they load while a launcher's children load theirs.
+"""
+
+import contextlib
+import threading
+from collections.abc import Callable
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from filterbed.coordinator.monitor import Interrupted, Watcher, interruption
+from filterbed.coordinator.status import status_of
+from filterbed.errors import Diverged, InputError, RunError
+from filterbed.results.result import Result
+from filterbed.results.storage.folder import WriteError, new_folder
+from filterbed.scenario.prepare import Prepared
+
+if TYPE_CHECKING:
+    from filterbed.results.recorder import Recorder
+
+# Feeds the recorder until the run is over. It raises Interrupted once the event is set, and RunError if the run breaks.
+Engine = Callable[["Recorder", Watcher, threading.Event], None]
+
+
+def run_into_folder(prepared: Prepared, out: str | Path | None, watcher: Watcher, engine: Engine) -> Result:
+    with interruption(watcher.interrupt) as interrupt:
+        from filterbed.results.recorder import Recorder
+
+        path = new_folder(out, prepared.name)
+        try:
+            recorder = Recorder(prepared, path)
+        except WriteError as error:
+            raise InputError(str(error)) from None
+        watcher.opened(recorder)
+        for warning in prepared.warnings:
+            watcher.note(warning)
+        try:
+            _run_and_write_the_ending(engine, recorder, watcher, interrupt)
+        except WriteError as error:
+            with contextlib.suppress(WriteError):
+                recorder.give_up(str(error))
+            result = Result(path)
+            result.summary |= {"status": "failed", "error": str(error)}  # in case not even that could be written
+        else:
+            result = Result(path)
+        watcher.status(status_of(recorder, result.summary["status"], error=result.summary["error"]))
+        return result
+
+
+def _run_and_write_the_ending(
+    engine: Engine, recorder: "Recorder", watcher: Watcher, interrupt: threading.Event
+) -> None:
+    try:
+        engine(recorder, watcher, interrupt)
+    except (Interrupted, KeyboardInterrupt):
+        recorder.flush("interrupted")
+    except WriteError:
+        raise
+    except Diverged as error:
+        recorder.flush("diverged", str(error))
+    except RunError as error:
+        recorder.flush("failed", str(error))
+    else:
+        measure_fault_costs(recorder, interrupt)
+        recorder.flush("completed")
+
+
+def measure_fault_costs(recorder: "Recorder", interrupt: threading.Event) -> None:
+    """After the last step. A second call does nothing."""
+    if recorder.prepared.wants_twins and recorder.model.faults:
+        from filterbed.engines.analyses.fault_costs import costs_against_twins
+
+        recorder.prepared.wants_twins = False
+        with contextlib.suppress(KeyboardInterrupt):
+            recorder.measured_costs = costs_against_twins(recorder.model.plan, interrupt)

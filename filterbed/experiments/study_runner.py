@@ -1,0 +1,192 @@
+"""Runs the points of a study, or those that are left of it.
+
+A point's folder appears whole, and only when its run is over. That is all that resuming needs.
+"""
+
+import contextlib
+import functools
+import hashlib
+import os
+import shutil
+import threading
+from collections.abc import Callable
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, Literal
+
+import msgpack
+
+from filterbed.coordinator.monitor import Watcher, interruption
+from filterbed.errors import InputError, RunError, Status, counted
+from filterbed.experiments.job import Files, Jobs, Progress, pack_job
+from filterbed.experiments.labels import describe_point
+from filterbed.experiments.point import Point
+from filterbed.experiments.study import STUDY_FILE, Row, Study, write_table
+from filterbed.experiments.workers import Workers
+from filterbed.filters.loading import changed_files
+from filterbed.installation import source_digest
+from filterbed.protocol.plan_codec import encode_plan
+from filterbed.results.result import Result, digests_of_code
+from filterbed.results.storage import folder
+
+_MOST_WARNINGS = 5  # of the points' runs
+_ON_RESUMING_A_COMMAND = (
+    "of a command, only the files that it names and their helpers are watched; if anything else has changed, "
+    "choose a new --out"
+)
+
+
+@dataclass(frozen=True)
+class StudyPlan:
+    kind: Literal["compare", "sweep"]
+    scenario: str  # its name
+    varied: list[str]  # the keys
+    warnings: list[str]
+    points: list[Point]
+    tabulate: Callable[[list[Point]], list[Row]]
+    reference: str | None = None  # in a comparison, the filter from which differences are taken
+
+
+def conduct(plan: StudyPlan, out: str | Path | None, workers: Workers, watcher: Watcher) -> Study:
+    signature = _signature(plan)
+    in_this_process = any(point.prepared and point.prepared.plan.is_tied_to_this_process for point in plan.points)
+    with workers.opened(in_this_process, watcher) as run_jobs, interruption() as interrupt:
+        path = _open_folder(out, f"{plan.scenario}-{plan.kind}", signature)
+        jobs = _jobs_left(path, plan.points)
+        _write_index(path, plan, signature, "running")
+        for warning in plan.warnings:
+            watcher.note(warning)
+        if done := sum(point.result is not None for point in plan.points):
+            watcher.note(f"resuming {path}: {done} of {counted(len(plan.points), 'point')} done already")
+            plans = [point.prepared.plan for point in plan.points if point.prepared]
+            if any(filter.is_a_command for each in plans for filter in each.filters()):
+                watcher.note(_ON_RESUMING_A_COMMAND)
+        try:
+            unfinished = _collect(run_jobs(jobs), len(jobs), path, plan.points, watcher, interrupt)
+        except RunError as error:
+            raise RunError(f"{error}\nThe finished points are kept; the same command resumes {path}") from None
+        for warning in _warnings_of_the_runs(plan):
+            plan.warnings.append(warning)
+            watcher.note(warning)
+        status = _study_status(plan.points, unfinished)
+        rows = _write_index(path, plan, signature, status)
+        write_table(path, rows)
+    return Study(path)
+
+
+def _signature(plan: StudyPlan) -> str:
+    """Changes with anything that could change a result. A plan holds the digests of the user's code."""
+    digest = hashlib.sha256(repr([plan.kind, source_digest()]).encode())
+    for point in plan.points:
+        digest.update(repr([point.labels, point.error]).encode())
+        if point.prepared:
+            digest.update(msgpack.packb([encode_plan(point.prepared.plan), point.prepared.expectations]))
+            if point.prepared.plan.is_tied_to_this_process:  # with no file, its code never counts as unchanged
+                digest.update(os.urandom(8))
+    return digest.hexdigest()[:16]
+
+
+def _open_folder(out: str | Path | None, name: str, signature: str) -> Path:
+    """The default folder is named after the signature, so that the same command resumes."""
+    path = folder.RESULTS / f"{name}-{signature[:8]}" if out is None else Path(out).expanduser()
+    if not (path / STUDY_FILE).exists():
+        return folder.new_folder(path, name)
+    if folder.read_json(path / STUDY_FILE, "a study").get("signature") != signature:
+        raise InputError(
+            f"{path}: holds a different study, or one of other code. Results are never overwritten; "
+            "choose another --out"
+        )
+    return path
+
+
+def _folder_of_point(path: Path, number: int) -> Path:
+    return path / "points" / f"{number:04}"
+
+
+def _jobs_left(path: Path, points: list[Point]) -> Jobs:
+    """The points that are done already get their result instead. One that failed, or ran other code, is run again."""
+    jobs: Jobs = {}
+    for number, point in enumerate(points):
+        place = _folder_of_point(path, number)
+        earlier = Result(place) if place.exists() else None
+        if earlier and earlier.summary["status"] != "failed" and not _ran_other_code(point, earlier):
+            point.result = earlier
+        elif point.prepared:
+            jobs[number] = functools.partial(pack_job, point.prepared)
+    return jobs
+
+
+def _ran_other_code(point: Point, earlier: Result) -> bool:
+    """The signature cannot know of a module whose name the code works out as it runs."""
+    for plan in point.prepared.plan.code() if point.prepared else []:
+        ran = digests_of_code(earlier, plan.kind)
+        if ran != plan.code and changed_files(plan, ran):
+            return True
+    return False
+
+
+def _collect(
+    progress: Progress, jobs: int, path: Path, points: list[Point], watcher: Watcher, interrupt: threading.Event
+) -> int:
+    """Store the points as they finish. Returns how many are left, after an interrupt."""
+    unfinished = jobs
+    with contextlib.closing(progress), contextlib.suppress(KeyboardInterrupt):
+        for finished in progress:
+            if finished:
+                point = points[finished.point]
+                point.error = finished.error
+                if finished.files is not None:
+                    point.result = _store(_folder_of_point(path, finished.point), finished.files)
+                unfinished -= 1
+                watcher.progress(1 - unfinished / len(points))
+            if interrupt.is_set():
+                break
+    return unfinished
+
+
+def _store(path: Path, files: Files) -> Result:
+    scratch = path.with_name(f".{path.name}.{os.getpid()}")
+    try:
+        for name, content in files.items():
+            if ".." in Path(name).parts or Path(name).is_absolute():
+                raise RunError(f"a worker returned the file name {name!r}")
+            folder.write_copy(content, scratch / name)
+        shutil.rmtree(path, ignore_errors=True)  # an earlier try that failed
+        folder.rename(scratch, path)
+    except OSError as error:
+        raise folder.WriteError(f"{path}: cannot be written: {error.strerror}") from None
+    finally:
+        shutil.rmtree(scratch, ignore_errors=True)
+    return Result(path)
+
+
+def _warnings_of_the_runs(plan: StudyPlan) -> list[str]:
+    """Those that came up as the points ran. The table's own columns tell of bounds and of divergence."""
+    warnings = [
+        f"with {describe_point(point.labels, plan.varied)}: {warning}"
+        for point in plan.points
+        if point.result
+        for warning in point.result.summary["warnings"]
+        if not warning.startswith(("the bound of", "diverged"))
+    ]
+    if len(warnings) > _MOST_WARNINGS:
+        warnings[_MOST_WARNINGS:] = [f"the points' own summaries have {len(warnings) - _MOST_WARNINGS} more warnings"]
+    return warnings
+
+
+def _study_status(points: list[Point], unfinished: int) -> Status:
+    if unfinished:
+        return "interrupted"
+    if any(point.has_failed for point in points):
+        return "failed"
+    return "completed"
+
+
+def _write_index(path: Path, plan: StudyPlan, signature: str, status: Status) -> list[Row]:
+    summary: dict[str, Any] = {"status": status, "kind": plan.kind, "scenario": plan.scenario, "varied": plan.varied}
+    if plan.reference is not None:
+        summary["reference"] = plan.reference
+    rows = plan.tabulate(plan.points)
+    summary |= {"warnings": plan.warnings, "rows": rows}
+    folder.write_json(path / STUDY_FILE, {"format": folder.FORMAT, "signature": signature, "summary": summary})
+    return rows

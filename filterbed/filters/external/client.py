@@ -1,0 +1,97 @@
+"""A node's calls to its external filter. Each gets one answer, whose keys are checked here."""
+
+from collections.abc import Sequence
+from typing import Any
+
+from filterbed.errors import brief, suggest
+from filterbed.filters.external.command import CommandLanguage, read_answer
+from filterbed.filters.external.language import Language, Request
+from filterbed.filters.external.matlab import MatlabLanguage
+from filterbed.filters.external.process import Misbehaved, Pipes, quoted
+from filterbed.filters.external.settings import options_of
+from filterbed.model.code import FilterPlan
+
+Answer = dict[str, Any]
+
+_REQUIRED = {"setup": (), "message": ("send",), "update": ("x", "P")}  # by call: the keys of its answer
+_OPTIONAL = {"setup": ("options", "rounds"), "message": ("log",), "update": ("log",)}
+
+
+def language_of(plan: FilterPlan) -> Language:
+    return CommandLanguage(plan) if plan.is_a_command else MatlabLanguage(plan)
+
+
+class Conversation:
+    """With one process at a time. Its methods raise Misbehaved, and the process is then ended."""
+
+    def __init__(self, plan: FilterPlan, label: str | None) -> None:
+        """`label` is as for `Pipes`."""
+        self.language = language_of(plan)
+        self.wants_rounds = False
+        self._label = label
+        self._options = options_of(plan).model_validate(plan.options)
+        self._pipes: Pipes | None = None
+        self._setup: bytes | None = None  # that the process has been given
+        self._is_fresh = False  # it has seen no step
+
+    def start(self) -> Pipes:
+        """Ahead of `set_up`, so that many can start side by side."""
+        if self._pipes is None:
+            self._pipes = Pipes(self.language.launch(), self._label)
+            self._setup, self._is_fresh = None, True
+        return self._pipes
+
+    def set_up(self, about_the_node: Request) -> None:
+        """Afterwards there is a process that remembers nothing."""
+        options = self._options.model_extra or {}
+        request = {"call": "setup", **about_the_node, "options": options}
+        setup = self.language.write(request)
+        if not self._is_fresh or self._setup not in (None, setup):
+            self.close(gently=True)
+        self.start()
+        if self._setup is None:
+            (answer,) = self._answers([request], self._options.timeout * self.language.patience_at_the_start)
+            self._setup = setup
+            self._agree(answer, options)
+
+    def ask(self, requests: Sequence[Request]) -> list[Answer]:
+        """All go out at once, so that the program never waits for us."""
+        self._is_fresh = False
+        return self._answers(requests, self._options.timeout)
+
+    def close(self, gently: bool) -> None:
+        if self._pipes:
+            self._pipes.close(gently)
+            self._pipes = None
+
+    def _answers(self, requests: Sequence[Request], timeout: float) -> list[Answer]:
+        assert self._pipes
+        try:
+            self._pipes.send(b"".join(map(self.language.write, requests)))
+            return [_checked(self._pipes.receive(timeout), request["call"]) for request in requests]
+        except BaseException:
+            self.close(gently=False)
+            raise
+
+    def _agree(self, answer: Answer, given: dict[str, Any]) -> None:
+        known, rounds = answer.get("options", []), answer.get("rounds", False)
+        if not (isinstance(known, list) and all(isinstance(name, str) for name in known) and isinstance(rounds, bool)):
+            raise Misbehaved('must answer setup with a list of names as "options", and true or false as "rounds"')
+        if taken := [name for name in known if name in type(self._options).model_fields or name == "kind"]:
+            raise Misbehaved(f"has the option '{taken[0]}', a name that filterbed keeps for itself; choose another")
+        if unknown := [name for name in given if name not in known]:
+            choices = [*known, *type(self._options).model_fields]
+            raise Misbehaved(f"does not list '{unknown[0]}' among its options; {suggest(unknown[0], choices)}")
+        self.wants_rounds = rounds
+
+
+def _checked(line: bytes, call: str) -> Answer:
+    answer = read_answer(line)
+    if "error" in answer:
+        where = "" if call == "setup" else f" in {call}"  # the runner names the setup
+        raise Misbehaved(f"failed{where}:\n{str(answer['error'])[:5000]}")
+    required, optional = _REQUIRED[call], _OPTIONAL[call]
+    if not set(required) <= answer.keys() <= {*required, *optional}:
+        keys = brief([*(f'"{key}"' for key in required), *(f'perhaps "{key}"' for key in optional)])
+        raise Misbehaved(f"answered {call} with {quoted(line)}, but the keys must be {keys}")
+    return answer

@@ -1,0 +1,143 @@
+"""Signs that a table means something else than it is read as. Each warning names the option that settles it."""
+
+import contextlib
+from collections.abc import Collection, Iterator
+
+import numpy as np
+import pyarrow.compute as pc
+
+from filterbed.columns import Column
+from filterbed.errors import InputError, brief
+from filterbed.inputs.tables import cells
+from filterbed.inputs.tables.column_names import names_a_sequence, names_a_source, names_a_time
+from filterbed.inputs.tables.table import Table
+from filterbed.linalg import Array
+
+_CODES_OF_SENSORS = (-127, -273.15, -6999, 6999, 7999)
+_CODES = (-99, -99.9, -99.99, 999, -999, 999.9, -999.9, 999.99, -999.25, 9999, -9999, -9999.9, 99999, -99999, 999999)
+_LIMITS_OF_INTEGERS = (-32768, 32767, 65535, 2**31 - 1, -(2**31), 2**32 - 1)
+_HUGE = 1e30  # the largest float of 32 bits, and the fill value of NetCDF, are beyond this
+_ONLY_A_DECIMAL_COMMA = r"(^|[^\d])(0|\d{4,})?,|,(\d{0,2}|\d{4,})([^\d]|$)|,\d+[eE]"
+_ROWS_COMPARED = 10_000
+
+
+def of_several_series(table: Table, used: Collection[str]) -> Iterator[str]:
+    """A column with few values, that is named like a source, or tells apart rows of the same time."""
+    if table.options.where == {}:
+        return
+    others = table.other_names(used)
+    counters = [name for name in others if names_a_time(name) or names_a_sequence(name)]
+    repeating = [name for name in counters if _distinct(table, [name]) <= 0.6 * min(len(table), _ROWS_COMPARED)]
+    for name in others:
+        if name in counters or not (names_a_source(name) or repeating):
+            continue
+        values = pc.unique(table.cells(name).slice(0, None if names_a_source(name) else _ROWS_COMPARED))
+        if not 2 <= len(values) <= 0.6 * min(len(table), _ROWS_COMPARED):
+            continue
+        words = [word for word in cells.as_words(values).to_pylist() if word]
+        tells_rows_apart = repeating and _distinct(table, [repeating[0], name]) == min(len(table), _ROWS_COMPARED)
+        if len(words) > 1 and (names_a_source(name) or tells_rows_apart):
+            yield (
+                f"{table.file_name} is read as one series, though its column '{name}' has {brief(words, 4)}. "
+                f"`where: {{{name}: {words[0]}}}` takes the rows of one, and `where: {{}}` says that all are meant"
+            )
+            return
+
+
+def _distinct(table: Table, names: list[str]) -> int:
+    """Among the first rows."""
+    columns = [cells.as_words(table.cells(name)[:_ROWS_COMPARED]).to_pylist() for name in names]
+    return len(set(zip(*columns, strict=True)))
+
+
+def of_codes(table: Table, name: str, values: Array) -> Iterator[str]:
+    """A value that loggers write for none, far from all others."""
+    if table.options.missing is not None:
+        return
+    is_a_code = np.abs(values) > _HUGE
+    extremes = np.fmin.reduce(values), np.fmax.reduce(values)
+    for code in set(extremes).intersection(_CODES + _CODES_OF_SENSORS + _LIMITS_OF_INTEGERS):
+        is_a_code |= values == code
+    if not is_a_code.any():
+        return
+    rest = np.where(is_a_code, np.nan, values)
+    low, high = np.fmin.reduce(rest), np.fmax.reduce(rest)
+    is_a_code &= ~((2 * low - high <= values) & (values <= 2 * high - low))
+    if is_a_code.any():
+        row = int(np.argmax(is_a_code))
+        code = f"{values[row]:.17g}" if values[row] % 1 == 0 else repr(float(values[row]))
+        yield (
+            f"{code} in {table.file_name} is taken as a value{f' of {name!r}' * bool(name)}, first on "
+            f"{table.place(row)}. If it stands for none, give `missing: [{code}]`; else `missing: []`"
+        )
+
+
+def of_an_empty_column(table: Table, name: str, values: Array) -> Iterator[str]:
+    if np.isnan(values).all():
+        yield f"the column '{name}' of {table.file_name} has no value in any of its {table.rows_in_words()}"
+
+
+def of_thousands(table: Table, names: Collection[str]) -> Iterator[str]:
+    """Where every comma has three digits behind it, and no 0 before; or points stand beside a column with commas."""
+    columns = [column for column in map(table.cells, names) if cells.is_text(column)]
+    if not table.has_decimal_commas:
+        yield from _of_points_beside_commas(table, columns)
+        return
+    if any(cells.first_match(column[:_ROWS_COMPARED], _ONLY_A_DECIMAL_COMMA) is not None for column in columns):
+        return
+    for column in columns:
+        if (row := cells.first_with(column, ",")) is not None and cells.first_match(
+            column, _ONLY_A_DECIMAL_COMMA
+        ) is None:
+            cell = column[row].as_py().strip()
+            yield (
+                f"{cell} in {table.file_name} is read as {cell.replace(',', '.')}, but may be {cell.replace(',', '')}; "
+                "save it with decimal points and no thousands separators"
+            )
+            return
+
+
+def _of_points_beside_commas(table: Table, columns: list[Column]) -> Iterator[str]:
+    if table.contents.delimiter in (",", None):
+        return
+    for column in (column[:_ROWS_COMPARED] for column in columns):
+        row = cells.first_match(column, r"^\s*-?[1-9]\d{0,2}\.\d{3}\s*$")
+        others = (other[:_ROWS_COMPARED] for other in table.contents.columns)
+        if row is not None and any(cells.first_match(other, r"^\s*-?\d+,\d+\s*$") is not None for other in others):
+            cell = column[row].as_py().strip()
+            yield (
+                f"{cell} in {table.file_name} is read with a decimal point, but may be {cell.replace('.', '')}, since "
+                "other columns have decimal commas; save it with no thousands separators"
+            )
+            return
+
+
+def of_rising_delays(table: Table, delays: Array) -> Iterator[str]:
+    if len(table.names) == 1 and (delays[1:] >= delays[:-1]).all() and np.count_nonzero(np.diff(delays)) >= 4:
+        yield (
+            f"the delays in {table.file_name} never fall, from {delays[0]:g} to {delays[-1]:g}, as if they were times. "
+            f"If it is a trace of mahimahi, it belongs under `bandwidth: {{kind: trace, file: {table.file_name}}}`"
+        )
+
+
+def of_ignored_gaps(table: Table, used: Collection[str]) -> Iterator[str]:
+    for name in filter(names_a_sequence, table.other_names(used)):
+        with contextlib.suppress(InputError):
+            numbers = table.beside().column(name)
+            if len(gaps := np.flatnonzero(np.diff(numbers) > 1)):
+                before, after = numbers[gaps[0] : gaps[0] + 2]
+                yield (
+                    f"the column '{name}' of {table.file_name} skips from {before:.0f} to {after:.0f}, which is not "
+                    f"taken for a loss. `sequence: {name}` makes it one, and `sequence: none` says that it is meant"
+                )
+            return
+
+
+def of_commas_in_bare_numbers(table: Table) -> Iterator[str]:
+    if table.has_decimal_commas and table.names == [""]:
+        written = table.cells("")
+        cell = written[cells.first_with(written, ",") or 0].as_py().strip()
+        yield (
+            f"{cell} in {table.file_name} is read as the one number {cell.replace(',', '.')}, but may be two columns, "
+            f"{cell.replace(',', ' and ')}. `names`, with one name or with two, says which"
+        )

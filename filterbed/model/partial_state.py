@@ -1,0 +1,137 @@
+"""The plant and a sensor as a node sees them that estimates only some of the states.
+
+Where its states move with others, those are taken at what the model alone predicts, with that variance. A component of
+a reading that depends on other states has no value here: only a filter that learns them from its neighbours can use it,
+through `whole`.
+"""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from filterbed.linalg import HUGE, Array
+from filterbed.model.array_types import Estimate, Expected, Linearisation
+from filterbed.model.continuous import Transition
+from filterbed.model.plant import Plant
+from filterbed.model.sensor import Sensor
+from filterbed.model.time_varying import Derived, Undefined, Varying
+
+_STEPS_KEPT = 1024  # of the prior, for filters that rewind
+
+
+def _cut(matrix: Varying, *axes: list[int]) -> Varying:
+    """Only these rows, and these columns."""
+    if isinstance(matrix, Undefined):
+        return matrix
+    return Derived(lambda k: matrix(k)[np.ix_(*axes)], matrix.varies)
+
+
+class PartOfPlant(Plant):
+    def __init__(self, whole: Plant, own: Sequence[int]) -> None:
+        self._whole = whole
+        self.own = list(own)
+        self.others = [i for i in range(whole.size) if i not in own]
+        self._own_block: tuple[Any, ...] = (..., *np.ix_(self.own, self.own))
+        self._others_block: tuple[Any, ...] = (..., *np.ix_(self.others, self.others))
+        self.states = [whole.states[i] for i in own]
+        self.size = len(own)
+        self.angles = [place for place, i in enumerate(own) if i in whole.angles]
+        self.x0, self.P0 = self.cut(Estimate(whole.x0, whole.P0))
+        self.A = _cut(whole.A, self.own, self.own)
+        self.B = _cut(whole.B, self.own)
+        self.Q = whole.Q
+        self.input = _cut(whole.input, self.own)
+        self.is_linear = whole.is_linear
+        self._prior: dict[int, Estimate] = {}  # by step, in order
+
+    @property
+    def whole(self) -> Plant:
+        return self._whole
+
+    def step(self, k: int, x: Array) -> Array:
+        return self._whole.step(k, self.whole_state(k, x))[..., self.own]
+
+    def linearise(self, k: int, x: Array) -> Linearisation:
+        return Linearisation(*self.transition(k, x)[:2])
+
+    def transition(self, k: int, x: Array) -> Transition:
+        value, jacobian, noise = self._whole.transition(k, self.whole_state(k, x))
+        return Transition(value[..., self.own], self._block(jacobian), self._block(noise))
+
+    def additive_noise(self, k: int, x: Array | None = None) -> Array:
+        return self._block(self._whole.additive_noise(k, None if x is None else self.whole_state(k, x)))
+
+    def state_noise(self, k: int, second_moment: Array) -> Array:
+        x, P = self._prior_at(k)
+        return self._block(self._whole.state_noise(k, self._beside(second_moment, P + np.outer(x, x))))
+
+    def predict(self, k: int, x: Array, P: Array, unscented: bool = False) -> Estimate:
+        return self.cut(self._whole.predict(k, self.whole_state(k, x), self._beside(P, self._prior_at(k).P), unscented))
+
+    def cut(self, estimate: Estimate) -> Estimate:
+        """Its own part of an estimate of the whole."""
+        return Estimate(estimate.x[..., self.own], self._block(estimate.P))
+
+    def whole_state(self, k: int, x: Array) -> Array:
+        x = np.asarray(x)
+        if x.shape[-1:] != (self.size,):
+            raise ValueError(
+                f"this node has {self.size} states, not an array of the shape {x.shape}; "
+                "plant.whole and sensor.whole take all states"
+            )
+        state = np.broadcast_to(self._prior_at(k).x, (*x.shape[:-1], self._whole.size)).copy()
+        state[..., self.own] = x
+        return state
+
+    def _block(self, matrix: Array) -> Array:
+        block: Array = matrix[self._own_block]
+        return block
+
+    def _beside(self, own: Array, prior: Array) -> Array:
+        """A matrix of the whole, with the other states' block from the prior, and no correlation between the two."""
+        matrix = np.zeros((*own.shape[:-2], *prior.shape))
+        matrix[self._others_block] = prior[self._others_block]
+        matrix[self._own_block] = own
+        return matrix
+
+    def _prior_at(self, k: int) -> Estimate:
+        """Of the whole state, with no reading. It stays finite, or an unstable state would spoil unrelated ones."""
+        if not self._prior or k < next(iter(self._prior)):
+            self._prior = {0: Estimate(self._whole.x0, self._whole.P0)}
+        for step in range(next(reversed(self._prior)), k):
+            predicted = self._whole.predict(step, *self._prior[step])
+            is_finite = all((np.abs(part) < HUGE**0.5).all() for part in predicted)
+            self._prior[step + 1] = predicted if is_finite else self._prior[step]
+            self._prior.pop(step - _STEPS_KEPT, None)
+        return self._prior[k]
+
+
+class PartOfSensor(Sensor):
+    def __init__(self, whole: Sensor, plant: PartOfPlant) -> None:
+        vars(self).update(vars(whole))  # all that does not depend on the state
+        self._whole = whole
+        self._plant = plant
+        self.H = _cut(whole.H, list(range(whole.size)), plant.own)
+
+    @property
+    def whole(self) -> Sensor:
+        return self._whole
+
+    def covariance_of_v(self, k: int, x: Array) -> Array:
+        return self._whole.covariance_of_v(k, self._plant.whole_state(k, x))
+
+    def signal(self, k: int, x: Array) -> Array:
+        return self.linearise(k, x).value
+
+    def linearise(self, k: int, x: Array) -> Linearisation:
+        """A component that depends on other states is NaN."""
+        signal, H = self._whole.linearise(k, self._plant.whole_state(k, x))
+        needs_others = H[..., self._plant.others].any(axis=-1)
+        return Linearisation(np.where(needs_others, np.nan, signal), H[..., self._plant.own])
+
+    def expected(self, k: int, x: Array, P: Array, y: Array, unscented: bool = False) -> Expected:
+        y, signal, H, noise = super().expected(k, x, P, y, unscented)
+        unknown = np.isnan(signal)
+        noise = np.where(unknown[..., None] | unknown[..., None, :], np.eye(self.size), noise)
+        return Expected(np.where(unknown, np.nan, y), np.where(unknown, 0, signal), np.nan_to_num(H), noise)

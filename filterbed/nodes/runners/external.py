@@ -1,0 +1,200 @@
+"""Runs an external filter over a block of trials, all in one process. It is driven as a `FilterRunner` is."""
+
+import contextlib
+import json
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from filterbed.errors import InputError, ModelError, RunError, brief
+from filterbed.filters.base import Packet, Place
+from filterbed.filters.external.client import Answer, Conversation
+from filterbed.filters.external.files import changed_since
+from filterbed.filters.external.process import Misbehaved
+from filterbed.filters.loading import NodeFilter
+from filterbed.filters.logged_values import Logbook
+from filterbed.linalg import Array, for_each_trial
+from filterbed.model.array_types import Estimate
+from filterbed.model.model import Model
+from filterbed.nodes.runners.external_checks import STEPS_WATCHED, answers_otherwise, look_rounded
+from filterbed.nodes.runners.external_requests import Evaluator, ForOneTrial, packets_of_one_trial
+from filterbed.nodes.runners.return_checks import NO_MESSAGE, Fields, FilterMessage, Inspector
+from filterbed.nodes.telemetry import Asides
+from filterbed.randomness import whole_number
+
+
+class ExternalRunner:
+    screened = None  # it has no gate of ours
+
+    def __init__(self, loaded: NodeFilter, place: Place, asides: Asides) -> None:
+        model, node, first_step, trials, self.logbook = place
+        self._place = place
+        self._loaded = loaded
+        self._conversation = loaded.conversation(model.names[node])
+        self._asides = asides
+        self._label = f"`{loaded.plan.label}`" if loaded.plan.is_a_command else loaded.plan.label
+        self._who = f"node {model.names[node]}: {self._label}"
+        self._listens = loaded.filter_class.needs != ()
+        self._round = 0
+        self._waiting: list[Packet] = []
+        self._about_the_step: list[ForOneTrial] = []
+        self._early_estimates: list[Array] = []
+        self._trials_interfere = False
+        self._shadow: Conversation | None = None  # a second process, which gets one trial alone
+
+        x, P = model.start(node)
+        self._inspector = Inspector(self._who, "sent", trials, x.shape)
+        with self._naming(first_step):
+            for k in range(first_step):  # a node that starts late knows only the model
+                x, P = model.plant.predict(k, x, P)
+            self._evaluator = Evaluator(place, None, for_each_trial(x, len(trials)), for_each_trial(P, len(trials)))
+        with self._naming(first_step, "(in its setup) "):
+            self._set_up()
+
+    def begin(self, k: int, y: Array) -> FilterMessage:
+        self._round = 0
+        with self._naming(k):
+            self._about_the_step = self._evaluator.about_the_step(k, y)
+            return self._message(k, is_the_first_call=True)
+
+    def resume(self, k: int, packets: list[Packet]) -> FilterMessage:
+        self._round += 1
+        self._waiting += packets
+        if not self._conversation.wants_rounds:
+            return NO_MESSAGE
+        with self._naming(k):
+            return self._message(k)
+
+    def finish(self, k: int, packets: list[Packet], into: Estimate) -> None:
+        evaluator = self._evaluator
+        self._waiting += packets
+        with self._naming(k):
+            P = np.array(evaluator.P)  # it stands in a trial that gives none
+            for row, answer in enumerate(self._call("update", k)):
+                with _reading('"x" and "P"', [answer["x"], answer["P"]]):
+                    estimate = self._conversation.language.estimate(answer["x"], answer["P"])
+                into.x[row], own_P = self._inspector.estimate(k, "update", estimate, row)
+                if own_P is None:
+                    into.P[row] = np.nan
+                else:
+                    into.P[row] = P[row] = own_P
+            evaluator.x, evaluator.P = np.array(into.x), P
+            self._watch_the_start(k, evaluator.x)
+            evaluator.move_on(k)
+
+    def _set_up(self) -> None:
+        model, node, first_step, trials, _ = self._place
+        plan = self._loaded.plan
+        about_the_node = self._evaluator.about_the_node(self._place)
+        self._conversation.set_up(about_the_node)
+        if changed := changed_since(plan, plan.code):
+            self._asides.notice(f"{self._label} is not the code that was read at the start: {brief(changed)} differs")
+        if model.rounds > 1 and not self._conversation.wants_rounds:
+            self._asides.notice(f"{self._label} sends once in a step, and makes no use of network.rounds")
+
+        first_of_its_kind = next(each for each in model.nodes if model.plan.nodes[each].filter.kind == plan.kind)
+        if node == first_of_its_kind and len(trials) > 1 and trials.start == first_step == 0:
+            self._shadow = self._loaded.conversation(None)
+            self._shadow.set_up(about_the_node)
+
+    def _message(self, k: int, is_the_first_call: bool = False) -> FilterMessage:
+        answers = self._call("message", k, is_the_first_call)
+        return self._inspector.message_of_each_trial(k, [self._fields(answer, "send") for answer in answers])
+
+    def _call(self, call: str, k: int, is_the_first_call: bool = False) -> list[Answer]:
+        """In every trial, with the packets that have come since the last call."""
+        model, node, _, trials, _ = self._place
+        packets = self._take_the_packets()
+        needs_the_model = is_the_first_call or not self._conversation.language.remembers_the_step
+        requests = [
+            {
+                "call": call,
+                "trial": row,
+                "round": self._round,
+                "seed": whole_number(model.seed, "filter", model.names[node], trial, k, self._round, call),
+                **(self._about_the_step[row] if needs_the_model else {}),
+                "packets": packets_of_one_trial(packets, row),
+            }
+            for row, trial in enumerate(trials)
+        ]
+        answers = self._conversation.ask(requests)
+        middle = (len(trials) - 1) // 2  # shared memory may well be right for the first to write it, or the last
+        if self._shadow and answers_otherwise(self._shadow, requests[middle], answers[middle]):
+            self._end_the_shadow()
+            self._trials_interfere = True
+        for trial, answer in zip(trials, answers, strict=True):
+            for name, value in (self._fields(answer, "log") or {}).items():
+                try:
+                    self.logbook.write(range(trial, trial + 1), name, value)
+                except ValueError as error:
+                    raise Misbehaved(f"could not log: {error}") from None
+        return answers
+
+    def _take_the_packets(self) -> list[Packet]:
+        packets, self._waiting = self._waiting, []
+        if not self._listens:
+            return []
+        senders = list(self._evaluator.neighbours)
+        return sorted(packets, key=lambda packet: (senders.index(packet.sender), packet.sent, packet.round))
+
+    def _fields(self, answer: Answer, key: str) -> Fields | None:
+        fields: Any = answer.get(key)
+        if fields is None:
+            return None
+        if not isinstance(fields, dict):
+            raise Misbehaved(f'gave a "{key}" that is neither null nor an object')
+        arrays = {}
+        for name, value in fields.items():
+            with _reading(f'"{name}" in "{key}"', value):
+                arrays[name] = self._conversation.language.field(name, value)
+        return arrays
+
+    def _watch_the_start(self, k: int, x: Array) -> None:
+        if k < STEPS_WATCHED:
+            self._early_estimates.append(x)
+        if k == min(STEPS_WATCHED, self._place.model.steps) - 1:
+            self._end_the_shadow()
+            if self._trials_interfere:
+                self._asides.notice(
+                    f"{self._label} answers otherwise when it gets one trial alone, so its results may be wrong: it "
+                    'shares its memory between trials, or draws random numbers that do not follow "seed"'
+                )
+            if look_rounded(np.array(self._early_estimates)):
+                self._asides.notice(f"{self._label} seems to round its answers to 6 digits; print them with %.17g")
+
+    def _end_the_shadow(self) -> None:
+        if self._shadow:
+            self._shadow.close(gently=False)
+            self._shadow = None
+
+    @contextlib.contextmanager
+    def _naming(self, k: int, when: str = "") -> Iterator[None]:
+        try:
+            yield
+        except Misbehaved as error:
+            raise self._inspector.error(k, f"{when}{error}") from None
+        except ModelError as error:
+            raise type(error)(f"{self._who} could not use the model: {error}") from None
+
+
+def try_external_filters(model: Model) -> None:
+    """Starts each and sets it up, for one of its nodes. Raises InputError."""
+    one_node_of_each = {repr(node.filter): i for i, node in enumerate(model.plan.nodes) if node.filter.is_external}
+    for node in one_node_of_each.values():
+        place = Place(model.seen_by(node), node, 0, range(1), Logbook(model.plan, range(1)))
+        with contextlib.closing(NodeFilter(model.plan.nodes[node].filter)) as loaded:
+            try:
+                ExternalRunner(loaded, place, Asides())
+            except RunError as error:
+                raise InputError(str(error)) from None
+
+
+@contextlib.contextmanager
+def _reading(what: str, given: Any) -> Iterator[None]:
+    try:
+        yield
+    except (ValueError, TypeError, KeyError):
+        raise Misbehaved(
+            f"must give {what} as numbers, in lists and rows of one length, not as {json.dumps(given):.100}"
+        ) from None

@@ -1,0 +1,251 @@
+"""Figures of how well a run's nodes estimated. Each function returns None where a run has nothing to show."""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+import pyarrow.compute as pc
+from matplotlib.axes import Axes
+
+from filterbed.experiments.statistics import by_step
+from filterbed.linalg import Array, wrap
+from filterbed.reporting import plotting
+from filterbed.reporting.plotting import BLUE, COLOURS, GREY, SKY_BLUE, VERMILION, Plot, literal, panels, thinned
+from filterbed.results.confidence_intervals import mean_known
+from filterbed.results.result import Result, angle_states, covariances_in
+
+_WINDOW = 300  # steps of a trajectory that can be told apart on a page
+_BEFORE_A_FAULT = 50  # steps of that window
+_MOST_STATES = 6
+_MOST_NODES = 6
+
+
+class Shown(NamedTuple):
+    node: str
+    rank: str  # why it was chosen
+    colour: str
+
+
+def _ranked(result: Result) -> list[str]:
+    """The nodes from best to worst; by their bound where there is no truth."""
+    measure = "bound" if result.summary["mse"] is None else "mse"
+    values = {name: node[measure] for name, node in result.summary["nodes"].items() if node[measure] is not None}
+    return sorted(values, key=lambda name: values[name])
+
+
+def tracking(result: Result) -> Plot | None:
+    summary = result.summary
+    first = _start_of_the_window(summary)
+    window = (pc.field("trial") == 0) & (pc.field("step") >= first) & (pc.field("step") < first + _WINDOW)
+    truth = result.table("truth").filter(window)
+    if not len(truth):
+        return None
+    estimates = result.table("estimates").filter(window)
+    steps = truth["step"].to_numpy()
+    states = result.states[:_MOST_STATES]
+    figure, axes = panels(len(states), height=1.5, sharex=True)
+
+    has_partial_nodes = any("states" in node for node in summary["nodes"].values())
+    for number, (panel, state) in enumerate(zip(axes, states, strict=True)):
+        for name, rank, colour in nodes_to_show(result, [state]):
+            own = estimates.filter(pc.field("node") == name)
+            x = own[state].to_numpy()
+            if number in angle_states(result) and not truth[state].null_count:  # on the same turn as the truth
+                x = truth[state].to_numpy() + wrap(x - truth[state].to_numpy())
+            spread = 2 * np.sqrt(covariances_in(own, len(result.states))[:, number, number].clip(min=0))
+            label = f"node {literal(name)} ({rank}), ±2σ"
+            if has_partial_nodes:
+                label = f"the {rank} node that has the state, ±2σ"
+                panel.set_title(f"{panel.get_title('right')}  {rank}: node {literal(name, 20)}", loc="right")
+            if np.isnan(spread).all():
+                label = label.removesuffix(", ±2σ")
+            panel.fill_between(steps, x - spread, x + spread, color=colour, alpha=0.18, lw=0)
+            panel.plot(steps, x, color=colour, lw=1, label=label)
+        if truth[state].null_count < len(truth):
+            panel.plot(steps, truth[state].to_numpy(), color="black", lw=0.9, label="truth")
+        _close_in_on_the_lines(panel)
+        plotting.shade_faults(panel, summary)
+        panel.set(ylabel=literal(state, 20), xlim=(steps[0] - 0.5, steps[-1] + 0.5))
+    axes[-1].set_xlabel("step")
+    plotting.legend(figure, axes)
+
+    caption = f"Trial 0, steps {steps[0]:,} to {steps[-1]:,} of {summary['steps']:,}."
+    if len(states) < len(result.states):
+        caption += f" The first {len(states)} of {len(result.states)} states."
+    return Plot("tracking", "Truth and estimates", caption, figure)
+
+
+def _start_of_the_window(summary: dict[str, Any]) -> int:
+    """Shortly before the first fault, if there is one."""
+    if not summary["faults"]:
+        return 0
+    wanted: int = summary["faults"][0]["start"] - _BEFORE_A_FAULT
+    latest: int = summary["steps"] - _WINDOW
+    return max(0, min(wanted, latest))
+
+
+def nodes_to_show(result: Result, states: list[str]) -> list[Shown]:
+    """Two at most, among those that estimate these states."""
+    nodes = result.summary["nodes"]
+    able = [name for name in result.nodes if set(states) <= set(nodes[name].get("states", result.states))]
+    if not able:
+        return []
+    ranks = _worst_and_best(result, [name for name in _ranked(result) if name in able] or able)
+    return [Shown(name, rank, colour) for (name, rank), colour in zip(ranks.items(), (VERMILION, BLUE), strict=False)]
+
+
+def _worst_and_best(result: Result, ranked: list[str]) -> dict[str, str]:
+    if len(ranked) == 1:
+        return {ranked[0]: "only"}
+    longest_down = max(ranked, key=lambda name: result.summary["nodes"][name].get("steps_down", 0))
+    if result.summary["nodes"][longest_down].get("steps_down"):  # its mean covers other steps, so it has no rank
+        ranked.remove(longest_down)
+        return {longest_down: "longest down", ranked[0]: "best of the rest"}
+    return {ranked[-1]: "worst", ranked[0]: "best"}
+
+
+def _close_in_on_the_lines(panel: Axes) -> None:
+    """The band of a vague start would otherwise flatten the rest."""
+    drawn = np.concatenate([np.asarray(line.get_ydata(), float) for line in panel.lines] or [np.empty(0)])
+    if not np.isfinite(drawn).any():
+        return
+    low, high = np.nanmin(drawn), np.nanmax(drawn)
+    if high > low:
+        margin = (high - low) / 2
+        bottom, top = panel.get_ylim()
+        panel.set_ylim(max(bottom, low - margin), min(top, high + margin))
+
+
+def _draw_error_and_bound(panel: Axes, errors: Array, bounds: Array) -> list[Array]:
+    """Returns the curves that it has drawn."""
+    curves = []
+    for values, label, style, colour in (
+        (errors, "mean squared error", "-", BLUE),
+        (bounds, "reported bound", "--", VERMILION),
+    ):
+        steps, curve = thinned(values)
+        if not np.isnan(curve).all():
+            panel.plot(steps, curve, style, color=colour, label=label)
+            curves.append(curve)
+    return curves
+
+
+def error_and_bound(result: Result) -> Plot:
+    summary = result.summary
+    errors = by_step(result, "mse")
+    figure, (panel,) = panels(1)
+    curves = _draw_error_and_bound(panel, mean_known(errors, 1), mean_known(by_step(result, "bound"), 1))
+    if len(result.nodes) > 1 and not np.isnan(errors).all():
+        steps, of_each_node = thinned(errors)
+        best = np.fmin.reduce(of_each_node, axis=1)
+        worst = np.fmax.reduce(of_each_node, axis=1)
+        panel.fill_between(steps, best, worst, color=BLUE, alpha=0.15, lw=0, label="best to worst node")
+        curves.append(worst)
+    if "central" in summary:
+        steps, central = thinned(by_step(result, "mse", "central")[:, 0])
+        panel.plot(steps, central, color=GREY, lw=1, label="central filter")
+        curves.append(central)
+    plotting.choose_scale(panel, np.concatenate(curves or [np.ones(1)]))
+    plotting.shade_faults(panel, summary, named=True)
+    panel.set(xlabel="step", ylabel="squared error", xlim=(-0.5, summary["steps"] - 0.5))
+    plotting.legend(figure, [panel])
+    caption = "Means over the trials and the live nodes." + plotting.thinning_note(summary["steps"])
+    return Plot("error", "Error against bound", caption, figure)
+
+
+def each_node(result: Result) -> Plot | None:
+    ranked = _ranked(result)
+    if len(result.nodes) == 1 or not ranked:
+        return None
+    if len(result.nodes) > _MOST_NODES:
+        return _a_mark_for_each_node(result, ranked)
+    return _a_panel_for_each_node(result)
+
+
+def _a_mark_for_each_node(result: Result, ranked: list[str]) -> Plot:
+    figure, (panel,) = panels(1, height=2.3)
+    nodes = [result.summary["nodes"][name] for name in ranked]
+    errors = np.array([node["mse"] for node in nodes], float)
+    bounds = np.array([node["bound"] for node in nodes], float)
+    size = 5 if len(result.nodes) < 60 else 2.5
+    panel.plot(errors, "o", color=BLUE, ms=size, label="mean squared error")
+    panel.plot(bounds, "_", color=VERMILION, ms=size, label="reported bound")
+    ticks = plotting.labelled(len(ranked))
+    rotation = 90 if max(map(len, ranked)) > 2 else 0
+    panel.set_xticks(ticks, [literal(ranked[i], 12) for i in ticks], rotation=rotation)
+    panel.set(xlabel="node, from best to worst", ylabel="squared error")
+    plotting.choose_scale(panel, [errors, bounds])
+    plotting.legend(figure, [panel])
+    return Plot("nodes", "Node by node", "Means over the run.", figure)
+
+
+def _a_panel_for_each_node(result: Result) -> Plot:
+    count = len(result.nodes)
+    columns = 2 if count in (2, 4) else 3
+    figure, axes = panels(count, columns, height=1.7, sharey=True)
+    errors = by_step(result, "mse")
+    bounds = by_step(result, "bound")
+    curves = []
+    for node, panel in enumerate(axes):
+        curves += _draw_error_and_bound(panel, errors[:, node], bounds[:, node])
+        plotting.shade_faults(panel, result.summary)
+        panel.set(title=f"node {literal(result.nodes[node], 24)}", xlim=(-0.5, len(errors) - 0.5))
+        if node >= count - columns:  # no panel is below it
+            panel.set_xlabel("step")
+        if node % columns == 0:
+            panel.set_ylabel("squared error")
+        panel.locator_params(axis="x", nbins=4)
+    plotting.choose_scale(axes[0], np.concatenate(curves))
+    plotting.legend(figure, axes)
+    return Plot("nodes", "Node by node", "Means over the trials." + plotting.thinning_note(len(errors)), figure)
+
+
+def consistency(result: Result) -> Plot | None:
+    from scipy.special import chdtri
+
+    nees = by_step(result, "nees")
+    if np.isnan(nees).all():
+        return None
+    # Steps are skipped and not averaged, because the band is for a single step.
+    stride = math.ceil(len(nees) / plotting.MOST_POINTS)
+    steps = np.arange(len(nees))[::stride]
+    nees = nees[::stride]
+    freedom = by_step(result, "trials")[::stride, 0] * _fewest_scored_states(result)  # an honest NEES is χ² over this
+    low = chdtri(freedom, 0.975) / freedom
+    high = chdtri(freedom, 0.025) / freedom
+
+    figure, (panel,) = panels(1)
+    panel.fill_between(steps, low, high, color="#bbbbbb", alpha=0.5, lw=0, label="95% band of an honest node")
+    if len(result.nodes) <= _MOST_NODES:
+        is_noisy = freedom[0] < 20
+        style = {"ls": "", "marker": ".", "ms": 2.5} if is_noisy else {"lw": 0.9}
+        for name, values, colour in zip(result.nodes, nees.T, COLOURS, strict=False):
+            panel.plot(steps, values, color=colour, label=f"node {literal(name, 20)}", **style)
+        drawn = nees
+    else:
+        known = ~np.isnan(nees).all(axis=1)
+        drawn = np.nanquantile(nees[known], [0.025, 0.5, 0.975], axis=1)
+        lowest, median, highest = drawn
+        panel.plot(steps[known], median, color=BLUE, label="median node")
+        outer_lines = np.column_stack([lowest, highest])
+        panel.plot(steps[known], outer_lines, color=SKY_BLUE, lw=0.7, label="2.5% and 97.5% of nodes")
+    panel.axhline(1, color="black", lw=0.7)
+    plotting.choose_scale(panel, np.concatenate([drawn.ravel(), low, high]))
+    plotting.shade_faults(panel, result.summary)
+    panel.set(xlabel="step", ylabel="NEES", xlim=(-0.5, result.summary["steps"] - 0.5))
+    plotting.legend(figure, [panel])
+
+    caption = "Above the band a node is overconfident; below it, cautious. The band assumes Gaussian errors."
+    if stride > 1:
+        caption += f" One step in {stride} is shown."
+    return Plot("nees", "Is the covariance honest?", caption, figure)
+
+
+def _fewest_scored_states(result: Result) -> int:
+    """Of any node, which makes the band wide enough for all."""
+    columns = result.table("metrics").column_names
+    counts = [
+        sum(f"mse_{state}" in columns for state in node.get("states", result.states))
+        for node in result.summary["nodes"].values()
+    ]
+    return min(filter(None, counts))

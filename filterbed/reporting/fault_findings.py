@@ -1,0 +1,69 @@
+"""What the faults and outages of a run did, in plain words."""
+
+from typing import Any
+
+from filterbed.errors import brief, counted
+from filterbed.reporting.tables import cost_interval, is_beyond_chance, rounded, signed
+
+_MOST_FAULTS = 8
+_A_SPIKE = 10  # times the error before; a single squared error is seldom that large by chance
+
+
+def of_the_faults(summary: dict[str, Any]) -> list[str]:
+    found = []
+    down = {name: node["steps_down"] for name, node in summary["nodes"].items() if node.get("steps_down")}
+    if down:
+        longest_first = sorted(down, key=lambda name: -down[name])
+        listed = brief(f"node {name} for {down[name]:,}" for name in longest_first)
+        found.append(f"Down, and so left out of the errors: {listed} of {counted(summary['steps'], 'step')}.")
+
+    def length(fault: dict[str, Any]) -> int:
+        return int(min(fault["end"] or summary["steps"], summary["steps"]) - fault["start"])
+
+    faults = [fault for fault in summary["faults"] if fault["mse_during"] is not None or fault["kind"] == "outage"]
+    longest = sorted(faults, key=length, reverse=True)[:_MOST_FAULTS]
+    found += [_of_a_fault(fault, length(fault)) for fault in faults if fault in longest]
+    if len(longest) < len(faults):
+        found.append(f"Those are the longest {len(longest)} of {len(faults)}; the table has all.")
+    return found
+
+
+def _of_a_fault(fault: dict[str, Any], steps: int) -> str:
+    what = "outage" if fault["kind"] == "outage" else "fault"
+    span = f"{what} “{fault['fault']}”, for {counted(steps, 'step')} from step {fault['start']}"
+    if fault["mse_during"] is None:
+        return f"There was the {span}."
+    text = f"During the {span}, the error was {rounded(fault['mse_during'])}"
+    if fault["mse_before"] is not None:
+        text += f", against {rounded(fault['mse_before'])} before"
+    return " ".join([f"{text}.", _of_the_cost(fault), *_of_the_recovery(fault)])
+
+
+def _of_the_cost(fault: dict[str, Any]) -> str:
+    if fault.get("cost_low") is None:
+        return "With no interval to go by, its cost cannot be told from chance."
+    has_a_twin = fault["cost_against"] == "same draws"
+    twin = f"Against {counted(fault['cost_trials'], 'trial')} on the same draws without it"
+    if has_a_twin and fault["cost_low"] == fault["cost_high"] == 0:
+        return f"{twin}, it changed nothing."
+    if not is_beyond_chance(fault):
+        return f"{twin}, its cost cannot be told from chance." if has_a_twin else "Its cost cannot be told from chance."
+    amount = f"{signed(fault['cost'], 3)} (95% interval: {cost_interval(fault)})"
+    return f"{twin}, it costs {amount}." if has_a_twin else f"That is a change of {amount}."
+
+
+def _of_the_recovery(fault: dict[str, Any]) -> list[str]:
+    """Nothing of a fault that left no trace, since chance alone takes a while to "recover" too."""
+    before, after, steps = fault["mse_before"], fault.get("mse_after"), fault["steps_to_recover"]
+    if fault["end"] is None or before is None:
+        return []
+    sentences = []
+    if after is not None and after > _A_SPIKE * max(before, fault["mse_during"]):
+        sentences.append(f"As it ended, the error leapt to {rounded(after, 3)}.")
+    elif not is_beyond_chance(fault):
+        return []
+    if steps is None:
+        return [*sentences, "It had not recovered by the end of the run."]
+    if steps == 0:
+        return sentences or ["It was back to normal as it ended."]
+    return [*sentences, f"It recovered in {counted(steps, 'step')}."]

@@ -1,0 +1,229 @@
+"""What a run or a study found, in plain words. The words are text: whoever shows them escapes them."""
+
+import math
+from collections.abc import Iterator
+from typing import Any
+
+from filterbed.errors import brief, counted
+from filterbed.experiments import statistics
+from filterbed.experiments.labels import describe_point
+from filterbed.experiments.study import Row, Study
+from filterbed.reporting.fault_findings import of_the_faults
+from filterbed.reporting.grouping import grouped
+from filterbed.reporting.tables import rounded
+from filterbed.results import confidence_intervals
+from filterbed.results.expectations import in_words
+from filterbed.results.result import SAME_ESTIMATES, Result
+
+_MOST_LINES = 8  # of one sort
+_NO_DISAGREEMENT = 1e-12  # as a share of the error
+_IN_DOUBT = "is well below the error, but it takes more trials to tell that from chance"
+
+
+def _sentence(text: str) -> str:
+    return text[0].upper() + text[1:].removesuffix(".") + "."
+
+
+def _honesty(value: float | None, measure: str) -> str:
+    if value is None:
+        return f"There is no {measure}."
+    if value > 1.25:
+        return f"The filter is overconfident: its {measure} is {rounded(value, 3)}, where 1 is honest."
+    if value < 0.8:
+        return f"The filter is cautious: its {measure} is {rounded(value, 3)}, where 1 is honest."
+    return f"The reported covariance is about honest: its {measure} is {rounded(value, 3)}."
+
+
+def of_run(result: Result) -> list[str]:
+    summary = result.summary
+    found = []
+    if summary["status"] != "completed":
+        found.append(_of_an_unfinished_run(summary))
+    found += [_sentence(in_words(entry)) for entry in summary.get("expect", []) if entry["held"] is not None]
+    if any(node["mse"] is not None for node in summary["nodes"].values()):
+        found += _of_the_error(result)
+    else:
+        found += _of_the_innovations(summary)
+    if "gate" in summary:
+        found.append(_of_the_gates(summary))
+    if summary["packets"]["sent"]:
+        found.append(_of_the_packets(summary["packets"]))
+    found += of_a_replay(summary)
+    found += of_the_faults(summary)
+    if summary.get("overruns"):
+        found.append(f"Nodes overran their step {counted(summary['overruns'], 'time')}.")
+    return found + [_sentence(f"note: {warning}") for warning in summary["warnings"]]
+
+
+def _of_an_unfinished_run(summary: dict[str, Any]) -> str:
+    state = f"ended as {summary['status']}"
+    if summary["status"] == "running":
+        state = "is still under way, or was killed"
+    return f"This run {state}; {counted(summary['steps'], 'step')} were logged. {summary['error'] or ''}".strip()
+
+
+def _of_the_error(result: Result) -> Iterator[str]:
+    summary = result.summary
+    mse = summary["mse"]
+    margin = confidence_intervals.margin(statistics.samples(result, "mse"))
+    spread = "" if math.isnan(margin) else f" ± {rounded(margin, 2)}"
+    yield f"With {summary['filter']}, the mean squared error is {rounded(mse)}{spread} (RMSE {rounded(mse**0.5)})."
+
+    if summary["bound"] is None:
+        yield "Not every estimate came with a covariance, so there is no overall bound and no NEES."
+    else:
+        verdict = {True: "held", False: "did not hold", None: _IN_DOUBT}[statistics.bound_held(result)]
+        honesty = _honesty(summary["nees"], "NEES")
+        yield f"The reported bound, {rounded(summary['bound'])} on average, {verdict}. {honesty}"
+    if len(summary["nodes"]) > 1 and (summary.get("disagreement") or 0) > _NO_DISAGREEMENT * mse:
+        distance = rounded(summary["disagreement"])
+        yield f"The nodes' estimates lie at a mean squared distance of {distance} from their average."
+
+    # The mean of a node that was down covers other steps, so it cannot be ranked.
+    present = {name: node for name, node in summary["nodes"].items() if not node.get("steps_down")}
+    errors = {name: node["mse"] for name, node in present.items() if node["mse"] is not None}
+    sets_of_states = {frozenset(node.get("states", result.states)) for node in summary["nodes"].values()}
+    if len(sets_of_states) > 1:
+        yield "The nodes estimate different states, and each is scored on its own."
+    elif errors and max(errors.values()) > 1.001 * min(errors.values()):
+        best, *_, worst = sorted(errors, key=lambda name: errors[name])
+        among = "" if len(present) == len(summary["nodes"]) else "of the nodes that were never down, "
+        ranking = f"node {best} does best ({rounded(errors[best])}) and node {worst} worst ({rounded(errors[worst])})"
+        yield _sentence(among + ranking)
+
+    if central := summary.get("central", {}).get("mse"):
+        yield (
+            f"A central filter with every reading reaches {rounded(central)}; "
+            f"the network's error is {rounded(mse / central, 3)} times that."
+        )
+
+
+def of_a_replay(summary: dict[str, Any]) -> list[str]:
+    replay = summary.get("replay", {})
+    if replay.get("mse_difference") is None or replay["largest_difference"] <= SAME_ESTIMATES:
+        return []
+    original, difference, margin = replay["original"], replay["mse_difference"], replay["mse_difference_margin"]
+    text = f"On the same {counted(summary['trials'], 'trial')}, the original's error with {original['filter']} "
+    text += f"was {rounded(original['mse'])}."
+    if margin is None or abs(difference) <= margin:
+        return [f"{text} The difference cannot be told from chance."]
+    side = "lower" if difference < 0 else "higher"
+    return [f"{text} This one is {rounded(abs(difference), 3)} ± {rounded(margin, 2)} {side}."]
+
+
+def _of_the_innovations(summary: dict[str, Any]) -> Iterator[str]:
+    scores = [node["innovations"] for node in summary["nodes"].values() if node.get("innovations", {}).get("count")]
+    scores = [score for score in scores if score["nis"] is not None]  # it takes a covariance
+    if scores:
+        nis = sum(score["nis"] * score["count"] for score in scores) / sum(score["count"] for score in scores)
+        verdict = _honesty(nis, "NIS")
+        yield f"There is no truth, so the estimates are judged by how they foretell the readings. {verdict}"
+
+
+def _of_the_gates(summary: dict[str, Any]) -> str:
+    tested, rejected = summary["gate"]["tested"], summary["gate"]["rejected"]
+    text = f"The gates rejected {rejected:,} of {counted(tested, 'reading')} ({rejected / tested:.2%})"
+    by_node = {name: node["gate"]["rejected"] for name, node in summary["nodes"].items() if "gate" in node}
+    if rejected and len(by_node) > 1:
+        most = max(by_node, key=lambda name: by_node[name])
+        text += f", {by_node[most]:,} of them at node {most}"
+    return text + "."
+
+
+def _of_the_packets(packets: dict[str, int]) -> str:
+    sent = packets["sent"]
+    fates = {fate.replace("_", " "): count for fate, count in packets.items() if count and fate != "sent"}
+    shares = ", ".join(f"{count / sent:.1%} {fate}" for fate, count in fates.items())
+    return f"Of {counted(sent, 'packet')}: {shares}."
+
+
+def of_study(study: Study) -> list[str]:
+    summary = study.summary
+    keys = summary["varied"]
+    scored = [row for row in summary["rows"] if row["status"] == "completed" and row["mse"] is not None]
+    found: list[str] = []
+    if scored and summary["kind"] == "compare":
+        found += _of_a_comparison(scored, summary["reference"])
+    elif scored:
+        found += _of_a_sweep(scored, keys)
+    elif any(row["bound"] is not None for row in summary["rows"]):
+        found.append("There is no truth, so the points can be told apart only by the bounds that they report.")
+    if broken := [row for row in scored if row["bound_held"] is False]:
+        found.append(f"The reported bound did not hold for {_quoted(broken, keys)}.")
+    if in_doubt := [row for row in scored if row["bound_held"] is None and row["bound"] is not None]:
+        found.append(f"For {_quoted(in_doubt, keys)}, the reported bound {_IN_DOUBT}.")
+    if unmet := [row for row in summary["rows"] if row.get("expect_held") is False]:
+        found.append(f"What is expected does not hold for {_quoted(unmet, keys)}.")
+    elif judged := sum(row.get("expect_held") is True for row in summary["rows"]):
+        found.append(f"What is expected holds at {counted(judged, 'point')}.")
+    for status in ("diverged", "failed", "refused", "pending"):
+        if rows := [row for row in summary["rows"] if row["status"] == status]:
+            found.append(f"{status.title()}: {_quoted(rows, keys)}.")
+    return found + [_sentence(f"note: {warning}") for warning in summary["warnings"][:_MOST_LINES]]
+
+
+def _quoted(rows: list[Row], keys: list[str]) -> str:
+    return brief(f"“{describe_point(row, keys)}”" for row in rows)
+
+
+def _of_a_comparison(rows: list[Row], reference: str) -> Iterator[str]:
+    errors = {row["filter"]: row["mse"] for row in rows}
+    contenders = [row for row in rows if row["filter"] != "central"] or rows
+    best = min(contenders, key=lambda row: row["mse"])
+    verdict = "is the most accurate"
+    if not all(_is_clearly_worse(row, best, reference) for row in contenders if row is not best):
+        verdict = "comes first in these trials"
+    yield (
+        f"{best['filter']} {verdict}, with a mean squared error of {rounded(best['mse'])}, "
+        f"for {best['bytes_per_step'] or 0:,.0f} bytes a step."
+    )
+    if "local" in errors and "central" in errors:
+        yield (
+            f"With no communication (local) the error is {rounded(errors['local'])}, "
+            f"and a central filter with every reading reaches {rounded(errors['central'])}."
+        )
+    for row in contenders:
+        if row["difference_low"] is None:
+            continue
+        if row["filter"] == "local" and row["difference"] > 0:  # as everyone expects
+            continue
+        if row["difference_low"] <= 0 <= row["difference_high"]:
+            yield f"{row['filter']} and {reference} cannot be told apart with these trials."
+            continue
+        share = abs(row["difference"]) / errors[reference] if errors.get(reference) else 1
+        side = "below" if row["difference"] < 0 else "above"
+        yield f"The error of {row['filter']} is {share:.0%} {side} that of {reference}."
+
+
+def _is_clearly_worse(row: Row, best: Row, reference: str) -> bool:
+    """By the intervals of their differences from the reference, whose own is exactly zero."""
+    low = 0 if row["filter"] == reference else row["difference_low"]
+    high = 0 if best["filter"] == reference else best["difference_high"]
+    return low is not None and high is not None and low > high
+
+
+def _of_a_sweep(rows: list[Row], keys: list[str]) -> Iterator[str]:
+    best = min(rows, key=lambda row: row["mse"])
+    yield f"The lowest mean squared error is {rounded(best['mse'])}, with {describe_point(best, keys)}."
+    numeric_keys = [key for key in keys if not isinstance(rows[0][key], str)]
+    if not numeric_keys:
+        worst = max(rows, key=lambda row: row["mse"])
+        yield f"The highest is {rounded(worst['mse'])}, with {describe_point(worst, keys)}."
+        return
+    across = numeric_keys[0]
+    lines = grouped(sorted(rows, key=lambda row: row[across]), [key for key in keys if key != across])
+    for description, line in list(lines.items())[:_MOST_LINES]:
+        if len(line) > 1:
+            opening = f"with {description}, " if description else ""
+            yield _sentence(opening + _change_along(line, across))
+
+
+def _change_along(line: list[Row], key: str) -> str:
+    first, last = line[0], line[-1]
+    text = f"as {key} goes from {first[key]:g} to {last[key]:g}, "
+    text += f"the error goes from {rounded(first['mse'])} to {rounded(last['mse'])}"
+    for row in line[1:]:
+        stands_apart = None not in (row["mse_low"], first["mse_high"]) and row["mse_low"] > first["mse_high"]
+        if row["mse"] >= 2 * first["mse"] and stands_apart:
+            return text + f"; it doubles between {first[key]:g} and {row[key]:g}"
+    return text

@@ -1,0 +1,135 @@
+"""One HTML file that needs nothing else: no script, no link, figures embedded, all text escaped."""
+
+import base64
+from html import escape
+from pathlib import Path
+from typing import NamedTuple
+
+from filterbed.errors import InputError, counted
+from filterbed.experiments.labels import describe_point
+from filterbed.experiments.study import Row, Study, open_results
+from filterbed.reporting import findings, markup, plotting, tables
+from filterbed.reporting.figure_list import plots_of_a_run, plots_of_a_study
+from filterbed.reporting.plotting import Plot
+from filterbed.results.result import Result
+from filterbed.results.storage.folder import WriteError, write_text
+
+_GENERATOR = '<meta name="generator" content="filterbed">'
+_VIEWPORT = '<meta name="viewport" content="width=device-width, initial-scale=1">'
+_CSS = """
+body { font: 16px/1.5 system-ui, sans-serif; color: #1c1c1c; background: #fff; max-width: 56rem;
+       margin: 2rem auto; padding: 0 1rem; overflow-wrap: anywhere }
+h1 { font-size: 1.6rem; margin-bottom: 0 }
+h2 { font-size: 1.15rem; margin: 2.2rem 0 .5rem }
+li { margin: .3rem 0; white-space: pre-wrap }
+.aside, figcaption, summary { color: #555; font-size: .9rem }
+figure { margin: 0 }
+img { width: 100% }
+.scroll { overflow-x: auto; margin: 1rem 0 }
+table { border-collapse: collapse; font-size: .9rem; font-variant-numeric: tabular-nums }
+th, td { padding: .25rem .7rem; text-align: right; border-bottom: 1px solid #ddd; white-space: nowrap }
+th { border-bottom-color: #555 }
+.text { text-align: left }
+"""
+
+
+_Part = str | Plot  # HTML, or a figure
+
+
+class _Page(NamedTuple):
+    title: str
+    parts: list[_Part]
+
+
+class _Completed(NamedTuple):
+    """A point of a study."""
+
+    row: Row
+    run: Result
+
+
+def write_report(results: Path, out: str | Path | None) -> Path:
+    """The figures also go, as SVG and PDF, into a folder beside the file."""
+    results = results.expanduser()
+    if out is None:
+        path = results / "report.html"
+        figures = results / "figures"
+    else:
+        path = Path(out).expanduser()
+        figures = path.parent / f"{path.stem}-figures"
+    if path.exists() and (path.is_dir() or _GENERATOR.encode() not in path.read_bytes()[:500]):
+        raise InputError(f"{path}: exists and is not a filterbed report; choose another --out")
+    try:
+        opened = open_results(results)
+        with plotting.style(opened):
+            page = _of_study(opened) if isinstance(opened, Study) else _of_run(opened)
+            html = _html(page, figures)
+        write_text(path, html)
+    except WriteError as error:
+        raise InputError(str(error)) from None
+    return path
+
+
+def _html(page: _Page, figures: Path) -> str:
+    title = escape(page.title)
+    head = f'<meta charset="utf-8">{_GENERATOR}{_VIEWPORT}<title>{title}</title><style>{_CSS}</style>'
+    lines = ["<!doctype html>", f'<html lang="en"><head>{head}</head>', f"<body><h1>{title}</h1>"]
+    for part in page.parts:
+        if isinstance(part, Plot):
+            lines.append(_figure(part, figures))
+        elif part:
+            lines.append(part)
+    return "\n".join([*lines, "</body></html>\n"])
+
+
+def _figure(plot: Plot, folder: Path) -> str:
+    svg = base64.b64encode(plotting.save(plot.figure, folder / plot.name)).decode()
+    image = f'<img alt="{escape(plot.title)}" src="data:image/svg+xml;base64,{svg}">'
+    return f"<h2>{escape(plot.title)}</h2><figure>{image}<figcaption>{escape(plot.caption)}</figcaption></figure>"
+
+
+def _opening(about: str, found: list[str]) -> str:
+    return f'<p class="aside">{escape(about)}</p><h2>Findings</h2>{markup.bullets(found)}'
+
+
+def _of_run(result: Result) -> _Page:
+    summary = result.summary
+    about = f"{tables.headline(summary)}; fingerprint {summary['fingerprint']}"
+    found = findings.of_run(result) if summary["steps"] else [f"No step was logged. {summary['error'] or ''}"]
+    grids = [tables.nodes_grid(summary), tables.faults_grid(summary), tables.packets_grid(summary)]
+    parts: list[_Part] = [_opening(about, found), *plots_of_a_run(result), "<h2>Tables</h2>", *map(markup.table, grids)]
+    return _Page(f"Run of {summary['scenario']}", parts)
+
+
+def _of_study(study: Study) -> _Page:
+    summary = study.summary
+    completed = [
+        _Completed(row, run)
+        for row, run in zip(summary["rows"], study.runs, strict=True)
+        if run and row["status"] == "completed"
+    ]
+    about = f"{counted(len(summary['rows']), 'point')} over {', '.join(summary['varied'])}"
+    if completed:
+        first = completed[0].run.summary
+        about += f"; {counted(first['trials'], 'trial')} of {counted(first['steps'], 'step')}"
+    parts: list[_Part] = [
+        _opening(about, findings.of_study(study)),
+        markup.table(tables.study_grid(summary)),
+        *plots_of_a_study(study),
+    ]
+    if completed:
+        row, run = _worth_a_closer_look(study, completed)
+        heading = f"<h1>A closer look: {escape(describe_point(row, summary['varied']))}</h1>"
+        parts.append(f'{heading}<p class="aside">Its run folder is {escape(row["run"])}.</p>')
+        parts += plots_of_a_run(run)
+    kind = "Comparison" if summary["kind"] == "compare" else "Sweep"
+    return _Page(f"{kind} on {summary['scenario']}", parts)
+
+
+def _worth_a_closer_look(study: Study, completed: list[_Completed]) -> _Completed:
+    """The reference of a comparison, or else the first point."""
+    if study.summary["kind"] == "compare":
+        for point in completed:
+            if point.row["filter"] == study.summary["reference"]:
+                return point
+    return completed[0]

@@ -1,0 +1,58 @@
+"""What a notebook shows of a run, a study, a search or a report."""
+
+from html import escape
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from filterbed.errors import counted
+from filterbed.experiments.stress.verdict import StressResult
+from filterbed.experiments.study import Study
+from filterbed.reporting import findings, markup, tables
+from filterbed.results.result import Result
+
+_MOST_NODES = 20
+_CSS = """
+.filterbed .text { text-align: left }
+.filterbed li { white-space: pre-wrap }
+.filterbed .scroll { overflow-x: auto }
+"""
+
+if TYPE_CHECKING:
+    _PathOfThisSystem = Path
+else:
+    _PathOfThisSystem = type(Path())  # before Python 3.12, `Path` itself cannot be subclassed
+
+
+class ReportPath(_PathOfThisSystem):
+    """A path that a notebook shows as the page itself."""
+
+    def _repr_html_(self) -> str | None:
+        if self.suffix not in (".html", ".htm") or not self.is_file():  # `parent` and the like have this class too
+            return None
+        page = escape(self.read_text("utf-8"))
+        style = "width: 100%; height: 45em; border: 1px solid #ddd; resize: vertical"
+        return f'<div><iframe title="Report" sandbox srcdoc="{page}" style="{style}"></iframe></div>'
+
+
+def as_html(results: Result | Study | StressResult) -> str:
+    summary = results.summary
+    if isinstance(results, Result):
+        title = tables.headline(summary)
+        grids = [tables.nodes_grid(summary, _MOST_NODES), tables.faults_grid(summary)] if summary["steps"] else []
+        found = findings.of_run(results)
+    elif isinstance(results, Study):
+        title = f"{summary['scenario']}: {counted(len(summary['rows']), 'point')} over {', '.join(summary['varied'])}"
+        grids, found = [tables.study_grid(summary)], findings.of_study(results)
+    else:
+        title = f"{'Broken' if results.broken else 'Not broken'}, after {counted(results.runs, 'run')}"
+        grids, found = [], [results.reason[0].upper() + results.reason[1:]]
+    body = f"<p><b>{escape(title)}</b></p>{''.join(map(markup.table, grids))}{markup.bullets(found)}"
+    ending = f"<p><small>{summary['status']}; results in {escape(_from_here(results.folder))}</small></p>"
+    # The last two classes keep Jupyter from reading dollars in a name as mathematics.
+    return f'<div class="filterbed tex2jax_ignore mathjax_ignore"><style>{_CSS}</style>{body}{ending}</div>'
+
+
+def _from_here(folder: Path) -> str:
+    if folder.is_relative_to(Path.cwd()):
+        return str(folder.relative_to(Path.cwd()))
+    return str(folder)

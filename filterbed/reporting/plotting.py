@@ -1,0 +1,200 @@
+"""The look of every figure, and the thinning that keeps a long run readable."""
+
+import contextlib
+import io
+import math
+import warnings
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import matplotlib as mpl
+import numpy as np
+from matplotlib import ticker
+from matplotlib.artist import Artist
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure, SubFigure
+
+from filterbed.coordinator.monitor import Watcher
+from filterbed.experiments.study import Study
+from filterbed.linalg import Array
+from filterbed.reporting.fonts import fonts_for
+from filterbed.results.confidence_intervals import mean_known
+from filterbed.results.result import Result
+from filterbed.results.storage.folder import write_copy
+
+# Okabe and Ito's palette, which readers with any kind of colour vision can tell apart.
+COLOURS = ["#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#555555", "#8B6F00"]
+BLUE, VERMILION, GREEN, PURPLE, ORANGE, SKY_BLUE, GREY, OLIVE = COLOURS
+MARKERS = "os^Dv<>P"
+WIDTH = 7.2  # inches: two columns of a journal page
+MOST_POINTS = 500
+
+_NEVER_DRAWN = ("folder", "warnings", "inputs", "error", "scenario")  # of a summary
+_MOST_NAMED_FAULTS = 6
+_SMALL_LETTERS_ACROSS = 110
+
+_STYLE: dict[Any, Any] = {
+    "font.size": 9,
+    "axes.spines.top": False,
+    "axes.spines.right": False,
+    "axes.grid": True,
+    "axes.axisbelow": True,
+    "axes.titlesize": 9,
+    "grid.color": "#e8e8e8",
+    "lines.linewidth": 1.3,
+    "legend.frameon": False,
+    "figure.constrained_layout.use": True,
+    "pdf.fonttype": 42,
+    "svg.hashsalt": "filterbed",
+    "text.usetex": False,
+}
+
+
+class Plot(NamedTuple):
+    name: str  # of its files
+    title: str
+    caption: str
+    figure: Figure
+
+
+class Curve(NamedTuple):
+    steps: Array  # [point]
+    values: Array  # [point, ...]
+
+
+@contextlib.contextmanager
+def style(results: Result | Study) -> Iterator[None]:
+    """For the figures of these results, whose names decide the fonts."""
+    with mpl.rc_context({**_STYLE, **_fonts(results)}), warnings.catch_warnings(), np.errstate(all="ignore"):
+        warnings.filterwarnings("ignore", "Glyph .* missing")  # which has been said once
+        yield
+
+
+def _fonts(results: Result | Study) -> dict[Any, Any]:
+    drawn = {key: value for key, value in results.summary.items() if key not in _NEVER_DRAWN}
+    runs = [results] if isinstance(results, Result) else results.runs
+    fonts = fonts_for(repr([drawn, [(run.states, run.nodes) for run in runs if run]]))
+    if not fonts.lacking:
+        return {"font.family": fonts.families}
+    Watcher().note(
+        f"no installed font has the letters {fonts.lacking[:12]}, so they are boxes in PDF and PNG figures; "
+        "install one that has, such as Noto Sans CJK. In SVG and in the report, the browser draws them"
+    )
+    return {"font.family": fonts.families, "svg.fonttype": "none"}
+
+
+def literal(name: Any, longest: int = 44) -> str:
+    """A name as plain text: matplotlib reads $ as mathematics, and hides a label that starts with _."""
+    text = str(name)
+    if len(text) > longest:
+        text = text[: longest - 1] + "…"
+    if text.startswith("_"):
+        text = " " + text
+    return text.replace("$", r"\$")
+
+
+def panels(count: int, columns: int = 1, height: float = 2.6, **sharing: Any) -> tuple[Figure, list[Axes]]:
+    rows = math.ceil(count / columns)
+    figure = Figure(figsize=(WIDTH, 0.7 + height * rows))
+    axes = list(figure.subplots(rows, columns, squeeze=False, **sharing).ravel())
+    for spare in axes[count:]:
+        spare.remove()
+    return figure, axes[:count]
+
+
+def legend(figure: Figure | SubFigure, axes: list[Axes]) -> None:
+    """One legend above all panels, where it hides no data."""
+    entries: dict[str, Artist] = {}
+    for panel in axes:
+        handles, labels = panel.get_legend_handles_labels()
+        entries.update(zip(labels, handles, strict=True))
+    if entries:
+        side_by_side = 100 // (max(map(len, entries)) + 7)  # a line has room for about 100 characters
+        columns = max(1, min(len(entries), side_by_side))
+        figure.legend(list(entries.values()), list(entries), loc="outside upper center", ncols=columns)
+
+
+def labelled(count: int) -> Array:
+    """Which of so many nodes get their name on a figure."""
+    return np.arange(0, count, math.ceil(count / 25))
+
+
+def thinned(values: Array) -> Curve:
+    """From [step, ...], averaged in groups of steps if there are too many to draw."""
+    size = math.ceil(len(values) / MOST_POINTS)
+    firsts = np.arange(0, len(values), size)
+    padded = np.full((len(firsts) * size, *values.shape[1:]), np.nan)
+    padded[: len(values)] = values
+    groups = padded.reshape(len(firsts), size, *values.shape[1:])
+    return Curve(steps=firsts + (size - 1) / 2, values=mean_known(groups, 1))
+
+
+def thinning_note(steps: int) -> str:
+    if steps <= MOST_POINTS:
+        return ""
+    return f" Each point is the mean of {math.ceil(steps / MOST_POINTS)} steps."
+
+
+def choose_scale(axes: Axes, values: Any, which: str = "y") -> None:
+    """Logarithmic if the values span a wide range, else linear from zero."""
+    numbers = np.asarray(values, float).ravel()
+    positive = numbers[np.isfinite(numbers) & (numbers > 0)]
+    if not len(positive) or positive.max() < 15 * positive.min():
+        top = 1.08 * positive.max() if len(positive) else 1
+        axes.set(**{f"{which}lim": (0, top)})
+        return
+    axes.set(**{f"{which}scale": "log"})
+    axis = axes.yaxis if which == "y" else axes.xaxis
+    axis.set_major_formatter(ticker.FuncFormatter(lambda value, _: f"{value:g}"))
+    axis.set_minor_formatter(ticker.NullFormatter())
+    if positive.max() < 200 * positive.min():
+        axis.set_major_locator(ticker.LogLocator(subs=(1, 2, 5)))
+
+
+def shade_faults(axes: Axes, summary: dict[str, Any], named: bool = False) -> None:
+    faults = summary["faults"]
+    for fault in faults:
+        end = summary["steps"] if fault["end"] is None else fault["end"]
+        colour, label = (GREY, "outage") if fault["kind"] == "outage" else (ORANGE, "fault")
+        axes.axvspan(fault["start"] - 0.5, end - 0.5, color=colour, alpha=0.15, lw=0, label=label)
+    if named and len(faults) <= _MOST_NAMED_FAULTS:
+        _name_above(axes, [fault for fault in faults if fault["start"] < summary["steps"]], summary["steps"])
+
+
+def _name_above(axes: Axes, faults: list[dict[str, Any]], steps: int) -> None:
+    """Where no curve is. Each name takes the lowest line that has room."""
+    line_ends: list[float] = []  # as shares of the width
+    for fault in sorted(faults, key=lambda fault: fault["start"]):
+        name = literal(fault["fault"], 30)
+        start, width = fault["start"] / steps, (len(name) + 2) / _SMALL_LETTERS_ACROSS
+        reads_leftward = start + width > 1
+        left = start - width * reads_leftward
+        line = next((i for i, end in enumerate(line_ends) if end <= left), len(line_ends))
+        line_ends[line : line + 1] = [left + width]
+        axes.annotate(
+            f"{name} ▾" if reads_leftward else f"▾ {name}",
+            (fault["start"] - 0.5, 1),
+            xycoords=("data", "axes fraction"),
+            xytext=(2 if reads_leftward else -2, 2 + 9 * line),
+            textcoords="offset points",
+            ha="right" if reads_leftward else "left",
+            va="bottom",
+            fontsize=7,
+            annotation_clip=False,
+        )
+
+
+def rendered(figure: Figure, kind: str) -> bytes:
+    data = io.BytesIO()
+    undated = {"svg": {"Date": None}, "pdf": {"CreationDate": None}, "png": {}}[kind]
+    figure.savefig(data, format=kind, dpi=200, metadata=undated)
+    return data.getvalue()
+
+
+def save(figure: Figure, stem: Path, kinds: tuple[str, ...] = ("svg", "pdf")) -> bytes:
+    """Write a file of each kind, and return the first."""
+    contents = [rendered(figure, kind) for kind in kinds]
+    for kind, content in zip(kinds, contents, strict=True):
+        write_copy(content, stem.with_suffix(f".{kind}"))
+    return contents[0]

@@ -1,0 +1,1 @@
+"""What is measured of a run: errors, consistency, recovery from faults, and numerical precision."""

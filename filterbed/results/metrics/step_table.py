@@ -1,0 +1,57 @@
+"""A table of metrics for each step and node, kept up to date as the run goes."""
+
+from typing import Any
+
+import numpy as np
+
+from filterbed.linalg import Array
+from filterbed.model.array_types import Estimate
+from filterbed.model.model import Model
+from filterbed.protocol.chunks import Chunk, Pace
+from filterbed.results.metrics.estimation_error import Metrics
+from filterbed.results.metrics.own_columns import OwnColumns
+from filterbed.results.metrics.scoring import ScoredAlike
+from filterbed.results.storage.table_writer import TableWriter
+from filterbed.results.storage.tables import metrics_table
+
+
+class MetricsLog:
+    """With one block, rows are final when they come. With several, their running mean is kept and written anew."""
+
+    def __init__(
+        self, table: str, model: Model, names: list[str], groups: list[ScoredAlike], writer: TableWriter
+    ) -> None:
+        self.metrics = Metrics(model, len(names), groups)
+        self.own_columns = OwnColumns(model)
+        self._table = table
+        self._names = names
+        self._writer = writer
+        self._has_several_blocks = Pace(model.plan).blocks > 1
+        if self._has_several_blocks:
+            self._means = np.zeros((model.steps, len(names), len(self.metrics.columns)))
+            self._live = np.zeros((model.steps, len(names)), bool)
+            self._trials = np.zeros(model.steps, int)  # how many are in each step's mean
+
+    def add(self, chunk: Chunk, truth: Array, live: Array, estimates: Estimate) -> Array:
+        """Takes and returns what `Metrics.add` does."""
+        values = self.metrics.add(chunk, truth, live, estimates)
+        if self._has_several_blocks:
+            rows = slice(chunk.steps.start, chunk.steps.stop)
+            share_of_this_block = len(chunk.trials) / chunk.trials.stop
+            self._means[rows] += (values - self._means[rows]) * share_of_this_block
+            self._live[rows] = live.T
+            self._trials[rows] = chunk.trials.stop
+        else:
+            trials = np.full(len(values), len(chunk.trials))
+            self._writer.append(self._table, self._as_a_table(chunk.steps.start, values, live.T, trials))
+            self.own_columns.forget(before=chunk.steps.stop)
+        return values
+
+    def flush(self) -> None:
+        if self._has_several_blocks and (steps := np.count_nonzero(self._trials)):
+            table = self._as_a_table(0, self._means[:steps], self._live[:steps], self._trials)
+            self._writer.write_part(self._table, 0, table)
+
+    def _as_a_table(self, first_step: int, values: Array, live: Array, trials: Array) -> Any:
+        columns = {name: values[..., i] for i, name in enumerate(self.metrics.columns)}
+        return metrics_table(self._names, first_step, columns | self.own_columns.means(first_step, live), live, trials)

@@ -1,0 +1,54 @@
+"""Where things are, for the run folder: the fixed places for run.json, and a table of the nodes that move."""
+
+import contextlib
+from typing import Any
+
+import numpy as np
+
+from filterbed.errors import ModelError
+from filterbed.linalg import Array
+from filterbed.model.formula import Formula
+from filterbed.model.model import Model
+from filterbed.model.positions import AXES, moves, place_of_the_plant, states_of_a_place
+from filterbed.results.reported_steps import Stretch
+
+
+class Geography:
+    def __init__(self, model: Model) -> None:
+        self._model = model
+        self._fixed: dict[str, list[float]] = {}
+        self.moving: dict[int, Formula] = {}  # by node
+        for number, node in enumerate(model.plan.nodes):
+            place = node.place or ()
+            if moves(node):
+                self.moving[number] = Formula(f"nodes[{number}].position", place, model.plan.plant.states)
+            elif place:
+                self._fixed[node.name] = list(map(float, place))
+
+    def index(self) -> dict[str, Any]:
+        """States are given by name."""
+        plan = self._model.plan
+
+        def named(states: list[int]) -> list[str]:
+            return [plan.plant.states[i] for i in states]
+
+        carried = {node.name: named(states_of_a_place(node, plan.plant)) for node in plan.nodes}
+        return {
+            "plant": named(place_of_the_plant(plan)),
+            "nodes": self._fixed | {name: states for name, states in carried.items() if states},
+            "moving": [plan.nodes[node].name for node in self.moving],
+        }
+
+    def positions(self, stretch: Stretch) -> Array:
+        """[step, recorded trial, moving node, axis], with NaN where there is no value."""
+        truth = stretch.truth[:, : self._model.recorded_trials(stretch.chunk.trials)]
+        return np.array([self.positions_at(k, states) for k, states in zip(stretch.chunk.steps, truth, strict=True)])
+
+    def positions_at(self, k: int, truth: Array) -> Array:
+        """[trial, moving node, axis], from the truth [trial, state]."""
+        positions = np.full((len(truth), len(self.moving), len(AXES)), np.nan)
+        for column, formula in enumerate(self.moving.values()):
+            with contextlib.suppress(ModelError):  # if a sensor needs it there, the plant has said so
+                place = formula.value(k, truth)
+                positions[:, column, : place.shape[-1]] = place
+        return positions

@@ -1,0 +1,72 @@
+"""What the plant and the nodes have reported, as arrays: each report by itself, and all joined into a stretch."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from filterbed.linalg import Array
+from filterbed.model.array_types import PlantOutput
+from filterbed.model.model import Model
+from filterbed.protocol import messages
+from filterbed.protocol.chunks import Chunk
+from filterbed.protocol.codec import to_array
+
+
+class Stretch(NamedTuple):
+    """Consecutive steps of one block, from the plant and from all nodes."""
+
+    chunk: Chunk  # the steps that it covers, which may be only a part of a chunk of the pace
+    truth: Array  # [step, trial, state]
+    readings: list[Array]  # for each node: [step, leading trials, component]
+    flags: Array  # [node, step]
+    estimates: Array  # [node, step, trial, state]; NaN where the node is not live
+    covariances: Array  # [node, step, trial, state, state]
+
+    @property
+    def live(self) -> Array:
+        """[node, step]"""
+        live: Array = (self.flags & messages.LIVE) > 0
+        return live
+
+
+class SentPackets(NamedTuple):
+    """A packet is what one link was given in one round."""
+
+    trials: range
+    links: Array  # [packet]
+    exchanges: Array  # [packet]: step × rounds + round
+    sizes: Array  # [packet]
+    outcomes: Array  # [packet, trial]
+    twice: Array  # [packet, trial]
+
+
+class NodeSteps(NamedTuple):
+    """One report of one node. The arrays keep the axes that they have on the wire."""
+
+    flags: Array  # [step]
+    estimates: Array  # [step, state, trial]
+    covariances: Array  # [step, column, row, trial]
+    packets: SentPackets
+
+
+def read_truth(model: Model, message: messages.Truth, trials: range) -> PlantOutput:
+    states = to_array(message.states, (-1, len(trials), model.plant.size))
+    steps_and_trials = (len(states), model.trials_with_readings(trials))
+    readings = [
+        to_array(data, (*steps_and_trials, node.size))
+        for data, node in zip(message.readings, model.plan.nodes, strict=True)
+    ]
+    return PlantOutput(states, readings)
+
+
+def read_report(model: Model, report: messages.Report, trials: range) -> NodeSteps:
+    steps, n = len(report.flags), model.plant.size
+    links, exchanges, sizes = to_array(report.packets, (-1, 3), "<i4").T
+    outcomes = to_array(report.outcomes, (len(links), len(trials)), "<i4")
+    twice = to_array(report.twice, outcomes.shape, "u1") > 0
+    return NodeSteps(
+        flags=np.frombuffer(report.flags, np.uint8),
+        estimates=to_array(report.estimates, (steps, n, len(trials))),
+        covariances=to_array(report.covariances, (steps, n, n, len(trials))),
+        packets=SentPackets(trials, links, exchanges, sizes, outcomes, twice),
+    )

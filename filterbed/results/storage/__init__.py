@@ -1,0 +1,1 @@
+"""Writing results: the run folder, its tables, and exports for other tools."""

@@ -1,0 +1,126 @@
+"""The tables of a run folder, as Arrow tables. docs/results.md lists their columns."""
+
+from typing import Any
+
+import numpy as np
+
+from filterbed.columns import Column, booleans, chosen, integers, matrices, numbers, table, texts
+from filterbed.linalg import Array
+from filterbed.model.model import Model
+from filterbed.model.positions import AXES
+from filterbed.network.fates import FATE_NAMES, Fate
+from filterbed.results.events import Event
+from filterbed.results.packet_counts import Ledger, PacketRows
+from filterbed.results.positions import Geography
+from filterbed.results.reported_steps import Stretch
+
+
+def metrics_table(names: list[str], first_step: int, columns: dict[str, Array], live: Array, trials: Array) -> Any:
+    """Each column is [step, node], as `live` is. `trials` says how many each step has."""
+    row, node = _positions(live.shape)
+    index = {
+        "step": integers(first_step + row),
+        "node": chosen(names, node),
+        "live": booleans(live),
+        "trials": integers(trials[row]),
+    }
+    return table(index | {name: numbers(values) for name, values in columns.items()})
+
+
+def truth_table(model: Model, stretch: Stretch) -> Any:
+    truth = stretch.truth[:, : model.recorded_trials(stretch.chunk.trials)]
+    row, trial = _positions(truth.shape[:2])
+    return table(_trial_and_step(stretch, trial, row) | _one_for_each(model.plant.states, truth))
+
+
+def readings_table(model: Model, stretch: Stretch) -> Any:
+    recorded = model.recorded_trials(stretch.chunk.trials)
+    readings = np.concatenate([y[:, :recorded] for y in stretch.readings], axis=2)  # [step, trial, column]
+    sizes = [node.size for node in model.plan.nodes]
+    node_of_column = np.repeat(model.nodes, sizes)
+    component_of_column = np.concatenate([np.arange(size) for size in sizes])
+    row, trial, column = _positions(readings.shape)
+    columns = _trial_and_step(stretch, trial, row)
+    columns["node"] = chosen(model.names, node_of_column[column])
+    columns["component"] = integers(component_of_column[column])
+    columns["value"] = numbers(readings)
+    return table(columns)
+
+
+def estimates_table(model: Model, stretch: Stretch) -> Any:
+    recorded = model.recorded_trials(stretch.chunk.trials)
+    x = np.moveaxis(stretch.estimates[:, :, :recorded], 0, 2)  # [step, trial, node, state]
+    P = np.moveaxis(stretch.covariances[:, :, :recorded], 0, 2)
+    row, trial, node = _positions(x.shape[:3])
+    columns = _trial_and_step(stretch, trial, row)
+    columns["node"] = chosen(model.names, node)
+    columns |= _one_for_each(model.plant.states, x)
+    columns["covariance"] = matrices(P)
+    return table(columns)
+
+
+def positions_table(model: Model, stretch: Stretch, geography: Geography) -> Any:
+    places = geography.positions(stretch)
+    row, trial, column = _positions(places.shape[:3])
+    columns = _trial_and_step(stretch, trial, row)
+    columns["node"] = chosen(model.names, np.array(list(geography.moving))[column])
+    return table(columns | _one_for_each(list(AXES), places))
+
+
+def packets_table(model: Model, rows: PacketRows) -> Any:
+    step, round = np.divmod(rows.exchange, model.rounds)
+    arrival_step, arrival_round = np.divmod(rows.arrival, model.rounds)
+    columns = {"trial": integers(rows.trial), "step": integers(step)}
+    columns |= _sender_and_receiver(model, rows.link)
+    columns["fate"] = chosen(FATE_NAMES, rows.fate)
+    columns["arrival_step"] = integers(arrival_step, missing=rows.arrival < 0)
+    columns["bytes"] = integers(rows.size)
+    columns["round"] = integers(round)
+    columns["arrival_round"] = integers(arrival_round, missing=rows.arrival < 0)
+    return table(columns)
+
+
+def links_table(model: Model, ledger: Ledger) -> Any:
+    columns = _sender_and_receiver(model, np.arange(len(model.links)))
+    columns["sent"] = integers(ledger.counts.sum(axis=1))
+    for fate in Fate:
+        columns[fate.name] = integers(ledger.counts[:, fate])
+    columns["bytes"] = integers(ledger.bytes)
+    return table(columns)
+
+
+def trials_table(columns: list[str], values: Array) -> Any:
+    """`values` is [trial, column]."""
+    return table({"trial": integers(np.arange(len(values)))} | _one_for_each(columns, values))
+
+
+def events_table(events: list[Event]) -> Any:
+    return table(
+        {
+            "step": integers([event.step for event in events]),
+            "kind": texts([event.kind for event in events]),
+            "node": texts([event.node for event in events]),
+            "detail": texts([event.detail for event in events]),
+        }
+    )
+
+
+def _positions(shape: tuple[int, ...]) -> list[Array]:
+    """For each axis, an array of this shape that holds every entry's position along it."""
+    return list(np.indices(shape))
+
+
+def _one_for_each(names: list[str], values: Array) -> dict[str, Column]:
+    """The last axis of `values` runs over the names."""
+    return {name: numbers(values[..., i]) for i, name in enumerate(names)}
+
+
+def _trial_and_step(stretch: Stretch, trial: Array, row: Array) -> dict[str, Column]:
+    """From positions within the stretch."""
+    return {"trial": integers(stretch.chunk.trials.start + trial), "step": integers(stretch.chunk.steps.start + row)}
+
+
+def _sender_and_receiver(model: Model, links: Array) -> dict[str, Column]:
+    senders = np.array([link.sender for link in model.links], int)
+    receivers = np.array([link.receiver for link in model.links], int)
+    return {"sender": chosen(model.names, senders[links]), "receiver": chosen(model.names, receivers[links])}

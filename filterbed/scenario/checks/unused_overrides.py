@@ -1,0 +1,77 @@
+"""Finds overrides that have no effect, such as a default that every link overrides."""
+
+from dataclasses import replace
+from typing import Any
+
+from filterbed.errors import InputError
+from filterbed.inputs.document import Document
+from filterbed.model.plan import Plan
+from filterbed.scenario.overrides import ALSO_EXPECT, Override, Overrides
+from filterbed.scenario.resolve.plan import resolve
+
+# By the section that an override reaches into. Only these hold defaults that something else can shadow.
+_CAUSES = {
+    "network": "no link takes it (each sets its own, or there is none), or it is the default already",
+    "sensor": "every node sets its own, or it is the default already",
+    "filter": "every node sets its own filter",
+    "parameters": "nothing uses it, or every node that does sets its own",
+}
+
+_SWITCHED_OFF = {"rounds": (1,)}  # by a key of the network, where that is not 0 or none
+
+
+def notes_on_no_effect(original: Document, overrides: Overrides, plan: Plan, count: int | None = None) -> list[str]:
+    """A note for each of the first `count` overrides that changes the file and yet not the plan."""
+    notes = []
+    for i, override in enumerate(overrides[:count]):
+        earlier, later = overrides[:i], overrides[i + 1 :]
+        if override.key != ALSO_EXPECT and any(override.key == other.key for other in later):
+            notes.append(f"{override.key} has no effect: it is set again, or varied")
+        elif _is_shadowed(original, override, earlier + later, plan):
+            notes.append(no_effect_note(override.key))
+    return notes
+
+
+def no_effect_note(key: str) -> str:
+    cause = _CAUSES.get(_section(key), "the scenario comes out the same")
+    return f"{key} has no effect: {cause}"
+
+
+def same_plan(one: Plan, other: Plan) -> bool:
+    """Whether they describe the same system, however they are run."""
+    return _essence(one) == _essence(other)
+
+
+def _essence(plan: Plan) -> Plan:
+    choices = [choice for faults in plan.link_faults() for choice in faults.choices().values() if choice]
+    played = {choice.trace for choice in choices}
+    traces = {name: data for name, data in plan.traces.items() if name in played}
+    schedule = plan.schedule if plan.links else None
+    plan = replace(plan, clock="virtual", record=0, central=False, central_options={}, counts_numbers=False)
+    return replace(plan, traces=traces, schedule=schedule)
+
+
+def _section(key: str) -> str:
+    return key.partition(".")[0]
+
+
+def _is_shadowed(original: Document, override: Override, others: Overrides, plan: Plan) -> bool:
+    if _section(override.key) not in _CAUSES or override.key.endswith(".file"):
+        return False
+    try:
+        without = resolve(original, others)
+    except InputError:  # the scenario needs it
+        return False
+    return same_plan(without.plan, plan) and not _spells_out_what_holds(without.document.data, override)
+
+
+def _spells_out_what_holds(data: dict[str, Any], override: Override) -> bool:
+    """Such an override has no effect either, but its author gets what they asked for: a loss of 0, say."""
+    section, _, name = override.key.partition(".")
+    if section == "filter":
+        nodes = data["nodes"] if isinstance(data["nodes"], list) else []
+        return not any("filter" in keys for keys in [data.get("sensor"), *nodes] if keys)
+    written = data.get(section) or {}
+    if override.value is None or written.get(name) == override.value:
+        return True
+    return section == "network" and override.value in _SWITCHED_OFF.get(name, (0, "none")) and not written.get("links")

@@ -1,0 +1,1 @@
+"""The data files that a scenario names: recordings, traces, matrices, edge lists and positions."""

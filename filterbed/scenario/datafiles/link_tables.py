@@ -1,0 +1,159 @@
+"""Who hears whom, from an edge list or from a k7 connectivity trace."""
+
+import json
+from collections.abc import Sequence
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from filterbed.errors import InputError, brief, counted, suggest
+from filterbed.inputs import limits
+from filterbed.inputs.tables.column_names import words_in
+from filterbed.inputs.tables.contents import Wish
+from filterbed.inputs.tables.formats import open_table
+from filterbed.inputs.tables.table import Table
+from filterbed.inputs.text import as_text, read_bytes
+from filterbed.scenario.resolve.node_labels import labelling, without_a_fraction
+from filterbed.scenario.resolve.topology import Ends
+from filterbed.scenario.schema.network_and_faults import TopologySection
+
+_NAMES_OF_THE_ENDS = [("from", "to"), ("source", "target"), ("src", "dst"), ("sender", "receiver"), ("u", "v")]
+
+
+class Edge(NamedTuple):
+    """Each is None where the network's default holds."""
+
+    weight: float | None = None
+    loss: float | None = None
+    delay: str | None = None  # as a scenario would write it
+
+
+class LinkTable(NamedTuple):
+    edges: dict[Ends, Edge]
+    in_words: str
+    warnings: list[str]
+
+
+def edge_list(path: Path, section: TopologySection, names: Sequence[str]) -> LinkTable:
+    keys = {name for pair in _NAMES_OF_THE_ENDS for name in pair}
+    table = open_table(path, section, Wish(keys.__contains__, "the columns from and to", _names_in_an_edge_list))
+    table.drop_empty_rows()
+    if len(table) > limits.LINKS:
+        raise InputError(f"{path}: has {len(table):,} edges; the limit is {limits.LINKS:,}")
+    columns = next((pair for pair in _NAMES_OF_THE_ENDS if all(map(table.has, pair))), _NAMES_OF_THE_ENDS[0])
+    senders, receivers = map(table.words, columns)
+    nodes = labelling({*senders, *receivers}, names)
+    if nodes is None:
+        labels = [*senders, *receivers]
+        place = next(place for place, label in enumerate(labels) if without_a_fraction(label) not in names)
+        raise table.error(place % len(table), f"no node is named '{labels[place]}'; {suggest(labels[place], names)}")
+
+    attributes, used = _attributes(table)
+    edges: dict[Ends, Edge] = {}
+    for row, edge in enumerate(attributes):
+        ends = Ends(nodes.positions[senders[row]], nodes.positions[receivers[row]])
+        directions = [ends] if section.directed else [ends, Ends(ends.receiver, ends.sender)]
+        for link in directions if ends.sender != ends.receiver else ():
+            if edges.setdefault(link, edge) != edge:
+                hint = "" if section.directed else "; if each row is one direction, give `directed: true`"
+                raise table.error(row, f"gives the link from {senders[row]} to {receivers[row]} other values{hint}")
+
+    shown = " ".join(f"`{table.spelling(name)}`" for name in [*columns, *used])
+    parts = [f"{counted(len(edges), 'link')} from {shown}", "one way" if section.directed else "both ways"]
+    parts += [nodes.in_words, table.rows_in_words()]
+    if others := [name for name in table.names if name and not table.is_among(name, [*columns, *used])]:
+        parts.append(f"leaving out {brief(others)}")
+    return LinkTable(edges, f"{', '.join(parts)} {table.form_in_words()}", table.warnings)
+
+
+def _names_in_an_edge_list(width: int) -> list[str] | None:
+    return {2: ["from", "to"], 3: ["from", "to", "weight"]}.get(width)
+
+
+def _attributes(table: Table) -> tuple[list[Edge], list[str]]:
+    """Of each row; and the columns that they come from."""
+    used = []
+    weights = losses = _amounts(table, None)
+    delays: list[str | None] = [None] * len(table)
+    if table.has("weight") and set(table.words("weight")) != {"{}"}:  # which networkx writes for no data
+        used.append("weight")
+        weights = _amounts(table, "weight")
+    if table.has("loss"):
+        used.append("loss")
+        losses = _amounts(table, "loss")
+        table.require(~(table.column("loss") > 1), "the loss must be from 0 to 1")
+    if name := next((name for name in table.names if words_in(name)[:1] == ["delay"]), None):
+        used.append(name)
+        if seconds := table.seconds_in_its_unit(name):
+            delays = [None if amount is None else f"{amount * seconds!r}s" for amount in _amounts(table, name)]
+        else:  # steps, or times with their units
+            delays = [word or None for word in table.words(name)]
+    return list(map(Edge, weights, losses, delays)), used
+
+
+def _amounts(table: Table, name: str | None) -> list[float | None]:
+    if name is None:
+        return [None] * len(table)
+    values = table.column(name)
+    table.require(~(values < 0), f"the column '{name}' must not be negative")
+    return [None if np.isnan(value) else value for value in values.tolist()]
+
+
+def k7_links(path: Path, section: TopologySection, names: Sequence[str]) -> LinkTable:
+    """Each link's loss: one minus its delivery ratio, as a mean over the channels of their means over time.
+
+    As in the 6TiSCH simulator, a channel on which a link has no row delivers nothing, and a row with no channel stands
+    for all of them. A link with no row at all does not exist.
+    """
+    nodes, channel = len(names), section.channel
+    table = open_table(path, section, Wish({"src", "dst", "pdr"}.__contains__, "the columns src, dst and pdr"))
+    table.drop_empty_rows()
+    ends = np.column_stack([table.column("src"), table.column("dst")])  # [row, (sender, receiver)]
+    ratios = table.column("pdr")
+    channel_of_row = table.column("channel") if table.has("channel") else np.full(len(ratios), np.nan)
+    is_for_all = np.isnan(channel_of_row)
+    channels: list[float] = list(_declared_channels(path))
+    if not channels:
+        channels = np.unique(channel_of_row[~is_for_all]).tolist()
+        if channels and channel is None:
+            table.warnings.append(
+                f"{path.name} has no header that lists its channels, so they are the {len(channels)} of its rows"
+            )
+    if channel is not None:
+        if channels and channel not in channels:
+            raise InputError(f"{path}: has no rows for channel {channel}")
+        channels = [channel]
+    used = ~np.isnan(ends).any(axis=1) & ~np.isnan(ratios) & (is_for_all | np.isin(channel_of_row, channels))
+    if not used.any():
+        which = "" if channel is None else f" for channel {channel}"
+        raise InputError(f"{path}: has no rows{which}")
+
+    are_positions = ((ends >= 0) & (ends % 1 == 0)).all(axis=1)
+    table.require(~used | are_positions, "src and dst must count from 0")
+    table.require(~used | ((ratios >= 0) & (ratios <= 1)), "pdr must be from 0 to 1")
+    needed = int(ends[used].max()) + 1
+    if needed > nodes:
+        raise InputError(f"{path}: has {needed} nodes, but the scenario has {nodes}")
+
+    links, link_of_row = np.unique(ends[used].astype(int), axis=0, return_inverse=True)
+    means = np.zeros(len(links))
+    for each in channels or [np.nan]:
+        counts = (is_for_all | (channel_of_row == each))[used]
+        rows = np.bincount(link_of_row.ravel(), counts)
+        means += np.bincount(link_of_row.ravel(), counts * ratios[used]) / np.maximum(rows, 1)
+    means /= max(len(channels), 1)
+    edges = {
+        Ends(i, j): Edge(loss=1 - mean) for (i, j), mean in zip(links.tolist(), means.tolist(), strict=True) if i != j
+    }
+    in_words = f"{counted(len(edges), 'link')} with their mean loss over {counted(max(len(channels), 1), 'channel')}"
+    return LinkTable(edges, f"{in_words}, {table.rows_in_words()} {table.form_in_words()}", table.warnings)
+
+
+def _declared_channels(path: Path) -> list[int]:
+    """From the line of JSON with which the file starts, if it has one."""
+    try:
+        first_line = as_text(path, read_bytes(path, limits.TABLE_BYTES)).utf8.lstrip().partition(b"\n")[0]
+        return sorted({int(channel) for channel in json.loads(first_line)["channels"]})
+    except (ValueError, TypeError, KeyError, OverflowError):
+        return []

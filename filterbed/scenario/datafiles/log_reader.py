@@ -1,0 +1,172 @@
+"""The rows of a recording or of a truth: read from their file, and then laid on the steps."""
+
+from collections.abc import Collection, Sequence
+from fractions import Fraction
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from filterbed.errors import InputError, counted
+from filterbed.inputs import limits
+from filterbed.inputs.document import Document, Key, key_text
+from filterbed.inputs.tables import time_checks, value_checks
+from filterbed.inputs.tables.column_names import column_key
+from filterbed.inputs.tables.contents import Contents, Wish
+from filterbed.inputs.tables.formats import read_contents
+from filterbed.inputs.tables.source import LogSource
+from filterbed.inputs.tables.table import Table
+from filterbed.inputs.tables.times import Placement, Times, read_times
+from filterbed.linalg import Array
+
+_DROPOUT = 5  # times the gap that nine in ten stay within
+
+
+class NamedLog(NamedTuple):
+    key: Key  # where its mistakes are reported
+    path: Path
+    options: LogSource
+
+    @property
+    def rows_identity(self) -> Any:
+        """The same for all that take the same rows."""
+        return self.path, repr(self.options)
+
+
+class LogFiles:
+    """Parses each file once, though every node may take other rows of it."""
+
+    def __init__(self) -> None:
+        self._contents: dict[Any, Contents] = {}
+
+    def table(self, log: NamedLog, wanted: Sequence[str], expected: str) -> Table:
+        options = log.options
+        identity = (log.path, options.name, options.sheet, repr([options.names, options.missing]))
+        known = self._contents.get(identity)
+        keys = set(map(column_key, wanted))
+        if known is None or keys.isdisjoint(map(column_key, known.names)):  # another sheet may have them
+            self._contents[identity] = read_contents(log.path, options, Wish(keys.__contains__, expected))
+        return Table(self._contents[identity], options)
+
+
+class Series:
+    """Some columns of a table, with their times if it has any. It reports to the document."""
+
+    def __init__(self, document: Document, log: NamedLog, table: Table, period: float | None) -> None:
+        self.log = log
+        self.table = table
+        self.times: Times | None = None
+        self.steps = len(table)  # up to its last row
+        self._document = document
+        self._period = period
+        self._values: dict[str, Array] = {}
+        self._placement: Placement | None = None
+
+    def read(self, names: Collection[str], missing_allowed: bool = True, may_repeat_itself: bool = False) -> None:
+        """Each column gets its own complaint."""
+        table, options = self.table, self.log.options
+        for name in names:
+            with self._document.reading(self.log.key):
+                self._values[name] = table.column(name, missing_allowed)
+                table.warnings += value_checks.of_codes(table, name, self._values[name])
+                table.warnings += value_checks.of_an_empty_column(table, name, self._values[name])
+        table.warnings += value_checks.of_thousands(table, self._values)
+        several_series = [] if may_repeat_itself else list(value_checks.of_several_series(table, names))
+        table.warnings += several_series
+        if options.time is None and not several_series:
+            table.warnings += time_checks.of_ignored_times(table, names, self._period)
+        if not options.time_columns:
+            return
+        with self._document.reading(self.log.key):
+            times = self.times = read_times(table, options.time_columns, options.time_unit, self._period)
+            name = options.time_columns[0]
+            table.warnings += time_checks.of_the_clock(table, name, times, self._period, bool(options.time_unit))
+            if not (may_repeat_itself or several_series):
+                table.warnings += time_checks.of_a_restart(table, name, times)
+
+    def place(self, origin: Fraction | None) -> None:
+        """`origin` is the time of step 0; without one, that of its own first row."""
+        if self.times is None:
+            return
+        origin = self.times.start if origin is None else origin
+        self._placement = Placement(self.times.in_steps(origin, self._period))
+        self.steps = self._placement.last_step + 1
+
+    @property
+    def title(self) -> str:
+        return f"{self.table.file_name} ({key_text(self.log.key)})"
+
+    @property
+    def first_step(self) -> int:
+        return self._placement.first_step if self._placement else 0
+
+    def check_its_length(self, columns: int) -> None:
+        """Before anything is made that has so many columns for each of its steps."""
+        most = min(limits.STEPS, limits.TABLE_BYTES // columns)
+        if self._placement and self.steps > most:
+            cause = (
+                f"falls on step {self.steps - 1:,}, and the limit is {most:,}; "
+                "look at its time, at `time_unit`, and at whether all recordings share one clock"
+            )
+            raise self.table.error(self._placement.latest_row, cause)
+
+    def readings(self, names: Sequence[str], steps: int) -> Array:
+        """[step, column]"""
+        if self._placement:
+            return np.column_stack([self._placement.latest(self._values[name], steps) for name in names])
+        return np.column_stack([self._padded(name, steps) for name in names])
+
+    def truth(self, name: str, steps: int, is_an_angle: bool) -> Array:
+        if self._placement:
+            return self._placement.interpolated(self._values[name], steps, is_an_angle)
+        return self._padded(name, steps)
+
+    def _padded(self, name: str, steps: int) -> Array:
+        values = self._values[name][:steps]
+        if len(values) == steps:
+            return values
+        return np.append(values, np.full(steps - len(values), np.nan))
+
+    def report(self, readings: Sequence[str], truth: Sequence[str]) -> None:
+        """What was taken, and its warnings."""
+        table, placement = self.table, self._placement
+        parts = [
+            f"{role} from {self._listed(names)}" for role, names in (("readings", readings), ("truth", truth)) if names
+        ]
+        parts.append(table.rows_in_words())
+        if placement and self.times:
+            steps = f"steps {placement.first_step:,} to {placement.last_step:,}"
+            parts.append(f"placed by {self.times.in_words(self.log.options.time_columns)} on {steps}")
+            parts.append(placement.in_words(merges=bool(readings)))
+            if truth:
+                longest = max(self._longest_gap(placement, name) for name in truth)
+                parts.append(f"the truth interpolated between rows up to {longest:.4g} steps apart")
+        else:
+            parts.append("one to a step")
+        self._document.taken.append(f"{key_text(self.log.key)}: {', '.join(parts)} {table.form_in_words()}")
+        self._document.notes += table.warnings
+
+    def _longest_gap(self, placement: Placement, name: str) -> float:
+        """With a warning if it is a dropout."""
+        gaps = placement.gaps(self._values[name])
+        longest = float(gaps.max(initial=0))
+        if len(gaps) and longest > _DROPOUT * max(1, np.quantile(gaps, 0.9, method="lower")):
+            self.table.warnings.append(
+                f"the truth in '{name}' of {self.table.file_name} drops out for {longest:.4g} steps. A straight line "
+                "stands for it there, and errors are taken against that; `burn_in` and `steps` can leave it out"
+            )
+        return longest
+
+    def _listed(self, names: Sequence[str]) -> str:
+        shown = [f"`{self.table.spelling(name)}`" for name in names[:6]]
+        return " ".join(shown + [f"and {counted(len(names) - 6, 'more column')}"] * (len(names) > 6))
+
+
+def drop_padding(table: Table, readings: Collection[str]) -> None:
+    """Rows of empty cells are padding, unless only readings could have filled them: then they are steps."""
+    if len(table.names) == 1 and (line := table.contents.first_empty_line):
+        raise InputError(
+            f"{table.contents.path}:{line}: an empty line may be a step with no reading; write NaN or delete it"
+        )
+    if set(map(column_key, table.names)) - set(map(column_key, readings)):
+        table.drop_empty_rows()

@@ -1,0 +1,69 @@
+"""A table of the nodes' positions."""
+
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from filterbed.errors import InputError
+from filterbed.inputs.tables.contents import Wish
+from filterbed.inputs.tables.formats import open_table
+from filterbed.inputs.tables.source import TableOptions
+from filterbed.inputs.tables.table import Table
+from filterbed.linalg import Array
+from filterbed.model.positions import AXES
+from filterbed.scenario.resolve.node_labels import without_a_fraction
+
+_NAMES_OF_THE_NODE_COLUMN = ("name", "node")
+
+
+class Places(NamedTuple):
+    coordinates: Array  # [row, axis]
+    rows_by_name: dict[str, list[int]] | None  # without names, the rows are in the order of the nodes
+    in_words: str
+    warnings: list[str]
+
+
+def read_places(path: Path, options: TableOptions) -> Places:
+    table = open_table(path, options, Wish(AXES.__contains__, "the columns x and y", _axes_alone))
+    table.drop_empty_rows()
+    dimensions = max((place for place, axis in enumerate(AXES, start=1) if table.has(axis)), default=1)
+    coordinates = np.column_stack([table.column(axis, missing_allowed=False) for axis in AXES[:dimensions]])
+    counts_up = len(coordinates) > 1 and coordinates[0, 0] in (0, 1) and (np.diff(coordinates[:, 0]) == 1).all()
+    if table.contents.has_default_names and dimensions == 3 and counts_up:
+        raise InputError(f"{path}: may hold x, y and z, or the node, x and y; `names` says which")
+
+    column = _column_of_the_nodes(table)
+    rows_by_name, order = None, "in the order of the nodes"
+    if column is not None:
+        rows_by_name, order = _rows_by_name(table.words(column)), "nodes by name"
+    in_words = f"{' '.join(f'`{axis}`' for axis in AXES[:dimensions])}, {table.rows_in_words()}, {order}"
+    return Places(coordinates, rows_by_name, f"{in_words} {table.form_in_words()}", table.warnings)
+
+
+def _axes_alone(width: int) -> list[str] | None:
+    return list(AXES[:width]) if 2 <= width <= len(AXES) else None
+
+
+def _column_of_the_nodes(table: Table) -> str | None:
+    for column in _NAMES_OF_THE_NODE_COLUMN:
+        if table.has(column):
+            return column
+    known = [*AXES, *(table.options.where or ())]
+    if others := [name for name in table.names if name and not table.is_among(name, known)]:
+        # One of them may well say whose row it is.
+        raise table.contents.error(f"has the column '{others[0]}'; call it name if it names the nodes, or remove it")
+    has_row_names = table.names.count("") == 1  # which R and pandas otherwise fill with a count
+    if has_row_names and not all(label.isdecimal() or not label for label in table.words("")):
+        return ""
+    return None
+
+
+def _rows_by_name(names: list[str]) -> dict[str, list[int]]:
+    """A row for node 2.0 counts for node 2, where none has the very name."""
+    as_written: dict[str, list[int]] = {}
+    as_whole_numbers: dict[str, list[int]] = {}
+    for row, name in enumerate(names):
+        as_written.setdefault(name, []).append(row)
+        as_whole_numbers.setdefault(without_a_fraction(name), []).append(row)
+    return as_whole_numbers | as_written

@@ -1,0 +1,196 @@
+"""The recordings of all nodes and their truth, from their tables to their part of the plan."""
+
+from typing import Any, NamedTuple
+
+from filterbed.errors import brief, counted
+from filterbed.inputs.document import Document, Key
+from filterbed.inputs.tables.dates import kind_of_dates
+from filterbed.inputs.tables.source import LogSource
+from filterbed.inputs.tables.table import Table
+from filterbed.model.plan import RecordingPlan
+from filterbed.protocol.codec import to_bytes
+from filterbed.scenario.datafiles.log_reader import LogFiles, NamedLog, Series, drop_padding
+from filterbed.scenario.datafiles.truth import PlacedTable, TrueColumns, read_truth, truth_of_recordings
+from filterbed.scenario.resolve.node_settings import NodeSettings
+from filterbed.scenario.resolve.plant import state_names
+from filterbed.scenario.schema.plant_and_nodes import PlantSection
+
+_OF_THE_PLANT = ("plant", "recording")
+
+
+class _Shared(NamedTuple):
+    """Rows that one or more nodes read."""
+
+    log: NamedLog
+    readings: list[str]
+
+
+class RecordingResolver:
+    def __init__(
+        self, document: Document, plant: PlantSection, nodes: list[NodeSettings], period: float | None
+    ) -> None:
+        self._document = document
+        self._plant = plant
+        self._states = state_names(plant)
+        self._nodes = nodes
+        self._period = period
+        self._files = LogFiles()
+        self._columns_that_are_read = {name for node in nodes for name in node.values.columns or ()}
+        self._of_the_plant = self._named([(_OF_THE_PLANT, plant.recording)])
+
+    def resolve(self) -> PlacedTable | None:
+        """None after a complaint."""
+        document = self._document
+        problems_before = len(document.problems)
+        logs = [log for node in self._nodes if (log := self._log_of(node))]
+        if len(document.problems) > problems_before:
+            return None
+        shared: dict[Any, _Shared] = {}
+        for node, log in zip(self._nodes, logs, strict=True):
+            readings = shared.setdefault(log.rows_identity, _Shared(log, [])).readings
+            readings += [name for name in node.values.columns or () if name not in readings]
+
+        series: dict[Any, Series] = {}
+        truth = None
+        for identity, (log, readings) in shared.items():
+            with document.reading(log.key):
+                series[identity], own_truth = self._read(log, readings)
+                truth = truth or own_truth
+        if len(document.problems) == problems_before and not truth:
+            truth = self._separate_truth(shared)
+        if len(document.problems) > problems_before:
+            return None
+
+        origin = min((each.times.start for each in series.values() if each.times), default=None)
+        for each in dict.fromkeys([*series.values(), *([truth.series] if truth else [])]):
+            each.place(origin)
+        steps = self._steps(list(series.values()))
+        if len(document.problems) > problems_before:
+            return None
+
+        for identity, each in series.items():
+            each.report(shared[identity].readings, truth.states if truth and truth.series is each else [])
+        if truth and truth.series not in series.values():
+            truth.series.report([], truth.states)
+        self._doubt_the_clocks(list(series.values()), truth)
+        plan = RecordingPlan(
+            rows=steps,
+            scored=[self._states.index(name) for name in truth.states] if truth else [],
+            truth=to_bytes(truth_of_recordings(document, truth, self._plant, steps)),
+            readings=[
+                to_bytes(series[log.rows_identity].readings(node.values.columns or [], steps))
+                for node, log in zip(self._nodes, logs, strict=True)
+            ],
+        )
+        return PlacedTable(plan, origin)
+
+    # Which rows a node reads
+
+    def _log_of(self, node: NodeSettings) -> NamedLog | None:
+        """Its own options lie over those of `sensor`; and, unless either names a file, over those of the plant."""
+        document = self._document
+        if not node.values.columns:
+            document.complain(node.key("columns"), "is missing; with a recording every node needs its columns")
+        for name in ("read", "sees"):
+            if getattr(node.values, name) is not None:
+                document.complain(node.key(name), "shapes a simulated reading, and a recording has none")
+        layers = [(("sensor", "recording"), node.defaults.recording), (node.key("recording"), node.values.recording)]
+        log = self._named(layers) or self._named([(_OF_THE_PLANT, self._plant.recording), *layers])
+        if log is None:
+            document.complain(node.key("recording"), "needs a file; where any node has a recording, all need one")
+        return log
+
+    def _named(self, layers: list[tuple[Key, LogSource | None]]) -> NamedLog | None:
+        """Later layers overrule earlier ones, option by option. None if none names a file."""
+        given = [(key, layer) for key, layer in layers if layer is not None]
+        files = [(key, layer.file) for key, layer in given if layer.file is not None]
+        if not files:
+            return None
+        options = {name: value for _, layer in given for name, value in layer if value is not None and name != "file"}
+        return NamedLog(given[-1][0], self._document.data_file(*files[-1]), LogSource().model_copy(update=options))
+
+    # Reading
+
+    def _read(self, log: NamedLog, readings: list[str]) -> tuple[Series, TrueColumns | None]:
+        """With its truth, if it is the plant's recording and has one."""
+        table = self._files.table(log, [*readings, *self._states], f"the column '{readings[0]}'")
+        drop_padding(table, readings)
+        series = Series(self._document, log, table, self._period)
+        states = [] if self._plant.truth else self._true_states(table)
+        if states and self._of_the_plant and log.rows_identity == self._of_the_plant.rows_identity:
+            series.read(readings + states)
+            return series, TrueColumns(series, states)
+        if states and not self._of_the_plant:
+            self._document.notes.append(
+                f"the column '{states[0]}' in a node's own recording is not taken for the truth; "
+                "name a table of the truth in plant.truth"
+            )
+        series.read(readings)
+        return series, None
+
+    def _true_states(self, table: Table) -> list[str]:
+        """Those with a column that no node reads. An error against a reading would reward a filter for copying it."""
+        with_a_column = [name for name in self._states if table.has(name)]
+        also_read = [name for name in with_a_column if table.is_among(name, self._columns_that_are_read)]
+        if also_read:
+            self._document.notes.append(
+                f"the column '{also_read[0]}' is named like a state, but a node reads it, so it is not taken for the "
+                "truth; if it is the truth too, name its file in plant.truth"
+            )
+        return [name for name in with_a_column if name not in also_read]
+
+    def _separate_truth(self, shared: dict[Any, _Shared]) -> TrueColumns | None:
+        """From plant.truth; else from the plant's recording, where no node reads all of its rows."""
+        document = self._document
+        if self._plant.truth:
+            return read_truth(document, self._files, self._plant, self._period, gaps_allowed=True)
+        log = self._of_the_plant
+        if log is None or log.rows_identity in shared:
+            return None
+        with document.reading(log.key):
+            is_read_in_parts = any(each.log.path == log.path for each in shared.values())
+            wanted = [*self._states, *(self._columns_that_are_read if is_read_in_parts else ())]
+            table = self._files.table(log, wanted, f"a state, such as '{self._states[0]}',")
+            table.drop_empty_rows()
+            states = self._true_states(table)
+            if states and is_read_in_parts and not (log.options.time_columns or log.options.where):
+                document.notes.append(
+                    f"the column '{states[0]}' of {table.file_name} is not taken for the truth, since the nodes read "
+                    "different rows of it; give plant.recording a `time`, or plant.truth the file with a `where`"
+                )
+            elif states:
+                series = Series(document, log, table, self._period)
+                series.read(states, may_repeat_itself=is_read_in_parts)
+                return TrueColumns(series, states)
+        return None
+
+    # Laying them side by side
+
+    def _steps(self, recordings: list[Series]) -> int:
+        longest = max(recordings, key=lambda series: series.steps)
+        with self._document.reading(longest.log.key):
+            longest.check_its_length(len(self._states) + sum(len(node.values.columns or ()) for node in self._nodes))
+        return longest.steps
+
+    def _doubt_the_clocks(self, recordings: list[Series], truth: TrueColumns | None) -> None:
+        notes = self._document.notes
+        everything = recordings + ([truth.series] if truth else [])
+        timed = [series for series in everything if series.times]
+        untimed = [series for series in everything if not series.times]
+        if timed and untimed:
+            notes.append(
+                f"{untimed[0].title} has no `time`, so its rows play one to a step from step 0, "
+                f"while {timed[0].title} goes by its times"
+            )
+        elif len(lengths := {series.steps: series for series in untimed}) > 1:
+            rows = brief(f"{counted(steps, 'row')} in {series.title}" for steps, series in lengths.items())
+            notes.append(f"the tables differ in length, and all start at step 0: {rows}; `time` lines them up")
+        if not timed:
+            return
+        first_to_end = min(timed, key=lambda series: series.steps)
+        last_to_begin = max(timed, key=lambda series: series.first_step)
+        if first_to_end.steps <= last_to_begin.first_step:
+            notes.append(f"{first_to_end.title} ends before {last_to_begin.title} begins; they must share one clock")
+        by_kind = {series.times.kind.partition(",")[0]: series for series in timed if series.times}
+        if kind_of_dates(has_a_zone=False) in by_kind and len(by_kind) > 1:
+            notes.append(f"the dates of {by_kind[kind_of_dates(False)].title} have no time zone, and are taken as UTC")

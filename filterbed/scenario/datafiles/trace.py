@@ -1,0 +1,241 @@
+"""A trace, from its table to the values that a link plays."""
+
+import re
+from fractions import Fraction
+from pathlib import Path
+
+import numpy as np
+
+from filterbed.errors import InputError, brief, counted
+from filterbed.inputs import limits
+from filterbed.inputs.scalars import seconds_in
+from filterbed.inputs.tables import value_checks
+from filterbed.inputs.tables.cells import as_a_number, as_numbers, as_words
+from filterbed.inputs.tables.column_names import STEPS, column_key, unit_in_words, words_in
+from filterbed.inputs.tables.contents import Wish
+from filterbed.inputs.tables.formats import open_table
+from filterbed.linalg import Array
+from filterbed.network.bandwidth.recorded import BYTES_IN_AN_OPPORTUNITY, RecordedBandwidth
+from filterbed.network.delay.recorded import RecordedDelay
+from filterbed.network.loss.recorded import RecordedLoss
+from filterbed.network.trace import PacketTrace, Trace
+from filterbed.scenario.datafiles.loss_names import ARRIVED, LOST, what_one_means
+from filterbed.scenario.datafiles.trace_steps import TraceSteps, warn_of_the_cut
+
+# A column with one of these in its name is the default.
+_WORDS: dict[type, tuple[str, ...]] = {
+    RecordedDelay: ("delay", "latency", "rtt"),
+    RecordedLoss: (*LOST, *ARRIVED),
+    RecordedBandwidth: ("time",),
+}
+_MINUTE = 60
+_ROWS_LOOKED_AT = 100_000
+_CELLS_LOOKED_AT = 100
+_FEW_STEPS = 10  # delays that are usually longer, and have no unit, are more likely times
+
+
+class TraceReader:
+    """Raises InputError. `origin` is the time of step 0, if the recordings have one."""
+
+    def __init__(self, trace: Trace, path: Path, period: float | None, origin: Fraction | None) -> None:
+        self._trace = trace
+        self._period = period
+        self._origin = origin
+        self._time: list[str] = []
+        self._sequence: str | None = None
+        if isinstance(trace, PacketTrace):
+            self._time = trace.time_columns
+            self._sequence = trace.sequence_column
+        self._table = open_table(path, trace, self._wish())
+        self._taken: list[str] = []
+
+    @property
+    def warnings(self) -> list[str]:
+        return self._table.warnings
+
+    def in_words(self) -> str:
+        """Once it has been read."""
+        return f"{', '.join(self._taken)} {self._table.form_in_words()}"
+
+    def read(self) -> Array:
+        trace, table = self._trace, self._table
+        self._drop_padding()
+        if len(table) > limits.STEPS and not self._time:
+            warn_of_the_cut(table, counted(len(table), "row"))
+            table.keep_the_first(limits.STEPS)
+        if isinstance(trace, RecordedDelay):
+            values = self._by_step(trace, self._delays(trace), lost=np.nan)
+            if lost := int(np.isnan(values).sum()):
+                self._taken.append(f"{lost:,} of {counted(len(values), 'step')} lost")
+        elif isinstance(trace, RecordedLoss):
+            values = self._by_step(trace, self._losses(trace), lost=1)
+            self._taken.append(f"{int(values.sum()):,} of {counted(len(values), 'step')} lost")
+        else:
+            values = self._opportunities()
+        table.warnings += value_checks.of_commas_in_bare_numbers(table)
+        return values
+
+    # Its column
+
+    def _is_played(self, key: str) -> bool:
+        if self._trace.column:
+            return key == column_key(self._trace.column)
+        has_another_job = key in map(column_key, [*self._time, self._sequence or ""])
+        return not has_another_job and any(word in key for word in _WORDS[type(self._trace)])
+
+    def _wish(self) -> Wish:
+        expected = f"a column named like {brief(_WORDS[type(self._trace)], 3)}"
+        if named := self._trace.column or self._sequence:
+            expected = f"the column '{named}'"
+        if isinstance(self._trace, RecordedLoss) and not named:
+            expected += " (or give `sequence`)"
+        return Wish(
+            is_wanted=lambda key: self._is_played(key) or key == column_key(self._sequence or ""),
+            expected=expected,
+            default_names=lambda width: [self._sequence or ""] if width == 1 else None,
+        )
+
+    def _candidates(self) -> list[str]:
+        names = self._table.names
+        if self._trace.column:
+            return [self._table.spelling(self._trace.column)]
+        if len(names) == 1 and not self._sequence:
+            return names
+        return [name for name in names if name and self._is_played(column_key(name))]
+
+    def _column(self) -> str:
+        names = self._candidates()
+        if len(names) != 1:
+            present = brief(filter(None, self._table.names), 12)
+            raise InputError(f"{self._table.contents.path}: has the columns {present}; choose one with `column`")
+        return names[0]
+
+    def _drop_padding(self) -> None:
+        """Between the rows of a single column of delays, an empty cell is a packet."""
+        table = self._table
+        if len(table.names) > 1 or not isinstance(self._trace, RecordedDelay):
+            table.drop_empty_rows()
+            return
+        table.drop_empty_rows_at_the_end()
+        if line := table.contents.first_empty_line:
+            table.warnings.append(
+                f"the empty line {line} of {table.file_name} is skipped; if it is a lost packet, write NaN"
+            )
+
+    def _say_where_from(self, what: str, name: str, meaning: str) -> None:
+        self._taken += [f"{what} from `{name}`" if name else what, meaning, self._table.rows_in_words()]
+
+    # Its values
+
+    def _delays(self, trace: RecordedDelay) -> Array:
+        """In steps."""
+        table, name = self._table, self._column()
+        values = table.column(name)
+        table.require(~(values < 0), "a delay must not be negative; if it stands for a loss, list it in `missing`")
+        table.warnings += value_checks.of_codes(table, name, values)
+        table.warnings += value_checks.of_an_empty_column(table, name, values)
+        table.warnings += value_checks.of_thousands(table, [name])
+        table.warnings += value_checks.of_rising_delays(table, values)
+        seconds = seconds_in(trace.unit) if trace.unit else self._seconds_in_its_unit(name)
+        if not trace.unit:
+            self._doubt_the_unit(name, values, seconds)
+        unit = STEPS if seconds is None else unit_in_words(seconds)
+        self._say_where_from("delay", name, f"in {unit}" + f", times {trace.scale:g}" * (trace.scale != 1))
+        values *= trace.scale
+        if seconds is not None:
+            values *= seconds
+            values /= self._needed_period()
+            np.round(values, 9, out=values)
+        return values
+
+    def doubt_the_losses_beside_its_delays(self) -> None:
+        """For a file that no loss plays too. A logger may write a delay of 0 for a packet that it marks as lost."""
+        table, delay = self._table, self._column()
+        for name in table.other_names([delay]):
+            if (meaning := what_one_means(name)) and self._holds_flags(name):
+                is_lost = as_numbers(table.cells(name), ()) == (meaning == "lost")
+                if not np.isnan(table.column(delay)[is_lost]).all():
+                    table.warnings.append(
+                        f"the column '{name}' of {table.file_name} marks packets as lost that arrive here with their "
+                        "delay; give the file to `loss` too"
+                    )
+
+    def _seconds_in_its_unit(self, name: str) -> float | None:
+        """`delayMin` and `delay_d` are hardly minutes and days. Only `min` and `h`, set apart at the end, count."""
+        seconds = self._table.seconds_in_its_unit(name)
+        if seconds and seconds >= _MINUTE and not re.search(r"(^|[\W_])(min|h)[\W_]*$", name, re.IGNORECASE):
+            return None
+        return seconds
+
+    def _doubt_the_unit(self, name: str, values: Array, seconds: float | None) -> None:
+        table = self._table
+        title = f"the delays in {f'{name!r} of ' * bool(name)}{table.file_name}"
+        if seconds is not None:
+            if seconds >= _MINUTE:  # rtt_min
+                table.warnings.append(f"{title} are taken to be in {unit_in_words(seconds)}; if not, give `unit`")
+            return
+        if words_in(name)[-1:] in (["step"], [STEPS]):
+            return
+        if name.endswith((")", "]")):
+            raise InputError(f"{table.contents.path}: the unit of the column '{name}' is unknown; give `unit`")
+        first = values[:_ROWS_LOOKED_AT]
+        known = first[~np.isnan(first)]
+        if len(known) and ((known % 1).any() or np.median(known) >= _FEW_STEPS):
+            table.warnings.append(
+                f"{title} have no unit, and are taken for steps, typically {np.median(known):.3g}; "
+                "`unit` says whether they are in steps, s or ms"
+            )
+
+    def _losses(self, trace: RecordedLoss) -> Array:
+        """1 where the packet of a row is lost."""
+        table = self._table
+        if self._sequence and not trace.column and not any(map(self._holds_flags, self._candidates())):
+            self._taken += ["each row a packet that arrived", table.rows_in_words()]
+            return np.zeros(len(table))
+        name = self._column()
+        values = table.column(name, missing_allowed=False)
+        table.require((values == 0) | (values == 1), f"the column '{name}' must hold 0 or 1")
+        meaning = trace.one_means or what_one_means(name)
+        if meaning is None:
+            meaning = "arrived" if column_key(name).removeprefix("is").startswith(ARRIVED) else "lost"
+            if name:
+                table.warnings.append(
+                    f"a 1 in '{name}' of {table.file_name} is taken to mean {meaning}, but its name does not tell; "
+                    "`one_means` says lost or arrived"
+                )
+        self._say_where_from("loss", name, f"where 1 means {meaning}")
+        if meaning == "arrived":
+            np.subtract(1, values, out=values)
+        return values
+
+    def _holds_flags(self, name: str) -> bool:
+        """Unlike `received_at`, say. A flawed cell among them does not count against it."""
+        words = as_words(self._table.cells(name)[:_CELLS_LOOKED_AT]).to_pylist()
+        flags = [word for word in words if word.lower() in ("true", "false") or as_a_number(word) in (0, 1)]
+        return len(flags) > len(words) / 2
+
+    def _opportunities(self) -> Array:
+        """Their times, in steps."""
+        table, name = self._table, self._column()
+        times = table.column(name, missing_allowed=False)
+        rises = np.diff(times, prepend=0) >= 0
+        table.require(rises, "falls; a trace of mahimahi holds rising times, each a chance to send 1,500 bytes")
+        seconds = table.seconds_in_its_unit(name) or 1e-3
+        if times[-1] * seconds < 1e-9:
+            raise InputError(f"{table.contents.path}: must last for some time, but its last row is 0")
+        rate = len(times) * BYTES_IN_AN_OPPORTUNITY * 8 / (times[-1] * seconds)
+        self._say_where_from("times at which 1,500 bytes can cross", name, f"in {unit_in_words(seconds)}")
+        self._taken.append(f"{rate / 1e6:.3g} Mbit/s over {times[-1] * seconds:g} s")
+        times *= seconds / self._needed_period()
+        return times
+
+    def _needed_period(self) -> float:
+        if self._period is None:
+            raise InputError(f"{self._table.contents.path}: holds times, so the scenario needs a period")
+        return self._period
+
+    def _by_step(self, trace: PacketTrace, values: Array, lost: float) -> Array:
+        steps = TraceSteps(trace, self._table, self._period, self._origin)
+        values = steps.of(values, self._candidates(), lost)
+        self._taken += steps.taken
+        return values

@@ -1,0 +1,104 @@
+"""An external filter, from what was written to its part of the plan."""
+
+import shlex
+from collections.abc import Iterator
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+from filterbed.filters.external.client import language_of
+from filterbed.filters.external.files import digests_of_files, named_files
+from filterbed.filters.external.matlab import why_not_a_function_file
+from filterbed.filters.external.process import Misbehaved
+from filterbed.filters.external.settings import CommandOptions, MatlabOptions
+from filterbed.inputs import scalars
+from filterbed.inputs.document import Document, Key
+from filterbed.inputs.parameters import Parameters, in_value
+from filterbed.inputs.validation import validate
+from filterbed.model.code import COMMAND, FilterPlan
+
+
+def names_an_external_filter(kind: Any) -> bool:
+    return isinstance(kind, str) and (scalars.is_kind(kind, COMMAND) or kind.strip().endswith(".m"))
+
+
+def resolve_external(
+    document: Document, key: Key, kind: str, written: dict[str, Any], parameters: Parameters
+) -> FilterPlan | None:
+    """None if it has complained."""
+    own_keys = CommandOptions if scalars.is_kind(kind, COMMAND) else MatlabOptions
+    checked = validate(document.complain, key, own_keys, written, parameters)
+    if checked is None:
+        return None
+    options = {name: getattr(checked, name) for name in written if name in own_keys.model_fields}
+    for name, value in (checked.model_extra or {}).items():
+        guesses: dict[str, float] = {}
+        options[name] = _with_numbers(value, parameters, guesses)
+        for text, number in guesses.items():
+            document.notes.append(
+                f"the filter's option {name} has the text '{text}', which it is given as the number {number:.15g}"
+            )
+
+    if isinstance(checked, CommandOptions):
+        folder = _folder_of(document, key, checked)
+        if not folder.is_dir():
+            document.complain((*key, "folder"), f"names {checked.folder}, which is no folder")
+            return None
+        plan = FilterPlan(f"{COMMAND} {shlex.join(checked.command)}", options | {"folder": str(folder)})
+    else:
+        path = document.locate((*key, "kind"), kind.strip())
+        if cause := why_not_a_function_file(path):
+            document.complain(key, cause)
+            return None
+        plan = FilterPlan(str(path), options)
+    return replace(plan, code=digests_of_files(plan))
+
+
+def with_options_as_written(plan: FilterPlan, written: dict[str, Any]) -> FilterPlan:
+    """For the scenario that a run folder keeps, in which the names of parameters stay."""
+    located = {name: plan.options[name] for name in ("command", "folder") if plan.is_a_command}
+    return replace(plan, options=written | located)
+
+
+def what_cannot_start_here(filters: dict[Key, FilterPlan]) -> Iterator[tuple[Key, str]]:
+    """Each key with the rest of a sentence about it."""
+    for key, plan in filters.items():
+        if plan.is_external:
+            try:
+                language_of(plan).launch()
+            except Misbehaved as error:
+                yield key, str(error)
+
+
+def _folder_of(document: Document, key: Key, options: CommandOptions) -> Path:
+    """As with any path, a command in an override may be relative to the working folder."""
+    if options.folder is not None:
+        return document.locate((*key, "folder"), options.folder)
+    beside_the_scenario = document.folder.resolve()
+    if not document.is_overridden((*key, "command")):
+        return beside_the_scenario
+    if len(named_files(options.command, beside_the_scenario)) > len(named_files(options.command, Path.cwd())):
+        return beside_the_scenario
+    return Path.cwd()
+
+
+def _with_numbers(value: Any, parameters: Parameters, guesses: dict[str, float]) -> Any:
+    """Nobody has declared the option's type, so only text that comes to a number is changed.
+
+    Text that names no parameter, such as 1/3, may have been meant as text, and is added to `guesses`.
+    """
+    if isinstance(value, list):
+        return [_with_numbers(item, parameters, guesses) for item in value]
+    if isinstance(value, dict):
+        return {name: _with_numbers(item, parameters, guesses) for name, item in value.items()}
+    evaluated = in_value(value, parameters)
+    if not isinstance(evaluated, str):
+        return evaluated
+    if value.strip() == "e":  # more likely a letter than Euler's number
+        return value
+    try:
+        number = scalars.number(value)
+    except ValueError:
+        return value
+    guesses[value] = number
+    return scalars.int_if_whole(number)

@@ -1,0 +1,128 @@
+"""A link effect or a schedule, from what was written to a `Choice` among the models of `network`."""
+
+from fractions import Fraction
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from filterbed.errors import nearest
+from filterbed.inputs.document import Document, Key, key_text
+from filterbed.inputs.parameters import in_settings, in_value, names_in
+from filterbed.inputs.scalars import Duration, is_kind
+from filterbed.inputs.validation import validate_kind
+from filterbed.inputs.values import Options
+from filterbed.model.faults import EFFECTS, Choice, Effect
+from filterbed.network.loss import LOSSES
+from filterbed.network.loss.expression import NAMES
+from filterbed.network.registry import BY_EXPRESSION, REGISTRIES, SHORTHANDS, Shorthand, Topic
+from filterbed.network.trace import KEYS_FOR_READING, Trace
+from filterbed.protocol.codec import to_bytes
+from filterbed.scenario.schema.network_and_faults import LinkFaultsSection
+
+_NEEDS_A_PERIOD = "is given in time, so the scenario needs a period"
+
+
+class _TraceUse(NamedTuple):
+    """A file is read once for all uses that agree in these."""
+
+    path: Path
+    settings: str
+
+
+class ChoiceResolver:
+    """It also gathers the traces that the choices name."""
+
+    def __init__(self, document: Document, period: float | None, origin: Fraction | None = None) -> None:
+        """`origin` is the time of step 0, if recordings tell one."""
+        self._document = document
+        self._origin = origin
+        self.period = period
+        self.traces: dict[str, bytes] = {}
+        self._trace_names: dict[_TraceUse, str] = {}
+
+    def effects(self, key: Key, section: LinkFaultsSection) -> dict[Effect, Choice | None]:
+        """Those that the section names."""
+        written = {effect: getattr(section, effect) for effect in EFFECTS}
+        return {
+            effect: self.resolve(effect, (*key, effect), value)
+            for effect, value in written.items()
+            if value is not None
+        }
+
+    def resolve(self, topic: Topic, key: Key, written: Any) -> Choice | None:
+        """None where it is switched off, or after a complaint."""
+        if is_kind(written, "none"):
+            return None
+        if isinstance(written, dict):
+            if "file" in written and "trace" in REGISTRIES[topic]:
+                written = written | {"kind": written.get("kind", "trace")}
+            elif topic == "bandwidth":
+                written = {"kind": "queue"} | written
+            return self._in_full(topic, key, written)
+        if REGISTRIES[topic] is LOSSES and _varies(in_value(written, self._document.parameters)):
+            return self._from_shorthand(topic, key, written, BY_EXPRESSION)
+        if topic in SHORTHANDS and not any(is_kind(written, kind) for kind in REGISTRIES[topic]):
+            return self._from_shorthand(topic, key, written, SHORTHANDS[topic])
+        return self._in_full(topic, key, written)
+
+    def _in_full(self, topic: Topic, key: Key, written: Any) -> Choice | None:
+        """A mapping, or the name of a kind alone."""
+        parameters = self._document.parameters
+        found = validate_kind(self._document.complain, key, REGISTRIES[topic], written, parameters)
+        if found is None:
+            return None
+        for option in self._times_without_a_period(found.checked):
+            self._document.complain((*key, option), _NEEDS_A_PERIOD)
+        settings = {}
+        if isinstance(written, dict):
+            with_numbers = in_settings(type(found.checked), written, parameters)
+            settings = {name: value for name, value in with_numbers.items() if value is not None}
+        settings["kind"] = found.kind
+        if isinstance(found.checked, Trace):
+            settings = {name: value for name, value in settings.items() if name not in KEYS_FOR_READING}
+            settings["file"] = self._read_trace(key, found.checked)
+        return Choice(settings)
+
+    def _from_shorthand(self, topic: Topic, key: Key, value: Any, shorthand: Shorthand) -> Choice | None:
+        """A mistake is reported at the key that was written, and not at the option that it stands for."""
+        kind, option = shorthand
+        kinds, parameters = REGISTRIES[topic], self._document.parameters
+        settings = in_settings(kinds[kind], {"kind": kind, option: value}, parameters)
+        found = validate_kind(lambda _, cause: self._document.complain(key, cause), key, kinds, settings, parameters)
+        if found is None:
+            return None
+        if self._times_without_a_period(found.checked):
+            self._document.complain(key, _NEEDS_A_PERIOD)
+        if getattr(found.checked, option) in (0, Duration(0), Duration(0, is_time=True)):
+            return None  # no loss, or no delay
+        return Choice(settings)
+
+    def _times_without_a_period(self, model: Options) -> list[str]:
+        if self.period is not None:
+            return []
+        return [option for option, value in model if isinstance(value, Duration) and value.is_time]
+
+    def _read_trace(self, key: Key, trace: Trace) -> str:
+        """Returns its name in the plan."""
+        from filterbed.scenario.datafiles.trace import TraceReader  # late, since it needs pyarrow
+
+        document = self._document
+        path = document.data_file(key, trace.file)
+        use = _TraceUse(path, repr(trace))
+        if use not in self._trace_names:
+            name = self._trace_names[use] = f"trace {len(self.traces)}"
+            with document.reading((*key, "file")):
+                reader = TraceReader(trace, path, self.period, self._origin)
+                self.traces[name] = to_bytes(reader.read())
+                of_losses = [file for place, file in document.data_files.items() if "loss" in place]
+                if key[-1] == "delay" and path not in of_losses:
+                    reader.doubt_the_losses_beside_its_delays()
+                document.taken.append(f"{key_text(key)}: {reader.in_words()}")
+                document.notes += reader.warnings
+        return self._trace_names[use]
+
+
+def _varies(probability: Any) -> bool:
+    """Whether it has a name that only a packet can give a value, or a slip for one."""
+    if not isinstance(probability, str):
+        return False
+    return any(name in NAMES or (len(name) > 3 and nearest(name, NAMES)) for name in names_in(probability))

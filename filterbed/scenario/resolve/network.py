@@ -1,0 +1,243 @@
+"""The key `network`, from what was written to the plan's links and schedule."""
+
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
+
+from filterbed.errors import brief, counted
+from filterbed.inputs import limits
+from filterbed.inputs.document import Document, Key, key_text
+from filterbed.inputs.matrices import MatrixText
+from filterbed.model.faults import Choice, Effect, LinkFaults
+from filterbed.model.plan import Link, NodePlan
+from filterbed.model.positions import moves
+from filterbed.network.registry import needs_distance
+from filterbed.scenario.datafiles.matrix_files import matrix_at, names_a_file
+from filterbed.scenario.resolve.link_effects import ChoiceResolver
+from filterbed.scenario.resolve.link_geometry import ends_of, lack_of_positions, parts_of, within_a_disk
+from filterbed.scenario.resolve.node_labels import labelling
+from filterbed.scenario.resolve.node_settings import NodeNames
+from filterbed.scenario.resolve.topology import Ends, named_topology
+from filterbed.scenario.schema.network_and_faults import LinkSection, NetworkSection, TopologySection
+from filterbed.scenario.schema.top_level import read_section
+
+_Effects = Mapping[Effect, Choice | None]
+
+
+class NetworkSections(NamedTuple):
+    """Each is None if it has a mistake."""
+
+    section: NetworkSection | None  # without its links
+    listed: list[LinkSection | None]
+
+
+class ResolvedNetwork(NamedTuple):
+    links: list[Link]
+    profiles: list[LinkFaults]
+    schedule: Choice | None
+    reach: float | None
+    is_whole: bool  # if not, a mistake has left links out
+
+
+class _Draft(NamedTuple):
+    """A link before it has its number."""
+
+    weight: float
+    effects: _Effects
+
+
+def read_network(document: Document) -> NetworkSections:
+    written = document.data.get("network") or {}
+    listed = []
+    if isinstance(written, dict) and isinstance(written.get("links"), list):
+        # Each is read by itself, so that a mistake in one leaves the others and the defaults usable.
+        for i, link in enumerate(written["links"]):
+            listed.append(read_section(document, ("network", "links", i), LinkSection, link))
+        written = written | {"links": None}
+    elif isinstance(written, dict) and names_a_file(written.get("links")):
+        document.complain(("network", "links"), "is a list; an edge list is `topology: {kind: edges, file: ...}`")
+        written = written | {"links": None}
+    return NetworkSections(read_section(document, ("network",), NetworkSection, written), listed)
+
+
+def resolve_network(
+    document: Document,
+    sections: NetworkSections,
+    names: NodeNames,
+    choices: ChoiceResolver,
+    nodes: Sequence[NodePlan] | None,
+) -> ResolvedNetwork:
+    """The nodes are None where a mistake has left any of them, or its position, unknown."""
+    section, listed = sections
+    drafts = _LinkDrafts(document, names, choices, section or NetworkSection(), nodes)
+    for i, link in enumerate(listed):
+        if link:
+            drafts.add_listed(("network", "links", i), link)
+    links, profiles = drafts.numbered()
+
+    if nodes:
+        by_distance = list(map(needs_distance, profiles))
+        if cause := lack_of_positions(ends_of(nodes, (link for link in links if by_distance[link.profile]))):
+            document.complain(("network",), f"has a loss that {cause}")
+    reach = None
+    if nodes and section and section.topology and section.topology.radius and drafts.is_whole:
+        _note_separate_parts(document, nodes, links)
+        if any(map(moves, nodes)):
+            reach = section.topology.radius
+
+    schedule = None
+    if section and section.schedule:
+        schedule = choices.resolve("schedule", ("network", "schedule"), section.schedule)
+    is_whole = section is not None and all(listed) and drafts.is_whole
+    return ResolvedNetwork(links, profiles, schedule, reach, is_whole)
+
+
+def _note_separate_parts(document: Document, nodes: Sequence[NodePlan], links: list[Link]) -> None:
+    """Unlike in a list of links, that is easy to overlook in a disk."""
+    _, *others = parts_of(len(nodes), links)
+    if others:
+        apart = brief(nodes[node].name for part in others for node in part)
+        document.notes.append(
+            f"the disk leaves the network in {len(others) + 1} parts: node {apart} cannot reach the largest"
+        )
+
+
+class _LinkDrafts:
+    """Starts with the links of the topology or the adjacency matrix. Listed links then add to them, or change them."""
+
+    def __init__(
+        self,
+        document: Document,
+        names: NodeNames,
+        choices: ChoiceResolver,
+        section: NetworkSection,
+        nodes: Sequence[NodePlan] | None,
+    ) -> None:
+        self.is_whole = True
+        self._document = document
+        self._names = names
+        self._choices = choices
+        self._default = _Draft(section.weight, choices.effects(("network",), section))
+        self._listed: set[Ends] = set()
+        self._drafts: dict[Ends, _Draft] = {}
+        if section.topology and section.adjacency:
+            document.complain(("network", "topology"), "and network.adjacency both say who hears whom; keep one")
+        elif section.adjacency:
+            self._add_adjacency(("network", "adjacency"), section.adjacency)
+        elif section.topology and section.topology.file:
+            self._add_table(("network", "topology"), section.topology)
+        elif section.topology and section.topology.radius:
+            self._add_disk(("network", "topology"), section.topology.radius, nodes)
+        elif section.topology:
+            self._add_topology(("network", "topology"), section.topology)
+
+    def add_listed(self, key: Key, link: LinkSection) -> None:
+        sender = self._names.position((*key, "from"), link.sender)
+        receiver = self._names.position((*key, "to"), link.receiver)
+        own_effects = self._choices.effects(key, link)
+        if sender is None or receiver is None:
+            return
+        ends = Ends(sender, receiver)
+        if sender == receiver:
+            self._document.complain(key, f"leads from node {link.sender} to itself")
+        elif ends in self._listed:
+            self._document.complain(key, f"repeats the link from {link.sender} to {link.receiver}")
+        self._listed.add(ends)
+        inherited = self._drafts.get(ends, self._default)
+        weight = inherited.weight if link.weight is None else link.weight
+        self._drafts[ends] = _Draft(weight, {**inherited.effects, **own_effects})
+
+    def numbered(self) -> tuple[list[Link], list[LinkFaults]]:
+        """The plan's links and profiles. A weight of 0 removes a link."""
+        links: list[Link] = []
+        profiles: list[LinkFaults] = []
+        profile_by_text: dict[str, int] = {}
+        for ends, draft in sorted(self._drafts.items()):
+            if draft.weight > 0:
+                faults = LinkFaults.of({effect: _sorted(choice) for effect, choice in draft.effects.items()})
+                profile = profile_by_text.setdefault(repr(faults), len(profiles))
+                if profile == len(profiles):
+                    profiles.append(faults)
+                links.append(Link(len(links), ends.sender, ends.receiver, draft.weight, profile))
+        return links, profiles
+
+    def _add_topology(self, key: Key, topology: TopologySection) -> None:
+        nodes = len(self._names)
+        if topology.kind == "full" and nodes * (nodes - 1) > limits.LINKS:
+            self._document.complain(key, f"has {nodes * (nodes - 1):,} links; the limit is {limits.LINKS:,}")
+            return
+        for ends in named_topology(topology.kind, nodes, topology.columns):
+            self._drafts[ends] = self._default
+
+    def _add_disk(self, key: Key, radius: float, nodes: Sequence[NodePlan] | None) -> None:
+        self.is_whole = False
+        if not nodes:
+            return
+        if cause := lack_of_positions(nodes):
+            self._document.complain(key, cause)
+            return
+        linked = within_a_disk(nodes, radius)
+        if len(linked) > limits.LINKS:
+            self._document.complain(key, f"has {len(linked):,} links; the limit is {limits.LINKS:,}")
+            return
+        self._drafts = dict.fromkeys(linked, self._default)
+        self.is_whole = True
+
+    def _add_table(self, key: Key, topology: TopologySection) -> None:
+        from filterbed.scenario.datafiles.link_tables import edge_list, k7_links  # late, since they need pyarrow
+
+        assert topology.file is not None
+        document, default = self._document, self._default
+        read = k7_links if topology.kind == "k7" else edge_list
+        with document.reading((*key, "file")):
+            table = read(document.data_file(key, topology.file), topology, self._names.in_order)
+            document.taken.append(f"{key_text(key)}: {table.in_words}")
+            document.notes += table.warnings
+            for ends, edge in table.edges.items():
+                effects = dict(default.effects)
+                if edge.loss is not None:
+                    effects["loss"] = self._choices.resolve("loss", key, edge.loss)
+                if edge.delay is not None:
+                    effects["delay"] = self._choices.resolve("delay", (*key, "delay"), edge.delay)
+                self._drafts[ends] = _Draft(default.weight if edge.weight is None else edge.weight, effects)
+
+    def _add_adjacency(self, key: Key, adjacency: MatrixText) -> None:
+        nodes = len(self._names)
+        shape = adjacency.shape
+        if shape and shape != (nodes, nodes):
+            self._document.complain(key, f"is {shape.rows} by {shape.columns}, but there are {counted(nodes, 'node')}")
+            return
+        receivers, senders = self._nodes_along_each_axis(key)
+        for receiver, row in zip(receivers, adjacency.expand(nodes), strict=True):
+            for sender, weight in zip(senders, row, strict=True):
+                if isinstance(weight, str) or (weight < 0 and sender != receiver):
+                    place = f"row {receiver + 1}, column {sender + 1}"
+                    self._document.complain(key, f"must have a constant of 0 or more in {place}")
+                elif weight > 0 and sender != receiver:
+                    self._drafts[Ends(sender, receiver)] = _Draft(weight, self._default.effects)
+
+    def _nodes_along_each_axis(self, key: Key) -> list[Sequence[int]]:
+        """Of the adjacency matrix: in order, unless its file labels them."""
+        document, names = self._document, self._names.in_order
+        in_order = range(len(names))
+        written = document.data["network"]["adjacency"]
+        if not names_a_file(written):
+            return [in_order, in_order]
+        matrix = matrix_at(document, key, written)
+        axes: list[Sequence[int]] = []
+        for labels in (matrix.row_labels or matrix.column_labels, matrix.column_labels or matrix.row_labels):
+            found = labelling(labels, names) if labels else None
+            if found and len(set(found.positions.values())) == len(names):
+                axes.append([found.positions[label] for label in labels])
+                document.taken.append(f"{key_text(key)}: by its labels, {found.in_words}")
+                continue
+            axes.append(in_order)
+            if set(labels) & set(names):
+                document.notes.append(f"not all labels of {key_text(key)} are nodes, so it is read in their order")
+        return axes
+
+
+def _sorted(choice: Choice | None) -> Choice | None:
+    """So that links share a profile in whatever order their options were written."""
+    if choice is None:
+        return None
+    return Choice(dict(sorted(choice.settings.items())))

@@ -1,0 +1,78 @@
+"""The top-level keys of a scenario file, and the reading of any section into its pydantic model."""
+
+from typing import Annotated, Any, TypeVar
+
+from pydantic import Field, WithJsonSchema
+
+from filterbed.inputs import limits
+from filterbed.inputs.document import Document, Key
+from filterbed.inputs.parameters import Parameters
+from filterbed.inputs.scalars import Duration
+from filterbed.inputs.validation import validate
+from filterbed.inputs.values import Count, Integer, Matrix, Names, Period, Steps
+from filterbed.scenario.datafiles.matrix_files import UnusableFile, with_matrices
+from filterbed.scenario.schema.base import Section
+from filterbed.scenario.schema.plant_and_nodes import NamedNumbers, NodeSection, PlantSection, SensorSection
+
+SomeSection = TypeVar("SomeSection", bound=Section)
+
+
+class ScenarioSection(Section):
+    """A filterbed scenario. Its sections are checked one by one, so that one mistake hides no other."""
+
+    steps: Steps | None = None
+    """How many steps to run; by default as many as the recording has rows."""
+    trials: Annotated[Count, Field(le=limits.TRIALS)] = 1
+    seed: Annotated[Integer, Field(ge=0, lt=2**63)] = 0
+    burn_in: Steps = Duration(0)
+    """Summaries leave out the steps before this one."""
+    period: Period | None = None
+    """The length of a step, such as 10ms."""
+    parameters: NamedNumbers | None = None
+    """Named numbers for any expression."""
+    plant: Any
+    sensor: Any = None
+    """Defaults for every node."""
+    nodes: Any
+    """A list of nodes, or a count of identical ones."""
+    cross_covariance: Matrix | None = None
+    """The covariance between the noises of different nodes."""
+    network: Any = None
+    faults: list[Any] = Field(default_factory=list)
+    filter: Any = None
+    assume: dict[str, Any] | None = None
+    """Dotted keys as for --set: what the filters are told in place of the truth."""
+    score: Names | None = None
+    """The states that error, bound and NEES cover."""
+    expect: Annotated[Any, WithJsonSchema({"type": ["string", "array"], "items": {"type": "string"}})] = None
+    """Conditions on the summary's numbers, such as mse < 0.2. If one fails, the exit code is 1."""
+
+
+# What takes the place of a bad value while the rest of its section is checked; None leaves the key out. No stand-in
+# can be the cause of a further mistake, which is why the noises are huge.
+_OF_A_SENSOR = {"R": 1e100} | dict.fromkeys(
+    ("S", "bias", "detection", "fading", "resolution", "saturation", "every", "schedule", "x0", "P0", "name",
+     "angles", "sees", "read", "noise", "parameters")
+)  # fmt: skip
+_OF_THE_PLANT = {"Q": 1e100, "x0": 0, "P0": 0} | dict.fromkeys(
+    ("position", "nonlinearity", "multiplicative", "input", "continuous", "angles", "noise")
+)
+_STAND_INS: dict[type, dict[str, Any]] = {
+    ScenarioSection: dict.fromkeys(
+        ("trials", "seed", "burn_in", "period", "cross_covariance", "faults", "parameters", "assume", "score")
+    ),
+    PlantSection: _OF_THE_PLANT,
+    SensorSection: _OF_A_SENSOR,
+    NodeSection: _OF_A_SENSOR,
+}
+
+
+def read_section(
+    document: Document, key: Key, section: type[SomeSection], data: Any, parameters: Parameters | None = None
+) -> SomeSection | None:
+    """None if its mistakes, which the document now holds, leave it unusable. A node has parameters of its own."""
+    try:
+        data = with_matrices(document, key, section, data)
+    except UnusableFile:
+        return None
+    return validate(document.complain, key, section, data, parameters or document.parameters, _STAND_INS.get(section))

@@ -1,0 +1,124 @@
+"""Reports, opened in a real browser."""
+
+import base64
+import html
+import itertools
+import json
+import os
+import re
+import shutil
+import subprocess
+from pathlib import Path
+
+import numpy as np
+import pytest
+from helpers import chromium, cli, inline, linear, write
+
+import filterbed
+from filterbed.reporting import estimation_figures, findings, plotting, study_figures
+
+HOSTILE = ["<script>document.title='owned'</script>", '"><img src=x onerror=alert(1)>', r"$\frac{$ _[b]"]
+
+# Runs in a page of the test's own, and reports on the report in the frame beside it.
+PROBE = """<iframe src="{report}" width=1000 height=800 onload="
+  const page = this.contentDocument;
+  document.body.textContent = JSON.stringify([
+    page.title, [...page.images].map(image => image.naturalWidth > 0), page.scripts.length,
+    page.documentElement.scrollWidth <= 1000, page.body.innerText]);
+"></iframe>"""
+
+
+def in_a_browser(report):
+    browser, flags = chromium()
+    flags += ["--headless", "--allow-file-access-from-files", "--dump-dom", *["--no-sandbox"] * (os.geteuid() == 0)]
+    probe = write("probe.html", PROBE.format(report=report.resolve().as_uri())).resolve().as_uri()
+    command = [browser, *flags, f"--user-data-dir={Path('profile').resolve()}", probe]
+    page = subprocess.run(command, capture_output=True, text=True, timeout=120, check=True).stdout
+    return json.loads(html.unescape(re.search(r"<body>(.*)</body>", page, re.S)[1]))
+
+
+def test_a_report_opens_offline_with_every_figure_and_names_stay_text():
+    scenario = linear(trials=20, faults=[{"kind": "crash", "node": HOSTILE[0], "start": 10, "end": 20}])
+    scenario["plant"]["states"] = HOSTILE[1:]
+    for node, name in zip(scenario["nodes"], HOSTILE, strict=True):
+        node["name"] = name
+    result = inline(write("s.json", scenario), central=True, network={"loss": 0.2})
+    report = Path(cli("report", result.folder).stdout.strip())
+    assert not re.search(r'(src|href)="(?!data:)', report.read_text())
+    assert len(list(result.folder.glob("figures/*.svg"))) == len(list(result.folder.glob("figures/*.pdf"))) == 6
+
+    title, images, scripts, fits, text = in_a_browser(shutil.copy(report, Path("alone.html")))
+    assert (title, images, scripts, fits) == ("Run of s", [True] * 6, 0, True)
+    assert text.index("Findings") < text.index(f"{result.summary['mse']:.4g}") < text.index("Truth and estimates")
+    assert all(name in text for name in HOSTILE)
+
+
+def figures(report):
+    return [base64.b64decode(data) for data in re.findall(r'base64,([^"]*)', report.read_text())]
+
+
+@pytest.mark.parametrize("keys", [{"nodes": 200, "steps": 15}, {"nodes": 2, "steps": 5000, "filter": "local"}])
+@pytest.mark.slow
+def test_a_large_run_gives_a_small_report(keys):
+    report = filterbed.report(inline("ring", **keys))
+    assert len(figures(report)) >= 4 and report.stat().st_size < 1_500_000
+
+
+@pytest.mark.slow
+def test_reports_of_a_comparison_and_of_a_sweep():
+    comparison = filterbed.report(filterbed.compare(linear(trials=10), ["relay"], network={"loss": 0.5}))
+    assert "relay is the most accurate" in comparison.read_text() and len(figures(comparison)) == 9
+    sweep = filterbed.report(filterbed.sweep(linear(trials=10), {"network.loss": [0, 1]}), out="sweep.html")
+    assert "it doubles between 0 and 1" in sweep.read_text() and Path("sweep-figures/sweep.pdf").exists()
+
+
+def test_reports_of_runs_with_little_to_show():
+    write("t.csv", "y\n1\n2\nNA\n3\n")
+    plant = {"A": 1, "Q": 1, "x0": [0], "P0": 1, "recording": "t.csv"}
+    no_truth = inline({"plant": plant, "nodes": [{"H": 1, "R": 4, "columns": "y"}]})
+    assert "There is no truth" in filterbed.report(no_truth).read_text()
+    assert len(figures(filterbed.report(inline(linear(steps=1), record=0)))) == 4
+    with pytest.raises(filterbed.InputError, match="is not a filterbed report"):
+        filterbed.report(no_truth, out="t.csv")
+
+
+def test_a_sweep_says_from_where_the_error_has_doubled_and_which_points_it_draws():
+    study = filterbed.sweep(linear(trials=30, steps=10), {"nodes.*.R": np.geomspace(0.01, 0.1, 10).round(3)}, jobs=1)
+    errors, values = study.table["mse"].to_numpy(), study.table["nodes.*.R"].to_pylist()
+    doubled = values[np.argmax(errors >= 2 * errors[0])]
+    assert doubled != values[1] and f"it doubles between 0.01 and {doubled}." in findings.of_study(study)[1]
+    panel = study_figures.over_time(study)[0].figure.axes[0]
+    assert panel.get_title().startswith("8 of the 10 points") and panel.lines[-1].get_label().endswith("=0.1")
+
+
+def test_the_names_of_faults_stand_clear_of_the_curves_and_of_each_other():
+    faults = [
+        {"kind": "sensor", "node": 1, "mode": "silent", "start": start, "end": start + 1} for start in (1, 3, 5, 38)
+    ]
+    result = inline(linear(faults=faults))
+    with plotting.style(result):
+        figure = estimation_figures.error_and_bound(result).figure
+        figure.draw_without_rendering()
+    (panel,) = figure.axes
+    boxes = [each.get_window_extent() for each in (*panel.texts, panel, *figure.legends)]
+    assert len(boxes) == 6 and not any(one.overlaps(other) for one, other in itertools.combinations(boxes, 2))
+
+
+def test_a_bound_is_not_said_to_hold_where_one_wild_trial_hides_the_verdict():
+    write(
+        "wild.py",
+        "from filterbed.filters.local import Local\n"
+        "class Wild(Local):\n"
+        "    def update(self, k, y, packets):\n"
+        "        x, P = super().update(k, y, packets)\n"
+        "        return x + 100 * (self.trial == 0)[:, None], P\n",
+    )
+    study = filterbed.compare(linear(steps=20, trials=10), "wild.py:Wild", jobs=1)
+    (row,) = (row for row in study.summary["rows"] if row["filter"] == "wild.py:Wild")
+    assert row["mse"] > 100 * row["bound"] and row["mse_low"] == 0
+    assert row["bound_held"] is None
+    for found in (
+        findings.of_study(study),
+        findings.of_run(inline(linear(steps=20, trials=10), filter="wild.py:Wild")),
+    ):
+        assert any("it takes more trials" in sentence for sentence in found)
