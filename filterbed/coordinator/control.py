@@ -16,10 +16,9 @@ from filterbed.coordinator.late_joins import Latecomers
 from filterbed.coordinator.launching import Launcher
 from filterbed.coordinator.monitor import Interrupted, Watcher
 from filterbed.coordinator.report_checks import Scrutiny
-from filterbed.coordinator.requests import reply_to
 from filterbed.coordinator.roster import Received, Roster, addresses_of
 from filterbed.coordinator.status import NodeState, RunStatus, status_of
-from filterbed.coordinator.steering import Change
+from filterbed.coordinator.steering import Change, reply_to
 from filterbed.errors import (
     EXIT_CODES,
     EXIT_FAILED,

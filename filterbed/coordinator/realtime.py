@@ -4,14 +4,15 @@ import asyncio
 import math
 import shlex
 import time
+from collections.abc import Iterator
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from filterbed.coordinator.control import PAUSE, Coordinator, Premises
 from filterbed.coordinator.reachability import Reachability
-from filterbed.coordinator.rivals import Rivals
+from filterbed.coordinator.roster import Roster
 from filterbed.coordinator.status import NodeState, RunStatus, status_of
 from filterbed.coordinator.steering import Change, Steering
 from filterbed.errors import EXIT_FAILED, InputError, brief
@@ -32,6 +33,9 @@ _BATCH = 0.02  # reports are read in batches: waking for each would take the pro
 _LOG_EVERY = 0.2
 _PLANT_SILENCE = 3.0
 _BACKLOG_SILENCE = 1.0  # after a pause of this process, a node that is silent for so long has nothing queued
+
+_SHORTEST_WAIT = 2.0  # seconds
+_STEPS_TO_WAIT = 2  # a running node reports once in each
 
 
 class RealtimeCoordinator(Coordinator):
@@ -277,3 +281,35 @@ class RealtimeCoordinator(Coordinator):
         if step >= self.model.steps:
             raise InputError("the run is over")
         return step
+
+
+class Rival(NamedTuple):
+    node: int
+    identity: bytes
+    address: str
+    since: float
+
+
+class Rivals:
+    """Processes that ask to join as a node whose connection still looks open.
+
+    A host that vanishes closes nothing, so a node that comes back with another address seems to have joined already.
+    The new process therefore waits. It is refused if the old one speaks meanwhile, and replaces it otherwise.
+    """
+
+    def __init__(self, roster: Roster, period: float) -> None:
+        self._roster = roster
+        self._wait = max(_SHORTEST_WAIT, _STEPS_TO_WAIT * period)
+        self._waiting: list[Rival] = []
+
+    def add(self, node: int, identity: bytes, address: str) -> None:
+        self._waiting.append(Rival(node, identity, address, time.monotonic()))
+
+    def decided(self) -> Iterator[tuple[Rival, bool]]:
+        """Those whose wait is over, each with whether it gets the seat."""
+        for rival in list(self._waiting):
+            holder = self._roster.seats.get(rival.node)
+            has_spoken = holder is not None and holder.heard_at > rival.since
+            if has_spoken or holder is None or time.monotonic() > rival.since + self._wait:
+                self._waiting.remove(rival)
+                yield rival, not has_spoken

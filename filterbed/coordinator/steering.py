@@ -7,12 +7,14 @@ and the model's timeline stay in step, entry for entry, and a fault's position t
 from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
+from filterbed.coordinator.status import RunStatus
 from filterbed.errors import InputError, brief
 from filterbed.inputs.document import Document
 from filterbed.inputs.scalars import duration
 from filterbed.model.faults import Fault, SensorFault, Tamper
+from filterbed.protocol import messages
 from filterbed.protocol.plan_codec import LIVE_SENSOR_FAULTS, later_kinds_in
 from filterbed.results.recorder import Recorder
 from filterbed.scenario.overrides import plain_data
@@ -151,3 +153,30 @@ def _entry(written: Any, has_a_length: bool) -> dict[str, Any]:
     if any(isinstance(value, dict) and "file" in value for value in written.values()):
         raise InputError("a trace cannot be injected, since the nodes were handed theirs on joining")
     return written
+
+
+class Steerable(Protocol):
+    def status(self) -> RunStatus: ...
+
+    def steer(self, request: dict[str, Any]) -> Change: ...
+
+
+def reply_to(message: messages.Steer | messages.Inject, run: Steerable) -> messages.Message:
+    if isinstance(message, messages.Steer):
+        return messages.Steered(_answer(message.request, run))
+    request: dict[str, Any] = {"action": "inject", "fault": message.fault, "duration": message.steps or None}
+    if message.fault.get("kind") == "heal":
+        request = {"action": "heal"}
+    answer = _answer(request, run)
+    if "refused" in answer:
+        return messages.Refused(answer["refused"])
+    return messages.Injected(answer["step"], answer["label"])
+
+
+def _answer(request: dict[str, Any], run: Steerable) -> dict[str, Any]:
+    if request.get("action") == "status":
+        return run.status()
+    try:
+        return run.steer(request)._asdict()
+    except InputError as error:
+        return {"refused": str(error)}

@@ -10,7 +10,6 @@ from filterbed.filters.base import Packet
 from filterbed.linalg import Array, read_only
 from filterbed.model.model import Model
 from filterbed.network.fates import LONGEST_DELAY, NO_ARRIVAL, Fate
-from filterbed.nodes.fate_log import FateLog
 from filterbed.protocol.codec import Malformed, first_outcome, to_array
 from filterbed.protocol.messages import WirePacket
 from filterbed.protocol.payload import checksums, read_numbers, unpack_fields
@@ -126,3 +125,35 @@ class Inbox:
         numbers = np.repeat(held.numbers[:, :1], self._trials, axis=1)
         numbers[:, held.arrived] = held.numbers
         return numbers
+
+
+class LoggedPackets(NamedTuple):
+    """As the fields of these names in `messages.Report`."""
+
+    packets: bytes
+    outcomes: bytes
+    twice: bytes
+
+
+class FateLog:
+    def __init__(self, trials: int) -> None:
+        self._never_twice = bytes(trials)
+        self._packets: list[int] = []  # link, exchange and size of one packet after another
+        self._outcomes: list[bytes] = []
+        self._twice: list[bytes] = []
+
+    def __len__(self) -> int:
+        return len(self._outcomes)
+
+    def add(self, link: int, exchange: int, size: int, outcomes: bytes, twice: bytes = b"") -> None:
+        self._packets += (link, exchange, size)
+        self._outcomes.append(outcomes)
+        self._twice.append(twice or self._never_twice)
+
+    def take(self) -> LoggedPackets:
+        """All since the last call."""
+        taken = LoggedPackets(np.array(self._packets, "<i4").tobytes(), b"".join(self._outcomes), b"".join(self._twice))
+        self._packets.clear()
+        self._outcomes.clear()
+        self._twice.clear()
+        return taken

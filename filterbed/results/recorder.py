@@ -26,10 +26,8 @@ from filterbed.results.events import Event, EventLog
 from filterbed.results.expectations import entries_of_the_summary
 from filterbed.results.metrics.disagreement import Disagreement
 from filterbed.results.metrics.estimation_error import MEASURES
-from filterbed.results.metrics.gating import GateLog
 from filterbed.results.metrics.innovations import Innovations
-from filterbed.results.metrics.integration import IntegrationWatch
-from filterbed.results.metrics.precision import PrecisionWatch
+from filterbed.results.metrics.precision import IntegrationWatch, PrecisionWatch
 from filterbed.results.metrics.recovery import Cost, fault_costs
 from filterbed.results.metrics.scoring import scoring_of_nodes, scoring_of_the_central_filter
 from filterbed.results.metrics.step_table import MetricsLog
@@ -46,6 +44,8 @@ _FLUSH_SECONDS = 1.0
 _FLUSH_BYTES = 4_000_000
 _PAUSE_AFTER_A_FLUSH = 20  # times as long as it took, so that a slow disk does not slow the run
 _LATEST_STEPS = 10
+
+_MOST_OF_ALL = 0.5  # a gate that rejects more than this share has more likely lost the plant than found outliers
 
 
 class Recorder:
@@ -314,3 +314,37 @@ class Recorder:
 
 def _named(measures: Array) -> dict[str, Any]:
     return dict(zip(MEASURES, measures.tolist(), strict=True))
+
+
+class GateLog:
+    """How many readings each node's outlier gate has tested and rejected."""
+
+    def __init__(self, names: list[str]) -> None:
+        self._names = names
+        self._counts = np.zeros((len(names), len(messages.Gated._fields)), np.int64)
+
+    def add(self, node: int, gated: messages.Gated) -> None:
+        self._counts[node] += gated
+
+    def of(self, node: int) -> dict[str, Any]:
+        """For the node's entry in the summary."""
+        return _entry(*self._counts[node].tolist())
+
+    def of_all(self) -> dict[str, Any]:
+        return _entry(*self._counts.sum(axis=0).tolist())
+
+    def warnings(self) -> list[str]:
+        counts = zip(self._names, self._counts.tolist(), strict=True)
+        shut = [name for name, (tested, rejected) in counts if rejected > _MOST_OF_ALL * tested]
+        if not shut:
+            return []
+        return [
+            f"the gate of node {brief(shut)} rejected most readings. Unless the sensor is at fault, the filter has "
+            "lost the plant or trusts itself too much, and the gate keeps it from recovering"
+        ]
+
+
+def _entry(tested: int, rejected: int) -> dict[str, Any]:
+    if not tested:
+        return {}
+    return {"gate": {"tested": tested, "rejected": rejected}}

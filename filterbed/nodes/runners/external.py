@@ -11,17 +11,22 @@ from filterbed.errors import InputError, ModelError, RunError, brief
 from filterbed.filters.base import Packet, Place
 from filterbed.filters.external.client import Answer, Conversation
 from filterbed.filters.external.files import changed_since
+from filterbed.filters.external.language import Request
 from filterbed.filters.external.process import Misbehaved
 from filterbed.filters.loading import NodeFilter
 from filterbed.filters.logged_values import Logbook
 from filterbed.linalg import Array, for_each_trial
 from filterbed.model.array_types import Estimate
 from filterbed.model.model import Model
-from filterbed.nodes.runners.external_checks import STEPS_WATCHED, answers_otherwise, look_rounded
 from filterbed.nodes.runners.external_requests import Evaluator, ForOneTrial, packets_of_one_trial
 from filterbed.nodes.runners.return_checks import NO_MESSAGE, Fields, FilterMessage, Inspector
 from filterbed.nodes.telemetry import Asides
 from filterbed.randomness import whole_number
+
+STEPS_WATCHED = 10
+
+_USUAL_DIGITS = 6  # of printf's %g and %f, and of C++ streams
+_ENOUGH_NUMBERS = 8
 
 
 class ExternalRunner:
@@ -198,3 +203,19 @@ def _reading(what: str, given: Any) -> Iterator[None]:
         raise Misbehaved(
             f"must give {what} as numbers, in lists and rows of one length, not as {json.dumps(given):.100}"
         ) from None
+
+
+def answers_otherwise(second: Conversation, request: Request, answer: Answer) -> bool:
+    try:
+        (own,) = second.ask([request])
+    except Misbehaved:
+        return True
+    return repr(sorted(own.items())) != repr(sorted(answer.items()))  # by which NaN equals NaN
+
+
+def look_rounded(numbers: Array) -> bool:
+    """Whether there are enough that are not whole, and all of those end after six digits."""
+    fractional = np.unique(numbers[np.isfinite(numbers) & (numbers != np.round(numbers))]).tolist()
+    formats = (f".{_USUAL_DIGITS}g", f".{_USUAL_DIGITS}f", f".{_USUAL_DIGITS}e")
+    is_short = [all(float(format(number, spec)) == number for number in fractional) for spec in formats]
+    return len(fractional) >= _ENOUGH_NUMBERS and any(is_short)

@@ -17,11 +17,16 @@ from filterbed.filters.consensus_base import StandardFilter
 from filterbed.linalg import Array, diagonal
 from filterbed.model.array_types import Estimate
 from filterbed.model.model import Model
+from filterbed.model.substeps import integration_error
 from filterbed.results.reported_steps import Stretch
 
 _DIGITS = 1e13  # the largest ratio that leaves three digits for the smaller number
 _SCREEN = 1e-2  # a stretch is looked at closely if its variances come within this share of a limit
 _SMALLER_PRIOR = "A smaller P0 helps, or leaving out a state that no sensor sees"
+
+_EVERY = 16  # steps
+_TRIALS = 8
+_NOTICEABLE = 100  # times the error for which the substeps were chosen
 
 
 class _Limits(NamedTuple):
@@ -133,3 +138,29 @@ def _an_estimate(x: Array) -> Array:
     first_node = np.argmax(~np.isnan(of_each_node), axis=0)  # [state]
     result: Array = np.nan_to_num(of_each_node[first_node, range(x.shape[-1])])
     return result
+
+
+class IntegrationWatch:
+    """Notices when a plant in continuous time goes where its substeps are too long.
+
+    The truth and the filters are integrated alike, so no metric would show it.
+    """
+
+    def __init__(self, model: Model) -> None:
+        self._model = model
+        self.warnings: list[str] = []
+
+    def add(self, stretch: Stretch) -> None:
+        model = self._model
+        if self.warnings or not model.plant.integrator:
+            return
+        for k, truth in zip(stretch.chunk.steps, stretch.truth, strict=True):
+            if k % _EVERY or np.isnan(truth).any():
+                continue
+            with contextlib.suppress(ModelError):  # between the points of the run's own integration
+                if integration_error(model.plan.plant, model.plant, k, truth[:_TRIALS]) > _NOTICEABLE:
+                    self.warnings.append(
+                        f"plant.f is not integrated accurately at step {k}: {model.plan.plant.substeps} substeps of "
+                        "Runge-Kutta are too few there. A shorter period helps; `every` keeps the sensors' rate"
+                    )
+                    return

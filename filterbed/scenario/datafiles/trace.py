@@ -19,19 +19,28 @@ from filterbed.network.bandwidth.recorded import BYTES_IN_AN_OPPORTUNITY, Record
 from filterbed.network.delay.recorded import RecordedDelay
 from filterbed.network.loss.recorded import RecordedLoss
 from filterbed.network.trace import PacketTrace, Trace
-from filterbed.scenario.datafiles.loss_names import ARRIVED, LOST, what_one_means
 from filterbed.scenario.datafiles.trace_steps import TraceSteps, warn_of_the_cut
 
-# A column with one of these in its name is the default.
-_WORDS: dict[type, tuple[str, ...]] = {
-    RecordedDelay: ("delay", "latency", "rtt"),
-    RecordedLoss: (*LOST, *ARRIVED),
-    RecordedBandwidth: ("time",),
-}
 _MINUTE = 60
 _ROWS_LOOKED_AT = 100_000
 _CELLS_LOOKED_AT = 100
 _FEW_STEPS = 10  # delays that are usually longer, and have no unit, are more likely times
+
+# Anywhere in a name. They also make a column the default of a loss trace.
+_LOST = ("lost", "loss", "drop")
+_ARRIVED = ("delivered", "received", "arrived", "success")
+# Only as whole words.
+_FURTHER_LOST = {"missed", "missing", "timeout", "nack", "corrupt", "corrupted", "duplicate", "duplicated", "dup"}
+_FURTHER_ARRIVED = {"ok", "ack", "acked", "recv", "rcvd", "valid"}
+_FAILURES = {"fail", "failed", "failure", "error", "err"}
+_NEGATIONS = ("not", "non", "no", "un", "never")
+
+# A column with one of these in its name is the default.
+_WORDS: dict[type, tuple[str, ...]] = {
+    RecordedDelay: ("delay", "latency", "rtt"),
+    RecordedLoss: (*_LOST, *_ARRIVED),
+    RecordedBandwidth: ("time",),
+}
 
 
 class TraceReader:
@@ -152,7 +161,7 @@ class TraceReader:
         """For a file that no loss plays too. A logger may write a delay of 0 for a packet that it marks as lost."""
         table, delay = self._table, self._column()
         for name in table.other_names([delay]):
-            if (meaning := what_one_means(name)) and self._holds_flags(name):
+            if (meaning := _what_one_means(name)) and self._holds_flags(name):
                 is_lost = as_numbers(table.cells(name), ()) == (meaning == "lost")
                 if not np.isnan(table.column(delay)[is_lost]).all():
                     table.warnings.append(
@@ -195,9 +204,9 @@ class TraceReader:
         name = self._column()
         values = table.column(name, missing_allowed=False)
         table.require((values == 0) | (values == 1), f"the column '{name}' must hold 0 or 1")
-        meaning = trace.one_means or what_one_means(name)
+        meaning = trace.one_means or _what_one_means(name)
         if meaning is None:
-            meaning = "arrived" if column_key(name).removeprefix("is").startswith(ARRIVED) else "lost"
+            meaning = "arrived" if column_key(name).removeprefix("is").startswith(_ARRIVED) else "lost"
             if name:
                 table.warnings.append(
                     f"a 1 in '{name}' of {table.file_name} is taken to mean {meaning}, but its name does not tell; "
@@ -239,3 +248,22 @@ class TraceReader:
         values = steps.of(values, self._candidates(), lost)
         self._taken += steps.taken
         return values
+
+
+def _what_one_means(name: str) -> str | None:
+    """Either lost or arrived; None if the name says both, or neither."""
+    key, words = column_key(name), set(words_in(name))
+    stems_of_loss = [stem for stem in _LOST if stem in key] + list(words & _FURTHER_LOST)
+    stems_of_arrival = [stem for stem in _ARRIVED if stem in key] + list(words & _FURTHER_ARRIVED)
+    if words & _FAILURES:
+        return None if words.intersection(_NEGATIONS) else "lost"
+    if bool(stems_of_loss) == bool(stems_of_arrival):
+        return None
+    stem = (stems_of_loss or stems_of_arrival)[0]
+    # Not in `run_lost` or `seq_no_lost`.
+    own_words = [word for word in words_in(name) if stem in word]
+    is_negated = bool(words & {"not", "non", "never"}) or key.startswith(f"no{stem}") or f"{stem}less" in key
+    is_negated |= any(word.startswith(negation + stem) for word in own_words for negation in _NEGATIONS)
+    if bool(stems_of_loss) != is_negated:
+        return "lost"
+    return "arrived"
