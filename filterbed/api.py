@@ -5,7 +5,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from filterbed.coordinator.monitor import AllOf, Watcher
+from filterbed.coordinator.monitor import Monitor, MonitorGroup
 from filterbed.engines.execute import execute
 from filterbed.errors import ExpectationError, RunError
 from filterbed.reporting.progress_bar import watching
@@ -37,13 +37,13 @@ def run(
     ExpectationError at the end. The engine is "processes", or "inline" for code from a script or a notebook.
     """
     prepared = prepared_run(scenario, engine, clock, record, central, overrides)
-    with watching(prepared.name) as watcher:
+    with watching(prepared.name) as monitor:
         if not watch:
-            return completed_run(execute(prepared, out, watcher))
+            return completed_run(execute(prepared, out, monitor))
         from filterbed.watch.page_monitor import live_page
 
         with live_page() as page:
-            result = execute(prepared, out, AllOf(watcher, page))
+            result = execute(prepared, out, MonitorGroup(monitor, page))
     return completed_run(result)
 
 
@@ -53,8 +53,8 @@ def replay(folder: str | Path | Result, *, filter: Any = None, out: str | Path |
 
     if isinstance(folder, Result):
         folder = folder.folder
-    with watching("replay") as watcher:
-        return completed_run(replay.replay(folder, filter, out, watcher))
+    with watching("replay") as monitor:
+        return completed_run(replay.replay(folder, filter, out, monitor))
 
 
 def compare(
@@ -73,8 +73,8 @@ def compare(
     if isinstance(filters, str | type | Mapping):  # a single one
         filters = [filters]
     where = workers.Workers(jobs, dask, _is_inline(engine))
-    with watching("compare") as watcher:
-        return _finished_study(compare.compare(scenario, list(filters), overrides_from(overrides), out, where, watcher))
+    with watching("compare") as monitor:
+        return _finished_study(compare.compare(scenario, list(filters), overrides_from(overrides), out, where, monitor))
 
 
 def sweep(
@@ -96,8 +96,8 @@ def sweep(
             values = [values]
         axes.append(sweep.Axis(key, list(values)))
     where = workers.Workers(jobs, dask, _is_inline(engine))
-    with watching("sweep") as watcher:
-        return _finished_study(sweep.sweep(scenario, axes, overrides_from(overrides), out, where, watcher))
+    with watching("sweep") as monitor:
+        return _finished_study(sweep.sweep(scenario, axes, overrides_from(overrides), out, where, monitor))
 
 
 def stress(
@@ -121,8 +121,8 @@ def stress(
     only, also = ([kinds] if isinstance(kinds, str) else kinds for kinds in (only, also))
     within = search_limits.read_bounds(under_test.plan, plain_data(limit or {}), only, also)
     where = workers.Workers(jobs, dask, _is_inline(engine))
-    with watching("stress") as watcher:
-        result = search.stress(under_test, within, plain_data(runs), out, where, watcher)
+    with watching("stress") as monitor:
+        result = search.stress(under_test, within, plain_data(runs), out, where, monitor)
     if result.summary["status"] == "interrupted":
         raise KeyboardInterrupt(f"what was found so far is in {result.folder}")
     return result
@@ -144,7 +144,7 @@ def prepared_run(
     prepared = prepare(scenario, overrides_from(overrides), options)
     if engine is None and prepared.plan.is_tied_to_this_process and not prepared.plan.is_realtime:
         prepared.options = replace(prepared.options, engine="inline")
-        Watcher().note('no other process can import code from a script or a notebook, so this run has engine="inline"')
+        Monitor().note('no other process can import code from a script or a notebook, so this run has engine="inline"')
     return prepared
 
 

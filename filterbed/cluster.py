@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple, Self
 
 from filterbed.api import completed_run, prepared_run
-from filterbed.coordinator.monitor import AllOf, Watcher
+from filterbed.coordinator.monitor import Monitor, MonitorGroup
 from filterbed.coordinator.status import RunStatus
 from filterbed.engines.execute import execute
 from filterbed.errors import InputError, RunError
@@ -70,7 +70,7 @@ def _prepared(scenario: Source, clock: str, record: int, central: bool, override
     return prepared_run(scenario, overrides.pop("engine", None), clock, record, central, overrides)
 
 
-class _Listening(Watcher):
+class _Listening(Monitor):
     """Keeps what the run's thread says, for the user's thread to read."""
 
     def __init__(self) -> None:
@@ -156,13 +156,13 @@ class Cluster:
     def _run(self, prepared: Prepared, out: str | Path | None, watch: bool) -> None:
         try:
             with contextlib.ExitStack() as stack:
-                watcher: Watcher = self._heard
+                monitor: Monitor = self._heard
                 if watch:
                     from filterbed.watch.page_monitor import live_page
 
                     page = stack.enter_context(live_page())
-                    self.url, watcher = page.url, AllOf(watcher, page)
-                self._outcome = execute(prepared, out, watcher)
+                    self.url, monitor = page.url, MonitorGroup(monitor, page)
+                self._outcome = execute(prepared, out, monitor)
         except BaseException as error:  # noqa: BLE001 - it is raised again in the user's thread
             self._outcome = error
 

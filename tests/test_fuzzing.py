@@ -19,7 +19,7 @@ from filterbed.coordinator.steering import Steering
 from filterbed.filters.loading import NodeFilter
 from filterbed.inputs import matrices, scalars
 from filterbed.inputs.expression import Expression
-from filterbed.inputs.tables.contents import Wish
+from filterbed.inputs.tables.contents import WantedColumns
 from filterbed.inputs.tables.formats import open_table
 from filterbed.inputs.tables.source import TableOptions
 from filterbed.model.model import Model
@@ -107,7 +107,7 @@ def test_expressions_equal_python(text):
 def test_the_table_reader(text, start):
     Path("t.csv").write_bytes(start * (len(text) % 5 == 0) + text.encode())
     with contextlib.suppress(InputError):
-        table = open_table(Path("t.csv"), TableOptions(), Wish(lambda key: key == "a", "a"))
+        table = open_table(Path("t.csv"), TableOptions(), WantedColumns(lambda key: key == "a", "a"))
         table.drop_empty_rows()
         assert not np.isinf(table.column("a")).any()
 

@@ -11,7 +11,7 @@ import typer
 from typer import Argument, Option
 
 from filterbed.cli import flags
-from filterbed.cli.exit_codes import PageWish, show_run_and_exit
+from filterbed.cli.exit_codes import PageOptions, show_run_and_exit
 
 
 def compose(
@@ -81,7 +81,7 @@ def coordinator(
     if drop_root:  # only a Compose file passes it
         hosting = replace(hosting, services=compose.service_names(prepared.plan))
     work = partial(run_as_processes, prepared, out, hosting=hosting)
-    show_run_and_exit(prepared.name, work, as_json, page=PageWish.of(watch, watch_port, watch_in_container))
+    show_run_and_exit(prepared.name, work, as_json, page=PageOptions.of(watch, watch_port, watch_in_container))
 
 
 def plant(
@@ -92,11 +92,11 @@ def plant(
 ) -> None:
     """Be the plant of a cluster."""
     from filterbed.engines.member_process import run_by_hand
-    from filterbed.protocol.member import Contact
+    from filterbed.protocol.member import JoinOptions
     from filterbed.protocol.roles import THE_PLANT
     from filterbed.protocol.sockets import Security
 
-    contact = Contact(coordinator, Security.from_options(key_file, trusted), timeout=timeout)
+    contact = JoinOptions(coordinator, Security.from_options(key_file, trusted), timeout=timeout)
     raise typer.Exit(run_by_hand(THE_PLANT, contact))
 
 
@@ -110,11 +110,11 @@ def node(
 ) -> None:
     """Be one node of a cluster."""
     from filterbed.engines.member_process import run_by_hand
-    from filterbed.protocol.member import Contact
+    from filterbed.protocol.member import JoinOptions
     from filterbed.protocol.roles import MemberName
     from filterbed.protocol.sockets import Security
 
-    contact = Contact(coordinator, Security.from_options(key_file, trusted), bind, timeout)
+    contact = JoinOptions(coordinator, Security.from_options(key_file, trusted), bind, timeout)
     raise typer.Exit(run_by_hand(MemberName("node", name), contact))
 
 

@@ -10,51 +10,55 @@ import typer
 from filterbed.errors import EXIT_CODES, EXIT_UNMET
 
 if TYPE_CHECKING:
-    from filterbed.coordinator.monitor import Watcher
+    from filterbed.coordinator.monitor import Monitor
     from filterbed.experiments.stress.verdict import StressResult
     from filterbed.experiments.study import Study
     from filterbed.results.result import Result
 
 
-class PageWish(NamedTuple):
+class PageOptions(NamedTuple):
     """For `live_page`."""
 
     port: int
     in_a_container: bool = False
 
     @classmethod
-    def of(cls, watch: bool, port: int | None, in_a_container: bool = False) -> "PageWish | None":
+    def of(cls, watch: bool, port: int | None, in_a_container: bool = False) -> "PageOptions | None":
         if not (watch or port):
             return None
         return cls(port or 0, in_a_container)
 
 
 def show_run_and_exit(
-    title: str, work: "Callable[[Watcher], Result]", as_json: bool, report: bool = False, page: PageWish | None = None
+    title: str,
+    work: "Callable[[Monitor], Result]",
+    as_json: bool,
+    report: bool = False,
+    page: PageOptions | None = None,
 ) -> NoReturn:
     from filterbed.cli import terminal
-    from filterbed.coordinator.monitor import AllOf
+    from filterbed.coordinator.monitor import MonitorGroup
     from filterbed.results.expectations import unmet
 
-    with terminal.TerminalWatcher(title).watching() as watcher:
+    with terminal.TerminalMonitor(title).watching() as monitor:
         if page is None:
-            result = work(watcher)
+            result = work(monitor)
         else:
             from filterbed.watch.page_monitor import live_page
 
-            with live_page(*page) as page_watcher:
-                result = work(AllOf(watcher, page_watcher))
-    terminal.show_run(result.summary, watcher, as_json)
+            with live_page(*page) as page_monitor:
+                result = work(MonitorGroup(monitor, page_monitor))
+    terminal.show_run(result.summary, monitor, as_json)
     _exit(result.summary["status"], unmet(result.summary), result.folder, report)
 
 
-def show_study_and_exit(title: str, work: "Callable[[Watcher], Study]", as_json: bool, report: bool) -> NoReturn:
+def show_study_and_exit(title: str, work: "Callable[[Monitor], Study]", as_json: bool, report: bool) -> NoReturn:
     from filterbed.cli import terminal
     from filterbed.experiments.study import unmet_in_a_study
     from filterbed.reporting import findings
 
-    with terminal.TerminalWatcher(title).watching() as watcher:
-        study = work(watcher)
+    with terminal.TerminalMonitor(title).watching() as monitor:
+        study = work(monitor)
         if study.summary["status"] != "interrupted":
             from filterbed.reporting.study_figures import write_main_figure
 
@@ -63,11 +67,11 @@ def show_study_and_exit(title: str, work: "Callable[[Watcher], Study]", as_json:
     _exit(study.summary["status"], unmet_in_a_study(study.summary), study.folder, report)
 
 
-def show_stress_and_exit(work: "Callable[[Watcher], StressResult]", as_json: bool) -> NoReturn:
+def show_stress_and_exit(work: "Callable[[Monitor], StressResult]", as_json: bool) -> NoReturn:
     from filterbed.cli import terminal
 
-    with terminal.TerminalWatcher("stress").watching() as watcher:
-        result = work(watcher)
+    with terminal.TerminalMonitor("stress").watching() as monitor:
+        result = work(monitor)
     terminal.show_stress(result, as_json)
     _exit(result.summary["status"], [result.reason] * result.broken, result.folder, report=False)
 

@@ -9,7 +9,7 @@ from typer import Argument, Option
 
 from filterbed.allocator import collector_paused
 from filterbed.cli import flags
-from filterbed.cli.exit_codes import PageWish, show_run_and_exit
+from filterbed.cli.exit_codes import PageOptions, show_run_and_exit
 from filterbed.errors import InputError
 
 
@@ -47,7 +47,7 @@ def run(
         overrides = flags.read_overrides(sets, filter_name, trials=trials, steps=steps, seed=seed, expect=expect)
         prepared = prepare(scenario, overrides, RunOptions.checked(engine, clock, record, central))
         work = partial(execute, prepared, out, launcher=launcher)
-        show_run_and_exit(prepared.name, work, as_json, report, PageWish.of(watch, watch_port))
+        show_run_and_exit(prepared.name, work, as_json, report, PageOptions.of(watch, watch_port))
 
 
 def replay(
@@ -61,7 +61,7 @@ def replay(
     from filterbed.engines import replay
 
     filter = flags.read_filter(filter_name)
-    show_run_and_exit("replay", lambda watcher: replay.replay(folder, filter, out, watcher), as_json, report)
+    show_run_and_exit("replay", lambda monitor: replay.replay(folder, filter, out, monitor), as_json, report)
 
 
 def report(

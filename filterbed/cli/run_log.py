@@ -6,7 +6,7 @@ from collections.abc import Iterator
 
 from filterbed.coordinator.status import RunStatus
 from filterbed.errors import brief
-from filterbed.reporting.tables import Grid, rounded
+from filterbed.reporting.tables import TextTable, rounded
 
 _PROGRESS_EVERY = 5.0  # seconds
 _MOST_NODES = 20
@@ -24,7 +24,7 @@ def headline(status: RunStatus) -> str:
     return text
 
 
-def nodes_grid(status: RunStatus) -> Grid:
+def nodes_grid(status: RunStatus) -> TextTable:
     """Of a large cluster, those that are not up, and then the worst."""
     nodes = list(status["nodes"].items())
     if len(nodes) > _MOST_NODES:
@@ -33,15 +33,15 @@ def nodes_grid(status: RunStatus) -> Grid:
         [name, node["state"], str(node["pid"] or "-"), rounded(node["mse"], 3), rounded(node["bound"], 3)]
         for name, node in nodes
     ]
-    return Grid(["node", "state", "pid", "squared error", "bound"], rows, text_columns=2)
+    return TextTable(["node", "state", "pid", "squared error", "bound"], rows, text_columns=2)
 
 
-def faults_grid(status: RunStatus) -> Grid:
+def faults_grid(status: RunStatus) -> TextTable:
     rows = []
     for fault in status["faults"]:
         steps = f"from {fault['start']}" if fault["end"] is None else f"{fault['start']} to {fault['end']}"
         rows.append([str(fault["number"]), fault["fault"], fault["state"], steps])
-    return Grid(["number", "fault", "state", "steps"], rows, text_columns=4)
+    return TextTable(["number", "fault", "state", "steps"], rows, text_columns=4)
 
 
 class RunLog:

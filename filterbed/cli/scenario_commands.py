@@ -15,14 +15,14 @@ def list_bundled() -> None:
     """Name the bundled scenarios and the built-in filters."""
     from filterbed.cli import terminal
     from filterbed.filters import FILTERS
-    from filterbed.reporting.tables import Grid
+    from filterbed.reporting.tables import TextTable
     from filterbed.scenario.bundled import bundled_scenarios
 
-    scenarios = Grid(["scenario", "what it shows"], rows=[], text_columns=2)
+    scenarios = TextTable(["scenario", "what it shows"], rows=[], text_columns=2)
     for name, path in bundled_scenarios().items():
         first_line = path.read_text("utf-8").partition("\n")[0]
         scenarios.rows.append([name, first_line.lstrip("# ")])
-    filters = Grid(["filter", "what it does", "options"], rows=[], text_columns=3)
+    filters = TextTable(["filter", "what it does", "options"], rows=[], text_columns=3)
     for name, filter_class in FILTERS.items():
         filters.rows.append([name, inspect.getdoc(filter_class) or "", ", ".join(filter_class.Options.model_fields)])
     terminal.show(scenarios, filters)

@@ -14,14 +14,14 @@ from rich.text import Text
 
 from filterbed.cli import run_log
 from filterbed.cli.text_layout import folded, in_parts, rich_table
-from filterbed.coordinator.monitor import Watcher
+from filterbed.coordinator.monitor import Monitor
 from filterbed.coordinator.status import RunStatus
 from filterbed.errors import counted
 from filterbed.experiments.stress.verdict import StressResult
 from filterbed.experiments.study import unmet_in_a_study
 from filterbed.reporting import findings, tables
-from filterbed.reporting.fault_findings import of_the_faults
-from filterbed.reporting.tables import Grid, rounded
+from filterbed.reporting.fault_findings import fault_findings
+from filterbed.reporting.tables import TextTable, rounded
 from filterbed.results.expectations import in_words, unmet
 from filterbed.results.result import SAME_ESTIMATES
 
@@ -41,7 +41,7 @@ def say(text: str, style: str = "", stderr: bool = False) -> None:
     console.print(Text(folded(text, console), style), soft_wrap=True)
 
 
-def show(*grids: Grid) -> None:
+def show(*grids: TextTable) -> None:
     console = _console(stderr=False)
     for grid in grids:
         if grid.rows:
@@ -50,7 +50,7 @@ def show(*grids: Grid) -> None:
                 console.print()
 
 
-class TerminalWatcher(Watcher):
+class TerminalMonitor(Monitor):
     """In a terminal, a progress bar and the nodes' states. Without one, the lines of a `RunLog`."""
 
     def __init__(self, title: str) -> None:
@@ -68,7 +68,7 @@ class TerminalWatcher(Watcher):
         self.said: set[str] = set()
 
     @contextmanager
-    def watching(self) -> Iterator["TerminalWatcher"]:
+    def watching(self) -> Iterator["TerminalMonitor"]:
         """Meanwhile, whatever a filter prints goes to standard error, to keep --json clean."""
         if self._console.is_terminal:
             self._live.start()
@@ -103,14 +103,14 @@ def show_status(status: RunStatus) -> None:
     show(run_log.nodes_grid(status), run_log.faults_grid(status))
 
 
-def show_run(summary: dict[str, Any], watcher: TerminalWatcher, as_json: bool) -> None:
+def show_run(summary: dict[str, Any], monitor: TerminalMonitor, as_json: bool) -> None:
     if as_json:
         print(json.dumps(summary))
     else:
         _show_run_as_text(summary)
     for warning in summary["warnings"]:
-        if warning not in watcher.said:
-            watcher.note(warning)
+        if warning not in monitor.said:
+            monitor.note(warning)
     if summary["error"]:
         say(f"error: {summary['error']}", "red", stderr=True)
     for text in unmet(summary):
@@ -124,7 +124,7 @@ def _show_run_as_text(summary: dict[str, Any]) -> None:
         say("\n".join([*inputs[:_MOST_ROWS], *further, ""]))
     if summary["steps"]:
         show(tables.nodes_grid(summary, _MOST_ROWS), tables.packets_grid(summary), tables.faults_grid(summary))
-        for text in findings.of_a_replay(summary) + of_the_faults(summary):
+        for text in findings.of_a_replay(summary) + fault_findings(summary):
             say(text)
         facts = [f"fingerprint {summary['fingerprint']}", f"{rounded(summary['steps_per_second'], 3)} steps/s"]
         if "overruns" in summary:

@@ -9,7 +9,7 @@ from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
-from filterbed.reporting.tables import Grid
+from filterbed.reporting.tables import TextTable
 
 _LONGEST_WORD = 20  # in a column of text or a heading; a longer one may be folded
 _GAP = 2  # between columns
@@ -26,7 +26,7 @@ def folded(text: str, console: Console) -> str:
     return "\n".join(lines).replace(_NO_BREAK, " ")
 
 
-def rich_table(grid: Grid, room: int) -> Table:
+def rich_table(grid: TextTable, room: int) -> Table:
     """Text and headings are folded to fit, and numbers never are."""
     table = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False, collapse_padding=True)
     fits = sum(max(map(cell_len, cells)) + _GAP for cells in zip(grid.headings, *grid.rows, strict=True)) <= room
@@ -41,7 +41,7 @@ def rich_table(grid: Grid, room: int) -> Table:
     return table
 
 
-def _width(grid: Grid, column: int) -> int:
+def _width(grid: TextTable, column: int) -> int:
     """The least that it needs."""
     words = [word[:_LONGEST_WORD] for word in grid.headings[column].split()]
     for row in grid.rows:
@@ -50,7 +50,7 @@ def _width(grid: Grid, column: int) -> int:
     return min(width, _LONGEST_WORD) if column < grid.text_columns else width
 
 
-def in_parts(grid: Grid, room: int) -> Iterator[Grid]:
+def in_parts(grid: TextTable, room: int) -> Iterator[TextTable]:
     """A table that is too wide becomes several, each with the columns of text."""
     labels = list(range(grid.text_columns))
     room -= sum(_width(grid, column) + _GAP for column in labels)
@@ -61,4 +61,4 @@ def in_parts(grid: Grid, room: int) -> Iterator[Grid]:
         parts[-1].append(column)
     for part in parts:
         headings, *rows = ([row[column] for column in labels + part] for row in [grid.headings, *grid.rows])
-        yield Grid(headings, rows, grid.text_columns)
+        yield TextTable(headings, rows, grid.text_columns)

@@ -12,10 +12,10 @@ from dataclasses import dataclass
 from typing import Any
 
 from filterbed.coordinator.features import Features
-from filterbed.coordinator.late_joins import Latecomers
+from filterbed.coordinator.late_joins import LateJoins
 from filterbed.coordinator.launching import Launcher
-from filterbed.coordinator.monitor import Interrupted, Watcher
-from filterbed.coordinator.report_checks import Scrutiny
+from filterbed.coordinator.monitor import Interrupted, Monitor
+from filterbed.coordinator.report_checks import ReportChecker
 from filterbed.coordinator.roster import Received, Roster, addresses_of
 from filterbed.coordinator.status import NodeState, RunStatus, status_of
 from filterbed.coordinator.steering import Change, reply_to
@@ -31,7 +31,7 @@ from filterbed.errors import (
     suggest,
 )
 from filterbed.protocol import codec, messages
-from filterbed.protocol.chunks import slack_of
+from filterbed.protocol.chunks import timeout_scale
 from filterbed.protocol.plan_codec import encode_plan, encode_timeline
 from filterbed.protocol.roles import PLANT, MemberName
 from filterbed.results.realtime_assembler import RealtimeAssembler
@@ -51,13 +51,13 @@ _INBOX = re.compile(r"tcp://\d{1,3}(\.\d{1,3}){3}:\d{1,5}")
 
 
 @dataclass
-class Premises:
+class CoordinatorSetup:
     """What a coordinator works with. Without a launcher, someone else starts the members."""
 
     recorder: Recorder
     roster: Roster
     launcher: Launcher | None
-    watcher: Watcher
+    monitor: Monitor
     interrupt: threading.Event
     join_timeout: float
     services: list[str] | None = None  # under Compose, that of each node
@@ -69,22 +69,22 @@ class Coordinator:
 
     _assembler: VirtualAssembler | RealtimeAssembler
 
-    def __init__(self, premises: Premises) -> None:
-        self.recorder = premises.recorder
-        self.model = premises.recorder.model
-        self.roster = premises.roster
-        self.launcher = premises.launcher
-        self.watcher = premises.watcher
-        self.latecomers = Latecomers(self.roster, self.watcher, self.model.names)
-        self._interrupt = premises.interrupt
-        self._join_timeout = premises.join_timeout
-        self._conclude = premises.conclude
-        self.slack = slack_of(self.model.plan)
+    def __init__(self, setup: CoordinatorSetup) -> None:
+        self.recorder = setup.recorder
+        self.model = setup.recorder.model
+        self.roster = setup.roster
+        self.launcher = setup.launcher
+        self.monitor = setup.monitor
+        self.late_joins = LateJoins(self.roster, self.monitor, self.model.names)
+        self._interrupt = setup.interrupt
+        self._join_timeout = setup.join_timeout
+        self._conclude = setup.conclude
+        self.timeout_scale = timeout_scale(self.model.plan)
         self._members = [PLANT, *self.model.nodes]
         self._welcome = messages.Welcome(os.urandom(messages.TOKEN_LENGTH), encode_plan(self.model.plan), False)
         self._first_welcome = codec.encode(self._welcome)  # once for all, since a plan can be large
         self.features = Features(self.roster, self._welcome.plan, self.title)
-        self._scrutiny = Scrutiny(self.model)
+        self._report_checker = ReportChecker(self.model)
 
         # The stages of a run, in order.
         self._introduced = False  # all have joined, and have been told of their peers
@@ -103,7 +103,7 @@ class Coordinator:
             await self._admit_everyone()
             self.running = True
             if self.model.plan.is_realtime or not self.launcher:
-                self.watcher.started(
+                self.monitor.started(
                     f"the plant and {counted(len(self.model.nodes), 'node')} have joined; the run begins"
                 )
             await self.conduct()
@@ -147,7 +147,7 @@ class Coordinator:
         seat.said_waiting_at = time.monotonic()
         seat.waiting_for = names
 
-    def on_rival(self, member: int, identity: bytes, address: str) -> None:
+    def on_duplicate_join(self, member: int, identity: bytes, address: str) -> None:
         """A peer asks for a seat whose holder is still connected."""
         self.refuse(identity, f"the name is taken: {self.title(member)} has joined already")
 
@@ -186,7 +186,7 @@ class Coordinator:
         """Now, and in the summary."""
         if text not in self.recorder.prepared.warnings:
             self.recorder.prepared.warnings.append(text)
-            self.watcher.note(text)
+            self.monitor.note(text)
 
     def welcome(self, member: int) -> None:
         self.roster.seats[member].welcomed = True
@@ -257,7 +257,7 @@ class Coordinator:
                 self._does_not_fit(member, error.kind, str(error))
             else:
                 self.warn(f"dropped a frame of {self.title(member)}: {error}")
-        if early := self._scrutiny.unexplained():
+        if early := self._report_checker.unexplained():
             self._does_not_fit(early[0], "report", early[1])
 
     def _fits(self, member: int, message: messages.Truth | messages.Report) -> bool:
@@ -265,9 +265,9 @@ class Coordinator:
             return True
         try:
             if isinstance(message, messages.Truth):
-                self._scrutiny.check_truth(message)
+                self._report_checker.check_truth(message)
             else:
-                self._scrutiny.check_report(member, message)
+                self._report_checker.check_report(member, message)
         except codec.Malformed as error:
             self._does_not_fit(member, type(message).__name__.lower(), str(error))
             return False
@@ -282,7 +282,7 @@ class Coordinator:
         identity, member, message = received
         match message:
             case _ if member is None and self._stopping:
-                self.latecomers.answer(received)
+                self.late_joins.answer(received)
             case messages.Join() if member is None:
                 self._handle_join(identity, message)
             case messages.Steer() | messages.Inject():
@@ -297,7 +297,7 @@ class Coordinator:
                     self._assembler.add_report(member, message)
                     self.recorder.add_flags(member, message)
             case messages.Gated() | messages.Logged() | messages.Traffic() if member != PLANT:
-                self.recorder.add_aside(member, message)
+                self.recorder.add_telemetry(member, message)
             case messages.Knows(features):
                 self.roster.seats[member].features = [str(feature) for feature in features]
             case messages.Ready():
@@ -325,7 +325,7 @@ class Coordinator:
         elif member != PLANT and not _INBOX.fullmatch(addresses_of(identity, join.address)[0]):
             self.refuse(identity, "a node must give its address as tcp://IP:PORT")
         elif self._is_connected(member):
-            self.on_rival(member, identity, join.address)
+            self.on_duplicate_join(member, identity, join.address)
         elif self._introduced and not self.can_rejoin(member):
             self.refuse(identity, f"the run has started, and {self.title(member)} cannot join it again")
         else:
@@ -334,17 +334,17 @@ class Coordinator:
     def admit(self, member: int, identity: bytes, address: str) -> None:
         self.roster.seat(member, identity, address)
         self._closed_at_last_ping.discard(member)
-        self.latecomers.forget(member)
+        self.late_joins.forget(member)
         self.on_join(member)
         if not self.launcher:
-            self.watcher.started(f"{self.title(member)} has joined ({len(self.roster.seats)} of {len(self._members)})")
+            self.monitor.started(f"{self.title(member)} has joined ({len(self.roster.seats)} of {len(self._members)})")
 
     def _is_connected(self, member: int) -> bool:
         return self.roster.send(member, messages.Ping(self.elapsed()))
 
     def refuse(self, identity: bytes, reason: str) -> None:
         self.roster.answer(identity, messages.Refused(reason))
-        self.watcher.note(f"refused a peer: {reason}")
+        self.monitor.note(f"refused a peer: {reason}")
 
     async def _admit_everyone(self) -> None:
         seats, timeout = self.roster.seats, self._join_timeout
@@ -375,16 +375,16 @@ class Coordinator:
             await self.attend()
             if began > self._tell_status_at:
                 self._tell_status_at = began + _TELL_STATUS_EVERY
-                self.watcher.status(self.status())
+                self.monitor.status(self.status())
             seconds -= min(time.monotonic() - began, PAUSE)
         return condition()
 
     async def _dismiss(self, stop: messages.Stop) -> None:
         self._stopping = True
-        self.latecomers.stop = stop
+        self.late_joins.stop = stop
         gone = self.roster.broadcast(stop)
         leaving = [seat for member, seat in self.roster.seats.items() if member not in gone]
-        deadline = time.monotonic() + _FAREWELL * self.slack
+        deadline = time.monotonic() + _FAREWELL * self.timeout_scale
         while not all(seat.left for seat in leaving) and time.monotonic() < deadline:
             await self.roster.wait(_LOOK_EVERY)
             self._read()

@@ -6,7 +6,7 @@ A node that was started by hand crashes by replacing its own process. The new on
 import contextlib
 import time
 
-from filterbed.coordinator.monitor import Watcher
+from filterbed.coordinator.monitor import Monitor
 from filterbed.coordinator.roster import Received, Roster
 from filterbed.errors import EXIT_FAILED, brief
 from filterbed.protocol import messages
@@ -17,10 +17,10 @@ _LONGEST_RESTART = 30.0
 _LOOK_EVERY = 0.02
 
 
-class Latecomers:
-    def __init__(self, roster: Roster, watcher: Watcher, node_names: list[str]) -> None:
+class LateJoins:
+    def __init__(self, roster: Roster, monitor: Monitor, node_names: list[str]) -> None:
         self._roster = roster
-        self._watcher = watcher
+        self._monitor = monitor
         self._node_names = node_names
         self._give_up_at: dict[int, float] = {}  # by the node that is restarting
         self.stop = messages.Stop(EXIT_FAILED, "the run never began")  # the coordinator sets it as the run ends
@@ -48,7 +48,7 @@ class Latecomers:
         with contextlib.suppress(KeyboardInterrupt):
             self._read()
             if awaited := self._awaited():
-                self._watcher.note(f"waiting for {brief(awaited)} to restart and hear of the end; Ctrl-C skips this")
+                self._monitor.note(f"waiting for {brief(awaited)} to restart and hear of the end; Ctrl-C skips this")
             while self._awaited():
                 time.sleep(_LOOK_EVERY)
                 self._read()

@@ -14,7 +14,7 @@ if TYPE_CHECKING:
     from filterbed.results.recorder import Recorder
 
 
-class Watcher:
+class Monitor:
     """From Python, notes go to the `filterbed` logger and the rest is dropped. All calls come from the run's thread."""
 
     interrupt: threading.Event | None = None  # if it has one, setting it does what Ctrl-C does
@@ -38,34 +38,34 @@ class Watcher:
         """Of a run: up to several times a second, and last of all how it has ended."""
 
 
-class AllOf(Watcher):
-    def __init__(self, first: Watcher, *others: Watcher) -> None:
+class MonitorGroup(Monitor):
+    def __init__(self, first: Monitor, *others: Monitor) -> None:
         self.interrupt = first.interrupt
-        self._watchers = [*others, first]  # so that the others are ready once the first hears of anything
+        self._monitors = [*others, first]  # so that the others are ready once the first hears of anything
 
     def note(self, text: str) -> None:
-        for watcher in self._watchers:
-            watcher.note(text)
+        for monitor in self._monitors:
+            monitor.note(text)
 
     def started(self, text: str) -> None:
-        for watcher in self._watchers:
-            watcher.started(text)
+        for monitor in self._monitors:
+            monitor.started(text)
 
     def progress(self, share: float) -> None:
-        for watcher in self._watchers:
-            watcher.progress(share)
+        for monitor in self._monitors:
+            monitor.progress(share)
 
     def opened(self, recorder: "Recorder") -> None:
-        for watcher in self._watchers:
-            watcher.opened(recorder)
+        for monitor in self._monitors:
+            monitor.opened(recorder)
 
     def reachable(self, remote: Remote) -> None:
-        for watcher in self._watchers:
-            watcher.reachable(remote)
+        for monitor in self._monitors:
+            monitor.reachable(remote)
 
     def status(self, status: RunStatus) -> None:
-        for watcher in self._watchers:
-            watcher.status(status)
+        for monitor in self._monitors:
+            monitor.status(status)
 
 
 class Interrupted(Exception):

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from filterbed.coordinator.control import PAUSE, Coordinator, Premises
+from filterbed.coordinator.control import PAUSE, Coordinator, CoordinatorSetup
 from filterbed.coordinator.reachability import Reachability
 from filterbed.coordinator.roster import Roster
 from filterbed.coordinator.status import NodeState, RunStatus, status_of
@@ -39,15 +39,15 @@ _STEPS_TO_WAIT = 2  # a running node reports once in each
 
 
 class RealtimeCoordinator(Coordinator):
-    def __init__(self, premises: Premises) -> None:
-        super().__init__(premises)
+    def __init__(self, setup: CoordinatorSetup) -> None:
+        super().__init__(setup)
         assert self.model.period
         self._period = self.model.period
         self._assembler: RealtimeAssembler = RealtimeAssembler(self.model)
         self._steering = Steering(self.recorder, self.features.require)
-        self._services = premises.services
+        self._services = setup.services
         self._reachability = Reachability(self.model, self.roster, self._assembler)
-        self._rivals = Rivals(self.roster, self._period)
+        self._pending_joins = PendingJoins(self.roster, self._period)
         self._step_0_at = math.inf
         self._resumed_at: float | None = None  # after a pause, until the reports that queued up have been read
         self._looked_at = math.inf
@@ -69,7 +69,7 @@ class RealtimeCoordinator(Coordinator):
             if time.monotonic() > log_at:
                 log_at = time.monotonic() + _LOG_EVERY
                 self._log_what_is_due()
-                self.watcher.status(self.status())
+                self.monitor.status(self.status())
 
     # The clock
 
@@ -99,7 +99,7 @@ class RealtimeCoordinator(Coordinator):
         self._log(until=max(reported_by_all, overdue))
         is_silent = self._assembler.steps_closed < min(self._step(-_PLANT_SILENCE), self.model.steps)
         if is_silent and not self._has_named_the_plant:
-            self.watcher.note("waiting for the plant: connected, but slow or paused")
+            self.monitor.note("waiting for the plant: connected, but slow or paused")
         self._has_named_the_plant = is_silent
 
     def _is_reading_a_backlog(self, running: list[int], overdue: int) -> bool:
@@ -124,8 +124,8 @@ class RealtimeCoordinator(Coordinator):
 
     def _log(self, until: int) -> None:
         self.recorder.add_packets(self._assembler.take_packets())
-        if stretch := self._assembler.close_steps(until):
-            self.recorder.add_stretch(stretch)
+        if reported := self._assembler.close_steps(until):
+            self.recorder.add_steps(reported)
 
     def status_while_running(self) -> RunStatus:
         now = self._step()
@@ -159,13 +159,13 @@ class RealtimeCoordinator(Coordinator):
         self.roster.unseat(member)
         self._reachability.update(member, [])
         if not self._was_due_to_crash(member):
-            self.watcher.note(
+            self.monitor.note(
                 f"{self.title(member)} is down ({cause}); the others go on. {self._how_to_rejoin(member)}"
             )
         elif seat.is_launched:
             self._to_restart.add(member)
         else:
-            self.latecomers.expect(member)
+            self.late_joins.expect(member)
 
     def _how_to_rejoin(self, node: int) -> str:
         if self._services:
@@ -193,28 +193,28 @@ class RealtimeCoordinator(Coordinator):
             self._assembler.mark_unreachable(member)
             self.recorder.outages.add("unreachable", member, steps)
         if blocked and not before:
-            self.watcher.note(
+            self.monitor.note(
                 f"{self.title(member)} is running, but gets nothing from {brief(map(self.title, blocked))}"
             )
 
-    def on_rival(self, member: int, identity: bytes, address: str) -> None:
+    def on_duplicate_join(self, member: int, identity: bytes, address: str) -> None:
         if self.can_rejoin(member):
-            self._rivals.add(member, identity, address)
+            self._pending_joins.add(member, identity, address)
         else:
-            super().on_rival(member, identity, address)
+            super().on_duplicate_join(member, identity, address)
 
     def _decide_on_rivals(self) -> None:
-        for rival, gets_the_seat in self._rivals.decided():
+        for pending, gets_the_seat in self._pending_joins.decided():
             if gets_the_seat:
-                self.roster.send(rival.node, messages.Stop(EXIT_FAILED, "it was silent, and another took its place"))
-                self.admit(rival.node, rival.identity, rival.address)
+                self.roster.send(pending.node, messages.Stop(EXIT_FAILED, "it was silent, and another took its place"))
+                self.admit(pending.node, pending.identity, pending.address)
             else:
-                super().on_rival(rival.node, rival.identity, rival.address)
+                super().on_duplicate_join(pending.node, pending.identity, pending.address)
 
     def on_no_farewell(self, member: int) -> None:
         seat = self.roster.seats[member]
         if member != PLANT and seat.ready and not seat.is_launched and self._was_due_to_crash(member):
-            self.latecomers.expect(member)
+            self.late_joins.expect(member)
 
     def _was_due_to_crash(self, node: int) -> bool:
         """By the timeline, at any step since its last report."""
@@ -268,10 +268,10 @@ class RealtimeCoordinator(Coordinator):
         for member, seat in self.roster.seats.items():
             if seat.ready:  # the others get it with their start
                 self.roster.send(member, timeline)
-        self.watcher.started(f"step {change.step}: {change.label}")
+        self.monitor.started(f"step {change.step}: {change.label}")
         for doubt in doubts_on_the_links(replace(self.model.plan, faults=self.model.faults)):
             self.warn(doubt)
-        self.watcher.status(self.status())  # before the answer, so that whoever has asked finds the change there
+        self.monitor.status(self.status())  # before the answer, so that whoever has asked finds the change there
         return change
 
     def _first_step_of_an_injection(self) -> int:
@@ -283,14 +283,14 @@ class RealtimeCoordinator(Coordinator):
         return step
 
 
-class Rival(NamedTuple):
+class PendingJoin(NamedTuple):
     node: int
     identity: bytes
     address: str
     since: float
 
 
-class Rivals:
+class PendingJoins:
     """Processes that ask to join as a node whose connection still looks open.
 
     A host that vanishes closes nothing, so a node that comes back with another address seems to have joined already.
@@ -300,16 +300,16 @@ class Rivals:
     def __init__(self, roster: Roster, period: float) -> None:
         self._roster = roster
         self._wait = max(_SHORTEST_WAIT, _STEPS_TO_WAIT * period)
-        self._waiting: list[Rival] = []
+        self._waiting: list[PendingJoin] = []
 
     def add(self, node: int, identity: bytes, address: str) -> None:
-        self._waiting.append(Rival(node, identity, address, time.monotonic()))
+        self._waiting.append(PendingJoin(node, identity, address, time.monotonic()))
 
-    def decided(self) -> Iterator[tuple[Rival, bool]]:
+    def decided(self) -> Iterator[tuple[PendingJoin, bool]]:
         """Those whose wait is over, each with whether it gets the seat."""
-        for rival in list(self._waiting):
-            holder = self._roster.seats.get(rival.node)
-            has_spoken = holder is not None and holder.heard_at > rival.since
-            if has_spoken or holder is None or time.monotonic() > rival.since + self._wait:
-                self._waiting.remove(rival)
-                yield rival, not has_spoken
+        for pending in list(self._waiting):
+            holder = self._roster.seats.get(pending.node)
+            has_spoken = holder is not None and holder.heard_at > pending.since
+            if has_spoken or holder is None or time.monotonic() > pending.since + self._wait:
+                self._waiting.remove(pending)
+                yield pending, not has_spoken

@@ -12,7 +12,7 @@ from filterbed.linalg import Array
 from filterbed.model.model import Model
 from filterbed.network.fates import LONGEST_DELAY, NO_ARRIVAL
 from filterbed.protocol import messages
-from filterbed.protocol.chunks import Chunk, Pace
+from filterbed.protocol.chunks import Chunk, Chunking
 from filterbed.protocol.codec import Malformed
 from filterbed.protocol.roles import PLANT
 from filterbed.results.reported_steps import SentPackets, read_report
@@ -20,10 +20,10 @@ from filterbed.results.reported_steps import SentPackets, read_report
 _LAST_WORDS_WITHIN = 3.0  # seconds from a report that ends early to the `failed` that explains it
 
 
-class Scrutiny:
+class ReportChecker:
     def __init__(self, model: Model) -> None:
         self._model = model
-        self._pace = Pace(model.plan)
+        self._chunking = Chunking(model.plan)
         self._chunks_from: Counter[int] = Counter()  # by member: how many it has delivered
         self._ended_early: dict[int, tuple[float, str]] = {}  # by node: when, and how
         self._receivers = np.array([link.receiver for link in model.links], int)
@@ -66,9 +66,9 @@ class Scrutiny:
         return None
 
     def _next_chunk(self, member: int, block: int, step: int) -> Chunk:
-        if self._chunks_from[member] == len(self._pace):
+        if self._chunks_from[member] == len(self._chunking):
             raise Malformed(f"it is of block {block} from step {step} on, and the run has no further chunk")
-        chunk = self._pace[self._chunks_from[member]]
+        chunk = self._chunking[self._chunks_from[member]]
         if (block, step) != (chunk.block, chunk.steps.start):
             raise Malformed(f"it is of block {block} from step {step} on, and the next chunk is {described(chunk)}")
         self._chunks_from[member] += 1

@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from filterbed.coordinator.launching import Launcher
-from filterbed.coordinator.monitor import Watcher
+from filterbed.coordinator.monitor import Monitor
 from filterbed.engines.processes import Hosting, run_as_processes
 from filterbed.engines.run_lifecycle import run_into_folder
 from filterbed.results.result import Result
@@ -15,14 +15,14 @@ if TYPE_CHECKING:
     from filterbed.results.recorder import Recorder
 
 
-def execute(prepared: Prepared, out: str | Path | None, watcher: Watcher, launcher: Launcher | None = None) -> Result:
+def execute(prepared: Prepared, out: str | Path | None, monitor: Monitor, launcher: Launcher | None = None) -> Result:
     """Raises only before the start. After it, the result's status says how the run ended."""
     if prepared.options.engine == "inline":
-        return run_into_folder(prepared, out, watcher, _inline)
-    return run_as_processes(prepared, out, watcher, Hosting(), launcher)
+        return run_into_folder(prepared, out, monitor, _inline)
+    return run_as_processes(prepared, out, monitor, Hosting(), launcher)
 
 
-def _inline(recorder: "Recorder", watcher: Watcher, interrupt: threading.Event) -> None:
+def _inline(recorder: "Recorder", monitor: Monitor, interrupt: threading.Event) -> None:
     from filterbed.engines.inline import run_inline  # only now, for the reason that `lifetime` gives
 
-    run_inline(recorder, watcher, interrupt)
+    run_inline(recorder, monitor, interrupt)

@@ -8,7 +8,7 @@ from typing import Protocol
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from filterbed.coordinator.monitor import Interrupted, Watcher
+from filterbed.coordinator.monitor import Interrupted, Monitor
 from filterbed.coordinator.status import status_of
 from filterbed.engines.inline_filters import filters_of_a_run
 from filterbed.filters.loading import NodeFilter
@@ -17,10 +17,10 @@ from filterbed.model.model import Model
 from filterbed.model.plan import Plan
 from filterbed.nodes.core import NodeCore
 from filterbed.plant.core import PlantCore, distances_of, truth_message
-from filterbed.protocol.chunks import Chunk, Pace
-from filterbed.protocol.messages import LIVE, TOKEN_LENGTH, Aside, Report
+from filterbed.protocol.chunks import Chunk, Chunking
+from filterbed.protocol.messages import LIVE, TOKEN_LENGTH, Report, Telemetry
 from filterbed.results.recorder import Recorder
-from filterbed.results.reported_steps import SentPackets, Stretch
+from filterbed.results.reported_steps import ReportedSteps, SentPackets
 from filterbed.results.virtual_assembler import VirtualAssembler
 from filterbed.usercode.sources import digests
 
@@ -30,28 +30,30 @@ class Listener(Protocol):
 
     def add_flags(self, node: int, report: Report) -> None: ...
 
-    def add_aside(self, node: int, aside: Aside) -> None: ...
+    def add_telemetry(self, node: int, item: Telemetry) -> None: ...
 
     def add_packets(self, packets: SentPackets) -> None: ...
 
-    def add_stretch(self, stretch: Stretch) -> None: ...
+    def add_steps(self, reported: ReportedSteps) -> None: ...
 
 
-def run_inline(recorder: Recorder, watcher: Watcher, interrupt: threading.Event) -> None:
-    with filters_of_a_run(recorder, watcher) as filters:
+def run_inline(recorder: Recorder, monitor: Monitor, interrupt: threading.Event) -> None:
+    with filters_of_a_run(recorder, monitor) as filters:
         engine = InlineEngine(recorder.model.plan, filters, recorder)
-        engine.run(interrupt, partial(tell_progress, recorder, watcher))
+        engine.run(interrupt, partial(tell_progress, recorder, monitor))
     for function in recorder.model.plan.functions():  # it may have imported more as it ran
         if function.code and (program := engine.programs.by_source.get(function.source)):
             recorder.code[function.kind] |= digests(program.imported())
 
 
-def tell_progress(recorder: Recorder, watcher: Watcher) -> None:
-    watcher.status(status_of(recorder))
+def tell_progress(recorder: Recorder, monitor: Monitor) -> None:
+    monitor.status(status_of(recorder))
 
 
 class InlineEngine:
-    def __init__(self, plan: Plan, filters: list[NodeFilter], listener: Listener, pace: Pace | None = None) -> None:
+    def __init__(
+        self, plan: Plan, filters: list[NodeFilter], listener: Listener, chunking: Chunking | None = None
+    ) -> None:
         self._listener = listener
         self._filters = filters
         self._model = Model(plan)
@@ -59,11 +61,11 @@ class InlineEngine:
         # With a model of its own, as in its own process: a filter may change the sensor or the plant that it is given.
         self._plant = PlantCore(Model(plan, self.programs, origin=self._model))
         self._cores: list[NodeCore] = []
-        self._assembler = VirtualAssembler(self._model, pace)
+        self._assembler = VirtualAssembler(self._model, chunking)
 
     def run(self, interrupt: threading.Event, after_a_chunk: Callable[[], None] | None = None) -> None:
         with threadpool_limits(1), np.errstate(all="ignore"):
-            for chunk in self._assembler.pace:
+            for chunk in self._assembler.chunking:
                 if chunk.starts_a_block:
                     self._cores = [self._new_core(node, chunk) for node in self._model.nodes]
                 output = self._publish(chunk)
@@ -98,11 +100,11 @@ class InlineEngine:
             report = core.report()
             self._assembler.add_report(node, report)
             self._listener.add_flags(node, report)
-            for aside in core.asides.take():
-                self._listener.add_aside(node, aside)
-        for stretch, packets in self._assembler.take_complete():
+            for item in core.telemetry.take():
+                self._listener.add_telemetry(node, item)
+        for reported, packets in self._assembler.take_complete():
             self._listener.add_packets(packets)
-            self._listener.add_stretch(stretch)
+            self._listener.add_steps(reported)
 
     # What the plant publishes, and what befalls each node. A replay overrides these.
 

@@ -3,16 +3,16 @@
 import contextlib
 from collections.abc import Iterator
 
-from filterbed.coordinator.monitor import Watcher
+from filterbed.coordinator.monitor import Monitor
 from filterbed.errors import InputError, RunError
-from filterbed.filters.external.process import Misbehaved
+from filterbed.filters.external.process import ExternalFilterError
 from filterbed.filters.loading import NodeFilter
 from filterbed.results.recorder import Recorder
 from filterbed.usercode.sources import digests
 
 
 @contextlib.contextmanager
-def filters_of_a_run(recorder: Recorder, watcher: Watcher) -> Iterator[list[NodeFilter]]:
+def filters_of_a_run(recorder: Recorder, monitor: Monitor) -> Iterator[list[NodeFilter]]:
     """One for each node. The recorder's clock starts once they are loaded, and it learns which code they ran."""
     prepared = recorder.prepared
     with contextlib.ExitStack() as stack:
@@ -24,7 +24,7 @@ def filters_of_a_run(recorder: Recorder, watcher: Watcher) -> Iterator[list[Node
                 raise RunError(f"node {node.name}: filter {error}") from None
             stack.callback(filters[-1].close)
             if node.filter.is_external:
-                with contextlib.suppress(Misbehaved):  # its node tries again, and says why not
+                with contextlib.suppress(ExternalFilterError):  # its node tries again, and says why not
                     filters[-1].conversation(node.name).start()
         shared = {each.plan.label: each.filter_class for each in filters if each.is_shared}
         before = {label: _class_attributes(filter_class) for label, filter_class in shared.items()}
@@ -40,7 +40,7 @@ def filters_of_a_run(recorder: Recorder, watcher: Watcher) -> Iterator[list[Node
                     f"{label} changed its class attributes, which all nodes share here because the class was imported "
                     "already. Keep its state in `self`, or name it as file.py:Class"
                 )
-                watcher.note(prepared.warnings[-1])
+                monitor.note(prepared.warnings[-1])
 
 
 def _class_attributes(filter_class: type) -> str:

@@ -16,11 +16,11 @@ from filterbed.engines.child_processes import raise_open_file_limit, take_over_i
 from filterbed.errors import EXIT_FAILED, InputError, RunError
 from filterbed.nodes.process import run_node
 from filterbed.plant.process import run_plant
-from filterbed.protocol.member import Contact
+from filterbed.protocol.member import JoinOptions
 from filterbed.protocol.roles import MemberName
 
 
-def run_by_hand(member: MemberName, contact: Contact) -> int:
+def run_by_hand(member: MemberName, contact: JoinOptions) -> int:
     """Returns the exit code."""
     from threadpoolctl import threadpool_limits
 
@@ -36,13 +36,13 @@ def run_launched(address: str, member: MemberName) -> int:
     with contextlib.suppress(OSError):  # forked children share one command line, so name them for ps and top
         Path("/proc/self/comm").write_bytes(member.label.encode())
     try:
-        return _run(member, Contact(address, timeout=math.inf, launched=True))  # it waits while its parent lives
+        return _run(member, JoinOptions(address, timeout=math.inf, launched=True))  # it waits while its parent lives
     except (InputError, RunError) as error:
         print(f"{member.role} {member.name}: {error}", file=sys.stderr)
         return EXIT_FAILED
 
 
-def _run(member: MemberName, contact: Contact) -> int:
+def _run(member: MemberName, contact: JoinOptions) -> int:
     if member.is_plant:
         return run_plant(contact)
     return run_node(contact, member)

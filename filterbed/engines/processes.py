@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from filterbed.coordinator.launching import Launcher
-from filterbed.coordinator.monitor import Watcher, ignore_termination
+from filterbed.coordinator.monitor import Monitor, ignore_termination
 from filterbed.coordinator.roster import Roster
 from filterbed.engines.child_processes import raise_open_file_limit
 from filterbed.engines.launcher import new_launcher
@@ -40,7 +40,7 @@ class Hosting:
 
 
 def run_as_processes(
-    prepared: Prepared, out: str | Path | None, watcher: Watcher, hosting: Hosting, launcher: Launcher | None = None
+    prepared: Prepared, out: str | Path | None, monitor: Monitor, hosting: Hosting, launcher: Launcher | None = None
 ) -> Result:
     """The caller may have made the launcher ahead of time. It is closed all the same."""
     plan = prepared.plan
@@ -56,22 +56,24 @@ def run_as_processes(
         sockets = stack.enter_context(contextlib.closing(Sockets(hosting.security)))
         roster = stack.enter_context(contextlib.closing(Roster(sockets, hosting.host, hosting.port)))
 
-        def coordinate(recorder: "Recorder", watcher: Watcher, interrupt: threading.Event) -> None:
-            from filterbed.coordinator.control import Premises
+        def coordinate(recorder: "Recorder", monitor: Monitor, interrupt: threading.Event) -> None:
+            from filterbed.coordinator.control import CoordinatorSetup
             from filterbed.coordinator.realtime import RealtimeCoordinator
             from filterbed.coordinator.virtual import VirtualCoordinator
 
-            watcher.reachable(Remote(roster.address_from_here, hosting.security))
+            monitor.reachable(Remote(roster.address_from_here, hosting.security))
             if plan.is_realtime or not launcher:  # then someone may want to reach it
-                watcher.started(f"coordinator at {roster.address}, results in {recorder.path}")
-            premises = Premises(recorder, roster, launcher, watcher, interrupt, hosting.join_timeout, hosting.services)
+                monitor.started(f"coordinator at {roster.address}, results in {recorder.path}")
+            setup = CoordinatorSetup(
+                recorder, roster, launcher, monitor, interrupt, hosting.join_timeout, hosting.services
+            )
             if not launcher:
-                premises.conclude = partial(_conclude_for_others, recorder, interrupt)
-            coordinator = RealtimeCoordinator(premises) if plan.is_realtime else VirtualCoordinator(premises)
-            stack.callback(coordinator.latecomers.see_off)  # after the folder is written, and before the socket closes
+                setup.conclude = partial(_conclude_for_others, recorder, interrupt)
+            coordinator = RealtimeCoordinator(setup) if plan.is_realtime else VirtualCoordinator(setup)
+            stack.callback(coordinator.late_joins.see_off)  # after the folder is written, and before the socket closes
             _run_to_its_end(coordinator.run())
 
-        return run_into_folder(prepared, out, watcher, coordinate)
+        return run_into_folder(prepared, out, monitor, coordinate)
 
 
 def _conclude_for_others(recorder: "Recorder", interrupt: threading.Event) -> list[str]:

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from filterbed.coordinator.monitor import Watcher
+from filterbed.coordinator.monitor import Monitor
 from filterbed.engines.history import History
 from filterbed.engines.inline import InlineEngine, tell_progress
 from filterbed.engines.inline_filters import filters_of_a_run
@@ -35,23 +35,23 @@ from filterbed.scenario.overrides import Override, every_node_runs
 from filterbed.scenario.prepare import Prepared, RunOptions, open_scenario, prepare_document
 
 
-def replay(folder: str | Path, filter: Any, out: str | Path | None, watcher: Watcher) -> Result:
+def replay(folder: str | Path, filter: Any, out: str | Path | None, monitor: Monitor) -> Result:
     """The summary's `replay` compares it with the original, on the trials that were replayed."""
     original = Result(folder)
     trials, steps = original.truth.shape[:2]
     if not trials or not steps:
         raise InputError(f"{folder}: has nothing to replay: it recorded {trials} trials of {steps} steps")
     prepared = _prepare(original, filter)
-    prepared.wants_twins = False  # they would not have the logged history
+    prepared.measures_fault_costs = False  # they would not have the logged history
     is_the_same_filter = filter is None
     code_changes = _code_changes(original, prepared.plan.code() if is_the_same_filter else prepared.plan.functions())
     prepared.warnings += code_changes
 
-    def play(recorder: Recorder, watcher: Watcher, interrupt: threading.Event) -> None:
+    def play(recorder: Recorder, monitor: Monitor, interrupt: threading.Event) -> None:
         history = History(original, recorder.model)
-        with filters_of_a_run(recorder, watcher) as filters:
+        with filters_of_a_run(recorder, monitor) as filters:
             engine = _ReplayEngine(recorder, filters, history, is_the_same_filter)
-            engine.run(interrupt, partial(tell_progress, recorder, watcher))
+            engine.run(interrupt, partial(tell_progress, recorder, monitor))
         recorder.flush("running")  # so that its tables can be read back
         comparison = _comparison(recorder.model, original, Result(recorder.path))
         recorder.summary_extras["replay"] = comparison | {"packets_not_in_the_log": engine.unlogged}
@@ -63,7 +63,7 @@ def replay(folder: str | Path, filter: Any, out: str | Path | None, watcher: Wat
         if is_the_same_filter and not code_changes and comparison["largest_difference"] > SAME_ESTIMATES:
             prepared.warnings.append(f"the estimates differ from the original's: {_likely_cause(original)}")
 
-    return run_into_folder(prepared, out, watcher, play)
+    return run_into_folder(prepared, out, monitor, play)
 
 
 def _code_changes(original: Result, code: Sequence[CodePlan]) -> list[str]:

@@ -9,7 +9,7 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from filterbed.coordinator.monitor import Interrupted, Watcher, interruption
+from filterbed.coordinator.monitor import Interrupted, Monitor, interruption
 from filterbed.coordinator.status import status_of
 from filterbed.errors import Diverged, InputError, RunError
 from filterbed.results.result import Result
@@ -20,11 +20,11 @@ if TYPE_CHECKING:
     from filterbed.results.recorder import Recorder
 
 # Feeds the recorder until the run is over. It raises Interrupted once the event is set, and RunError if the run breaks.
-Engine = Callable[["Recorder", Watcher, threading.Event], None]
+Engine = Callable[["Recorder", Monitor, threading.Event], None]
 
 
-def run_into_folder(prepared: Prepared, out: str | Path | None, watcher: Watcher, engine: Engine) -> Result:
-    with interruption(watcher.interrupt) as interrupt:
+def run_into_folder(prepared: Prepared, out: str | Path | None, monitor: Monitor, engine: Engine) -> Result:
+    with interruption(monitor.interrupt) as interrupt:
         from filterbed.results.recorder import Recorder
 
         path = new_folder(out, prepared.name)
@@ -32,11 +32,11 @@ def run_into_folder(prepared: Prepared, out: str | Path | None, watcher: Watcher
             recorder = Recorder(prepared, path)
         except WriteError as error:
             raise InputError(str(error)) from None
-        watcher.opened(recorder)
+        monitor.opened(recorder)
         for warning in prepared.warnings:
-            watcher.note(warning)
+            monitor.note(warning)
         try:
-            _run_and_write_the_ending(engine, recorder, watcher, interrupt)
+            _run_and_write_the_ending(engine, recorder, monitor, interrupt)
         except WriteError as error:
             with contextlib.suppress(WriteError):
                 recorder.give_up(str(error))
@@ -44,15 +44,15 @@ def run_into_folder(prepared: Prepared, out: str | Path | None, watcher: Watcher
             result.summary |= {"status": "failed", "error": str(error)}  # in case not even that could be written
         else:
             result = Result(path)
-        watcher.status(status_of(recorder, result.summary["status"], error=result.summary["error"]))
+        monitor.status(status_of(recorder, result.summary["status"], error=result.summary["error"]))
         return result
 
 
 def _run_and_write_the_ending(
-    engine: Engine, recorder: "Recorder", watcher: Watcher, interrupt: threading.Event
+    engine: Engine, recorder: "Recorder", monitor: Monitor, interrupt: threading.Event
 ) -> None:
     try:
-        engine(recorder, watcher, interrupt)
+        engine(recorder, monitor, interrupt)
     except (Interrupted, KeyboardInterrupt):
         recorder.flush("interrupted")
     except WriteError:
@@ -68,9 +68,9 @@ def _run_and_write_the_ending(
 
 def measure_fault_costs(recorder: "Recorder", interrupt: threading.Event) -> None:
     """After the last step. A second call does nothing."""
-    if recorder.prepared.wants_twins and recorder.model.faults:
-        from filterbed.engines.analyses.fault_costs import costs_against_twins
+    if recorder.prepared.measures_fault_costs and recorder.model.faults:
+        from filterbed.engines.analyses.fault_costs import measure_fault_costs
 
-        recorder.prepared.wants_twins = False
+        recorder.prepared.measures_fault_costs = False
         with contextlib.suppress(KeyboardInterrupt):
-            recorder.measured_costs = costs_against_twins(recorder.model.plan, interrupt)
+            recorder.measured_costs = measure_fault_costs(recorder.model.plan, interrupt)

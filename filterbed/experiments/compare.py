@@ -5,7 +5,7 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from filterbed.coordinator.monitor import Watcher
+from filterbed.coordinator.monitor import Monitor
 from filterbed.errors import InputError
 from filterbed.experiments import statistics
 from filterbed.experiments.labels import labels
@@ -23,7 +23,7 @@ from filterbed.scenario.prepare import OpenedScenario, Source, open_scenario, pr
 
 
 def compare(
-    source: Source, filters: list[Any], overrides: Overrides, out: str | Path | None, workers: Workers, watcher: Watcher
+    source: Source, filters: list[Any], overrides: Overrides, out: str | Path | None, workers: Workers, monitor: Monitor
 ) -> Study:
     """`local` comes first and the central filter last. Differences are from the first filter named."""
     scenario = open_scenario(source)
@@ -49,7 +49,7 @@ def compare(
 
     tabulate = partial(_rows, reference=reference)
     plan = StudyPlan("compare", scenario.name, ["filter"], warnings, points, tabulate, reference)
-    return conduct(plan, out, workers, watcher)
+    return conduct(plan, out, workers, monitor)
 
 
 def _contenders(filters: list[Any]) -> list[Any]:

@@ -17,7 +17,7 @@ from typing import NamedTuple
 import msgpack
 
 from filterbed.allocator import keep_freed_memory
-from filterbed.coordinator.monitor import Watcher
+from filterbed.coordinator.monitor import Monitor
 from filterbed.engines.child_processes import take_over_input
 from filterbed.engines.execute import execute
 from filterbed.errors import RunError
@@ -66,11 +66,11 @@ def run_job(job: bytes) -> Files:
     (name, plan, scenario, expectations, taken), inputs, code, seconds = contents
     sources = {kind: {module: SourceFile(*file) for module, file in files.items()} for kind, files in code.items()}
     plan = replace(decode_plan(plan), sources=sources)
-    prepared = Prepared(name, plan, scenario, inputs, RunOptions("inline"), taken=taken, wants_twins=False)
+    prepared = Prepared(name, plan, scenario, inputs, RunOptions("inline"), taken=taken, measures_fault_costs=False)
     prepared.expectations = [Expectation(*each) for each in expectations]
     with tempfile.TemporaryDirectory(prefix="filterbed-") as scratch:
         with time_limit(seconds):
-            result = execute(prepared, scratch, Watcher())
+            result = execute(prepared, scratch, Monitor())
         if result.summary["status"] == "interrupted":
             raise KeyboardInterrupt
         files = [path for path in Path(scratch).rglob("[!.]*") if path.is_file()]

@@ -16,7 +16,7 @@ from typing import Any, Literal
 
 import msgpack
 
-from filterbed.coordinator.monitor import Watcher, interruption
+from filterbed.coordinator.monitor import Monitor, interruption
 from filterbed.errors import InputError, RunError, Status, counted
 from filterbed.experiments.job import Files, Jobs, Progress, pack_job
 from filterbed.experiments.labels import describe_point
@@ -47,27 +47,27 @@ class StudyPlan:
     reference: str | None = None  # in a comparison, the filter from which differences are taken
 
 
-def conduct(plan: StudyPlan, out: str | Path | None, workers: Workers, watcher: Watcher) -> Study:
+def conduct(plan: StudyPlan, out: str | Path | None, workers: Workers, monitor: Monitor) -> Study:
     signature = _signature(plan)
     in_this_process = any(point.prepared and point.prepared.plan.is_tied_to_this_process for point in plan.points)
-    with workers.opened(in_this_process, watcher) as run_jobs, interruption() as interrupt:
+    with workers.opened(in_this_process, monitor) as run_jobs, interruption() as interrupt:
         path = _open_folder(out, f"{plan.scenario}-{plan.kind}", signature)
         jobs = _jobs_left(path, plan.points)
         _write_index(path, plan, signature, "running")
         for warning in plan.warnings:
-            watcher.note(warning)
+            monitor.note(warning)
         if done := sum(point.result is not None for point in plan.points):
-            watcher.note(f"resuming {path}: {done} of {counted(len(plan.points), 'point')} done already")
+            monitor.note(f"resuming {path}: {done} of {counted(len(plan.points), 'point')} done already")
             plans = [point.prepared.plan for point in plan.points if point.prepared]
             if any(filter.is_a_command for each in plans for filter in each.filters()):
-                watcher.note(_ON_RESUMING_A_COMMAND)
+                monitor.note(_ON_RESUMING_A_COMMAND)
         try:
-            unfinished = _collect(run_jobs(jobs), len(jobs), path, plan.points, watcher, interrupt)
+            unfinished = _collect(run_jobs(jobs), len(jobs), path, plan.points, monitor, interrupt)
         except RunError as error:
             raise RunError(f"{error}\nThe finished points are kept; the same command resumes {path}") from None
         for warning in _warnings_of_the_runs(plan):
             plan.warnings.append(warning)
-            watcher.note(warning)
+            monitor.note(warning)
         status = _study_status(plan.points, unfinished)
         rows = _write_index(path, plan, signature, status)
         write_table(path, rows)
@@ -126,7 +126,7 @@ def _ran_other_code(point: Point, earlier: Result) -> bool:
 
 
 def _collect(
-    progress: Progress, jobs: int, path: Path, points: list[Point], watcher: Watcher, interrupt: threading.Event
+    progress: Progress, jobs: int, path: Path, points: list[Point], monitor: Monitor, interrupt: threading.Event
 ) -> int:
     """Store the points as they finish. Returns how many are left, after an interrupt."""
     unfinished = jobs
@@ -138,7 +138,7 @@ def _collect(
                 if finished.files is not None:
                     point.result = _store(_folder_of_point(path, finished.point), finished.files)
                 unfinished -= 1
-                watcher.progress(1 - unfinished / len(points))
+                monitor.progress(1 - unfinished / len(points))
             if interrupt.is_set():
                 break
     return unfinished

@@ -5,7 +5,7 @@ import math
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from filterbed.coordinator.monitor import Watcher
+from filterbed.coordinator.monitor import Monitor
 from filterbed.errors import InputError
 from filterbed.experiments.labels import describe_point, labels
 from filterbed.experiments.point import POINT_OPTIONS, Point
@@ -41,7 +41,7 @@ def parse_axis(text: str) -> Axis:
 
 
 def sweep(
-    source: Source, axes: list[Axis], overrides: Overrides, out: str | Path | None, workers: Workers, watcher: Watcher
+    source: Source, axes: list[Axis], overrides: Overrides, out: str | Path | None, workers: Workers, monitor: Monitor
 ) -> Study:
     axes = [Axis(axis.key, plain_data(axis.values, (axis.key,))) for axis in axes]
     _check(axes)
@@ -63,7 +63,7 @@ def sweep(
     warnings += [no_effect_note(key) for axis, key in enumerate(keys) if _changes_nothing(axis, grid)]
 
     plan = StudyPlan("sweep", scenario.name, keys, list(dict.fromkeys(warnings)), points, _rows)
-    return conduct(plan, out, workers, watcher)
+    return conduct(plan, out, workers, monitor)
 
 
 def _rows(points: list[Point]) -> list[Row]:

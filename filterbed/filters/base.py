@@ -9,7 +9,7 @@ import numpy as np
 
 from filterbed.errors import suggest
 from filterbed.filters.guarantees.conditions import Condition
-from filterbed.filters.logged_values import Logbook
+from filterbed.filters.logged_values import LoggedValues
 from filterbed.filters.numerics.linearised_reading import INFORMATION_FLOOR, linear_reading, whitened
 from filterbed.inputs import values
 from filterbed.linalg import Array, apply, for_each_trial, product
@@ -59,14 +59,14 @@ def information_of(sensor: Sensor, k: int, x: Array, P: Array, y: Array, unscent
     return Information(vector, matrix)
 
 
-class Place(NamedTuple):
+class FilterContext(NamedTuple):
     """Where and when a filter starts."""
 
     model: Model  # as that node's filter is told it
     node: int
     step: int
     trials: range  # those that the instance serves
-    logbook: Logbook
+    logged_values: LoggedValues
 
 
 Rounds = Generator[dict[str, Any] | None, list[Packet], tuple[Array, Array | None]]  # what `step` returns
@@ -91,7 +91,7 @@ class Filter:
     _linearises_unscented = False
     _shared_information: "Callable[[Filter, int, Array, bool], Information | None] | None" = None  # see `side_by_side`
 
-    def __init__(self, place: Place, options: Any, x: Array, P: Array) -> None:
+    def __init__(self, place: FilterContext, options: Any, x: Array, P: Array) -> None:
         model = place.model
         self._place = place
         self.name = model.names[place.node]
@@ -150,7 +150,7 @@ class Filter:
     def log(self, /, **values: Any) -> None:
         """Add columns to the metrics. Each value is a number; for a batched filter, also one for each trial."""
         for name, value in values.items():
-            self._place.logbook.write(self._place.trials, name, value)
+            self._place.logged_values.write(self._place.trials, name, value)
 
     def states_of(self, name: str) -> list[int]:
         """The states that a node estimates, by their places among all those of the plant."""

@@ -8,7 +8,7 @@ from pydantic import BaseModel
 from filterbed.errors import InputError, suggest
 from filterbed.filters import FILTERS
 from filterbed.filters.base import Filter, uses_step
-from filterbed.filters.external.client import Conversation
+from filterbed.filters.external.client import ExternalClient
 from filterbed.filters.external.files import changed_since
 from filterbed.filters.external.settings import stand_in_for
 from filterbed.model.code import CodePlan, FilterPlan
@@ -44,7 +44,7 @@ class NodeFilter:
     def __init__(self, plan: FilterPlan, sources: Sources | None = None) -> None:
         self.plan = plan
         self.program: Program | None = None
-        self._conversations: dict[str | None, Conversation] = {}
+        self._conversations: dict[str | None, ExternalClient] = {}
         if filter_class := _with_no_file_to_load(plan):
             self.filter_class = filter_class
         else:
@@ -56,10 +56,10 @@ class NodeFilter:
         """Whether its class is the user's, and the same object for all nodes in this process."""
         return self.program.is_shared if self.program else self.plan.is_a_passed_object
 
-    def conversation(self, node: str | None) -> Conversation:
+    def conversation(self, node: str | None) -> ExternalClient:
         """With an external filter, as the node of that name; for None, with a second process that shows nothing."""
         if node not in self._conversations:
-            self._conversations[node] = Conversation(self.plan, None if node is None else f"node {node}")
+            self._conversations[node] = ExternalClient(self.plan, None if node is None else f"node {node}")
         return self._conversations[node]
 
     def crash(self) -> None:

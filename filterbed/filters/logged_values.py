@@ -17,7 +17,7 @@ def columns_of_the_metrics(plan: Plan) -> set[str]:
     return {*_COLUMNS, *(f"{measure}_{state}" for measure in ("mse", "bound") for state in plan.plant.states)}
 
 
-class Logbook:
+class LoggedValues:
     def __init__(self, plan: Plan, trials: range) -> None:
         self._plan = plan
         self._trials = trials

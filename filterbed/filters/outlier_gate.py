@@ -14,13 +14,13 @@ from filterbed.linalg import Array, apply, dot, inverse, sandwich
 from filterbed.model.sensor import Sensor
 
 
-class Screened(NamedTuple):
+class GateCounts(NamedTuple):
     y: Array  # with NaN in the trials where it was rejected
     tested: int  # how many trials had a reading
     rejected: int
 
 
-class Gate:
+class OutlierGate:
     def __init__(self, sensor: Sensor, probability: float, unscented: bool) -> None:
         from scipy.special import chdtri
 
@@ -28,15 +28,15 @@ class Gate:
         self._unscented = unscented
         self._limits = np.array([np.inf, *chdtri(np.arange(1, sensor.size + 1), 1 - probability)])  # by the degrees
 
-    def screen(self, k: int, x: Array, P: Array, y: Array) -> Screened:
+    def screen(self, k: int, x: Array, P: Array, y: Array) -> GateCounts:
         """The arrays are [trial, ...]."""
         r, H, R = linear_reading(self._sensor, k, x, P, y, NOISE_FLOOR, self._unscented)
         degrees = np.count_nonzero((r != 0) | H.any(axis=-1), axis=-1)  # a missing component has neither
         rejected = dot(r, apply(inverse(sandwich(H, P) + R), r)) > self._limits[degrees]
-        return Screened(np.where(rejected[:, None], np.nan, y), int(np.count_nonzero(degrees)), int(rejected.sum()))
+        return GateCounts(np.where(rejected[:, None], np.nan, y), int(np.count_nonzero(degrees)), int(rejected.sum()))
 
 
-def gate_for(sensor: Sensor, options: GeneralOptions) -> Gate | None:
+def gate_for(sensor: Sensor, options: GeneralOptions) -> OutlierGate | None:
     if options.gate is None:
         return None
-    return Gate(sensor, options.gate, options.is_unscented)
+    return OutlierGate(sensor, options.gate, options.is_unscented)

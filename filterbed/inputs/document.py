@@ -40,7 +40,7 @@ class Document:
     parameters: dict[str, float] = field(default_factory=dict)  # those of the top level, once they have been read
     matrices: dict[Any, Any] = field(default_factory=dict)  # those read from files, so that each is read once
 
-    def complain(self, key: Key, cause: str) -> None:
+    def add_problem(self, key: Key, cause: str) -> None:
         """Note a mistake. `cause` continues a sentence that starts with the key."""
         line, place = self.line_of(key), self.label
         if self.is_overridden(key):
@@ -63,7 +63,7 @@ class Document:
         try:
             yield
         except InputError as error:
-            self.complain(key, f"cannot be used: {error}")
+            self.add_problem(key, f"cannot be used: {error}")
 
     def data_file(self, key: Key, written: str) -> Path:
         """Locate a table, and remember it for the run folder. At the key stands its path, or `{file: path, ...}`."""

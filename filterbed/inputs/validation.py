@@ -15,7 +15,7 @@ from filterbed.inputs.scalars import describe, match_kind
 
 Checked = TypeVar("Checked", bound=BaseModel)
 
-Complain = Callable[[Key, str], None]  # as `Document.complain`
+AddProblem = Callable[[Key, str], None]  # as `Document.add_problem`
 
 # By pydantic's type of error.
 _CAUSES = {
@@ -41,7 +41,7 @@ class OfKind(NamedTuple, Generic[Checked]):
 
 
 def validate(
-    complain: Complain,
+    add_problem: AddProblem,
     key: Key,
     model: type[Checked],
     data: Any,
@@ -66,14 +66,14 @@ def validate(
             place = error["loc"]
             if error["type"] == "extra_forbidden":
                 word, known = str(place[-1]), _keys(model, place[:-1])
-                complain((*key, *place), f"is not a known key; {suggest(word, known)}")
+                add_problem((*key, *place), f"is not a known key; {suggest(word, known)}")
                 if meant := nearest(word, known):
                     misspelt.add((*place[:-1], meant))
                 if place[0] in data and (len(place) == 1 or place[0] not in stand_ins):
                     data = _without(data, place)
                     continue
             elif error["type"] != "missing" or place not in misspelt:
-                complain((*key, *place), _cause(error, parameters))
+                add_problem((*key, *place), _cause(error, parameters))
             if place and place[0] in stand_ins:
                 data = _without_nulls(data | {place[0]: stand_ins[str(place[0])]})
             else:
@@ -84,23 +84,23 @@ def validate(
 
 
 def validate_kind(
-    complain: Complain, key: Key, kinds: Mapping[str, type[Checked]], data: Any, parameters: Parameters
+    add_problem: AddProblem, key: Key, kinds: Mapping[str, type[Checked]], data: Any, parameters: Parameters
 ) -> OfKind[Checked] | None:
     """`{kind: name, ...}`, or the name alone, checked against the model registered under that name."""
     options, key_of_kind = {"kind": data}, key
     if isinstance(data, dict):
         options, key_of_kind = dict(data), (*key, "kind")
     if "kind" not in options:
-        complain(key, f"needs a kind: one of {', '.join(kinds)}")
+        add_problem(key, f"needs a kind: one of {', '.join(kinds)}")
         return None
     try:
         kind = match_kind(options.pop("kind"), kinds)
     except ValueError as error:
-        complain(key_of_kind, str(error))
+        add_problem(key_of_kind, str(error))
         return None
     if "kind" in kinds[kind].model_fields:
         options["kind"] = kind
-    checked = validate(complain, key, kinds[kind], options, parameters)
+    checked = validate(add_problem, key, kinds[kind], options, parameters)
     if checked is None:
         return None
     return OfKind(kind, checked)

@@ -19,7 +19,7 @@ def is_within(distance: Array | float, radius: float) -> Array:
     return np.asarray(distance <= radius * (1 + _ROUNDING))
 
 
-class Spacing:
+class LinkDistances:
     """A distance is NaN unless both ends have a position, with as many coordinates."""
 
     def __init__(self, plan: Plan) -> None:

@@ -9,7 +9,7 @@ import numpy as np
 from filterbed.linalg import Array, block_diagonal, consecutive_slices, outer, sandwich
 from filterbed.model.array_types import Estimate
 from filterbed.model.faults import Crash, Timeline
-from filterbed.model.link_distances import Spacing
+from filterbed.model.link_distances import LinkDistances
 from filterbed.model.partial_state import PartOfPlant, PartOfSensor
 from filterbed.model.plan import Link, Plan
 from filterbed.model.plant import Plant
@@ -57,8 +57,8 @@ class Model:
         return Plant(self.plan.plant, self.programs)
 
     @cached_property
-    def spacing(self) -> Spacing:
-        return Spacing(self.plan)
+    def spacing(self) -> LinkDistances:
+        return LinkDistances(self.plan)
 
     def sensor(self, node: int) -> Sensor:
         if node not in self._sensors:

@@ -17,7 +17,7 @@ from filterbed.network.bandwidth import BANDWIDTHS
 from filterbed.network.bandwidth.base import Queue
 from filterbed.network.draws import draws_of_a_link
 from filterbed.network.fates import Fate, whole_delays
-from filterbed.network.link_draws import Chance, Tile
+from filterbed.network.link_draws import LinkDraws, Tile
 from filterbed.network.registry import build
 from filterbed.randomness import TILE
 
@@ -37,7 +37,7 @@ class Channel:
         self._model = model
         self._link = link
         self._trials = trials
-        self._chances = [Chance(model, link, trials, round) for round in range(model.rounds)]
+        self._link_draws = [LinkDraws(model, link, trials, round) for round in range(model.rounds)]
         self._queues: dict[str, Queue] = {}  # by the text of their choice, so that spans with the same one share it
         self._distance: Array | float | None = None  # as the plant last told it, or else worked out when first needed
         self._moves = model.spacing.changes(link)
@@ -50,12 +50,12 @@ class Channel:
 
     def send(self, k: int, round: int, size: int, gate: Array | None) -> Verdict:
         """`gate` [trial] holds the sender's own verdict: 0 where it transmits, else an outcome that stands."""
-        tile = self._chances[round].tile_of(k)
+        tile = self._link_draws[round].tile_of(k)
         row = k % TILE
         outcomes = tile.outcomes[row]
         if self._reach is not None:
             gate = self._within_reach(self._reach, gate)
-        if tile.wagers and (lost := self._settle("loss", tile, k, size)) is not None:
+        if tile.deferred_draws and (lost := self._settle("loss", tile, k, size)) is not None:
             outcomes = np.where(lost & (outcomes >= 0), -Fate.lost, outcomes).astype("<i4")
         if bandwidth := tile.bandwidths[row]:
             offered = outcomes != -Fate.cut
@@ -76,7 +76,7 @@ class Channel:
 
     def skip(self, k: int, round: int) -> None:
         """A round with no packet. Models with a memory go on, so that the fates do not depend on the filter."""
-        self._chances[round].tile_of(k)
+        self._link_draws[round].tile_of(k)
 
     def _distance_now(self) -> Array | float:
         if self._distance is None:
@@ -97,10 +97,10 @@ class Channel:
 
     def _settle(self, effect: Effect, tile: Tile, k: int, size: int) -> Array | None:
         """Where the effect hits; None if it has no wager at this step."""
-        wager = tile.wagers.get((effect, k % TILE))
-        if wager is None:
+        deferred = tile.deferred_draws.get((effect, k % TILE))
+        if deferred is None:
             return None
-        return wager.lots < wager.odds(k, self._distance_now(), size)
+        return deferred.lots < deferred.odds(k, self._distance_now(), size)
 
     def _queue(self, choice: Choice) -> Queue:
         key = repr(choice)

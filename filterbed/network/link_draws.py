@@ -21,7 +21,7 @@ from filterbed.network.registry import build
 from filterbed.randomness import TILE, steps_of_tile
 
 
-class Wager(NamedTuple):
+class DeferredDraw(NamedTuple):
     """An effect that hits where its lot is below a probability which is not known yet."""
 
     lots: Array  # [trial]
@@ -37,7 +37,7 @@ class Tile(NamedTuple):
     delays: Array  # in rounds, not yet whole
     damaged: Array | None
     twice: Array | None
-    wagers: dict[tuple[Effect, int], Wager]  # by the effect and the row
+    deferred_draws: dict[tuple[Effect, int], DeferredDraw]  # by the effect and the row
     bandwidths: list[Choice | None]  # for each row
 
 
@@ -57,7 +57,7 @@ class _Drawing(NamedTuple):
     latest: Array
 
 
-class Chance:
+class LinkDraws:
     """Steps must come in rising order."""
 
     def __init__(self, model: Model, link: Link, trials: range, round: int) -> None:
@@ -77,8 +77,8 @@ class Chance:
 
     def _draw_tile(self, tile: int) -> Tile:
         spans, cuts = self._spans_and_cuts(tile)
-        wagers: dict[tuple[Effect, int], Wager] = {}
-        delays = self._draw_effect("delay", spans, tile, wagers)
+        deferred_draws: dict[tuple[Effect, int], DeferredDraw] = {}
+        delays = self._draw_effect("delay", spans, tile, deferred_draws)
         if delays is None:
             delays = np.zeros((TILE, len(self._trials)))
         else:
@@ -89,14 +89,14 @@ class Chance:
         outcomes = whole_delays(delays)
         if never_arrives is not None:
             outcomes[never_arrives] = -Fate.lost
-        lost = self._draw_effect("loss", spans, tile, wagers)
+        lost = self._draw_effect("loss", spans, tile, deferred_draws)
         if lost is not None:
             outcomes[lost] = -Fate.lost
         for rows in cuts:
             outcomes[rows] = -Fate.cut
-        damaged = self._draw_effect("corrupt", spans, tile, wagers)
-        twice = self._draw_effect("duplicate", spans, tile, wagers)
-        return Tile(tile, self._model.faults, outcomes, delays, damaged, twice, wagers, _bandwidths_over(spans))
+        damaged = self._draw_effect("corrupt", spans, tile, deferred_draws)
+        twice = self._draw_effect("duplicate", spans, tile, deferred_draws)
+        return Tile(tile, self._model.faults, outcomes, delays, damaged, twice, deferred_draws, _bandwidths_over(spans))
 
     def _spans_and_cuts(self, tile: int) -> tuple[list[_Span], list[slice]]:
         """The link's own faults and what the timeline lays over them, and the rows at which the link is cut."""
@@ -117,11 +117,11 @@ class Chance:
         return spans, cuts
 
     def _draw_effect(
-        self, effect: Effect, spans: list[_Span], tile: int, wagers: dict[tuple[Effect, int], Wager]
+        self, effect: Effect, spans: list[_Span], tile: int, deferred_draws: dict[tuple[Effect, int], DeferredDraw]
     ) -> Array | None:
         """[step in tile, trial]: delays in steps, or else true where the effect hits. None if no span has the effect.
 
-        Rows that cannot be decided yet are false, and go into `wagers`.
+        Rows that cannot be decided yet are false, and go into `deferred_draws`.
         """
         values = None
         for rows, faults in spans:
@@ -130,7 +130,7 @@ class Chance:
             if values is not None:  # an earlier span is overruled
                 values[rows] = 0
                 for row in range(TILE)[rows]:
-                    wagers.pop((effect, row), None)
+                    deferred_draws.pop((effect, row), None)
             choice = faults.choices()[effect]
             if choice is None:
                 continue
@@ -138,7 +138,9 @@ class Chance:
                 values = np.zeros((TILE, len(self._trials)), float if effect == "delay" else bool)
             drawing = self._draw_choice(effect, choice, tile)
             if drawing.odds:
-                wagers |= {(effect, row): Wager(drawing.latest[row], drawing.odds) for row in range(TILE)[rows]}
+                deferred_draws |= {
+                    (effect, row): DeferredDraw(drawing.latest[row], drawing.odds) for row in range(TILE)[rows]
+                }
             else:
                 values[rows] = drawing.latest[rows]
         return values

@@ -9,7 +9,7 @@ import numpy as np
 from filterbed.errors import ModelError
 from filterbed.linalg import Array
 from filterbed.model.faults import Choice, LinkFaults
-from filterbed.model.link_distances import Spacing
+from filterbed.model.link_distances import LinkDistances
 from filterbed.model.plan import Link, Plan
 from filterbed.network.bandwidth import BANDWIDTHS
 from filterbed.network.delay import DELAYS
@@ -76,7 +76,7 @@ def median_survival_rate(plan: Plan) -> float:
 def _early_rate(plan: Plan, link: Link, hazard: VaryingLoss) -> float:
     """At the distance of step 0. It does not go by the length of the run, which a replay may cut short."""
     odds = hazard.odds(_sample_draws(plan))
-    distance = Spacing(plan).at_the_start(link)
+    distance = LinkDistances(plan).at_the_start(link)
     rates = []
     for k in range(1 if hazard.is_steady else _EARLY_STEPS):
         with contextlib.suppress(ModelError):  # the link reports that, if the run gets so far

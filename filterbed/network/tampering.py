@@ -18,7 +18,7 @@ def note_on_a_missing_field(fault: Tamper, filter: str, sent: tuple[str, ...]) -
     return f"the fault “{fault.label}” has no effect on {filter}, which sends only {brief(sent, 8)}"
 
 
-class Liar:
+class Tamperer:
     def __init__(self, model: Model, node: int, trials: range) -> None:
         self._model = model
         self._node = node

@@ -6,22 +6,22 @@ consecutive.
 
 import numpy as np
 
-from filterbed.filters.base import Place
+from filterbed.filters.base import FilterContext
 from filterbed.filters.loading import NodeFilter
-from filterbed.filters.logged_values import Logbook
+from filterbed.filters.logged_values import LoggedValues
 from filterbed.linalg import Array
 from filterbed.model.array_types import Estimate
 from filterbed.model.model import Model
 from filterbed.nodes.inbox import Inbox
 from filterbed.nodes.outbox import Outbox, Outgoing
 from filterbed.nodes.runners.external import ExternalRunner
-from filterbed.nodes.runners.python import FilterRunner
+from filterbed.nodes.runners.python import PythonRunner
 from filterbed.nodes.runners.return_checks import NO_MESSAGE
-from filterbed.nodes.telemetry import Asides
+from filterbed.nodes.telemetry import TelemetryBuffer
 from filterbed.protocol import messages
 from filterbed.protocol.messages import LIVE, RESTARTED
 
-Runner = FilterRunner | ExternalRunner
+Runner = PythonRunner | ExternalRunner
 
 
 class NodeCore:
@@ -36,8 +36,8 @@ class NodeCore:
         self._own_states = model.states_of(node)
         self.first_step = first_step
         self.inbox = Inbox(model, node, len(trials))
-        self.asides = Asides()
-        self.outbox = Outbox(model, node, block, trials, token, self.asides)
+        self.telemetry = TelemetryBuffer()
+        self.outbox = Outbox(model, node, block, trials, token, self.telemetry)
         self._runner: Runner | None = self._start_filter(first_step)  # None while the node is crashed
 
         # What the next report will hold, with an entry for each step.
@@ -56,7 +56,7 @@ class NodeCore:
         """Lose the filter's memory, as in a crash."""
         self._runner = None
         self._filter.crash()
-        self.outbox.liar.forget()
+        self.outbox.tamperer.forget()
 
     def begin(self, k: int, reading: Array, crashed: bool = False, distances: Array | None = None) -> None:
         """With the reading [trial, component], and the plant's word on the links [trial, outgoing link]."""
@@ -88,7 +88,7 @@ class NodeCore:
         P = np.empty((states, states, trials))
         if self._runner:
             self._runner.finish(k, packets, into=Estimate(x.T, P.T))
-            self._gather_asides(k, self._runner, is_live=bool(flags & LIVE))
+            self._gather_telemetry(k, self._runner, is_live=bool(flags & LIVE))
         else:
             flags &= ~LIVE
         if not flags & LIVE:
@@ -127,12 +127,12 @@ class NodeCore:
         self.malformed = 0
         return report
 
-    def _gather_asides(self, k: int, runner: Runner, is_live: bool) -> None:
-        logged = runner.logbook.take()
+    def _gather_telemetry(self, k: int, runner: Runner, is_live: bool) -> None:
+        logged = runner.logged_values.take()
         if is_live:
-            self.asides.add_logged(k, logged)
-            if runner.screened:
-                self.asides.add_screened(runner.screened)
+            self.telemetry.add_logged(k, logged)
+            if runner.gate_counts:
+                self.telemetry.add_gate_counts(runner.gate_counts)
 
     def _among_all_states(self, x: Array, P: Array) -> tuple[Array, Array]:
         """With NaN for those that the node does not estimate."""
@@ -144,11 +144,11 @@ class NodeCore:
         return whole_x, whole_P
 
     def _start_filter(self, k: int) -> Runner:
-        logbook = Logbook(self._model.plan, self._trials)
-        place = Place(self._model.seen_by(self._node), self._node, k, self._trials, logbook)
+        logged_values = LoggedValues(self._model.plan, self._trials)
+        place = FilterContext(self._model.seen_by(self._node), self._node, k, self._trials, logged_values)
         if self._filter.plan.is_external:
-            return ExternalRunner(self._filter, place, self.asides)
-        return FilterRunner(self._filter, place)
+            return ExternalRunner(self._filter, place, self.telemetry)
+        return PythonRunner(self._filter, place)
 
 
 def _joined(arrays: list[Array]) -> bytes:

@@ -18,10 +18,10 @@ from filterbed.network.encoding import largest_float, overflows, rounded_to
 from filterbed.network.fates import ABSENT, count_transmitted
 from filterbed.network.registry import build
 from filterbed.network.schedules import SCHEDULES
-from filterbed.network.schedules.base import Gate
-from filterbed.network.tampering import Liar, note_on_a_missing_field
+from filterbed.network.schedules.base import TransmitRule
+from filterbed.network.tampering import Tamperer, note_on_a_missing_field
 from filterbed.nodes.runners.return_checks import Fields, FilterMessage
-from filterbed.nodes.telemetry import Asides
+from filterbed.nodes.telemetry import TelemetryBuffer
 from filterbed.protocol import codec
 from filterbed.protocol.messages import WirePacket
 from filterbed.protocol.payload import Payload, checksums, pack_fields, packet_size, tick
@@ -48,23 +48,25 @@ _NO_CONTENTS = _Contents(b"", b"")
 
 
 class Outbox:
-    def __init__(self, model: Model, node: int, block: int, trials: range, token: bytes, asides: Asides) -> None:
+    def __init__(
+        self, model: Model, node: int, block: int, trials: range, token: bytes, telemetry: TelemetryBuffer
+    ) -> None:
         self._plan = model.plan
         self._token = token
         self._node = node
         self._block = block
-        self._asides = asides
+        self._telemetry = telemetry
         self._label = model.plan.nodes[node].filter.label
         self._trials = len(trials)
         self._channels = {link: Channel(model, link, trials) for link in model.outgoing[node]}
         self._size_by_layout: dict[bytes, int] = {}
-        self.liar = Liar(model, node, trials)
+        self.tamperer = Tamperer(model, node, trials)
         self.rewrite: Rewrite | None = None
-        self._gate: Gate | None = None
+        self._gate: TransmitRule | None = None
         self._turn: Array | None = None  # the gate's verdict on this step
         if model.plan.schedule:
             draws = draws_for(model.plan, trials, 0, "schedule")
-            self._gate = build(SCHEDULES, model.plan.schedule).gate(node, len(model.nodes), draws)
+            self._gate = build(SCHEDULES, model.plan.schedule).rule_for(node, len(model.nodes), draws)
 
     def begin(self, k: int, reading: Array, distances: Array | None) -> None:
         """`distances` is [trial, outgoing link]. Without it, the links stay as long as they were."""
@@ -86,7 +88,7 @@ class Outbox:
         if message.offered is not None:
             gate = np.where(message.offered, 0 if gate is None else gate, ABSENT)
 
-        told = self.liar.tampered(k, round, message.fields, message.offered)
+        told = self.tamperer.tampered(k, round, message.fields, message.offered)
         payload = pack_fields(self._encoded(told), self._trials)
         size = self._size(k, payload)
         intact = _Contents(b"", payload.numbers.tobytes())
@@ -117,12 +119,12 @@ class Outbox:
             )
             outgoing.append(Outgoing(link, packet))
         if self._plan.counts_numbers:
-            self._asides.add_numbers(transmitted * len(payload.numbers))
+            self._telemetry.add_numbers(transmitted * len(payload.numbers))
         return outgoing
 
     def end(self, k: int) -> None:
-        for fault, fields in self.liar.faults_that_found_nothing(k):
-            self._asides.notice(note_on_a_missing_field(fault, self._label, fields))
+        for fault, fields in self.tamperer.faults_that_found_nothing(k):
+            self._telemetry.notice(note_on_a_missing_field(fault, self._label, fields))
 
     def _encoded(self, fields: Fields) -> Fields:
         encoding = self._plan.encoding
@@ -130,7 +132,7 @@ class Outbox:
             return fields
         for name, value in fields.items():
             if overflows(value, encoding.bits):
-                self._asides.notice(
+                self._telemetry.notice(
                     f"the field '{name}' of {self._label} went beyond {largest_float(encoding.bits):.5g}, "
                     f"the largest float of {encoding.bits} bits, and was sent as that"
                 )

@@ -14,11 +14,11 @@ from filterbed.nodes.core import NodeCore
 from filterbed.nodes.realtime_loop import CrashIsDue, RealtimeLoop
 from filterbed.nodes.virtual_loop import VirtualLoop
 from filterbed.protocol import codec, messages
-from filterbed.protocol.member import Contact, CutOff, Member
+from filterbed.protocol.member import CutOff, JoinOptions, Member
 from filterbed.protocol.roles import PLANT, THE_PLANT, MemberName
 
 
-def run_node(contact: Contact, name: MemberName) -> int:
+def run_node(contact: JoinOptions, name: MemberName) -> int:
     with np.errstate(all="ignore"):  # a number that is not finite is caught and named where it appears
         return Member(contact, name).run(_work)
 

@@ -101,15 +101,15 @@ class RealtimeLoop:
         for round in range(self._rounds):
             self._exchange(k, round, stalled)
         if stalled:
-            core.asides.drop_numbers()
+            core.telemetry.drop_numbers()
         else:
             flags |= LIVE
 
         core.finish(k, flags)
         if stalled or member.now() > k + 1:
             core.flag(OVERRUN)
-        for aside in core.asides.take():
-            member.send(aside)
+        for item in core.telemetry.take():
+            member.send(item)
         member.send(core.report())
         self._say_whom_it_misses(k, stalled)
 

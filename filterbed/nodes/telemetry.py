@@ -4,13 +4,13 @@ from collections import defaultdict
 
 import numpy as np
 
-from filterbed.filters.outlier_gate import Screened
+from filterbed.filters.outlier_gate import GateCounts
 from filterbed.linalg import Array
 from filterbed.protocol import messages
 from filterbed.protocol.codec import to_bytes
 
 
-class Asides:
+class TelemetryBuffer:
     def __init__(self) -> None:
         self._gated = messages.Gated(0, 0)
         self._logged: defaultdict[str, dict[int, tuple[float, int]]] = defaultdict(dict)  # by name, then by step
@@ -18,8 +18,10 @@ class Asides:
         self._notices: list[str] = []
         self._noticed: set[str] = set()
 
-    def add_screened(self, screened: Screened) -> None:
-        self._gated = messages.Gated(self._gated.tested + screened.tested, self._gated.rejected + screened.rejected)
+    def add_gate_counts(self, gate_counts: GateCounts) -> None:
+        self._gated = messages.Gated(
+            self._gated.tested + gate_counts.tested, self._gated.rejected + gate_counts.rejected
+        )
 
     def add_logged(self, k: int, values: dict[str, Array]) -> None:
         for name, by_trial in values.items():
@@ -39,18 +41,18 @@ class Asides:
             self._noticed.add(text)
             self._notices.append(text)
 
-    def take(self) -> list[messages.Aside]:
-        asides: list[messages.Aside] = [messages.Notice(text) for text in self._notices]
+    def take(self) -> list[messages.Telemetry]:
+        telemetry: list[messages.Telemetry] = [messages.Notice(text) for text in self._notices]
         if self._gated.tested:
-            asides.append(self._gated)
+            telemetry.append(self._gated)
         if self._numbers is not None:
-            asides.append(messages.Traffic(self._numbers))
+            telemetry.append(messages.Traffic(self._numbers))
         for name, by_step in self._logged.items():
             steps = range(min(by_step), max(by_step) + 1)
             tallies = np.array([by_step.get(k, (0, 0)) for k in steps], float)
-            asides.append(messages.Logged(name, steps.start, to_bytes(tallies)))
+            telemetry.append(messages.Logged(name, steps.start, to_bytes(tallies)))
         self._notices.clear()
         self._gated = messages.Gated(0, 0)
         self._numbers = None
         self._logged.clear()
-        return asides
+        return telemetry

@@ -12,7 +12,7 @@ from filterbed.linalg import Array
 from filterbed.nodes.core import NodeCore
 from filterbed.nodes.cpu_affinity import CorePlacement
 from filterbed.protocol import codec, messages
-from filterbed.protocol.chunks import Chunk, Pace
+from filterbed.protocol.chunks import Chunk, Chunking
 from filterbed.protocol.codec import Malformed
 from filterbed.protocol.member import Member
 from filterbed.protocol.roles import PLANT, MemberName
@@ -24,8 +24,8 @@ class VirtualLoop:
     def __init__(self, member: Member, filter: NodeFilter) -> None:
         self._member = member
         self._filter = filter
-        self._pace = Pace(member.model.plan)
-        self._frames_are_large = self._pace.block_size >= _MANY_TRIALS
+        self._chunking = Chunking(member.model.plan)
+        self._frames_are_large = self._chunking.block_size >= _MANY_TRIALS
         self._senders = member.model.senders(member.position)
         # What has come ahead of its time, by block and step. Packets are by block and exchange, and then by sender.
         self._distances: dict[tuple[int, int], bytes] = {}
@@ -34,7 +34,7 @@ class VirtualLoop:
         self._sent_so_far: dict[int, tuple[int, int]] = {}  # by sender: the latest block and point
         self._awaited = (0, 0)  # the block and the exchange
         self._attend_at = 0.0
-        self.core = self._new_core(self._pace[0])
+        self.core = self._new_core(self._chunking[0])
 
     def run(self, early: list[messages.Message]) -> None:
         member = self._member
@@ -42,7 +42,7 @@ class VirtualLoop:
         for message in early:
             self._keep(message)
         placement = CorePlacement(member.model.plan, member.position, member.contact.launched)
-        for chunk in self._pace:
+        for chunk in self._chunking:
             if chunk.starts_a_block and chunk.block > 0:
                 self.core = self._new_core(chunk)
             self._run_chunk(chunk)
@@ -54,8 +54,8 @@ class VirtualLoop:
         return NodeCore(member.model, member.position, self._filter, chunk.block, chunk.trials, member.token)
 
     def _report(self) -> None:
-        for aside in self.core.asides.take():
-            self._member.send(aside)
+        for item in self.core.telemetry.take():
+            self._member.send(item)
         self._member.send(self.core.report())
 
     def _run_chunk(self, chunk: Chunk) -> None:

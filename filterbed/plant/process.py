@@ -3,13 +3,13 @@
 from filterbed.model.array_types import PlantOutput
 from filterbed.plant.core import PlantCore, distances_of, truth_message
 from filterbed.protocol import messages
-from filterbed.protocol.chunks import READING_LEAD, Pace
+from filterbed.protocol.chunks import READING_LEAD, Chunking
 from filterbed.protocol.codec import to_bytes
-from filterbed.protocol.member import Contact, Member
+from filterbed.protocol.member import JoinOptions, Member
 from filterbed.protocol.roles import THE_PLANT
 
 
-def run_plant(contact: Contact) -> int:
+def run_plant(contact: JoinOptions) -> int:
     return Member(contact, THE_PLANT).run(_work)
 
 
@@ -27,7 +27,7 @@ def _work(member: Member) -> None:
 
 def _publish_on_credit(member: Member, core: PlantCore) -> None:
     """A chunk at a time, as fast as the coordinator logs them."""
-    for published, chunk in enumerate(Pace(member.model.plan)):
+    for published, chunk in enumerate(Chunking(member.model.plan)):
         member.attend()
         while published >= member.credit:
             member.attend(member.patience)
@@ -44,7 +44,7 @@ def _publish_on_credit(member: Member, core: PlantCore) -> None:
 def _publish_in_real_time(member: Member, core: PlantCore) -> None:
     """A step at a time, each when it is due."""
     model = member.model
-    for chunk in Pace(model.plan):
+    for chunk in Chunking(model.plan):
         output, timeline = core.publish(chunk), model.faults
         distances = distances_of(model, chunk, output)
         member.send(truth_message(model, chunk, output))

@@ -26,7 +26,7 @@ _STALL_SECONDS = 0.25
 _STALL_STEPS = 3.0
 
 
-def slack_of(plan: Plan) -> float:
+def timeout_scale(plan: Plan) -> float:
     """How many times less often the members of this cluster wake while they wait, and say that they do."""
     if plan.is_realtime:
         return 1.0
@@ -54,7 +54,7 @@ class Chunk(NamedTuple):
         return self.steps.start == 0
 
 
-class Pace:
+class Chunking:
     """The chunks of a run, in order: all of block 0, then all of block 1, and so on."""
 
     def __init__(self, plan: Plan, most_trials: int = _MOST_TRIALS) -> None:

@@ -16,7 +16,7 @@ from filterbed.inputs import limits
 from filterbed.model.code import CodePlan
 from filterbed.model.model import Model
 from filterbed.protocol import codec, messages
-from filterbed.protocol.chunks import slack_of
+from filterbed.protocol.chunks import timeout_scale
 from filterbed.protocol.connection import Connection
 from filterbed.protocol.peers import PeerSockets
 from filterbed.protocol.plan_codec import FEATURES, decode_plan, decode_timeline
@@ -27,7 +27,7 @@ from filterbed.usercode.program import Program
 
 Expected = TypeVar("Expected")
 
-# In seconds. A large cluster takes longer: see `slack_of`.
+# In seconds. A large cluster takes longer: see `timeout_scale`.
 _PATIENCE = 0.1
 _SAY_WAITING_EVERY = 0.5
 
@@ -36,7 +36,7 @@ _PINGS_KEPT = 100
 
 
 @dataclass(frozen=True)
-class Contact:
+class JoinOptions:
     """How a member finds its coordinator."""
 
     address: str
@@ -66,7 +66,7 @@ class Member:
     inbox: Socket  # a node's; the plant has none
     peers: PeerSockets
 
-    def __init__(self, contact: Contact, name: MemberName) -> None:
+    def __init__(self, contact: JoinOptions, name: MemberName) -> None:
         contact.security.permit(split_address(contact.address).host)
         self.contact = contact
         self.name = name
@@ -130,7 +130,7 @@ class Member:
         if needs := [*welcome.plan.get("needs", ()), *welcome.plan.get("may_need", ())]:
             self.send(messages.Knows([feature for feature in needs if feature in FEATURES]))
         self.model = Model(decode_plan(welcome.plan))
-        self._slack = slack_of(self.model.plan)
+        self._slack = timeout_scale(self.model.plan)
         if not self.name.is_plant:
             self.inbox.rcvtimeo = int(self.patience * 1000)
         position = self.name.position(self.model.names)

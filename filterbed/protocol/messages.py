@@ -210,7 +210,7 @@ Message = (
     | Distances | Logged | Traffic | Steer | Steered
 )  # fmt: skip
 
-Aside = Gated | Logged | Traffic | Notice  # what a node sends ahead of a report, where it has cause to
+Telemetry = Gated | Logged | Traffic | Notice  # what a node sends ahead of a report, where it has cause to
 
 # The word that starts each frame.
 KINDS: dict[str, type[Message]] = {

@@ -9,7 +9,7 @@ _MOST_FAULTS = 8
 _A_SPIKE = 10  # times the error before; a single squared error is seldom that large by chance
 
 
-def of_the_faults(summary: dict[str, Any]) -> list[str]:
+def fault_findings(summary: dict[str, Any]) -> list[str]:
     found = []
     down = {name: node["steps_down"] for name, node in summary["nodes"].items() if node.get("steps_down")}
     if down:

@@ -8,7 +8,7 @@ from filterbed.errors import brief, counted
 from filterbed.experiments import statistics
 from filterbed.experiments.labels import describe_point
 from filterbed.experiments.study import Row, Study
-from filterbed.reporting.fault_findings import of_the_faults
+from filterbed.reporting.fault_findings import fault_findings
 from filterbed.reporting.grouping import grouped
 from filterbed.reporting.tables import rounded
 from filterbed.results import confidence_intervals
@@ -49,7 +49,7 @@ def of_run(result: Result) -> list[str]:
     if summary["packets"]["sent"]:
         found.append(_of_the_packets(summary["packets"]))
     found += of_a_replay(summary)
-    found += of_the_faults(summary)
+    found += fault_findings(summary)
     if summary.get("overruns"):
         found.append(f"Nodes overran their step {counted(summary['overruns'], 'time')}.")
     return found + [_sentence(f"note: {warning}") for warning in summary["warnings"]]
@@ -73,8 +73,8 @@ def _of_the_error(result: Result) -> Iterator[str]:
         yield "Not every estimate came with a covariance, so there is no overall bound and no NEES."
     else:
         verdict = {True: "held", False: "did not hold", None: _IN_DOUBT}[statistics.bound_held(result)]
-        honesty = _honesty(summary["nees"], "NEES")
-        yield f"The reported bound, {rounded(summary['bound'])} on average, {verdict}. {honesty}"
+        nees_check = _honesty(summary["nees"], "NEES")
+        yield f"The reported bound, {rounded(summary['bound'])} on average, {verdict}. {nees_check}"
     if len(summary["nodes"]) > 1 and (summary.get("disagreement") or 0) > _NO_DISAGREEMENT * mse:
         distance = rounded(summary["disagreement"])
         yield f"The nodes' estimates lie at a mean squared distance of {distance} from their average."

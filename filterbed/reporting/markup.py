@@ -3,12 +3,12 @@
 from html import escape
 
 from filterbed.errors import counted
-from filterbed.reporting.tables import Grid
+from filterbed.reporting.tables import TextTable
 
 _OPEN_ROWS = 25  # a longer table starts folded
 
 
-def table(grid: Grid) -> str:
+def table(grid: TextTable) -> str:
     if not grid.rows:
         return ""
     rows = [_table_row(grid.headings, "th", grid.text_columns)]

@@ -15,7 +15,7 @@ from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure, SubFigure
 
-from filterbed.coordinator.monitor import Watcher
+from filterbed.coordinator.monitor import Monitor
 from filterbed.experiments.study import Study
 from filterbed.linalg import Array
 from filterbed.reporting.fonts import fonts_for
@@ -77,7 +77,7 @@ def _fonts(results: Result | Study) -> dict[Any, Any]:
     fonts = fonts_for(repr([drawn, [(run.states, run.nodes) for run in runs if run]]))
     if not fonts.lacking:
         return {"font.family": fonts.families}
-    Watcher().note(
+    Monitor().note(
         f"no installed font has the letters {fonts.lacking[:12]}, so they are boxes in PDF and PNG figures; "
         "install one that has, such as Noto Sans CJK. In SVG and in the report, the browser draws them"
     )

@@ -7,7 +7,7 @@ from collections.abc import Iterator
 from html import escape
 from typing import Any
 
-from filterbed.coordinator.monitor import Watcher
+from filterbed.coordinator.monitor import Monitor
 from filterbed.coordinator.status import RunStatus
 
 _DRAW_EVERY = 0.25  # seconds
@@ -20,10 +20,10 @@ def in_a_notebook() -> bool:
 
 
 @contextlib.contextmanager
-def watching(title: str) -> Iterator[Watcher]:
+def watching(title: str) -> Iterator[Monitor]:
     """The watcher of a call from Python. A bar goes away with the call."""
     if not in_a_notebook():
-        yield Watcher()
+        yield Monitor()
         return
     display = sys.modules["IPython"].display.display({"text/plain": ""}, raw=True, display_id=True)
     try:
@@ -32,7 +32,7 @@ def watching(title: str) -> Iterator[Watcher]:
         display.update({"text/plain": ""}, raw=True)
 
 
-class _ProgressBar(Watcher):
+class _ProgressBar(Monitor):
     def __init__(self, title: str, display: Any) -> None:
         self._title = self._doing = title
         self._display = display

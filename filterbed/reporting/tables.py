@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 from filterbed.errors import counted
 
 
-class Grid(NamedTuple):
+class TextTable(NamedTuple):
     headings: list[str]
     rows: list[list[str]]
     text_columns: int = 1  # the others hold numbers
@@ -35,7 +35,7 @@ def headline(summary: dict[str, Any]) -> str:
     return f"{summary['scenario']} with {summary['filter']}: {', '.join(sizes)}, seed {summary['seed']}"
 
 
-def nodes_grid(summary: dict[str, Any], most: int | None = None) -> Grid:
+def nodes_grid(summary: dict[str, Any], most: int | None = None) -> TextTable:
     """With more than `most` nodes, only the best and the worst."""
     nodes = summary["nodes"]
     headings = ["node", "MSE", "RMSE", "bound", "NEES"]
@@ -67,7 +67,7 @@ def nodes_grid(summary: dict[str, Any], most: int | None = None) -> Grid:
         rows.append(_measures("the original, on these trials", original))
     for row in rows:
         row += [""] * (len(headings) - len(row))
-    return Grid(headings, rows)
+    return TextTable(headings, rows)
 
 
 def _steps_down(means: dict[str, Any]) -> str:
@@ -90,19 +90,19 @@ def _measures(name: str, means: dict[str, Any]) -> list[str]:
     return cells
 
 
-def packets_grid(summary: dict[str, Any]) -> Grid:
+def packets_grid(summary: dict[str, Any]) -> TextTable:
     sent = summary["packets"]["sent"]
     rows = [[fate, f"{count:,}", f"{count / sent:.1%}"] for fate, count in summary["packets"].items() if count]
-    return Grid(["packets", "count", "share"], rows)
+    return TextTable(["packets", "count", "share"], rows)
 
 
-def faults_grid(summary: dict[str, Any]) -> Grid:
+def faults_grid(summary: dict[str, Any]) -> TextTable:
     rows = []
     for fault in summary["faults"]:
         end = "end" if fault["end"] is None else fault["end"]
         errors = [rounded(fault["mse_before"]), rounded(fault["mse_during"])]
         rows.append([fault["fault"], f"{fault['start']} to {end}", *errors, _cost(fault), _recovery(fault)])
-    return Grid(["fault", "steps", "MSE before", "MSE during", "cost (95%)", "steps to recover"], rows)
+    return TextTable(["fault", "steps", "MSE before", "MSE during", "cost (95%)", "steps to recover"], rows)
 
 
 def is_beyond_chance(fault: dict[str, Any]) -> bool:
@@ -133,7 +133,7 @@ def _recovery(fault: dict[str, Any]) -> str:
     return str(fault["steps_to_recover"])
 
 
-def study_grid(summary: dict[str, Any]) -> Grid:
+def study_grid(summary: dict[str, Any]) -> TextTable:
     keys = summary["varied"]
     is_paired = summary["kind"] == "compare"
     headings = [*keys, "MSE (95%)"]
@@ -152,7 +152,7 @@ def study_grid(summary: dict[str, Any]) -> Grid:
             held = {True: "yes", False: "no", None: "?"}[row["bound_held"]]
         sent = [_whole(row["bytes_per_step"]), _whole(row.get("numbers_per_step"))]  # the first release had no numbers
         rows.append([*cells, rounded(row["bound"], 3), held, rounded(row["nees"], 3), *sent])
-    return Grid(headings, rows, text_columns=len(keys))
+    return TextTable(headings, rows, text_columns=len(keys))
 
 
 def _whole(value: float | None) -> str:

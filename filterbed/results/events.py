@@ -6,7 +6,7 @@ import numpy as np
 
 from filterbed.filters.guarantees.conditions import Condition
 from filterbed.protocol import messages
-from filterbed.results.reported_steps import Stretch
+from filterbed.results.reported_steps import ReportedSteps
 
 _KIND_OF_FLAG = {messages.RESTARTED: "restart", messages.MISSED_READING: "missed_reading", messages.OVERRUN: "overrun"}
 
@@ -45,14 +45,14 @@ class EventLog:
             if flags & messages.MISSED_READING:
                 self.conditions.add(Condition.GAPS)
 
-    def add_ups_and_downs(self, stretch: Stretch) -> None:
-        if stretch.chunk.block > 0:
+    def add_ups_and_downs(self, reported: ReportedSteps) -> None:
+        if reported.chunk.block > 0:
             return
-        live = stretch.live
+        live = reported.live
         changed = np.diff(live, prepend=self._live[:, None])  # [node, step]
         for node, row in np.argwhere(changed).tolist():
             kind = "up" if live[node, row] else "down"
-            self.add(Event(stretch.chunk.steps[row], kind, self._names[node]))
+            self.add(Event(reported.chunk.steps[row], kind, self._names[node]))
             self.conditions.add(Condition.OUTAGE)
         self._live = live[:, -1]
 

@@ -10,7 +10,7 @@ from filterbed.errors import brief
 from filterbed.linalg import Array
 from filterbed.model.model import Model
 from filterbed.protocol.messages import MISSED_READING
-from filterbed.results.reported_steps import Stretch
+from filterbed.results.reported_steps import ReportedSteps
 
 Trouble = Literal["down", "without readings", "unreachable"]
 
@@ -34,14 +34,14 @@ class OutageLog:
         self.missed_readings = np.zeros(len(model.nodes), int)  # while it was live
         self._spans: defaultdict[tuple[Trouble, int], list[range]] = defaultdict(list)  # by trouble and node
 
-    def add_stretch(self, stretch: Stretch) -> None:
+    def add_steps(self, reported: ReportedSteps) -> None:
         """Outages are the same in every trial, so only the first block counts."""
-        if stretch.chunk.block > 0:
+        if reported.chunk.block > 0:
             return
-        steps = np.array(stretch.chunk.steps)
-        self._steps = stretch.chunk.steps.stop
-        down = ~stretch.live
-        missed = stretch.live & (stretch.flags & MISSED_READING > 0)
+        steps = np.array(reported.chunk.steps)
+        self._steps = reported.chunk.steps.stop
+        down = ~reported.live
+        missed = reported.live & (reported.flags & MISSED_READING > 0)
         self.steps_down += down.sum(axis=1)
         self.missed_readings += missed.sum(axis=1)
         for node in np.flatnonzero(down.any(axis=1)).tolist():

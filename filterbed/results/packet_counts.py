@@ -33,7 +33,7 @@ class _Endings(NamedTuple):
     copied: Array  # where a second copy is delivered too
 
 
-class Ledger:
+class PacketCounts:
     def __init__(self, model: Model) -> None:
         self._model = model
         self._receivers = np.array([link.receiver for link in model.links], int)

@@ -10,10 +10,10 @@ from filterbed.linalg import Array
 from filterbed.model.formula import Formula
 from filterbed.model.model import Model
 from filterbed.model.positions import AXES, moves, place_of_the_plant, states_of_a_place
-from filterbed.results.reported_steps import Stretch
+from filterbed.results.reported_steps import ReportedSteps
 
 
-class Geography:
+class Positions:
     def __init__(self, model: Model) -> None:
         self._model = model
         self._fixed: dict[str, list[float]] = {}
@@ -39,10 +39,10 @@ class Geography:
             "moving": [plan.nodes[node].name for node in self.moving],
         }
 
-    def positions(self, stretch: Stretch) -> Array:
+    def positions(self, reported: ReportedSteps) -> Array:
         """[step, recorded trial, moving node, axis], with NaN where there is no value."""
-        truth = stretch.truth[:, : self._model.recorded_trials(stretch.chunk.trials)]
-        return np.array([self.positions_at(k, states) for k, states in zip(stretch.chunk.steps, truth, strict=True)])
+        truth = reported.truth[:, : self._model.recorded_trials(reported.chunk.trials)]
+        return np.array([self.positions_at(k, states) for k, states in zip(reported.chunk.steps, truth, strict=True)])
 
     def positions_at(self, k: int, truth: Array) -> Array:
         """[trial, moving node, axis], from the truth [trial, state]."""

@@ -10,7 +10,7 @@ from filterbed.model.model import Model
 from filterbed.network.fates import Fate
 from filterbed.protocol import messages
 from filterbed.protocol.chunks import Chunk
-from filterbed.results.reported_steps import SentPackets, Stretch, read_report, read_truth
+from filterbed.results.reported_steps import ReportedSteps, SentPackets, read_report, read_truth
 
 _ONE_TRIAL = range(1)
 
@@ -93,7 +93,7 @@ class RealtimeAssembler:
         """Up to its latest report."""
         self._last_unreachable[node] = self.reported[node]
 
-    def close_steps(self, until: int) -> Stretch | None:
+    def close_steps(self, until: int) -> ReportedSteps | None:
         """Close the steps before `until`, as far as the truth is known."""
         first = self.steps_closed
         while self.steps_closed < until and self.steps_closed in self._plant_steps:
@@ -104,7 +104,7 @@ class RealtimeAssembler:
 
         nodes, n = len(self._model.nodes), self._model.plant.size
         plant_steps = [self._plant_steps.pop(k) for k in steps]
-        stretch = Stretch(
+        reported = ReportedSteps(
             chunk=Chunk(0, _ONE_TRIAL, steps),
             truth=np.array([step.state for step in plant_steps]),
             readings=[np.array([step.readings[node] for step in plant_steps]) for node in range(nodes)],
@@ -113,13 +113,13 @@ class RealtimeAssembler:
             covariances=np.full((nodes, len(steps), 1, n, n), np.nan),
         )
         for row, k in enumerate(steps):
-            for node, reported in self._node_steps.pop(k, {}).items():
-                stretch.flags[node, row] = reported.flags
-                stretch.estimates[node, row] = reported.x
-                stretch.covariances[node, row] = reported.P
-        for node, row in np.argwhere(~stretch.live).tolist():
+            for node, step in self._node_steps.pop(k, {}).items():
+                reported.flags[node, row] = step.flags
+                reported.estimates[node, row] = step.x
+                reported.covariances[node, row] = step.P
+        for node, row in np.argwhere(~reported.live).tolist():
             self._last_down[node] = steps[row]
-        return stretch
+        return reported
 
     def give_up_on_receivers(self) -> None:
         """At the end of the run: settle the packets that no receiver has reported."""

@@ -17,8 +17,8 @@ from filterbed.model.model import Model
 from filterbed.model.positions import place_of_the_plant
 from filterbed.network.fates import Fate
 from filterbed.results.confidence_intervals import mean_known
-from filterbed.results.positions import Geography
-from filterbed.results.reported_steps import Stretch
+from filterbed.results.positions import Positions
+from filterbed.results.reported_steps import ReportedSteps
 
 LOSS_WINDOW = 30  # steps
 UNKNOWN_LOSS = 255  # in place of a percentage: nothing was sent
@@ -41,10 +41,10 @@ class Recent(NamedTuple):
     losses: bytes  # uint8 [link]
 
 
-class LiveLog:
+class RecentHistory:
     def __init__(self, model: Model) -> None:
         self._model = model
-        self.geography = Geography(model)
+        self.geography = Positions(model)
         plan = model.plan
         by_interest = dict.fromkeys([*place_of_the_plant(plan), *plan.scored, *range(len(plan.plant.states))])
         self.states = sorted(list(by_interest)[:_MOST_STATES])
@@ -64,17 +64,17 @@ class LiveLog:
         self._count = 0
         self._losses = bytes([UNKNOWN_LOSS]) * len(model.links)
 
-    def add(self, stretch: Stretch, measures: Array, counts: Array) -> None:
+    def add(self, reported: ReportedSteps, measures: Array, counts: Array) -> None:
         """`measures` is [step, node, (error, bound)], and `counts` is [link, fate] over the run so far."""
-        if stretch.chunk.block > 0:
+        if reported.chunk.block > 0:
             return
         points = []
-        for row, k in enumerate(stretch.chunk.steps):
+        for row, k in enumerate(reported.chunk.steps):
             self._unfinished.append(measures[row])
             if len(self._unfinished) == self.stride or k == self._last_step:
-                points.append(self._point(stretch, row))
+                points.append(self._point(reported, row))
                 self._unfinished.clear()
-        losses = self._recent_losses(stretch.chunk.steps.stop, counts)
+        losses = self._recent_losses(reported.chunk.steps.stop, counts)
         with self._lock:
             self._points.extend(points)
             self._count += len(points)
@@ -86,9 +86,9 @@ class LiveLog:
             points = list(self._points)
             return Recent(self._count, points[max(len(points) - (self._count - count), 0) :], self._losses)
 
-    def _point(self, stretch: Stretch, row: int) -> bytes:
-        k, truth = stretch.chunk.steps[row], stretch.truth[row, 0]
-        of_nodes = np.hstack([mean_known(np.array(self._unfinished), 0), stretch.estimates[:, row, 0][:, self.states]])
+    def _point(self, reported: ReportedSteps, row: int) -> bytes:
+        k, truth = reported.chunk.steps[row], reported.truth[row, 0]
+        of_nodes = np.hstack([mean_known(np.array(self._unfinished), 0), reported.estimates[:, row, 0][:, self.states]])
         places = self.geography.positions_at(k, truth[None])[0, :, :2]
         return np.concatenate([[k], truth[self.states], of_nodes.ravel(), places.ravel()]).astype("<f8").tobytes()
 

@@ -27,15 +27,15 @@ from filterbed.results.expectations import entries_of_the_summary
 from filterbed.results.metrics.disagreement import Disagreement
 from filterbed.results.metrics.estimation_error import MEASURES
 from filterbed.results.metrics.innovations import Innovations
-from filterbed.results.metrics.precision import IntegrationWatch, PrecisionWatch
+from filterbed.results.metrics.precision import IntegrationCheck, PrecisionCheck
 from filterbed.results.metrics.recovery import Cost, fault_costs
 from filterbed.results.metrics.scoring import scoring_of_nodes, scoring_of_the_central_filter
 from filterbed.results.metrics.step_table import MetricsLog
 from filterbed.results.outages import OutageLog
-from filterbed.results.packet_counts import Ledger
-from filterbed.results.positions import Geography
-from filterbed.results.recent_history import LiveLog
-from filterbed.results.reported_steps import SentPackets, Stretch
+from filterbed.results.packet_counts import PacketCounts
+from filterbed.results.positions import Positions
+from filterbed.results.recent_history import RecentHistory
+from filterbed.results.reported_steps import ReportedSteps, SentPackets
 from filterbed.results.storage import folder, tables
 from filterbed.results.storage.table_writer import TableWriter
 from filterbed.scenario.prepare import Prepared
@@ -56,7 +56,7 @@ class Recorder:
         self.latest = np.full((len(model.nodes), len(MEASURES)), np.nan)  # [node, measure], over the latest steps
         self.latest_step = 0
         self.latest_live = np.ones(len(model.nodes), bool)
-        self.live: LiveLog | None = None  # whoever shows it sets it, before the first step
+        self.live: RecentHistory | None = None  # whoever shows it sets it, before the first step
 
         # What an engine adds.
         self.index_extras: dict[str, Any] = {}
@@ -73,13 +73,13 @@ class Recorder:
             scoring = scoring_of_the_central_filter(model)
             self._of_central = MetricsLog("central", model, ["central"], scoring, self._writer)
         self._innovations = Innovations(model) if model.plan.recording else None
-        self._precision = PrecisionWatch(model)
-        self._integration = IntegrationWatch(model)
-        self._geography = Geography(model)
+        self._precision = PrecisionCheck(model)
+        self._integration = IntegrationCheck(model)
+        self._geography = Positions(model)
         self._disagreement = Disagreement(model)
         self._notices: list[str] = []
         self._gates = GateLog(model.names)
-        self._ledger = Ledger(model)
+        self._packet_counts = PacketCounts(model)
         self._events = EventLog(model.names)
         self._injections: list[dict[str, Any]] = []
         self._fingerprint = hashlib.sha256()
@@ -105,14 +105,14 @@ class Recorder:
         self.malformed += report.malformed
         self._events.add_flags(node, report)
 
-    def add_aside(self, node: int, aside: messages.Aside) -> None:
-        match aside:
+    def add_telemetry(self, node: int, item: messages.Telemetry) -> None:
+        match item:
             case messages.Gated():
-                self._gates.add(node, aside)
+                self._gates.add(node, item)
             case messages.Logged():
-                self._of_nodes.own_columns.add(node, aside)
+                self._of_nodes.own_columns.add(node, item)
             case messages.Traffic(numbers):
-                self._ledger.add_numbers(node, numbers)
+                self._packet_counts.add_numbers(node, numbers)
             case messages.Notice(text):
                 self._notices.append(text)
 
@@ -123,24 +123,24 @@ class Recorder:
         self._write_scenario()
 
     def add_packets(self, packets: SentPackets) -> None:
-        self._writer.append("packets", tables.packets_table(self.model, self._ledger.add(packets)))
+        self._writer.append("packets", tables.packets_table(self.model, self._packet_counts.add(packets)))
 
-    def add_stretch(self, stretch: Stretch) -> None:
-        model, chunk = self.model, stretch.chunk
+    def add_steps(self, reported: ReportedSteps) -> None:
+        model, chunk = self.model, reported.chunk
         with np.errstate(all="ignore"):
-            self._measure(stretch)
-        self._fingerprint.update(np.ascontiguousarray(stretch.estimates.swapaxes(0, 1)).data)
-        self._events.add_ups_and_downs(stretch)
-        self.outages.add_stretch(stretch)
+            self._measure(reported)
+        self._fingerprint.update(np.ascontiguousarray(reported.estimates.swapaxes(0, 1)).data)
+        self._events.add_ups_and_downs(reported)
+        self.outages.add_steps(reported)
         self._trial_steps += len(chunk.steps) * len(chunk.trials)
         if chunk.block == 0:
             self._steps = chunk.steps.stop
         if chunk.block == 0 or model.recorded_trials(chunk.trials):  # the tables exist even with no recorded trial
-            self._writer.append("truth", tables.truth_table(model, stretch))
-            self._writer.append("readings", tables.readings_table(model, stretch))
-            self._writer.append("estimates", tables.estimates_table(model, stretch))
+            self._writer.append("truth", tables.truth_table(model, reported))
+            self._writer.append("readings", tables.readings_table(model, reported))
+            self._writer.append("estimates", tables.estimates_table(model, reported))
             if self._geography.moving:
-                self._writer.append("positions", tables.positions_table(model, stretch, self._geography))
+                self._writer.append("positions", tables.positions_table(model, reported, self._geography))
         if time.monotonic() > self._flush_at or self._writer.unwritten_bytes > _FLUSH_BYTES:
             with contextlib.suppress(folder.FileInUse):  # the next flush writes that file anew
                 self.flush("running")
@@ -148,25 +148,25 @@ class Recorder:
     def progress(self) -> float:
         return self._trial_steps / (self.model.steps * self.model.trials)
 
-    def _measure(self, stretch: Stretch) -> None:
-        chunk, live = stretch.chunk, stretch.live
-        values = self._of_nodes.add(chunk, stretch.truth, live, Estimate(stretch.estimates, stretch.covariances))
+    def _measure(self, reported: ReportedSteps) -> None:
+        chunk, live = reported.chunk, reported.live
+        values = self._of_nodes.add(chunk, reported.truth, live, Estimate(reported.estimates, reported.covariances))
         self._latest_steps.extend(values[-_LATEST_STEPS:, :, : len(MEASURES)])
         self.latest = np.where(live[:, -1:], mean_known(np.array(self._latest_steps), 0), np.nan)
         self.latest_step, self.latest_live = chunk.steps[-1], live[:, -1]
         if self.live:
-            self.live.add(stretch, values[..., : MEASURES.index("nees")], self._ledger.counts)
-        self._disagreement.add(stretch)
-        self._precision.add(stretch)
-        self._integration.add(stretch)
+            self.live.add(reported, values[..., : MEASURES.index("nees")], self._packet_counts.counts)
+        self._disagreement.add(reported)
+        self._precision.add(reported)
+        self._integration.add(reported)
         if self._of_central:
             if chunk.starts_a_block:
                 self._central_filter = CentralFilter(self.model, len(chunk.trials))
-            x, P = self._central_filter.run(chunk.steps, stretch.readings)
+            x, P = self._central_filter.run(chunk.steps, reported.readings)
             always_live = np.ones((1, len(x)), bool)
-            self._of_central.add(chunk, stretch.truth, always_live, Estimate(x[None], P[None]))  # as a single node
+            self._of_central.add(chunk, reported.truth, always_live, Estimate(x[None], P[None]))  # as a single node
         if self._innovations:
-            self._innovations.add(stretch)
+            self._innovations.add(reported)
 
     # Writing out
 
@@ -185,7 +185,7 @@ class Recorder:
         if self._of_central:
             self._of_central.flush()
         self._writer.write_single("trials", self._trials_table())
-        self._writer.write_single("links", tables.links_table(self.model, self._ledger))
+        self._writer.write_single("links", tables.links_table(self.model, self._packet_counts))
         self._index = self._run_index(status, error)
         folder.write_json(self.path / folder.RUN_FILE, self._index)
 
@@ -246,9 +246,9 @@ class Recorder:
             "steps": self._steps,
             "trials": model.trials,
             "nodes": self._summary_of_each_node(),
-            "packets": self._ledger.totals(),
-            "bytes_sent": int(self._ledger.bytes.sum()),
-            "numbers_sent": self._ledger.numbers() if status == "completed" else None,
+            "packets": self._packet_counts.totals(),
+            "bytes_sent": int(self._packet_counts.bytes.sum()),
+            "numbers_sent": self._packet_counts.numbers() if status == "completed" else None,
             **self._gates.of_all(),
             "faults": self._faults(status),
             "diverged": diverged,
@@ -297,14 +297,14 @@ class Recorder:
         warnings = list(dict.fromkeys(self.prepared.warnings + self._notices))
         if status != "running":
             present = conditions(self.model) | self._events.conditions
-            if self._ledger.late:
+            if self._packet_counts.late:
                 present.add(Condition.DELAY)
-            warnings += self._ledger.warnings()
+            warnings += self._packet_counts.warnings()
             warnings += caveats(self.model, present)
         warnings += self._precision.warnings() + self._integration.warnings + self._gates.warnings()
-        warnings += self._of_nodes.metrics.honesty.warnings([f"node {name}" for name in self.model.names])
+        warnings += self._of_nodes.metrics.nees_check.warnings([f"node {name}" for name in self.model.names])
         if self._of_central:
-            warnings += self._of_central.metrics.honesty.warnings(["the central filter"])
+            warnings += self._of_central.metrics.nees_check.warnings(["the central filter"])
         if diverged:
             warnings.append(
                 f"diverged: the error grew more than a thousandfold in the second half on node {brief(diverged)}"

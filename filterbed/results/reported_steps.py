@@ -12,7 +12,7 @@ from filterbed.protocol.chunks import Chunk
 from filterbed.protocol.codec import to_array
 
 
-class Stretch(NamedTuple):
+class ReportedSteps(NamedTuple):
     """Consecutive steps of one block, from the plant and from all nodes."""
 
     chunk: Chunk  # the steps that it covers, which may be only a part of a chunk of the pace

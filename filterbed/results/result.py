@@ -139,7 +139,7 @@ def angle_states(result: Result) -> list[int]:
 
 
 def places_of(result: Result) -> dict[str, Any]:
-    """As `Geography.index` gives them."""
+    """As `Positions.index` gives them."""
     return dict(result._index.get("places", {"plant": [], "nodes": {}}))
 
 

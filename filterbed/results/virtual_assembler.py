@@ -8,20 +8,20 @@ import numpy as np
 
 from filterbed.model.model import Model
 from filterbed.protocol import messages
-from filterbed.protocol.chunks import Chunk, Pace
+from filterbed.protocol.chunks import Chunk, Chunking
 from filterbed.protocol.roles import PLANT
-from filterbed.results.reported_steps import SentPackets, Stretch, read_report, read_truth
+from filterbed.results.reported_steps import ReportedSteps, SentPackets, read_report, read_truth
 
 
 class Assembled(NamedTuple):
-    stretch: Stretch
+    reported: ReportedSteps
     packets: SentPackets
 
 
 class VirtualAssembler:
-    def __init__(self, model: Model, pace: Pace | None = None) -> None:
+    def __init__(self, model: Model, chunking: Chunking | None = None) -> None:
         self._model = model
-        self.pace = pace or Pace(model.plan)
+        self.chunking = chunking or Chunking(model.plan)
         self.chunks_done = 0
         # By the block and the first step of their chunk. Reports are then by node.
         self._truths: dict[tuple[int, int], messages.Truth] = {}
@@ -29,7 +29,7 @@ class VirtualAssembler:
 
     @property
     def finished(self) -> bool:
-        return self.chunks_done == len(self.pace)
+        return self.chunks_done == len(self.chunking)
 
     def add_truth(self, truth: messages.Truth) -> None:
         self._truths[truth.block, truth.step] = truth
@@ -40,7 +40,7 @@ class VirtualAssembler:
 
     def awaited(self) -> list[int]:
         """The members that have yet to deliver the oldest open chunk."""
-        key = _key(self.pace[self.chunks_done])
+        key = _key(self.chunking[self.chunks_done])
         nodes = [node for node in self._model.nodes if node not in self._reports[key]]
         if key in self._truths:
             return nodes
@@ -49,11 +49,11 @@ class VirtualAssembler:
     def take_complete(self) -> Iterator[Assembled]:
         """The chunks that all have delivered. After a stop the last one is as long as its shortest report."""
         while not self.finished:
-            chunk = self.pace[self.chunks_done]
+            chunk = self.chunking[self.chunks_done]
             if _key(chunk) not in self._truths or len(self._reports[_key(chunk)]) < len(self._model.nodes):
                 return
             assembled = self._assemble(chunk)
-            if assembled.stretch.chunk == chunk:
+            if assembled.reported.chunk == chunk:
                 self.chunks_done += 1
             yield assembled
 
@@ -64,7 +64,7 @@ class VirtualAssembler:
         reports = [read_report(model, by_node[node], chunk.trials) for node in model.nodes]
         length = min(len(report.flags) for report in reports)
         steps = chunk.steps[:length]
-        stretch = Stretch(
+        reported = ReportedSteps(
             chunk=chunk._replace(steps=steps),
             truth=truth.states[:length],
             readings=[y[:length] for y in truth.readings],
@@ -72,7 +72,7 @@ class VirtualAssembler:
             estimates=np.array([report.estimates[:length] for report in reports]).swapaxes(2, 3),
             covariances=np.array([report.covariances[:length] for report in reports]).swapaxes(2, 4),
         )
-        return Assembled(stretch, _joined([report.packets for report in reports], before=steps.stop * model.rounds))
+        return Assembled(reported, _joined([report.packets for report in reports], before=steps.stop * model.rounds))
 
 
 def _key(chunk: Chunk) -> tuple[int, int]:

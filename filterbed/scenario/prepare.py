@@ -94,7 +94,7 @@ class Prepared:
     warnings: list[str] = field(default_factory=list)
     taken: list[str] = field(default_factory=list)  # how each data file was read
     files: list[NamedFile] = field(default_factory=list)
-    wants_twins: bool = True  # further runs, to measure what each fault costs
+    measures_fault_costs: bool = True  # further runs, to measure what each fault costs
     expectations: Sequence[Expectation] = ()
 
 
@@ -149,24 +149,24 @@ def _check_that_it_can_run(resolved: Resolved, options: RunOptions) -> None:
     for node, cause in refusals(model):
         keys: list[Key] = [("nodes", node, "filter"), ("sensor", "filter"), ("filter",)]
         where_it_is_written = next(key for key in keys if key in resolved.filters)
-        document.complain(where_it_is_written, cause)
+        document.add_problem(where_it_is_written, cause)
     if options.has_its_nodes_here:
         kinds = {plan.kind for plan in resolved.plan.filters()}
         in_use = {key: plan for key, plan in resolved.filters.items() if plan.kind in kinds}
         for key, cause in what_cannot_start_here(in_use):
-            document.complain(key, cause)
+            document.add_problem(key, cause)
     if options.central and (refusal := central_refusal(model)):
-        document.complain((), f"cannot have the central filter, which {refusal}")
+        document.add_problem((), f"cannot have the central filter, which {refusal}")
     if options.engine == "processes" and (size := resolved.plan.bytes_in_tables) > _MOST_BYTES_IN_TABLES:
-        document.complain(
+        document.add_problem(
             (),
             f"has {size // 10**6:,} MB of numbers in its recordings and traces, and a process can be sent "
             f"{_MOST_BYTES_IN_TABLES // 10**6} MB; shorten them, or run it with the inline engine",
         )
     if options.clock == "realtime" and model.period is None:
-        document.complain(("period",), "is missing; the real-time clock needs it, such as 10ms")
+        document.add_problem(("period",), "is missing; the real-time clock needs it, such as 10ms")
     if options.clock == "realtime" and model.trials > 1:
-        document.complain(("trials",), f"is {model.trials:,}, but the real-time clock runs one trial")
+        document.add_problem(("trials",), f"is {model.trials:,}, but the real-time clock runs one trial")
     document.stop_on_problems()
 
 

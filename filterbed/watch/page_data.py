@@ -9,7 +9,7 @@ from typing import Any
 from filterbed.coordinator.status import RunStatus
 from filterbed.model.plan import NodePlan
 from filterbed.model.positions import place_of_the_plant
-from filterbed.results.recent_history import LOSS_WINDOW, LiveLog
+from filterbed.results.recent_history import LOSS_WINDOW, RecentHistory
 from filterbed.results.recorder import Recorder
 from filterbed.watch.graph_layout import layout
 
@@ -24,7 +24,7 @@ class Picture:
         self.folder = recorder.path
         self._name = recorder.prepared.name
         self._model = recorder.model
-        self._log = recorder.live = LiveLog(recorder.model)
+        self._log = recorder.live = RecentHistory(recorder.model)
         self._notes: list[str] = []
         self._lock = threading.Lock()
 

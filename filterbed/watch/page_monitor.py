@@ -5,7 +5,7 @@ import sys
 from collections.abc import Iterator
 from typing import TYPE_CHECKING
 
-from filterbed.coordinator.monitor import Watcher
+from filterbed.coordinator.monitor import Monitor
 from filterbed.coordinator.status import RunStatus, status_of
 from filterbed.protocol.remote import Remote
 from filterbed.results.storage.folder import WriteError, write_text
@@ -20,15 +20,15 @@ KEPT_PAGE = "watch.html"
 
 
 @contextlib.contextmanager
-def live_page(port: int = 0, in_a_container: bool = False) -> Iterator["PageWatcher"]:
+def live_page(port: int = 0, in_a_container: bool = False) -> Iterator["PageMonitor"]:
     """A container's own loopback cannot be published, so there the page listens on all of its addresses."""
     with contextlib.closing(PageServer("0.0.0.0" if in_a_container else "127.0.0.1", port)) as server:
-        watcher = PageWatcher(server)
-        yield watcher
-        watcher.keep_the_last_picture()
+        monitor = PageMonitor(server)
+        yield monitor
+        monitor.keep_the_last_picture()
 
 
-class PageWatcher(Watcher):
+class PageMonitor(Monitor):
     def __init__(self, server: PageServer) -> None:
         self.url = server.url
         self._server = server

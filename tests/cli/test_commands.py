@@ -70,7 +70,7 @@ def test_in_a_narrow_terminal_no_number_is_broken(monkeypatch, capsys):
     def numbers(columns):
         monkeypatch.setenv("FORCE_COLOR", "1")
         monkeypatch.setenv("COLUMNS", str(columns))
-        terminal.show_run(summary | {"folder": "out"}, terminal.TerminalWatcher(""), as_json=False)
+        terminal.show_run(summary | {"folder": "out"}, terminal.TerminalMonitor(""), as_json=False)
         shown = re.sub(r"\x1b\[[\d;]*m", "", capsys.readouterr().out)
         assert max(map(len, shown.splitlines())) <= columns
         return set(re.findall(r"[-+]?\d[-\d.,e%]*", shown))

@@ -28,9 +28,9 @@ main()
 # This coordinator waits for a restart for longer than any test runs, so none can pass by sitting the wait out.
 SLOW_TO_GIVE_UP = """\
 from filterbed.cli import main
-from filterbed.coordinator import latecomers
+from filterbed.coordinator import late_joins
 
-latecomers._LONGEST_RESTART *= 1000
+late_joins._LONGEST_RESTART *= 1000
 main()
 """
 

@@ -13,7 +13,7 @@ import pytest
 from helpers import PATIENCE, cli, fates_add_up, index_of, inline, linear, logged_past, wait_gone, wait_until, write
 
 import filterbed
-from filterbed.coordinator.monitor import Interrupted, Watcher
+from filterbed.coordinator.monitor import Interrupted, Monitor
 from filterbed.engines.execute import execute
 from filterbed.reporting import findings
 from filterbed.scenario.prepare import RunOptions, prepare
@@ -216,8 +216,8 @@ def test_a_paused_coordinator_loses_no_report_and_a_paused_plant_is_an_outage(st
 def test_a_silent_node_loses_its_seat_to_a_newcomer_and_a_running_one_does_not(start):
     launcher, index = under_way(start)
     os.kill(index["pids"]["node 2"], signal.SIGSTOP)
-    rival, heir = (start("node", name, "--coordinator", index["address"]) for name in (1, 2))
-    assert "the name is taken" in rival.communicate(timeout=PATIENCE)[1]
+    pending, heir = (start("node", name, "--coordinator", index["address"]) for name in (1, 2))
+    assert "the name is taken" in pending.communicate(timeout=PATIENCE)[1]
     wait_until(lambda: "restart" in filterbed.load("out").table("events")["kind"].to_pylist(), "node 2 to rejoin")
     silent = psutil.Process(index["pids"]["node 2"])
     silent.resume()
@@ -243,7 +243,7 @@ class Hang(filterbed.Filter):
 
 
 def test_the_live_table_drops_the_pid_of_a_process_that_is_no_longer_the_node(start):
-    class Watching(Watcher):
+    class Watching(Monitor):
         def __init__(self):
             self.seen = []
 
@@ -261,6 +261,6 @@ def test_the_live_table_drops_the_pid_of_a_process_that_is_no_longer_the_node(st
             if node["state"] == "up" and ("down", None) in self.seen:
                 raise Interrupted
 
-    watcher = Watching()
-    execute(prepare(SCENARIO | {"steps": 5000}, [], RunOptions(clock="realtime")), None, watcher)
-    assert watcher.seen[0][1] and watcher.seen[-1] == ("up", None)
+    monitor = Watching()
+    execute(prepare(SCENARIO | {"steps": 5000}, [], RunOptions(clock="realtime")), None, monitor)
+    assert monitor.seen[0][1] and monitor.seen[-1] == ("up", None)

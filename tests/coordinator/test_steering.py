@@ -13,7 +13,7 @@ from helpers import PATIENCE, cli, inline, linear, logged_past, wait_gone, wait_
 import filterbed
 from filterbed.model.model import Model
 from filterbed.plant.core import PlantCore
-from filterbed.protocol.chunks import Pace
+from filterbed.protocol.chunks import Chunking
 from filterbed.scenario.prepare import RunOptions, prepare
 
 SCENARIO = linear(period="50ms", steps=20_000, parameters={"slope": 0.5})
@@ -80,7 +80,7 @@ def test_a_tile_that_is_read_again_equals_one_that_had_the_faults_from_the_start
     )
     model = Model(early)
     surprised, informed = PlantCore(model), PlantCore(Model(known))
-    for chunk in Pace(known):
+    for chunk in Chunking(known):
         output = surprised.publish(chunk)
         if 40 in chunk.steps:
             model.faults = known.faults

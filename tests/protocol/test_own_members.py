@@ -13,7 +13,7 @@ from helpers import PATIENCE, inline, linear, pair, write
 import filterbed
 from filterbed.coordinator.link_audit import LinkAudit
 from filterbed.model.model import Model
-from filterbed.protocol.chunks import Pace
+from filterbed.protocol.chunks import Chunking
 from filterbed.results.reported_steps import SentPackets
 from filterbed.scenario.prepare import RunOptions, prepare
 
@@ -29,8 +29,8 @@ def test_the_page_gives_the_pace(nodes, rounds, trials):
     scenario = pair(10) | {"nodes": nodes, "trials": trials, "network": {"topology": "ring", "rounds": rounds}}
     plan = prepare(scenario, [], RunOptions()).plan
     assert pace_by_the_page(nodes, 1, len(plan.links), rounds, trials) == (
-        Pace(plan).block_size,
-        Pace(plan).chunk_length,
+        Chunking(plan).block_size,
+        Chunking(plan).chunk_length,
     )
 
 

@@ -20,11 +20,11 @@ from filterbed.filters.numerics.window import default_window
 from filterbed.linalg import Array
 from filterbed.model.model import Model
 from filterbed.model.plan import Plan
-from filterbed.protocol.messages import Aside, Report
+from filterbed.protocol.messages import Report, Telemetry
 from filterbed.results.confidence_intervals import margin
 from filterbed.results.metrics.recovery import Cost
 from filterbed.results.metrics.scoring import squared_errors
-from filterbed.results.reported_steps import SentPackets, Stretch
+from filterbed.results.reported_steps import ReportedSteps, SentPackets
 
 # Trials cost little beside steps, so a twin has enough for an interval even where the run had a single one.
 _FEWEST_TRIALS = 30
@@ -38,7 +38,7 @@ _NODES_OF_A_SMALL_NETWORK = 10
 _WORK_OF_SLOW_FILTERS = {"fading_consensus": 3, "soft_measurement": 2, "correlated_noise": 2}
 
 
-def costs_against_twins(plan: Plan, interrupt: threading.Event) -> dict[int, Cost]:
+def measure_fault_costs(plan: Plan, interrupt: threading.Event) -> dict[int, Cost]:
     """By position in the timeline. Empty where that is not cheap, and after Ctrl-C."""
     spans = {i: range(fault.start, min(fault.end, plan.steps)) for i, fault in enumerate(plan.faults)}
     spans = {i: steps for i, steps in spans.items() if steps}
@@ -102,9 +102,9 @@ class _SpanErrors:
         self.sums = {i: np.zeros(original.trials) for i in spans}
         self.counts = {i: np.zeros(original.trials) for i in spans}
 
-    def add_stretch(self, stretch: Stretch) -> None:
-        steps, trials = np.array(stretch.chunk.steps), stretch.chunk.trials
-        errors = squared_errors(self._original, stretch.estimates, stretch.truth)  # [node, step, trial]
+    def add_steps(self, reported: ReportedSteps) -> None:
+        steps, trials = np.array(reported.chunk.steps), reported.chunk.trials
+        errors = squared_errors(self._original, reported.estimates, reported.truth)  # [node, step, trial]
         live = ~np.array([self._original.is_crashed(node, steps) for node in self._original.nodes])
         for i, span in self._spans.items():
             counted = (live & (steps >= span.start) & (steps < span.stop))[..., None] & ~np.isnan(errors)
@@ -114,7 +114,7 @@ class _SpanErrors:
     def add_flags(self, node: int, report: Report) -> None:
         """Of no interest, like what follows."""
 
-    def add_aside(self, node: int, aside: Aside) -> None:
+    def add_telemetry(self, node: int, item: Telemetry) -> None:
         pass
 
     def add_packets(self, packets: SentPackets) -> None:

@@ -18,9 +18,9 @@ from filterbed.model.array_types import Estimate
 from filterbed.model.code import CodePlan
 from filterbed.model.model import Model
 from filterbed.model.plan import Plan
-from filterbed.protocol.chunks import Pace
-from filterbed.protocol.messages import Aside, Report
-from filterbed.results.reported_steps import SentPackets, Stretch
+from filterbed.protocol.chunks import Chunking
+from filterbed.protocol.messages import Report, Telemetry
+from filterbed.results.reported_steps import ReportedSteps, SentPackets
 
 _TRIALS = 5
 _FEWEST_STEPS = 5
@@ -80,7 +80,7 @@ def estimates_of(plan: Plan, trials_at_once: int) -> Estimate:
     listener = _Estimates(plan)
     with contextlib.ExitStack() as stack:
         filters = [stack.enter_context(contextlib.closing(NodeFilter(node.filter))) for node in plan.nodes]
-        InlineEngine(plan, filters, listener, Pace(plan, trials_at_once)).run(threading.Event())
+        InlineEngine(plan, filters, listener, Chunking(plan, trials_at_once)).run(threading.Event())
     return Estimate(listener.x, listener.P)
 
 
@@ -107,16 +107,16 @@ class _Estimates:
         self.x = np.empty((plan.steps, len(plan.nodes), plan.trials, states))
         self.P = np.empty((*self.x.shape, states))
 
-    def add_stretch(self, stretch: Stretch) -> None:
-        _, trials, steps = stretch.chunk
+    def add_steps(self, reported: ReportedSteps) -> None:
+        _, trials, steps = reported.chunk
         place = np.s_[steps.start : steps.stop, :, trials.start : trials.stop]
-        self.x[place] = stretch.estimates.swapaxes(0, 1)
-        self.P[place] = stretch.covariances.swapaxes(0, 1)
+        self.x[place] = reported.estimates.swapaxes(0, 1)
+        self.P[place] = reported.covariances.swapaxes(0, 1)
 
     def add_flags(self, node: int, report: Report) -> None:
         pass
 
-    def add_aside(self, node: int, aside: Aside) -> None:
+    def add_telemetry(self, node: int, item: Telemetry) -> None:
         pass
 
     def add_packets(self, packets: SentPackets) -> None:

@@ -10,21 +10,21 @@ class TroubleKind(NamedTuple):
     acts_on: Literal["links", "nodes", "network"]
     is_an_outage: bool = False  # it always ends within the run
     plainer: tuple[str, ...] = ()  # kinds that may do the same harm, and are easier to think about
-    rival: str | None = None  # a case has only one kind with the same rival, so that their limit holds
+    pending: str | None = None  # a case has only one kind with the same rival, so that their limit holds
     is_optional: bool = False  # no network does this, so it must be asked for
 
 
 # The plainest first.
 KINDS = {
-    "loss": TroubleKind("links", rival="loss"),
-    "delay": TroubleKind("links", rival="delay"),
+    "loss": TroubleKind("links", pending="loss"),
+    "delay": TroubleKind("links", pending="delay"),
     "duplicate": TroubleKind("links"),
     "crash": TroubleKind("nodes", is_an_outage=True),
     "cut": TroubleKind("links", is_an_outage=True),
     "silent": TroubleKind("nodes", is_an_outage=True),
-    "reorder": TroubleKind("links", plainer=("delay",), rival="delay"),
-    "burst": TroubleKind("links", plainer=("loss", "cut"), rival="loss"),
-    "corrupt": TroubleKind("links", plainer=("loss",), rival="loss"),
+    "reorder": TroubleKind("links", plainer=("delay",), pending="delay"),
+    "burst": TroubleKind("links", plainer=("loss", "cut"), pending="loss"),
+    "corrupt": TroubleKind("links", plainer=("loss",), pending="loss"),
     "partition": TroubleKind("nodes", is_an_outage=True, plainer=("cut",)),
     "schedule": TroubleKind("network", plainer=("loss", "cut")),
     "bandwidth": TroubleKind("links", plainer=("loss", "delay")),

@@ -70,7 +70,7 @@ class _Mixer:
             kinds
             for count in range(1, _MOST_KINDS + 1)
             for kinds in itertools.combinations(space.kinds, count)
-            if len({KINDS[kind].rival or kind for kind in kinds}) == count
+            if len({KINDS[kind].pending or kind for kind in kinds}) == count
         ]
 
     def draw(self) -> tuple[Trouble, ...]:

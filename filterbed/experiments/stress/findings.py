@@ -3,7 +3,7 @@
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from filterbed.coordinator.monitor import Watcher
+from filterbed.coordinator.monitor import Monitor
 from filterbed.errors import Status, counted
 from filterbed.experiments.stress import wording
 from filterbed.experiments.stress.case_runner import Attempt
@@ -19,28 +19,28 @@ class Finding(NamedTuple):
 
 
 class Casebook:
-    def __init__(self, path: Path, examiner: Examiner, survey: Survey, watcher: Watcher) -> None:
+    def __init__(self, path: Path, examiner: Examiner, survey: Survey, monitor: Monitor) -> None:
         self.path = path
         self.finding: Finding | None = None
         self._subject = examiner.subject
         self._summaries = examiner.bench.summaries
         self._examiner = examiner
         self._survey = survey
-        self._watcher = watcher
+        self._monitor = monitor
         self._reason = ""  # of the finding
         self._notes: list[str] = []
 
     def note(self, text: str) -> None:
         self._notes.append(text)
-        self._watcher.note(text)
+        self._monitor.note(text)
 
     def keep(self, finding: Finding) -> None:
         symptom, witness, _ = finding
         faults = wording.case_in_words(self._subject, witness.case)
         if self.finding is None:
-            self._watcher.started(f"broken by {faults}")
+            self._monitor.started(f"broken by {faults}")
         elif self.finding.witness.case != witness.case:
-            self._watcher.started(f"  also by {faults}, in a run of {counted(witness.case.steps, 'step')}")
+            self._monitor.started(f"  also by {faults}, in a run of {counted(witness.case.steps, 'step')}")
         usual = self._examiner.usual(symptom.path, witness)
         reason = wording.reason(self._subject, witness.case, symptom, self._summaries[witness], usual)
         prepared = self._subject.prepared(*witness, guard=self._examiner.guard(symptom, witness))

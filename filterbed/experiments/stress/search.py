@@ -5,7 +5,7 @@ import statistics
 import threading
 from pathlib import Path
 
-from filterbed.coordinator.monitor import Interrupted, Watcher, interruption
+from filterbed.coordinator.monitor import Interrupted, Monitor, interruption
 from filterbed.errors import InputError, RunError, brief, counted
 from filterbed.experiments.job import RunJobs
 from filterbed.experiments.stress import wording
@@ -30,14 +30,14 @@ _RUNS_TO_SHRINK = 70  # as a rule, for the progress bar
 
 
 def stress(
-    subject: Subject, bounds: Bounds, runs: int | None, out: str | Path | None, workers: Workers, watcher: Watcher
+    subject: Subject, bounds: Bounds, runs: int | None, out: str | Path | None, workers: Workers, monitor: Monitor
 ) -> StressResult:
     """`runs` is the most that are made, all told. Raises InputError before the start, and RunError after it."""
     if runs is not None and (not isinstance(runs, int) or runs <= CHOOSING):
         raise InputError(f"runs must be {CHOOSING + 1} or more, since {CHOOSING} are without faults; not {runs}")
-    with workers.opened(subject.plan.is_tied_to_this_process, watcher) as run_jobs, interruption() as interrupt:
+    with workers.opened(subject.plan.is_tied_to_this_process, monitor) as run_jobs, interruption() as interrupt:
         path = new_folder(out, f"{subject.name}-stress")
-        _Search(subject, bounds, runs, path, run_jobs, interrupt, watcher).conduct()
+        _Search(subject, bounds, runs, path, run_jobs, interrupt, monitor).conduct()
     return StressResult(path)
 
 
@@ -57,17 +57,17 @@ class _Search:
         path: Path,
         run_jobs: RunJobs,
         interrupt: threading.Event,
-        watcher: Watcher,
+        monitor: Monitor,
     ) -> None:
         self._subject = subject
         self._bounds = bounds
         self._most_runs = runs
-        self._watcher = watcher
+        self._monitor = monitor
         self._seeds = Seeds(subject)
         self._bench = Bench(subject, run_jobs, runs, interrupt, self._count_a_run)
         self._examiner = Examiner(subject, self._bench)
         self._survey = Survey(self._examiner)
-        self._casebook = Casebook(path, self._examiner, self._survey, watcher)
+        self._casebook = Casebook(path, self._examiner, self._survey, monitor)
         # A NEES that is only just too high is hardly worth the runs to confirm it. The user's own line is exact.
         self._least_suspect_score = 0 if subject.expectations else MARGIN
         self._suspects = 0
@@ -133,7 +133,7 @@ class _Search:
                 f"not searched, since they could do nothing here within the limits: {brief(useless, 14)}"
             )
         reach = wording.space_in_words(space, space.kinds)
-        self._watcher.started(f"trying {reach}; {counted(baseline[0].trials, 'trial')} in each run")
+        self._monitor.started(f"trying {reach}; {counted(baseline[0].trials, 'trial')} in each run")
         return space
 
     def _try(self, cases: list[Case]) -> None:
@@ -176,7 +176,7 @@ class _Search:
         return max(showing, key=lambda symptom: (symptom.node is None, least[symptom]), default=None)
 
     def _confirm(self, case: Case, symptom: Symptom) -> None:
-        self._watcher.started(f"testing on fresh seeds: {wording.case_in_words(self._subject, case)}")
+        self._monitor.started(f"testing on fresh seeds: {wording.case_in_words(self._subject, case)}")
         self._suspects += 1
 
         def shows(numbers: range) -> list[bool]:
@@ -206,4 +206,4 @@ class _Search:
 
     def _count_a_run(self) -> None:
         self._runs_done += 1
-        self._watcher.progress(min((self._runs_done - self._stage.start) / len(self._stage), 0.99))
+        self._monitor.progress(min((self._runs_done - self._stage.start) / len(self._stage), 0.99))

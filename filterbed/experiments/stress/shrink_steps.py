@@ -78,8 +78,8 @@ class SmallerCases:
 
     def _in_place_of(self, fault: OwnFault | Trouble, kinds: Sequence[str]) -> list[Case]:
         rest, space = self._case.without(fault), self._space
-        taken = {KINDS[trouble.kind].rival or trouble.kind for trouble in rest.troubles}
-        usable = [kind for kind in kinds if kind in space.kinds and (KINDS[kind].rival or kind) not in taken]
+        taken = {KINDS[trouble.kind].pending or trouble.kind for trouble in rest.troubles}
+        usable = [kind for kind in kinds if kind in space.kinds and (KINDS[kind].pending or kind) not in taken]
         cases = []
         for kind in usable:
             harshest = space.harshest(kind, space.modes(kind)[0])

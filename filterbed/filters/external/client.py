@@ -7,7 +7,7 @@ from filterbed.errors import brief, suggest
 from filterbed.filters.external.command import CommandLanguage, read_answer
 from filterbed.filters.external.language import Language, Request
 from filterbed.filters.external.matlab import MatlabLanguage
-from filterbed.filters.external.process import Misbehaved, Pipes, quoted
+from filterbed.filters.external.process import ExternalFilterError, ExternalProcess, quoted
 from filterbed.filters.external.settings import options_of
 from filterbed.model.code import FilterPlan
 
@@ -21,23 +21,23 @@ def language_of(plan: FilterPlan) -> Language:
     return CommandLanguage(plan) if plan.is_a_command else MatlabLanguage(plan)
 
 
-class Conversation:
-    """With one process at a time. Its methods raise Misbehaved, and the process is then ended."""
+class ExternalClient:
+    """With one process at a time. Its methods raise ExternalFilterError, and the process is then ended."""
 
     def __init__(self, plan: FilterPlan, label: str | None) -> None:
-        """`label` is as for `Pipes`."""
+        """`label` is as for `ExternalProcess`."""
         self.language = language_of(plan)
         self.wants_rounds = False
         self._label = label
         self._options = options_of(plan).model_validate(plan.options)
-        self._pipes: Pipes | None = None
+        self._pipes: ExternalProcess | None = None
         self._setup: bytes | None = None  # that the process has been given
         self._is_fresh = False  # it has seen no step
 
-    def start(self) -> Pipes:
+    def start(self) -> ExternalProcess:
         """Ahead of `set_up`, so that many can start side by side."""
         if self._pipes is None:
-            self._pipes = Pipes(self.language.launch(), self._label)
+            self._pipes = ExternalProcess(self.language.launch(), self._label)
             self._setup, self._is_fresh = None, True
         return self._pipes
 
@@ -76,12 +76,16 @@ class Conversation:
     def _agree(self, answer: Answer, given: dict[str, Any]) -> None:
         known, rounds = answer.get("options", []), answer.get("rounds", False)
         if not (isinstance(known, list) and all(isinstance(name, str) for name in known) and isinstance(rounds, bool)):
-            raise Misbehaved('must answer setup with a list of names as "options", and true or false as "rounds"')
+            raise ExternalFilterError(
+                'must answer setup with a list of names as "options", and true or false as "rounds"'
+            )
         if taken := [name for name in known if name in type(self._options).model_fields or name == "kind"]:
-            raise Misbehaved(f"has the option '{taken[0]}', a name that filterbed keeps for itself; choose another")
+            raise ExternalFilterError(
+                f"has the option '{taken[0]}', a name that filterbed keeps for itself; choose another"
+            )
         if unknown := [name for name in given if name not in known]:
             choices = [*known, *type(self._options).model_fields]
-            raise Misbehaved(f"does not list '{unknown[0]}' among its options; {suggest(unknown[0], choices)}")
+            raise ExternalFilterError(f"does not list '{unknown[0]}' among its options; {suggest(unknown[0], choices)}")
         self.wants_rounds = rounds
 
 
@@ -89,9 +93,9 @@ def _checked(line: bytes, call: str) -> Answer:
     answer = read_answer(line)
     if "error" in answer:
         where = "" if call == "setup" else f" in {call}"  # the runner names the setup
-        raise Misbehaved(f"failed{where}:\n{str(answer['error'])[:5000]}")
+        raise ExternalFilterError(f"failed{where}:\n{str(answer['error'])[:5000]}")
     required, optional = _REQUIRED[call], _OPTIONAL[call]
     if not set(required) <= answer.keys() <= {*required, *optional}:
         keys = brief([*(f'"{key}"' for key in required), *(f'perhaps "{key}"' for key in optional)])
-        raise Misbehaved(f"answered {call} with {quoted(line)}, but the keys must be {keys}")
+        raise ExternalFilterError(f"answered {call} with {quoted(line)}, but the keys must be {keys}")
     return answer

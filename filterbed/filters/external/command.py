@@ -10,7 +10,7 @@ import numpy as np
 
 from filterbed.filters.external.files import folder_here, is_on_the_path, words_of
 from filterbed.filters.external.language import Request
-from filterbed.filters.external.process import Launch, Misbehaved, quoted
+from filterbed.filters.external.process import ExternalFilterError, Launch, quoted
 from filterbed.linalg import Array
 from filterbed.model.code import FilterPlan
 
@@ -38,8 +38,8 @@ class CommandLanguage:
         path = folder / program
         if not shutil.which(path):  # which on Windows also tries .exe
             if os.path.isfile(path):  # noqa: PTH113 - it takes any word
-                raise Misbehaved(f"cannot be started: {path} is not executable; name its interpreter first")
-            raise Misbehaved(f"cannot be started: there is no program '{program}' in {folder} or on the PATH")
+                raise ExternalFilterError(f"cannot be started: {path} is not executable; name its interpreter first")
+            raise ExternalFilterError(f"cannot be started: there is no program '{program}' in {folder} or on the PATH")
         return Launch([str(path), *arguments], folder)
 
     def write(self, request: Request) -> bytes:
@@ -65,7 +65,9 @@ def read_answer(line: bytes) -> dict[str, Any]:
     except (ValueError, RecursionError):
         answer = None
     if not isinstance(answer, dict):
-        raise Misbehaved(f"printed {quoted(line)}, which is no JSON object. Anything else belongs on standard error")
+        raise ExternalFilterError(
+            f"printed {quoted(line)}, which is no JSON object. Anything else belongs on standard error"
+        )
     return answer
 
 

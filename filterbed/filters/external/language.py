@@ -14,7 +14,7 @@ class Language(Protocol):
     remembers_the_step: bool  # if so, only the first call of a step needs the model
 
     def launch(self) -> Launch:
-        """Raises Misbehaved if there is nothing to run it."""
+        """Raises ExternalFilterError if there is nothing to run it."""
         ...
 
     def write(self, request: Request) -> bytes: ...

@@ -15,7 +15,7 @@ import numpy as np
 
 from filterbed.filters.external.files import folder_here
 from filterbed.filters.external.language import Request
-from filterbed.filters.external.process import Launch, Misbehaved
+from filterbed.filters.external.process import ExternalFilterError, Launch
 from filterbed.filters.external.settings import MatlabOptions
 from filterbed.linalg import Array
 from filterbed.model.code import FilterPlan
@@ -61,12 +61,12 @@ class MatlabLanguage:
         if named := MatlabOptions.model_validate(self._plan.options).interpreter:
             if found := shutil.which(named):
                 return str(Path(found).absolute())
-            raise Misbehaved(f"cannot be started: there is no interpreter '{named}'")
+            raise ExternalFilterError(f"cannot be started: there is no interpreter '{named}'")
         installed = [path for folder, pattern in _USUAL_PLACES for path in sorted(Path(folder).glob(pattern))[::-1]]
         for candidate in [*_ON_THE_PATH, *map(str, installed)]:
             if found := shutil.which(candidate):
                 return found
-        raise Misbehaved(
+        raise ExternalFilterError(
             "needs Octave or MATLAB, and neither was found; install one, or give its path as `interpreter`"
         )
 

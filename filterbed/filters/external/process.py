@@ -25,7 +25,7 @@ _LOOK_EVERY = 0.1  # seconds
 _TIME_TO_END = 1.0  # once its input has closed
 
 
-class Misbehaved(Exception):
+class ExternalFilterError(Exception):
     """The message is the rest of a sentence about the filter."""
 
 
@@ -35,7 +35,7 @@ class Launch(NamedTuple):
     marker: bytes = b""  # if answers start with one, all other output is for the user
 
 
-class Pipes:
+class ExternalProcess:
     def __init__(self, launch: Launch, label: str | None) -> None:
         """What the program says to its user is shown after the `label`, if there is one."""
         self._label = label
@@ -52,7 +52,7 @@ class Pipes:
                 creationflags=getattr(subprocess, "CREATE_NEW_PROCESS_GROUP", 0),
             )
         except OSError as error:
-            raise Misbehaved(f"could not be started: {launch.command[0]}: {error.strerror}") from None
+            raise ExternalFilterError(f"could not be started: {launch.command[0]}: {error.strerror}") from None
         GUARDIAN.guard(self._process.pid)
         self._is_closed = False
         self._requests: queue.SimpleQueue[bytes | None] = queue.SimpleQueue()  # None closes the input
@@ -67,7 +67,7 @@ class Pipes:
     def send(self, requests: bytes) -> None:
         with contextlib.suppress(queue.Empty):
             if line := self._lines.get_nowait():
-                raise Misbehaved(f"printed a line that nothing had asked for: {quoted(line)}")
+                raise ExternalFilterError(f"printed a line that nothing had asked for: {quoted(line)}")
             raise self._ending()
         self._requests.put(requests)
 
@@ -88,7 +88,7 @@ class Pipes:
         advice = "If it is only slow, raise filter.timeout"
         if not self._marker:
             advice = f"Does it end each answer with a newline, and flush it? {advice}"
-        raise Misbehaved(f"{NO_ANSWER} {timeout:g} s. {advice}{self._last_remarks()}")
+        raise ExternalFilterError(f"{NO_ANSWER} {timeout:g} s. {advice}{self._last_remarks()}")
 
     def close(self, gently: bool) -> None:
         """Gently, it may first end by itself, and so write a profile or a sanitiser's report."""
@@ -110,11 +110,11 @@ class Pipes:
             self._process.wait(_TIME_TO_END)
         return self._process.returncode
 
-    def _ending(self) -> Misbehaved:
+    def _ending(self) -> ExternalFilterError:
         code = self._wait_for_its_end()
         self.close(gently=False)  # by which its last remarks are read
         what = "closed its standard output" if code is None else f"ended ({describe_exit(code)})"
-        return Misbehaved(what + self._last_remarks())
+        return ExternalFilterError(what + self._last_remarks())
 
     def _last_remarks(self) -> str:
         if not (remarks := list(self._remarks)):

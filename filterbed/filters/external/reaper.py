@@ -21,7 +21,7 @@ def kill_with_its_children(pid: int) -> None:
             os.killpg(pid, signal.SIGKILL)
 
 
-class Guardian:
+class Reaper:
     """Its process runs for as long as it has any program to guard."""
 
     def __init__(self) -> None:
@@ -58,7 +58,7 @@ class Guardian:
             self._process.stdin.write(f"{line}\n".encode())
 
 
-GUARDIAN = Guardian()
+GUARDIAN = Reaper()
 
 
 def _keep_guard() -> None:

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from filterbed.filters.base import Packet, Place
+from filterbed.filters.base import FilterContext, Packet
 from filterbed.filters.numerics.sequential import Filtered, SequentialFilter, correlation_refusal
 from filterbed.inputs.scalars import is_kind
 from filterbed.linalg import Array
@@ -30,7 +30,7 @@ class _Neighbour(NamedTuple):
 
 
 class Window:
-    def __init__(self, place: Place, length: int, hops_in_a_step: int, unscented: bool) -> None:
+    def __init__(self, place: FilterContext, length: int, hops_in_a_step: int, unscented: bool) -> None:
         self._model = place.model
         self._node = place.node
         self._length = length

@@ -13,7 +13,7 @@ from filterbed.inputs.tables.column_names import column_key
 from filterbed.linalg import Array
 
 
-class Wish(NamedTuple):
+class WantedColumns(NamedTuple):
     """The columns that a caller looks for. They tell a header from a title, and one variable or sheet from another."""
 
     is_wanted: Callable[[str], bool]  # given a `column_key`

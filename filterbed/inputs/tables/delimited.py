@@ -14,7 +14,7 @@ from pyarrow import csv
 from filterbed.columns import Column, as_array, booleans, integers, utf8, word
 from filterbed.errors import InputError, counted
 from filterbed.inputs.tables.cells import is_a_value, on_all_cores
-from filterbed.inputs.tables.contents import Contents, LineNumbers, Wish
+from filterbed.inputs.tables.contents import Contents, LineNumbers, WantedColumns
 from filterbed.inputs.tables.sample import (
     COMMENT,
     NO_COMMENT,
@@ -49,11 +49,11 @@ class _Rows(NamedTuple):
 
 
 def read_delimited(
-    path: Path, text: bytes, wish: Wish, names: list[str] | None, delimiter: str | None = None
+    path: Path, text: bytes, wanted_columns: WantedColumns, names: list[str] | None, delimiter: str | None = None
 ) -> Contents:
     first_lines = [line[0] for line in itertools.islice(re.finditer(rb"^.*", text, re.MULTILINE), SAMPLE_LINES)]
     decoded = [line[:_LONGEST_LINE].decode(errors="replace") for line in first_lines]
-    sample = Sample(path, decoded, wish, [delimiter] if delimiter else list(SEPARATORS))
+    sample = Sample(path, decoded, wanted_columns, [delimiter] if delimiter else list(SEPARATORS))
     layout = sniff(sample, names)
     _doubt_the_last_line(sample, layout, text)
     spans = list(_spans(text, sum(len(line) + 1 for line in first_lines[: layout.first_line - 1])))

@@ -11,7 +11,7 @@ import pyarrow as pa
 from filterbed.errors import InputError, brief
 from filterbed.inputs import limits
 from filterbed.inputs.tables import arrays, octave, ping
-from filterbed.inputs.tables.contents import Contents, Wish
+from filterbed.inputs.tables.contents import Contents, WantedColumns
 from filterbed.inputs.tables.delimited import read_delimited
 from filterbed.inputs.tables.parquet import read_parquet
 from filterbed.inputs.tables.source import TableOptions
@@ -31,15 +31,15 @@ _NOT_READ = {
 }
 
 
-def open_table(path: Path, options: TableOptions, wish: Wish) -> Table:
-    return Table(read_contents(path, options, wish), options)
+def open_table(path: Path, options: TableOptions, wanted_columns: WantedColumns) -> Table:
+    return Table(read_contents(path, options, wanted_columns), options)
 
 
-def read_contents(path: Path, options: TableOptions, wish: Wish) -> Contents:
+def read_contents(path: Path, options: TableOptions, wanted_columns: WantedColumns) -> Contents:
     """Of the options, this goes by all but `where`."""
-    wish = wish._replace(codes=options.missing or ())
+    wanted_columns = wanted_columns._replace(codes=options.missing or ())
     with _refusing_damage(path):
-        contents = _Opened(path, options, wish).contents(read_bytes(path, limits.TABLE_BYTES))
+        contents = _Opened(path, options, wanted_columns).contents(read_bytes(path, limits.TABLE_BYTES))
     pa.default_memory_pool().release_unused()  # numpy, which comes next, cannot use what pyarrow keeps
     return contents
 
@@ -56,10 +56,10 @@ def _refusing_damage(path: Path) -> Iterator[None]:
 
 
 class _Opened:
-    def __init__(self, path: Path, options: TableOptions, wish: Wish) -> None:
+    def __init__(self, path: Path, options: TableOptions, wanted_columns: WantedColumns) -> None:
         self._path = path
         self._options = options
-        self._wish = wish
+        self._wanted_columns = wanted_columns
 
     def contents(self, data: bytes) -> Contents:
         path = self._path
@@ -88,7 +88,7 @@ class _Opened:
         if ping.is_of_ping(text):
             self._refuse("names")
             return ping.read_ping(self._path, text)
-        return read_delimited(self._path, text, self._wish, self._options.names)
+        return read_delimited(self._path, text, self._wanted_columns, self._options.names)
 
     def _of_an_archive(self, archive: zipfile.ZipFile, data: bytes) -> Contents:
         """zipfile unpacks no more than a member says that it holds."""
@@ -97,7 +97,7 @@ class _Opened:
         members = [name for name in archive.namelist() if not name.endswith("/") and not name.startswith("__MACOSX")]
         if "xl/workbook.xml" in members:
             self._refuse("name")
-            return read_workbook(path, data, self._options, self._wish)
+            return read_workbook(path, data, self._options, self._wanted_columns)
         if all(name.endswith(".npy") for name in members):
             return self._of_variables(arrays.read_npz(path, archive))
         if len(members) > 1:
@@ -106,7 +106,7 @@ class _Opened:
 
     def _of_variables(self, variables: Variables) -> Contents:
         self._refuse("sheet")
-        return table_of_variables(self._path, variables, self._options, self._wish)
+        return table_of_variables(self._path, variables, self._options, self._wanted_columns)
 
     def _refuse(self, *options: str) -> None:
         for option in options:

@@ -86,7 +86,7 @@ def _holds_units(sample: Sample, cells: list[str], names: list[str]) -> bool:
     """Never a row that could be read as one of values."""
     if any(map(is_a_number, cells)):
         return False
-    wanted = [cell for name, cell in zip(names, cells, strict=False) if sample.wish.wants(name)]
+    wanted = [cell for name, cell in zip(names, cells, strict=False) if sample.wanted_columns.wants(name)]
     return any(map(is_a_unit, cells)) and not all(map(sample.is_a_value, wanted))
 
 

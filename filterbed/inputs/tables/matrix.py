@@ -9,13 +9,13 @@ import numpy as np
 from filterbed.errors import InputError
 from filterbed.inputs import limits
 from filterbed.inputs.tables import cells
-from filterbed.inputs.tables.contents import Wish
+from filterbed.inputs.tables.contents import WantedColumns
 from filterbed.inputs.tables.formats import read_contents
 from filterbed.inputs.tables.source import ArraySource, TableOptions
 from filterbed.inputs.tables.table import Table
 from filterbed.linalg import Array
 
-_ANY_COLUMNS = Wish(lambda key: False, "numbers", lambda width: [""] * width, is_for_a_matrix=True)
+_ANY_COLUMNS = WantedColumns(lambda key: False, "numbers", lambda width: [""] * width, is_for_a_matrix=True)
 
 
 class FileMatrix(NamedTuple):

@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from filterbed.inputs.tables import cells
-from filterbed.inputs.tables.contents import Wish
+from filterbed.inputs.tables.contents import WantedColumns
 
 SEPARATORS = {"\t": "tabs", ";": "semicolons", ",": "commas", "|": "bars", " ": "spaces"}  # in order of preference
 COMMENT = r"^(#|%(\s|%|$))"
@@ -42,7 +42,7 @@ class SampleRow(NamedTuple):
 class Sample(NamedTuple):
     path: Path
     lines: list[str]
-    wish: Wish
+    wanted_columns: WantedColumns
     delimiters: list[str]  # that it may have
 
     def line(self, number: int) -> str:
@@ -56,7 +56,7 @@ class Sample(NamedTuple):
                 yield SampleRow(number, split(line, delimiter))
 
     def is_a_value(self, cell: str) -> bool:
-        return cells.is_a_value(cell) or cell.lower() in map(str.lower, self.wish.codes)
+        return cells.is_a_value(cell) or cell.lower() in map(str.lower, self.wanted_columns.codes)
 
 
 def usual_width(rows: list[list[str]]) -> int:

@@ -40,9 +40,9 @@ def sniff(sample: Sample, names: list[str] | None) -> TextLayout:
         return _under_names(sample, names)
     if layout := _under_a_header(sample) or _under_default_names(sample):
         return layout
-    if sample.wish.is_for_a_matrix:
+    if sample.wanted_columns.is_for_a_matrix:
         raise NoHeader(f"{sample.path}:1: has no rows of numbers")
-    cause = f"has no header with {sample.wish.expected} in its first {HEADER_WITHIN} lines"
+    cause = f"has no header with {sample.wanted_columns.expected} in its first {HEADER_WITHIN} lines"
     raise NoHeader(f"{sample.path}:1: {cause}{_hint(sample)}")
 
 
@@ -52,7 +52,7 @@ def _hint(sample: Sample) -> str:
         return ""
     for number, delimiter in itertools.product(range(rows.first_line - 1, 0, -1), (rows.delimiter, " ")):
         for name in names_in(sample, number, delimiter):
-            if sample.wish.wants(_UNIT_BEHIND_A_NAME.sub("", name)):
+            if sample.wanted_columns.wants(_UNIT_BEHIND_A_NAME.sub("", name)):
                 return f"; did you mean '{name}'?"
     return "; if it has none, give its columns `names`"
 
@@ -85,7 +85,7 @@ def _likeness(sample: Sample, number: int, delimiter: str) -> _Likeness | None:
         names = split(line, delimiter)
     else:
         names = names_in(sample, number, delimiter)
-    wanted = sum(map(sample.wish.wants, names))
+    wanted = sum(map(sample.wanted_columns.wants, names))
     next_line = next((below for below in sample.lines[number : number + 5] if below.strip(" ,;\t")), "")
     has_another_delimiter = delimiter == " " and any(0 < line.count(each) == next_line.count(each) for each in ";,|")
     if not wanted or has_another_delimiter:
@@ -114,11 +114,11 @@ def _under_names(sample: Sample, names: list[str]) -> TextLayout:
 
 
 def _under_default_names(sample: Sample) -> TextLayout | None:
-    layout = _without_a_header(sample, sample.wish.default_names)
+    layout = _without_a_header(sample, sample.wanted_columns.default_names)
     if layout is None:
         return None
     above = [row for row in sample.rows(layout.delimiter) if row.line < layout.first_line]
-    if sample.wish.is_for_a_matrix:
+    if sample.wanted_columns.is_for_a_matrix:
         return _with_any_header(sample, layout, above)
     if len(layout.names) > 1:
         layout.has_default_names = True

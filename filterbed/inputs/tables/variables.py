@@ -8,7 +8,7 @@ import pyarrow as pa
 
 from filterbed import columns
 from filterbed.errors import InputError, brief, counted, suggest
-from filterbed.inputs.tables.contents import Contents, NoHeader, Wish
+from filterbed.inputs.tables.contents import Contents, NoHeader, WantedColumns
 from filterbed.inputs.tables.source import TableOptions
 from filterbed.linalg import Array
 
@@ -18,26 +18,28 @@ Variables = Mapping[str, Array | str]
 _MOST_COLUMNS = 10_000
 
 
-def table_of_variables(path: Path, variables: Variables, options: TableOptions, wish: Wish) -> Contents:
+def table_of_variables(
+    path: Path, variables: Variables, options: TableOptions, wanted_columns: WantedColumns
+) -> Contents:
     name = options.name
     if name is not None:
         if name in variables:
-            return _of_one(path, name, variables[name], options.names, wish)
+            return _of_one(path, name, variables[name], options.names, wanted_columns)
         fields = {key.removeprefix(f"{name}."): value for key, value in variables.items() if key.startswith(f"{name}.")}
         if not fields:
             raise InputError(f"{path}: has no variable '{name}'; {suggest(name, variables)}")
         variables = fields
-    wanted = [key for key, value in variables.items() if _is_a_vector(value) and _wants(wish, key)]
+    wanted = [key for key, value in variables.items() if _is_a_vector(value) and _wants(wanted_columns, key)]
     if wanted and not options.names:
         return _side_by_side(path, variables, wanted[0])
     if len(variables) != 1:
         raise InputError(f"{path}: has the variables {brief(variables, 12) or 'none'}; choose one with `name`")
     ((name, value),) = variables.items()
-    return _of_one(path, name, value, options.names, wish)
+    return _of_one(path, name, value, options.names, wanted_columns)
 
 
-def _wants(wish: Wish, name: str) -> bool:
-    return wish.wants(name) or wish.wants(name.rpartition(".")[2])
+def _wants(wanted_columns: WantedColumns, name: str) -> bool:
+    return wanted_columns.wants(name) or wanted_columns.wants(name.rpartition(".")[2])
 
 
 def _is_a_vector(value: Array | str) -> bool:
@@ -54,7 +56,9 @@ def _side_by_side(path: Path, variables: Variables, first_wanted: str) -> Conten
     return _contents(path, [name.removeprefix(struct) for name in alike], list(alike.values()), [form])
 
 
-def _of_one(path: Path, name: str, value: Array | str, names: list[str] | None, wish: Wish) -> Contents:
+def _of_one(
+    path: Path, name: str, value: Array | str, names: list[str] | None, wanted_columns: WantedColumns
+) -> Contents:
     title = f"the variable '{name}'" if name else "its array"
     if isinstance(value, str):
         raise InputError(f"{path}: {title} {value}")
@@ -65,16 +69,16 @@ def _of_one(path: Path, name: str, value: Array | str, names: list[str] | None, 
         return _contents(path, list(value.dtype.names), [value[field] for field in value.dtype.names], form)
 
     rows = np.atleast_2d(value)
-    has_names_for_a_row = len(names or ()) > 1 or wish.default_names(rows.shape[1])
+    has_names_for_a_row = len(names or ()) > 1 or wanted_columns.default_names(rows.shape[1])
     if len(rows) == 1 and not has_names_for_a_row:
         rows = rows.T
     width = rows.shape[1]
     if width > _MOST_COLUMNS or (names and len(names) != width):
         expected = f"`names` has {len(names)}" if names else f"the limit is {_MOST_COLUMNS:,}"
         raise InputError(f"{path}: {title} has {counted(len(rows), 'row')} of {width:,} columns, but {expected}")
-    if not names and width == 1 and name and not wish.is_for_a_matrix:
+    if not names and width == 1 and name and not wanted_columns.is_for_a_matrix:
         names = [name.rpartition(".")[2]]
-    final_names = names or wish.default_names(width)
+    final_names = names or wanted_columns.default_names(width)
     if final_names is None:
         raise NoHeader(f"{path}: {title} has {counted(width, 'column')} with no names; give them `names`")
     contents = _contents(path, final_names, list(rows.T), form)

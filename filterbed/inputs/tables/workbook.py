@@ -10,7 +10,7 @@ from typing import Any
 
 from filterbed.errors import InputError, brief, suggest
 from filterbed.inputs import limits
-from filterbed.inputs.tables.contents import Contents, NoHeader, Wish
+from filterbed.inputs.tables.contents import Contents, NoHeader, WantedColumns
 from filterbed.inputs.tables.delimited import read_delimited
 from filterbed.inputs.tables.source import TableOptions
 from filterbed.inputs.text import check_size
@@ -20,7 +20,7 @@ _NOT_WORKED_OUT = "#FORMULA!"
 _EMPTY_ROW = '""'
 
 
-def read_workbook(path: Path, data: bytes, options: TableOptions, wish: Wish) -> Contents:
+def read_workbook(path: Path, data: bytes, options: TableOptions, wanted_columns: WantedColumns) -> Contents:
     """Without `sheet`, the first that has the wanted columns."""
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # about styles and the like
@@ -31,7 +31,7 @@ def read_workbook(path: Path, data: bytes, options: TableOptions, wish: Wish) ->
         refusals = []
         for title in titles:
             try:
-                contents = read_delimited(path, book.text_of(title), wish, options.names, "\t")
+                contents = read_delimited(path, book.text_of(title), wanted_columns, options.names, "\t")
             except NoHeader as error:
                 refusals.append(error)
                 continue

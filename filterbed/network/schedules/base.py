@@ -5,11 +5,11 @@ from filterbed.linalg import Array
 from filterbed.network.draws import Draws
 
 # From the step and the node's reading [trial, component] to [trial]: 0 if it transmits, else minus the packet's fate.
-Gate = Callable[[int, Array], Array]
+TransmitRule = Callable[[int, Array], Array]
 
 
 class Schedule(Options):
-    def gate(self, node: int, nodes: int, draws: Draws) -> Gate:
+    def rule_for(self, node: int, nodes: int, draws: Draws) -> TransmitRule:
         """One node's gate. Every node is given the same draws, so they agree without talking."""
         raise NotImplementedError
 

@@ -4,7 +4,7 @@ from filterbed.inputs.values import NonNegative
 from filterbed.linalg import Array
 from filterbed.network.draws import Draws
 from filterbed.network.fates import Fate
-from filterbed.network.schedules.base import Gate, Schedule
+from filterbed.network.schedules.base import Schedule, TransmitRule
 
 
 class EventTriggered(Schedule):
@@ -15,7 +15,7 @@ class EventTriggered(Schedule):
 
     threshold: NonNegative
 
-    def gate(self, node: int, nodes: int, draws: Draws) -> Gate:
+    def rule_for(self, node: int, nodes: int, draws: Draws) -> TransmitRule:
         last: Array = np.full((draws.trials, 1), np.inf)  # [trial, component]; the first reading always fires
 
         def verdict(k: int, reading: Array) -> Array:

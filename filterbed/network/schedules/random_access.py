@@ -7,7 +7,7 @@ from filterbed.inputs.values import Count, Probability
 from filterbed.linalg import Array
 from filterbed.network.draws import Draws
 from filterbed.network.fates import Fate
-from filterbed.network.schedules.base import Gate, Schedule
+from filterbed.network.schedules.base import Schedule, TransmitRule
 from filterbed.randomness import TILE
 
 
@@ -18,7 +18,7 @@ class RandomAccess(Schedule):
     probability: Probability | None = None
     """Slotted ALOHA instead: each node tries with this probability, and more than `slots` tries collide."""
 
-    def gate(self, node: int, nodes: int, draws: Draws) -> Gate:
+    def rule_for(self, node: int, nodes: int, draws: Draws) -> TransmitRule:
         @functools.lru_cache(maxsize=1)
         def verdicts(tile: int) -> Array:
             lots = draws.stream.uniform(tile, nodes)  # [step in tile, trial, node]

@@ -4,7 +4,7 @@ from filterbed.inputs.values import Count
 from filterbed.linalg import Array
 from filterbed.network.draws import Draws
 from filterbed.network.fates import Fate
-from filterbed.network.schedules.base import Gate, Schedule
+from filterbed.network.schedules.base import Schedule, TransmitRule
 
 
 class RoundRobin(Schedule):
@@ -12,7 +12,7 @@ class RoundRobin(Schedule):
 
     slots: Count = 1
 
-    def gate(self, node: int, nodes: int, draws: Draws) -> Gate:
+    def rule_for(self, node: int, nodes: int, draws: Draws) -> TransmitRule:
         transmits = np.zeros(draws.trials, int)
         waits = np.full(draws.trials, -Fate.unscheduled)
 

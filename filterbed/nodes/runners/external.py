@@ -1,4 +1,4 @@
-"""Runs an external filter over a block of trials, all in one process. It is driven as a `FilterRunner` is."""
+"""Runs an external filter over a block of trials, all in one process. It is driven as a `PythonRunner` is."""
 
 import contextlib
 import json
@@ -8,19 +8,19 @@ from typing import Any
 import numpy as np
 
 from filterbed.errors import InputError, ModelError, RunError, brief
-from filterbed.filters.base import Packet, Place
-from filterbed.filters.external.client import Answer, Conversation
+from filterbed.filters.base import FilterContext, Packet
+from filterbed.filters.external.client import Answer, ExternalClient
 from filterbed.filters.external.files import changed_since
 from filterbed.filters.external.language import Request
-from filterbed.filters.external.process import Misbehaved
+from filterbed.filters.external.process import ExternalFilterError
 from filterbed.filters.loading import NodeFilter
-from filterbed.filters.logged_values import Logbook
+from filterbed.filters.logged_values import LoggedValues
 from filterbed.linalg import Array, for_each_trial
 from filterbed.model.array_types import Estimate
 from filterbed.model.model import Model
 from filterbed.nodes.runners.external_requests import Evaluator, ForOneTrial, packets_of_one_trial
 from filterbed.nodes.runners.return_checks import NO_MESSAGE, Fields, FilterMessage, Inspector
-from filterbed.nodes.telemetry import Asides
+from filterbed.nodes.telemetry import TelemetryBuffer
 from filterbed.randomness import whole_number
 
 STEPS_WATCHED = 10
@@ -30,14 +30,14 @@ _ENOUGH_NUMBERS = 8
 
 
 class ExternalRunner:
-    screened = None  # it has no gate of ours
+    gate_counts = None  # it has no gate of ours
 
-    def __init__(self, loaded: NodeFilter, place: Place, asides: Asides) -> None:
-        model, node, first_step, trials, self.logbook = place
+    def __init__(self, loaded: NodeFilter, place: FilterContext, telemetry: TelemetryBuffer) -> None:
+        model, node, first_step, trials, self.logged_values = place
         self._place = place
         self._loaded = loaded
         self._conversation = loaded.conversation(model.names[node])
-        self._asides = asides
+        self._telemetry = telemetry
         self._label = f"`{loaded.plan.label}`" if loaded.plan.is_a_command else loaded.plan.label
         self._who = f"node {model.names[node]}: {self._label}"
         self._listens = loaded.filter_class.needs != ()
@@ -46,7 +46,7 @@ class ExternalRunner:
         self._about_the_step: list[ForOneTrial] = []
         self._early_estimates: list[Array] = []
         self._trials_interfere = False
-        self._shadow: Conversation | None = None  # a second process, which gets one trial alone
+        self._shadow: ExternalClient | None = None  # a second process, which gets one trial alone
 
         x, P = model.start(node)
         self._inspector = Inspector(self._who, "sent", trials, x.shape)
@@ -94,9 +94,11 @@ class ExternalRunner:
         about_the_node = self._evaluator.about_the_node(self._place)
         self._conversation.set_up(about_the_node)
         if changed := changed_since(plan, plan.code):
-            self._asides.notice(f"{self._label} is not the code that was read at the start: {brief(changed)} differs")
+            self._telemetry.notice(
+                f"{self._label} is not the code that was read at the start: {brief(changed)} differs"
+            )
         if model.rounds > 1 and not self._conversation.wants_rounds:
-            self._asides.notice(f"{self._label} sends once in a step, and makes no use of network.rounds")
+            self._telemetry.notice(f"{self._label} sends once in a step, and makes no use of network.rounds")
 
         first_of_its_kind = next(each for each in model.nodes if model.plan.nodes[each].filter.kind == plan.kind)
         if node == first_of_its_kind and len(trials) > 1 and trials.start == first_step == 0:
@@ -131,9 +133,9 @@ class ExternalRunner:
         for trial, answer in zip(trials, answers, strict=True):
             for name, value in (self._fields(answer, "log") or {}).items():
                 try:
-                    self.logbook.write(range(trial, trial + 1), name, value)
+                    self.logged_values.write(range(trial, trial + 1), name, value)
                 except ValueError as error:
-                    raise Misbehaved(f"could not log: {error}") from None
+                    raise ExternalFilterError(f"could not log: {error}") from None
         return answers
 
     def _take_the_packets(self) -> list[Packet]:
@@ -148,7 +150,7 @@ class ExternalRunner:
         if fields is None:
             return None
         if not isinstance(fields, dict):
-            raise Misbehaved(f'gave a "{key}" that is neither null nor an object')
+            raise ExternalFilterError(f'gave a "{key}" that is neither null nor an object')
         arrays = {}
         for name, value in fields.items():
             with _reading(f'"{name}" in "{key}"', value):
@@ -161,12 +163,12 @@ class ExternalRunner:
         if k == min(STEPS_WATCHED, self._place.model.steps) - 1:
             self._end_the_shadow()
             if self._trials_interfere:
-                self._asides.notice(
+                self._telemetry.notice(
                     f"{self._label} answers otherwise when it gets one trial alone, so its results may be wrong: it "
                     'shares its memory between trials, or draws random numbers that do not follow "seed"'
                 )
             if look_rounded(np.array(self._early_estimates)):
-                self._asides.notice(f"{self._label} seems to round its answers to 6 digits; print them with %.17g")
+                self._telemetry.notice(f"{self._label} seems to round its answers to 6 digits; print them with %.17g")
 
     def _end_the_shadow(self) -> None:
         if self._shadow:
@@ -177,7 +179,7 @@ class ExternalRunner:
     def _naming(self, k: int, when: str = "") -> Iterator[None]:
         try:
             yield
-        except Misbehaved as error:
+        except ExternalFilterError as error:
             raise self._inspector.error(k, f"{when}{error}") from None
         except ModelError as error:
             raise type(error)(f"{self._who} could not use the model: {error}") from None
@@ -187,10 +189,10 @@ def try_external_filters(model: Model) -> None:
     """Starts each and sets it up, for one of its nodes. Raises InputError."""
     one_node_of_each = {repr(node.filter): i for i, node in enumerate(model.plan.nodes) if node.filter.is_external}
     for node in one_node_of_each.values():
-        place = Place(model.seen_by(node), node, 0, range(1), Logbook(model.plan, range(1)))
+        place = FilterContext(model.seen_by(node), node, 0, range(1), LoggedValues(model.plan, range(1)))
         with contextlib.closing(NodeFilter(model.plan.nodes[node].filter)) as loaded:
             try:
-                ExternalRunner(loaded, place, Asides())
+                ExternalRunner(loaded, place, TelemetryBuffer())
             except RunError as error:
                 raise InputError(str(error)) from None
 
@@ -200,15 +202,15 @@ def _reading(what: str, given: Any) -> Iterator[None]:
     try:
         yield
     except (ValueError, TypeError, KeyError):
-        raise Misbehaved(
+        raise ExternalFilterError(
             f"must give {what} as numbers, in lists and rows of one length, not as {json.dumps(given):.100}"
         ) from None
 
 
-def answers_otherwise(second: Conversation, request: Request, answer: Answer) -> bool:
+def answers_otherwise(second: ExternalClient, request: Request, answer: Answer) -> bool:
     try:
         (own,) = second.ask([request])
-    except Misbehaved:
+    except ExternalFilterError:
         return True
     return repr(sorted(own.items())) != repr(sorted(answer.items()))  # by which NaN equals NaN
 

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from filterbed.filters.base import Filter, Packet, Place
+from filterbed.filters.base import Filter, FilterContext, Packet
 from filterbed.filters.numerics.linearised_reading import INFORMATION_FLOOR, linear_reading
 from filterbed.linalg import Array, apply, for_each_trial
 
@@ -22,7 +22,7 @@ class Evaluator(Filter):
         self._is_first = True
         self._transition = {"A": np.eye(n), "b": np.zeros(n), "Q": np.zeros((n, n))}  # that led to this step
 
-    def about_the_node(self, place: Place) -> dict[str, Any]:
+    def about_the_node(self, place: FilterContext) -> dict[str, Any]:
         return {
             "name": self.name,
             "nodes": self.nodes,

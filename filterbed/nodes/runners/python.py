@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 
 from filterbed.errors import ModelError, RunError, counted
-from filterbed.filters.base import Packet, Place, uses_step
+from filterbed.filters.base import FilterContext, Packet, uses_step
 from filterbed.filters.general_base import general_options
 from filterbed.filters.loading import NodeFilter
-from filterbed.filters.outlier_gate import Screened, gate_for
+from filterbed.filters.outlier_gate import GateCounts, gate_for
 from filterbed.linalg import Array, for_each_trial
 from filterbed.model.array_types import Estimate
 from filterbed.nodes.runners.return_checks import Fields, FilterMessage, Inspector, is_finite
@@ -21,9 +21,9 @@ from filterbed.nodes.runners.unbatched import SharedInformation, Unchanged, pack
 from filterbed.usercode.program import user_traceback
 
 
-class FilterRunner:
-    def __init__(self, loaded: NodeFilter, place: Place) -> None:
-        model, node, first_step, trials, self.logbook = place
+class PythonRunner:
+    def __init__(self, loaded: NodeFilter, place: FilterContext) -> None:
+        model, node, first_step, trials, self.logged_values = place
         plan, filter_class = loaded.plan, loaded.filter_class
         options = filter_class.Options.model_validate(plan.options)
         self._who = f"node {model.names[node]}: {plan.label}"
@@ -33,7 +33,7 @@ class FilterRunner:
         self._senders = {model.names[sender]: sender for sender in model.senders(node)}
 
         self._gate = gate_for(model.sensor(node), general_options(options))
-        self.screened: Screened | None = None  # the latest reading, if there is a gate
+        self.gate_counts: GateCounts | None = None  # the latest reading, if there is a gate
 
         x, P = model.start(node)
         for k in range(first_step):  # a node that starts late knows only the model
@@ -62,8 +62,8 @@ class FilterRunner:
         if self._gate:
             x = np.array([each.filter.x for each in self._steppers]).reshape(len(y), -1)
             P = np.array([each.filter.P for each in self._steppers]).reshape(*x.shape, -1)
-            self.screened = self._call(k, self._gate.screen, k, x, P, y)
-            y = self.screened.y
+            self.gate_counts = self._call(k, self._gate.screen, k, x, P, y)
+            y = self.gate_counts.y
         if self._shared_information:
             self._shared_information.open(k, [each.filter for each in self._steppers], y)
         readings = [y] if self._batched else y

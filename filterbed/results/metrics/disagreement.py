@@ -8,7 +8,7 @@ import numpy as np
 from filterbed.linalg import Array, wrapped
 from filterbed.model.model import Model
 from filterbed.results.metrics.scoring import restricted_to, scoring_of_nodes
-from filterbed.results.reported_steps import Stretch
+from filterbed.results.reported_steps import ReportedSteps
 
 
 class Disagreement:
@@ -20,9 +20,9 @@ class Disagreement:
         self._sum = 0.0
         self._count = 0
 
-    def add(self, stretch: Stretch) -> None:
-        rows = slice(max(self._burn_in - stretch.chunk.steps.start, 0), None)
-        x = restricted_to(stretch.estimates[:, rows], self._scored, -1)  # [node, step, trial, state]
+    def add(self, reported: ReportedSteps) -> None:
+        rows = slice(max(self._burn_in - reported.chunk.steps.start, 0), None)
+        x = restricted_to(reported.estimates[:, rows], self._scored, -1)  # [node, step, trial, state]
         offsets = wrapped(x - _of_the_first_that_has_one(x), self._angles)  # so that angles lie on one turn
         unknown = np.isnan(offsets[:, :, :1])  # the same in all trials
         if unknown.any():
@@ -30,7 +30,7 @@ class Disagreement:
         totals = offsets.sum(axis=0)
         nodes = np.maximum(np.count_nonzero(~unknown, axis=0), 1)
         self._sum += float((offsets**2).sum() - (totals**2 / nodes).sum())
-        self._count += int(np.count_nonzero(stretch.live[self._nodes, rows])) * len(stretch.chunk.trials)
+        self._count += int(np.count_nonzero(reported.live[self._nodes, rows])) * len(reported.chunk.trials)
 
     def mean(self) -> float | None:
         if not self._count:

@@ -6,7 +6,7 @@ from filterbed.linalg import Array, diagonal, with_trials_last_in_memory
 from filterbed.model.array_types import Estimate
 from filterbed.model.model import Model
 from filterbed.protocol.chunks import Chunk
-from filterbed.results.metrics.nees import Honesty
+from filterbed.results.metrics.nees import NeesCheck
 from filterbed.results.metrics.scoring import ScoredAlike, errors_of, restricted_to
 
 MEASURES = ("mse", "bound", "nees")
@@ -40,7 +40,7 @@ class Metrics:
         self._scored = model.plan.scored
         states = [model.plan.plant.states[i] for i in self._scored]
         self.columns = [*MEASURES, *(f"mse_{state}" for state in states), *(f"bound_{state}" for state in states)]
-        self.honesty = Honesty(nodes)
+        self.nees_check = NeesCheck(nodes)
         self._by_node = _Tally(nodes, len(MEASURES))  # these two leave out the burn-in
         self._by_trial = _Tally(model.trials, len(MEASURES))
         self._error_by_step = _Tally(model.steps)
@@ -61,7 +61,7 @@ class Metrics:
         flawed = np.zeros(live.shape, bool)
         for group in self._groups:
             rows = group.rows if len(group.rows) < len(live) else slice(None)
-            nees, flaws = self.honesty.nees(chunk, group, truth, error[rows], estimates.P[rows])
+            nees, flaws = self.nees_check.nees(chunk, group, truth, error[rows], estimates.P[rows])
             mse = restricted_to(squares[rows], group.scored, -1).sum(axis=3)
             bound = restricted_to(variances[rows], group.scored, -1).sum(axis=3)
             measures[:, rows] += group.share * np.stack([mse, bound, nees])

@@ -9,7 +9,7 @@ from filterbed.filters.numerics.linearised_reading import NOISE_FLOOR, linear_re
 from filterbed.linalg import Array, apply, for_each_trial, inverse, sandwich
 from filterbed.model.array_types import Estimate
 from filterbed.model.model import Model
-from filterbed.results.reported_steps import Stretch
+from filterbed.results.reported_steps import ReportedSteps
 
 
 @dataclass
@@ -34,20 +34,20 @@ class Innovations:
         for node in model.nodes:
             self._alike.setdefault(model.seen_by(node), []).append(node)
 
-    def add(self, stretch: Stretch) -> None:
-        model, chunk = self._model, stretch.chunk
+    def add(self, reported: ReportedSteps) -> None:
+        model, chunk = self._model, reported.chunk
         if chunk.starts_a_block:
             self._start_block(len(chunk.trials))
         # Every trial of a recording has the same readings, so the first tells how many components there are.
-        components = [np.count_nonzero(~np.isnan(y[:, 0]), axis=1).tolist() for y in stretch.readings]  # [node][step]
+        components = [np.count_nonzero(~np.isnan(y[:, 0]), axis=1).tolist() for y in reported.readings]  # [node][step]
         for row, k in enumerate(chunk.steps):
             for node in model.nodes:
                 was_live = not np.isnan(self._predictions[node].x[0, 0])
                 if k >= model.burn_in and components[node][row] and was_live:
-                    self._add_reading(node, k, stretch.readings[node][row])
+                    self._add_reading(node, k, reported.readings[node][row])
                     if chunk.block == 0:
                         self._count_in_one_trial[node] += components[node][row]
-            self._predict(k, stretch.estimates[:, row], stretch.covariances[:, row])
+            self._predict(k, reported.estimates[:, row], reported.covariances[:, row])
 
     def of(self, node: int) -> dict[str, Any]:
         """Means for each component of a reading; `nis` is 1 for an honest filter."""

@@ -22,7 +22,7 @@ class _Flaw(NamedTuple):
     cause: str
 
 
-class Honesty:
+class NeesCheck:
     def __init__(self, nodes: int) -> None:
         self._first_flaw: _Flaw | None = None
         self._flaws = np.zeros(nodes, int)  # over all steps and trials

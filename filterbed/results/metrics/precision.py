@@ -18,7 +18,7 @@ from filterbed.linalg import Array, diagonal
 from filterbed.model.array_types import Estimate
 from filterbed.model.model import Model
 from filterbed.model.substeps import integration_error
-from filterbed.results.reported_steps import Stretch
+from filterbed.results.reported_steps import ReportedSteps
 
 _DIGITS = 1e13  # the largest ratio that leaves three digits for the smaller number
 _SCREEN = 1e-2  # a stretch is looked at closely if its variances come within this share of a limit
@@ -42,7 +42,7 @@ _OF_THE_PAPERS = _Limits(1e9, _DIGITS)  # their equations stand as published, wi
 _OF_INFORMATION_VECTORS = _OF_THE_PAPERS._replace(from_the_origin=1e18)  # P⁻¹ x costs further ones far from the origin
 
 
-class PrecisionWatch:
+class PrecisionCheck:
     """It keeps the first sign of each kind."""
 
     def __init__(self, model: Model) -> None:
@@ -58,18 +58,18 @@ class PrecisionWatch:
     def warnings(self) -> list[str]:
         return [f"beyond double precision: {text}" for text in self._found.values()]
 
-    def add(self, stretch: Stretch) -> None:
+    def add(self, reported: ReportedSteps) -> None:
         with contextlib.suppress(ModelError):  # it asks the model at states that no filter has
-            self._add(stretch)
+            self._add(reported)
 
-    def _add(self, stretch: Stretch) -> None:
-        model, chunk = self._model, stretch.chunk
-        x, P = stretch.estimates, stretch.covariances
+    def _add(self, reported: ReportedSteps) -> None:
+        model, chunk = self._model, reported.chunk
+        x, P = reported.estimates, reported.covariances
         largest_x = np.nan_to_num([np.fmax.reduce(np.abs(x[..., i]), axis=None) for i in range(model.plant.size)])
         an_estimate = _an_estimate(x)
         resolution = self._resolution(chunk.steps, an_estimate)
         if "origin" not in self._found and (largest_x**2 > self._limits.from_the_origin * resolution).any():
-            self._name_the_far_state(stretch, resolution)
+            self._name_the_far_state(reported, resolution)
 
         if chunk.block == 0 and chunk.steps.start == 0:
             self._look_at(0, self._first_covariances()[:, None], resolution)
@@ -105,12 +105,13 @@ class PrecisionWatch:
         result: Array = 1 / information
         return result
 
-    def _name_the_far_state(self, stretch: Stretch, resolution: Array) -> None:
-        too_far = stretch.estimates**2 > self._limits.from_the_origin * resolution
+    def _name_the_far_state(self, reported: ReportedSteps, resolution: Array) -> None:
+        too_far = reported.estimates**2 > self._limits.from_the_origin * resolution
         row, node, trial, state = np.argwhere(too_far.swapaxes(0, 1))[0]
+        value = reported.estimates[node, row, trial, state]
         self._found["origin"] = (
-            f"at step {stretch.chunk.steps[row]}, node {self._model.names[node]} has "
-            f"{self._model.plant.states[state]} = {stretch.estimates[node, row, trial, state]:.3g}, and a sensor reads "
+            f"at step {reported.chunk.steps[row]}, node {self._model.names[node]} has "
+            f"{self._model.plant.states[state]} = {value:.3g}, and a sensor reads "
             f"it to {resolution[state] ** 0.5:.2g}. Rounding may spoil the results from there on; keep the state "
             "nearer to its origin"
         )
@@ -140,7 +141,7 @@ def _an_estimate(x: Array) -> Array:
     return result
 
 
-class IntegrationWatch:
+class IntegrationCheck:
     """Notices when a plant in continuous time goes where its substeps are too long.
 
     The truth and the filters are integrated alike, so no metric would show it.
@@ -150,11 +151,11 @@ class IntegrationWatch:
         self._model = model
         self.warnings: list[str] = []
 
-    def add(self, stretch: Stretch) -> None:
+    def add(self, reported: ReportedSteps) -> None:
         model = self._model
         if self.warnings or not model.plant.integrator:
             return
-        for k, truth in zip(stretch.chunk.steps, stretch.truth, strict=True):
+        for k, truth in zip(reported.chunk.steps, reported.truth, strict=True):
             if k % _EVERY or np.isnan(truth).any():
                 continue
             with contextlib.suppress(ModelError):  # between the points of the run's own integration

@@ -10,7 +10,7 @@ from filterbed.linalg import Array
 from filterbed.model.array_types import Estimate
 from filterbed.model.model import Model
 from filterbed.protocol import messages
-from filterbed.protocol.chunks import Chunk, Pace
+from filterbed.protocol.chunks import Chunk, Chunking
 from filterbed.protocol.codec import Malformed, to_array
 from filterbed.results.metrics.estimation_error import Metrics
 from filterbed.results.metrics.scoring import ScoredAlike
@@ -29,7 +29,7 @@ class MetricsLog:
         self._table = table
         self._names = names
         self._writer = writer
-        self._has_several_blocks = Pace(model.plan).blocks > 1
+        self._has_several_blocks = Chunking(model.plan).blocks > 1
         if self._has_several_blocks:
             self._means = np.zeros((model.steps, len(names), len(self.metrics.columns)))
             self._live = np.zeros((model.steps, len(names)), bool)

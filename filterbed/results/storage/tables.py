@@ -10,9 +10,9 @@ from filterbed.model.model import Model
 from filterbed.model.positions import AXES
 from filterbed.network.fates import FATE_NAMES, Fate
 from filterbed.results.events import Event
-from filterbed.results.packet_counts import Ledger, PacketRows
-from filterbed.results.positions import Geography
-from filterbed.results.reported_steps import Stretch
+from filterbed.results.packet_counts import PacketCounts, PacketRows
+from filterbed.results.positions import Positions
+from filterbed.results.reported_steps import ReportedSteps
 
 
 def metrics_table(names: list[str], first_step: int, columns: dict[str, Array], live: Array, trials: Array) -> Any:
@@ -27,42 +27,42 @@ def metrics_table(names: list[str], first_step: int, columns: dict[str, Array], 
     return table(index | {name: numbers(values) for name, values in columns.items()})
 
 
-def truth_table(model: Model, stretch: Stretch) -> Any:
-    truth = stretch.truth[:, : model.recorded_trials(stretch.chunk.trials)]
+def truth_table(model: Model, reported: ReportedSteps) -> Any:
+    truth = reported.truth[:, : model.recorded_trials(reported.chunk.trials)]
     row, trial = _positions(truth.shape[:2])
-    return table(_trial_and_step(stretch, trial, row) | _one_for_each(model.plant.states, truth))
+    return table(_trial_and_step(reported, trial, row) | _one_for_each(model.plant.states, truth))
 
 
-def readings_table(model: Model, stretch: Stretch) -> Any:
-    recorded = model.recorded_trials(stretch.chunk.trials)
-    readings = np.concatenate([y[:, :recorded] for y in stretch.readings], axis=2)  # [step, trial, column]
+def readings_table(model: Model, reported: ReportedSteps) -> Any:
+    recorded = model.recorded_trials(reported.chunk.trials)
+    readings = np.concatenate([y[:, :recorded] for y in reported.readings], axis=2)  # [step, trial, column]
     sizes = [node.size for node in model.plan.nodes]
     node_of_column = np.repeat(model.nodes, sizes)
     component_of_column = np.concatenate([np.arange(size) for size in sizes])
     row, trial, column = _positions(readings.shape)
-    columns = _trial_and_step(stretch, trial, row)
+    columns = _trial_and_step(reported, trial, row)
     columns["node"] = chosen(model.names, node_of_column[column])
     columns["component"] = integers(component_of_column[column])
     columns["value"] = numbers(readings)
     return table(columns)
 
 
-def estimates_table(model: Model, stretch: Stretch) -> Any:
-    recorded = model.recorded_trials(stretch.chunk.trials)
-    x = np.moveaxis(stretch.estimates[:, :, :recorded], 0, 2)  # [step, trial, node, state]
-    P = np.moveaxis(stretch.covariances[:, :, :recorded], 0, 2)
+def estimates_table(model: Model, reported: ReportedSteps) -> Any:
+    recorded = model.recorded_trials(reported.chunk.trials)
+    x = np.moveaxis(reported.estimates[:, :, :recorded], 0, 2)  # [step, trial, node, state]
+    P = np.moveaxis(reported.covariances[:, :, :recorded], 0, 2)
     row, trial, node = _positions(x.shape[:3])
-    columns = _trial_and_step(stretch, trial, row)
+    columns = _trial_and_step(reported, trial, row)
     columns["node"] = chosen(model.names, node)
     columns |= _one_for_each(model.plant.states, x)
     columns["covariance"] = matrices(P)
     return table(columns)
 
 
-def positions_table(model: Model, stretch: Stretch, geography: Geography) -> Any:
-    places = geography.positions(stretch)
+def positions_table(model: Model, reported: ReportedSteps, geography: Positions) -> Any:
+    places = geography.positions(reported)
     row, trial, column = _positions(places.shape[:3])
-    columns = _trial_and_step(stretch, trial, row)
+    columns = _trial_and_step(reported, trial, row)
     columns["node"] = chosen(model.names, np.array(list(geography.moving))[column])
     return table(columns | _one_for_each(list(AXES), places))
 
@@ -80,12 +80,12 @@ def packets_table(model: Model, rows: PacketRows) -> Any:
     return table(columns)
 
 
-def links_table(model: Model, ledger: Ledger) -> Any:
+def links_table(model: Model, packet_counts: PacketCounts) -> Any:
     columns = _sender_and_receiver(model, np.arange(len(model.links)))
-    columns["sent"] = integers(ledger.counts.sum(axis=1))
+    columns["sent"] = integers(packet_counts.counts.sum(axis=1))
     for fate in Fate:
-        columns[fate.name] = integers(ledger.counts[:, fate])
-    columns["bytes"] = integers(ledger.bytes)
+        columns[fate.name] = integers(packet_counts.counts[:, fate])
+    columns["bytes"] = integers(packet_counts.bytes)
     return table(columns)
 
 
@@ -115,9 +115,9 @@ def _one_for_each(names: list[str], values: Array) -> dict[str, Column]:
     return {name: numbers(values[..., i]) for i, name in enumerate(names)}
 
 
-def _trial_and_step(stretch: Stretch, trial: Array, row: Array) -> dict[str, Column]:
+def _trial_and_step(reported: ReportedSteps, trial: Array, row: Array) -> dict[str, Column]:
     """From positions within the stretch."""
-    return {"trial": integers(stretch.chunk.trials.start + trial), "step": integers(stretch.chunk.steps.start + row)}
+    return {"trial": integers(reported.chunk.trials.start + trial), "step": integers(reported.chunk.steps.start + row)}
 
 
 def _sender_and_receiver(model: Model, links: Array) -> dict[str, Column]:

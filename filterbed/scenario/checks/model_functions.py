@@ -52,7 +52,7 @@ def probed(document: Document, plan: Plan, settings: list[NodeSettings], program
     try:
         plant = model.plant
     except ModelError as error:
-        document.complain(("plant", "f"), f"has no value: {error}")
+        document.add_problem(("plant", "f"), f"has no value: {error}")
         return plan
     with np.errstate(all="ignore"):
         probe = _Probe(document, plan.plant)
@@ -92,7 +92,7 @@ class _Probe:
         except NoValue:
             pass
         except ModelError as error:
-            self._document.complain(key, str(error).removeprefix(f"{function.key} "))
+            self._document.add_problem(key, str(error).removeprefix(f"{function.key} "))
 
     def _compare_the_jacobian(self, function: PythonFunction, x: Array) -> None:
         brought = function.linearise(0, x).jacobian

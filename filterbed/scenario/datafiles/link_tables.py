@@ -10,7 +10,7 @@ import numpy as np
 from filterbed.errors import InputError, brief, counted, suggest
 from filterbed.inputs import limits
 from filterbed.inputs.tables.column_names import words_in
-from filterbed.inputs.tables.contents import Wish
+from filterbed.inputs.tables.contents import WantedColumns
 from filterbed.inputs.tables.formats import open_table
 from filterbed.inputs.tables.table import Table
 from filterbed.inputs.text import as_text, read_bytes
@@ -37,7 +37,9 @@ class LinkTable(NamedTuple):
 
 def edge_list(path: Path, section: TopologySection, names: Sequence[str]) -> LinkTable:
     keys = {name for pair in _NAMES_OF_THE_ENDS for name in pair}
-    table = open_table(path, section, Wish(keys.__contains__, "the columns from and to", _names_in_an_edge_list))
+    table = open_table(
+        path, section, WantedColumns(keys.__contains__, "the columns from and to", _names_in_an_edge_list)
+    )
     table.drop_empty_rows()
     if len(table) > limits.LINKS:
         raise InputError(f"{path}: has {len(table):,} edges; the limit is {limits.LINKS:,}")
@@ -107,7 +109,7 @@ def k7_links(path: Path, section: TopologySection, names: Sequence[str]) -> Link
     for all of them. A link with no row at all does not exist.
     """
     nodes, channel = len(names), section.channel
-    table = open_table(path, section, Wish({"src", "dst", "pdr"}.__contains__, "the columns src, dst and pdr"))
+    table = open_table(path, section, WantedColumns({"src", "dst", "pdr"}.__contains__, "the columns src, dst and pdr"))
     table.drop_empty_rows()
     ends = np.column_stack([table.column("src"), table.column("dst")])  # [row, (sender, receiver)]
     ratios = table.column("pdr")

@@ -12,7 +12,7 @@ from filterbed.inputs import limits
 from filterbed.inputs.document import Document, Key, key_text
 from filterbed.inputs.tables import time_checks, value_checks
 from filterbed.inputs.tables.column_names import column_key
-from filterbed.inputs.tables.contents import Contents, Wish
+from filterbed.inputs.tables.contents import Contents, WantedColumns
 from filterbed.inputs.tables.formats import read_contents
 from filterbed.inputs.tables.source import LogSource
 from filterbed.inputs.tables.table import Table
@@ -45,7 +45,7 @@ class LogFiles:
         known = self._contents.get(identity)
         keys = set(map(column_key, wanted))
         if known is None or keys.isdisjoint(map(column_key, known.names)):  # another sheet may have them
-            self._contents[identity] = read_contents(log.path, options, Wish(keys.__contains__, expected))
+            self._contents[identity] = read_contents(log.path, options, WantedColumns(keys.__contains__, expected))
         return Table(self._contents[identity], options)
 
 

@@ -56,7 +56,7 @@ def matrix_at(document: Document, key: Key, written: Any) -> "FileMatrix":
     """Raises UnusableFile."""
     from filterbed.inputs.tables.matrix import read_matrix  # late, since it needs pyarrow
 
-    source = validate(document.complain, key, ArraySource, written, {})
+    source = validate(document.add_problem, key, ArraySource, written, {})
     if source is None:
         raise UnusableFile
     path = document.data_file(key, source.file)

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from filterbed.errors import InputError
-from filterbed.inputs.tables.contents import Wish
+from filterbed.inputs.tables.contents import WantedColumns
 from filterbed.inputs.tables.formats import open_table
 from filterbed.inputs.tables.source import TableOptions
 from filterbed.inputs.tables.table import Table
@@ -25,7 +25,7 @@ class Places(NamedTuple):
 
 
 def read_places(path: Path, options: TableOptions) -> Places:
-    table = open_table(path, options, Wish(AXES.__contains__, "the columns x and y", _axes_alone))
+    table = open_table(path, options, WantedColumns(AXES.__contains__, "the columns x and y", _axes_alone))
     table.drop_empty_rows()
     dimensions = max((place for place, axis in enumerate(AXES, start=1) if table.has(axis)), default=1)
     coordinates = np.column_stack([table.column(axis, missing_allowed=False) for axis in AXES[:dimensions]])

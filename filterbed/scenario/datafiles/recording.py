@@ -90,14 +90,14 @@ class RecordingResolver:
         """Its own options lie over those of `sensor`; and, unless either names a file, over those of the plant."""
         document = self._document
         if not node.values.columns:
-            document.complain(node.key("columns"), "is missing; with a recording every node needs its columns")
+            document.add_problem(node.key("columns"), "is missing; with a recording every node needs its columns")
         for name in ("read", "sees"):
             if getattr(node.values, name) is not None:
-                document.complain(node.key(name), "shapes a simulated reading, and a recording has none")
+                document.add_problem(node.key(name), "shapes a simulated reading, and a recording has none")
         layers = [(("sensor", "recording"), node.defaults.recording), (node.key("recording"), node.values.recording)]
         log = self._named(layers) or self._named([(_OF_THE_PLANT, self._plant.recording), *layers])
         if log is None:
-            document.complain(node.key("recording"), "needs a file; where any node has a recording, all need one")
+            document.add_problem(node.key("recording"), "needs a file; where any node has a recording, all need one")
         return log
 
     def _named(self, layers: list[tuple[Key, LogSource | None]]) -> NamedLog | None:

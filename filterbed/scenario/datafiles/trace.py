@@ -12,7 +12,7 @@ from filterbed.inputs.scalars import seconds_in
 from filterbed.inputs.tables import value_checks
 from filterbed.inputs.tables.cells import as_a_number, as_numbers, as_words
 from filterbed.inputs.tables.column_names import STEPS, column_key, unit_in_words, words_in
-from filterbed.inputs.tables.contents import Wish
+from filterbed.inputs.tables.contents import WantedColumns
 from filterbed.inputs.tables.formats import open_table
 from filterbed.linalg import Array
 from filterbed.network.bandwidth.recorded import BYTES_IN_AN_OPPORTUNITY, RecordedBandwidth
@@ -55,7 +55,7 @@ class TraceReader:
         if isinstance(trace, PacketTrace):
             self._time = trace.time_columns
             self._sequence = trace.sequence_column
-        self._table = open_table(path, trace, self._wish())
+        self._table = open_table(path, trace, self._wanted_columns())
         self._taken: list[str] = []
 
     @property
@@ -92,13 +92,13 @@ class TraceReader:
         has_another_job = key in map(column_key, [*self._time, self._sequence or ""])
         return not has_another_job and any(word in key for word in _WORDS[type(self._trace)])
 
-    def _wish(self) -> Wish:
+    def _wanted_columns(self) -> WantedColumns:
         expected = f"a column named like {brief(_WORDS[type(self._trace)], 3)}"
         if named := self._trace.column or self._sequence:
             expected = f"the column '{named}'"
         if isinstance(self._trace, RecordedLoss) and not named:
             expected += " (or give `sequence`)"
-        return Wish(
+        return WantedColumns(
             is_wanted=lambda key: self._is_played(key) or key == column_key(self._sequence or ""),
             expected=expected,
             default_names=lambda width: [self._sequence or ""] if width == 1 else None,

@@ -75,7 +75,7 @@ class Assumptions:
         elif name in _OF_THE_NODE_ITSELF:
             cause = "cannot differ between the truth and the filters; set it outside assume"
         if cause:
-            self._truth.complain(("assume", dotted), cause)
+            self._truth.add_problem(("assume", dotted), cause)
         return cause is None
 
     def _apply(self, dotted: str, value: Any) -> None:
@@ -83,7 +83,7 @@ class Assumptions:
         document.overridden.clear()
         document.notes += apply_override(document, Override(dotted, value))
         for _, message in document.problems:
-            self._truth.complain(("assume", dotted), message.partition(f": {dotted} ")[2])
+            self._truth.add_problem(("assume", dotted), message.partition(f": {dotted} ")[2])
         document.problems.clear()
         depth = dotted.count(".") + 1
         keys_set = [key for key in document.overridden if len(key) == depth]
@@ -107,7 +107,7 @@ def _key_within_its_section(dotted: str) -> str:
 def with_assumptions(document: Document, truth: Plan, told: Plan) -> Plan:
     """The filters' options, too, may use parameters that are assumed."""
     if cause := _misfit(truth, told):
-        document.complain(("assume",), f"changes {cause}, which the truth and the filters must share")
+        document.add_problem(("assume",), f"changes {cause}, which the truth and the filters must share")
         return truth
     nodes = [replace(node, filter=as_told.filter) for node, as_told in zip(truth.nodes, told.nodes, strict=True)]
     return replace(truth, nodes=nodes, assumed=replace(told, recording=None, truth=None, faults=()))

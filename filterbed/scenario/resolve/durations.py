@@ -17,6 +17,6 @@ def whole_steps(document: Document, key: Key, duration: Duration, period: float 
         if steps > limits.STEPS:
             raise ValueError(f"is {steps:,.0f} steps; the limit is {limits.STEPS:,}")
     except ValueError as error:
-        document.complain(key, str(error))
+        document.add_problem(key, str(error))
         return least
     return int(steps)

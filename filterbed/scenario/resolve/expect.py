@@ -65,7 +65,7 @@ def resolve_expect(document: Document, plan: Plan) -> list[Expectation]:
                 if plan_is_whole or path[0] not in ("nodes", "faults"):
                     _check_name(path, plan, document.parameters)
         except ValueError as error:
-            document.complain(key, str(error))
+            document.add_problem(key, str(error))
         else:
             expectations.append(expectation)
     return expectations

@@ -34,7 +34,7 @@ class Scope:
             return False
         causes = [cause for name in sorted(names_in_entries(entries)) if (cause := self._objection_to(name))]
         for cause in causes:
-            self._document.complain(key, cause)
+            self._document.add_problem(key, cause)
         return not causes
 
     def follows_the_state(self, entries: Iterable[Entry]) -> bool:
@@ -67,9 +67,9 @@ def state_numbers(
         return ()
     for name in written:
         if name not in states:
-            document.complain(key, f"names no state: '{name}'; {suggest(name, states)}")
+            document.add_problem(key, f"names no state: '{name}'; {suggest(name, states)}")
     if len(set(written)) < len(written):
-        document.complain(key, "names a state twice")
+        document.add_problem(key, "names a state twice")
     if not set(written) <= set(states):
         return ()
     return tuple(map(states.index, written))

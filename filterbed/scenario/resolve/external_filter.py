@@ -9,7 +9,7 @@ from typing import Any
 from filterbed.filters.external.client import language_of
 from filterbed.filters.external.files import digests_of_files, named_files
 from filterbed.filters.external.matlab import why_not_a_function_file
-from filterbed.filters.external.process import Misbehaved
+from filterbed.filters.external.process import ExternalFilterError
 from filterbed.filters.external.settings import CommandOptions, MatlabOptions
 from filterbed.inputs import scalars
 from filterbed.inputs.document import Document, Key
@@ -27,7 +27,7 @@ def resolve_external(
 ) -> FilterPlan | None:
     """None if it has complained."""
     own_keys = CommandOptions if scalars.is_kind(kind, COMMAND) else MatlabOptions
-    checked = validate(document.complain, key, own_keys, written, parameters)
+    checked = validate(document.add_problem, key, own_keys, written, parameters)
     if checked is None:
         return None
     options = {name: getattr(checked, name) for name in written if name in own_keys.model_fields}
@@ -42,13 +42,13 @@ def resolve_external(
     if isinstance(checked, CommandOptions):
         folder = _folder_of(document, key, checked)
         if not folder.is_dir():
-            document.complain((*key, "folder"), f"names {checked.folder}, which is no folder")
+            document.add_problem((*key, "folder"), f"names {checked.folder}, which is no folder")
             return None
         plan = FilterPlan(f"{COMMAND} {shlex.join(checked.command)}", options | {"folder": str(folder)})
     else:
         path = document.locate((*key, "kind"), kind.strip())
         if cause := why_not_a_function_file(path):
-            document.complain(key, cause)
+            document.add_problem(key, cause)
             return None
         plan = FilterPlan(str(path), options)
     return replace(plan, code=digests_of_files(plan))
@@ -66,7 +66,7 @@ def what_cannot_start_here(filters: dict[Key, FilterPlan]) -> Iterator[tuple[Key
         if plan.is_external:
             try:
                 language_of(plan).launch()
-            except Misbehaved as error:
+            except ExternalFilterError as error:
                 yield key, str(error)
 
 

@@ -49,7 +49,7 @@ class FaultResolver:
 
     def resolve(self, key: Key, written: Any) -> Fault | None:
         """None only after a complaint."""
-        found = validate_kind(self._document.complain, key, FAULTS, written, self._document.parameters)
+        found = validate_kind(self._document.add_problem, key, FAULTS, written, self._document.parameters)
         if found is None:
             return None
         section = found.checked
@@ -71,7 +71,7 @@ class FaultResolver:
             return _Time(start, NEVER)
         end = whole_steps(self._document, (*key, "end"), section.end, self._choices.period)
         if end <= start:
-            self._document.complain((*key, "end"), f"must come after the start at step {start}")
+            self._document.add_problem((*key, "end"), f"must come after the start at step {start}")
         return _Time(start, end)
 
     def _crash(self, key: Key, section: CrashSection, time: _Time) -> Crash | None:
@@ -88,10 +88,10 @@ class FaultResolver:
                 if node is None:
                     continue
                 if sides[node] not in (_UNLISTED, side):
-                    self._document.complain((*key, "groups"), f"puts node {name} in two groups")
+                    self._document.add_problem((*key, "groups"), f"puts node {name} in two groups")
                 sides[node] = side
         if len(set(sides)) == 1 and sides[0] != _UNLISTED:
-            self._document.complain((*key, "groups"), "puts every node in the same group")
+            self._document.add_problem((*key, "groups"), "puts every node in the same group")
         groups = " | ".join(",".join(group) for group in section.groups)
         return Partition(*time, label=f"partition {groups}", sides=sides)
 
@@ -100,12 +100,12 @@ class FaultResolver:
         path = f"{section.sender or 'any'} {arrow} {section.receiver or 'any'}"
         numbers = self._links_named(key, section)
         if numbers == []:
-            self._document.complain(key, f"names the link {path}, which the network does not have")
+            self._document.add_problem(key, f"names the link {path}, which the network does not have")
         changes = LinkFaults.of(self._choices.effects(key, section))
         if numbers and self._links and all(self._nodes) and needs_distance(changes):
             ends = ends_of([node for node in self._nodes if node], [self._links[number] for number in numbers])
             if cause := lack_of_positions(ends):
-                self._document.complain(key, cause)
+                self._document.add_problem(key, cause)
         action = "degraded" if changes.named else "cut"
         return LinkChange(*time, label=f"link {path} {action}", links=numbers or [], changes=changes)
 
@@ -153,7 +153,7 @@ class FaultResolver:
         amounts = section.value or section.rate or section.size
         sensor = self._nodes[node]
         if amounts and sensor and len(amounts) not in (1, sensor.size):
-            self._document.complain(key, f"has {len(amounts)} values, which is not one for each component")
+            self._document.add_problem(key, f"has {len(amounts)} values, which is not one for each component")
         probability = section.probability
         if probability is None:
             probability = _DEFAULT_OUTLIER_PROBABILITY

@@ -54,9 +54,9 @@ class FilterResolver:
             declared_options = filter.Options
             sources = self.sources[plan.kind] = sources_of(plan)
         except ValueError as error:
-            self._document.complain(key, str(error))
+            self._document.add_problem(key, str(error))
             return _REFUSED
-        validate(self._document.complain, key, declared_options, options, parameters)
+        validate(self._document.add_problem, key, declared_options, options, parameters)
         note_global_draws(self._document, sources, "the filter", "self.rng")
         if not uses_step(filter) and inspect.isgeneratorfunction(filter.step):
             self._document.notes.append(f"{plan.label} has an update(), so its step() is not called for it")

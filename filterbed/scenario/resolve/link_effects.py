@@ -67,11 +67,11 @@ class ChoiceResolver:
     def _in_full(self, topic: Topic, key: Key, written: Any) -> Choice | None:
         """A mapping, or the name of a kind alone."""
         parameters = self._document.parameters
-        found = validate_kind(self._document.complain, key, REGISTRIES[topic], written, parameters)
+        found = validate_kind(self._document.add_problem, key, REGISTRIES[topic], written, parameters)
         if found is None:
             return None
         for option in self._times_without_a_period(found.checked):
-            self._document.complain((*key, option), _NEEDS_A_PERIOD)
+            self._document.add_problem((*key, option), _NEEDS_A_PERIOD)
         settings = {}
         if isinstance(written, dict):
             with_numbers = in_settings(type(found.checked), written, parameters)
@@ -87,11 +87,11 @@ class ChoiceResolver:
         kind, option = shorthand
         kinds, parameters = REGISTRIES[topic], self._document.parameters
         settings = in_settings(kinds[kind], {"kind": kind, option: value}, parameters)
-        found = validate_kind(lambda _, cause: self._document.complain(key, cause), key, kinds, settings, parameters)
+        found = validate_kind(lambda _, cause: self._document.add_problem(key, cause), key, kinds, settings, parameters)
         if found is None:
             return None
         if self._times_without_a_period(found.checked):
-            self._document.complain(key, _NEEDS_A_PERIOD)
+            self._document.add_problem(key, _NEEDS_A_PERIOD)
         if getattr(found.checked, option) in (0, Duration(0), Duration(0, is_time=True)):
             return None  # no loss, or no delay
         return Choice(settings)

@@ -7,7 +7,7 @@ import numpy as np
 from filterbed.errors import brief, counted
 from filterbed.model.faults import LinkChange
 from filterbed.model.formula import Formula
-from filterbed.model.link_distances import Spacing, is_within
+from filterbed.model.link_distances import LinkDistances, is_within
 from filterbed.model.plan import Link, NodePlan, Plan
 from filterbed.model.positions import moves
 from filterbed.network.registry import needs_distance
@@ -57,7 +57,7 @@ def parts_of(nodes: int, links: Iterable[Link]) -> list[list[int]]:
 
 def has_changing_distances(plan: Plan) -> bool:
     """Whether the fate of any packet depends on where a moving node is."""
-    spacing = Spacing(plan)
+    spacing = LinkDistances(plan)
     by_profile = [plan.reach is not None or needs_distance(faults) for faults in plan.profiles]
     links = [link for link in plan.links if by_profile[link.profile]]
     for fault in plan.faults:

@@ -87,12 +87,12 @@ class Shapes:
         if not flaw and covariance and shape.rows != shape.columns:
             flaw = f"must be square, not {shape.rows} by {shape.columns}"
         if flaw:
-            self._document.complain(key, flaw)
+            self._document.add_problem(key, flaw)
             return []
 
         self._entries += shape.rows * shape.columns
         if self._entries > limits.MATRIX_ENTRIES:
-            self._document.complain(key, f"takes the scenario past {limits.MATRIX_ENTRIES:,} matrix entries")
+            self._document.add_problem(key, f"takes the scenario past {limits.MATRIX_ENTRIES:,} matrix entries")
             self._document.stop_on_problems()
         return text.expand(size)
 
@@ -106,7 +106,7 @@ class Shapes:
         if identity not in self._flaws:
             self._flaws[identity] = self._flaw(Varying(entries), covariance)
         if flaw := self._flaws[identity]:
-            self._document.complain(key, flaw)
+            self._document.add_problem(key, flaw)
             return []
         if covariance and identity not in self._mended:
             self._mended[identity] = self._without_rounding(key, Varying(entries))
@@ -118,10 +118,10 @@ class Shapes:
         if size and len(entries) == 1:
             full *= size.length
         if size and len(full) != size.length:
-            self._document.complain(key, f"has {len(entries)} entries, but {size.reason}")
+            self._document.add_problem(key, f"has {len(entries)} entries, but {size.reason}")
             return []
         if flaw := self._flaw(Varying(full), covariance=False):
-            self._document.complain(key, flaw)
+            self._document.add_problem(key, flaw)
             return []
         return full
 

@@ -54,7 +54,7 @@ def read_network(document: Document) -> NetworkSections:
             listed.append(read_section(document, ("network", "links", i), LinkSection, link))
         written = written | {"links": None}
     elif isinstance(written, dict) and names_a_file(written.get("links")):
-        document.complain(("network", "links"), "is a list; an edge list is `topology: {kind: edges, file: ...}`")
+        document.add_problem(("network", "links"), "is a list; an edge list is `topology: {kind: edges, file: ...}`")
         written = written | {"links": None}
     return NetworkSections(read_section(document, ("network",), NetworkSection, written), listed)
 
@@ -77,7 +77,7 @@ def resolve_network(
     if nodes:
         by_distance = list(map(needs_distance, profiles))
         if cause := lack_of_positions(ends_of(nodes, (link for link in links if by_distance[link.profile]))):
-            document.complain(("network",), f"has a loss that {cause}")
+            document.add_problem(("network",), f"has a loss that {cause}")
     reach = None
     if nodes and section and section.topology and section.topology.radius and drafts.is_whole:
         _note_separate_parts(document, nodes, links)
@@ -120,7 +120,7 @@ class _LinkDrafts:
         self._listed: set[Ends] = set()
         self._drafts: dict[Ends, _Draft] = {}
         if section.topology and section.adjacency:
-            document.complain(("network", "topology"), "and network.adjacency both say who hears whom; keep one")
+            document.add_problem(("network", "topology"), "and network.adjacency both say who hears whom; keep one")
         elif section.adjacency:
             self._add_adjacency(("network", "adjacency"), section.adjacency)
         elif section.topology and section.topology.file:
@@ -138,9 +138,9 @@ class _LinkDrafts:
             return
         ends = Ends(sender, receiver)
         if sender == receiver:
-            self._document.complain(key, f"leads from node {link.sender} to itself")
+            self._document.add_problem(key, f"leads from node {link.sender} to itself")
         elif ends in self._listed:
-            self._document.complain(key, f"repeats the link from {link.sender} to {link.receiver}")
+            self._document.add_problem(key, f"repeats the link from {link.sender} to {link.receiver}")
         self._listed.add(ends)
         inherited = self._drafts.get(ends, self._default)
         weight = inherited.weight if link.weight is None else link.weight
@@ -163,7 +163,7 @@ class _LinkDrafts:
     def _add_topology(self, key: Key, topology: TopologySection) -> None:
         nodes = len(self._names)
         if topology.kind == "full" and nodes * (nodes - 1) > limits.LINKS:
-            self._document.complain(key, f"has {nodes * (nodes - 1):,} links; the limit is {limits.LINKS:,}")
+            self._document.add_problem(key, f"has {nodes * (nodes - 1):,} links; the limit is {limits.LINKS:,}")
             return
         for ends in named_topology(topology.kind, nodes, topology.columns):
             self._drafts[ends] = self._default
@@ -173,11 +173,11 @@ class _LinkDrafts:
         if not nodes:
             return
         if cause := lack_of_positions(nodes):
-            self._document.complain(key, cause)
+            self._document.add_problem(key, cause)
             return
         linked = within_a_disk(nodes, radius)
         if len(linked) > limits.LINKS:
-            self._document.complain(key, f"has {len(linked):,} links; the limit is {limits.LINKS:,}")
+            self._document.add_problem(key, f"has {len(linked):,} links; the limit is {limits.LINKS:,}")
             return
         self._drafts = dict.fromkeys(linked, self._default)
         self.is_whole = True
@@ -204,14 +204,16 @@ class _LinkDrafts:
         nodes = len(self._names)
         shape = adjacency.shape
         if shape and shape != (nodes, nodes):
-            self._document.complain(key, f"is {shape.rows} by {shape.columns}, but there are {counted(nodes, 'node')}")
+            self._document.add_problem(
+                key, f"is {shape.rows} by {shape.columns}, but there are {counted(nodes, 'node')}"
+            )
             return
         receivers, senders = self._nodes_along_each_axis(key)
         for receiver, row in zip(receivers, adjacency.expand(nodes), strict=True):
             for sender, weight in zip(senders, row, strict=True):
                 if isinstance(weight, str) or (weight < 0 and sender != receiver):
                     place = f"row {receiver + 1}, column {sender + 1}"
-                    self._document.complain(key, f"must have a constant of 0 or more in {place}")
+                    self._document.add_problem(key, f"must have a constant of 0 or more in {place}")
                 elif weight > 0 and sender != receiver:
                     self._drafts[Ends(sender, receiver)] = _Draft(weight, self._default.effects)
 

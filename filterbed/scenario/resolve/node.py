@@ -26,7 +26,7 @@ from filterbed.scenario.resolve.python_function import OF_THE_STATE, WITH_A_GENE
 from filterbed.scenario.schema.plant_and_nodes import NodeSection
 
 
-class Surroundings(NamedTuple):
+class NodeContext(NamedTuple):
     """What all nodes of a scenario are resolved against."""
 
     document: Document
@@ -59,8 +59,8 @@ class _NodeShapes:
         self._shapes = shapes
         self._node = node
 
-    def complain(self, name: str, cause: str) -> None:
-        self._document.complain(self._node.key(name), cause)
+    def add_problem(self, name: str, cause: str) -> None:
+        self._document.add_problem(self._node.key(name), cause)
 
     def matrix(
         self, name: str, text: MatrixText | None, rows: Size | None, columns: Size | None, covariance: bool = False
@@ -77,14 +77,14 @@ class _NodeShapes:
     def positive_vector(self, name: str, numbers: Sequence[float] | None, size: Size | None) -> Entries | None:
         entries = self.vector(name, numbers, size)
         if entries and numbers and min(numbers) <= 0:
-            self.complain(name, "must be above 0")
+            self.add_problem(name, "must be above 0")
         return entries
 
 
 class NodeResolver:
     """Where a mistake leaves a size unknown, the checks that need it are left out."""
 
-    def __init__(self, around: Surroundings, node: NodeSettings) -> None:
+    def __init__(self, around: NodeContext, node: NodeSettings) -> None:
         self._around = around
         self._node = node
         self._written = node.values
@@ -105,7 +105,7 @@ class NodeResolver:
         signal = self._signal()
         components = one_for_each(signal.components, "component", "the sensor reads")
         if written.columns and components and len(written.columns) != components.length:
-            sized.complain("columns", f"must name {counted(components.length, 'column')}, one for each component")
+            sized.add_problem("columns", f"must name {counted(components.length, 'column')}, one for each component")
         D = sized.matrix("D", written.D, components, None)
         noises = components
         if written.D is not None:
@@ -146,9 +146,11 @@ class NodeResolver:
         n = len(plant.A)
         if range_to := sized.vector("range_to", written.range_to, None):
             if plant.position and len(range_to) != len(plant.position):
-                sized.complain("range_to", f"has {len(range_to)} entries, but plant.position has {len(plant.position)}")
+                sized.add_problem(
+                    "range_to", f"has {len(range_to)} entries, but plant.position has {len(plant.position)}"
+                )
             elif 0 < n < len(range_to):
-                sized.complain("range_to", f"has {len(range_to)} entries, but the plant has {n}")
+                sized.add_problem("range_to", f"has {len(range_to)} entries, but the plant has {n}")
             return _Signal([[0.0] * (n or 1)], range_to, components=1)
         if written.h is not None:
             return self._signal_of_h(written.h)
@@ -159,7 +161,7 @@ class NodeResolver:
                 components = 0
             return _Signal(H, None, components)
         if written.range_to is None:
-            sized.complain("H", "is missing; a sensor needs H, h or range_to")
+            sized.add_problem("H", "is missing; a sensor needs H, h or range_to")
         return _NO_SIGNAL
 
     def _signal_of_h(self, written: list[Entry] | str) -> _Signal:
@@ -172,7 +174,7 @@ class NodeResolver:
             if self._scope.accepts(self._node.key("h"), written):
                 h = written
         if components > limits.DIMENSION:
-            self._sized.complain("h", f"has {components:,} components; the limit is {limits.DIMENSION}")
+            self._sized.add_problem("h", f"has {components:,} components; the limit is {limits.DIMENSION}")
             return _NO_SIGNAL
         H = [[0.0] * len(self._around.plant.A)] * components if h else []
         return _Signal(H, None, components, h)
@@ -187,7 +189,7 @@ class NodeResolver:
             noise = self._written.D or self._written.R
             if self._written.sees is not None and noise and noise.shape:  # the plant may start out of its view
                 return noise.shape.rows
-            self._sized.complain("h", str(error).lstrip())
+            self._sized.add_problem("h", str(error).lstrip())
             return 0
 
     def _function(self, name: str, written: str, leading: tuple[str, ...]) -> FunctionPlan | None:
@@ -200,7 +202,7 @@ class NodeResolver:
         """R, and whether it follows the state."""
         key, R = self._node.key("R"), self._written.R
         if R is None:
-            self._sized.complain("R", "is missing")
+            self._sized.add_problem("R", "is missing")
             return [], False
         entries = [entry for row in R.rows for entry in row]
         if self._scope.follows_the_state(entries):
@@ -210,7 +212,7 @@ class NodeResolver:
         try:
             R = replace(R, rows=[[scalars.entry(entry) for entry in row] for row in R.rows])
         except ValueError as error:
-            self._sized.complain("R", str(error))
+            self._sized.add_problem("R", str(error))
             return [], False
         return self._sized.matrix("R", R, noises, noises, covariance=True) or [], False
 
@@ -220,7 +222,7 @@ class NodeResolver:
         if written is None:
             return (), one_for_each(len(plant.A), "state", "the plant has")
         if not written:
-            self._sized.complain("states", "is empty")
+            self._sized.add_problem("states", "is empty")
         own = state_numbers(self._around.document, self._node.key("states"), written, plant.states)
         size = one_for_each(len(own), "state", "the node estimates")
         if own == tuple(range(len(plant.states))):
@@ -231,12 +233,12 @@ class NodeResolver:
         angles = set(self._written.angles or ())
         if angles and 0 < signal.components <= max(angles):
             reads = counted(signal.components, "component")
-            self._sized.complain("angles", f"has {max(angles)}, but the sensor reads {reads}, counted from 0")
+            self._sized.add_problem("angles", f"has {max(angles)}, but the sensor reads {reads}, counted from 0")
         if isinstance(signal.h, list) and self._place:
             angles |= {component for component, entry in enumerate(signal.h) if str(entry).strip() == "bearing"}
         if angles and _fading(self._written) != [(1.0, 1.0)]:
             key = "detection" if self._written.detection is not None else "fading"
-            self._sized.complain(key, "is a gain on the reading, which has no meaning for an angle")
+            self._sized.add_problem(key, "is a gain on the reading, which has no meaning for an angle")
         return tuple(sorted(angles))
 
     def _view(self) -> Entry | None:

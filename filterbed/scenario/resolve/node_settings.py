@@ -57,7 +57,7 @@ class NodeNames:
     def position(self, key: Key, name: str) -> int | None:
         """None after a complaint."""
         if name not in self._positions:
-            self._document.complain(key, f"is '{name}', but no node has that name; {suggest(name, self.in_order)}")
+            self._document.add_problem(key, f"is '{name}', but no node has that name; {suggest(name, self.in_order)}")
         return self._positions.get(name)
 
 
@@ -106,7 +106,7 @@ def node_names(document: Document, count: int) -> NodeNames:
                     names[i] = scalars.name(node.get("name"))
             first = names.index(names[i])
             if first < i:
-                document.complain(("nodes", i, "name"), f"is '{names[i]}', as is that of nodes[{first}]")
+                document.add_problem(("nodes", i, "name"), f"is '{names[i]}', as is that of nodes[{first}]")
     return NodeNames(document, names)
 
 
@@ -126,9 +126,9 @@ def _count_nodes(document: Document, written: Any) -> int:
     try:
         count = len(written) if isinstance(written, list) else scalars.integer(in_value(written, document.parameters))
     except ValueError:
-        document.complain(("nodes",), f"must be a list of nodes or a count, not {scalars.describe(written)}")
+        document.add_problem(("nodes",), f"must be a list of nodes or a count, not {scalars.describe(written)}")
         return 0
     if not 1 <= count <= limits.NODES:
-        document.complain(("nodes",), f"must be from 1 to {limits.NODES:,} nodes, not {count:,}")
+        document.add_problem(("nodes",), f"must be from 1 to {limits.NODES:,} nodes, not {count:,}")
         return 0
     return count

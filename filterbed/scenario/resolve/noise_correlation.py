@@ -16,7 +16,7 @@ def resolve_cross_covariance(
     """None also where it is all zero."""
     sizes = {len(node.R) for node in nodes if node.R}
     if len(sizes) > 1:
-        document.complain(("cross_covariance",), "needs every node to have an R of the same size")
+        document.add_problem(("cross_covariance",), "needs every node to have an R of the same size")
     if len(sizes) != 1:
         return None
     noises = one_for_each(sizes.pop(), "noise", "each node has")
@@ -34,11 +34,11 @@ def check_joint_noise(document: Document, shapes: Shapes, plan: Plan, key: Key) 
     if not model.correlated:
         return
     if cause := _why_not_correlated(model):
-        document.complain(key, cause)
+        document.add_problem(key, cause)
         return
     size = len(plan.plant.Q) + sum(len(node.R) for node in plan.nodes)
     if size > limits.JOINT_NOISE:
-        document.complain(key, f"correlates {size:,} noises; the limit is {limits.JOINT_NOISE:,}")
+        document.add_problem(key, f"correlates {size:,} noises; the limit is {limits.JOINT_NOISE:,}")
         return
 
     parts = [plan.plant.Q, plan.cross_covariance]
@@ -47,12 +47,12 @@ def check_joint_noise(document: Document, shapes: Shapes, plan: Plan, key: Key) 
     varies = any(_has_an_expression(part) for part in parts if part)
     work_in_a_step = 10_000 + size**3 // 10  # to build the matrix, and to find its eigenvalues
     if varies and not shapes.afford(work_in_a_step):
-        document.complain(key, TOO_MUCH_WORK)
+        document.add_problem(key, TOO_MUCH_WORK)
         return
     for k in range(model.steps if varies else 1):
         if flaw := covariance_flaw(model.joint_noise(k, model.nodes)[None]):
             when = f" at k = {k}" if varies else ""
-            document.complain(key, f"is too large for Q and R: the joint noise covariance {flaw.cause}{when}")
+            document.add_problem(key, f"is too large for Q and R: the joint noise covariance {flaw.cause}{when}")
             return
 
 

@@ -32,9 +32,11 @@ def read_definitions(document: Document, key: Key, section: Any) -> Definitions:
     for name, value in written.items():
         own_key, spelt = (*key, "parameters", name), spelling(str(name))
         if not spelt.isidentifier():
-            document.complain(own_key, "is no name for an expression: start with a letter, and use no spaces or signs")
+            document.add_problem(
+                own_key, "is no name for an expression: start with a letter, and use no spaces or signs"
+            )
         elif spelt in _TAKEN or keyword.iskeyword(spelt):
-            document.complain(own_key, "has a meaning in expressions already; choose another name")
+            document.add_problem(own_key, "has a meaning in expressions already; choose another name")
         elif value is not None:
             definitions[spelt] = Definition(own_key, value)
     return definitions
@@ -47,7 +49,7 @@ def evaluate(document: Document, definitions: Definitions) -> dict[str, float]:
         in_order = list(graphlib.TopologicalSorter(uses).static_order())
     except graphlib.CycleError as error:
         circle = error.args[1][::-1]
-        document.complain(definitions[circle[0]].key, f"depends on itself: {' uses '.join(circle)}")
+        document.add_problem(definitions[circle[0]].key, f"depends on itself: {' uses '.join(circle)}")
         return dict.fromkeys(definitions, _STAND_IN)
 
     values = dict.fromkeys(definitions, _STAND_IN)
@@ -59,9 +61,9 @@ def evaluate(document: Document, definitions: Definitions) -> dict[str, float]:
                 raise ValueError("must be a constant, and cannot depend on k")
             values[name] = value
         except UnknownName as error:
-            document.complain(key, str(error) + error.hint(definitions))
+            document.add_problem(key, str(error) + error.hint(definitions))
         except ValueError as error:
-            document.complain(key, str(error))
+            document.add_problem(key, str(error))
     return values
 
 
@@ -69,4 +71,4 @@ def refuse_names(document: Document, definitions: Definitions, names: Iterable[s
     """A parameter is written into each expression first, so it would hide what else has its name."""
     for name in names:
         if definition := definitions.get(spelling(name)):
-            document.complain(definition.key, f"is also {meaning}; give one of them another name")
+            document.add_problem(definition.key, f"is also {meaning}; give one of them another name")

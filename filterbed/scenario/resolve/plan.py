@@ -30,7 +30,7 @@ from filterbed.scenario.resolve.link_effects import ChoiceResolver
 from filterbed.scenario.resolve.link_geometry import gap_in_the_table, has_changing_distances
 from filterbed.scenario.resolve.matrix_shapes import Shapes
 from filterbed.scenario.resolve.network import read_network, resolve_network
-from filterbed.scenario.resolve.node import NodeResolver, Surroundings
+from filterbed.scenario.resolve.node import NodeContext, NodeResolver
 from filterbed.scenario.resolve.node_settings import NodeSettings, node_names, read_nodes
 from filterbed.scenario.resolve.noise_correlation import check_joint_noise, resolve_cross_covariance
 from filterbed.scenario.resolve.parameters import evaluate, read_definitions, refuse_names
@@ -132,7 +132,7 @@ def _resolve_document(document: Document) -> Resolved:
     plant = resolve_plant(document, shapes, functions, plant_section, period) if plant_section else _NO_PLANT
     default_filter = filters.resolve(("filter",), data.get("filter") or DEFAULT_FILTER, document.parameters)
     positions = PositionResolver(document, shapes, plant, seed)
-    around = Surroundings(document, shapes, filters, functions, positions, plant, period, default_filter)
+    around = NodeContext(document, shapes, filters, functions, positions, plant, period, default_filter)
     nodes = [NodeResolver(around, node).resolve() if node else None for node in settings]
     usable_nodes = [node for node in nodes if node]
     cross_covariance = None
@@ -172,7 +172,7 @@ def _read_tables(
         from filterbed.scenario.datafiles.recording import RecordingResolver
 
         if plant.truth_in_python:
-            document.complain(
+            document.add_problem(
                 ("plant", "truth"), "cannot be Python beside a recording; give a table of the true states"
             )
         elif settings and all(settings) and (placed := RecordingResolver(document, plant, nodes, period).resolve()):
@@ -214,13 +214,13 @@ def _length(document: Document, top: ScenarioSection | None, period: float | Non
         if table and steps > table.rows:
             name = "the recording" if tables.recording else "plant.truth"
             noun = "rows" if tables.origin is None else "steps"
-            document.complain(("steps",), f"is {steps:,}, but {name} has {table.rows:,} {noun}")
+            document.add_problem(("steps",), f"is {steps:,}, but {name} has {table.rows:,} {noun}")
     elif not tables.is_named and not any("did you mean 'steps'" in problem.message for problem in document.problems):
-        document.complain(("steps",), "is missing")
+        document.add_problem(("steps",), "is missing")
     burn_in = whole_steps(document, ("burn_in",), top.burn_in, period)
     both_are_known = (top.steps or table) and len(document.problems) == problems_before
     if both_are_known and burn_in >= steps:
-        document.complain(("burn_in",), f"is {burn_in}, which leaves none of the {steps} steps for the summary")
+        document.add_problem(("burn_in",), f"is {burn_in}, which leaves none of the {steps} steps for the summary")
     return _Length(steps, burn_in)
 
 
@@ -251,7 +251,7 @@ def _with_network(document: Document, plan: Plan, nodes: list[NodePlan | None], 
     section = sections.section or NetworkSection()
     if plan.steps * section.rounds > limits.EXCHANGES:
         cause = f"makes {plan.steps * section.rounds:,} rounds in all; the limit is {limits.EXCHANGES:,}"
-        document.complain(("network", "rounds"), cause)
+        document.add_problem(("network", "rounds"), cause)
     plan = replace(
         plan,
         links=network.links,
@@ -267,5 +267,5 @@ def _with_network(document: Document, plan: Plan, nodes: list[NodePlan | None], 
     if document.problems or not has_changing_distances(plan):
         return plan
     if gap := gap_in_the_table(plan):
-        document.complain(("network",), gap)
+        document.add_problem(("network",), gap)
     return replace(plan, tracks_distances=True)

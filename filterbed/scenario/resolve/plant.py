@@ -32,14 +32,14 @@ def resolve_plant(
 ) -> PlantPlan:
     n = _count_states(plant)
     if n > limits.DIMENSION:
-        document.complain(("plant",), f"has {n:,} states; the limit is {limits.DIMENSION}")
+        document.add_problem(("plant",), f"has {n:,} states; the limit is {limits.DIMENSION}")
         document.stop_on_problems()
     names = state_names(plant)
     if len(names) != n:
         sized_by = f"A has {counted(n, 'row')}" if plant.A else f"f has {counted(n, 'expression')}"
-        document.complain(("plant", "states"), f"has {counted(len(names), 'name')}, but {sized_by}")
+        document.add_problem(("plant", "states"), f"has {counted(len(names), 'name')}, but {sized_by}")
     if len(set(names)) < len(names) or set(names) & set(_TABLE_COLUMNS):
-        document.complain(("plant", "states"), f"must differ from each other and from {', '.join(_TABLE_COLUMNS)}")
+        document.add_problem(("plant", "states"), f"must differ from each other and from {', '.join(_TABLE_COLUMNS)}")
     _check_the_keys_together(document, plant, period)
 
     states = one_for_each(n, "state", "the plant has")
@@ -96,14 +96,14 @@ def _motion(
 
 def _check_the_keys_together(document: Document, plant: PlantSection, period: float | None) -> None:
     if plant.A is None and plant.f is None:
-        document.complain(("plant", "A"), "is missing; a plant needs A or f")
+        document.add_problem(("plant", "A"), "is missing; a plant needs A or f")
     if plant.continuous and period is None:
-        document.complain(("plant", "continuous"), "needs the scenario's period, such as 100ms")
+        document.add_problem(("plant", "continuous"), "needs the scenario's period, such as 100ms")
     if plant.continuous and (plant.nonlinearity or plant.multiplicative):
         key = "nonlinearity" if plant.nonlinearity else "multiplicative"
-        document.complain(("plant", key), "is a noise of a step, which a plant in continuous time cannot have")
+        document.add_problem(("plant", key), "is a noise of a step, which a plant in continuous time cannot have")
     if plant.truth and plant.truth.file and plant.truth.file.endswith(".py"):
-        document.complain(("plant", "truth"), f"needs the name of a function too: {plant.truth.file}:name")
+        document.add_problem(("plant", "truth"), f"needs the name of a function too: {plant.truth.file}:name")
 
 
 def _count_states(plant: PlantSection) -> int:

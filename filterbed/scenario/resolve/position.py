@@ -38,7 +38,7 @@ class PositionResolver:
             if len(position) > len(AXES):
                 raise ValueError(f"has {len(position)} coordinates; the limit is {len(AXES)}")
         except ValueError as error:
-            self._document.complain(key, str(error))
+            self._document.add_problem(key, str(error))
             return []
         return position
 

@@ -39,7 +39,7 @@ class FunctionResolver:
             if (jacobian := getattr(function, "jacobian", None)) is not None:
                 options |= _further_arguments(jacobian, f"{plan.label}.jacobian", leading, parameters, has_a_position)
         except InputError as error:
-            self._document.complain(key, str(error))
+            self._document.add_problem(key, str(error))
             return None
         return replace(plan, options=options)
 

@@ -16,21 +16,21 @@ def check_what_the_sensors_need(document: Document, model: Model) -> None:
     states = model.plan.plant.states
     for node in model.nodes:
         if lacking := sorted(_needed_states(model, node) - set(model.plan.truth.scored)):
-            document.complain(_KEY, f"has no column for {states[lacking[0]]}, which node {model.names[node]} senses")
+            document.add_problem(_KEY, f"has no column for {states[lacking[0]]}, which node {model.names[node]} senses")
             return
 
 
 def scored_states(document: Document, written: list[str] | None, plan: Plan) -> tuple[int, ...]:
     key, states = ("score",), plan.plant.states
     if written == []:
-        document.complain(key, "is empty")
+        document.add_problem(key, "is empty")
     score = state_numbers(document, key, written, states)
     table = plan.table_of_the_truth
     if table and table.scored and (lacking := [states[i] for i in score if i not in table.scored]):
-        document.complain(key, f"names {brief(lacking)}, for which the table has no true value")
+        document.add_problem(key, f"names {brief(lacking)}, for which the table has no true value")
     estimated = {i for node in plan.nodes for i in node.states or range(len(states))}
     if score and plan.nodes and estimated.isdisjoint(score):
-        document.complain(key, "names no state that any node estimates")
+        document.add_problem(key, "names no state that any node estimates")
     return score
 
 

@@ -75,4 +75,6 @@ def read_section(
         data = with_matrices(document, key, section, data)
     except UnusableFile:
         return None
-    return validate(document.complain, key, section, data, parameters or document.parameters, _STAND_INS.get(section))
+    return validate(
+        document.add_problem, key, section, data, parameters or document.parameters, _STAND_INS.get(section)
+    )
