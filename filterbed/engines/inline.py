@@ -15,6 +15,7 @@ from filterbed.filters.loading import NodeFilter
 from filterbed.model.array_types import PlantOutput
 from filterbed.model.model import Model
 from filterbed.model.plan import Plan
+from filterbed.network.medium import IndependentLinks, Medium
 from filterbed.nodes.core import NodeCore
 from filterbed.plant.core import PlantCore, distances_of, truth_message
 from filterbed.protocol.chunks import Chunk, Chunking
@@ -106,10 +107,15 @@ class InlineEngine:
             self._listener.add_packets(packets)
             self._listener.add_steps(reported)
 
-    # What the plant publishes, and what befalls each node. A replay overrides these.
-
     def _new_core(self, node: int, chunk: Chunk) -> NodeCore:
-        return NodeCore(self._model, node, self._filters[node], chunk.block, chunk.trials, bytes(TOKEN_LENGTH))
+        token = bytes(TOKEN_LENGTH)
+        medium = self._new_medium(node, chunk.trials)
+        return NodeCore(self._model, node, self._filters[node], chunk.block, chunk.trials, token, medium=medium)
+
+    # A replay overrides the methods below, to take the medium, the readings and the crashes from its log.
+
+    def _new_medium(self, node: int, trials: range) -> Medium:
+        return IndependentLinks(self._model, node, trials)
 
     def _publish(self, chunk: Chunk) -> PlantOutput:
         return self._plant.publish(chunk)

@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 
 from filterbed.coordinator.monitor import Monitor
-from filterbed.engines.history import History
 from filterbed.engines.inline import InlineEngine, tell_progress
 from filterbed.engines.inline_filters import filters_of_a_run
+from filterbed.engines.replay_log import ReplayLog, ReplayMedium
 from filterbed.engines.run_lifecycle import run_into_folder
 from filterbed.errors import InputError, brief
 from filterbed.filters.loading import NodeFilter, changed_files
@@ -19,12 +19,9 @@ from filterbed.linalg import Array
 from filterbed.model.array_types import PlantOutput
 from filterbed.model.code import CodePlan
 from filterbed.model.model import Model
-from filterbed.model.plan import Link
-from filterbed.network.channel import Verdict
-from filterbed.network.fates import ABSENT, Fate
+from filterbed.network.medium import Medium
 from filterbed.nodes.core import NodeCore
 from filterbed.protocol.chunks import Chunk
-from filterbed.protocol.messages import LIVE
 from filterbed.results.confidence_intervals import batch_means, margin
 from filterbed.results.metrics.estimation_error import MEASURES
 from filterbed.results.metrics.scoring import squared_errors
@@ -48,16 +45,16 @@ def replay(folder: str | Path, filter: Any, out: str | Path | None, monitor: Mon
     prepared.warnings += code_changes
 
     def play(recorder: Recorder, monitor: Monitor, interrupt: threading.Event) -> None:
-        history = History(original, recorder.model)
+        log = ReplayLog(original, recorder.model)
         with filters_of_a_run(recorder, monitor) as filters:
-            engine = _ReplayEngine(recorder, filters, history, is_the_same_filter)
+            engine = _ReplayEngine(recorder, filters, log, is_the_same_filter)
             engine.run(interrupt, partial(tell_progress, recorder, monitor))
         recorder.flush("running")  # so that its tables can be read back
         comparison = _comparison(recorder.model, original, Result(recorder.path))
-        recorder.summary_extras["replay"] = comparison | {"packets_not_in_the_log": engine.unlogged}
-        if engine.unlogged:
+        recorder.summary_extras["replay"] = comparison | {"packets_not_in_the_log": log.unlogged_packets}
+        if log.unlogged_packets:
             prepared.warnings.append(
-                f"the original filter did not send {engine.unlogged:,} of these packets, "
+                f"the original filter did not send {log.unlogged_packets:,} of these packets, "
                 "so the scenario's link models decided their fates"
             )
         if is_the_same_filter and not code_changes and comparison["largest_difference"] > SAME_ESTIMATES:
@@ -120,43 +117,28 @@ def _prepare(original: Result, filter: Any) -> Prepared:
 class _ReplayEngine(InlineEngine):
     """A node that was down still runs here, unseen and unheard: a killed one may have sent its last packet."""
 
-    def __init__(self, recorder: Recorder, filters: list[NodeFilter], history: History, same_filter: bool) -> None:
+    def __init__(self, recorder: Recorder, filters: list[NodeFilter], log: ReplayLog, same_filter: bool) -> None:
         super().__init__(recorder.model.plan, filters, recorder)
-        self._history = history
+        self._replay_log = log
         self._same_filter = same_filter
-        self.unlogged = 0  # packets that another filter sends where the original sent none
 
-    def _new_core(self, node: int, chunk: Chunk) -> NodeCore:
-        core = super()._new_core(node, chunk)
-        core.outbox.rewrite = partial(self._logged_verdict, _as_a_slice(chunk.trials))
-        return core
+    def _new_medium(self, node: int, trials: range) -> Medium:
+        fallback = None if self._same_filter else super()._new_medium(node, trials)
+        return ReplayMedium(self._replay_log, trials, fallback)
 
     def _publish(self, chunk: Chunk) -> PlantOutput:
         part = (_as_a_slice(chunk.steps), _as_a_slice(chunk.trials))
-        return PlantOutput(self._history.truth[part], [np.ascontiguousarray(y[part]) for y in self._history.readings])
+        return PlantOutput(
+            self._replay_log.truth[part], [np.ascontiguousarray(y[part]) for y in self._replay_log.readings]
+        )
 
     def _crashes(self, core: NodeCore, chunk: Chunk) -> list[bool]:
         return [False] * len(chunk.steps)
 
     def _before_step(self, node: int, k: int) -> int:
-        if self._history.restarted[k, node]:
+        if self._replay_log.restarted[k, node]:
             self._cores[node].forget()
-        return int(self._history.flags[k, node])
-
-    def _logged_verdict(self, trials: slice, link: Link, exchange: int, modelled: Verdict) -> Verdict:
-        """In place of the link's own. That stands only for a packet that the original did not send."""
-        outcomes = self._history.outcomes[link.number, exchange, trials]
-        twice = self._history.twice[link.number, exchange, trials]
-        is_sent = modelled.outcomes != ABSENT
-        if not self._same_filter and self._history.flags[exchange // self._model.rounds, link.sender] & LIVE:
-            unlogged = is_sent & (outcomes == ABSENT)
-            self.unlogged += int(unlogged.sum())
-            outcomes = np.where(unlogged, modelled.outcomes, outcomes)
-            if modelled.damaged is not None:
-                outcomes = np.where(unlogged & modelled.damaged, -Fate.corrupted, outcomes)
-            if modelled.twice is not None:
-                twice = np.where(unlogged, modelled.twice, twice)
-        return Verdict(np.where(is_sent, outcomes, ABSENT).astype("<i4"), damaged=None, twice=twice)
+        return int(self._replay_log.flags[k, node])
 
 
 def _as_a_slice(numbers: range) -> slice:

@@ -22,12 +22,13 @@ from filterbed.network.registry import build
 from filterbed.randomness import TILE
 
 
-class Verdict(NamedTuple):
-    """On one packet. Each array is [trial]."""
+class LinkDecision(NamedTuple):
+    """What happens to one packet on one link. Each array is [trial]."""
 
-    outcomes: Array  # int32: see `fates`
-    damaged: Array | None  # where a bit is flipped
-    twice: Array | None  # where a second copy arrives
+    outcomes: Array  # little-endian int32: a delay in rounds, or minus a fate; see `fates`
+    corrupted: Array | None = None  # bool: the packet arrives with a bit flipped
+    duplicated: Array | None = None  # bool: a second copy arrives
+    is_always_transmitted: bool = False  # if true, no outcome is ABSENT or WITHHELD, so nobody needs to count them
 
 
 class Channel:
@@ -43,12 +44,12 @@ class Channel:
         self._moves = model.spacing.changes(link)
         self._reach = model.plan.reach if self._moves else None
 
-    def move_to(self, distance: Array) -> None:
+    def set_distance(self, distance: Array) -> None:
         """[trial], from this step on."""
         if self._moves:
             self._distance = distance
 
-    def send(self, k: int, round: int, size: int, gate: Array | None) -> Verdict:
+    def send(self, k: int, round: int, size: int, gate: Array | None) -> LinkDecision:
         """`gate` [trial] holds the sender's own verdict: 0 where it transmits, else an outcome that stands."""
         tile = self._link_draws[round].tile_of(k)
         row = k % TILE
@@ -72,7 +73,7 @@ class Channel:
             damaged = self._hits("corrupt", tile.damaged, tile, k, size) & (outcomes >= 0)
         if tile.twice is not None:
             twice = self._hits("duplicate", tile.twice, tile, k, size) & (outcomes >= 0)
-        return Verdict(outcomes, damaged, twice)
+        return LinkDecision(outcomes, damaged, twice, gate is None)
 
     def skip(self, k: int, round: int) -> None:
         """A round with no packet. Models with a memory go on, so that the fates do not depend on the filter."""

@@ -1,8 +1,4 @@
-"""A node without I/O, for one block of trials. Every engine drives it the same way.
-
-In each step: `begin`; for each round `send`, and `inbox.take_in` for whatever has come; then `finish`. Steps are
-consecutive.
-"""
+"""A node without I/O. Every engine drives the same core, which is why they all give the same results."""
 
 import numpy as np
 
@@ -12,6 +8,7 @@ from filterbed.filters.logged_values import LoggedValues
 from filterbed.linalg import Array
 from filterbed.model.array_types import Estimate
 from filterbed.model.model import Model
+from filterbed.network.medium import IndependentLinks, Medium, Offer
 from filterbed.nodes.inbox import Inbox
 from filterbed.nodes.outbox import Outbox, Outgoing
 from filterbed.nodes.runners.external import ExternalRunner
@@ -25,8 +22,33 @@ Runner = PythonRunner | ExternalRunner
 
 
 class NodeCore:
+    """One node's filter, inbox and outbox, for one block of trials. It never waits, and reads no clock.
+
+    The caller takes it through consecutive steps from `first_step` on. Each step goes:
+
+        begin(k, reading)
+        for each round:
+            offer(k, round), then transmit(k, round); or send(k, round), which does both
+            inbox.take_in(packet, exchange), for each packet that has come
+        finish(k)
+
+    Between steps, `report` and `telemetry.take` return what the coordinator has yet to be told.
+
+    `begin`, `offer` and `finish` run the user's code. They raise RunError, naming the node and the step, if the
+    filter raises or returns something invalid, and its subclass Diverged if an estimate is not finite. After that,
+    only `report` and `telemetry` may be used; the report holds the steps that were finished.
+    """
+
     def __init__(
-        self, model: Model, node: int, filter: NodeFilter, block: int, trials: range, token: bytes, first_step: int = 0
+        self,
+        model: Model,
+        node: int,
+        filter: NodeFilter,
+        block: int,
+        trials: range,
+        token: bytes,
+        first_step: int = 0,
+        medium: Medium | None = None,
     ) -> None:
         self._model = model
         self._node = node
@@ -37,7 +59,8 @@ class NodeCore:
         self.first_step = first_step
         self.inbox = Inbox(model, node, len(trials))
         self.telemetry = TelemetryBuffer()
-        self.outbox = Outbox(model, node, block, trials, token, self.telemetry)
+        self._medium = medium or IndependentLinks(model, node, trials)
+        self._outbox = Outbox(model, node, block, trials, token, self.telemetry, self._medium)
         self._runner: Runner | None = self._start_filter(first_step)  # None while the node is crashed
 
         # What the next report will hold, with an entry for each step.
@@ -56,7 +79,7 @@ class NodeCore:
         """Lose the filter's memory, as in a crash."""
         self._runner = None
         self._filter.crash()
-        self.outbox.tamperer.forget()
+        self._outbox.tamperer.forget()
 
     def begin(self, k: int, reading: Array, crashed: bool = False, distances: Array | None = None) -> None:
         """With the reading [trial, component], and the plant's word on the links [trial, outgoing link]."""
@@ -66,10 +89,14 @@ class NodeCore:
             self.forget()
         elif self._restarted:
             self._runner = self._start_filter(k)
-        self.outbox.begin(k, reading, distances)
+        self._medium.begin_step(k, reading, distances)
 
-    def send(self, k: int, round: int) -> list[Outgoing]:
-        """A packet or a tick for each outgoing link. The filter first gets what has come in the round before."""
+    def offer(self, k: int, round: int) -> Offer | None:
+        """Give the filter the packets of the previous round, and pack the message that it returns.
+
+        Returns what the medium will decide on, or None if the node sends nothing in this round. Nothing is decided
+        before `transmit`, so for a medium that nodes share, the caller can first collect the offers of all.
+        """
         message = NO_MESSAGE
         if round > 0:
             packets = self.inbox.due(k * self._model.rounds + round - 1)
@@ -77,12 +104,21 @@ class NodeCore:
                 message = self._runner.resume(k, packets)
         elif self._runner:
             message = self._runner.begin(k, self._reading)
-        return self.outbox.send(k, round, message)
+        return self._outbox.offer(k, round, message)
+
+    def transmit(self, k: int, round: int) -> list[Outgoing]:
+        """Return a packet, which carries the medium's decision, or else a tick for each outgoing link."""
+        return self._outbox.transmit(k, round)
+
+    def send(self, k: int, round: int) -> list[Outgoing]:
+        """`offer` and `transmit` in one call, for a medium that needs no other node's offer."""
+        self.offer(k, round)
+        return self._outbox.transmit(k, round)
 
     def finish(self, k: int, flags: int = LIVE) -> None:
         """End the step after its last round. Without LIVE among the flags, the estimate is not reported."""
         packets = self.inbox.due((k + 1) * self._model.rounds - 1)
-        self.outbox.end(k)
+        self._outbox.finish(k)
         states, trials = len(self._own_states), len(self._trials)
         x = np.empty((states, trials))  # laid out as a report has them
         P = np.empty((states, states, trials))

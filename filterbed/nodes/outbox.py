@@ -1,9 +1,9 @@
-"""A node's sending end: one filter message becomes a packet on each outgoing link.
+"""A node's sending end: it turns a filter's message into an offer, and the medium's decisions into packets.
 
-In each step: `begin`, then `send` for each round, then `end`. A message is tampered with first, and then encoded.
+In each step: `offer` and then `transmit` for each round, then `finish`. A message is tampered with first, and then
+encoded.
 """
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -12,13 +12,9 @@ from filterbed.errors import RunError
 from filterbed.linalg import Array, largest
 from filterbed.model.model import Model
 from filterbed.model.plan import Link
-from filterbed.network.channel import Channel, Verdict
-from filterbed.network.draws import draws_for
 from filterbed.network.encoding import largest_float, overflows, rounded_to
-from filterbed.network.fates import ABSENT, count_transmitted
-from filterbed.network.registry import build
-from filterbed.network.schedules import SCHEDULES
-from filterbed.network.schedules.base import TransmitRule
+from filterbed.network.fates import count_transmitted
+from filterbed.network.medium import Medium, Offer
 from filterbed.network.tampering import Tamperer, note_on_a_missing_field
 from filterbed.nodes.runners.return_checks import Fields, FilterMessage
 from filterbed.nodes.telemetry import TelemetryBuffer
@@ -26,103 +22,94 @@ from filterbed.protocol import codec
 from filterbed.protocol.messages import WirePacket
 from filterbed.protocol.payload import Payload, checksums, pack_fields, packet_size, tick
 
-# Stands between the link and the wire in a replay: (link, exchange, the link's own verdict) -> the verdict to use.
-Rewrite = Callable[[Link, int, Verdict], Verdict]
-
 _MIB = 2**20
 
 
 class Outgoing(NamedTuple):
+    """A packet or a tick, and the link that it is for."""
+
     link: Link
     packet: WirePacket
 
 
-class _Contents(NamedTuple):
-    """As the fields of these names in `WirePacket`."""
-
-    checksums: bytes
-    values: bytes
-
-
-_NO_CONTENTS = _Contents(b"", b"")
-
-
 class Outbox:
+    """Packs each message once for all listeners, and keeps it from `offer` until `transmit`."""
+
     def __init__(
-        self, model: Model, node: int, block: int, trials: range, token: bytes, telemetry: TelemetryBuffer
+        self,
+        model: Model,
+        node: int,
+        block: int,
+        trials: range,
+        token: bytes,
+        telemetry: TelemetryBuffer,
+        medium: Medium,
     ) -> None:
         self._plan = model.plan
         self._token = token
         self._node = node
         self._block = block
         self._telemetry = telemetry
+        self._medium = medium
         self._label = model.plan.nodes[node].filter.label
         self._trials = len(trials)
-        self._channels = {link: Channel(model, link, trials) for link in model.outgoing[node]}
+        self._links = model.outgoing[node]
         self._size_by_layout: dict[bytes, int] = {}
+        self._pending: tuple[Offer, Payload] | None = None
         self.tamperer = Tamperer(model, node, trials)
-        self.rewrite: Rewrite | None = None
-        self._gate: TransmitRule | None = None
-        self._turn: Array | None = None  # the gate's verdict on this step
-        if model.plan.schedule:
-            draws = draws_for(model.plan, trials, 0, "schedule")
-            self._gate = build(SCHEDULES, model.plan.schedule).rule_for(node, len(model.nodes), draws)
 
-    def begin(self, k: int, reading: Array, distances: Array | None) -> None:
-        """`distances` is [trial, outgoing link]. Without it, the links stay as long as they were."""
-        if self._gate:  # even with nothing to send, since a trigger remembers
-            self._turn = self._gate(k, reading)
-        if distances is not None:
-            for channel, distance in zip(self._channels.values(), distances.T, strict=True):
-                channel.move_to(distance)
+    def offer(self, k: int, round: int, message: FilterMessage) -> Offer | None:
+        """Pack the message and describe it. Returns None if there is no message, or nobody listens."""
+        if message.fields is None or not self._links:
+            return None
+        fields = self.tamperer.tampered(k, round, message.fields, message.offered)
+        payload = pack_fields(self._encoded(fields), self._trials)
+        offer = Offer(self._node, self._links, k, round, self._size(k, payload), message.offered)
+        self._pending = offer, payload
+        return offer
 
-    def send(self, k: int, round: int, message: FilterMessage) -> list[Outgoing]:
-        """A packet or a tick for every listener. The message is packed once for all of them."""
+    def transmit(self, k: int, round: int) -> list[Outgoing]:
+        """Have the medium decide on this round's offer. Returns a packet for each link; with no offer, a tick."""
         exchange = k * self._plan.rounds + round
-        if message.fields is None or not self._channels:
-            for channel in self._channels.values():
-                channel.skip(k, round)
+        if self._pending is None:
+            self._medium.skip(k, round)
             empty = tick(self._token, self._node, self._block, exchange)
-            return [Outgoing(link, empty) for link in self._channels]
-        gate = self._turn
-        if message.offered is not None:
-            gate = np.where(message.offered, 0 if gate is None else gate, ABSENT)
+            return [Outgoing(link, empty) for link in self._links]
+        offer, (layout, numbers) = self._pending
+        self._pending = None
 
-        told = self.tamperer.tampered(k, round, message.fields, message.offered)
-        payload = pack_fields(self._encoded(told), self._trials)
-        size = self._size(k, payload)
-        intact = _Contents(b"", payload.numbers.tobytes())
-        may_withhold = gate is not None or self._plan.reach is not None or self.rewrite
-        transmitted = 0
+        decisions = self._medium.decide(offer)
+        intact = numbers.tobytes()
         outgoing = []
-        for link, channel in self._channels.items():
-            verdict = channel.send(k, round, size, gate)
-            if self.rewrite:
-                verdict = self.rewrite(link, exchange, verdict)
-            transmitted += count_transmitted(verdict.outcomes) if may_withhold else self._trials
-            contents = intact
-            if largest(verdict.outcomes) < 0:  # it arrives in no trial
-                contents = _NO_CONTENTS
-            elif verdict.damaged is not None and verdict.damaged.any():
-                contents = _damage(exchange, payload.numbers, verdict.damaged)
-            packet = WirePacket(
-                token=self._token,
-                sender=self._node,
-                block=self._block,
-                exchange=exchange,
-                size=size,
-                outcomes=verdict.outcomes.tobytes(),
-                twice=b"" if verdict.twice is None else verdict.twice.tobytes(),
-                checksums=contents.checksums,
-                layout=payload.layout,
-                values=contents.values,
+        for link, (outcomes, corrupted, duplicated, _) in zip(self._links, decisions, strict=True):
+            sums, values = b"", intact
+            if largest(outcomes) < 0:  # it arrives in no trial
+                values = b""
+            elif corrupted is not None and corrupted.any():
+                sums, values = _corrupt(exchange, numbers, corrupted)
+            twice = b"" if duplicated is None else duplicated.tobytes()
+            packet = WirePacket(  # by position, which is faster than by keyword
+                self._token,
+                self._node,
+                self._block,
+                exchange,
+                offer.size,
+                outcomes.tobytes(),
+                twice,
+                sums,
+                layout,
+                values,
             )
             outgoing.append(Outgoing(link, packet))
         if self._plan.counts_numbers:
-            self._telemetry.add_numbers(transmitted * len(payload.numbers))
+            transmitted = 0
+            for decision in decisions:
+                transmitted += self._trials if decision.is_always_transmitted else count_transmitted(decision.outcomes)
+            self._telemetry.add_numbers(transmitted * len(numbers))
         return outgoing
 
-    def end(self, k: int) -> None:
+    def finish(self, k: int) -> None:
+        """End step k, with a notice for each `tamper` fault that ends without having found its field."""
         for fault, fields in self.tamperer.faults_that_found_nothing(k):
             self._telemetry.notice(note_on_a_missing_field(fault, self._label, fields))
 
@@ -151,13 +138,16 @@ class Outbox:
         return self._size_by_layout[layout]
 
 
-def _damage(exchange: int, numbers: Array, damaged: Array) -> _Contents:
-    """Checksum each trial's numbers, then flip a bit in the damaged ones. The receiver has to notice."""
+def _corrupt(exchange: int, numbers: Array, corrupted: Array) -> tuple[bytes, bytes]:
+    """Checksum each trial's numbers, then flip a bit in the corrupted trials, for the receiver to detect.
+
+    Returns the packet's `checksums` and `values`.
+    """
     sums = checksums(numbers)
     octets = numbers.T.copy().view(np.uint8)  # [trial, byte]
     if octets.size:
         byte = exchange * 7919 % octets.shape[1]  # a prime stride, to reach every byte over the steps
-        octets[damaged, byte] ^= 1 << (exchange % 8)
+        octets[corrupted, byte] ^= 1 << (exchange % 8)
     else:
-        sums[damaged] ^= 1
-    return _Contents(sums.tobytes(), octets.view("<f8").T.tobytes())
+        sums[corrupted] ^= 1
+    return sums.tobytes(), octets.view("<f8").T.tobytes()

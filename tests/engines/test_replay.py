@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from helpers import cli, inline, write
+from helpers import cli, inline, linear, write
 
 import filterbed
 from filterbed.reporting import findings
@@ -34,6 +34,47 @@ def test_replay_tries_another_filter_on_the_very_same_history():
     keys = {"trials": 3, "steps": 60, "faults": [crash], "network": {"bandwidth": None}}
     replayed = filterbed.replay(inline("bad_radio", **keys), filter="relay")
     np.testing.assert_allclose(replayed.estimates, inline("bad_radio", filter="relay", **keys).estimates, atol=1e-9)
+
+
+SENDS_SOMETIMES = """\
+import filterbed
+
+class Mine(filterbed.Filter):
+    class Options(filterbed.Options):
+        above: float
+
+    def step(self, k, y):
+        x = self.x + y[0]
+        for _ in range(self.rounds):
+            packets = yield {"x": x} if y[0] > self.options.above else None
+            x = (x + sum(packet["x"] for packet in packets)) / (1 + len(packets))
+        return x / 2, self.P
+"""
+
+
+@pytest.mark.parametrize("schedule", [{"kind": "random", "probability": 0.4}, {"kind": "event", "threshold": 0.5}])
+def test_the_log_decides_the_packets_that_it_has_and_the_links_decide_the_rest(schedule):
+    def sends_above(threshold):
+        return {"kind": f"{write('mine.py', SENDS_SOMETIMES)}:Mine", "above": threshold}
+
+    network = {"loss": 0.2, "duplicate": 0.3, "corrupt": 0.1, "delay": {"kind": "exponential", "mean": 0.5}}
+    network |= {"topology": "full", "rounds": 2, "schedule": schedule}
+    scenario = linear(steps=20, trials=3, network=network, faults=[{"kind": "crash", "node": 2, "start": 5, "end": 9}])
+    rarely, often = (inline(scenario, filter=sends_above(threshold)) for threshold in (0.5, -0.5))
+    extra = sum(
+        sign * run.packets["fate"].to_pandas().ne("duplicate").sum() for sign, run in ((1, often), (-1, rarely))
+    )
+    assert extra > 0
+    for original, filter, expected, unlogged in [
+        (rarely, None, rarely, 0),
+        (rarely, sends_above(-0.5), often, extra),
+        (often, sends_above(0.5), rarely, 0),
+    ]:
+        replayed = filterbed.replay(original, filter=filter)
+        np.testing.assert_array_equal(replayed.estimates, expected.estimates)
+        assert replayed.packets.equals(expected.packets)
+        assert replayed.summary["numbers_sent"] == expected.summary["numbers_sent"]
+        assert replayed.summary["replay"]["packets_not_in_the_log"] == unlogged
 
 
 def test_replay_says_when_the_log_has_no_packet_to_go_by():

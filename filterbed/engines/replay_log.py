@@ -1,0 +1,122 @@
+"""The log of a stored run as arrays for a replay, and the medium that gives each packet its logged fate."""
+
+from typing import Any
+
+import numpy as np
+
+from filterbed.linalg import Array
+from filterbed.model.model import Model
+from filterbed.network.channel import LinkDecision
+from filterbed.network.fates import ABSENT, FATE_NAMES, Fate
+from filterbed.network.medium import Medium, Offer
+from filterbed.protocol.messages import LIVE, MISSED_READING
+from filterbed.results.result import Result, positions
+
+
+class ReplayLog:
+    """The truth, the readings, the state of each node and the outcome of each packet in a stored run."""
+
+    def __init__(self, original: Result, model: Model) -> None:
+        self._model = model
+        self.truth = original.truth.swapaxes(0, 1)  # [step, trial, state]
+        self.readings = [y.swapaxes(0, 1).copy() for y in original.readings.values()]  # [step, trial, component]
+
+        self.flags = np.zeros((model.steps, len(model.nodes)), int)  # LIVE and MISSED_READING
+        self.restarted = np.zeros(self.flags.shape, bool)  # both are [step, node]
+        self._read_absences(original.table("metrics"))
+        self._read_events(original.table("events"))
+
+        shape = (len(model.links), model.steps, model.rounds, self.truth.shape[1])  # [link, step, round, trial]
+        self.outcomes = np.full(shape, ABSENT, "<i4")
+        self.duplicated = np.zeros(shape, bool)
+        self._read_packets(original.packets)
+        self.unlogged_packets = 0  # those that the replay has sent so far, and the original did not
+
+    def _read_absences(self, metrics: Any) -> None:
+        steps = metrics["step"].to_numpy()
+        nodes = positions(metrics["node"], self._model.names)
+        self.flags[steps, nodes] = np.where(metrics["live"].to_numpy(), LIVE, 0)
+
+    def _read_events(self, events: Any) -> None:
+        for event in events.to_pylist():
+            k = event["step"]
+            if k >= self._model.steps:
+                continue
+            if event["kind"] == "restart":
+                self.restarted[k, self._model.names.index(event["node"])] = True
+            elif event["kind"] == "missed_reading":
+                node = self._model.names.index(event["node"])
+                self.flags[k, node] |= MISSED_READING
+                self.readings[node][k] = np.nan
+
+    def _read_packets(self, packets: Any) -> None:
+        model = self._model
+        link_between = np.zeros((len(model.nodes), len(model.nodes)), int)  # [sender, receiver]
+        for link in model.links:
+            link_between[link.sender, link.receiver] = link.number
+        links = link_between[positions(packets["sender"], model.names), positions(packets["receiver"], model.names)]
+        exchanges = self._exchanges(packets, "step", "round")
+        trials = packets["trial"].to_numpy()
+        fates = positions(packets["fate"], FATE_NAMES)
+        delays = self._exchanges(packets, "arrival_step", "arrival_round") - exchanges
+        outcomes = np.where(fates == Fate.delivered, delays, -fates)
+
+        index = np.array([links, *np.divmod(exchanges, model.rounds), trials])  # [axis, packet]
+        is_duplicate = fates == Fate.duplicate
+        self.outcomes[*index[:, ~is_duplicate]] = outcomes[~is_duplicate]
+        self.duplicated[*index[:, is_duplicate]] = True
+
+    def _exchanges(self, packets: Any, step: str, round: str) -> Array:
+        """From those two columns. The first release had no rounds."""
+        exchanges: Array = packets[step].fill_null(0).to_numpy() * self._model.rounds
+        if round in packets.column_names:
+            exchanges += packets[round].fill_null(0).to_numpy()
+        return exchanges
+
+
+class ReplayMedium:
+    """One sender's medium in a replay.
+
+    Another filter may send packets that the original did not. `fallback` decides those, unless the sender was down.
+    It sees every offer, so that its queues fill as in a run of its own. Without it, such packets are dropped unlogged.
+    """
+
+    def __init__(self, log: ReplayLog, trials: range, fallback: Medium | None) -> None:
+        self._log = log
+        self._trials = slice(trials.start, trials.stop)
+        self._fallback = fallback
+
+    def begin_step(self, k: int, reading: Array, distances: Array | None) -> None:
+        if self._fallback:
+            self._fallback.begin_step(k, reading, distances)
+
+    def decide(self, offer: Offer) -> list[LinkDecision]:
+        decisions = [self._logged_decision(offer, link.number) for link in offer.links]
+        if self._fallback:
+            simulated = self._fallback.decide(offer)
+            if self._log.flags[offer.step, offer.sender] & LIVE:
+                return list(map(self._fill_gaps, decisions, simulated))
+        return decisions
+
+    def skip(self, k: int, round: int) -> None:
+        if self._fallback:
+            self._fallback.skip(k, round)
+
+    def _logged_decision(self, offer: Offer, link: int) -> LinkDecision:
+        index = (link, offer.step, offer.round, self._trials)
+        outcomes = self._log.outcomes[index]
+        if offer.present is not None:
+            outcomes = np.where(offer.present, outcomes, ABSENT).astype("<i4")
+        return LinkDecision(outcomes, duplicated=self._log.duplicated[index])
+
+    def _fill_gaps(self, logged: LinkDecision, simulated: LinkDecision) -> LinkDecision:
+        """Take the simulated decision in the trials in which the log has no packet."""
+        unlogged = (logged.outcomes == ABSENT) & (simulated.outcomes != ABSENT)
+        self._log.unlogged_packets += int(unlogged.sum())
+        outcomes = np.where(unlogged, simulated.outcomes, logged.outcomes)
+        if simulated.corrupted is not None:
+            outcomes = np.where(unlogged & simulated.corrupted, -Fate.corrupted, outcomes)
+        duplicated = logged.duplicated
+        if simulated.duplicated is not None and duplicated is not None:
+            duplicated = np.where(unlogged, simulated.duplicated, duplicated)
+        return LinkDecision(outcomes.astype("<i4"), duplicated=duplicated)

@@ -1,0 +1,84 @@
+"""The interface between a node and the network: a node offers a message, and a medium decides its fate on each link.
+
+A medium never sees the contents of a message. The sender writes the medium's decisions into its packets, which go
+straight to the receivers, so neither the receivers nor the wire protocol depend on the medium.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple, Protocol
+
+import numpy as np
+
+from filterbed.linalg import Array
+from filterbed.model.model import Model
+from filterbed.model.plan import Link
+from filterbed.network.channel import Channel, LinkDecision
+from filterbed.network.draws import draws_for
+from filterbed.network.fates import ABSENT
+from filterbed.network.registry import build
+from filterbed.network.schedules import SCHEDULES
+from filterbed.network.schedules.base import TransmitRule
+
+
+class Offer(NamedTuple):
+    """Who wants to send how many bytes to whom, when, and in which trials."""
+
+    sender: int
+    links: Sequence[Link]  # one to each receiver
+    step: int
+    round: int
+    size: int  # in bytes, for one trial
+    present: Array | None  # bool [trial]: the trials that have the message; None if all do
+
+
+class Medium(Protocol):
+    """The network as one sender sees it, for one block of trials.
+
+    In each step the sender calls `begin_step`, and then either `decide` or `skip` once for each round, in order.
+    It does so while it is crashed too.
+    """
+
+    def begin_step(self, k: int, reading: Array, distances: Array | None) -> None:
+        """Start step k. `reading` is the sender's, as [trial, component].
+
+        `distances` is [trial, outgoing link]. If it is None, the links keep their lengths.
+        """
+
+    def decide(self, offer: Offer) -> list[LinkDecision]:
+        """Return a decision for each of `offer.links`. Its outcome must be ABSENT in the trials with no message."""
+
+    def skip(self, k: int, round: int) -> None:
+        """Pass a round in which the sender offers nothing."""
+
+
+class IndependentLinks:
+    """The default medium: the schedule says whether the sender may transmit, and then each link acts by itself.
+
+    It needs nothing from other nodes, because all of them compute the schedule from the same random numbers.
+    """
+
+    def __init__(self, model: Model, sender: int, trials: range) -> None:
+        self._channels = {link.number: Channel(model, link, trials) for link in model.outgoing[sender]}
+        self._transmit_rule: TransmitRule | None = None
+        self._blocked: Array | None = None  # [trial]: the rule's result for this step
+        if model.plan.schedule:
+            draws = draws_for(model.plan, trials, 0, "schedule")
+            self._transmit_rule = build(SCHEDULES, model.plan.schedule).rule_for(sender, len(model.nodes), draws)
+
+    def begin_step(self, k: int, reading: Array, distances: Array | None) -> None:
+        if self._transmit_rule:  # even with nothing to send, since an event trigger has a memory
+            self._blocked = self._transmit_rule(k, reading)
+        if distances is not None:
+            for channel, distance in zip(self._channels.values(), distances.T, strict=True):
+                channel.set_distance(distance)
+
+    def decide(self, offer: Offer) -> list[LinkDecision]:
+        _, links, k, round, size, present = offer
+        blocked = self._blocked
+        if present is not None:
+            blocked = np.where(present, 0 if blocked is None else blocked, ABSENT)
+        return [self._channels[link.number].send(k, round, size, blocked) for link in links]
+
+    def skip(self, k: int, round: int) -> None:
+        for channel in self._channels.values():
+            channel.skip(k, round)
