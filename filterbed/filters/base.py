@@ -1,4 +1,4 @@
-"""The interface of a filter, built in or the user's own."""
+"""`Filter`, the base class of built-in and user filters, and the types in its interface."""
 
 from collections.abc import Callable, Generator
 from dataclasses import dataclass
@@ -10,7 +10,7 @@ import numpy as np
 from filterbed.errors import suggest
 from filterbed.filters.guarantees.conditions import Condition
 from filterbed.filters.logged_values import LoggedValues
-from filterbed.filters.numerics.linearised_reading import INFORMATION_FLOOR, linear_reading, whitened
+from filterbed.filters.numerics.linearised_reading import INFORMATION_FLOOR, linear_reading, whiten
 from filterbed.inputs import values
 from filterbed.linalg import Array, apply, for_each_trial, product
 from filterbed.model.model import Model
@@ -28,7 +28,7 @@ class Packet:
     """The step at which it was sent."""
     fields: dict[str, Any]
     arrived: Array
-    """For a batched filter: the trials in which it arrived now. In the others its fields are harmless fillers."""
+    """For a batched filter: the trials in which it arrived now. In the others its fields hold placeholder values."""
     repeat: bool = False
     """True for the extra copy that duplication makes."""
     round: int = 0
@@ -44,28 +44,29 @@ class Packet:
 
 
 class Information(NamedTuple):
-    """A reading in the form in which readings add up."""
+    """A reading in information form, in which independent readings add."""
 
     vector: Array  # H'R⁻¹y, as [..., state]
     matrix: Array  # H'R⁻¹H, as [..., state, state]
 
 
 def information_of(sensor: Sensor, k: int, x: Array, P: Array, y: Array, unscented: bool) -> Information:
-    residual, H = whitened(linear_reading(sensor, k, x, P, y, INFORMATION_FLOOR, unscented))  # so R is I
+    """The reading y in information form, linearised at the prediction x, P."""
+    residual, H = whiten(linear_reading(sensor, k, x, P, y, INFORMATION_FLOOR, unscented))  # so R is I
     vector = apply(H.mT, residual + apply(H, x))
     matrix = product(H.mT, H)
-    if matrix.ndim < P.ndim:  # under a plain sensor it is the same in all trials
+    if matrix.ndim < P.ndim:  # H and R were the same in all trials, so they had no trial axis
         matrix = for_each_trial(matrix, len(P))
     return Information(vector, matrix)
 
 
 class FilterContext(NamedTuple):
-    """Where and when a filter starts."""
+    """The node, step and trials for which a filter instance is created."""
 
-    model: Model  # as that node's filter is told it
+    model: Model  # as this node's filter assumes it, which may differ from the truth
     node: int
-    step: int
-    trials: range  # those that the instance serves
+    step: int  # the first that it runs: 0, or the step at which it restarts after a crash
+    trials: range  # those that the instance handles
     logged_values: LoggedValues
 
 
@@ -73,27 +74,28 @@ Rounds = Generator[dict[str, Any] | None, list[Packet], tuple[Array, Array | Non
 
 
 class Filter:
-    """In each step the node calls `message` and `update`, or else `step`; and then `predict`.
+    """One node's state estimator. Subclass it, and define either `message` and `update`, or `step`.
 
-    `self.x` and `self.P` hold the prediction until the estimate is returned, and then the estimate. A reading `y`
-    has NaN for each component that is missing.
+    In each step the node calls those, and then `predict`. `self.x` and `self.P` hold the prediction until the estimate
+    is returned, and then the estimate. A reading `y` has NaN for each component that is missing.
     """
 
     Options: ClassVar[type[values.Options]] = values.Options
     """The filter's options, as a nested subclass of `filterbed.Options`."""
     batched: ClassVar[bool] = False
-    """If true, one instance serves many trials, and x, P, y and all fields have a leading trial axis."""
+    """If true, one instance handles many trials, and x, P, y and all fields have a leading trial axis."""
     sends: ClassVar[tuple[str, ...] | None] = None
     needs: ClassVar[tuple[str, ...] | None] = None
-    """The fields that it sends and that it reads. Without them it can only talk to its own kind."""
+    """The fields that it sends and that it reads. Without them it can only be linked to filters of its own class."""
 
-    _guaranteed_under: ClassVar[frozenset[Condition] | None] = None
+    _guaranteed_under: ClassVar[frozenset[Condition] | None] = None  # None: it claims no bound
     _linearises_unscented = False
-    _shared_information: "Callable[[Filter, int, Array, bool], Information | None] | None" = None  # see `side_by_side`
+    # Set by the runner of an unbatched filter, so that `information` is computed once for the instances of all trials.
+    _shared_information: "Callable[[Filter, int, Array, bool], Information | None] | None" = None
 
     def __init__(self, place: FilterContext, options: Any, x: Array, P: Array) -> None:
         model = place.model
-        self._place = place
+        self._filter_context = place
         self.name = model.names[place.node]
         self.plant = model.plant
         self.sensor = model.sensor(place.node)
@@ -103,58 +105,58 @@ class Filter:
         self.P = P
         self.setup()
 
-    # These are made on first use, so a filter may have attributes of the same names for its own ends.
+    # These are cached properties, so a subclass may assign its own attributes of the same names.
 
     @cached_property
     def rounds(self) -> int:
-        """How often `step` may yield."""
-        return self._place.model.rounds
+        """The number of communication rounds in a step, which is how often `step` may yield."""
+        return self._filter_context.model.rounds
 
     @cached_property
     def nodes(self) -> list[str]:
-        """The names of all."""
-        return list(self._place.model.names)
+        """The names of all nodes."""
+        return list(self._filter_context.model.names)
 
     @cached_property
     def degrees(self) -> dict[str, int]:
-        """By name, how many others each node hears."""
-        model = self._place.model
+        """Each node's in-degree, by name."""
+        model = self._filter_context.model
         return {name: len(links) for name, links in zip(model.names, model.incoming, strict=True)}
 
     @cached_property
     def trial(self) -> Any:
-        """The number of its trial; for a batched filter, an array of them."""
+        """The index of this instance's trial; for a batched filter, an array of indices."""
         if self.batched:
-            return np.array(self._place.trials)
-        return self._place.trials[0]
+            return np.array(self._filter_context.trials)
+        return self._filter_context.trials[0]
 
     @cached_property
     def rng(self) -> Any:
-        """A numpy `Generator` that depends only on the seed, the node, the trial and the step of its start."""
-        model, node, step, trials, _ = self._place
+        """A numpy `Generator` that depends only on the seed, the node, the trial and the instance's first step."""
+        model, node, step, trials, _ = self._filter_context
         generators = [generator(model.seed, "filter", model.names[node], trial, step) for trial in trials]
         if self.batched:
             return TrialGenerators(generators)
         return generators[0]
 
     def position(self, k: int) -> Array:
-        """Where this node is at step k, unless it moves with the true state."""
-        model, node, *_ = self._place
-        place = model.sensor(node).position
-        if place is None:
+        """This node's position at step k. Raises ValueError if it has none, or if it depends on the true state."""
+        model, node, *_ = self._filter_context
+        position = model.sensor(node).position
+        if position is None:
             raise ValueError(f"node {model.names[node]} has no position")
-        if place.needed_states:
+        if position.needed_states:
             raise ValueError(f"the position of node {model.names[node]} follows the truth, which no filter is told")
-        return place.value(k, model.plant.whole.x0)
+        return position.value(k, model.plant.whole.x0)
 
     def log(self, /, **values: Any) -> None:
         """Add columns to the metrics. Each value is a number; for a batched filter, also one for each trial."""
         for name, value in values.items():
-            self._place.logged_values.write(self._place.trials, name, value)
+            self._filter_context.logged_values.write(self._filter_context.trials, name, value)
 
     def states_of(self, name: str) -> list[int]:
-        """The states that a node estimates, by their places among all those of the plant."""
-        model = self._place.model
+        """The indices, in the plant's state vector, of the states that the named node estimates."""
+        model = self._filter_context.model
         if name not in model.names:
             raise ValueError(f"no node is named {name!r}; {suggest(str(name), model.names)}")
         return model.states_of(model.names.index(name))
@@ -163,7 +165,7 @@ class Filter:
         """Called at the start, and again on a new instance after a crash."""
 
     def message(self, k: int, y: Array) -> dict[str, Any] | None:
-        """Named numbers or arrays for every listener, or None to send nothing."""
+        """The named numbers or arrays to send on every outgoing link, or None to send nothing."""
         return None
 
     def update(self, k: int, y: Array, packets: list[Packet]) -> tuple[Array, Array]:
@@ -171,7 +173,7 @@ class Filter:
         raise NotImplementedError(f"{type(self).__name__} must define update(self, k, y, packets)")
 
     def step(self, k: int, y: Array) -> Rounds:
-        """In place of the two above: `packets = yield message` for each round that it wants, and then `return x, P`."""
+        """Replaces `message` and `update`: `packets = yield message` in each round that it uses, then `return x, P`."""
         raise NotImplementedError
 
     def predict(self, k: int) -> tuple[Array, Array]:
@@ -187,24 +189,24 @@ class Filter:
 
     @classmethod
     def _refusal(cls, model: Model, node: int) -> str | None:
-        """Why the filter cannot run on this node at all, as the end of a sentence."""
+        """Why the filter cannot run on this node, as a phrase to follow the filter's name; None if it can run."""
         return None
 
     @classmethod
     def _uncovered(cls, options: Any, present: set[Condition]) -> set[Condition]:
-        """Those of the conditions under which its bound is not guaranteed."""
+        """The conditions in `present` under which the filter's error bound is not guaranteed."""
         if cls._guaranteed_under is None:
             return set()
         return present - cls._guaranteed_under - {Condition.DISAGREEMENT}
 
 
 def uses_step(filter: type[Filter]) -> bool:
-    """A class with `update` may have something else that is called `step`."""
+    """Whether the filter is written with `step`. One that defines `update` may use that name for something else."""
     return filter.update is Filter.update
 
 
 class PublishedFilter(Filter):
-    """The five papers share a model: a linear plant with no input, linear sensors, and all states on every node."""
+    """Base of the five papers' filters. They need a linear plant with no input, linear sensors, and the full state."""
 
     batched = True
 

@@ -1,10 +1,10 @@
-"""The yardstick: one filter that sees every reading at once, with no network between."""
+"""The centralised baseline: one filter that receives every reading at once, with no network."""
 
 import numpy as np
 
 from filterbed.errors import ModelError
 from filterbed.filters.general_base import GeneralOptions
-from filterbed.filters.numerics.sequential import SequentialFilter, correlation_refusal
+from filterbed.filters.numerics.sequential_kalman import SequentialFilter, correlation_refusal
 from filterbed.filters.outlier_gate import gate_for
 from filterbed.linalg import Array
 from filterbed.model.array_types import Estimate
@@ -12,12 +12,12 @@ from filterbed.model.model import Model
 
 
 def central_refusal(model: Model) -> str | None:
-    """As the end of a sentence."""
+    """Why the central filter cannot run on this model, in the form of `Filter._refusal`."""
     return correlation_refusal(model.believed, GeneralOptions(**model.plan.central_options).is_unscented)
 
 
 class CentralFilter:
-    """It is told what the nodes are told, and estimates all states."""
+    """Estimates all states from all readings, with the same assumed model as the nodes."""
 
     def __init__(self, model: Model, trials: int) -> None:
         model = model.believed
@@ -27,7 +27,7 @@ class CentralFilter:
         self._prediction = Estimate(np.tile(model.plant.x0, (trials, 1)), np.tile(model.plant.P0, (trials, 1, 1)))
 
     def run(self, steps: range, readings: list[Array]) -> Estimate:
-        """Estimates [step, trial, ...], from each node's readings [step, trial, component]."""
+        """Filter the next steps. Takes each node's readings [step, trial, component]; returns [step, trial, ...]."""
         try:
             estimates = [self._step(k, y) for k, y in zip(steps, np.concatenate(readings, axis=2), strict=True)]
         except ModelError as error:

@@ -1,4 +1,4 @@
-"""Consensus on information, on measurements, or on both. `standard` has the notation.
+"""Consensus on information, on measurements, or on both. The notation is in `consensus_base`.
 
 Battistelli, Chisci, Mugnai, Farina and Graziano 2015; Kamal, Farrell and Roy-Chowdhury 2013. Each round mixes Y, q, U
 and u, and then
@@ -12,7 +12,7 @@ from collections.abc import Mapping
 from typing import Annotated, Any, Literal, get_args
 
 from filterbed.filters.base import Information, Rounds
-from filterbed.filters.consensus_base import StandardFilter, of_this_round
+from filterbed.filters.consensus_base import StandardFilter, packets_in_round
 from filterbed.filters.general_base import GeneralOptions
 from filterbed.filters.guarantees.conditions import NETWORK, Condition
 from filterbed.inputs import values
@@ -38,35 +38,35 @@ class Consensus(StandardFilter):
         q = apply(Y, self.x)
         omega = 1 if self.options.average == "information" else len(self.nodes)
         mixes_the_prior = self.options.average != "measurements"
-        shared = Information(omega * u, omega * U)
+        mixed = Information(omega * u, omega * U)
         if mixes_the_prior:
-            shared = Information(q + shared.vector, Y + shared.matrix)
+            mixed = Information(q + mixed.vector, Y + mixed.matrix)
 
         for round in range(self.rounds):
-            packets = yield self._message_of(shared)
-            shared = self._mixed(shared, of_this_round(packets, k, round))
+            packets = yield self._information_message(mixed)
+            mixed = self._mix_information(mixed, packets_in_round(packets, k, round))
 
-        if mixes_the_prior:  # what the sums now hold beyond the node's own prediction enters as a reading does
-            shared = Information(shared.vector - q, shared.matrix - Y)
-        return self._updated(Y, shared, own=Information(u, U))
+        if mixes_the_prior:  # subtract the node's own prediction, so that the rest can be applied like a reading
+            mixed = Information(mixed.vector - q, mixed.matrix - Y)
+        return self._information_update(Y, mixed, own=Information(u, U))
 
     @classmethod
     def _refusal(cls, model: Model, node: int) -> str | None:
         own = model.plan.nodes[node].filter
         for sender in model.senders(node):
-            theirs = model.plan.nodes[sender].filter
-            if theirs.kind == own.kind and _average(theirs.options) != _average(own.options):
+            neighbour = model.plan.nodes[sender].filter
+            if neighbour.kind == own.kind and _average_option(neighbour.options) != _average_option(own.options):
                 return f"needs one `average`, and nodes {model.names[node]} and {model.names[sender]} differ"
         return super()._refusal(model, node)
 
     @classmethod
     def _uncovered(cls, options: Any, present: set[Condition]) -> set[Condition]:
-        """With ω = 1 it is a covariance intersection, whatever the weights come to."""
+        """With ω = 1 it is a covariance intersection, which is consistent for any weights."""
         uncovered = super()._uncovered(options, present)
         if options.average == "information":
             return uncovered - NETWORK - {Condition.DISAGREEMENT}
         return uncovered
 
 
-def _average(options: Mapping[str, Any]) -> str:
+def _average_option(options: Mapping[str, Any]) -> str:
     return kind_name(str(options.get("average", "both")))

@@ -1,8 +1,8 @@
-"""What `consensus`, `diffusion` and `kalman_consensus` share. They work in information form.
+"""The base class of `consensus`, `diffusion` and `kalman_consensus`, which work in information form.
 
 U, u are a reading as information, Y = P⁻¹ and q = Y x. To *mix* a value is to replace it by a weighted mean over the
-node and the packets of this very round, with Metropolis weights wⱼ = 1 / (1 + max(dᵢ, dⱼ)), where d is how many nodes
-each hears. The node keeps the rest of the weight, that of missing packets too.
+node and the packets of the current round, with Metropolis weights wⱼ = 1 / (1 + max(dᵢ, dⱼ)), where d is a node's
+in-degree. The node keeps the remaining weight, including that of missing packets.
 """
 
 from typing import Any, ClassVar
@@ -11,72 +11,74 @@ import numpy as np
 
 from filterbed.covariance import is_no_covariance
 from filterbed.filters.base import Information, Packet
-from filterbed.filters.general_base import GeneralFilter, unequal_states
+from filterbed.filters.general_base import GeneralFilter, unequal_states_refusal
 from filterbed.filters.guarantees.conditions import MISSING_READINGS, Condition
 from filterbed.linalg import Array, apply, by_trial, inverse, symmetric
 from filterbed.model.array_types import Estimate
 from filterbed.model.model import Model
 
-OF_THE_SENSORS = MISSING_READINGS | {Condition.FADING, Condition.RESOLUTION}  # that `information` allows for
+_SENSOR_CONDITIONS = MISSING_READINGS | {Condition.FADING, Condition.RESOLUTION}  # `information` models these
 
 
-def of_this_round(packets: list[Packet], k: int, round: int) -> list[Packet]:
-    """Without late packets and copies."""
+def packets_in_round(packets: list[Packet], k: int, round: int) -> list[Packet]:
+    """The packets that were sent in this round of step k, without duplicates."""
     return [packet for packet in packets if (packet.sent, packet.round) == (k, round) and not packet.repeat]
 
 
 class StandardFilter(GeneralFilter):
+    """Sends, sums and mixes information pairs. Its arrays have a leading trial axis."""
+
     _information_fields: ClassVar[tuple[str, ...]] = ("information_vector", "information_matrix")
 
     @classmethod
     def _refusal(cls, model: Model, node: int) -> str | None:
-        return unequal_states(model, node)
+        return unequal_states_refusal(model, node)
 
     @classmethod
     def _uncovered(cls, options: Any, present: set[Condition]) -> set[Condition]:
-        """Its P is the true covariance only where it comes to the central filter."""
-        return present - OF_THE_SENSORS
+        """P is the true error covariance only where the filter equals the central one."""
+        return present - _SENSOR_CONDITIONS
 
-    def _message_of(self, information: Information) -> dict[str, Array]:
-        """With angles, the prediction tells on which turn of the circle the information lies."""
+    def _information_message(self, information: Information) -> dict[str, Array]:
+        """If the state has angles, the prediction is sent too, so that the receiver can unwrap them."""
         message = dict(zip(self._information_fields, information, strict=True))
         if self.plant.angles:
             message["prediction"] = self.x
         return message
 
-    def _information_in(self, packet: Packet) -> Information:
-        """Moved by whole turns toward this node's angles: the mean of 179° and -179° is not 0°."""
+    def _received_information(self, packet: Packet) -> Information:
+        """The packet's information, with angles unwrapped to this node's: the mean of 179° and -179° is not 0°."""
         vector, matrix = (packet[name] for name in self._information_fields)
         if self.plant.angles:
             offset = packet["prediction"] - self.x
             vector = vector + apply(matrix, self.plant.difference(packet["prediction"], self.x) - offset)
         return Information(vector, matrix)
 
-    def _weights(self, packet: Packet) -> Array:
-        """[trial], with 0 where the packet has not come."""
+    def _metropolis_weight(self, packet: Packet) -> Array:
+        """[trial], with 0 where the packet has not arrived."""
         return packet.arrived / (1 + max(self.degrees[self.name], self.degrees[packet.sender]))
 
-    def _mixed(self, own: Information, packets: list[Packet]) -> Information:
+    def _mix_information(self, own: Information, packets: list[Packet]) -> Information:
         vector, matrix = own
         for packet in packets:
-            theirs, w = self._information_in(packet), self._weights(packet)
-            vector = vector + by_trial(w, vector) * (theirs.vector - own.vector)
-            matrix = matrix + by_trial(w, matrix) * (theirs.matrix - own.matrix)
+            received, w = self._received_information(packet), self._metropolis_weight(packet)
+            vector = vector + by_trial(w, vector) * (received.vector - own.vector)
+            matrix = matrix + by_trial(w, matrix) * (received.matrix - own.matrix)
         return Information(vector, matrix)
 
-    def _summed(self, own: Information, packets: list[Packet]) -> Information:
+    def _sum_information(self, own: Information, packets: list[Packet]) -> Information:
         vector, matrix = own
         for packet in packets:
-            theirs = self._information_in(packet)
-            vector = vector + by_trial(packet.arrived, vector) * theirs.vector
-            matrix = matrix + by_trial(packet.arrived, matrix) * theirs.matrix
+            received = self._received_information(packet)
+            vector = vector + by_trial(packet.arrived, vector) * received.vector
+            matrix = matrix + by_trial(packet.arrived, matrix) * received.matrix
         return Information(vector, matrix)
 
-    def _updated(self, Y: Array, heard: Information, own: Information) -> Estimate:
-        """M = (Y + U)⁻¹ and x + M (u - U x). Where lies or rounding leave Y + U indefinite, it takes its own U, u."""
-        u, U = heard.vector, symmetric(heard.matrix)
-        if (spoilt := is_no_covariance(Y + U)).any():
-            u = np.where(by_trial(spoilt, u), own.vector, u)
-            U = np.where(by_trial(spoilt, U), own.matrix, U)
+    def _information_update(self, Y: Array, combined: Information, own: Information) -> Estimate:
+        """M = (Y + U)⁻¹ and x + M (u - U x). Where tampering or rounding makes Y + U indefinite, it uses `own`."""
+        u, U = combined.vector, symmetric(combined.matrix)
+        if (indefinite := is_no_covariance(Y + U)).any():
+            u = np.where(by_trial(indefinite, u), own.vector, u)
+            U = np.where(by_trial(indefinite, U), own.matrix, U)
         M = symmetric(inverse(Y + U))
         return Estimate(self.x + apply(M, u - apply(U, self.x)), M)

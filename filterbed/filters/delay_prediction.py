@@ -1,9 +1,9 @@
 """Hu, Wang, Liu, Zhang and Navaratne: prediction-based distributed filtering with communication delays and
 missing measurements. Equation numbers are the paper's.
 
-Each node sends its estimate. The newest one from each neighbour l is carried to now through A (6), and one not yet
-heard is left out. ρ̄ and σ² are the mean and variance of the fading gain. It is a predictor: a step's reading serves
-the next step's estimate.
+Each node sends its estimate. The newest one from each neighbour l is propagated to the current step through A (6). A
+neighbour from which nothing has arrived is left out. ρ̄ and σ² are the mean and variance of the fading gain. It is a
+one-step predictor: the reading of step k first affects the estimate of step k + 1.
 
     d = Σ weight (x - x_l)
     X = (1 + σ₂) P + (1 + 1/σ₂) x x'                                            (13)
@@ -18,7 +18,7 @@ import numpy as np
 
 from filterbed.filters.base import Packet, PublishedFilter
 from filterbed.filters.guarantees.conditions import MISSING_READINGS, NETWORK, Condition
-from filterbed.filters.numerics.linearised_reading import NOISE_FLOOR, faded_reading, settled
+from filterbed.filters.numerics.linearised_reading import NOISE_FLOOR, faded_reading, repair_covariance
 from filterbed.inputs import values
 from filterbed.linalg import Array, apply, inverse, outer, sandwich
 from filterbed.model.array_types import Estimate
@@ -32,7 +32,7 @@ class DelayPrediction(PublishedFilter):
         sigma1: values.Positive = 0.1
         sigma2: values.Positive = 0.3
         predict: bool = True
-        """With false, a neighbour's estimate is used as stale as it came."""
+        """With false, a neighbour's estimate is used as it was sent, however old."""
 
     sends = needs = ("prediction",)
     _guaranteed_under = NETWORK | MISSING_READINGS | {Condition.FADING, Condition.MIXED}
@@ -50,8 +50,8 @@ class DelayPrediction(PublishedFilter):
     def setup(self) -> None:
         self._rows = {name: row for row, name in enumerate(self.neighbours)}
         self._weights = np.array(list(self.neighbours.values())).reshape(-1, 1)  # [neighbour, 1]
-        self._heard = np.zeros((len(self._rows), *self.x.shape))  # x_l, as [neighbour, trial, state]
-        self._sent = np.full(self._heard.shape[:2], -1)  # the step at which it was sent; -1 until one is heard
+        self._neighbour_x = np.zeros((len(self._rows), *self.x.shape))  # x_l, as [neighbour, trial, state]
+        self._sent_at = np.full(self._neighbour_x.shape[:2], -1)  # the step of each x_l; -1 until one arrives
 
     def message(self, k: int, y: Array) -> dict[str, Array]:
         return {"prediction": self.x}
@@ -60,22 +60,22 @@ class DelayPrediction(PublishedFilter):
         self._y = y
         for packet in packets:
             row = self._rows[packet.sender]
-            newer = packet.arrived & (packet.sent > self._sent[row])  # [trial]
+            newer = packet.arrived & (packet.sent > self._sent_at[row])  # [trial]
             estimate = packet["prediction"][newer]
             if self.options.predict and len(estimate):
                 for step in range(packet.sent, k):
                     estimate = self.plant.step(step, estimate)  # (6)
-            self._heard[row, newer] = estimate
-            self._sent[row, newer] = packet.sent
+            self._neighbour_x[row, newer] = estimate
+            self._sent_at[row, newer] = packet.sent
         return Estimate(self.x, self.P)
 
     def predict(self, k: int) -> Estimate:
         x, P = self.x, self.P
         sigma1, sigma2 = self.options.sigma1, self.options.sigma2
-        weights = self._weights * (self._sent >= 0)
-        d = (weights[..., None] * (x - self._heard)).sum(axis=0)
+        weights = self._weights * (self._sent_at >= 0)
+        d = (weights[..., None] * (x - self._neighbour_x)).sum(axis=0)
         if self.options.predict:
-            self._heard = self.plant.step(k, self._heard)  # (6)
+            self._neighbour_x = self.plant.step(k, self._neighbour_x)  # (6)
 
         Ax, A = self.plant.linearise(k, x)
         X = (1 + sigma2) * P + (1 + 1 / sigma2) * outer(x)  # (13)
@@ -85,4 +85,4 @@ class DelayPrediction(PublishedFilter):
         next_x = Ax + apply(G, residual) + d  # (7)
         without_d = (1 + sigma1) * sandwich(L, P) + self.plant.noise(k, X) + sandwich(G, V)
         next_P = without_d + (1 + 1 / sigma1) * outer(d)  # (12)
-        return Estimate(next_x, settled(self.sensor, k, next_P))
+        return Estimate(next_x, repair_covariance(self.sensor, k, next_P))

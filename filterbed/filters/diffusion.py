@@ -1,4 +1,4 @@
-"""The diffusion Kalman filter of Cattivelli and Sayed 2010. `standard` has the notation.
+"""The diffusion Kalman filter of Cattivelli and Sayed 2010. The notation is in `consensus_base`.
 
     Round 0, with U and u summed over the node and its neighbours:    P⁺ = (Y + U)⁻¹      ψ = x + P⁺ (u - U x)
     Round 1:                                                          x⁺ = ψ, mixed
@@ -7,7 +7,7 @@ P is not mixed, so it is not the covariance of the error.
 """
 
 from filterbed.filters.base import Information, Rounds
-from filterbed.filters.consensus_base import StandardFilter, of_this_round
+from filterbed.filters.consensus_base import StandardFilter, packets_in_round
 from filterbed.linalg import Array, by_trial, inverse
 from filterbed.model.model import Model
 
@@ -19,17 +19,18 @@ class Diffusion(StandardFilter):
 
     def step(self, k: int, y: Array) -> Rounds:
         reading = Information(*self.information(k, y))
-        packets = yield self._message_of(reading)
-        psi, P = self._updated(inverse(self.P), self._summed(reading, of_this_round(packets, k, 0)), reading)
+        packets = yield self._information_message(reading)
+        total = self._sum_information(reading, packets_in_round(packets, k, 0))
+        psi, P = self._information_update(inverse(self.P), total, reading)
 
         packets = yield {"estimate": psi}
         x = psi
-        for packet in of_this_round(packets, k, 1):
-            x = x + by_trial(self._weights(packet), x) * self.plant.difference(packet["estimate"], psi)
+        for packet in packets_in_round(packets, k, 1):
+            x = x + by_trial(self._metropolis_weight(packet), x) * self.plant.difference(packet["estimate"], psi)
         return x, P
 
     @classmethod
     def _refusal(cls, model: Model, node: int) -> str | None:
         if model.rounds < 2:
-            return "needs two exchanges in a step: set network.rounds to 2"
+            return "needs two rounds in a step: set network.rounds to 2"
         return super()._refusal(model, node)

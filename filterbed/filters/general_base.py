@@ -1,4 +1,4 @@
-"""What the general filters and the central one share: they take any model, and the same two options."""
+"""The base class and the options of the general filters, which accept any model. The central filter has them too."""
 
 import inspect
 from collections.abc import Mapping
@@ -14,10 +14,12 @@ from filterbed.model.plan import Plan
 
 
 class GeneralOptions(values.Options):
+    """The options that all general filters have."""
+
     linearisation: Annotated[Literal["extended", "unscented"], values.one_of("extended", "unscented")] = "extended"
-    """How a nonlinear model is made linear: by its Jacobian, or over sigma points."""
+    """How a nonlinear model is linearised: by its Jacobian, or over sigma points."""
     gate: Annotated[values.Number, Field(gt=0, lt=1)] | None = None
-    """The probability with which a sound reading passes the test of its innovation, such as 0.999."""
+    """The probability that a valid reading passes the chi-squared test for outliers, such as 0.999."""
 
     @property
     def is_unscented(self) -> bool:
@@ -25,6 +27,8 @@ class GeneralOptions(values.Options):
 
 
 class GeneralFilter(Filter):
+    """Base of the built-in filters that accept nonlinear models and any sensor."""
+
     Options = GeneralOptions
     batched = True
 
@@ -34,7 +38,7 @@ class GeneralFilter(Filter):
 
 
 def general_options(options: Any) -> GeneralOptions:
-    """Among those of any filter. A user's own option of one of these names is none of them."""
+    """The general options among any filter's options. One that a user's class redeclares keeps its default here."""
     inherited = {}
     for name in GeneralOptions.model_fields:
         declaring = [each for each in type(options).__mro__ if name in inspect.get_annotations(each)]
@@ -43,8 +47,8 @@ def general_options(options: Any) -> GeneralOptions:
     return GeneralOptions.model_construct(**inherited)
 
 
-def unequal_states(model: Model, node: int) -> str | None:
-    """The refusal of a filter that fuses its neighbours' estimates."""
+def unequal_states_refusal(model: Model, node: int) -> str | None:
+    """As `Filter._refusal`, for a filter that needs its neighbours to estimate the same states as it does."""
     for sender in model.senders(node):
         if model.states_of(sender) != model.states_of(node):
             pair = f"nodes {model.names[node]} and {model.names[sender]}"
@@ -53,7 +57,7 @@ def unequal_states(model: Model, node: int) -> str | None:
 
 
 def shared_options(plan: Plan, built_in: Mapping[str, type[Filter]]) -> dict[str, Any]:
-    """For the central filter: those on which the built-in filters of all nodes agree."""
+    """The central filter's options: the general ones on which all nodes agree, if all run built-in general filters."""
     filters = [node.filter for node in plan.nodes]
     if not all(issubclass(built_in.get(filter.kind, Filter), GeneralFilter) for filter in filters):
         return {}

@@ -1,17 +1,17 @@
 """Floods the readings of a window, as `relay` does, and fuses what is older by covariance intersection.
 
 With f the window's first step, a node sends its prediction xⱼ, Pⱼ of step f and all readings that it knows from f on.
-It merges the readings that it hears, in every round. A late sender's prediction is brought up to f with that sender's
-readings. Then, over the node itself and those that it has heard:
+In every round it merges the readings that it receives. A late prediction is propagated to f with its sender's readings.
+Then, over the node itself and the neighbours whose packets have arrived:
 
     wⱼ ∝ 1 / tr Pⱼ, adding up to 1
     prediction(f):  P = (Σ wⱼ Pⱼ⁻¹)⁻¹,  x = P Σ wⱼ Pⱼ⁻¹ xⱼ
     for j = f, ..., k:    estimate(j), prediction(j + 1) = filter(prediction(j), the known readings of step j)
 
-The predictions hold no reading of the window, so nothing counts twice.
+The predictions contain no reading of the window, so no reading is counted twice.
 """
 
-from typing import Annotated
+from typing import Annotated, NamedTuple
 
 import numpy as np
 from pydantic import Field
@@ -19,20 +19,26 @@ from pydantic import Field
 from filterbed.filters import relay
 from filterbed.filters.base import Packet, Rounds
 from filterbed.filters.general_base import GeneralFilter, GeneralOptions
-from filterbed.filters.numerics.fusion import Predictions, intersect
-from filterbed.filters.numerics.window import Window, window_refusal
-from filterbed.filters.numerics.window_budget import Budget, what_the_links_carry
-from filterbed.filters.received_covariances import packets_may_be_altered, with_a_sound_covariance
+from filterbed.filters.numerics.covariance_intersection import Predictions, intersect
+from filterbed.filters.numerics.window import NODES_SAMPLED, Window, default_window, upstream_hops, window_refusal
+from filterbed.filters.received_covariances import drop_invalid_covariance, packets_may_be_altered
 from filterbed.inputs import values
 from filterbed.linalg import NEGLIGIBLE, Array, for_each_trial, stack, trace
 from filterbed.model.array_types import Estimate
 from filterbed.model.model import Model
+from filterbed.network.link_statistics import bytes_per_step
+from filterbed.protocol.payload import pack_fields, packet_size
 
-_MOST_STEPS_BEHIND = 100  # an older prediction is not worth bringing up
+_MAX_PREDICTION_AGE = 100  # an older prediction is not worth the cost of propagating it
+
+
+class _Budget(NamedTuple):
+    window: int  # its length in steps
+    rounds: int  # in how many of a step's rounds the node sends
 
 
 def _message(first: Estimate | None, readings: Array) -> dict[str, Array]:
-    """The prediction goes out in round 0 alone."""
+    """`first` is the prediction of the window's first step, which is sent only in round 0."""
     if first is None:
         return {"readings": readings}
     return {"first_x": first.x, "first_P": first.P, "readings": readings}
@@ -43,7 +49,7 @@ class Hybrid(GeneralFilter):
 
     class Options(GeneralOptions):
         window: Annotated[values.Count, Field(le=10_000)] | None = None
-        """How many steps a reading is passed on; by default as for `relay`, or as many as the links can carry."""
+        """For how many steps a reading is forwarded; by default as for `relay`, or as many as the links can carry."""
 
     sends = needs = ("first_x", "first_P", "readings")
     _guaranteed_under = relay.GUARANTEED_UNDER
@@ -53,15 +59,17 @@ class Hybrid(GeneralFilter):
         return window_refusal(model, node)
 
     def setup(self) -> None:
-        model, node, start, *_ = self._place
-        self._budget = Budget(self.options.window, self.rounds)
+        model, node, start, *_ = self._filter_context
+        self._budget = _Budget(self.options.window, self.rounds)
         if self.options.window is None:
-            self._budget = what_the_links_carry(model, _message)
-        self._window = Window(self._place, self._budget.window, self.rounds, self._linearises_unscented)
-        self._alike = {name for name in self.neighbours if self.states_of(name) == self.states_of(self.name)}
+            self._budget = _largest_budget_within_bandwidth(model)
+        self._window = Window(self._filter_context, self._budget.window, self.rounds, self._linearises_unscented)
+        self._neighbours_with_same_states = {
+            name for name in self.neighbours if self.states_of(name) == self.states_of(self.name)
+        }
 
         x, P = model.start(node)
-        for k in range(start):  # after a crash, the window reaches back to steps of which it knows only the model
+        for k in range(start):  # after a crash, fill the window's earlier steps with predictions from the model alone
             if k > start - self._budget.window:
                 self._window.predictions.append(Estimate(*(for_each_trial(part, len(self.x)) for part in (x, P))))
             x, P = self.plant.predict(k, x, P)
@@ -70,64 +78,105 @@ class Hybrid(GeneralFilter):
         window = self._window
         window.advance(Estimate(self.x, self.P), y)
         with_predictions = []
-        oldest_news = 0
+        refilter_age = 0
         for round in range(self.rounds):
             message = _message(window.predictions[0] if round == 0 else None, window.readings)
             packets = yield message if round < self._budget.rounds else None
-            oldest_news = max(oldest_news, window.learn(k, packets, "readings"))
+            refilter_age = max(refilter_age, window.merge(k, packets, "readings"))
             with_predictions += [packet for packet in packets if packet.round == 0 and not packet.repeat]
 
-        age = len(window.predictions) - 1  # of the first step
-        if fused := self._fused(k - age, window.predictions[0], with_predictions):
+        age = len(window.predictions) - 1  # of the window's first step
+        if fused := self._fuse_predictions(k - age, window.predictions[0], with_predictions):
             window.predictions[0] = fused
-            oldest_news = age
-        estimate, self._next = window.filter_again(k, oldest_news)
+            refilter_age = age
+        estimate, self._next_prediction = window.refilter(k, refilter_age)
         return estimate
 
     def predict(self, k: int) -> Estimate:
-        return self._next
+        return self._next_prediction
 
-    def _fused(self, first: int, own: Estimate, packets: list[Packet]) -> Estimate | None:
-        """The prediction of the first step; None if no neighbour's differs from the node's own."""
-        packets = [packet for packet in packets if packet.sender in self._alike]
-        if packets_may_be_altered(self._place.model):
-            packets = [with_a_sound_covariance(packet, "first_P", own.P) for packet in packets]
+    def _fuse_predictions(self, first: int, own: Estimate, packets: list[Packet]) -> Estimate | None:
+        """The fused prediction of step `first`; None if all equal the node's own, which saves refiltering."""
+        packets = [packet for packet in packets if packet.sender in self._neighbours_with_same_states]
+        if packets_may_be_altered(self._filter_context.model):
+            packets = [drop_invalid_covariance(packet, "first_P", own.P) for packet in packets]
         by_sender: dict[str, list[Packet]] = {}
         for packet in sorted(packets, key=lambda packet: (packet.sender, packet.sent)):
-            if 0 <= first - _first_step_of(packet) <= _MOST_STEPS_BEHIND:
+            if 0 <= first - _window_start(packet) <= _MAX_PREDICTION_AGE:
                 by_sender.setdefault(packet.sender, []).append(packet)
-        heard = [self._brought_up(first, own, theirs) for theirs in by_sender.values()]
-        if all(np.array_equal(x, own.x) and np.array_equal(P, own.P) for x, P, _ in heard):
+        received = [self._propagate_newest(first, own, theirs) for theirs in by_sender.values()]
+        if all(np.array_equal(x, own.x) and np.array_equal(P, own.P) for x, P, _ in received):
             return None
 
-        x = stack([own.x, *(own.x + self.plant.difference(each.x, own.x) for each in heard)])
-        P = stack([own.P, *(each.P for each in heard)])
-        w = np.array([np.ones(len(own.x)), *(each.weights for each in heard)]) / (trace(P) + NEGLIGIBLE)
+        x = stack([own.x, *(own.x + self.plant.difference(each.x, own.x) for each in received)])
+        P = stack([own.P, *(each.P for each in received)])
+        w = np.array([np.ones(len(own.x)), *(each.weights for each in received)]) / (trace(P) + NEGLIGIBLE)
         return intersect(own.x, Predictions(x, P, w / w.sum(axis=0)))
 
-    def _brought_up(self, first: int, own: Estimate, packets: list[Packet]) -> Predictions:
-        """One sender's newest prediction in each trial, as one of the first step. Its weight is 1, or 0 for none."""
-        x, P = own.x.copy("K"), own.P.copy("K")  # harmless fillers
-        told = np.full(packets[0]["readings"].shape, np.nan)  # [trial, step of its window, component]
-        length = told.shape[1]
-        sent, at = np.zeros(len(x), int), np.full(len(x), first)  # `at` is the step that x and P are of
-        heard = np.zeros(len(x), bool)
+    def _propagate_newest(self, first: int, own: Estimate, packets: list[Packet]) -> Predictions:
+        """One sender's newest prediction in each trial, propagated to step `first`. The weight is 1, or 0 for none."""
+        # Placeholders for the trials with no packet. "K" keeps the memory layout, on which the speed of `linalg` rests.
+        x, P = own.x.copy("K"), own.P.copy("K")
+        readings = np.full(packets[0]["readings"].shape, np.nan)  # [trial, step of its window, component]
+        length = readings.shape[1]
+        sent = np.zeros(len(x), int)
+        predicted_step = np.full(len(x), first)  # the step that x and P predict
+        present = np.zeros(len(x), bool)
         for packet in packets:  # newer ones overwrite older ones
             arrived = packet.arrived
             x[arrived], P[arrived] = packet["first_x"][arrived], packet["first_P"][arrived]
-            told[arrived] = packet["readings"][arrived]
-            sent[arrived], at[arrived] = packet.sent, _first_step_of(packet)
-            heard |= arrived
+            readings[arrived] = packet["readings"][arrived]
+            sent[arrived], predicted_step[arrived] = packet.sent, _window_start(packet)
+            present |= arrived
 
-        their_filter = self._window.filter_of(packets[0].sender, length)
-        for step in range(at.min(), first):
-            behind = np.flatnonzero(at <= step)
+        their_filter = self._window.filter_for(packets[0].sender, length)
+        for step in range(predicted_step.min(), first):
+            behind = np.flatnonzero(predicted_step <= step)
             rows = step - sent[behind] + length - 1
-            y = np.where((rows < length)[:, None], told[behind, rows.clip(max=length - 1)], np.nan)
+            y = np.where((rows < length)[:, None], readings[behind, rows.clip(max=length - 1)], np.nan)
             x[behind], P[behind] = their_filter.step(step, Estimate(x[behind], P[behind]), y).prediction
-        return Predictions(x, P, heard)
+        return Predictions(x, P, present)
 
 
-def _first_step_of(packet: Packet) -> int:
+def _window_start(packet: Packet) -> int:
     length: int = packet["readings"].shape[1]
     return max(packet.sent - length + 1, 0)
+
+
+def _largest_budget_within_bandwidth(model: Model) -> _Budget:
+    """The longest window, up to `relay`'s, whose packets the links can carry; failing that, fewer rounds."""
+    longest = default_window(model)
+    capacities = _capacities(model)
+    tightest = sorted(capacities, key=lambda node: (capacities[node], -len(model.incoming[node])))[:NODES_SAMPLED]
+    hops_to = {node: upstream_hops(model, node, longest * model.rounds) for node in tightest}
+
+    def bytes_sent_per_step(node: int, budget: _Budget) -> int:
+        within_reach = [other for other, hops in hops_to[node].items() if hops <= budget.window * model.rounds]
+        readings = np.zeros((1, budget.window, sum(model.plan.nodes[other].size for other in within_reach)))
+        n = len(model.states_of(node))
+        first, later = (
+            packet_size(pack_fields(_message(prediction, readings), trials=1), model.plan.encoding)
+            for prediction in (Estimate(np.zeros((1, n)), np.zeros((1, n, n))), None)
+        )
+        return first + (budget.rounds - 1) * later
+
+    budgets = [_Budget(window, model.rounds) for window in range(longest, 1, -1)]
+    budgets += [_Budget(1, rounds) for rounds in range(model.rounds, 0, -1)]
+    for budget in budgets:
+        if all(bytes_sent_per_step(node, budget) <= capacities[node] for node in tightest):
+            return budget
+    return budgets[-1]
+
+
+def _capacities(model: Model) -> dict[int, float]:
+    """The bytes per step of each node's slowest outgoing link. Nodes with no bandwidth limit are left out."""
+    by_profile = {
+        profile: bytes_per_step(model.plan, faults.bandwidth)
+        for profile, faults in enumerate(model.plan.profiles)
+        if faults.bandwidth
+    }
+    capacities: dict[int, float] = {}
+    for link in model.links:
+        if link.profile in by_profile:
+            capacities[link.sender] = min(capacities.get(link.sender, np.inf), by_profile[link.profile])
+    return capacities

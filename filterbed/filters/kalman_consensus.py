@@ -1,4 +1,4 @@
-"""The Kalman-consensus filter of Olfati-Saber 2009. `standard` has the notation.
+"""The Kalman-consensus filter of Olfati-Saber 2009. The notation is in `consensus_base`.
 
 With U and u summed over the node and its neighbours:
 
@@ -11,7 +11,7 @@ It reports M as its covariance.
 import numpy as np
 
 from filterbed.filters.base import Information, Rounds
-from filterbed.filters.consensus_base import StandardFilter, of_this_round
+from filterbed.filters.consensus_base import StandardFilter, packets_in_round
 from filterbed.filters.general_base import GeneralOptions
 from filterbed.inputs import values
 from filterbed.linalg import Array, apply, by_trial, inverse
@@ -22,20 +22,20 @@ class KalmanConsensus(StandardFilter):
 
     class Options(GeneralOptions):
         epsilon: values.NonNegative = 0.1
-        """How hard a node pulls toward its neighbours."""
+        """The consensus gain ε: how strongly a node is pulled toward its neighbours."""
 
     sends = needs = ("information_vector", "information_matrix", "prediction")
 
     def step(self, k: int, y: Array) -> Rounds:
         reading = Information(*self.information(k, y))
-        packets = yield self._message_of(reading) | {"prediction": self.x}
-        for _ in range(1, self.rounds):  # it has no more to say, but a packet may still be on its way
+        packets = yield self._information_message(reading) | {"prediction": self.x}
+        for _ in range(1, self.rounds):  # it sends nothing more, but a delayed packet may still arrive in this step
             packets = packets + (yield None)
-        packets = of_this_round(packets, k, 0)
+        packets = packets_in_round(packets, k, 0)
 
-        x, M = self._updated(inverse(self.P), self._summed(reading, packets), reading)
-        pull = np.zeros_like(x)
+        x, M = self._information_update(inverse(self.P), self._sum_information(reading, packets), reading)
+        disagreement = np.zeros_like(x)
         for packet in packets:
-            pull += by_trial(packet.arrived, x) * self.plant.difference(packet["prediction"], self.x)
+            disagreement += by_trial(packet.arrived, x) * self.plant.difference(packet["prediction"], self.x)
         gamma = self.options.epsilon / (1 + np.linalg.norm(self.P, axis=(-2, -1)))
-        return x + by_trial(gamma, x) * apply(self.P, pull), M
+        return x + by_trial(gamma, x) * apply(self.P, disagreement), M

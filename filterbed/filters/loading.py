@@ -10,7 +10,7 @@ from filterbed.filters import FILTERS
 from filterbed.filters.base import Filter, uses_step
 from filterbed.filters.external.client import ExternalClient
 from filterbed.filters.external.files import changed_since
-from filterbed.filters.external.settings import stand_in_for
+from filterbed.filters.external.settings import placeholder_class
 from filterbed.model.code import CodePlan, FilterPlan
 from filterbed.usercode.objects import object_named
 from filterbed.usercode.program import Program, current_program
@@ -18,19 +18,22 @@ from filterbed.usercode.sources import Sources
 
 
 def load_filter(plan: FilterPlan) -> type[Filter]:
-    """To look at, and not to run. Raises InputError with the rest of a sentence about the key `filter`."""
-    return _with_no_file_to_load(plan) or _filter_in(current_program(plan.source, plan.folders).module, plan)
+    """The filter's class, for inspection only: `NodeFilter` loads the one that runs.
+
+    Raises InputError, whose message is a phrase to follow the key `filter`.
+    """
+    return _class_without_loading(plan) or _class_in_module(current_program(plan.source, plan.folders).module, plan)
 
 
 def sources_of(plan: FilterPlan) -> Sources:
-    """The user's files as they are now; none for a built-in filter."""
-    if _with_no_file_to_load(plan):
+    """The current contents of the user's Python files; none for a built-in filter."""
+    if _class_without_loading(plan):
         return {}
     return current_program(plan.source, plan.folders).sources()
 
 
 def changed_files(plan: CodePlan, earlier: Mapping[str, str]) -> list[str]:
-    """The names of the user's files that no longer have these digests."""
+    """The names of the user's files whose digests differ from those in `earlier`."""
     if plan.kind in FILTERS or plan.is_a_passed_object:
         return []
     if plan.is_external:
@@ -44,59 +47,60 @@ class NodeFilter:
     def __init__(self, plan: FilterPlan, sources: Sources | None = None) -> None:
         self.plan = plan
         self.program: Program | None = None
-        self._conversations: dict[str | None, ExternalClient] = {}
-        if filter_class := _with_no_file_to_load(plan):
+        self._clients: dict[str | None, ExternalClient] = {}
+        if filter_class := _class_without_loading(plan):
             self.filter_class = filter_class
         else:
             self.program = Program(plan.source, plan.folders, sources)
-            self.filter_class = _filter_in(self.program.module, plan)
+            self.filter_class = _class_in_module(self.program.module, plan)
 
     @property
     def is_shared(self) -> bool:
-        """Whether its class is the user's, and the same object for all nodes in this process."""
+        """Whether the class is a user's that all nodes in this process share, with any state that it holds."""
         return self.program.is_shared if self.program else self.plan.is_a_passed_object
 
     def conversation(self, node: str | None) -> ExternalClient:
-        """With an external filter, as the node of that name; for None, with a second process that shows nothing."""
-        if node not in self._conversations:
-            self._conversations[node] = ExternalClient(self.plan, None if node is None else f"node {node}")
-        return self._conversations[node]
+        """The client of the named node's external filter. None gives a second process, whose output is not shown."""
+        if node not in self._clients:
+            self._clients[node] = ExternalClient(self.plan, None if node is None else f"node {node}")
+        return self._clients[node]
 
     def crash(self) -> None:
-        """An external filter loses its process."""
-        for conversation in self._conversations.values():
-            conversation.close(gently=False)
+        """Kill the processes of an external filter, as a crash of the node would."""
+        for client in self._clients.values():
+            client.close(gently=False)
 
     def close(self) -> None:
-        for conversation in self._conversations.values():
-            conversation.close(gently=True)
+        for client in self._clients.values():
+            client.close(gently=True)
         if self.program:
             self.program.close()
 
 
-def _with_no_file_to_load(plan: FilterPlan) -> type[Filter] | None:
+def _class_without_loading(plan: FilterPlan) -> type[Filter] | None:
+    """The class of an external, passed or built-in filter; None if it must be loaded from the user's code."""
     if plan.is_external:
-        return stand_in_for(plan)
+        return placeholder_class(plan)
     if plan.is_a_passed_object:
         passed = object_named(plan.name)
-        if not _is_derived_from_filter(passed):
+        if not _is_filter_subclass(passed):
             raise InputError(f"must be a subclass of filterbed.Filter, and {plan.name.partition('@')[0]} is none")
-        return _checked(passed, plan)
+        return _check_interface(passed, plan)
     return FILTERS.get(plan.kind)
 
 
-def _filter_in(module: ModuleType, plan: FilterPlan) -> type[Filter]:
+def _class_in_module(module: ModuleType, plan: FilterPlan) -> type[Filter]:
     found = getattr(module, plan.name, None)
     if not (isinstance(found, type) and issubclass(found, Filter)):
         message = f"names {plan.name}, but {plan.source} has no such subclass of filterbed.Filter at its top level"
-        others = [name for name, value in vars(module).items() if _is_derived_from_filter(value)]
+        others = [name for name, value in vars(module).items() if _is_filter_subclass(value)]
         if others:
             message += f"; {suggest(plan.name, others)}"
         raise InputError(message)
-    return _checked(found, plan)
+    return _check_interface(found, plan)
 
 
-def _checked(found: type[Filter], plan: FilterPlan) -> type[Filter]:
+def _check_interface(found: type[Filter], plan: FilterPlan) -> type[Filter]:
     if uses_step(found) and (found.step is Filter.step or not callable(found.step)):
         raise InputError(f"names {plan.name}, which does not define update(self, k, y, packets) or step(self, k, y)")
     if not (isinstance(found.Options, type) and issubclass(found.Options, BaseModel)):
@@ -104,5 +108,5 @@ def _checked(found: type[Filter], plan: FilterPlan) -> type[Filter]:
     return found
 
 
-def _is_derived_from_filter(value: object) -> bool:
+def _is_filter_subclass(value: object) -> bool:
     return isinstance(value, type) and value is not Filter and Filter in value.__mro__

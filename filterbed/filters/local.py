@@ -4,8 +4,8 @@
     x⁺ = x + K (y - H x)
     P⁺ = P - K H P
 
-The reading is whitened, so that its components can be taken one at a time, each with R = 1. `potter` has the update of
-P.
+The reading is whitened, so that its components can be taken one at a time, each with R = 1. P is updated in Potter's
+form: see `numerics/square_root_update.py`.
 """
 
 import numpy as np
@@ -14,8 +14,8 @@ from filterbed.covariance import square_root
 from filterbed.filters.base import Packet
 from filterbed.filters.general_base import GeneralFilter
 from filterbed.filters.guarantees.conditions import EXACT_MODEL, Condition
-from filterbed.filters.numerics.linearised_reading import NOISE_FLOOR, linear_reading, whitened
-from filterbed.filters.numerics.potter import direction, shrunk
+from filterbed.filters.numerics.linearised_reading import NOISE_FLOOR, linear_reading, whiten
+from filterbed.filters.numerics.square_root_update import project, shrink
 from filterbed.linalg import Array, dot, product
 from filterbed.model.array_types import Estimate
 
@@ -33,14 +33,14 @@ class Local(GeneralFilter):
 
     def update(self, k: int, y: Array, packets: list[Packet]) -> Estimate:
         reading = linear_reading(self.sensor, k, self.x, self.P, y, NOISE_FLOOR, self._linearises_unscented)
-        residual, H = whitened(reading)
+        residual, H = whiten(reading)
         S = square_root(self.P)
         correction = np.zeros_like(self.x)
         for j in range(self.sensor.size):
             h = H[..., j, :]
-            along = direction(S, h)
-            s = along.deviation**2 + 1  # H P H' + R
+            projection = project(S, h)
+            s = projection.deviation**2 + 1  # H P H' + R
             innovation = residual[..., j] - dot(h, correction)
-            correction += along.Su * (along.deviation * innovation / s)[..., None]  # K (y - H x)
-            S = shrunk(S, along, s**-0.5)
+            correction += projection.Su * (projection.deviation * innovation / s)[..., None]  # K (y - H x)
+            S = shrink(S, projection, s**-0.5)
         return Estimate(self.x + correction, product(S, S.mT))

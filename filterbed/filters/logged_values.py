@@ -1,4 +1,4 @@
-"""What the instances of a node's filter give to `log` within one step."""
+"""Collects the values that a node's filter passes to `Filter.log`, for the metrics table."""
 
 from typing import Any
 
@@ -7,27 +7,29 @@ import numpy as np
 from filterbed.linalg import Array
 from filterbed.model.plan import Plan
 
-MOST_NAMES = 100
+_MAX_NAMES = 100
 
-_COLUMNS = ("step", "node", "live", "trials", "mse", "bound", "nees")
+_FIXED_COLUMNS = ("step", "node", "live", "trials", "mse", "bound", "nees")
 
 
 def columns_of_the_metrics(plan: Plan) -> set[str]:
-    """Those that a filter cannot have for its own."""
-    return {*_COLUMNS, *(f"{measure}_{state}" for measure in ("mse", "bound") for state in plan.plant.states)}
+    """The built-in columns of the metrics table, whose names a filter may not log."""
+    return {*_FIXED_COLUMNS, *(f"{measure}_{state}" for measure in ("mse", "bound") for state in plan.plant.states)}
 
 
 class LoggedValues:
+    """One step's logged values, from all instances of a node's filter."""
+
     def __init__(self, plan: Plan, trials: range) -> None:
         self._plan = plan
         self._trials = trials
-        self._names: set[str] = set()  # all so far
+        self._names: set[str] = set()  # logged in any step so far
         self._values: dict[str, Array] = {}  # [trial], with NaN where there is none
 
     def write(self, trials: range, name: str, value: Any) -> None:
-        """For the trials of one instance. A later value takes the place of an earlier one."""
+        """Store a value for these trials, replacing any earlier one. Raises TypeError or ValueError for a bad one."""
         if name not in self._names:
-            self._admit(name)
+            self._register_name(name)
         numbers = np.asarray(np.nan if value is None else value)
         if numbers.dtype.kind not in "biuf":
             raise TypeError(f"log() takes real numbers, and '{name}' is {value!r:.60}")
@@ -42,13 +44,13 @@ class LoggedValues:
         self._values[name][first : first + len(trials)] = numbers.ravel()
 
     def take(self) -> dict[str, Array]:
-        """All since the last call."""
+        """Return and clear the values that were written since the last call."""
         values, self._values = self._values, {}
         return values
 
-    def _admit(self, name: str) -> None:
+    def _register_name(self, name: str) -> None:
         if name in columns_of_the_metrics(self._plan):
             raise ValueError(f"the metrics have a column '{name}' already; log it under another name")
-        if len(self._names) == MOST_NAMES:
-            raise ValueError(f"a filter may log {MOST_NAMES} names, and '{name}' is one more")
+        if len(self._names) == _MAX_NAMES:
+            raise ValueError(f"a filter may log {_MAX_NAMES} names, and '{name}' is one more")
         self._names.add(name)

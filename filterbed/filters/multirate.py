@@ -14,8 +14,8 @@ E[x x'] (10), C is ρ̄ H for the components that are new, and N bounds what the
 Z is the paper's μ₂X - μ₂X Υ₁⁻¹ μ₂X, formed without subtracting.
 Between samples the filter reports A x and A P A' + W(X).
 
-The paper knows beforehand which component is new and how old the others are. Here each trial keeps track of
-that as values arrive, which is the same on the paper's schedule and also covers any other.
+The paper knows beforehand which component is new and how old the others are. Here each trial tracks that
+as values arrive, which gives the same result on the paper's schedule and also covers any other.
 """
 
 import itertools
@@ -42,10 +42,10 @@ from filterbed.linalg import (
 )
 from filterbed.model.array_types import Estimate
 
-_NEVER = -(10**6)  # in place of the step at which a component was sampled
+_NEVER = -(10**6)  # the sampling step of a component that has not arrived yet
 
 
-def _four(epsilon: list[float]) -> list[float]:
+def _expand_to_four(epsilon: list[float]) -> list[float]:
     if len(epsilon) not in (1, 4) or min(epsilon) <= 0:
         raise ValueError("must be one number above 0, or four")
     return epsilon * (4 // len(epsilon))
@@ -62,14 +62,14 @@ class Multirate(PublishedFilter):
     """Zhao, Liu and others: slow sampling, with one component released at a time."""
 
     class Options(values.Options):
-        epsilon: Annotated[values.Numbers, AfterValidator(_four)] = [1.0] * 4
+        epsilon: Annotated[values.Numbers, AfterValidator(_expand_to_four)] = [1.0] * 4
         """The scalars ε of the bound: one for all, or four."""
 
     sends = needs = ("released",)
     _guaranteed_under = NETWORK | MISSING_READINGS | {Condition.FADING, Condition.MIXED}
 
     def setup(self) -> None:
-        model, node, first_step, *_ = self._place
+        model, node, first_step, *_ = self._filter_context
         self._sensors = [model.sensor(source) for source in sorted([node, *model.senders(node)])]
         columns = consecutive_slices(sensor.size for sensor in self._sensors)
         self._columns = {sensor.name: own for sensor, own in zip(self._sensors, columns, strict=True)}
@@ -80,17 +80,17 @@ class Multirate(PublishedFilter):
         self._signal = np.zeros((trials, components, components))
         self._noise = np.zeros((trials, components, components))
         self._X = next(itertools.islice(self.plant.second_moments(), first_step, None))
-        self._at_next_sample: Estimate | None = None
+        self._next_sample_prediction: Estimate | None = None
 
     def message(self, k: int, y: Array) -> dict[str, Array] | None:
-        self._own = y - self.sensor.bias(k)
-        if not self._is_a_sample(k):
+        self._own_reading = y - self.sensor.bias(k)
+        if not self._is_sampling_step(k):
             return None
-        return {"released": self._own}
+        return {"released": self._own_reading}
 
     def update(self, k: int, y: Array, packets: list[Packet]) -> Estimate:
         new = np.full(self._held.shape, np.nan)
-        new[:, self._columns[self.name]] = self._own
+        new[:, self._columns[self.name]] = self._own_reading
         for packet in packets:
             if packet.sent == k:
                 np.copyto(new[:, self._columns[packet.sender]], packet["released"], where=packet.arrived[:, None])
@@ -98,24 +98,24 @@ class Multirate(PublishedFilter):
         return Estimate(self.x, self.P)
 
     def predict(self, k: int) -> Estimate:
-        if self._is_a_sample(k) and k + self.sensor.every < self._place.model.steps:
-            self._at_next_sample = self._predict_next_sample(k)
+        if self._is_sampling_step(k) and k + self.sensor.every < self._filter_context.model.steps:
+            self._next_sample_prediction = self._predict_next_sample(k)
         next_x, A = self.plant.linearise(k, self.x)
         W = self.plant.noise(k, self._X)
         self._X = symmetric(sandwich(A, self._X) + W)  # (10)
-        if self._is_a_sample(k + 1) and self._at_next_sample:
-            return self._at_next_sample
+        if self._is_sampling_step(k + 1) and self._next_sample_prediction:
+            return self._next_sample_prediction
         return Estimate(next_x, symmetric(sandwich(A, self.P) + W))
 
-    def _is_a_sample(self, k: int) -> bool:
+    def _is_sampling_step(self, k: int) -> bool:
         return k % self.sensor.every == 0
 
     def _mean_H(self, k: int) -> Array:
-        """ρ̄ H of all the sensors that it hears, as [component, state]."""
+        """ρ̄ H of this node's and its neighbours' sensors, as [component, state]."""
         return np.vstack([sensor.mean_gain * sensor.H(k) for sensor in self._sensors])
 
     def _hold(self, k: int, new: Array) -> None:
-        """The zero-order hold (5). `new` is [trial, component], with NaN where nothing has come."""
+        """The zero-order hold (5). `new` is [trial, component], with NaN where nothing has arrived."""
         arrived = ~np.isnan(new)
         if not arrived.any():
             return
@@ -130,7 +130,7 @@ class Multirate(PublishedFilter):
         self._noise = together * block_diagonal(noises) + kept * self._noise
 
     def _sampling_steps(self, k: int) -> Array:
-        """For each component that arrives at k, the step from which it counts."""
+        """For each component that arrives at k, the step at which it is taken to have been sampled."""
         steps = np.full(self._held.shape[1], k)
         if k == 0:  # that sample goes out whole, but under Round-Robin only its last component counts as new
             for sensor in self._sensors:
@@ -139,7 +139,7 @@ class Multirate(PublishedFilter):
         return steps
 
     def _lift(self, k: int) -> _Lifted:
-        """(6). The last step's noise enters as it is."""
+        """Ā and Q̄ of (6). The last step's noise enters through I, not through A as printed."""
         X = self._X
         lifted = _Lifted(np.eye(len(X)), np.zeros(X.shape))
         for step in range(k, k + self.sensor.every):
@@ -168,8 +168,8 @@ class Multirate(PublishedFilter):
         M = mu2 * X @ inverse(mu1 * P + mu2 * X)
         Z = symmetric(mu1 * M @ P)
         # With exact sensors the best G is not unique, and without the floor it may be an unstable one.
-        least_noise = min(np.linalg.eigvalsh(sensor.R(k))[0] for sensor in self._sensors)
-        shortfall = apply(C * C, NOISE_FLOOR * diagonal(Z) + least_variance(np.sqrt(diagonal(X)))) - least_noise
+        min_noise = min(np.linalg.eigvalsh(sensor.R(k))[0] for sensor in self._sensors)
+        shortfall = apply(C * C, NOISE_FLOOR * diagonal(Z) + least_variance(np.sqrt(diagonal(X)))) - min_noise
         N = N + shortfall.clip(min=0)[..., None] * np.eye(N.shape[-1])
         G = A @ Z @ C.mT @ inverse(sandwich(C, Z) + N)  # (14) to (16)
         K = (A - G @ C) @ M

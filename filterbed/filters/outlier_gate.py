@@ -1,7 +1,7 @@
-"""A test of the innovation, which keeps outliers from a filter.
+"""The chi-squared test of the innovation, which rejects outliers before a filter sees them.
 
-With r = y - h(x) and S = H P H' + R at the prediction, r'S⁻¹r of a sound reading follows the chi-squared law, with a
-degree of freedom for each component. A reading beyond that law's quantile is dropped whole.
+With r = y - h(x) and S = H P H' + R at the prediction, r'S⁻¹r of a valid reading is chi-squared distributed, with one
+degree of freedom for each component. If it exceeds the chosen quantile, the whole reading is rejected.
 """
 
 from typing import NamedTuple
@@ -15,24 +15,29 @@ from filterbed.model.sensor import Sensor
 
 
 class GateCounts(NamedTuple):
-    y: Array  # with NaN in the trials where it was rejected
+    """A reading after the test, and the counts of that test."""
+
+    y: Array  # [trial, component], with NaN in the trials where it was rejected
     tested: int  # how many trials had a reading
     rejected: int
 
 
 class OutlierGate:
+    """The test for one sensor. A valid reading passes with the given probability."""
+
     def __init__(self, sensor: Sensor, probability: float, unscented: bool) -> None:
-        from scipy.special import chdtri
+        from scipy.special import chdtri  # imported here, since scipy is slow to load and most runs do not need it
 
         self._sensor = sensor
         self._unscented = unscented
-        self._limits = np.array([np.inf, *chdtri(np.arange(1, sensor.size + 1), 1 - probability)])  # by the degrees
+        # Indexed by the degrees of freedom.
+        self._thresholds = np.array([np.inf, *chdtri(np.arange(1, sensor.size + 1), 1 - probability)])
 
     def screen(self, k: int, x: Array, P: Array, y: Array) -> GateCounts:
-        """The arrays are [trial, ...]."""
+        """Test y against the prediction x, P. The arrays are [trial, ...]."""
         r, H, R = linear_reading(self._sensor, k, x, P, y, NOISE_FLOOR, self._unscented)
-        degrees = np.count_nonzero((r != 0) | H.any(axis=-1), axis=-1)  # a missing component has neither
-        rejected = dot(r, apply(inverse(sandwich(H, P) + R), r)) > self._limits[degrees]
+        degrees = np.count_nonzero((r != 0) | H.any(axis=-1), axis=-1)  # both are zero for a missing component
+        rejected = dot(r, apply(inverse(sandwich(H, P) + R), r)) > self._thresholds[degrees]
         return GateCounts(np.where(rejected[:, None], np.nan, y), int(np.count_nonzero(degrees)), int(rejected.sum()))
 
 

@@ -1,4 +1,4 @@
-"""Lies and rounding can leave a matrix in a packet that is no covariance. A filter that inverted it would overflow."""
+"""Checks the matrices in received packets: tampering or rounding can make one indefinite, and its inverse overflow."""
 
 from dataclasses import replace
 
@@ -12,23 +12,26 @@ from filterbed.model.model import Model
 
 
 def packets_may_be_altered(model: Model) -> bool:
-    """Otherwise screening would find nothing, and only cost time."""
+    """Whether the scenario rounds or tampers with packets. If not, filters skip these checks to save time."""
     encoding = model.plan.encoding
     return bool(encoding and encoding.bits < 64) or any(isinstance(fault, Tamper) for fault in model.faults)
 
 
-def with_a_sound_covariance(packet: Packet, field: str, filler: Array) -> Packet:
-    """In the trials where that field is none, the packet counts as lost."""
+def drop_invalid_covariance(packet: Packet, field: str, placeholder: Array) -> Packet:
+    """Mark the packet as lost in the trials where `field` is not a valid covariance, and put `placeholder` there."""
     P = symmetric(packet[field])
-    unsound = is_no_covariance(P)
-    fields = packet.fields | {field: np.where(by_trial(unsound, P), filler, P)}
-    return replace(packet, fields=fields, arrived=packet.arrived & ~unsound)
+    invalid = is_no_covariance(P)
+    fields = packet.fields | {field: np.where(by_trial(invalid, P), placeholder, P)}
+    return replace(packet, fields=fields, arrived=packet.arrived & ~invalid)
 
 
-def with_sound_information(packet: Packet, field: str) -> Packet:
-    """A reading's matrix is often singular, so that any rounding makes it indefinite. It is mended, and not dropped."""
+def repair_information_matrix(packet: Packet, field: str) -> Packet:
+    """Project `field` to the nearest positive semidefinite matrix.
+
+    A reading's information matrix is often singular, so any rounding makes it indefinite: dropping would lose too many.
+    """
     U = symmetric(packet[field])
-    unsound = is_no_covariance(U)
-    if unsound.any():
-        U[unsound] = nearest_covariance(U[unsound])
+    invalid = is_no_covariance(U)
+    if invalid.any():
+        U[invalid] = nearest_covariance(U[invalid])
     return replace(packet, fields=packet.fields | {field: U})

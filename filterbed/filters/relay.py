@@ -5,7 +5,7 @@ one that is a steps old, it goes back to its prediction of step k - a, and filte
 
     for j = k - a, ..., k:    estimate(j), prediction(j + 1) = filter(prediction(j), the known readings of step j)
 
-`SequentialFilter` is that filter, and holds its equations. No estimate is ever sent, so nothing can count twice.
+`SequentialFilter` is that filter, and holds its equations. No estimate is sent, so no reading is counted twice.
 """
 
 from typing import Annotated
@@ -27,11 +27,11 @@ GUARANTEED_UNDER = (
 
 
 class Relay(GeneralFilter):
-    """Passes on every recent reading it knows, and rewinds when an old one arrives; spends bytes for accuracy."""
+    """Forwards every recent reading it knows, and refilters when an old one arrives; trades bytes for accuracy."""
 
     class Options(GeneralOptions):
         window: Annotated[values.Count, Field(le=10_000)] | None = None
-        """How many steps a reading is kept and passed on; by default enough to cross the network."""
+        """For how many steps a reading is kept and forwarded; by default enough to cross the network."""
 
     sends = needs = ("recent_readings",)
     _guaranteed_under = GUARANTEED_UNDER
@@ -41,17 +41,17 @@ class Relay(GeneralFilter):
         return window_refusal(model, node)
 
     def setup(self) -> None:
-        length = self.options.window or default_window(self._place.model)
-        self._window = Window(self._place, length, 1, self._linearises_unscented)
+        length = self.options.window or default_window(self._filter_context.model)
+        self._window = Window(self._filter_context, length, 1, self._linearises_unscented)
 
     def message(self, k: int, y: Array) -> dict[str, Array]:
         self._window.advance(Estimate(self.x, self.P), y)
         return {"recent_readings": self._window.readings}
 
     def update(self, k: int, y: Array, packets: list[Packet]) -> Estimate:
-        oldest_news = self._window.learn(k, packets, "recent_readings")
-        estimate, self._next = self._window.filter_again(k, oldest_news)
+        refilter_age = self._window.merge(k, packets, "recent_readings")
+        estimate, self._next_prediction = self._window.refilter(k, refilter_age)
         return estimate
 
     def predict(self, k: int) -> Estimate:
-        return self._next
+        return self._next_prediction

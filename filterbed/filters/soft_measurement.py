@@ -1,16 +1,16 @@
 """Chen, Wang, Shen and Liang: Distributed Recursive Filtering over Sensor Networks with Non-Logarithmic Sensor
 Resolution. Equation numbers are the paper's.
 
-A reading of the resolution s stands for an interval. Each node sends its soft innovation: the mean of N(0, R),
-truncated to that interval less H x (22). With its own innovation and those that it hears stacked in ν:
+A reading with resolution s stands for an interval. Each node sends its soft innovation: the mean of N(0, R),
+truncated to that interval minus H x (22). With its own innovation and those received stacked in ν:
 
     x⁺ = x + K ν                                                                (8b)
     x(k+1) = A x⁺                                                               (8a)
 
-K comes from the bound P on the joint error of all nodes, where H and Υ hold each sensor's along the diagonal:
+K comes from the bound P on the joint error of all nodes, where H and Υ are block diagonal, one block a sensor:
 
     Υ  = (1 + γ) R + (1 + 1/γ) min(R, s²/3)                                     (31)
-    K  = P H' (H P H' + Υ)⁻¹, over the components that each node hears          (35)
+    K  = P H' (H P H' + Υ)⁻¹, over the components that each node receives       (35)
     P⁺ = (I - K H) P (I - K H)' + K Υ K'                                        (29)
     P(k+1) = (I ⊗ A) P⁺ (I ⊗ A)' + 1 1' ⊗ W(X)                                  (28)
 """
@@ -22,7 +22,7 @@ import numpy as np
 
 from filterbed.filters.base import Packet
 from filterbed.filters.guarantees.conditions import Condition
-from filterbed.filters.numerics.joint_covariance import JointFilter
+from filterbed.filters.numerics.joint_gain_design import JointFilter
 from filterbed.filters.numerics.truncated_normal import truncated_normal
 from filterbed.inputs import values
 from filterbed.linalg import ZERO_FLOOR, Array, apply, block_diagonal, sandwich, symmetric
@@ -32,7 +32,7 @@ from filterbed.model.sensor import Sensor
 
 class _SoftDesign(NamedTuple):
     K: Array  # [state, all components]
-    bound: Array
+    bound: Array  # [state, state]
 
 
 class SoftMeasurement(JointFilter[_SoftDesign]):
@@ -42,7 +42,7 @@ class SoftMeasurement(JointFilter[_SoftDesign]):
         gamma: values.Positive = 1
         """The scalar γ of the bound."""
         soft: bool = True
-        """With false, the raw reading stands in for the soft measurement."""
+        """With false, the raw reading replaces the soft measurement."""
 
     sends = needs = ("soft_innovation",)
     _guaranteed_under = frozenset({Condition.RESOLUTION, Condition.SAMPLING})
@@ -54,21 +54,21 @@ class SoftMeasurement(JointFilter[_SoftDesign]):
         if self.options.soft and sensor.is_coarse:
             low, high = sensor.interval(y)
             deviation = np.sqrt(sensor.R(k).diagonal() + ZERO_FLOOR)
-            within = truncated_normal((low - expected) / deviation, (high - expected) / deviation)
-            self._innovation = np.where(high > low, deviation * within.mean, self._innovation)  # (22)
+            truncated = truncated_normal((low - expected) / deviation, (high - expected) / deviation)
+            self._innovation = np.where(high > low, deviation * truncated.mean, self._innovation)  # (22)
         return {"soft_innovation": self._innovation}
 
     def update(self, k: int, y: Array, packets: list[Packet]) -> Estimate:
         K, bound = next(self._designs)
-        innovations = self._stacked(k, self._innovation, packets, "soft_innovation")
-        return Estimate(self.x + apply(K, innovations), self._in_every_trial(bound))  # (8b)
+        innovations = self._stack_components(k, self._innovation, packets, "soft_innovation")
+        return Estimate(self.x + apply(K, innovations), self._broadcast_to_trials(bound))  # (8b)
 
     def predict(self, k: int) -> Estimate:
         return Estimate(self.plant.step(k, self.x), self.P)  # (8a); the next bound comes from the design
 
     def _design(self) -> Iterator[_SoftDesign]:
         joint, own = self._joint, self._own_rows
-        P = joint.first_errors()
+        P = joint.initial_error_moment()
         for k, X in enumerate(self.plant.second_moments()):
             H = block_diagonal(joint.mean_H(k))
             noise = block_diagonal([self._upsilon(sensor, k) for sensor in joint.model.sensors])
@@ -76,10 +76,10 @@ class SoftMeasurement(JointFilter[_SoftDesign]):
             K = joint.regression(k, P @ H.T, H, P, noise, X)  # (35)
             P = symmetric(sandwich(np.eye(len(P)) - K @ H, P) + sandwich(K, noise))  # (29)
             yield _SoftDesign(K[own], P[own, own])
-            P = sandwich(joint.transition(k), P) + joint.shared(self.plant.noise(k, X))  # (28)
+            P = sandwich(joint.transition(k), P) + joint.common_covariance(self.plant.noise(k, X))  # (28)
 
     def _upsilon(self, sensor: Sensor, k: int) -> Array:
-        """(31), with Σ at its ceiling: the paper's Σ depends on every node's data, which no node has."""
+        """(31), with Σ at its upper bound: the paper's Σ depends on every node's data, which no node has."""
         R = sensor.R(k)
         if sensor.resolution is None:
             return R

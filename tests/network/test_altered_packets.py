@@ -100,7 +100,7 @@ def test_processes_and_a_replay_tell_the_same_lies():
     scenario = linear(faults=faults, filter="consensus", trials=2)
     scenario["network"] |= {"rounds": 2, "encoding": {"bits": 16}, "corrupt": 0.1}
     apart = filterbed.run(scenario)
-    assert "the rounding of packets; a node that lies" in apart.summary["warnings"][0]
+    assert "the rounding of packets; tampered packets" in apart.summary["warnings"][0]
     for other in (inline(scenario), filterbed.replay(apart)):
         assert other.summary["fingerprint"] == apart.summary["fingerprint"]
 

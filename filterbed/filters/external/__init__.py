@@ -1,1 +1,1 @@
-"""Filters that run in a process of their own: any command, or MATLAB functions. docs/any-language.md has the calls."""
+"""Filters that run in their own process: any command, or MATLAB functions. docs/any-language.md has the protocol."""

@@ -1,4 +1,4 @@
-"""A node's calls to its external filter. Each gets one answer, whose keys are checked here."""
+"""A node's requests to its external filter. Each request gets exactly one answer, whose keys are checked here."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -8,7 +8,7 @@ from filterbed.filters.external.command import CommandLanguage, read_answer
 from filterbed.filters.external.language import Language, Request
 from filterbed.filters.external.matlab import MatlabLanguage
 from filterbed.filters.external.process import ExternalFilterError, ExternalProcess, quoted
-from filterbed.filters.external.settings import options_of
+from filterbed.filters.external.settings import options_class
 from filterbed.model.code import FilterPlan
 
 Answer = dict[str, Any]
@@ -22,74 +22,73 @@ def language_of(plan: FilterPlan) -> Language:
 
 
 class ExternalClient:
-    """With one process at a time. Its methods raise ExternalFilterError, and the process is then ended."""
+    """Talks to one process at a time. Its methods raise ExternalFilterError, and the process is then ended."""
 
     def __init__(self, plan: FilterPlan, label: str | None) -> None:
         """`label` is as for `ExternalProcess`."""
         self.language = language_of(plan)
         self.wants_rounds = False
         self._label = label
-        self._options = options_of(plan).model_validate(plan.options)
-        self._pipes: ExternalProcess | None = None
-        self._setup: bytes | None = None  # that the process has been given
-        self._is_fresh = False  # it has seen no step
+        self._options = options_class(plan).model_validate(plan.options)
+        self._process: ExternalProcess | None = None
+        self._setup: bytes | None = None  # the setup request that the process has received
+        self._is_fresh = False  # the process has not run any step yet
 
     def start(self) -> ExternalProcess:
-        """Ahead of `set_up`, so that many can start side by side."""
-        if self._pipes is None:
-            self._pipes = ExternalProcess(self.language.launch(), self._label)
+        """Start the process without waiting for it. Calling this before `set_up` lets many start in parallel."""
+        if self._process is None:
+            self._process = ExternalProcess(self.language.launch(), self._label)
             self._setup, self._is_fresh = None, True
-        return self._pipes
+        return self._process
 
-    def set_up(self, about_the_node: Request) -> None:
-        """Afterwards there is a process that remembers nothing."""
+    def set_up(self, node_description: Request) -> None:
+        """Send the setup request. A process that has run a step, or has had a different setup, is replaced first."""
         options = self._options.model_extra or {}
-        request = {"call": "setup", **about_the_node, "options": options}
+        request = {"call": "setup", **node_description, "options": options}
         setup = self.language.write(request)
         if not self._is_fresh or self._setup not in (None, setup):
             self.close(gently=True)
         self.start()
         if self._setup is None:
-            (answer,) = self._answers([request], self._options.timeout * self.language.patience_at_the_start)
+            (answer,) = self._send_and_receive([request], self._options.timeout * self.language.setup_timeout_factor)
             self._setup = setup
-            self._agree(answer, options)
+            self._check_setup_answer(answer, options)
 
     def ask(self, requests: Sequence[Request]) -> list[Answer]:
-        """All go out at once, so that the program never waits for us."""
+        """Return an answer for each request. All are sent at once, so that the program never waits between them."""
         self._is_fresh = False
-        return self._answers(requests, self._options.timeout)
+        return self._send_and_receive(requests, self._options.timeout)
 
     def close(self, gently: bool) -> None:
-        if self._pipes:
-            self._pipes.close(gently)
-            self._pipes = None
+        if self._process:
+            self._process.close(gently)
+            self._process = None
 
-    def _answers(self, requests: Sequence[Request], timeout: float) -> list[Answer]:
-        assert self._pipes
+    def _send_and_receive(self, requests: Sequence[Request], timeout: float) -> list[Answer]:
+        assert self._process
         try:
-            self._pipes.send(b"".join(map(self.language.write, requests)))
-            return [_checked(self._pipes.receive(timeout), request["call"]) for request in requests]
+            self._process.send(b"".join(map(self.language.write, requests)))
+            return [_parse_and_check(self._process.receive(timeout), request["call"]) for request in requests]
         except BaseException:
             self.close(gently=False)
             raise
 
-    def _agree(self, answer: Answer, given: dict[str, Any]) -> None:
+    def _check_setup_answer(self, answer: Answer, given: dict[str, Any]) -> None:
+        """Check the answer to setup against the options that the scenario gives, and record whether it uses rounds."""
         known, rounds = answer.get("options", []), answer.get("rounds", False)
         if not (isinstance(known, list) and all(isinstance(name, str) for name in known) and isinstance(rounds, bool)):
             raise ExternalFilterError(
                 'must answer setup with a list of names as "options", and true or false as "rounds"'
             )
         if taken := [name for name in known if name in type(self._options).model_fields or name == "kind"]:
-            raise ExternalFilterError(
-                f"has the option '{taken[0]}', a name that filterbed keeps for itself; choose another"
-            )
+            raise ExternalFilterError(f"has the option '{taken[0]}', a name that filterbed reserves; choose another")
         if unknown := [name for name in given if name not in known]:
             choices = [*known, *type(self._options).model_fields]
             raise ExternalFilterError(f"does not list '{unknown[0]}' among its options; {suggest(unknown[0], choices)}")
         self.wants_rounds = rounds
 
 
-def _checked(line: bytes, call: str) -> Answer:
+def _parse_and_check(line: bytes, call: str) -> Answer:
     answer = read_answer(line)
     if "error" in answer:
         where = "" if call == "setup" else f" in {call}"  # the runner names the setup

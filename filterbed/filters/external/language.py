@@ -1,4 +1,4 @@
-"""What differs between a command and MATLAB functions: how they are started, and how values are written for them."""
+"""The interface that hides the differences between a command and MATLAB functions."""
 
 from collections.abc import Mapping
 from typing import Any, Protocol
@@ -10,19 +10,21 @@ Request = Mapping[str, Any]  # of text, numbers, booleans, None, arrays, and lis
 
 
 class Language(Protocol):
-    patience_at_the_start: float  # as a multiple of the timeout
+    """How to start one kind of external filter, encode its requests and decode its arrays."""
+
+    setup_timeout_factor: float  # the time allowed for setup, as a multiple of the timeout
     remembers_the_step: bool  # if so, only the first call of a step needs the model
 
     def launch(self) -> Launch:
-        """Raises ExternalFilterError if there is nothing to run it."""
+        """How to start the process. Raises ExternalFilterError if its program or interpreter is not found."""
         ...
 
     def write(self, request: Request) -> bytes: ...
 
     def field(self, name: str, value: Any) -> Array:
-        """Of an answer. Raises ValueError or TypeError."""
+        """Decode one field of an answer. Raises ValueError or TypeError."""
         ...
 
     def estimate(self, x: Any, P: Any) -> tuple[Array, Array | None]:
-        """Likewise."""
+        """Decode the answer to `update`. Raises ValueError or TypeError."""
         ...

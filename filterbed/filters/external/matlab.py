@@ -1,9 +1,9 @@
-"""MATLAB functions, run by `filterbed_loop.m` in Octave or in MATLAB.
+"""An external filter written as MATLAB functions, which `filterbed_loop.m` runs in Octave or in MATLAB.
 
-They cannot take JSON: Octave's `jsondecode` rounds, and its `fgetl` waits for the line after. So a request is a literal
-for `eval`, after its length. Answers are JSON, with each array as {"size": [...], "data": [...]}.
+Requests cannot be JSON: Octave's `jsondecode` rounds, and its `fgetl` blocks until the next line. So a request is its
+length and then a literal for `eval`. Answers are JSON, with each array as {"size": [...], "data": [...]}.
 
-A column is a vector on our side, a 1 by 1 array is a number, and any other shape stays as it is.
+In Python a column becomes a vector, a 1 by 1 array becomes a number, and any other shape is kept.
 """
 
 import re
@@ -20,9 +20,9 @@ from filterbed.filters.external.settings import MatlabOptions
 from filterbed.linalg import Array
 from filterbed.model.code import FilterPlan
 
-_MARKER = "@filterbed "  # as in the loop
-_DIGITS_OF_A_LENGTH = 10
-_PLAIN_TEXT = re.compile(r"[ -&(-~]*")  # printable ASCII, but for the quote
+_MARKER = "@filterbed "  # starts each answer; must match filterbed_loop.m
+_LENGTH_DIGITS = 10
+_PLAIN_TEXT = re.compile(r"[ -&(-~]*")  # printable ASCII, except the single quote
 _FUNCTION_NAME = re.compile(r"[A-Za-z]\w*", re.ASCII)
 _LISTS_OF_RECORDS = ("packets", "neighbours")
 
@@ -31,8 +31,8 @@ _STATE_VECTORS = ("prediction", "estimate", "first_x", "information_vector", "ve
 _SENSOR_VECTORS = ("reading", "innovation", "soft_innovation", "released")
 _MATRICES = ("covariance", "first_P", "information_matrix", "matrix")
 
-_ON_THE_PATH = ("octave-cli", "octave", "matlab")
-_USUAL_PLACES = (
+_INTERPRETER_NAMES = ("octave-cli", "octave", "matlab")
+_INSTALL_LOCATIONS = (
     ("/Applications", "MATLAB_R*.app/bin/matlab"),
     ("/usr/local/MATLAB", "R*/bin/matlab"),
     ("C:/Program Files", "GNU Octave/*/mingw64/bin/octave-cli.exe"),
@@ -41,7 +41,9 @@ _USUAL_PLACES = (
 
 
 class MatlabLanguage:
-    patience_at_the_start = 10.0  # MATLAB itself can take a minute
+    """The `Language` of a filter in a `.m` file."""
+
+    setup_timeout_factor = 10.0  # MATLAB itself can take a minute
     remembers_the_step = True
 
     def __init__(self, plan: FilterPlan) -> None:
@@ -50,7 +52,8 @@ class MatlabLanguage:
     def launch(self) -> Launch:
         interpreter = self.interpreter()
         file = folder_here(self._plan) / Path(self._plan.kind).name
-        script = f"addpath({_text(str(Path(__file__).parent))}); filterbed_loop({_text(file.stem)})"
+        loop_folder = str(Path(__file__).parent)
+        script = f"addpath({_string_literal(loop_folder)}); filterbed_loop({_string_literal(file.stem)})"
         if "matlab" in Path(interpreter).name.lower():
             command = [interpreter, "-singleCompThread", "-sd", str(file.parent), "-batch", script]
         else:
@@ -58,12 +61,15 @@ class MatlabLanguage:
         return Launch(command, file.parent, _MARKER.encode())
 
     def interpreter(self) -> str:
+        """The path of Octave or MATLAB. Raises ExternalFilterError if neither is found."""
         if named := MatlabOptions.model_validate(self._plan.options).interpreter:
             if found := shutil.which(named):
                 return str(Path(found).absolute())
             raise ExternalFilterError(f"cannot be started: there is no interpreter '{named}'")
-        installed = [path for folder, pattern in _USUAL_PLACES for path in sorted(Path(folder).glob(pattern))[::-1]]
-        for candidate in [*_ON_THE_PATH, *map(str, installed)]:
+        installed = [
+            path for folder, pattern in _INSTALL_LOCATIONS for path in sorted(Path(folder).glob(pattern))[::-1]
+        ]
+        for candidate in [*_INTERPRETER_NAMES, *map(str, installed)]:
             if found := shutil.which(candidate):
                 return found
         raise ExternalFilterError(
@@ -72,30 +78,30 @@ class MatlabLanguage:
 
     def write(self, request: Request) -> bytes:
         parts = {
-            name: _records(name, value) if name in _LISTS_OF_RECORDS else _literal(value)
+            name: _struct_array_literal(name, value) if name in _LISTS_OF_RECORDS else _literal(value)
             for name, value in request.items()
         }
-        text = _struct(parts) + "\n"
-        return f"{len(text):0{_DIGITS_OF_A_LENGTH}}{text}".encode("ascii")
+        text = _struct_literal(parts) + "\n"
+        return f"{len(text):0{_LENGTH_DIGITS}}{text}".encode("ascii")
 
     def field(self, name: str, value: Any) -> Array:
-        array = _array(value)
+        array = _decode_array(value)
         if array.shape == (1, 1):
-            return array.reshape(_shape_of_one_entry(name))
+            return array.reshape(_single_entry_shape(name))
         if array.shape[1:] == (1,):
             return array[:, 0]
         return array
 
     def estimate(self, x: Any, P: Any) -> tuple[Array, Array | None]:
-        """x may be a row too."""
-        x, P = _array(x), _array(P)
+        """x may be a row or a column, and an empty P means none."""
+        x, P = _decode_array(x), _decode_array(P)
         if x.size == max(x.shape):
             x = x.ravel()
         return x, P if P.size else None
 
 
 def why_not_a_function_file(path: Path) -> str | None:
-    """The rest of a sentence about the key that names it."""
+    """Why this cannot be a MATLAB function file, as a phrase to follow the key that names it; None if it can."""
     if not path.is_file():
         return f"names {path}, which does not exist"
     if not _FUNCTION_NAME.fullmatch(path.stem):
@@ -103,7 +109,7 @@ def why_not_a_function_file(path: Path) -> str | None:
     return None
 
 
-def _shape_of_one_entry(field: str) -> tuple[int, ...]:
+def _single_entry_shape(field: str) -> tuple[int, ...]:
     if field in _MATRICES:
         return (1, 1)
     if field in _STATE_VECTORS or field in _SENSOR_VECTORS:
@@ -111,12 +117,12 @@ def _shape_of_one_entry(field: str) -> tuple[int, ...]:
     return ()
 
 
-def _array(value: Any) -> Array:
+def _decode_array(value: Any) -> Array:
     return np.array(value["data"], float).reshape([int(length) for length in value["size"]], order="F")
 
 
 def _literal(value: Any) -> str:
-    """Only ever data: all text goes through `_text`."""
+    """The value as a MATLAB literal. It cannot inject code, because all text goes through `_string_literal`."""
     if isinstance(value, np.ndarray):
         return _array_literal(value)
     if isinstance(value, bool):
@@ -124,17 +130,17 @@ def _literal(value: Any) -> str:
     if isinstance(value, int | float):
         return repr(value)  # MATLAB knows nan and inf too
     if isinstance(value, str):
-        return _text(value)
+        return _string_literal(value)
     if isinstance(value, dict):
-        return _struct({name: _literal(item) for name, item in value.items()})
+        return _struct_literal({name: _literal(item) for name, item in value.items()})
     if not value:  # None too
         return "[]"
-    if _is_an_array(value):
+    if _is_numeric_array(value):
         return _array_literal(np.array(value))
     return "{" + ",".join(map(_literal, value)) + "}"
 
 
-def _is_an_array(items: list[Any]) -> bool:
+def _is_numeric_array(items: list[Any]) -> bool:
     try:
         return np.array(items).dtype.kind in "bif"
     except ValueError:  # rows of different lengths
@@ -148,18 +154,18 @@ def _array_literal(array: Array) -> str:
     return f"reshape({entries},{list(array.shape) if array.ndim > 1 else [0, 1]})"
 
 
-def _text(text: str) -> str:
+def _string_literal(text: str) -> str:
     if _PLAIN_TEXT.fullmatch(text):
         return f"'{text}'"
     return f"native2unicode(uint8({list(text.encode(errors='surrogateescape'))}),'UTF-8')"
 
 
-def _struct(literals: dict[str, str]) -> str:
-    """`struct` would spread a bare cell array over a whole array of structs."""
-    return "struct(" + ",".join(f"{_text(name)},{{{literal}}}" for name, literal in literals.items()) + ")"
+def _struct_literal(literals: dict[str, str]) -> str:
+    """Each value is wrapped in braces, because `struct` would expand a bare cell array into an array of structs."""
+    return "struct(" + ",".join(f"{_string_literal(name)},{{{literal}}}" for name, literal in literals.items()) + ")"
 
 
-def _records(name: str, records: list[dict[str, Any]]) -> str:
+def _struct_array_literal(name: str, records: list[dict[str, Any]]) -> str:
     """A row of structs, which has its fields even if it is empty."""
     if records:
         return "[" + ",".join(map(_literal, records)) + "]"

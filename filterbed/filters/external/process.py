@@ -1,4 +1,4 @@
-"""A running program and its three pipes. Each pipe has a thread, so nothing that the program does can block a node."""
+"""An external filter's process and pipes. Each pipe has a thread, so nothing that the program does can block a node."""
 
 import contextlib
 import os
@@ -12,32 +12,36 @@ from pathlib import Path
 from typing import IO, NamedTuple
 
 from filterbed.errors import describe_exit
-from filterbed.filters.external.reaper import GUARDIAN, kill_with_its_children
+from filterbed.filters.external.reaper import REAPER, kill_process_group
 from filterbed.installation import ONE_THREAD
 
 NO_ANSWER = "gave no answer within"
 
-_LONGEST_ANSWER = 128 * 2**20  # bytes
-_LONGEST_REMARK = 2000
-_REMARKS_KEPT = 30  # enough for a stack trace
-_LINES_AHEAD = 1024  # that the node has not taken yet
-_LOOK_EVERY = 0.1  # seconds
-_TIME_TO_END = 1.0  # once its input has closed
+_MAX_ANSWER_BYTES = 128 * 2**20
+_MAX_LOG_LINE_BYTES = 2000
+_LOG_LINES_KEPT = 30  # enough for a stack trace
+_MAX_QUEUED_ANSWERS = 1024  # answers that the node has not read yet
+_POLL_INTERVAL = 0.1  # seconds
+_EXIT_TIMEOUT = 1.0  # seconds to exit once its input has closed
 
 
 class ExternalFilterError(Exception):
-    """The message is the rest of a sentence about the filter."""
+    """An external filter failed. The message is a phrase to follow the filter's name."""
 
 
 class Launch(NamedTuple):
+    """How to start an external filter's process."""
+
     command: list[str]
     folder: Path
-    marker: bytes = b""  # if answers start with one, all other output is for the user
+    marker: bytes = b""  # if set, answers start with it, and all other output is shown to the user
 
 
 class ExternalProcess:
+    """A running program that answers requests with lines on its standard output."""
+
     def __init__(self, launch: Launch, label: str | None) -> None:
-        """What the program says to its user is shown after the `label`, if there is one."""
+        """The program's other output is copied to standard error after `label`, or hidden if that is None."""
         self._label = label
         self._marker = launch.marker
         try:
@@ -53,77 +57,78 @@ class ExternalProcess:
             )
         except OSError as error:
             raise ExternalFilterError(f"could not be started: {launch.command[0]}: {error.strerror}") from None
-        GUARDIAN.guard(self._process.pid)
+        REAPER.register(self._process.pid)
         self._is_closed = False
         self._requests: queue.SimpleQueue[bytes | None] = queue.SimpleQueue()  # None closes the input
-        self._lines: queue.Queue[bytes] = queue.Queue(_LINES_AHEAD)  # an empty one is the end
-        self._remarks: deque[str] = deque(maxlen=_REMARKS_KEPT)
-        _in_a_thread(self._write, self._process.stdin)
+        self._answers: queue.Queue[bytes] = queue.Queue(_MAX_QUEUED_ANSWERS)  # b"" marks the end of the output
+        self._log_tail: deque[str] = deque(maxlen=_LOG_LINES_KEPT)
+        _start_thread(self._write_requests, self._process.stdin)
         self._readers = [
-            _in_a_thread(self._read_answers, self._process.stdout),
-            _in_a_thread(self._read_remarks, self._process.stderr),
+            _start_thread(self._read_answers, self._process.stdout),
+            _start_thread(self._read_stderr, self._process.stderr),
         ]
 
     def send(self, requests: bytes) -> None:
+        """Queue the requests. Raises ExternalFilterError if the program has ended or printed an unrequested line."""
         with contextlib.suppress(queue.Empty):
-            if line := self._lines.get_nowait():
-                raise ExternalFilterError(f"printed a line that nothing had asked for: {quoted(line)}")
-            raise self._ending()
+            if line := self._answers.get_nowait():
+                raise ExternalFilterError(f"printed a line without a request: {quoted(line)}")
+            raise self._exit_error()
         self._requests.put(requests)
 
     def receive(self, timeout: float) -> bytes:
-        """The next answer. Time is counted in short waits, so a pause of this process does not count."""
+        """The next answer. The timeout is counted in short waits, so time for which we are suspended does not count."""
         waited = 0.0
         while waited < timeout:
             try:
-                line = self._lines.get(timeout=_LOOK_EVERY)
+                line = self._answers.get(timeout=_POLL_INTERVAL)
             except queue.Empty:
-                waited += _LOOK_EVERY
-                if self._process.poll() is not None:  # a child that it has left behind holds the pipe open
-                    kill_with_its_children(self._process.pid)
+                waited += _POLL_INTERVAL
+                if self._process.poll() is not None:  # it has exited, but a child of it holds the pipe open
+                    kill_process_group(self._process.pid)
             else:
                 if not line:
-                    raise self._ending()
+                    raise self._exit_error()
                 return line
         advice = "If it is only slow, raise filter.timeout"
         if not self._marker:
             advice = f"Does it end each answer with a newline, and flush it? {advice}"
-        raise ExternalFilterError(f"{NO_ANSWER} {timeout:g} s. {advice}{self._last_remarks()}")
+        raise ExternalFilterError(f"{NO_ANSWER} {timeout:g} s. {advice}{self._format_log_tail()}")
 
     def close(self, gently: bool) -> None:
-        """Gently, it may first end by itself, and so write a profile or a sanitiser's report."""
+        """End the program. With `gently` it first gets time to exit, and so to write a profile or sanitiser report."""
         if self._is_closed:
             return
         self._is_closed = True
         if not gently:
-            kill_with_its_children(self._process.pid)
+            kill_process_group(self._process.pid)
         self._requests.put(None)
-        self._wait_for_its_end()
-        kill_with_its_children(self._process.pid)
-        self._wait_for_its_end()
-        GUARDIAN.release(self._process.pid)
+        self._wait_for_exit()
+        kill_process_group(self._process.pid)
+        self._wait_for_exit()
+        REAPER.unregister(self._process.pid)
         for reader in self._readers:
-            reader.join(_TIME_TO_END)
+            reader.join(_EXIT_TIMEOUT)
 
-    def _wait_for_its_end(self) -> int | None:
+    def _wait_for_exit(self) -> int | None:
         with contextlib.suppress(subprocess.TimeoutExpired):
-            self._process.wait(_TIME_TO_END)
+            self._process.wait(_EXIT_TIMEOUT)
         return self._process.returncode
 
-    def _ending(self) -> ExternalFilterError:
-        code = self._wait_for_its_end()
-        self.close(gently=False)  # by which its last remarks are read
+    def _exit_error(self) -> ExternalFilterError:
+        code = self._wait_for_exit()
+        self.close(gently=False)  # joins the readers, so that its last output is complete
         what = "closed its standard output" if code is None else f"ended ({describe_exit(code)})"
-        return ExternalFilterError(what + self._last_remarks())
+        return ExternalFilterError(what + self._format_log_tail())
 
-    def _last_remarks(self) -> str:
-        if not (remarks := list(self._remarks)):
+    def _format_log_tail(self) -> str:
+        if not (lines := list(self._log_tail)):
             return ""
-        return ". Its last words were:\n" + "\n".join(remarks)
+        return ". Its last words were:\n" + "\n".join(lines)
 
-    # Each of these is a thread
+    # The next three methods each run in a thread.
 
-    def _write(self, pipe: IO[bytes]) -> None:
+    def _write_requests(self, pipe: IO[bytes]) -> None:
         with contextlib.suppress(OSError), pipe:  # if it has ended, the reader finds that out
             while (requests := self._requests.get()) is not None:
                 pipe.write(requests)
@@ -131,39 +136,40 @@ class ExternalProcess:
 
     def _read_answers(self, pipe: IO[bytes]) -> None:
         with pipe:
-            while line := pipe.readline(_LONGEST_ANSWER):
+            while line := pipe.readline(_MAX_ANSWER_BYTES):
                 if not line.startswith(self._marker):
-                    self._show(line)
+                    self._log(line)
                 elif line.strip():
-                    self._hand_over(line.removeprefix(self._marker))
-        self._hand_over(b"")
+                    self._queue_answer(line.removeprefix(self._marker))
+        self._queue_answer(b"")
 
-    def _read_remarks(self, pipe: IO[bytes]) -> None:
+    def _read_stderr(self, pipe: IO[bytes]) -> None:
         with pipe:
-            while line := pipe.readline(_LONGEST_REMARK):
-                self._show(line)
+            while line := pipe.readline(_MAX_LOG_LINE_BYTES):
+                self._log(line)
 
-    def _hand_over(self, line: bytes) -> None:
+    def _queue_answer(self, line: bytes) -> None:
         while not self._is_closed:
             with contextlib.suppress(queue.Full):
-                self._lines.put(line, timeout=_LOOK_EVERY)
+                self._answers.put(line, timeout=_POLL_INTERVAL)
                 return
 
-    def _show(self, line: bytes) -> None:
-        if text := line[:_LONGEST_REMARK].decode(errors="replace").rstrip():
-            self._remarks.append(text)
+    def _log(self, line: bytes) -> None:
+        if text := line[:_MAX_LOG_LINE_BYTES].decode(errors="replace").rstrip():
+            self._log_tail.append(text)
             if self._label:
                 with contextlib.suppress(OSError, ValueError):
-                    sys.stderr.write(f"{self._label}: {text}\n")  # in one piece, beside other nodes' lines
+                    sys.stderr.write(f"{self._label}: {text}\n")  # one write, so that nodes' lines do not mix
                     sys.stderr.flush()
 
 
 def quoted(line: bytes) -> str:
+    """The start of a line of output, quoted for an error message."""
     text = line[:200].decode(errors="replace").strip()
     return repr(text if len(text) <= 80 else text[:79] + "…")
 
 
-def _in_a_thread(work: Callable[[IO[bytes]], None], pipe: IO[bytes] | None) -> threading.Thread:
+def _start_thread(work: Callable[[IO[bytes]], None], pipe: IO[bytes] | None) -> threading.Thread:
     thread = threading.Thread(target=work, args=(pipe,), daemon=True)
     thread.start()
     return thread

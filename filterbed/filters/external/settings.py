@@ -1,4 +1,4 @@
-"""The keys of an external filter, and the class that stands for it wherever filters are looked at and not run."""
+"""The scenario keys of an external filter, and the placeholder class that represents it in checks of the scenario."""
 
 import functools
 from typing import Annotated, Any, ClassVar
@@ -10,24 +10,24 @@ from filterbed.inputs import scalars, values
 from filterbed.model.code import FilterPlan
 
 
-def _words(value: Any) -> list[str]:
+def _parse_command(value: Any) -> list[str]:
     if isinstance(value, str) and len(value.split()) == 1:
         value = [value]
-    is_a_list_of_words = isinstance(value, list) and all(isinstance(word, str | int | float) for word in value)
-    if not is_a_list_of_words or not value or value[0] == "" or "\0" in "".join(map(str, value)):
+    is_argument_list = isinstance(value, list) and all(isinstance(argument, str | int | float) for argument in value)
+    if not is_argument_list or not value or value[0] == "" or "\0" in "".join(map(str, value)):
         raise ValueError("must be a list of words, such as [./my_filter, --fast]; no shell reads it")
-    return [str(word).lower() if isinstance(word, bool) else str(word) for word in value]
+    return [str(argument).lower() if isinstance(argument, bool) else str(argument) for argument in value]
 
 
-def _seconds(value: Any) -> float:
+def _parse_seconds(value: Any) -> float:
     seconds = scalars.duration(value).amount
     if seconds <= 0:
         raise ValueError("must be a time above zero, such as 20s")
     return seconds
 
 
-Words = Annotated[list[str], PlainValidator(_words), WithJsonSchema({"type": ["array", "string"]})]
-Seconds = Annotated[float, PlainValidator(_seconds), WithJsonSchema({"type": ["number", "string"]})]
+_Command = Annotated[list[str], PlainValidator(_parse_command), WithJsonSchema({"type": ["array", "string"]})]
+_Seconds = Annotated[float, PlainValidator(_parse_seconds), WithJsonSchema({"type": ["number", "string"]})]
 
 
 class ExternalOptions(values.Options):
@@ -35,7 +35,7 @@ class ExternalOptions(values.Options):
 
     model_config = ConfigDict(extra="allow")
 
-    timeout: Seconds = 20.0
+    timeout: _Seconds = 20.0
     """How long an answer may take."""
     sends: values.Names | None = None
     """The fields that it sends, to mix it with other filters."""
@@ -44,36 +44,40 @@ class ExternalOptions(values.Options):
 
 
 class CommandOptions(ExternalOptions):
-    command: Words
+    """Any program, which exchanges JSON lines."""
+
+    command: _Command
     """The program and its arguments."""
     folder: str | None = None
     """Where it starts; by default the scenario's folder."""
 
 
 class MatlabOptions(ExternalOptions):
+    """A MATLAB function file."""
+
     interpreter: str | None = None
     """The path of Octave or of MATLAB; by default the first of them that is found."""
 
 
-class External(Filter):
-    """No instance is ever made: `nodes/runners/external.py` runs these."""
+class _Placeholder(Filter):
+    """Base of the placeholder classes. It is never instantiated: the node's external runner calls the process."""
 
     Options: ClassVar[type[ExternalOptions]]
 
 
-def options_of(plan: FilterPlan) -> type[ExternalOptions]:
+def options_class(plan: FilterPlan) -> type[ExternalOptions]:
     return CommandOptions if plan.is_a_command else MatlabOptions
 
 
-def stand_in_for(plan: FilterPlan) -> type[Filter]:
-    options = options_of(plan).model_validate(plan.options)
+def placeholder_class(plan: FilterPlan) -> type[Filter]:
+    options = options_class(plan).model_validate(plan.options)
     sends, needs = (None if names is None else tuple(names) for names in (options.sends, options.needs))
-    return _class_of(plan.kind, options_of(plan), sends, needs)
+    return _cached_placeholder(plan.kind, options_class(plan), sends, needs)
 
 
 @functools.cache
-def _class_of(
+def _cached_placeholder(
     kind: str, options: type[ExternalOptions], sends: tuple[str, ...] | None, needs: tuple[str, ...] | None
 ) -> type[Filter]:
-    """One for each kind, since filters of one class may talk without declaring their fields."""
-    return type(kind, (External,), {"Options": options, "sends": sends, "needs": needs})
+    """Cached to give one class for each kind: filters of the same class may be linked without declaring fields."""
+    return type(kind, (_Placeholder,), {"Options": options, "sends": sends, "needs": needs})

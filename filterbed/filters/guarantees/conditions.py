@@ -1,4 +1,7 @@
-"""What a scenario does beyond a plain linear network. A filter's bound is guaranteed under some of these."""
+"""Lists the ways in which a scenario departs from linear sensors on a perfect network.
+
+Each built-in filter declares those under which its error bound is guaranteed.
+"""
 
 import contextlib
 from collections.abc import Iterator
@@ -17,6 +20,8 @@ from filterbed.network.registry import build
 
 
 class Condition(Enum):
+    """One such departure. Its value completes the warning "it does not model ..."."""
+
     LOSS = "packet loss"
     BURSTS = "packet loss that is not independent"
     CHANGING_LOSS = "a rate of loss that changes"
@@ -29,32 +34,32 @@ class Condition(Enum):
     SATURATION = "saturation"
     CORRELATION = "correlated noises"
     SAMPLING = "sampling periods or Round-Robin components"
-    GAPS = "components that go missing unforeseen"
+    GAPS = "components that go missing unpredictably"
     CHOSEN_COMPONENTS = "try-once-discard"
     SENSOR_FAULT = "a faulty sensor"
     MIXED = "other filters on other nodes"
     LINEARISATION = "the error of linearising"
     COLOURED = "coloured noise"
-    MISMATCH = "a truth that may differ from what it is told"
+    MISMATCH = "a true system that may differ from the assumed model"
     OTHER_STATES = "how states that a node leaves out drive its own"
     ROUNDING = "the rounding of packets"
-    LIES = "a node that lies"
-    DISAGREEMENT = "nodes that know different things, as when not all hear each other"  # most filters allow for it
+    TAMPERING = "tampered packets"
+    DISAGREEMENT = "nodes with different information, as when not all hear each other"  # most filters cover it
 
 
 NETWORK = frozenset(
     {Condition.LOSS, Condition.BURSTS, Condition.CHANGING_LOSS, Condition.DELAY, Condition.SCHEDULE, Condition.OUTAGE}
 )
-ALTERED_PACKETS = frozenset({Condition.ROUNDING, Condition.LIES})
+ALTERED_PACKETS = frozenset({Condition.ROUNDING, Condition.TAMPERING})
 MISSING_READINGS = frozenset({Condition.SAMPLING, Condition.GAPS})
-EXACT_MODEL = frozenset(Condition) - {  # all under which a filter's model is still the truth
+EXACT_MODEL = frozenset(Condition) - {  # those under which the filter's model is still exact
     Condition.LINEARISATION,
     Condition.COLOURED,
     Condition.MISMATCH,
     Condition.OTHER_STATES,
 }
 
-_OF_A_COMPONENT_SCHEDULE = {
+_COMPONENT_SCHEDULE_CONDITIONS = {
     "round_robin": Condition.SAMPLING,
     "random": Condition.GAPS,
     "try_once_discard": Condition.CHOSEN_COMPONENTS,
@@ -62,20 +67,20 @@ _OF_A_COMPONENT_SCHEDULE = {
 
 
 def conditions(model: Model) -> set[Condition]:
-    """Those that the scenario foretells."""
-    present = set(_of_the_whole(model))
-    present.update(_of_the_model(model))
+    """The conditions that the scenario specifies. Others can arise during a run."""
+    present = set(_system_conditions(model))
+    present.update(_model_conditions(model))
     for faults in model.plan.profiles:
-        present.update(_of_a_link(faults, model.plan))
+        present.update(_link_conditions(faults, model.plan))
     for node in model.plan.nodes:
-        present.update(_of_a_sensor(node))
+        present.update(_sensor_conditions(node))
     for fault in model.faults:
         if fault.start < model.steps:
-            present.update(_of_a_fault(fault, model.plan))
+            present.update(_fault_conditions(fault, model.plan))
     return present
 
 
-def _of_the_whole(model: Model) -> Iterator[Condition]:
+def _system_conditions(model: Model) -> Iterator[Condition]:
     plan = model.plan
     if model.correlated:
         yield Condition.CORRELATION
@@ -89,40 +94,40 @@ def _of_the_whole(model: Model) -> Iterator[Condition]:
         yield Condition.CHANGING_LOSS
     if plan.encoding and plan.encoding.bits < 64 and plan.links:
         yield Condition.ROUNDING
-    all_hear_all = len(plan.links) == len(plan.nodes) * (len(plan.nodes) - 1)
-    if not all_hear_all or any((node.x0, node.P0) != (plan.nodes[0].x0, plan.nodes[0].P0) for node in plan.nodes):
+    is_complete_graph = len(plan.links) == len(plan.nodes) * (len(plan.nodes) - 1)
+    if not is_complete_graph or any((node.x0, node.P0) != (plan.nodes[0].x0, plan.nodes[0].P0) for node in plan.nodes):
         yield Condition.DISAGREEMENT
 
 
-def _of_the_model(model: Model) -> Iterator[Condition]:
-    plan, told = model.plan, model.believed
+def _model_conditions(model: Model) -> Iterator[Condition]:
+    plan, assumed = model.plan, model.believed
     if plan.assumed or plan.truth or plan.plant.truth or any(node.read for node in plan.nodes):
         yield Condition.MISMATCH
     if any(law.correlation for law in plan.noise_laws()):
         yield Condition.COLOURED
-    has_f_or_h = told.plan.plant.f or any(node.h for node in told.plan.nodes)
-    if (has_f_or_h and not told.is_linear) or any(node.R_follows_the_state for node in told.plan.nodes):
+    has_f_or_h = assumed.plan.plant.f or any(node.h for node in assumed.plan.nodes)
+    if (has_f_or_h and not assumed.is_linear) or any(node.R_follows_the_state for node in assumed.plan.nodes):
         yield Condition.LINEARISATION
-    parts_of_the_state = {tuple(node.states) for node in plan.nodes if node.states}
-    if any(_is_driven_by_other_states(told, own) for own in parts_of_the_state):
+    state_subsets = {tuple(node.states) for node in plan.nodes if node.states}
+    if any(_is_driven_by_other_states(assumed, own) for own in state_subsets):
         yield Condition.OTHER_STATES
 
 
 def _is_driven_by_other_states(model: Model, own: tuple[int, ...]) -> bool:
     others = [state for state in range(model.plant.size) if state not in own]
-    with contextlib.suppress(ModelError):  # which the run reports
+    with contextlib.suppress(ModelError):  # the run itself reports it
         for k in range(min(model.steps, 2)):
             if model.plant.linearise(k, near_the_start(model.plan.plant)).jacobian[np.ix_(own, others)].any():
                 return True
     return False
 
 
-def _of_a_link(faults: LinkFaults, plan: Plan) -> Iterator[Condition]:
+def _link_conditions(faults: LinkFaults, plan: Plan) -> Iterator[Condition]:
     for choice in filter(None, (faults.loss, faults.corrupt)):
-        hazard = build(LOSSES, choice)
-        if not isinstance(hazard, VaryingLoss):
+        loss_model = build(LOSSES, choice)
+        if not isinstance(loss_model, VaryingLoss):
             yield Condition.LOSS if choice.kind == "bernoulli" else Condition.BURSTS
-        elif hazard.is_steady and not (plan.tracks_distances and hazard.needs_distance):
+        elif loss_model.is_steady and not (plan.tracks_distances and loss_model.needs_distance):
             yield Condition.LOSS
         else:
             yield Condition.CHANGING_LOSS
@@ -135,7 +140,7 @@ def _of_a_link(faults: LinkFaults, plan: Plan) -> Iterator[Condition]:
         yield Condition.OUTAGE
 
 
-def _of_a_sensor(node: NodePlan) -> Iterator[Condition]:
+def _sensor_conditions(node: NodePlan) -> Iterator[Condition]:
     if len(node.gains) > 1:
         yield Condition.FADING
     if node.resolution:
@@ -147,17 +152,17 @@ def _of_a_sensor(node: NodePlan) -> Iterator[Condition]:
     if node.every > 1:
         yield Condition.SAMPLING
     if node.schedule and node.size > 1:  # a single component is always the one released
-        yield _OF_A_COMPONENT_SCHEDULE[node.schedule]
+        yield _COMPONENT_SCHEDULE_CONDITIONS[node.schedule]
 
 
-def _of_a_fault(fault: Fault, plan: Plan) -> Iterator[Condition]:
+def _fault_conditions(fault: Fault, plan: Plan) -> Iterator[Condition]:
     if isinstance(fault, Tamper):
-        yield Condition.LIES
+        yield Condition.TAMPERING
     elif isinstance(fault, SensorFault):
         yield Condition.GAPS if fault.mode == "silent" else Condition.SENSOR_FAULT
     elif isinstance(fault, LinkChange) and not fault.cuts:
-        yield from _of_a_link(fault.changes, plan)
-        named = fault.changes.named  # with those that it switches off, which changes the rate too
+        yield from _link_conditions(fault.changes, plan)
+        named = fault.changes.named  # includes effects that it switches off, which also changes the rate
         if "loss" in named or "corrupt" in named:
             yield Condition.CHANGING_LOSS
     else:

@@ -1,1 +1,1 @@
-"""The arithmetic that the built-in filters share."""
+"""The numerical routines and data structures that the built-in filters share."""

@@ -1,4 +1,4 @@
-"""Any sensor's reading in the linear form that a Kalman update takes."""
+"""Converts any sensor's reading to the linear form that a Kalman update takes."""
 
 from typing import NamedTuple
 
@@ -8,9 +8,9 @@ from filterbed.covariance import exact_components, least_variance, nearest_covar
 from filterbed.linalg import SINGULAR, Array, apply, diagonal, has_nan, outer, product, sandwich, symmetric
 from filterbed.model.sensor import Sensor
 
-# The noise that an exact sensor is given, as a share of the variance of its signal. In covariance form it keeps
-# rounding error from being divided by zero; in information form, it keeps the information finite. A sensor that has a
-# noise of its own keeps it, however small.
+# The noise variance given to a noise-free sensor, as a fraction of its signal's variance. In covariance form it keeps
+# rounding error from being divided by zero; in information form, it keeps the information finite. A sensor with any
+# noise of its own keeps that, however small.
 NOISE_FLOOR = 1e-13
 INFORMATION_FLOOR = 1e-8
 
@@ -23,8 +23,8 @@ class LinearReading(NamedTuple):
     noise: Array  # its covariance: [trial, component, component]
 
 
-class WhiteReading(NamedTuple):
-    """The same, mixed and scaled so that the noises are independent and have the variance 1."""
+class WhitenedReading(NamedTuple):
+    """A `LinearReading` transformed so that its noise covariance is the identity."""
 
     residual: Array
     H: Array
@@ -36,7 +36,7 @@ def linear_reading(
     """The reading y, linearised at the prediction x with the covariance P.
 
     Fading enters by its mean and variance, and a quantised reading as the middle of its interval. A missing or
-    saturated component gets a zero row of H. `floor` is as in `floored`.
+    saturated component gets a zero row of H. `floor` is as in `with_noise_floor`.
     """
     y, signal, H, noise = sensor.expected(k, x, P, y, unscented)
     if sensor.gain_variance:  # σ² E[h h']
@@ -50,49 +50,49 @@ def linear_reading(
         y = np.where(usable, (low + high) / 2, np.nan)
         uniform_variance = np.where(usable, (high - low) ** 2 / 12, 0)
         noise = noise + uniform_variance[..., None] * np.eye(sensor.size)
-    reading = without_missing(y - signal - sensor.bias(k), H, noise)
+    reading = mask_missing(y - signal - sensor.bias(k), H, noise)
     if sensor.is_exact(k):
-        return reading._replace(noise=floored(reading.noise, reading.H, P, floor, x))
+        return reading._replace(noise=with_noise_floor(reading.noise, reading.H, P, floor, x))
     return reading
 
 
 def faded_reading(sensor: Sensor, k: int, x: Array, P: Array, X: Array, y: Array, floor: float) -> LinearReading:
-    """As the papers have it, with their own bound X on E[x x']: y - ρ̄ H x, with ρ̄ H and the noise σ² H X H' + R."""
+    """The papers' form: the residual y - ρ̄ H x, ρ̄ H, and the noise σ² H X H' + R, where X bounds E[x x']."""
     H = sensor.mean_gain * sensor.H(k)
     noise = sensor.gain_variance * sandwich(sensor.H(k), X) + sensor.R(k)
-    reading = without_missing(y - sensor.bias(k) - apply(H, x), H, noise)
+    reading = mask_missing(y - sensor.bias(k) - apply(H, x), H, noise)
     if sensor.is_exact(k):
-        return reading._replace(noise=floored(reading.noise, reading.H, P, floor, x))
+        return reading._replace(noise=with_noise_floor(reading.noise, reading.H, P, floor, x))
     return reading
 
 
-def whitened(reading: LinearReading) -> WhiteReading:
+def whiten(reading: LinearReading) -> WhitenedReading:
     W = whitening(reading.noise)
-    return WhiteReading(apply(W, reading.residual), product(W, reading.H))
+    return WhitenedReading(apply(W, reading.residual), product(W, reading.H))
 
 
-def floored(noise: Array, H: Array, P: Array, floor: float, x: Array) -> Array:
-    """Gives each exact component the share `floor` of its signal's variance. `x` tells how large the states are."""
+def with_noise_floor(noise: Array, H: Array, P: Array, floor: float, x: Array) -> Array:
+    """Give each noise-free component the fraction `floor` of its signal's variance. `x` sets the scale of rounding."""
     exact = exact_components(noise)
     if not exact.any():
         return noise
     state_variances = floor * diagonal(P) + least_variance(x)
-    least = apply(H * H, state_variances) + 10 * SINGULAR * diagonal(noise)  # less would be lost in the sum
-    result: Array = noise + (exact * least)[..., None] * np.eye(H.shape[-2])
+    added = apply(H * H, state_variances) + 10 * SINGULAR * diagonal(noise)  # less would be rounded away
+    result: Array = noise + (exact * added)[..., None] * np.eye(H.shape[-2])
     return result
 
 
-def settled(sensor: Sensor, k: int, P: Array) -> Array:
-    """P after an update. An exact sensor can leave nothing of it but rounding error, which may be negative."""
+def repair_covariance(sensor: Sensor, k: int, P: Array) -> Array:
+    """Make an updated P valid. With a noise-free sensor, P may be pure rounding error, and so indefinite."""
     if sensor.is_exact(k):
         return nearest_covariance(P)
     return symmetric(P)
 
 
-def without_missing(residual: Array, H: Array, noise: Array) -> LinearReading:
-    """Where the residual is NaN: a zero residual, a zero row of H, and a noise that is tied to no other."""
-    if not has_nan(residual):
+def mask_missing(residual: Array, H: Array, noise: Array) -> LinearReading:
+    """Where the residual is NaN: a zero residual, a zero row of H, and a noise independent of the others."""
+    if not has_nan(residual):  # masking would give H and the noise a trial axis, which makes the update slower
         return LinearReading(residual, H, noise)
-    seen = ~np.isnan(residual)
-    noise = np.where(outer(seen), noise, np.eye(seen.shape[-1]))
-    return LinearReading(np.where(seen, residual, 0), H * seen[..., None], noise)
+    present = ~np.isnan(residual)
+    noise = np.where(outer(present), noise, np.eye(present.shape[-1]))
+    return LinearReading(np.where(present, residual, 0), H * present[..., None], noise)

@@ -7,22 +7,25 @@ import numpy as np
 
 from filterbed.linalg import Array
 
-_FAR = 200.0  # beyond this many deviations the tail is exponential, to better than the exact formula's rounding
-_NARROW = 1e-3
+# In standard deviations. Beyond these limits an exponential density is more accurate than the exact formula's rounding.
+_FAR_TAIL = 200.0
+_NARROW_WIDTH = 1e-3
 
 
 class Moments(NamedTuple):
+    """The mean and variance within an interval, elementwise."""
+
     mean: Array
     variance: Array
     log_probability: Array  # of the interval
 
 
 def truncated_normal(low: Array, high: Array) -> Moments:
-    """One end may be infinite. With the density φ, and the probability p of the interval from a to b:
+    """The moments on [low, high], of which one end may be infinite. With the density φ and the probability p of [a, b]:
 
     mean = (φ(a) - φ(b)) / p        variance = 1 + (a φ(a) - b φ(b)) / p - mean²
     """
-    from scipy.special import erf, erfcx
+    from scipy.special import erf, erfcx  # imported here, since scipy is slow to load and most runs do not need it
 
     flipped = -low > high  # mirror it, so that `a` is the end nearer to zero
     a = np.where(flipped, -high, low)
@@ -38,12 +41,12 @@ def truncated_normal(low: Array, high: Array) -> Moments:
         mean = (at_a - at_b) / mass
         variance = 1 + (a * at_a - np.where(at_b > 0, b * at_b, 0)) / mass - mean**2
 
-        # Where that subtraction cancels, the density is exp(-rate·t) over the interval.
+        # Where that subtraction cancels, approximate the density by exp(-rate·t) over the interval.
         width = b - a
-        cancels = (a > _FAR) | (width < _NARROW)
-        rate = np.where(a > _FAR, a, (a + b) / 2)
+        cancels = (a > _FAR_TAIL) | (width < _NARROW_WIDTH)
+        rate = np.where(a > _FAR_TAIL, a, (a + b) / 2)
         decay = np.minimum(rate * width, 700)
-        flat = decay < 1e-2  # then a series, since these formulas cancel in turn
+        flat = decay < 1e-2  # then use a Taylor series, since these formulas cancel too
         offset = np.where(flat, width * (0.5 - decay / 12), (1 - decay / np.expm1(decay)) / rate)
         spread = np.where(flat, width**2 / 12, (1 - (decay / 2 / np.sinh(decay / 2)) ** 2) / rate**2)
         area = np.where(flat, width * (1 - decay / 2), -np.expm1(-decay) / rate)
