@@ -11,14 +11,13 @@ from filterbed.model.model import Model
 from filterbed.network.medium import IndependentLinks, Medium, Offer
 from filterbed.nodes.inbox import Inbox
 from filterbed.nodes.outbox import Outbox, Outgoing
+from filterbed.nodes.runners.base import Runner
 from filterbed.nodes.runners.external import ExternalRunner
 from filterbed.nodes.runners.python import PythonRunner
 from filterbed.nodes.runners.return_checks import NO_MESSAGE
 from filterbed.nodes.telemetry import TelemetryBuffer
 from filterbed.protocol import messages
 from filterbed.protocol.messages import LIVE, RESTARTED
-
-Runner = PythonRunner | ExternalRunner
 
 
 class NodeCore:

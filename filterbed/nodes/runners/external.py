@@ -1,4 +1,4 @@
-"""Runs an external filter over a block of trials, all in one process. It is driven as a `PythonRunner` is."""
+"""Runs an external filter over a block of trials, all of which one child process serves."""
 
 import contextlib
 import json
@@ -18,8 +18,9 @@ from filterbed.filters.logged_values import LoggedValues
 from filterbed.linalg import Array, for_each_trial
 from filterbed.model.array_types import Estimate
 from filterbed.model.model import Model
+from filterbed.nodes.runners.base import PacketBuffer, Runner
 from filterbed.nodes.runners.external_requests import Evaluator, ForOneTrial, packets_of_one_trial
-from filterbed.nodes.runners.return_checks import NO_MESSAGE, Fields, FilterMessage, Inspector
+from filterbed.nodes.runners.return_checks import NO_MESSAGE, Fields, FilterMessage
 from filterbed.nodes.telemetry import TelemetryBuffer
 from filterbed.randomness import whole_number
 
@@ -29,30 +30,25 @@ _USUAL_DIGITS = 6  # of printf's %g and %f, and of C++ streams
 _ENOUGH_NUMBERS = 8
 
 
-class ExternalRunner:
-    gate_counts = None  # it has no gate of ours
+class ExternalRunner(Runner):
+    """Sends the filter's process one request for each trial in each call, and predicts on its behalf."""
 
     def __init__(self, loaded: NodeFilter, place: FilterContext, telemetry: TelemetryBuffer) -> None:
-        model, node, first_step, trials, self.logged_values = place
-        self._place = place
+        model, node, first_step, trials, _ = place
         self._loaded = loaded
         self._conversation = loaded.conversation(model.names[node])
         self._telemetry = telemetry
         self._label = f"`{loaded.plan.label}`" if loaded.plan.is_a_command else loaded.plan.label
-        self._who = f"node {model.names[node]}: {self._label}"
-        self._listens = loaded.filter_class.needs != ()
+        super().__init__(loaded, place, self._label, "sent", batched=False)
         self._round = 0
-        self._waiting: list[Packet] = []
+        self._buffer = PacketBuffer(self._senders)
         self._about_the_step: list[ForOneTrial] = []
         self._early_estimates: list[Array] = []
         self._trials_interfere = False
         self._shadow: ExternalClient | None = None  # a second process, which gets one trial alone
 
-        x, P = model.start(node)
-        self._inspector = Inspector(self._who, "sent", trials, x.shape)
+        x, P = self._first_prediction()
         with self._naming(first_step):
-            for k in range(first_step):  # a node that starts late knows only the model
-                x, P = model.plant.predict(k, x, P)
             self._evaluator = Evaluator(place, None, for_each_trial(x, len(trials)), for_each_trial(P, len(trials)))
         with self._naming(first_step, "(in its setup) "):
             self._set_up()
@@ -61,37 +57,33 @@ class ExternalRunner:
         self._round = 0
         with self._naming(k):
             self._about_the_step = self._evaluator.about_the_step(k, y)
-            return self._message(k, is_the_first_call=True)
+            return self._message(k, [], is_the_first_call=True)
 
     def resume(self, k: int, packets: list[Packet]) -> FilterMessage:
         self._round += 1
-        self._waiting += packets
         if not self._conversation.wants_rounds:
+            self._buffer.hold(packets)
             return NO_MESSAGE
         with self._naming(k):
-            return self._message(k)
+            return self._message(k, packets)
 
     def finish(self, k: int, packets: list[Packet], into: Estimate) -> None:
         evaluator = self._evaluator
-        self._waiting += packets
         with self._naming(k):
-            P = np.array(evaluator.P)  # it stands in a trial that gives none
-            for row, answer in enumerate(self._call("update", k)):
+            x, P = np.empty_like(into.x), np.array(evaluator.P)
+            for row, answer in enumerate(self._request("update", k, packets)):
                 with _reading('"x" and "P"', [answer["x"], answer["P"]]):
-                    estimate = self._conversation.language.estimate(answer["x"], answer["P"])
-                into.x[row], own_P = self._inspector.estimate(k, "update", estimate, row)
-                if own_P is None:
-                    into.P[row] = np.nan
-                else:
-                    into.P[row] = P[row] = own_P
-            evaluator.x, evaluator.P = np.array(into.x), P
+                    returned = self._conversation.language.estimate(answer["x"], answer["P"])
+                own = Estimate(into.x[row], into.P[row])
+                x[row], P[row], _ = self._accept_estimate(k, "update", returned, row, own, P[row])
+            evaluator.x, evaluator.P = x, P
             self._watch_the_start(k, evaluator.x)
             evaluator.move_on(k)
 
     def _set_up(self) -> None:
-        model, node, first_step, trials, _ = self._place
+        model, node, first_step, trials, _ = self._context
         plan = self._loaded.plan
-        about_the_node = self._evaluator.about_the_node(self._place)
+        about_the_node = self._evaluator.about_the_node(self._context)
         self._conversation.set_up(about_the_node)
         if changed := changed_since(plan, plan.code):
             self._telemetry.notice(
@@ -105,14 +97,16 @@ class ExternalRunner:
             self._shadow = self._loaded.conversation(None)
             self._shadow.set_up(about_the_node)
 
-    def _message(self, k: int, is_the_first_call: bool = False) -> FilterMessage:
-        answers = self._call("message", k, is_the_first_call)
+    def _message(self, k: int, packets: list[Packet], is_the_first_call: bool = False) -> FilterMessage:
+        answers = self._request("message", k, packets, is_the_first_call)
         return self._inspector.message_of_each_trial(k, [self._fields(answer, "send") for answer in answers])
 
-    def _call(self, call: str, k: int, is_the_first_call: bool = False) -> list[Answer]:
+    def _request(self, call: str, k: int, packets: list[Packet], is_the_first_call: bool = False) -> list[Answer]:
         """In every trial, with the packets that have come since the last call."""
-        model, node, _, trials, _ = self._place
-        packets = self._take_the_packets()
+        model, node, _, trials, _ = self._context
+        packets = self._buffer.release(packets)
+        if not self._listens:
+            packets = []
         needs_the_model = is_the_first_call or not self._conversation.language.remembers_the_step
         requests = [
             {
@@ -138,13 +132,6 @@ class ExternalRunner:
                     raise ExternalFilterError(f"could not log: {error}") from None
         return answers
 
-    def _take_the_packets(self) -> list[Packet]:
-        packets, self._waiting = self._waiting, []
-        if not self._listens:
-            return []
-        senders = list(self._evaluator.neighbours)
-        return sorted(packets, key=lambda packet: (senders.index(packet.sender), packet.sent, packet.round))
-
     def _fields(self, answer: Answer, key: str) -> Fields | None:
         fields: Any = answer.get(key)
         if fields is None:
@@ -160,7 +147,7 @@ class ExternalRunner:
     def _watch_the_start(self, k: int, x: Array) -> None:
         if k < STEPS_WATCHED:
             self._early_estimates.append(x)
-        if k == min(STEPS_WATCHED, self._place.model.steps) - 1:
+        if k == min(STEPS_WATCHED, self._context.model.steps) - 1:
             self._end_the_shadow()
             if self._trials_interfere:
                 self._telemetry.notice(
@@ -182,7 +169,7 @@ class ExternalRunner:
         except ExternalFilterError as error:
             raise self._inspector.error(k, f"{when}{error}") from None
         except ModelError as error:
-            raise type(error)(f"{self._who} could not use the model: {error}") from None
+            raise self._model_error(error) from None
 
 
 def try_external_filters(model: Model) -> None:

@@ -1,53 +1,43 @@
-"""Runs a node's filter over a block of trials. One that is written for one trial gets an instance for each.
-
-In each step: `begin`, then `resume` for every further round, then `finish`.
-"""
+"""Runs a Python filter over a block of trials. A filter that is written for one trial gets an instance for each."""
 
 from collections.abc import Callable, Iterable
 from typing import Any
 
 import numpy as np
 
-from filterbed.errors import ModelError, RunError, counted
 from filterbed.filters.base import FilterContext, Packet, uses_step
 from filterbed.filters.general_base import general_options
 from filterbed.filters.loading import NodeFilter
-from filterbed.filters.outlier_gate import GateCounts, gate_for
+from filterbed.filters.outlier_gate import gate_for
 from filterbed.linalg import Array, for_each_trial
 from filterbed.model.array_types import Estimate
-from filterbed.nodes.runners.return_checks import Fields, FilterMessage, Inspector, is_finite
-from filterbed.nodes.runners.steppers import GeneratorStepper, Stepper, TooManyYields, UpdateStepper
+from filterbed.nodes.runners.base import PacketBuffer, Runner
+from filterbed.nodes.runners.return_checks import Fields, FilterMessage, is_finite
+from filterbed.nodes.runners.steppers import GeneratorStepper, Stepper, UpdateStepper
 from filterbed.nodes.runners.unbatched import SharedInformation, Unchanged, packets_of_each_trial, predicts_by_default
-from filterbed.usercode.program import user_traceback
 
 
-class PythonRunner:
+class PythonRunner(Runner):
+    """Calls the filter in this process: one instance for all trials if it is batched, or else one for each."""
+
     def __init__(self, loaded: NodeFilter, place: FilterContext) -> None:
-        model, node, first_step, trials, self.logged_values = place
+        model, node, first_step, trials, _ = place
         plan, filter_class = loaded.plan, loaded.filter_class
-        options = filter_class.Options.model_validate(plan.options)
-        self._who = f"node {model.names[node]}: {plan.label}"
-        self._rounds = model.rounds
+        stepper = GeneratorStepper if uses_step(filter_class) else UpdateStepper
         self._batched = filter_class.batched
-        self._listens = filter_class.needs != ()
-        self._senders = {model.names[sender]: sender for sender in model.senders(node)}
-
+        super().__init__(loaded, place, plan.label, stepper.sent_by, self._batched)
+        options = filter_class.Options.model_validate(plan.options)
         self._gate = gate_for(model.sensor(node), general_options(options))
-        self.gate_counts: GateCounts | None = None  # the latest reading, if there is a gate
 
-        x, P = model.start(node)
-        for k in range(first_step):  # a node that starts late knows only the model
-            x, P = self._call(k, model.plant.predict, k, x, P)
+        x, P = self._first_prediction()
         if self._batched:
             starts = [Estimate(for_each_trial(x, len(trials)), for_each_trial(P, len(trials)))]
             places = [place]
         else:
             starts = [Estimate(x.copy(), P.copy()) for _ in trials]
             places = [place._replace(trials=range(trial, trial + 1)) for trial in trials]
-        stepper = GeneratorStepper if uses_step(filter_class) else UpdateStepper
-        self._inspector = Inspector(self._who, stepper.sent_by, trials, starts[0].x.shape)
         self._steppers: list[Stepper] = [
-            stepper(self._call(first_step, filter_class, own, options, *start), self._by_sender_and_age)
+            stepper(self._call(first_step, filter_class, own, options, *start), PacketBuffer(self._senders))
             for own, start in zip(places, starts, strict=True)
         ]
         self._plant = model.plant
@@ -58,7 +48,6 @@ class PythonRunner:
                 each.filter._shared_information = self._shared_information.take
 
     def begin(self, k: int, y: Array) -> FilterMessage:
-        """The message of round 0. `y` is [trial, component]."""
         if self._gate:
             x = np.array([each.filter.x for each in self._steppers]).reshape(len(y), -1)
             P = np.array([each.filter.P for each in self._steppers]).reshape(*x.shape, -1)
@@ -72,11 +61,9 @@ class PythonRunner:
         )
 
     def resume(self, k: int, packets: list[Packet]) -> FilterMessage:
-        """From the packets of one round to the message of the next."""
         return self._joined(k, [self._fields(k, each.resume, own) for each, own in self._with_their_own(packets)])
 
     def finish(self, k: int, packets: list[Packet], into: Estimate) -> None:
-        """End the step with the last round's packets, and predict. The estimates go into arrays [trial, ...]."""
         if self._shared_information:
             self._finish_side_by_side(k, packets, into)
             self._shared_information.close()
@@ -90,14 +77,9 @@ class PythonRunner:
         """Take the estimate that the instance in this row has returned, and have it predict."""
         stepper = self._steppers[row]
         filter = stepper.filter
-        filter.x, P = self._inspector.estimate(k, stepper.method, returned, row)
-        into.x[:] = filter.x
-        if P is None:
-            into.P[:] = np.nan
-        else:
-            into.P[:] = filter.P = P
+        filter.x, filter.P, has_P = self._accept_estimate(k, stepper.method, returned, row, into, filter.P)
         predicted = self._call(k, filter.predict, k)
-        filter.x, next_P = self._inspector.estimate(k, "predict", predicted, row, P_counts=P is not None)
+        filter.x, next_P = self._inspector.estimate(k, "predict", predicted, row, P_counts=has_P)
         if next_P is not None:
             filter.P = next_P
 
@@ -141,9 +123,6 @@ class PythonRunner:
             return [(self._steppers[0], packets)]
         return zip(self._steppers, packets_of_each_trial(packets, len(self._steppers)), strict=True)
 
-    def _by_sender_and_age(self, packet: Packet) -> tuple[int, int, int]:
-        return self._senders[packet.sender], packet.sent, packet.round
-
     def _fields(self, k: int, function: Callable[..., Any], *arguments: Any) -> Fields | None:
         return self._inspector.fields(k, self._call(k, function, *arguments))
 
@@ -151,16 +130,3 @@ class PythonRunner:
         if self._batched:
             return self._inspector.message_of_all_trials(k, of_each_instance[0])
         return self._inspector.message_of_each_trial(k, of_each_instance)
-
-    def _call(self, k: int, function: Callable[..., Any], *arguments: Any) -> Any:
-        try:
-            return function(*arguments)
-        except TooManyYields:
-            allowed = counted(self._rounds, "round")
-            raise self._inspector.error(
-                k, f"yielded {self._rounds + 1} times, but a step has {allowed}; raise network.rounds, or yield less"
-            ) from None
-        except ModelError as error:
-            raise type(error)(f"{self._who} could not use the model: {error}") from None
-        except (Exception, SystemExit) as error:  # noqa: BLE001 - the user's code may raise anything
-            raise RunError(f"{self._who} raised at step {k}:\n{user_traceback(error)}") from None

@@ -18,9 +18,8 @@ class FilterMessage(NamedTuple):
 NO_MESSAGE = FilterMessage(None)
 
 
-class Returned(NamedTuple):
-    x: Array
-    P: Array | None  # a filter need not have one
+class TooManyYields(Exception):
+    """A filter's `step` has yielded more often than a step has rounds."""
 
 
 class Inspector:
@@ -75,13 +74,15 @@ class Inspector:
             return FilterMessage(stacked)
         return FilterMessage(stacked, offered=np.array([fields is not None for fields in by_trial]))
 
-    def estimate(self, k: int, method: str, returned: Any, first_trial: int, P_counts: bool = True) -> Returned:
+    def estimate(
+        self, k: int, method: str, returned: Any, first_trial: int, P_counts: bool = True
+    ) -> tuple[Array, Array | None]:
         """A P that does not count is the filter's own affair, and may grow as it likes."""
         x, P = self.pair(k, method, returned)
         parts = [x, P] if P is not None and P_counts else [x]
         if not is_finite(*parts):
             raise self._divergence(k, method, parts, first_trial)
-        return Returned(x, P)
+        return x, P
 
     def pair(self, k: int, method: str, returned: Any) -> tuple[Array, Array | None]:
         """As `estimate`, but it checks the shapes alone."""

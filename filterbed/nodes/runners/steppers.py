@@ -4,17 +4,13 @@ In each step: `begin`, then `resume` after every round but the last, then `end`.
 before. What they return is the filter's own, and not yet checked.
 """
 
-from collections.abc import Callable, Generator
+from collections.abc import Generator
 from typing import Any
 
 from filterbed.filters.base import Filter, Packet
 from filterbed.linalg import Array
-
-Order = Callable[[Packet], Any]  # a key to sort by
-
-
-class TooManyYields(Exception):
-    """The step wants a round beyond the last."""
+from filterbed.nodes.runners.base import PacketBuffer
+from filterbed.nodes.runners.return_checks import TooManyYields
 
 
 class Stepper:
@@ -22,10 +18,9 @@ class Stepper:
     sent_by: str
     method: str
 
-    def __init__(self, filter: Filter, order: Order) -> None:
+    def __init__(self, filter: Filter, buffer: PacketBuffer) -> None:
         self.filter = filter
-        self._order = order
-        self._waiting: list[Packet] = []
+        self._buffer = buffer
 
     def begin(self, k: int, y: Array) -> Any:
         """The message of round 0."""
@@ -39,12 +34,6 @@ class Stepper:
         """The estimate."""
         raise NotImplementedError
 
-    def _with_those_waiting(self, packets: list[Packet]) -> list[Packet]:
-        if not self._waiting:
-            return packets
-        packets, self._waiting = self._waiting + packets, []
-        return sorted(packets, key=self._order)
-
 
 class UpdateStepper(Stepper):
     """`message` goes out in round 0, and `update` gets all that has come by the last round."""
@@ -57,10 +46,10 @@ class UpdateStepper(Stepper):
         return self.filter.message(k, y)
 
     def resume(self, packets: list[Packet]) -> None:
-        self._waiting += packets
+        self._buffer.hold(packets)
 
     def end(self, packets: list[Packet]) -> Any:
-        return self.filter.update(self._k, self._y, self._with_those_waiting(packets))
+        return self.filter.update(self._k, self._y, self._buffer.release(packets))
 
 
 class GeneratorStepper(Stepper):
@@ -79,9 +68,9 @@ class GeneratorStepper(Stepper):
 
     def resume(self, packets: list[Packet]) -> Any:
         if self._under_way is None:
-            self._waiting += packets
+            self._buffer.hold(packets)
             return None
-        return self._run_on(self._under_way, self._with_those_waiting(packets))
+        return self._run_on(self._under_way, self._buffer.release(packets))
 
     def end(self, packets: list[Packet]) -> Any:
         self.resume(packets)

@@ -1,0 +1,107 @@
+"""What a node does for its filter in any language: a late start, holding packets, and an estimate with no P."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from filterbed.errors import ModelError, RunError, counted
+from filterbed.filters.base import FilterContext, Packet
+from filterbed.filters.loading import NodeFilter
+from filterbed.filters.outlier_gate import GateCounts
+from filterbed.linalg import Array
+from filterbed.model.array_types import Estimate
+from filterbed.nodes.runners.return_checks import FilterMessage, Inspector, TooManyYields
+from filterbed.usercode.program import user_traceback
+
+
+class PacketBuffer:
+    """Holds the packets that arrive in rounds in which the filter is not called, until its next call."""
+
+    def __init__(self, senders: dict[str, int]) -> None:
+        self._senders = senders  # their positions, by name
+        self._held: list[Packet] = []
+
+    def hold(self, packets: list[Packet]) -> None:
+        self._held += packets
+
+    def release(self, latest: list[Packet]) -> list[Packet]:
+        """All that it holds and the latest round's, by sender and then oldest first. `latest` is in that order."""
+        if not self._held:
+            return latest
+        packets, self._held = self._held + latest, []
+        return sorted(packets, key=lambda packet: (self._senders[packet.sender], packet.sent, packet.round))
+
+
+class Runner:
+    """Runs one node's filter over a block of trials, from its start until the end of the block or a crash.
+
+    In each step: `begin`, then `resume` for every further round, then `finish`. Whatever goes wrong in the filter is
+    raised as a RunError that names the node and the step.
+    """
+
+    gate_counts: GateCounts | None = None  # for the latest reading, if the filter has an outlier gate
+
+    def __init__(self, loaded: NodeFilter, context: FilterContext, label: str, sent_by: str, batched: bool) -> None:
+        """`label` and `sent_by` are for error messages. A `batched` filter returns all trials at once."""
+        model, node, _, trials, self.logged_values = context
+        self._context = context
+        self._who = f"node {model.names[node]}: {label}"
+        self._listens = loaded.filter_class.needs != ()
+        self._senders = {model.names[sender]: sender for sender in model.senders(node)}
+        x_shape = model.start(node).x.shape
+        self._inspector = Inspector(self._who, sent_by, trials, (len(trials), *x_shape) if batched else x_shape)
+
+    def begin(self, k: int, y: Array) -> FilterMessage:
+        """Start step k with the reading [trial, component], and return the message of round 0."""
+        raise NotImplementedError
+
+    def resume(self, k: int, packets: list[Packet]) -> FilterMessage:
+        """Take the packets of one round, and return the message of the next."""
+        raise NotImplementedError
+
+    def finish(self, k: int, packets: list[Packet], into: Estimate) -> None:
+        """Take the last round's packets, write the estimates `into` arrays [trial, ...], and predict the next step."""
+        raise NotImplementedError
+
+    def _first_prediction(self) -> Estimate:
+        """For one trial. A filter that starts late, as after a crash, gets the model's prediction from step 0."""
+        model, node, first_step, _, _ = self._context
+        x, P = model.start(node)
+        for k in range(first_step):
+            x, P = self._call(k, model.plant.predict, k, x, P)
+        return Estimate(x, P)
+
+    def _accept_estimate(
+        self, k: int, method: str, returned: Any, row: int, into: Estimate, predicted_P: Array
+    ) -> tuple[Array, Array, bool]:
+        """Check what the filter returned for this row of trials, and write it `into` the report.
+
+        Returns the x and P to predict from, and whether that P is the filter's. If the filter returned no P, the
+        report gets NaN, and `predicted_P` is carried on.
+        """
+        x, P = self._inspector.estimate(k, method, returned, row)
+        into.x[:] = x
+        if P is None:
+            into.P[:] = np.nan
+            return x, predicted_P, False
+        into.P[:] = P
+        return x, P, True
+
+    def _call(self, k: int, function: Callable[..., Any], *arguments: Any) -> Any:
+        """Call a function that may run the user's code."""
+        try:
+            return function(*arguments)
+        except TooManyYields:
+            rounds = self._context.model.rounds
+            allowed = counted(rounds, "round")
+            raise self._inspector.error(
+                k, f"yielded {rounds + 1} times, but a step has {allowed}; raise network.rounds, or yield less"
+            ) from None
+        except ModelError as error:
+            raise self._model_error(error) from None
+        except (Exception, SystemExit) as error:  # noqa: BLE001 - the user's code may raise anything
+            raise RunError(f"{self._who} raised at step {k}:\n{user_traceback(error)}") from None
+
+    def _model_error(self, error: ModelError) -> ModelError:
+        return type(error)(f"{self._who} could not use the model: {error}")
