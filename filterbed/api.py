@@ -5,7 +5,8 @@ from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from filterbed.coordinator.monitor import Monitor, MonitorGroup
+from filterbed.coordinator.monitor import MonitorGroup
+from filterbed.diagnostics import Code
 from filterbed.engines.execute import execute
 from filterbed.errors import ExpectationError, RunError
 from filterbed.reporting.progress_bar import watching
@@ -144,7 +145,8 @@ def prepared_run(
     prepared = prepare(scenario, overrides_from(overrides), options)
     if engine is None and prepared.plan.is_tied_to_this_process and not prepared.plan.is_realtime:
         prepared.options = replace(prepared.options, engine="inline")
-        Monitor().note('no other process can import code from a script or a notebook, so this run has engine="inline"')
+        text = 'no other process can import code from a script or a notebook, so this run has engine="inline"'
+        prepared.diagnostics.add(Code.INLINE_ENGINE, text)
     return prepared
 
 

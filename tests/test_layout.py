@@ -29,7 +29,7 @@ ROWS = [
     {"model"},
     {"inputs", "usercode"},
     {"randomness", "covariance", "columns"},
-    {"errors", "linalg", "allocator", "installation"},
+    {"diagnostics", "errors", "linalg", "allocator", "installation"},
 ]
 ROW_OF = {package: number for number, row in enumerate(ROWS) for package in row}
 

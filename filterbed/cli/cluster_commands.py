@@ -12,6 +12,7 @@ from typer import Argument, Option
 
 from filterbed.cli import flags
 from filterbed.cli.exit_codes import PageOptions, show_run_and_exit
+from filterbed.diagnostics import Code
 
 
 def compose(
@@ -31,15 +32,16 @@ def compose(
 ) -> None:
     """Write a Docker Compose file with a container for each role."""
     from filterbed.engines.compose import WATCH_PORT, start_command, write_compose
-    from filterbed.engines.container_image import notes_on_the_image
+    from filterbed.engines.container_image import image_requirements
     from filterbed.scenario.prepare import RunOptions, prepare
 
     overrides = flags.read_overrides(sets, filter_name, trials=trials, steps=steps, seed=seed, expect=expect)
     prepared = prepare(scenario, overrides, RunOptions.for_nodes_elsewhere(clock, record, central))
     write_compose(prepared, scenario, overrides, out, watch_port or (WATCH_PORT if watch else None))
     print(f"wrote {out}; start it with: {start_command(out, out)}")
-    for note in notes_on_the_image(prepared.plan):
-        print(f"note: {note}", file=sys.stderr)
+    prepared.diagnostics.show_with(lambda diagnostic: print(diagnostic, file=sys.stderr))
+    for text in image_requirements(prepared.plan):
+        prepared.diagnostics.add(Code.CONTAINER_IMAGE, text)
     if watch or watch_port:
         print("the coordinator then prints the address of the live page", file=sys.stderr)
 

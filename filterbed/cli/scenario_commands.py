@@ -38,10 +38,11 @@ def new(path: Annotated[Path, Argument(help="The file to write.")] = Path("scena
 
 def check(scenario: flags.ScenarioName, sets: flags.Sets = None, filter_name: flags.FilterName = None) -> None:
     """Validate a scenario, say how its data files are read, and warn of what looks unintended."""
-    from filterbed.engines.analyses.trial_leaks import findings_on_leaks
+    from filterbed.engines.analyses.trial_leaks import check_trial_leaks
+    from filterbed.filters.guarantees.conditions import conditions
+    from filterbed.filters.guarantees.suitability import check_guarantees
     from filterbed.model.model import Model
     from filterbed.nodes.runners.external import try_external_filters
-    from filterbed.scenario.checks.advice import advice
     from filterbed.scenario.prepare import RunOptions, prepare
 
     prepared = prepare(scenario, flags.read_overrides(sets, filter_name), RunOptions())
@@ -51,10 +52,10 @@ def check(scenario: flags.ScenarioName, sets: flags.Sets = None, filter_name: fl
     print(f"{scenario} is valid: {', '.join(counted(size, noun) for noun, size in sizes.items())}")
     for text in prepared.taken:
         print(text)
-    for warning in prepared.warnings + advice(model):
-        print(f"warning: {warning}", flush=True)
-    for line in findings_on_leaks(model):
-        print(line)
+    prepared.diagnostics.show_with(lambda diagnostic: print(diagnostic, flush=True))
+    prepared.diagnostics.extend(check_guarantees(model, conditions(model)))
+    if passed := check_trial_leaks(model, prepared.diagnostics):
+        print(passed)
 
 
 def schema() -> None:

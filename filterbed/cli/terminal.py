@@ -16,6 +16,7 @@ from filterbed.cli import run_log
 from filterbed.cli.text_layout import folded, in_parts, rich_table
 from filterbed.coordinator.monitor import Monitor
 from filterbed.coordinator.status import RunStatus
+from filterbed.diagnostics import Diagnostic
 from filterbed.errors import counted
 from filterbed.experiments.stress.verdict import StressResult
 from filterbed.experiments.study import unmet_in_a_study
@@ -65,7 +66,7 @@ class TerminalMonitor(Monitor):
         self._task = self._bar.add_task(title, total=1)
         self._live = Live(self._bar, console=self._console, transient=True, refresh_per_second=4, redirect_stdout=False)
         self._log = run_log.RunLog()
-        self.said: set[str] = set()
+        self.closing_diagnostics: list[Diagnostic] = []  # shown below the results, where they are not overlooked
 
     @contextmanager
     def watching(self) -> Iterator["TerminalMonitor"]:
@@ -78,9 +79,12 @@ class TerminalMonitor(Monitor):
         finally:
             self._live.stop()
 
-    def note(self, text: str) -> None:
-        self.said.add(text)
-        self._console.print(Text(folded(f"note: {text}", self._console), "yellow"), soft_wrap=True)
+    def note(self, diagnostic: Diagnostic) -> None:
+        colour = "yellow" if diagnostic.level == "warning" else "cyan"
+        self._console.print(Text(folded(str(diagnostic), self._console), colour), soft_wrap=True)
+
+    def concluded(self, diagnostics: list[Diagnostic]) -> None:
+        self.closing_diagnostics = diagnostics
 
     def started(self, text: str) -> None:
         self._console.print(Text(text), soft_wrap=True)
@@ -108,9 +112,8 @@ def show_run(summary: dict[str, Any], monitor: TerminalMonitor, as_json: bool) -
         print(json.dumps(summary))
     else:
         _show_run_as_text(summary)
-    for warning in summary["warnings"]:
-        if warning not in monitor.said:
-            monitor.note(warning)
+    for diagnostic in monitor.closing_diagnostics:
+        monitor.note(diagnostic)
     if summary["error"]:
         say(f"error: {summary['error']}", "red", stderr=True)
     for text in unmet(summary):
@@ -150,8 +153,7 @@ def show_study(summary: dict[str, Any], found: list[str], as_json: bool) -> None
     else:
         show(tables.study_grid(summary))
         for text in found:
-            if not text.startswith("Note:"):  # the watcher has shown those
-                say(text)
+            say(text)
         if summary["status"] == "interrupted":
             say(f"\n{_ending(summary)}: the same command resumes it")
         else:

@@ -19,6 +19,7 @@ from filterbed.coordinator.report_checks import ReportChecker
 from filterbed.coordinator.roster import Received, Roster, addresses_of
 from filterbed.coordinator.status import NodeState, RunStatus, status_of
 from filterbed.coordinator.steering import Change, reply_to
+from filterbed.diagnostics import Code
 from filterbed.errors import (
     EXIT_CODES,
     EXIT_FAILED,
@@ -75,7 +76,8 @@ class Coordinator:
         self.roster = setup.roster
         self.launcher = setup.launcher
         self.monitor = setup.monitor
-        self.late_joins = LateJoins(self.roster, self.monitor, self.model.names)
+        self.diagnostics = self.recorder.diagnostics
+        self.late_joins = LateJoins(self.roster, self.diagnostics, self.model.names)
         self._interrupt = setup.interrupt
         self._join_timeout = setup.join_timeout
         self._conclude = setup.conclude
@@ -182,12 +184,6 @@ class Coordinator:
     def title(self, member: int) -> str:
         return self.name(member).title
 
-    def warn(self, text: str) -> None:
-        """Now, and in the summary."""
-        if text not in self.recorder.prepared.warnings:
-            self.recorder.prepared.warnings.append(text)
-            self.monitor.note(text)
-
     def welcome(self, member: int) -> None:
         self.roster.seats[member].welcomed = True
         if self.running:
@@ -256,7 +252,7 @@ class Coordinator:
             if error.kind in _WAITED_FOR:
                 self._does_not_fit(member, error.kind, str(error))
             else:
-                self.warn(f"dropped a frame of {self.title(member)}: {error}")
+                self.diagnostics.add(Code.DROPPED_FRAME, f"dropped a frame of {self.title(member)}: {error}")
         if early := self._report_checker.unexplained():
             self._does_not_fit(early[0], "report", early[1])
 
@@ -306,7 +302,7 @@ class Coordinator:
             case messages.Waiting(waiting_for):
                 self.on_waiting(member, [str(name) for name in waiting_for])
             case messages.Notice(text):
-                self.warn(text[:_LONGEST_NOTICE])
+                self.recorder.add_telemetry(member, messages.Notice(text[:_LONGEST_NOTICE]))
             case messages.Bye():
                 self.roster.seats[member].left = True
             case messages.Failed(reason, diverged):
@@ -344,7 +340,7 @@ class Coordinator:
 
     def refuse(self, identity: bytes, reason: str) -> None:
         self.roster.answer(identity, messages.Refused(reason))
-        self.monitor.note(f"refused a peer: {reason}")
+        self.diagnostics.add(Code.REFUSED_PEER, f"refused a peer: {reason}")
 
     async def _admit_everyone(self) -> None:
         seats, timeout = self.roster.seats, self._join_timeout

@@ -6,8 +6,8 @@ A node that was started by hand crashes by replacing its own process. The new on
 import contextlib
 import time
 
-from filterbed.coordinator.monitor import Monitor
 from filterbed.coordinator.roster import Received, Roster
+from filterbed.diagnostics import Code, Diagnostics
 from filterbed.errors import EXIT_FAILED, brief
 from filterbed.protocol import messages
 from filterbed.protocol.roles import MemberName
@@ -18,9 +18,9 @@ _LOOK_EVERY = 0.02
 
 
 class LateJoins:
-    def __init__(self, roster: Roster, monitor: Monitor, node_names: list[str]) -> None:
+    def __init__(self, roster: Roster, diagnostics: Diagnostics, node_names: list[str]) -> None:
         self._roster = roster
-        self._monitor = monitor
+        self._diagnostics = diagnostics
         self._node_names = node_names
         self._give_up_at: dict[int, float] = {}  # by the node that is restarting
         self.stop = messages.Stop(EXIT_FAILED, "the run never began")  # the coordinator sets it as the run ends
@@ -48,7 +48,8 @@ class LateJoins:
         with contextlib.suppress(KeyboardInterrupt):
             self._read()
             if awaited := self._awaited():
-                self._monitor.note(f"waiting for {brief(awaited)} to restart and hear of the end; Ctrl-C skips this")
+                text = f"waiting for {brief(awaited)} to restart and hear of the end; Ctrl-C skips this"
+                self._diagnostics.add(Code.WAITING, text)
             while self._awaited():
                 time.sleep(_LOOK_EVERY)
                 self._read()

@@ -5,6 +5,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from filterbed.diagnostics import Code, Diagnostic
 from filterbed.model.model import Model
 from filterbed.network.channel import Channel
 from filterbed.network.fates import ABSENT
@@ -21,18 +22,22 @@ class LinkAudit:
         self._faults_left_out: Counter[int] = Counter()  # by sender
         self._unsettled = set() if model.plan.tracks_distances else set(model.nodes)
 
-    def warnings(self, packets: SentPackets) -> Iterator[str]:
+    def check(self, packets: SentPackets) -> Iterator[Diagnostic]:
         """Packets must come chunk after chunk."""
         model = self._model
         if packets.trials.start > 0 or not (packets.exchanges < _STEPS_AUDITED * model.rounds).any():
             return
         for sender in self._negligent_senders(packets):
-            yield (
+            yield Diagnostic(
+                Code.LINKS_NOT_SIMULATED,
                 f"node {model.names[sender]} does not simulate the faults of its links: all its packets arrive at "
-                "once, though the scenario loses or delays some. The sender has to set their `outcomes`"
+                "once, though the scenario loses or delays some. The sender has to set their `outcomes`",
             )
         for receiver in self._silent_receivers(packets):
-            yield f"node {model.names[receiver]} does not report the packets that it is sent, so they are not counted"
+            yield Diagnostic(
+                Code.LINKS_NOT_SIMULATED,
+                f"node {model.names[receiver]} does not report the packets that it is sent, so they are not counted",
+            )
 
     def _silent_receivers(self, packets: SentPackets) -> list[int]:
         """A message goes to every listener, so others' reports tell that there were some."""

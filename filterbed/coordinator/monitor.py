@@ -8,6 +8,7 @@ from collections.abc import Iterator
 from typing import TYPE_CHECKING, Any
 
 from filterbed.coordinator.status import RunStatus
+from filterbed.diagnostics import Diagnostic
 from filterbed.protocol.remote import Remote
 
 if TYPE_CHECKING:
@@ -15,12 +16,18 @@ if TYPE_CHECKING:
 
 
 class Monitor:
-    """From Python, notes go to the `filterbed` logger and the rest is dropped. All calls come from the run's thread."""
+    """Hears of a run's progress, on the run's thread. This base class logs the diagnostics and drops the rest."""
 
     interrupt: threading.Event | None = None  # if it has one, setting it does what Ctrl-C does
 
-    def note(self, text: str) -> None:
-        logging.getLogger("filterbed").warning(text)
+    def note(self, diagnostic: Diagnostic) -> None:
+        """A warning or a note, as it comes up."""
+        logging.getLogger("filterbed").warning(str(diagnostic))
+
+    def concluded(self, diagnostics: list[Diagnostic]) -> None:
+        """The diagnostics that only the end of a run could give."""
+        for diagnostic in diagnostics:
+            self.note(diagnostic)
 
     def started(self, text: str) -> None:
         """Where the run listens, who has joined, or what a search is doing."""
@@ -43,9 +50,13 @@ class MonitorGroup(Monitor):
         self.interrupt = first.interrupt
         self._monitors = [*others, first]  # so that the others are ready once the first hears of anything
 
-    def note(self, text: str) -> None:
+    def note(self, diagnostic: Diagnostic) -> None:
         for monitor in self._monitors:
-            monitor.note(text)
+            monitor.note(diagnostic)
+
+    def concluded(self, diagnostics: list[Diagnostic]) -> None:
+        for monitor in self._monitors:
+            monitor.concluded(diagnostics)
 
     def started(self, text: str) -> None:
         for monitor in self._monitors:

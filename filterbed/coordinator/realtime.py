@@ -15,13 +15,14 @@ from filterbed.coordinator.reachability import Reachability
 from filterbed.coordinator.roster import Roster
 from filterbed.coordinator.status import NodeState, RunStatus, status_of
 from filterbed.coordinator.steering import Change, Steering
+from filterbed.diagnostics import Code
 from filterbed.errors import EXIT_FAILED, InputError, brief
 from filterbed.protocol import messages
 from filterbed.protocol.chunks import READING_LEAD
 from filterbed.protocol.plan_codec import encode_timeline
 from filterbed.protocol.roles import PLANT
 from filterbed.results.realtime_assembler import RealtimeAssembler
-from filterbed.scenario.checks.likely_mistakes import doubts_on_the_links
+from filterbed.scenario.checks.likely_mistakes import check_link_faults
 
 # All in seconds.
 _LEAD = 0.2  # from the start message to step 0
@@ -99,7 +100,7 @@ class RealtimeCoordinator(Coordinator):
         self._log(until=max(reported_by_all, overdue))
         is_silent = self._assembler.steps_closed < min(self._step(-_PLANT_SILENCE), self.model.steps)
         if is_silent and not self._has_named_the_plant:
-            self.monitor.note("waiting for the plant: connected, but slow or paused")
+            self.diagnostics.add(Code.WAITING, "waiting for the plant: connected, but slow or paused")
         self._has_named_the_plant = is_silent
 
     def _is_reading_a_backlog(self, running: list[int], overdue: int) -> bool:
@@ -159,8 +160,9 @@ class RealtimeCoordinator(Coordinator):
         self.roster.unseat(member)
         self._reachability.update(member, [])
         if not self._was_due_to_crash(member):
-            self.monitor.note(
-                f"{self.title(member)} is down ({cause}); the others go on. {self._how_to_rejoin(member)}"
+            self.diagnostics.add(
+                Code.NODE_DOWN,
+                f"{self.title(member)} is down ({cause}); the others go on. {self._how_to_rejoin(member)}",
             )
         elif seat.is_launched:
             self._to_restart.add(member)
@@ -193,8 +195,9 @@ class RealtimeCoordinator(Coordinator):
             self._assembler.mark_unreachable(member)
             self.recorder.outages.add("unreachable", member, steps)
         if blocked and not before:
-            self.monitor.note(
-                f"{self.title(member)} is running, but gets nothing from {brief(map(self.title, blocked))}"
+            self.diagnostics.add(
+                Code.NODE_UNREACHABLE,
+                f"{self.title(member)} is running, but gets nothing from {brief(map(self.title, blocked))}",
             )
 
     def on_duplicate_join(self, member: int, identity: bytes, address: str) -> None:
@@ -269,8 +272,7 @@ class RealtimeCoordinator(Coordinator):
             if seat.ready:  # the others get it with their start
                 self.roster.send(member, timeline)
         self.monitor.started(f"step {change.step}: {change.label}")
-        for doubt in doubts_on_the_links(replace(self.model.plan, faults=self.model.faults)):
-            self.warn(doubt)
+        self.diagnostics.extend(check_link_faults(replace(self.model.plan, faults=self.model.faults)))
         self.monitor.status(self.status())  # before the answer, so that whoever has asked finds the change there
         return change
 

@@ -6,6 +6,7 @@ import time
 from filterbed.coordinator.control import Coordinator, CoordinatorSetup
 from filterbed.coordinator.link_audit import LinkAudit
 from filterbed.coordinator.report_checks import described
+from filterbed.diagnostics import Code
 from filterbed.errors import brief
 from filterbed.protocol import messages
 from filterbed.protocol.chunks import CHUNKS_AHEAD
@@ -55,8 +56,8 @@ class VirtualCoordinator(Coordinator):
             self._give_credit()  # first, so that the plant works while this is logged
             self.recorder.add_packets(packets)
             self.recorder.add_steps(reported)
-            for warning in self._audit.warnings(packets) if self._audit else ():
-                self.warn(warning)
+            if self._audit:
+                self.diagnostics.extend(self._audit.check(packets))
 
     def _name_the_slow(self) -> None:
         """Those who are waiting say so. Whoever owes a report and says nothing is what they wait for."""
@@ -74,7 +75,7 @@ class VirtualCoordinator(Coordinator):
             text = f"waiting for {who}: connected, but slow or paused; no report yet of {owed}"
             if not self.launcher and (listeners := self._waiting_for_any_of(slow)):
                 text += f", and no packet or tick for {brief(map(self.title, listeners))}"
-            self.monitor.note(text)
+            self.diagnostics.add(Code.WAITING, text)
 
     def _waiting_for_any_of(self, members: list[int]) -> list[int]:
         names = {self.name(member).name for member in members}
@@ -92,4 +93,5 @@ class VirtualCoordinator(Coordinator):
         if now > self._all_waiting_since + _REMIND_EVERY:
             self._all_waiting_since = now
             waits = [f"{self.title(node)} for {brief(seat.waiting_for) or 'the plant'}" for node, seat in seats.items()]
-            self.monitor.note(f"all are waiting, so the network between them is slow or down: {brief(waits)}")
+            text = f"all are waiting, so the network between them is slow or down: {brief(waits)}"
+            self.diagnostics.add(Code.WAITING, text)

@@ -30,7 +30,7 @@ def package_for(filter: FilterPlan) -> str | None:
     return "octave" if filter.is_external else None
 
 
-def notes_on_the_image(plan: Plan) -> Iterator[str]:
+def image_requirements(plan: Plan) -> Iterator[str]:
     for filter in plan.filters():
         if not filter.is_external:
             continue

@@ -39,7 +39,7 @@ class Listener(Protocol):
 
 
 def run_inline(recorder: Recorder, monitor: Monitor, interrupt: threading.Event) -> None:
-    with filters_of_a_run(recorder, monitor) as filters:
+    with filters_of_a_run(recorder) as filters:
         engine = InlineEngine(recorder.model.plan, filters, recorder)
         engine.run(interrupt, partial(tell_progress, recorder, monitor))
     for function in recorder.model.plan.functions():  # it may have imported more as it ran

@@ -3,7 +3,7 @@
 import contextlib
 from collections.abc import Iterator
 
-from filterbed.coordinator.monitor import Monitor
+from filterbed.diagnostics import Code
 from filterbed.errors import InputError, RunError
 from filterbed.filters.external.process import ExternalFilterError
 from filterbed.filters.loading import NodeFilter
@@ -12,7 +12,7 @@ from filterbed.usercode.sources import digests
 
 
 @contextlib.contextmanager
-def filters_of_a_run(recorder: Recorder, monitor: Monitor) -> Iterator[list[NodeFilter]]:
+def filters_of_a_run(recorder: Recorder) -> Iterator[list[NodeFilter]]:
     """One for each node. The recorder's clock starts once they are loaded, and it learns which code they ran."""
     prepared = recorder.prepared
     with contextlib.ExitStack() as stack:
@@ -36,11 +36,12 @@ def filters_of_a_run(recorder: Recorder, monitor: Monitor) -> Iterator[list[Node
                 recorder.code[each.plan.kind] |= digests(each.program.imported())
         for label, filter_class in shared.items():
             if _class_attributes(filter_class) != before[label] and len(filters) > 1:
-                prepared.warnings.append(
+                recorder.diagnostics.add(
+                    Code.SHARED_CLASS_STATE,
                     f"{label} changed its class attributes, which all nodes share here because the class was imported "
-                    "already. Keep its state in `self`, or name it as file.py:Class"
+                    "already. Keep its state in `self`, or name it as file.py:Class",
+                    "filter",
                 )
-                monitor.note(prepared.warnings[-1])
 
 
 def _class_attributes(filter_class: type) -> str:

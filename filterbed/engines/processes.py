@@ -15,7 +15,7 @@ from filterbed.coordinator.monitor import Monitor, ignore_termination
 from filterbed.coordinator.roster import Roster
 from filterbed.engines.child_processes import raise_open_file_limit
 from filterbed.engines.launcher import new_launcher
-from filterbed.engines.run_lifecycle import measure_fault_costs, run_into_folder
+from filterbed.engines.run_lifecycle import add_fault_costs, run_into_folder
 from filterbed.errors import InputError
 from filterbed.protocol.remote import Remote
 from filterbed.protocol.sockets import Security, Sockets
@@ -78,7 +78,7 @@ def run_as_processes(
 
 def _conclude_for_others(recorder: "Recorder", interrupt: threading.Event) -> list[str]:
     """Roles that others have started exit with the run's code, so it must be known before they are stopped."""
-    measure_fault_costs(recorder, interrupt)
+    add_fault_costs(recorder, interrupt)
     ignore_termination()  # under --exit-code-from, Compose stops this container as soon as any other has exited
     return unmet(recorder.summary("completed"))
 

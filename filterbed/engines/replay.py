@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from filterbed.coordinator.monitor import Monitor
+from filterbed.diagnostics import Code
 from filterbed.engines.inline import InlineEngine, tell_progress
 from filterbed.engines.inline_filters import filters_of_a_run
 from filterbed.engines.replay_log import ReplayLog, ReplayMedium
@@ -42,23 +43,27 @@ def replay(folder: str | Path, filter: Any, out: str | Path | None, monitor: Mon
     prepared.measures_fault_costs = False  # they would not have the logged history
     is_the_same_filter = filter is None
     code_changes = _code_changes(original, prepared.plan.code() if is_the_same_filter else prepared.plan.functions())
-    prepared.warnings += code_changes
+    for text in code_changes:
+        prepared.diagnostics.add(Code.CODE_CHANGED, text)
 
     def play(recorder: Recorder, monitor: Monitor, interrupt: threading.Event) -> None:
         log = ReplayLog(original, recorder.model)
-        with filters_of_a_run(recorder, monitor) as filters:
+        with filters_of_a_run(recorder) as filters:
             engine = _ReplayEngine(recorder, filters, log, is_the_same_filter)
             engine.run(interrupt, partial(tell_progress, recorder, monitor))
         recorder.flush("running")  # so that its tables can be read back
         comparison = _comparison(recorder.model, original, Result(recorder.path))
         recorder.summary_extras["replay"] = comparison | {"packets_not_in_the_log": log.unlogged_packets}
         if log.unlogged_packets:
-            prepared.warnings.append(
+            recorder.diagnostics.add(
+                Code.UNLOGGED_PACKETS,
                 f"the original filter did not send {log.unlogged_packets:,} of these packets, "
-                "so the scenario's link models decided their fates"
+                "so the scenario's link models decided their fates",
             )
         if is_the_same_filter and not code_changes and comparison["largest_difference"] > SAME_ESTIMATES:
-            prepared.warnings.append(f"the estimates differ from the original's: {_likely_cause(original)}")
+            recorder.diagnostics.add(
+                Code.REPLAY_DIFFERS, f"the estimates differ from the original's: {_likely_cause(original)}"
+            )
 
     return run_into_folder(prepared, out, monitor, play)
 

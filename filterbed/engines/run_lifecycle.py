@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING
 
 from filterbed.coordinator.monitor import Interrupted, Monitor, interruption
 from filterbed.coordinator.status import status_of
+from filterbed.diagnostics import diagnostics_in
 from filterbed.errors import Diverged, InputError, RunError
 from filterbed.results.result import Result
 from filterbed.results.storage.folder import WriteError, new_folder
@@ -33,8 +34,7 @@ def run_into_folder(prepared: Prepared, out: str | Path | None, monitor: Monitor
         except WriteError as error:
             raise InputError(str(error)) from None
         monitor.opened(recorder)
-        for warning in prepared.warnings:
-            monitor.note(warning)
+        prepared.diagnostics.show_with(monitor.note)
         try:
             _run_and_write_the_ending(engine, recorder, monitor, interrupt)
         except WriteError as error:
@@ -44,6 +44,7 @@ def run_into_folder(prepared: Prepared, out: str | Path | None, monitor: Monitor
             result.summary |= {"status": "failed", "error": str(error)}  # in case not even that could be written
         else:
             result = Result(path)
+        monitor.concluded(list(filter(prepared.diagnostics.is_new, diagnostics_in(result.summary))))
         monitor.status(status_of(recorder, result.summary["status"], error=result.summary["error"]))
         return result
 
@@ -62,11 +63,11 @@ def _run_and_write_the_ending(
     except RunError as error:
         recorder.flush("failed", str(error))
     else:
-        measure_fault_costs(recorder, interrupt)
+        add_fault_costs(recorder, interrupt)
         recorder.flush("completed")
 
 
-def measure_fault_costs(recorder: "Recorder", interrupt: threading.Event) -> None:
+def add_fault_costs(recorder: "Recorder", interrupt: threading.Event) -> None:
     """After the last step. A second call does nothing."""
     if recorder.prepared.measures_fault_costs and recorder.model.faults:
         from filterbed.engines.analyses.fault_costs import measure_fault_costs

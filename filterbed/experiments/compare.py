@@ -17,7 +17,7 @@ from filterbed.filters.central import central_refusal
 from filterbed.inputs.scalars import is_kind
 from filterbed.model.model import Model
 from filterbed.results import confidence_intervals
-from filterbed.scenario.checks.unused_overrides import notes_on_no_effect
+from filterbed.scenario.checks.unused_overrides import check_overrides
 from filterbed.scenario.overrides import Overrides, every_node_runs, plain_data
 from filterbed.scenario.prepare import OpenedScenario, Source, open_scenario, prepare_document
 
@@ -42,13 +42,10 @@ def compare(
     local.plan = replace(local.plan, central_options=of_the_reference.plan.central_options)
     local.plan = replace(local.plan, central=central_refusal(Model(local.plan)) is None)
     with_local = overrides + every_node_runs(scenario.document.data, "local")
-    of_all_points = [warning for point in points if point.prepared for warning in point.prepared.warnings]
-    warnings = list(dict.fromkeys(of_all_points)) + notes_on_no_effect(
-        scenario.document, with_local, local.plan, len(overrides)
-    )
+    unused = list(check_overrides(scenario.document, with_local, local.plan, len(overrides)))
 
     tabulate = partial(_rows, reference=reference)
-    plan = StudyPlan("compare", scenario.name, ["filter"], warnings, points, tabulate, reference)
+    plan = StudyPlan("compare", scenario.name, ["filter"], unused, points, tabulate, reference)
     return conduct(plan, out, workers, monitor)
 
 

@@ -14,7 +14,7 @@ from collections import Counter
 from collections.abc import Callable, Iterator
 from typing import Any, ClassVar
 
-from filterbed.coordinator.monitor import Monitor
+from filterbed.diagnostics import Code, Diagnostics
 from filterbed.errors import InputError, RunError, brief
 from filterbed.experiments.job import Finished, Jobs, OtherVersion, Progress, RunJobs
 from filterbed.experiments.local_workers import WorkerProcesses
@@ -54,14 +54,14 @@ def _connect(address: str) -> Any:
 
 
 @contextlib.contextmanager
-def dask_workers(address: str, monitor: Monitor) -> Iterator[RunJobs]:
+def dask_workers(address: str, diagnostics: Diagnostics) -> Iterator[RunJobs]:
     study = os.urandom(8).hex()
 
     def run_jobs(jobs: Jobs) -> Progress:
         def submit(point: int) -> Any:
             return client.submit(_run_in_a_child, study, point, jobs[point](), pure=False)
 
-        yield from _collect({point: submit(point) for point in jobs}, submit, client, monitor)
+        yield from _collect({point: submit(point) for point in jobs}, submit, client, diagnostics)
 
     with _connect(address) as client:
         try:
@@ -71,7 +71,7 @@ def dask_workers(address: str, monitor: Monitor) -> Iterator[RunJobs]:
                 client.run(_StudyChildren.end, study, on_error="ignore", callback_timeout=_SCHEDULER_PATIENCE)
 
 
-def _collect(pending: dict[int, Any], submit: Callable[[int], Any], client: Any, monitor: Monitor) -> Progress:
+def _collect(pending: dict[int, Any], submit: Callable[[int], Any], client: Any, diagnostics: Diagnostics) -> Progress:
     from distributed import KilledWorker
 
     resubmissions: Counter[int] = Counter()
@@ -93,7 +93,7 @@ def _collect(pending: dict[int, Any], submit: Callable[[int], Any], client: Any,
         if without_workers > _WITHOUT_WORKERS_AT_MOST:
             raise RunError(f"the Dask cluster has had no worker for {_WITHOUT_WORKERS_AT_MOST} s")
         if without_workers > _WITHOUT_WORKERS_UNTIL_A_NOTE and not has_said_so:
-            monitor.note("waiting for the Dask cluster to get a worker")
+            diagnostics.add(Code.WAITING, "waiting for the Dask cluster to get a worker")
             has_said_so = True
         yield None
         time.sleep(_LOOK_EVERY)

@@ -18,6 +18,7 @@ import msgpack
 
 from filterbed.allocator import keep_freed_memory
 from filterbed.coordinator.monitor import Monitor
+from filterbed.diagnostics import CODES, Diagnostic, Diagnostics, diagnostics_in, summary_entries
 from filterbed.engines.child_processes import take_over_input
 from filterbed.engines.execute import execute
 from filterbed.errors import RunError
@@ -50,11 +51,19 @@ Progress = Generator[Finished | None, None, None]
 RunJobs = Callable[[Jobs], Progress]
 
 
+class _Silent(Monitor):
+    """The study shows the diagnostics of its points, from their summaries."""
+
+    def note(self, diagnostic: Diagnostic) -> None:
+        pass
+
+
 def pack_job(prepared: Prepared, seconds: float | None = None) -> bytes:
     """The run fails once it has had so many seconds of processor time."""
     inputs = {place: file if isinstance(file, bytes) else file.read_bytes() for place, file in prepared.inputs.items()}
     run = [prepared.name, encode_plan(prepared.plan), prepared.scenario, prepared.expectations, prepared.taken]
-    job: bytes = msgpack.packb([source_digest(), run, inputs, prepared.plan.sources, seconds])
+    diagnostics = [summary_entries(prepared.diagnostics), list(map(str, prepared.diagnostics.ignored))]
+    job: bytes = msgpack.packb([source_digest(), run, diagnostics, inputs, prepared.plan.sources, seconds])
     return job
 
 
@@ -63,14 +72,15 @@ def run_job(job: bytes) -> Files:
     digest, *contents = msgpack.unpackb(job)
     if digest != source_digest():
         raise OtherVersion("its copy of filterbed is not the one that began the study")
-    (name, plan, scenario, expectations, taken), inputs, code, seconds = contents
+    (name, plan, scenario, expectations, taken), (found, ignored), inputs, code, seconds = contents
     sources = {kind: {module: SourceFile(*file) for module, file in files.items()} for kind, files in code.items()}
     plan = replace(decode_plan(plan), sources=sources)
     prepared = Prepared(name, plan, scenario, inputs, RunOptions("inline"), taken=taken, measures_fault_costs=False)
     prepared.expectations = [Expectation(*each) for each in expectations]
+    prepared.diagnostics = Diagnostics(diagnostics_in(found), [CODES[name] for name in ignored])
     with tempfile.TemporaryDirectory(prefix="filterbed-") as scratch:
         with time_limit(seconds):
-            result = execute(prepared, scratch, Monitor())
+            result = execute(prepared, scratch, _Silent())
         if result.summary["status"] == "interrupted":
             raise KeyboardInterrupt
         files = [path for path in Path(scratch).rglob("[!.]*") if path.is_file()]

@@ -9,7 +9,8 @@ import hashlib
 import os
 import shutil
 import threading
-from collections.abc import Callable
+from collections import Counter, defaultdict
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Literal
@@ -17,7 +18,8 @@ from typing import Any, Literal
 import msgpack
 
 from filterbed.coordinator.monitor import Monitor, interruption
-from filterbed.errors import InputError, RunError, Status, counted
+from filterbed.diagnostics import Code, Diagnostic, Diagnostics, diagnostics_in, summary_entries
+from filterbed.errors import InputError, RunError, Status, brief, counted
 from filterbed.experiments.job import Files, Jobs, Progress, pack_job
 from filterbed.experiments.labels import describe_point
 from filterbed.experiments.point import Point
@@ -29,7 +31,7 @@ from filterbed.protocol.plan_codec import encode_plan
 from filterbed.results.result import Result, digests_of_code
 from filterbed.results.storage import folder
 
-_MOST_WARNINGS = 5  # of the points' runs
+_MOST_OF_ONE_CODE = 5  # diagnostics that hold for only some points
 _ON_RESUMING_A_COMMAND = (
     "of a command, only the files that it names and their helpers are watched; if anything else has changed, "
     "choose a new --out"
@@ -41,7 +43,7 @@ class StudyPlan:
     kind: Literal["compare", "sweep"]
     scenario: str  # its name
     varied: list[str]  # the keys
-    warnings: list[str]
+    diagnostics: list[Diagnostic]  # about the study itself, beside those of its points
     points: list[Point]
     tabulate: Callable[[list[Point]], list[Row]]
     reference: str | None = None  # in a comparison, the filter from which differences are taken
@@ -50,26 +52,33 @@ class StudyPlan:
 def conduct(plan: StudyPlan, out: str | Path | None, workers: Workers, monitor: Monitor) -> Study:
     signature = _signature(plan)
     in_this_process = any(point.prepared and point.prepared.plan.is_tied_to_this_process for point in plan.points)
-    with workers.opened(in_this_process, monitor) as run_jobs, interruption() as interrupt:
+    prepared = [(point, point.prepared.diagnostics) for point in plan.points if point.prepared]
+    diagnostics = Diagnostics(ignored=frozenset.intersection(*(each.ignored for _, each in prepared)))
+    diagnostics.extend([*_merge_diagnostics(prepared, plan.varied), *plan.diagnostics])
+    with workers.opened(in_this_process, diagnostics) as run_jobs, interruption() as interrupt:
         path = _open_folder(out, f"{plan.scenario}-{plan.kind}", signature)
         jobs = _jobs_left(path, plan.points)
-        _write_index(path, plan, signature, "running")
-        for warning in plan.warnings:
-            monitor.note(warning)
+        _write_index(path, plan, signature, "running", diagnostics)
+        diagnostics.show_with(monitor.note)
         if done := sum(point.result is not None for point in plan.points):
-            monitor.note(f"resuming {path}: {done} of {counted(len(plan.points), 'point')} done already")
+            diagnostics.add(
+                Code.RESUMING, f"resuming {path}: {done} of {counted(len(plan.points), 'point')} done already"
+            )
             plans = [point.prepared.plan for point in plan.points if point.prepared]
             if any(filter.is_a_command for each in plans for filter in each.filters()):
-                monitor.note(_ON_RESUMING_A_COMMAND)
+                diagnostics.add(Code.RESUMING, _ON_RESUMING_A_COMMAND)
         try:
             unfinished = _collect(run_jobs(jobs), len(jobs), path, plan.points, monitor, interrupt)
         except RunError as error:
             raise RunError(f"{error}\nThe finished points are kept; the same command resumes {path}") from None
-        for warning in _warnings_of_the_runs(plan):
-            plan.warnings.append(warning)
-            monitor.note(warning)
+        observed = [
+            (point, filter(known.is_new, diagnostics_in(point.result.summary)))
+            for point, known in prepared
+            if point.result
+        ]
+        diagnostics.extend(_merge_diagnostics(observed, plan.varied))
         status = _study_status(plan.points, unfinished)
-        rows = _write_index(path, plan, signature, status)
+        rows = _write_index(path, plan, signature, status, diagnostics)
         write_table(path, rows)
     return Study(path)
 
@@ -81,6 +90,7 @@ def _signature(plan: StudyPlan) -> str:
         digest.update(repr([point.labels, point.error]).encode())
         if point.prepared:
             digest.update(msgpack.packb([encode_plan(point.prepared.plan), point.prepared.expectations]))
+            digest.update(repr(sorted(map(str, point.prepared.diagnostics.ignored))).encode())
             if point.prepared.plan.is_tied_to_this_process:  # with no file, its code never counts as unchanged
                 digest.update(os.urandom(8))
     return digest.hexdigest()[:16]
@@ -160,18 +170,26 @@ def _store(path: Path, files: Files) -> Result:
     return Result(path)
 
 
-def _warnings_of_the_runs(plan: StudyPlan) -> list[str]:
-    """Those that came up as the points ran. The table's own columns tell of bounds and of divergence."""
-    warnings = [
-        f"with {describe_point(point.labels, plan.varied)}: {warning}"
-        for point in plan.points
-        if point.result
-        for warning in point.result.summary["warnings"]
-        if not warning.startswith(("the bound of", "diverged"))
-    ]
-    if len(warnings) > _MOST_WARNINGS:
-        warnings[_MOST_WARNINGS:] = [f"the points' own summaries have {len(warnings) - _MOST_WARNINGS} more warnings"]
-    return warnings
+def _merge_diagnostics(
+    by_point: Sequence[tuple[Point, Iterable[Diagnostic]]], varied: list[str]
+) -> Iterator[Diagnostic]:
+    """Each distinct diagnostic once. One that does not hold for every point says for which it does."""
+    labels: defaultdict[Diagnostic, list[str]] = defaultdict(list)
+    for point, diagnostics in by_point:
+        for diagnostic in diagnostics:
+            labels[diagnostic].append(describe_point(point.labels, varied))
+    counts: Counter[Code] = Counter()
+    for diagnostic, points in labels.items():
+        if len(points) == len(by_point):
+            yield diagnostic
+            continue
+        counts[diagnostic.code] += 1
+        if counts[diagnostic.code] <= _MOST_OF_ONE_CODE:
+            named = brief(points if len(varied) == 1 else (f"({point})" for point in points), 3)
+            yield diagnostic._replace(text=f"with {named}: {diagnostic.text}")
+    for code, count in counts.items():
+        if count > _MOST_OF_ONE_CODE:
+            yield Diagnostic(code, f"the points' own summaries have {count - _MOST_OF_ONE_CODE} more of this kind")
 
 
 def _study_status(points: list[Point], unfinished: int) -> Status:
@@ -182,11 +200,11 @@ def _study_status(points: list[Point], unfinished: int) -> Status:
     return "completed"
 
 
-def _write_index(path: Path, plan: StudyPlan, signature: str, status: Status) -> list[Row]:
+def _write_index(path: Path, plan: StudyPlan, signature: str, status: Status, diagnostics: Diagnostics) -> list[Row]:
     summary: dict[str, Any] = {"status": status, "kind": plan.kind, "scenario": plan.scenario, "varied": plan.varied}
     if plan.reference is not None:
         summary["reference"] = plan.reference
     rows = plan.tabulate(plan.points)
-    summary |= {"warnings": plan.warnings, "rows": rows}
+    summary |= {**summary_entries(diagnostics), "rows": rows}
     folder.write_json(path / STUDY_FILE, {"format": folder.FORMAT, "signature": signature, "summary": summary})
     return rows

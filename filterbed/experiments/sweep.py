@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from filterbed.coordinator.monitor import Monitor
+from filterbed.diagnostics import Code, Diagnostic
 from filterbed.errors import InputError
 from filterbed.experiments.labels import describe_point, labels
 from filterbed.experiments.point import POINT_OPTIONS, Point
@@ -15,7 +16,7 @@ from filterbed.experiments.workers import Workers
 from filterbed.inputs.document import Document
 from filterbed.inputs.yaml_reader import read_value
 from filterbed.model.plan import Plan
-from filterbed.scenario.checks.unused_overrides import no_effect_note, notes_on_no_effect, same_plan
+from filterbed.scenario.checks.unused_overrides import check_overrides, same_plan, unused_override
 from filterbed.scenario.overrides import Override, Overrides, plain_data, split_assignment
 from filterbed.scenario.prepare import OpenedScenario, Source, open_scenario, prepare_document
 
@@ -53,16 +54,15 @@ def sweep(
         mistakes = [line for point in points for line in str(point.error).splitlines()]
         raise InputError("\n".join(dict.fromkeys(mistakes)))
 
-    warnings = []
-    for point in points:
-        if point.prepared:
-            warnings += point.prepared.warnings
-        else:
-            warnings.append(f"the point {describe_point(point.labels, keys)} is refused: {point.error}")
-    warnings += _notes_true_at_every_point(scenario.document, grid, len(overrides))
-    warnings += [no_effect_note(key) for axis, key in enumerate(keys) if _changes_nothing(axis, grid)]
+    diagnostics = [
+        Diagnostic(Code.REFUSED_POINT, f"the point {describe_point(point.labels, keys)} is refused: {point.error}")
+        for point in points
+        if not point.prepared
+    ]
+    diagnostics += _overrides_unused_everywhere(scenario.document, grid, len(overrides))
+    diagnostics += [unused_override(key) for axis, key in enumerate(keys) if _changes_nothing(axis, grid)]
 
-    plan = StudyPlan("sweep", scenario.name, keys, list(dict.fromkeys(warnings)), points, _rows)
+    plan = StudyPlan("sweep", scenario.name, keys, diagnostics, points, _rows)
     return conduct(plan, out, workers, monitor)
 
 
@@ -99,13 +99,13 @@ def _grid(scenario: OpenedScenario, axes: list[Axis], overrides: Overrides) -> l
     return grid
 
 
-def _notes_true_at_every_point(document: Document, grid: list[_Cell], overrides: int) -> list[str]:
-    """On those of the user's overrides that have no effect anywhere."""
-    common: list[str] | None = None
+def _overrides_unused_everywhere(document: Document, grid: list[_Cell], overrides: int) -> list[Diagnostic]:
+    """`overrides` is the number of the user's own, which come first at each point."""
+    common: list[Diagnostic] | None = None
     for _, changes, point in grid:
         if point.prepared:
-            notes = notes_on_no_effect(document, changes, point.prepared.plan, overrides)
-            common = notes if common is None else [note for note in common if note in notes]
+            unused = list(check_overrides(document, changes, point.prepared.plan, overrides))
+            common = unused if common is None else [each for each in common if each in unused]
             if not common:
                 break
     return common or []

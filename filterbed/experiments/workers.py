@@ -5,7 +5,7 @@ import os
 from collections.abc import Iterator
 from dataclasses import dataclass
 
-from filterbed.coordinator.monitor import Monitor
+from filterbed.diagnostics import Diagnostics
 from filterbed.errors import InputError
 from filterbed.experiments.dask_workers import dask_workers
 from filterbed.experiments.job import Finished, Jobs, Progress, RunJobs, run_job
@@ -25,7 +25,7 @@ class Workers:
             raise InputError('engine="inline" runs in this process, so it cannot go to Dask')
 
     @contextlib.contextmanager
-    def opened(self, in_this_process: bool, monitor: Monitor) -> Iterator[RunJobs]:
+    def opened(self, in_this_process: bool, diagnostics: Diagnostics) -> Iterator[RunJobs]:
         """`in_this_process` is for filters that no other process can import. Raises InputError before any work."""
         if in_this_process and self.dask:
             raise InputError(
@@ -34,7 +34,7 @@ class Workers:
         if in_this_process or self.inline:
             yield _run_here
         elif self.dask:
-            with dask_workers(self.dask, monitor) as run_jobs:
+            with dask_workers(self.dask, diagnostics) as run_jobs:
                 yield run_jobs
         else:
             with local_workers(self.jobs or _cores()) as run_jobs:

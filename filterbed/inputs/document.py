@@ -1,11 +1,12 @@
 """A scenario as written: plain data that remembers where each value stands, and the mistakes found in it."""
 
 import contextlib
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, NamedTuple
 
+from filterbed.diagnostics import Code, Diagnostic
 from filterbed.errors import InputError
 
 Key = tuple[str | int, ...]  # the way to a value: ("nodes", 2, "H")
@@ -34,20 +35,29 @@ class Document:
     lines: dict[Key, int] = field(default_factory=dict)  # empty if it came from no file
     overridden: set[Key] = field(default_factory=set)
     problems: list[Problem] = field(default_factory=list)
-    notes: list[str] = field(default_factory=list)  # on what was assumed, or looks unintended
+    diagnostics: list[Diagnostic] = field(default_factory=list)  # what was guessed, or looks unintended
     taken: list[str] = field(default_factory=list)  # how each data file was read
     data_files: dict[Key, Path] = field(default_factory=dict)
     parameters: dict[str, float] = field(default_factory=dict)  # those of the top level, once they have been read
     matrices: dict[Any, Any] = field(default_factory=dict)  # those read from files, so that each is read once
 
     def add_problem(self, key: Key, cause: str) -> None:
-        """Note a mistake. `cause` continues a sentence that starts with the key."""
+        """Record a mistake. `cause` continues a sentence that starts with the key."""
         line, place = self.line_of(key), self.label
         if self.is_overridden(key):
             line, place = OVERRIDE_LINE, f"{self.label} (override)"
         elif self.lines:
             place = f"{self.label}:{line}"
         self.problems.append(Problem(line, f"{place}: {key_text(key) or 'the scenario'} {cause}"))
+
+    def warn(self, key: Key, code: Code, text: str) -> None:
+        """Record a warning or a note, which does not stop the run. `text` is a whole sentence."""
+        self.diagnostics.append(Diagnostic(code, text, key_text(key) or None))
+
+    def add_diagnostics(self, key: Key, diagnostics: Iterable[Diagnostic]) -> None:
+        """Record those of the data file that is named at this key."""
+        for diagnostic in diagnostics:
+            self.warn(key, diagnostic.code, diagnostic.text)
 
     def stop_on_problems(self) -> None:
         in_order = sorted(self.problems, key=lambda problem: problem.line)

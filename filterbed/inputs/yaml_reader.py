@@ -12,6 +12,7 @@ from typing import Any
 from ruamel.yaml import YAML, events
 from ruamel.yaml.error import YAMLError
 
+from filterbed.diagnostics import Code
 from filterbed.errors import InputError
 from filterbed.inputs import limits
 from filterbed.inputs.document import Document, Key, Problem, key_text
@@ -34,9 +35,11 @@ def read_document(path: Path, label: str, is_stored: bool = False) -> Document:
         raise InputError(f"{label}:1: a scenario is a mapping with keys such as steps, plant and nodes")
     document = Document(label, path.parent, data, builder.lines, problems=builder.duplicates)
     if text.encoding_is_assumed and not repr(data).isascii():  # in a comment it does no harm
-        document.notes.append(
+        document.warn(
+            (),
+            Code.TEXT_ENCODING,
             f"{path.name} is not UTF-8, and is read as {ASSUMED_ENCODING}. In another code page its names come out "
-            "wrong, and a node's name decides its noise; save it as UTF-8"
+            "wrong, and a node's name decides its noise; save it as UTF-8",
         )
     return document
 

@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from filterbed.diagnostics import Code
 from filterbed.errors import RunError
 from filterbed.linalg import Array, largest
 from filterbed.model.model import Model
@@ -111,7 +112,7 @@ class Outbox:
     def finish(self, k: int) -> None:
         """End step k, with a notice for each `tamper` fault that ends without having found its field."""
         for fault, fields in self.tamperer.faults_that_found_nothing(k):
-            self._telemetry.notice(note_on_a_missing_field(fault, self._label, fields))
+            self._telemetry.notice(Code.UNUSED_TAMPER, note_on_a_missing_field(fault, self._label, fields))
 
     def _encoded(self, fields: Fields) -> Fields:
         encoding = self._plan.encoding
@@ -120,8 +121,10 @@ class Outbox:
         for name, value in fields.items():
             if overflows(value, encoding.bits):
                 self._telemetry.notice(
+                    Code.ENCODING_OVERFLOW,
                     f"the field '{name}' of {self._label} went beyond {largest_float(encoding.bits):.5g}, "
-                    f"the largest float of {encoding.bits} bits, and was sent as that"
+                    f"the largest float of {encoding.bits} bits, and was sent as that",
+                    "network.encoding",
                 )
         return {name: rounded_to(value, encoding.bits) for name, value in fields.items()}
 

@@ -4,6 +4,7 @@ from collections import defaultdict
 
 import numpy as np
 
+from filterbed.diagnostics import Code, Diagnostic
 from filterbed.filters.outlier_gate import GateCounts
 from filterbed.linalg import Array
 from filterbed.protocol import messages
@@ -35,11 +36,11 @@ class TelemetryBuffer:
         """Those since the last report were not transmitted after all."""
         self._numbers = None
 
-    def notice(self, text: str) -> None:
-        """Each is said once."""
+    def notice(self, code: Code, text: str, key: str | None = None) -> None:
+        """Send the coordinator a diagnostic, unless the same was sent before."""
         if text not in self._noticed:
             self._noticed.add(text)
-            self._notices.append(text)
+            self._notices.append(Diagnostic(code, text, key).tagged())
 
     def take(self) -> list[messages.Telemetry]:
         telemetry: list[messages.Telemetry] = [messages.Notice(text) for text in self._notices]

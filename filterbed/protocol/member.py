@@ -11,6 +11,7 @@ from typing import TypeVar
 
 import zmq
 
+from filterbed.diagnostics import Code, Diagnostic
 from filterbed.errors import Diverged, InputError, RunError, brief
 from filterbed.inputs import limits
 from filterbed.model.code import CodePlan
@@ -227,12 +228,14 @@ class Member:
         """Once for each kind of frame. Mere noise is only counted."""
         if isinstance(error, codec.WrongFields) and error.kind not in self._kinds_dropped:
             self._kinds_dropped.add(error.kind)
-            self.send(messages.Notice(f"{self.name.title} dropped a frame: {error}"))
+            self.send(
+                messages.Notice(Diagnostic(Code.DROPPED_FRAME, f"{self.name.title} dropped a frame: {error}").tagged())
+            )
 
     def say_if_the_code_differs(self, program: Program, plan: CodePlan) -> None:
         if changed := program.changed(plan.code):
             text = f"{self.name.title} runs other code than the coordinator read at the start: {brief(changed)} differs"
-            self.send(messages.Notice(text))
+            self.send(messages.Notice(Diagnostic(Code.CODE_CHANGED, text).tagged()))
 
     def say_if_the_model_differs(self) -> None:
         """In those of the user's functions that it has loaded."""

@@ -4,6 +4,7 @@ import math
 from collections.abc import Iterator
 from typing import Any
 
+from filterbed.diagnostics import diagnostics_in
 from filterbed.errors import brief, counted
 from filterbed.experiments import statistics
 from filterbed.experiments.labels import describe_point
@@ -15,6 +16,7 @@ from filterbed.results import confidence_intervals
 from filterbed.results.expectations import in_words
 from filterbed.results.result import SAME_ESTIMATES, Result
 
+_MOST_DIAGNOSTICS = 50
 _MOST_LINES = 8  # of one sort
 _NO_DISAGREEMENT = 1e-12  # as a share of the error
 _IN_DOUBT = "is well below the error, but it takes more trials to tell that from chance"
@@ -52,7 +54,15 @@ def of_run(result: Result) -> list[str]:
     found += fault_findings(summary)
     if summary.get("overruns"):
         found.append(f"Nodes overran their step {counted(summary['overruns'], 'time')}.")
-    return found + [_sentence(f"note: {warning}") for warning in summary["warnings"]]
+    return found
+
+
+def diagnostic_lines(summary: dict[str, Any]) -> list[str]:
+    """The warnings and notes of a run, a study or a search, to list below its findings."""
+    lines = [line[0].upper() + line[1:] for line in map(str, diagnostics_in(summary))]
+    if len(lines) > _MOST_DIAGNOSTICS:
+        lines[_MOST_DIAGNOSTICS:] = [f"The summary has {len(lines) - _MOST_DIAGNOSTICS:,} more warnings and notes."]
+    return lines
 
 
 def _of_an_unfinished_run(summary: dict[str, Any]) -> str:
@@ -159,7 +169,7 @@ def of_study(study: Study) -> list[str]:
     for status in ("diverged", "failed", "refused", "pending"):
         if rows := [row for row in summary["rows"] if row["status"] == status]:
             found.append(f"{status.title()}: {_quoted(rows, keys)}.")
-    return found + [_sentence(f"note: {warning}") for warning in summary["warnings"][:_MOST_LINES]]
+    return found
 
 
 def _quoted(rows: list[Row], keys: list[str]) -> str:

@@ -3,7 +3,7 @@
 import base64
 from html import escape
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from filterbed.errors import InputError, counted
 from filterbed.experiments.labels import describe_point
@@ -88,7 +88,8 @@ def _figure(plot: Plot, folder: Path) -> str:
     return f"<h2>{escape(plot.title)}</h2><figure>{image}<figcaption>{escape(plot.caption)}</figcaption></figure>"
 
 
-def _opening(about: str, found: list[str]) -> str:
+def _opening(about: str, found: list[str], summary: dict[str, Any]) -> str:
+    found = found + findings.diagnostic_lines(summary)
     return f'<p class="aside">{escape(about)}</p><h2>Findings</h2>{markup.bullets(found)}'
 
 
@@ -97,7 +98,12 @@ def _of_run(result: Result) -> _Page:
     about = f"{tables.headline(summary)}; fingerprint {summary['fingerprint']}"
     found = findings.of_run(result) if summary["steps"] else [f"No step was logged. {summary['error'] or ''}"]
     grids = [tables.nodes_grid(summary), tables.faults_grid(summary), tables.packets_grid(summary)]
-    parts: list[_Part] = [_opening(about, found), *plots_of_a_run(result), "<h2>Tables</h2>", *map(markup.table, grids)]
+    parts: list[_Part] = [
+        _opening(about, found, summary),
+        *plots_of_a_run(result),
+        "<h2>Tables</h2>",
+        *map(markup.table, grids),
+    ]
     return _Page(f"Run of {summary['scenario']}", parts)
 
 
@@ -113,7 +119,7 @@ def _of_study(study: Study) -> _Page:
         first = completed[0].run.summary
         about += f"; {counted(first['trials'], 'trial')} of {counted(first['steps'], 'step')}"
     parts: list[_Part] = [
-        _opening(about, findings.of_study(study)),
+        _opening(about, findings.of_study(study), summary),
         markup.table(tables.study_grid(summary)),
         *plots_of_a_study(study),
     ]

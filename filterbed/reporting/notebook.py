@@ -46,6 +46,7 @@ def as_html(results: Result | Study | StressResult) -> str:
     else:
         title = f"{'Broken' if results.broken else 'Not broken'}, after {counted(results.runs, 'run')}"
         grids, found = [], [results.reason[0].upper() + results.reason[1:]]
+    found += findings.diagnostic_lines(summary)
     body = f"<p><b>{escape(title)}</b></p>{''.join(map(markup.table, grids))}{markup.bullets(found)}"
     ending = f"<p><small>{summary['status']}; results in {escape(_from_here(results.folder))}</small></p>"
     # The last two classes keep Jupyter from reading dollars in a name as mathematics.

@@ -2,6 +2,7 @@
 
 import contextlib
 import io
+import logging
 import math
 import warnings
 from collections.abc import Iterator
@@ -15,7 +16,6 @@ from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure, SubFigure
 
-from filterbed.coordinator.monitor import Monitor
 from filterbed.experiments.study import Study
 from filterbed.linalg import Array
 from filterbed.reporting.fonts import fonts_for
@@ -30,7 +30,7 @@ MARKERS = "os^Dv<>P"
 WIDTH = 7.2  # inches: two columns of a journal page
 MOST_POINTS = 500
 
-_NEVER_DRAWN = ("folder", "warnings", "inputs", "error", "scenario")  # of a summary
+_NEVER_DRAWN = ("folder", "diagnostics", "warnings", "inputs", "error", "scenario")  # of a summary
 _MOST_NAMED_FAULTS = 6
 _SMALL_LETTERS_ACROSS = 110
 
@@ -77,7 +77,7 @@ def _fonts(results: Result | Study) -> dict[Any, Any]:
     fonts = fonts_for(repr([drawn, [(run.states, run.nodes) for run in runs if run]]))
     if not fonts.lacking:
         return {"font.family": fonts.families}
-    Monitor().note(
+    logging.getLogger("filterbed").warning(
         f"no installed font has the letters {fonts.lacking[:12]}, so they are boxes in PDF and PNG figures; "
         "install one that has, such as Noto Sans CJK. In SVG and in the report, the browser draws them"
     )

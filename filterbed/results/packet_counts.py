@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from filterbed.diagnostics import Code, Diagnostic
 from filterbed.linalg import Array
 from filterbed.model.faults import Crash
 from filterbed.model.model import Model
@@ -62,8 +63,8 @@ class PacketCounts:
         counts = self.counts.sum(axis=0).tolist()
         return {"sent": sum(counts)} | {fate.name: counts[fate] for fate in Fate}
 
-    def warnings(self) -> list[str]:
-        """Of packets that came late though no link has a delay, as they can in real time."""
+    def diagnostics(self) -> list[Diagnostic]:
+        """Warn of packets that came late though no link has a delay, as they can in real time."""
         model = self._model
         link_faults = replace(model.plan, faults=model.faults).link_faults()
         has_delays = any(faults.delay or faults.bandwidth for faults in link_faults)
@@ -72,10 +73,11 @@ class PacketCounts:
         share = self.late / self.totals()["delivered"]
         if share < _FEW_LATE:
             return []
-        return [
+        text = (
             f"{share:.0%} of the packets missed their round, because the nodes could not keep up with "
             f"{model.rounds} rounds in a step; a longer period helps"
-        ]
+        )
+        return [Diagnostic(Code.MISSED_ROUNDS, text, "period")]
 
     def _endings(self, packets: SentPackets) -> _Endings:
         model, outcomes = self._model, packets.outcomes

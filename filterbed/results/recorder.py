@@ -7,15 +7,17 @@ import contextlib
 import hashlib
 import time
 from collections import deque
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from filterbed.diagnostics import Code, Diagnostic, summary_entries
 from filterbed.errors import Status, brief
 from filterbed.filters.central import CentralFilter
 from filterbed.filters.guarantees.conditions import Condition, conditions
-from filterbed.filters.guarantees.suitability import caveats
+from filterbed.filters.guarantees.suitability import check_guarantees
 from filterbed.installation import source_digest
 from filterbed.linalg import Array
 from filterbed.model.array_types import Estimate
@@ -51,6 +53,7 @@ _MOST_OF_ALL = 0.5  # a gate that rejects more than this share has more likely l
 class Recorder:
     def __init__(self, prepared: Prepared, path: Path) -> None:
         self.prepared = prepared
+        self.diagnostics = prepared.diagnostics
         self.path = path
         self.model = model = Model(prepared.plan)
         self.latest = np.full((len(model.nodes), len(MEASURES)), np.nan)  # [node, measure], over the latest steps
@@ -77,7 +80,6 @@ class Recorder:
         self._integration = IntegrationCheck(model)
         self._geography = Positions(model)
         self._disagreement = Disagreement(model)
-        self._notices: list[str] = []
         self._gates = GateLog(model.names)
         self._packet_counts = PacketCounts(model)
         self._events = EventLog(model.names)
@@ -114,7 +116,7 @@ class Recorder:
             case messages.Traffic(numbers):
                 self._packet_counts.add_numbers(node, numbers)
             case messages.Notice(text):
-                self._notices.append(text)
+                self.diagnostics.extend([Diagnostic.from_tagged(text)])
 
     def add_injection(self, step: int, label: str) -> None:
         """The caller has already changed the model's timeline and the scenario."""
@@ -233,7 +235,6 @@ class Recorder:
 
     def summary(self, status: Status, error: str | None = None) -> dict[str, Any]:
         model, metrics = self.model, self._of_nodes.metrics
-        diverged = [model.names[node] for node in metrics.diverging()]
         summary = {
             "status": status,
             **_named(metrics.overall()),
@@ -251,9 +252,9 @@ class Recorder:
             "numbers_sent": self._packet_counts.numbers() if status == "completed" else None,
             **self._gates.of_all(),
             "faults": self._faults(status),
-            "diverged": diverged,
+            "diverged": self._diverged_nodes(),
             "malformed_frames": self.malformed,
-            "warnings": self._warnings(status, diverged),
+            **summary_entries([*self.diagnostics, *self._diagnostics_of_the_results(status)]),
             "error": error,
         }
         if self.prepared.taken:
@@ -293,23 +294,29 @@ class Recorder:
             return None
         return self._trial_steps / self.model.trials / elapsed
 
-    def _warnings(self, status: Status, diverged: list[str]) -> list[str]:
-        warnings = list(dict.fromkeys(self.prepared.warnings + self._notices))
+    def _diverged_nodes(self) -> list[str]:
+        return [self.model.names[node] for node in self._of_nodes.metrics.diverging()]
+
+    def _diagnostics_of_the_results(self, status: Status) -> list[Diagnostic]:
+        """What the steps so far show. Their texts change as the run goes on, so they are not in `self.diagnostics`."""
+        return list(dict.fromkeys(filter(self.diagnostics.is_new, self._check_results(status))))
+
+    def _check_results(self, status: Status) -> Iterator[Diagnostic]:
         if status != "running":
             present = conditions(self.model) | self._events.conditions
             if self._packet_counts.late:
                 present.add(Condition.DELAY)
-            warnings += self._packet_counts.warnings()
-            warnings += caveats(self.model, present)
-        warnings += self._precision.warnings() + self._integration.warnings + self._gates.warnings()
-        warnings += self._of_nodes.metrics.nees_check.warnings([f"node {name}" for name in self.model.names])
+            yield from self._packet_counts.diagnostics()
+            yield from check_guarantees(self.model, present)
+        yield from self._precision.diagnostics()
+        yield from self._integration.diagnostics
+        yield from self._gates.diagnostics()
+        yield from self._of_nodes.metrics.nees_check.diagnostics([f"node {name}" for name in self.model.names])
         if self._of_central:
-            warnings += self._of_central.metrics.nees_check.warnings(["the central filter"])
-        if diverged:
-            warnings.append(
-                f"diverged: the error grew more than a thousandfold in the second half on node {brief(diverged)}"
-            )
-        return warnings
+            yield from self._of_central.metrics.nees_check.diagnostics(["the central filter"])
+        if diverged := self._diverged_nodes():
+            text = f"diverged: the error grew more than a thousandfold in the second half on node {brief(diverged)}"
+            yield Diagnostic(Code.DIVERGED, text)
 
 
 def _named(measures: Array) -> dict[str, Any]:
@@ -333,15 +340,16 @@ class GateLog:
     def of_all(self) -> dict[str, Any]:
         return _entry(*self._counts.sum(axis=0).tolist())
 
-    def warnings(self) -> list[str]:
+    def diagnostics(self) -> list[Diagnostic]:
         counts = zip(self._names, self._counts.tolist(), strict=True)
         shut = [name for name, (tested, rejected) in counts if rejected > _MOST_OF_ALL * tested]
         if not shut:
             return []
-        return [
+        text = (
             f"the gate of node {brief(shut)} rejected most readings. Unless the sensor is at fault, the filter has "
             "lost the plant or trusts itself too much, and the gate keeps it from recovering"
-        ]
+        )
+        return [Diagnostic(Code.GATE_REJECTS_MOST, text, "filter")]
 
 
 def _entry(tested: int, rejected: int) -> dict[str, Any]:

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from filterbed.diagnostics import Code
 from filterbed.errors import InputError, suggest
 from filterbed.inputs import limits
 from filterbed.inputs.document import OVERRIDE_LINE, Document, Key, Problem
@@ -81,23 +82,21 @@ def without_brackets(dotted: str) -> str:
     return re.sub(r"\[([^\]]*)\]", r".\1", dotted)
 
 
-def apply_override(document: Document, override: Override) -> list[str]:
-    """Change the document, and return notes for the user."""
+def apply_override(document: Document, override: Override) -> None:
+    """Change the document's data. A mistake in the override is recorded in the document."""
     dotted, value = override
     if dotted == ALSO_EXPECT:
         _add_conditions(document, plain_data(value))
-        return []
+        return
     parts = without_brackets(dotted).split(".")
     if parts[0] == "assume" and len(parts) > 2 and all(parts):  # its own keys are dotted
         parts = ["assume", *_within_assume(document.data.get("assume"), parts[1:])]
-    notes: list[str] = []
     try:
         if not all(parts) or len(parts) > limits.NESTING:
             raise ValueError("is not a dotted key")
-        _assign(document, document.data, (), parts, value, notes)
+        _assign(document, document.data, (), parts, value)
     except ValueError as error:
         document.problems.append(Problem(OVERRIDE_LINE, f"{document.label} (override): {dotted} {error}"))
-    return notes
 
 
 def _within_assume(assumed: Any, parts: list[str]) -> list[str]:
@@ -118,12 +117,12 @@ def _add_conditions(document: Document, added: Any) -> None:
     document.data["expect"] = conditions
 
 
-def _assign(document: Document, parent: Any, key: Key, parts: list[str], value: Any, notes: list[str]) -> None:
+def _assign(document: Document, parent: Any, key: Key, parts: list[str], value: Any) -> None:
     """`parent` is the mapping or list at `key`, and `parts` is the rest of the way."""
     part, *rest = parts
     slots: list[Any] = [part]
     if isinstance(parent, list):
-        slots = _positions(parent, key, part, notes)
+        slots = _positions(document, parent, key, part)
     for slot in slots:
         inner = (*key, slot)
         if not rest:
@@ -134,7 +133,7 @@ def _assign(document: Document, parent: Any, key: Key, parts: list[str], value: 
             document.overridden.add(inner)
             parent[slot] = None
         parent[slot] = _long_form(parent[slot], inner)
-        _assign(document, parent[slot], inner, rest, value, notes)
+        _assign(document, parent[slot], inner, rest, value)
 
 
 def _set(parent: Any, key: Key, value: Any) -> None:
@@ -165,7 +164,7 @@ def _long_form(value: Any, key: Key) -> Any:
     raise ValueError(f"reaches into {key[-1]}, which is the single value {value!r}; set it whole")
 
 
-def _positions(items: list[Any], key: Key, part: str, notes: list[str]) -> list[int]:
+def _positions(document: Document, items: list[Any], key: Key, part: str) -> list[int]:
     """The items that a part of a dotted key means: all for *, one by its position, or a node by its name."""
     if part == "*":
         return list(range(len(items)))
@@ -175,7 +174,11 @@ def _positions(items: list[Any], key: Key, part: str, notes: list[str]) -> list[
     if part.isdecimal() and int(part) < len(items):
         position = int(part)
         if part in names and names[position] != part:
-            notes.append(f"nodes.{part} counts from 0, so it is the node named {names[position]}")
+            document.warn(
+                (*key, position),
+                Code.NODE_INDEX,
+                f"nodes.{part} counts from 0, so it is the node named {names[position]}",
+            )
         return [position]
     if part.isdecimal() or not names:
         raise ValueError(f"has no position {part}: {key[-1]} counts from 0 to {len(items) - 1}, or takes *")

@@ -5,6 +5,7 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any, Literal, NamedTuple, TypeVar, get_args
 
+from filterbed.diagnostics import Diagnostics
 from filterbed.errors import InputError
 from filterbed.filters.central import central_refusal
 from filterbed.filters.external.files import named_files
@@ -17,8 +18,8 @@ from filterbed.model.model import Model
 from filterbed.model.plan import Clock, Plan
 from filterbed.protocol.codec import MAX_FRAME
 from filterbed.scenario.bundled import find_scenario
-from filterbed.scenario.checks.likely_mistakes import doubts
-from filterbed.scenario.checks.unused_overrides import notes_on_no_effect
+from filterbed.scenario.checks.likely_mistakes import check_plan
+from filterbed.scenario.checks.unused_overrides import check_overrides
 from filterbed.scenario.overrides import Overrides, plain_data
 from filterbed.scenario.resolve.expect import Expectation
 from filterbed.scenario.resolve.external_filter import what_cannot_start_here
@@ -91,7 +92,7 @@ class Prepared:
     scenario: dict[str, Any]  # as the run folder keeps it: overrides applied, data files under inputs/
     inputs: Mapping[str, Path | bytes]  # those files, by their place in the run folder
     options: RunOptions
-    warnings: list[str] = field(default_factory=list)
+    diagnostics: Diagnostics = field(default_factory=Diagnostics)  # the run adds its own to them
     taken: list[str] = field(default_factory=list)  # how each data file was read
     files: list[NamedFile] = field(default_factory=list)
     measures_fault_costs: bool = True  # further runs, to measure what each fault costs
@@ -118,7 +119,7 @@ def open_scenario(source: Source) -> OpenedScenario:
 def prepare(source: Source, overrides: Overrides, options: RunOptions) -> Prepared:
     name, document = open_scenario(source)
     prepared = prepare_document(name, document, overrides, options)
-    prepared.warnings += notes_on_no_effect(document, overrides, prepared.plan)
+    prepared.diagnostics.extend(check_overrides(document, overrides, prepared.plan))
     return prepared
 
 
@@ -136,7 +137,7 @@ def prepare_document(name: str, original: Document, overrides: Overrides, option
         scenario=_scenario_to_keep(resolved, places),
         inputs={place: path for path, place in places.items()},
         options=options,
-        warnings=resolved.notes + doubts(plan),
+        diagnostics=Diagnostics([*resolved.document.diagnostics, *check_plan(plan)], resolved.ignored),
         taken=list(dict.fromkeys(resolved.document.taken)),
         files=_named_files(resolved),
         expectations=resolved.expectations,

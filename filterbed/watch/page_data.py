@@ -2,22 +2,22 @@
 
 import base64
 import math
-import threading
 from functools import cached_property
 from typing import Any
 
 from filterbed.coordinator.status import RunStatus
+from filterbed.diagnostics import Diagnostic
 from filterbed.model.plan import NodePlan
 from filterbed.model.positions import place_of_the_plant
 from filterbed.results.recent_history import LOSS_WINDOW, RecentHistory
 from filterbed.results.recorder import Recorder
 from filterbed.watch.graph_layout import layout
 
-_MOST_NOTES = 20
+_MOST_TRANSIENT_DIAGNOSTICS = 20
 
 
 class Picture:
-    """The run's thread sets `status` and adds notes, and the server's thread does the rest."""
+    """The run's thread sets `status` and adds diagnostics, and the server's thread does the rest."""
 
     def __init__(self, recorder: Recorder, status: RunStatus) -> None:
         self.status = status
@@ -25,16 +25,19 @@ class Picture:
         self._name = recorder.prepared.name
         self._model = recorder.model
         self._log = recorder.live = RecentHistory(recorder.model)
-        self._notes: list[str] = []
-        self._lock = threading.Lock()
+        self._diagnostics: list[Diagnostic] = []  # replaced and never changed, since another thread reads it
 
     @property
     def is_final(self) -> bool:
         return self.status["status"] not in ("joining", "running")
 
-    def add_note(self, text: str) -> None:
-        with self._lock:
-            self._notes = [*self._notes, text][-_MOST_NOTES:]
+    def add_diagnostic(self, diagnostic: Diagnostic) -> None:
+        """Transient ones may repeat without end, so the oldest of those make room."""
+        diagnostics = [*self._diagnostics, diagnostic]
+        transient = [each for each in diagnostics if each.is_transient]
+        if len(transient) > _MOST_TRANSIENT_DIAGNOSTICS:
+            diagnostics.remove(transient[0])
+        self._diagnostics = diagnostics
 
     @cached_property
     def scene(self) -> dict[str, Any]:
@@ -69,7 +72,7 @@ class Picture:
         recent = self._log.since(points_known)
         return {
             "status": status,
-            "notes": self._notes,
+            "notes": list(map(str, self._diagnostics)),
             "count": recent.so_far,
             "points": [base64.b64encode(point).decode() for point in recent.points],
             "losses": base64.b64encode(recent.losses).decode(),

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING
 
 from filterbed.coordinator.monitor import Monitor
 from filterbed.coordinator.status import RunStatus, status_of
+from filterbed.diagnostics import Diagnostic
 from filterbed.protocol.remote import Remote
 from filterbed.results.storage.folder import WriteError, write_text
 from filterbed.watch.page_data import Picture
@@ -42,9 +43,9 @@ class PageMonitor(Monitor):
     def reachable(self, remote: Remote) -> None:
         self._server.remote = remote
 
-    def note(self, text: str) -> None:
+    def note(self, diagnostic: Diagnostic) -> None:
         if self._picture:
-            self._picture.add_note(text)
+            self._picture.add_diagnostic(diagnostic)
 
     def status(self, status: RunStatus) -> None:
         assert self._picture

@@ -247,8 +247,8 @@ def test_the_live_table_drops_the_pid_of_a_process_that_is_no_longer_the_node(st
         def __init__(self):
             self.seen = []
 
-        def note(self, text):
-            if command := re.search("`filterbed (.*)` brings it back", text):
+        def note(self, diagnostic):
+            if command := re.search("`filterbed (.*)` brings it back", diagnostic.text):
                 start(*shlex.split(command[1]))
 
         def status(self, status):

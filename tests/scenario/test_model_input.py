@@ -5,8 +5,6 @@ import pytest
 from helpers import cli, inline, linear, pendulum, refusal, write
 
 import filterbed
-from filterbed.model.model import Model
-from filterbed.scenario.checks.advice import advice
 from filterbed.scenario.prepare import RunOptions, prepare
 
 RADAR = """\
@@ -31,8 +29,8 @@ assume:
 """
 
 
-def advice_on(scenario):
-    return " ".join(advice(Model(prepare(scenario, [], RunOptions()).plan)))
+def warnings_of(scenario):
+    return " ".join(each.text for each in prepare(scenario, [], RunOptions()).diagnostics)
 
 
 @pytest.mark.parametrize(
@@ -128,19 +126,20 @@ def test_check_follows_the_nominal_path():
         plant = {"states": ["x", "y"], "A": 1, "input": [1, 0], "Q": 0.01, "x0": [0, y], "P0": 1}
         return {"steps": 100, "plant": plant, "sensor": {"R": 1, "position": [80, 0]}, "nodes": nodes}
 
-    assert "unobservable" not in advice_on(flying_past(3, [{"h": "distance"}]))
-    head_on = advice_on(flying_past(0, [{"h": "distance"}]))
+    assert "unobservable" not in warnings_of(flying_past(3, [{"h": "distance"}]))
+    head_on = warnings_of(flying_past(0, [{"h": "distance"}]))
     assert "see 1 of its 2 dimensions; beside that path they see all" in head_on
-    assert "unobservable" not in advice_on(flying_past(3, [{"H": 1, "sees": "distance < 5"}]))
-    assert "see 0 of its 2" in advice_on(flying_past(30, [{"H": 1, "sees": "distance < 5"}]))
-    assert "see 1 of its 2" in advice_on(flying_past(3, [{"h": lambda k, x: np.exp(np.sin(x[0] + 2 * x[1]))}]))
+    assert "unobservable" not in warnings_of(flying_past(3, [{"H": 1, "sees": "distance < 5"}]))
+    assert "see 0 of its 2" in warnings_of(flying_past(30, [{"H": 1, "sees": "distance < 5"}]))
+    assert "see 1 of its 2" in warnings_of(flying_past(3, [{"h": lambda k, x: np.exp(np.sin(x[0] + 2 * x[1]))}]))
     assert "gave NaN at step 51" in cli("check", write("s.json", flying_past(3, [{"h": "sqrt(50.5 - x)"}]))).stdout
 
 
 def test_an_angle_that_does_not_wrap_is_pointed_out():
-    def doubts(**node):
-        return prepare(linear(nodes=[{"position": [9, 0], "R": 1} | node]), [], RunOptions()).warnings
+    def warnings(**node):
+        scenario = linear(nodes=[{"position": [9, 0], "R": 1} | node], ignore="unobservable")
+        return [each.text for each in prepare(scenario, [], RunOptions()).diagnostics]
 
-    assert "add `angles: 1`" in doubts(h=["distance", "bearing - 0.3"])[0]
-    assert "add `angles: 0`" in doubts(h="atan2(x2, x1)")[0]
-    assert doubts(h="atan2(x2, x1)", angles=0) == doubts(h="cos(bearing)") == doubts(h="bearing") == []
+    assert "add `angles: 1`" in warnings(h=["distance", "bearing - 0.3"])[0]
+    assert "add `angles: 0`" in warnings(h="atan2(x2, x1)")[0]
+    assert warnings(h="atan2(x2, x1)", angles=0) == warnings(h="cos(bearing)") == warnings(h="bearing") == []

@@ -128,7 +128,7 @@ def test_set_reaches_every_node_one_node_and_short_forms():
     ],
 )
 def test_a_set_that_has_no_effect_is_pointed_out(scenario, key, value, is_pointed_out):
-    warnings = prepare(scenario, [Override(key, value)], RunOptions()).warnings
+    warnings = [each.text for each in prepare(scenario, [Override(key, value)], RunOptions()).diagnostics]
     assert [warning.startswith(f"{key} has no effect") for warning in warnings] == [True] * is_pointed_out
 
 

@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from filterbed.diagnostics import Code, Diagnostics
 from filterbed.errors import InputError, RunError, brief, counted
 from filterbed.filters import FILTERS
 from filterbed.filters.loading import NodeFilter, load_filter
@@ -38,32 +39,37 @@ class _Difference(NamedTuple):
     what: str
 
 
-def findings_on_leaks(model: Model) -> list[str]:
-    """Lines for `check`; none where the user has no batched code."""
+def check_trial_leaks(model: Model, diagnostics: Diagnostics) -> str | None:
+    """Warn of a leak. Returns a sentence that says what was tested, if the user has batched code and it passed."""
     labels = brief(_batched_code(model))
     if not labels:
-        return []
+        return None
     affordable = max(_FEWEST_STEPS, _MOST_EXCHANGES // (len(model.nodes) * model.rounds))
     plan = replace(model.plan, trials=_TRIALS, steps=min(model.steps, affordable), record=0, central=False)
     how = "together"
     try:
         together = estimates_of(plan, _TRIALS)
         if _first_difference(together, estimates_of(plan, _TRIALS)):
-            return [f"warning: two runs of {labels} differ, so leaks between trials cannot be seen; draw only from rng"]
+            text = f"two runs of {labels} differ, so leaks between trials cannot be seen; draw only from rng"
+            diagnostics.add(Code.LEAK_CHECK_FAILED, text)
+            return None
         how = "one by one"
         alone = estimates_of(plan, 1)
     except (InputError, RunError) as error:
-        return [f"warning: {_TRIALS} trials of {labels} failed when run {how}: {error}"]
+        diagnostics.add(Code.LEAK_CHECK_FAILED, f"{_TRIALS} trials of {labels} failed when run {how}: {error}")
+        return None
     if found := _first_difference(together, alone):
-        return [
-            f"warning: the trials of {labels} leak into each other: at step {found.step}, node "
+        diagnostics.add(
+            Code.TRIAL_LEAK,
+            f"the trials of {labels} leak into each other: at step {found.step}, node "
             f"{model.names[found.node]} has another {found.what} in trial {found.trial} when that trial runs alone. "
-            "Look for a sum, a norm or an `if` over all trials, or a packet that counts where it has not `arrived`"
-        ]
-    return [
+            "Look for a sum, a norm or an `if` over all trials, or a packet that counts where it has not `arrived`",
+        )
+        return None
+    return (
         f"no leak between trials in {labels}: {_TRIALS} came out the same together and alone, "
         f"in {'all' if plan.steps == model.steps else 'the first'} {counted(plan.steps, 'step')}"
-    ]
+    )
 
 
 def _batched_code(model: Model) -> list[str]:

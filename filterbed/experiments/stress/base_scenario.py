@@ -14,7 +14,7 @@ from filterbed.filters.loading import load_filter
 from filterbed.inputs.document import Document
 from filterbed.model.faults import EFFECTS, Fault, LinkChange, SensorFault
 from filterbed.model.python_function import Programs
-from filterbed.scenario.checks.unused_overrides import notes_on_no_effect
+from filterbed.scenario.checks.unused_overrides import check_overrides
 from filterbed.scenario.overrides import Overrides
 from filterbed.scenario.prepare import Prepared, RunOptions, Source, open_scenario, prepare_document
 from filterbed.scenario.resolve.expect import EACH
@@ -37,7 +37,8 @@ class Subject:
         self.name, self._original = open_scenario(source)
         prepared = prepare_document(self.name, self._original, overrides, _OPTIONS)
         self.plan = plan = prepared.plan
-        self.warnings = prepared.warnings + notes_on_no_effect(self._original, overrides, plan)
+        self.diagnostics = prepared.diagnostics  # the search adds its own to them
+        self.diagnostics.extend(check_overrides(self._original, overrides, plan))
         self.expectations = prepared.expectations
         self.names: Names = tuple(node.name for node in plan.nodes)
         self.links = [(self.names[link.sender], self.names[link.receiver]) for link in plan.links]

@@ -2,6 +2,7 @@
 
 from typing import Any, NamedTuple
 
+from filterbed.diagnostics import Code, Diagnostic
 from filterbed.errors import Status, counted
 from filterbed.experiments.stress import wording
 from filterbed.experiments.stress.case import KINDS, Case
@@ -32,19 +33,21 @@ class Survey:
         self.suspect: Case | None = None  # while it is being tested
         self.measured_anew: Attempt | None = None  # the worst case
 
-    def caveats(self, baseline: list[Attempt]) -> list[str]:
-        """From the runs without faults."""
+    def check_baseline(self, baseline: list[Attempt]) -> list[Diagnostic]:
+        """What the runs without faults show about the search's ability to see overconfidence."""
         if self._subject.expectations:
             return []
         summaries = [self._bench.summaries[attempt] for attempt in baseline]
         if all((summary["nees"] or 0) > _FAR_FROM_HONEST for summary in summaries):
             nees = self._examiner.usual(("nees",), baseline[0])
-            return [
+            text = (
                 f"the filter is overconfident already without faults, with a NEES of about {nees:.2g}; only a clear "
-                "rise from there counts as broken. To hold it to honesty, add --expect 'nees < 1.2'"
-            ]
+                "rise from there counts as broken. To require consistency, add --expect 'nees < 1.2'"
+            )
+            return [Diagnostic(Code.OVERCONFIDENT_BASELINE, text)]
         if summaries[0]["bound"] is None:
-            return ["not every estimate has a covariance, so overconfidence cannot be seen there; consider --expect"]
+            text = "not every estimate has a covariance, so overconfidence cannot be seen there; consider --expect"
+            return [Diagnostic(Code.NO_COVARIANCE, text)]
         return []
 
     def worst(self) -> Closest | None:

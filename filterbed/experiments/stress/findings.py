@@ -4,6 +4,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from filterbed.coordinator.monitor import Monitor
+from filterbed.diagnostics import summary_entries
 from filterbed.errors import Status, counted
 from filterbed.experiments.stress import wording
 from filterbed.experiments.stress.case_runner import Attempt
@@ -28,11 +29,6 @@ class Casebook:
         self._survey = survey
         self._monitor = monitor
         self._reason = ""  # of the finding
-        self._notes: list[str] = []
-
-    def note(self, text: str) -> None:
-        self._notes.append(text)
-        self._monitor.note(text)
 
     def keep(self, finding: Finding) -> None:
         symptom, witness, _ = finding
@@ -65,5 +61,5 @@ class Casebook:
             summary["reason"] = self._survey.nothing_broke(status)
         plan = self._subject.plan
         summary["filter"] = ", ".join(dict.fromkeys(each.label for each in plan.filters()))
-        summary |= {"seed": plan.seed, "warnings": self._notes, "tried": self._survey.rows()}
+        summary |= {"seed": plan.seed, **summary_entries(self._subject.diagnostics), "tried": self._survey.rows()}
         write_summary(self.path, summary)

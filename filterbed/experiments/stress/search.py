@@ -6,6 +6,7 @@ import threading
 from pathlib import Path
 
 from filterbed.coordinator.monitor import Interrupted, Monitor, interruption
+from filterbed.diagnostics import Code
 from filterbed.errors import InputError, RunError, brief, counted
 from filterbed.experiments.job import RunJobs
 from filterbed.experiments.stress import wording
@@ -35,7 +36,10 @@ def stress(
     """`runs` is the most that are made, all told. Raises InputError before the start, and RunError after it."""
     if runs is not None and (not isinstance(runs, int) or runs <= CHOOSING):
         raise InputError(f"runs must be {CHOOSING + 1} or more, since {CHOOSING} are without faults; not {runs}")
-    with workers.opened(subject.plan.is_tied_to_this_process, monitor) as run_jobs, interruption() as interrupt:
+    with (
+        workers.opened(subject.plan.is_tied_to_this_process, subject.diagnostics) as run_jobs,
+        interruption() as interrupt,
+    ):
         path = new_folder(out, f"{subject.name}-stress")
         _Search(subject, bounds, runs, path, run_jobs, interrupt, monitor).conduct()
     return StressResult(path)
@@ -63,6 +67,7 @@ class _Search:
         self._bounds = bounds
         self._most_runs = runs
         self._monitor = monitor
+        self._diagnostics = subject.diagnostics
         self._seeds = Seeds(subject)
         self._bench = Bench(subject, run_jobs, runs, interrupt, self._count_a_run)
         self._examiner = Examiner(subject, self._bench)
@@ -77,14 +82,15 @@ class _Search:
     def conduct(self) -> None:
         """However it ends, the folder has the best finding so far."""
         casebook = self._casebook
-        for warning in self._subject.warnings:
-            casebook.note(warning)
+        self._diagnostics.show_with(self._monitor.note)
         casebook.write("running")
         try:
             self._find_and_shrink()
         except (Interrupted, KeyboardInterrupt):
             if casebook.finding:
-                casebook.note("the search was interrupted, so a smaller fault may do the same")
+                self._diagnostics.add(
+                    Code.SEARCH_INCOMPLETE, "the search was interrupted, so a smaller fault may do the same"
+                )
             casebook.write("interrupted")
         except (RunError, InputError) as error:  # such as an edit that has left the filter's file unreadable
             casebook.write("failed")
@@ -104,9 +110,14 @@ class _Search:
             self._casebook.keep(Finding(failure.symptom, failure.attempt))
         except OutOfRuns:
             if self._casebook.finding:
-                self._casebook.note("the runs were used up, so a smaller fault may do the same; raise --runs")
+                self._diagnostics.add(
+                    Code.SEARCH_INCOMPLETE, "the runs were used up, so a smaller fault may do the same; raise --runs"
+                )
             elif self._survey.suspect:
-                self._casebook.note("the runs were used up before a suspect was confirmed or cleared; raise --runs")
+                self._diagnostics.add(
+                    Code.SEARCH_INCOMPLETE,
+                    "the runs were used up before a suspect was confirmed or cleared; raise --runs",
+                )
 
     def _look(self) -> Finding | None:
         try:
@@ -126,11 +137,11 @@ class _Search:
         baseline = self._seeds.choosing(self._subject.as_written.without_faults())
         self._follow_up(baseline)
         space = self._survey.space = Space(self._subject, self._bounds, self._bench.summaries[baseline[0]])
-        for text in self._survey.caveats(baseline):
-            self._casebook.note(text)
+        self._diagnostics.extend(self._survey.check_baseline(baseline))
         if useless := [kind for kind in self._bounds.kinds if kind not in space.kinds]:
-            self._casebook.note(
-                f"not searched, since they could do nothing here within the limits: {brief(useless, 14)}"
+            self._diagnostics.add(
+                Code.FAULTS_NOT_SEARCHED,
+                f"not searched, since they could do nothing here within the limits: {brief(useless, 14)}",
             )
         reach = wording.space_in_words(space, space.kinds)
         self._monitor.started(f"trying {reach}; {counted(baseline[0].trials, 'trial')} in each run")

@@ -2,6 +2,7 @@
 
 import statistics
 
+from filterbed.diagnostics import Code
 from filterbed.experiments.stress.case import Case
 from filterbed.experiments.stress.case_runner import Attempt
 from filterbed.experiments.stress.confirm import ROW
@@ -17,7 +18,7 @@ _STILL_BREAKS_ON = 0.75  # of the fresh seeds
 def shrink(found: Finding, space: Space, examiner: Examiner, seeds: Seeds, casebook: Casebook) -> None:
     symptom, witness, _ = found
     if not symptom.is_beyond_doubt and symptom.kind not in ("overconfident", "far_off"):  # those go by a twin
-        _rule_out_that_no_fault_is_needed(found, examiner, seeds, casebook)
+        _rule_out_that_no_fault_is_needed(found, examiner, seeds)
     test = _Test(found, examiner, seeds)
     chain = [found]
     for case in SmallerCases(examiner.subject, space, witness.case, examiner.victim(symptom, witness), test.breaks):
@@ -27,14 +28,15 @@ def shrink(found: Finding, space: Space, examiner: Examiner, seeds: Seeds, caseb
     casebook.keep(next(filter(None, checked), found))
 
 
-def _rule_out_that_no_fault_is_needed(found: Finding, examiner: Examiner, seeds: Seeds, casebook: Casebook) -> None:
+def _rule_out_that_no_fault_is_needed(found: Finding, examiner: Examiner, seeds: Seeds) -> None:
     """Else what fails by chance on most seeds would be blamed on the first fault that came along."""
     attempts = seeds.fresh(found.witness.case.without_faults(), range(ROW))
     failures = sum(score > 0 for score in examiner.scores_of(found.symptom, attempts))
     if 2 * failures > ROW and (witness := examiner.witness(found.symptom, attempts)):
         raise FailsWithoutFaults(witness, found.symptom)
     if failures:
-        casebook.note(f"by chance, the same happens without faults on {failures} of {ROW} seeds")
+        text = f"by chance, the same happens without faults on {failures} of {ROW} seeds"
+        examiner.subject.diagnostics.add(Code.FAILS_BY_CHANCE, text)
 
 
 class _Test:

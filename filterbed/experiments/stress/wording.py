@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from typing import NamedTuple
 
+from filterbed.diagnostics import Code, diagnostics_in
 from filterbed.experiments.stress.base_scenario import Subject
 from filterbed.experiments.stress.case import KINDS, Case, Names, Trouble
 from filterbed.experiments.stress.fault_space import Space
@@ -182,7 +183,9 @@ def _effect(subject: Subject, symptom: Symptom, summary: Summary, usual: float |
             nodes = _nodes(subject, tuple(summary["diverged"]))
             return _Effect("the filter diverge", f"the error of {nodes} grows more than a thousandfold")
         case "no_covariance":
-            flaws = [text.partition(";")[0] for text in summary["warnings"] if "reported a covariance" in text]
+            flaws = [
+                each.text.partition(";")[0] for each in diagnostics_in(summary) if each.code is Code.INVALID_COVARIANCE
+            ]
             return _Effect(
                 "a covariance invalid", flaws[0].partition(". ")[0] if flaws else f"{who} has no finite NEES"
             )

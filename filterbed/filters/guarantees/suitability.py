@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from typing import NamedTuple
 
+from filterbed.diagnostics import Code, Diagnostic
 from filterbed.filters import FILTERS
 from filterbed.filters.base import Filter
 from filterbed.filters.guarantees.conditions import Condition
@@ -23,21 +24,20 @@ class _Loaded(NamedTuple):
 def refusals(model: Model) -> Iterator[Refusal]:
     """Once for each distinct cause."""
     filters = _filter_of_each_node(model)
-    yield from _of_the_scenario(model, filters)
-    yield from _of_the_neighbours(model, filters)
+    yield from _refusals_of_the_scenario(model, filters)
+    yield from _incompatible_neighbours(model, filters)
 
 
-def caveats(model: Model, present: set[Condition]) -> list[str]:
+def check_guarantees(model: Model, present: set[Condition]) -> Iterator[Diagnostic]:
     """A note for each built-in filter whose bound does not cover all the conditions that are present."""
-    notes = []
     for plan in {(node.filter.kind, repr(node.filter.options)): node.filter for node in model.plan.nodes}.values():
         if plan.is_external or plan.source.partition(".")[0] not in ("", "filterbed"):
             continue  # the user's code, which may have changed by now
         filter = load_filter(plan)
         if uncovered := filter._uncovered(filter.Options.model_validate(plan.options), present):
             listed = "; ".join(condition.value for condition in Condition if condition in uncovered)
-            notes.append(f"the bound of {plan.label} is not guaranteed here: it does not model {listed}")
-    return list(dict.fromkeys(notes))
+            text = f"the bound of {plan.label} is not guaranteed here: it does not model {listed}"
+            yield Diagnostic(Code.NOT_GUARANTEED, text, "filter")
 
 
 def _filter_of_each_node(model: Model) -> list[_Loaded]:
@@ -45,7 +45,7 @@ def _filter_of_each_node(model: Model) -> list[_Loaded]:
     return [by_kind[node.filter.kind] for node in model.plan.nodes]
 
 
-def _of_the_scenario(model: Model, filters: list[_Loaded]) -> Iterator[Refusal]:
+def _refusals_of_the_scenario(model: Model, filters: list[_Loaded]) -> Iterator[Refusal]:
     for label, filter in dict.fromkeys(filters):
         nodes = [node for node in model.nodes if filters[node].filter is filter]
         if refusal := _first_refusal(filter, model, nodes):
@@ -60,16 +60,16 @@ def _first_refusal(filter: type[Filter], model: Model, nodes: list[int]) -> Refu
     return None
 
 
-def _of_the_neighbours(model: Model, filters: list[_Loaded]) -> Iterator[Refusal]:
+def _incompatible_neighbours(model: Model, filters: list[_Loaded]) -> Iterator[Refusal]:
     first_link_of_pair = {(filters[link.sender], filters[link.receiver]): link for link in reversed(model.links)}
     for (speaker, listener), link in first_link_of_pair.items():
-        if cause := _why_not_understood(speaker.filter, listener.filter):
+        if cause := _incompatibility(speaker.filter, listener.filter):
             who_listens = f"{listener.label} on node {model.names[link.receiver]}"
             who_speaks = f"{speaker.label} on node {model.names[link.sender]}"
             yield Refusal(link.receiver, f"{who_listens} cannot listen to {who_speaks}: {cause}")
 
 
-def _why_not_understood(speaker: type[Filter], listener: type[Filter]) -> str | None:
+def _incompatibility(speaker: type[Filter], listener: type[Filter]) -> str | None:
     if speaker is listener or speaker.sends == () or listener.needs == ():
         return None
     if speaker.sends is None or listener.needs is None:

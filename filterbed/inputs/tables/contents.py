@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from filterbed.columns import Column
+from filterbed.diagnostics import Diagnostic
 from filterbed.errors import InputError
 from filterbed.inputs.tables.column_names import column_key
 from filterbed.linalg import Array
@@ -48,7 +49,7 @@ class Contents:
     names: list[str]  # "" for a column that has none
     columns: list[Column]  # text, or the types of a format that has them
     form: list[str]  # how it was read, in phrases
-    warnings: list[str] = field(default_factory=list)
+    diagnostics: list[Diagnostic] = field(default_factory=list)
     units: list[str] = field(default_factory=list)  # from a row below the header
     has_default_names: bool = False  # those of the wish, for want of any
 

@@ -33,7 +33,7 @@ class NoDate(ValueError):
 class Instants(NamedTuple):
     nanoseconds: Array  # since 1970, or since midnight
     kind: str  # for the user
-    doubt: str | None = None  # for the user
+    ambiguity: str | None = None  # for the user
 
 
 class _Day(NamedTuple):
@@ -101,12 +101,12 @@ def _without_days(of_the_day: Array, example: str) -> Instants:
     lap = 3600 * SECOND if has_two_parts and has_two_parts[1] else DAY
     if (np.diff(of_the_day) < -lap // 2).any() and of_the_day.max() < lap:
         of_the_day = np.unwrap(of_the_day, period=lap)
-    doubt = None
+    ambiguity = None
     if has_two_parts and lap == DAY:
-        doubt = (
+        ambiguity = (
             f"times such as {example} are read as hours and minutes, not minutes and seconds; write them as hh:mm:ss"
         )
-    return Instants(of_the_day, "as times of day", doubt)
+    return Instants(of_the_day, "as times of day", ambiguity)
 
 
 def _starts_of_the_days(written: list[str], first: str) -> tuple[Array, bool]:
@@ -137,7 +137,7 @@ def _day(text: str, first: str) -> _Day:
         """A name such as CST may mean several zones, and dateutil would go by this machine's. It is passed over."""
         return seconds
 
-    leading = re.match(r"(\d\d?)[./-]\d\d?[./-]", before)  # else the order is not in doubt
+    leading = re.match(r"(\d\d?)[./-]\d\d?[./-]", before)  # else the order is clear
     day = parser.parse(
         f"{before} 00:00 {after}",
         default=_NO_YEAR,
@@ -160,11 +160,11 @@ def _likelier(by_order: dict[str, Instants], example: str) -> Instants:
     shifts = [instants.nanoseconds - chosen.nanoseconds for instants in by_order.values()]
     if len(shifts) > 1 and not np.any(shifts):
         return chosen
-    doubt = None
+    ambiguity = None
     if any(map(np.ptp, shifts)):
-        doubt = (
+        ambiguity = (
             f"dates such as {example.split()[0]} may have the {' or the '.join(by_order)} first. They are read "
             f"with the {order} first, which spans {spans[order] / DAY:.3g} days, not {max(spans.values()) / DAY:.3g}; "
             "write them as YYYY-MM-DD"
         )
-    return Instants(chosen.nanoseconds, f"{chosen.kind}, {order} first", doubt)
+    return Instants(chosen.nanoseconds, f"{chosen.kind}, {order} first", ambiguity)

@@ -12,6 +12,7 @@ import pyarrow.compute as pc
 from pyarrow import csv
 
 from filterbed.columns import Column, as_array, booleans, integers, utf8, word
+from filterbed.diagnostics import Code
 from filterbed.errors import InputError, counted
 from filterbed.inputs.tables.cells import is_a_value, on_all_cores
 from filterbed.inputs.tables.contents import Contents, LineNumbers, WantedColumns
@@ -55,7 +56,7 @@ def read_delimited(
     decoded = [line[:_LONGEST_LINE].decode(errors="replace") for line in first_lines]
     sample = Sample(path, decoded, wanted_columns, [delimiter] if delimiter else list(SEPARATORS))
     layout = sniff(sample, names)
-    _doubt_the_last_line(sample, layout, text)
+    _check_last_line(sample, layout, text)
     spans = list(_spans(text, sum(len(line) + 1 for line in first_lines[: layout.first_line - 1])))
     lines_in_each = [text.count(b"\n", span.start, span.stop) + 1 for span in spans]
     if sum(lines_in_each) * len(layout.names) > _MOST_CELLS_IN_A_BYTE * max(len(text), _BLOCK):
@@ -68,15 +69,16 @@ def read_delimited(
     return _joined(path, layout, blocks)
 
 
-def _doubt_the_last_line(sample: Sample, layout: TextLayout, text: bytes) -> None:
+def _check_last_line(sample: Sample, layout: TextLayout, text: bytes) -> None:
     """A logger that was switched off may have left half a number."""
     last_line = text[text.rfind(b"\n") + 1 :][:_LONGEST_LINE].decode(errors="replace")
     widths = [len(row.cells) for row in sample.rows(layout.delimiter, layout.first_line)][:-1]
     is_short = len(split(last_line, layout.delimiter)) < min([*widths, len(layout.names)])
     if widths and is_short and last_line[-1:].isdigit() and not re.match(COMMENT, last_line):
-        layout.warnings.append(
+        layout.warn(
+            Code.CUT_OFF_LINE,
             f"{sample.path.name} ends in the short line {last_line[-40:]!r}, whose last number may be cut off; "
-            "delete that line, or end it with a line break"
+            "delete that line, or end it with a line break",
         )
 
 
@@ -105,7 +107,7 @@ def _joined(path: Path, layout: TextLayout, blocks: list[_Rows]) -> Contents:
         names=layout.names,
         columns=pa.concat_tables([block.table for block in blocks if block.table is not None]).columns,
         form=layout.form,
-        warnings=layout.warnings,
+        diagnostics=layout.diagnostics,
         units=layout.units,
         has_default_names=layout.has_default_names,
         header_line=layout.header_line or layout.first_line,

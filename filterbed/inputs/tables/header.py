@@ -4,6 +4,7 @@ import re
 
 import numpy as np
 
+from filterbed.diagnostics import Code
 from filterbed.errors import InputError, counted
 from filterbed.inputs.tables.cells import as_a_number, is_a_number
 from filterbed.inputs.tables.column_names import is_a_unit, names_a_counter, names_a_time
@@ -117,15 +118,20 @@ def _has_row_names(sample: Sample, layout: TextLayout, rows: list[SampleRow]) ->
         return False
 
     count_up = labels[0] in ("0", "1") and labels == [str(int(labels[0]) + row) for row in range(len(labels))]
-    doubt = f"{sample.path.name} has one value more in a row than names in its header"
+    mismatch = f"{sample.path.name} has one value more in a row than names in its header"
     if count_up:
-        layout.warnings.append(f"{doubt}. The first is taken for a row name; if the last has no name, give `names`")
+        layout.warn(
+            Code.AMBIGUOUS_HEADER,
+            f"{mismatch}. The first is taken for a row name; if the last has no name, give `names`",
+        )
     elif layout.delimiter == " ":
-        layout.warnings.append(f"{doubt}. The last is left out; if the first is a row name, give `names`")
+        layout.warn(
+            Code.AMBIGUOUS_HEADER, f"{mismatch}. The last is left out; if the first is a row name, give `names`"
+        )
     return count_up
 
 
-def doubt_a_header_of_numbers(sample: Sample, layout: TextLayout) -> None:
+def check_numeric_header(sample: Sample, layout: TextLayout) -> None:
     """Columns may be named by whole numbers, as nodes are, or by rising ones, such as depths."""
     names = list(filter(None, layout.names))
     if not all(map(is_a_number, names)):
@@ -135,7 +141,8 @@ def doubt_a_header_of_numbers(sample: Sample, layout: TextLayout) -> None:
     way_out = "if it has no header, give its columns `names`"
     if not (are_whole_and_distinct or (np.diff(numbers) > 0).all()):
         raise InputError(f"{sample.path}:{layout.header_line}: holds numbers, not the names of columns; {way_out}")
-    layout.warnings.append(
+    layout.warn(
+        Code.AMBIGUOUS_HEADER,
         f"line {layout.header_line} of {sample.path.name} is taken for the header, though it holds only numbers; "
-        + way_out
+        + way_out,
     )

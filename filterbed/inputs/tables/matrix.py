@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from filterbed.diagnostics import Diagnostic
 from filterbed.errors import InputError
 from filterbed.inputs import limits
 from filterbed.inputs.tables import cells
@@ -23,7 +24,7 @@ class FileMatrix(NamedTuple):
     row_labels: list[str]  # empty if it has none
     column_labels: list[str]
     in_words: str
-    warnings: list[str]
+    diagnostics: list[Diagnostic]
 
 
 def read_matrix(path: Path, source: ArraySource) -> FileMatrix:
@@ -50,4 +51,4 @@ def read_matrix(path: Path, source: ArraySource) -> FileMatrix:
     values = np.column_stack([table.column(place, missing_allowed=False) for place in places])
     column_labels = [labels[place] for place in places] if any(labels.values()) else []
     in_words = f"{len(values)} by {len(places)}{', beside a column of labels' * bool(row_labels)}"
-    return FileMatrix(values, row_labels, column_labels, f"{in_words} {table.form_in_words()}", table.warnings)
+    return FileMatrix(values, row_labels, column_labels, f"{in_words} {table.form_in_words()}", table.diagnostics)

@@ -7,6 +7,7 @@ import numpy as np
 import pyarrow as pa
 
 from filterbed import columns
+from filterbed.diagnostics import Diagnostic
 from filterbed.errors import InputError
 from filterbed.inputs.tables.contents import Contents
 from filterbed.inputs.tables.sequence import packets_by_sequence
@@ -32,11 +33,11 @@ def is_of_ping(text: bytes) -> bool:
 def read_ping(path: Path, text: bytes) -> Contents:
     """A file may hold several runs, one after another."""
     starts = [heading.start() for heading in _HEADING.finditer(text) if b"transmit failed" not in heading[0]] or [0]
-    warnings: list[str] = []
+    diagnostics: list[Diagnostic] = []
     runs = []
     for start, end in zip(starts, [*starts[1:], len(text)], strict=True):
         run = text[start:end]
-        runs.append(_in_order(run) if run.startswith(b"Pinging") else _by_number(path, run, warnings))
+        runs.append(_in_order(run) if run.startswith(b"Pinging") else _by_number(path, run, diagnostics))
     times, round_trips = np.concatenate(runs, axis=1)
     if not len(times):
         raise InputError(f"{path}: is the output of ping, but tells of no probe")
@@ -44,7 +45,7 @@ def read_ping(path: Path, text: bytes) -> Contents:
     if len(stamped := np.flatnonzero(~np.isnan(times))):
         table["time"] = np.interp(table["seq"], stamped, times[stamped])
     chunked = [pa.chunked_array([columns.numbers(values)]) for values in table.values()]
-    return Contents(path, list(table), chunked, ["the output of ping, a row for each round trip"], warnings)
+    return Contents(path, list(table), chunked, ["the output of ping, a row for each round trip"], diagnostics)
 
 
 def _in_order(run: bytes) -> Array:
@@ -55,7 +56,7 @@ def _in_order(run: bytes) -> Array:
     return np.array([np.full(len(round_trips), np.nan), round_trips])
 
 
-def _by_number(path: Path, run: bytes, warnings: list[str]) -> Array:
+def _by_number(path: Path, run: bytes, diagnostics: list[Diagnostic]) -> Array:
     """[(time of sending, round trip), probe]"""
     fields = (
         float((field or b"nan").replace(b",", b".")) for line in _NUMBERED.finditer(run) for field in line.groups()
@@ -68,7 +69,7 @@ def _by_number(path: Path, run: bytes, warnings: list[str]) -> Array:
     if heading := _HEADING.match(run):
         first = min(first, 0 if _COUNTS_FROM_0.search(heading[0]) else 1)
     packets = packets_by_sequence(path.name, np.concatenate([[first], numbers]), modulus=2**16)
-    warnings += packets.warnings
+    diagnostics += packets.diagnostics
     probes = np.full((2, max(packets.sent, min(sent, packets.sent + 2**16))), np.nan)
     replies = np.flatnonzero(~np.isnan(round_trips))[::-1]  # so that the first of duplicates stands
     probes[:, packets.of_row[1:][replies]] = stamps[replies] - round_trips[replies] / 1000, round_trips[replies]

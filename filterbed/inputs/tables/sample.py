@@ -8,6 +8,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import NamedTuple
 
+from filterbed.diagnostics import Code, Diagnostic
 from filterbed.inputs.tables import cells
 from filterbed.inputs.tables.contents import WantedColumns
 
@@ -31,7 +32,10 @@ class TextLayout:
     has_default_names: bool = False
     has_split_dates: bool = False  # between spaces, a date and its time of day stand under one name
     form: list[str] = field(default_factory=list)
-    warnings: list[str] = field(default_factory=list)
+    diagnostics: list[Diagnostic] = field(default_factory=list)
+
+    def warn(self, code: Code, text: str) -> None:
+        self.diagnostics.append(Diagnostic(code, text))
 
 
 class SampleRow(NamedTuple):

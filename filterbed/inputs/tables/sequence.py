@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from filterbed.diagnostics import Code, Diagnostic
 from filterbed.errors import InputError, counted
 from filterbed.inputs import limits
 from filterbed.linalg import Array
@@ -17,7 +18,7 @@ class NumberedPackets(NamedTuple):
     of_row: Array  # [row]: its packet, counted from 0
     sent: int
     form: list[str]  # what was inferred, in phrases
-    warnings: list[str]
+    diagnostics: list[Diagnostic]
 
 
 def packets_by_sequence(file_name: str, written: Array, modulus: int | None = None) -> NumberedPackets:
@@ -32,21 +33,22 @@ def packets_by_sequence(file_name: str, written: Array, modulus: int | None = No
         return _counted(file_name, numbers, [], [])
 
     usual_gap = int(rises[~is_from_before_a_wrap].max(initial=1))
-    is_doubtful = wraps & (rises + modulus > max(2 * usual_gap, _LIKELY_GAP))
-    restarts = is_doubtful & ((numbers[1:] <= usual_gap) | (rises + modulus > modulus // 4))
-    warnings = []
-    if is_doubtful.any():
-        row = int(np.argmax(is_doubtful))
+    is_ambiguous = wraps & (rises + modulus > max(2 * usual_gap, _LIKELY_GAP))
+    restarts = is_ambiguous & ((numbers[1:] <= usual_gap) | (rises + modulus > modulus // 4))
+    diagnostics = []
+    if is_ambiguous.any():
+        row = int(np.argmax(is_ambiguous))
         readings = [f"a wrap at {modulus:,}, with {rises[row] + modulus - 1:,} lost", "a restart, with no loss"]
         taken, other = readings[::-1] if restarts[row] else readings
-        warnings.append(
+        text = (
             f"the sequence of {file_name} falls from {numbers[row]} to {numbers[row + 1]}. That is taken for {taken}, "
             f"but may be {other}"
         )
+        diagnostics.append(Diagnostic(Code.AMBIGUOUS_SEQUENCE, text))
     rises = np.where(restarts, 1, rises + modulus * wraps - modulus * is_from_before_a_wrap)
     laps = int((wraps & ~restarts).sum() - is_from_before_a_wrap.sum())
     form = [f"wrapping {counted(laps, 'time')} at {modulus:,}"] * (laps > 0)
-    return _counted(file_name, np.concatenate([[0], np.cumsum(rises)]), form, warnings)
+    return _counted(file_name, np.concatenate([[0], np.cumsum(rises)]), form, diagnostics)
 
 
 def _laps(rises: Array, modulus: int) -> tuple[Array, Array]:
@@ -66,9 +68,9 @@ def _smallest_modulus(largest: int) -> int:
     return int(min(2 ** largest.bit_length(), 10 ** math.ceil(math.log10(largest + 1))))
 
 
-def _counted(file_name: str, numbers: Array, form: list[str], warnings: list[str]) -> NumberedPackets:
+def _counted(file_name: str, numbers: Array, form: list[str], diagnostics: list[Diagnostic]) -> NumberedPackets:
     of_row = numbers - numbers.min()
     count = int(of_row.max()) + 1
     if count > max(limits.STEPS, 2 * len(numbers)):
         raise InputError(f"{file_name}: its sequence spans {count:,} packets; the limit is {limits.STEPS:,}")
-    return NumberedPackets(of_row, count, form, warnings)
+    return NumberedPackets(of_row, count, form, diagnostics)

@@ -8,7 +8,7 @@ from typing import NamedTuple
 from filterbed.errors import counted
 from filterbed.inputs.tables.cells import is_a_number
 from filterbed.inputs.tables.contents import NoHeader
-from filterbed.inputs.tables.header import MOST_ROWS_OF_UNITS, doubt_a_header_of_numbers, layout_below, names_in
+from filterbed.inputs.tables.header import MOST_ROWS_OF_UNITS, check_numeric_header, layout_below, names_in
 from filterbed.inputs.tables.sample import (
     COMMENT,
     HEADER_WITHIN,
@@ -75,7 +75,7 @@ def _under_a_header(sample: Sample) -> TextLayout | None:
     number, delimiter = candidates[max(candidates)]
     first_of_its_repeats = sample.lines.index(sample.line(number)) + 1
     layout = layout_below(sample, first_of_its_repeats, delimiter)
-    doubt_a_header_of_numbers(sample, layout)
+    check_numeric_header(sample, layout)
     return layout
 
 

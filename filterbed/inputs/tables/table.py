@@ -9,6 +9,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from filterbed.columns import Column, as_array, texts
+from filterbed.diagnostics import Code, Diagnostic
 from filterbed.errors import InputError, brief, counted, suggest
 from filterbed.inputs.tables import cells
 from filterbed.inputs.tables.column_names import column_key, seconds_by_the_name, seconds_in_a_unit
@@ -26,7 +27,7 @@ class Table:
         self.names = contents.names
         self.file_name = contents.path.name
         self.options = options
-        self.warnings = list(contents.warnings)
+        self.diagnostics = list(contents.diagnostics)
         self._kept: Array | None = None  # [row of the file]; None for all
         self._decimal_marks: dict[str, int] = {}  # the first row of the file on which each was met
         for name, value in (options.where or {}).items():
@@ -37,10 +38,14 @@ class Table:
             return len(self.contents.columns[0])
         return int(np.count_nonzero(self._kept))
 
+    def warn(self, code: Code, text: str) -> None:
+        """Whoever reads the table passes these on to the scenario's document, with its key."""
+        self.diagnostics.append(Diagnostic(code, text))
+
     def beside(self) -> "Table":
         """The same rows, for a look at further columns that leaves no trace in this table."""
         other = copy.copy(self)
-        other.warnings, other._decimal_marks = [], {}
+        other.diagnostics, other._decimal_marks = [], {}
         return other
 
     def has(self, name: str) -> bool:

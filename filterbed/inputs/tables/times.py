@@ -10,6 +10,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from filterbed.columns import Column, as_array, integers, word
+from filterbed.diagnostics import Code
 from filterbed.inputs.scalars import Duration
 from filterbed.inputs.tables import cells
 from filterbed.inputs.tables.column_names import names_a_step, seconds_in_a_unit, unit_in_words
@@ -114,8 +115,8 @@ def _of_dates(table: Table, written: Column) -> Times:
         has_a_time = as_array(written.is_valid(), bool)
         table.require(has_a_time | has_a_time.any(), "has no time, nor has any other row")
         instants = _of_a_type_for_times(written.drop_null())
-    if instants.doubt:
-        table.warnings.append(f"in {table.file_name}, {instants.doubt}")
+    if instants.ambiguity:
+        table.warn(Code.DATE_FORMAT, f"in {table.file_name}, {instants.ambiguity}")
     earliest = int(instants.nanoseconds.min())
     offsets = np.full(len(has_a_time), np.nan)
     offsets[has_a_time] = (instants.nanoseconds - earliest) / SECOND

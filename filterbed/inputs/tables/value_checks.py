@@ -7,6 +7,7 @@ import numpy as np
 import pyarrow.compute as pc
 
 from filterbed.columns import Column
+from filterbed.diagnostics import Code, Diagnostic
 from filterbed.errors import InputError, brief
 from filterbed.inputs.tables import cells
 from filterbed.inputs.tables.column_names import names_a_sequence, names_a_source, names_a_time
@@ -21,7 +22,7 @@ _ONLY_A_DECIMAL_COMMA = r"(^|[^\d])(0|\d{4,})?,|,(\d{0,2}|\d{4,})([^\d]|$)|,\d+[
 _ROWS_COMPARED = 10_000
 
 
-def of_several_series(table: Table, used: Collection[str]) -> Iterator[str]:
+def check_several_series(table: Table, used: Collection[str]) -> Iterator[Diagnostic]:
     """A column with few values, that is named like a source, or tells apart rows of the same time."""
     if table.options.where == {}:
         return
@@ -37,9 +38,10 @@ def of_several_series(table: Table, used: Collection[str]) -> Iterator[str]:
         words = [word for word in cells.as_words(values).to_pylist() if word]
         tells_rows_apart = repeating and _distinct(table, [repeating[0], name]) == min(len(table), _ROWS_COMPARED)
         if len(words) > 1 and (names_a_source(name) or tells_rows_apart):
-            yield (
+            yield Diagnostic(
+                Code.SEVERAL_SERIES,
                 f"{table.file_name} is read as one series, though its column '{name}' has {brief(words, 4)}. "
-                f"`where: {{{name}: {words[0]}}}` takes the rows of one, and `where: {{}}` says that all are meant"
+                f"`where: {{{name}: {words[0]}}}` takes the rows of one, and `where: {{}}` says that all are meant",
             )
             return
 
@@ -50,7 +52,7 @@ def _distinct(table: Table, names: list[str]) -> int:
     return len(set(zip(*columns, strict=True)))
 
 
-def of_codes(table: Table, name: str, values: Array) -> Iterator[str]:
+def check_missing_value_codes(table: Table, name: str, values: Array) -> Iterator[Diagnostic]:
     """A value that loggers write for none, far from all others."""
     if table.options.missing is not None:
         return
@@ -66,22 +68,26 @@ def of_codes(table: Table, name: str, values: Array) -> Iterator[str]:
     if is_a_code.any():
         row = int(np.argmax(is_a_code))
         code = f"{values[row]:.17g}" if values[row] % 1 == 0 else repr(float(values[row]))
-        yield (
+        yield Diagnostic(
+            Code.MISSING_VALUE_CODE,
             f"{code} in {table.file_name} is taken as a value{f' of {name!r}' * bool(name)}, first on "
-            f"{table.place(row)}. If it stands for none, give `missing: [{code}]`; else `missing: []`"
+            f"{table.place(row)}. If it stands for none, give `missing: [{code}]`; else `missing: []`",
         )
 
 
-def of_an_empty_column(table: Table, name: str, values: Array) -> Iterator[str]:
+def check_empty_column(table: Table, name: str, values: Array) -> Iterator[Diagnostic]:
     if np.isnan(values).all():
-        yield f"the column '{name}' of {table.file_name} has no value in any of its {table.rows_in_words()}"
+        yield Diagnostic(
+            Code.EMPTY_COLUMN,
+            f"the column '{name}' of {table.file_name} has no value in any of its {table.rows_in_words()}",
+        )
 
 
-def of_thousands(table: Table, names: Collection[str]) -> Iterator[str]:
+def check_thousands_separators(table: Table, names: Collection[str]) -> Iterator[Diagnostic]:
     """Where every comma has three digits behind it, and no 0 before; or points stand beside a column with commas."""
     columns = [column for column in map(table.cells, names) if cells.is_text(column)]
     if not table.has_decimal_commas:
-        yield from _of_points_beside_commas(table, columns)
+        yield from _check_points_beside_commas(table, columns)
         return
     if any(cells.first_match(column[:_ROWS_COMPARED], _ONLY_A_DECIMAL_COMMA) is not None for column in columns):
         return
@@ -90,14 +96,15 @@ def of_thousands(table: Table, names: Collection[str]) -> Iterator[str]:
             column, _ONLY_A_DECIMAL_COMMA
         ) is None:
             cell = column[row].as_py().strip()
-            yield (
+            yield Diagnostic(
+                Code.DECIMAL_SEPARATOR,
                 f"{cell} in {table.file_name} is read as {cell.replace(',', '.')}, but may be {cell.replace(',', '')}; "
-                "save it with decimal points and no thousands separators"
+                "save it with decimal points and no thousands separators",
             )
             return
 
 
-def _of_points_beside_commas(table: Table, columns: list[Column]) -> Iterator[str]:
+def _check_points_beside_commas(table: Table, columns: list[Column]) -> Iterator[Diagnostic]:
     if table.contents.delimiter in (",", None):
         return
     for column in (column[:_ROWS_COMPARED] for column in columns):
@@ -105,39 +112,43 @@ def _of_points_beside_commas(table: Table, columns: list[Column]) -> Iterator[st
         others = (other[:_ROWS_COMPARED] for other in table.contents.columns)
         if row is not None and any(cells.first_match(other, r"^\s*-?\d+,\d+\s*$") is not None for other in others):
             cell = column[row].as_py().strip()
-            yield (
+            yield Diagnostic(
+                Code.DECIMAL_SEPARATOR,
                 f"{cell} in {table.file_name} is read with a decimal point, but may be {cell.replace('.', '')}, since "
-                "other columns have decimal commas; save it with no thousands separators"
+                "other columns have decimal commas; save it with no thousands separators",
             )
             return
 
 
-def of_rising_delays(table: Table, delays: Array) -> Iterator[str]:
+def check_rising_delays(table: Table, delays: Array) -> Iterator[Diagnostic]:
     if len(table.names) == 1 and (delays[1:] >= delays[:-1]).all() and np.count_nonzero(np.diff(delays)) >= 4:
-        yield (
+        yield Diagnostic(
+            Code.RISING_DELAYS,
             f"the delays in {table.file_name} never fall, from {delays[0]:g} to {delays[-1]:g}, as if they were times. "
-            f"If it is a trace of mahimahi, it belongs under `bandwidth: {{kind: trace, file: {table.file_name}}}`"
+            f"If it is a trace of mahimahi, it belongs under `bandwidth: {{kind: trace, file: {table.file_name}}}`",
         )
 
 
-def of_ignored_gaps(table: Table, used: Collection[str]) -> Iterator[str]:
+def check_ignored_sequence(table: Table, used: Collection[str]) -> Iterator[Diagnostic]:
     for name in filter(names_a_sequence, table.other_names(used)):
         with contextlib.suppress(InputError):
             numbers = table.beside().column(name)
             if len(gaps := np.flatnonzero(np.diff(numbers) > 1)):
                 before, after = numbers[gaps[0] : gaps[0] + 2]
-                yield (
+                yield Diagnostic(
+                    Code.IGNORED_SEQUENCE,
                     f"the column '{name}' of {table.file_name} skips from {before:.0f} to {after:.0f}, which is not "
-                    f"taken for a loss. `sequence: {name}` makes it one, and `sequence: none` says that it is meant"
+                    f"taken for a loss. `sequence: {name}` makes it one, and `sequence: none` says that it is meant",
                 )
             return
 
 
-def of_commas_in_bare_numbers(table: Table) -> Iterator[str]:
+def check_commas_in_single_column(table: Table) -> Iterator[Diagnostic]:
     if table.has_decimal_commas and table.names == [""]:
         written = table.cells("")
         cell = written[cells.first_with(written, ",") or 0].as_py().strip()
-        yield (
+        yield Diagnostic(
+            Code.DECIMAL_SEPARATOR,
             f"{cell} in {table.file_name} is read as the one number {cell.replace(',', '.')}, but may be two columns, "
-            f"{cell.replace(',', ' and ')}. `names`, with one name or with two, says which"
+            f"{cell.replace(',', ' and ')}. `names`, with one name or with two, says which",
         )

@@ -8,6 +8,7 @@ import zipfile
 from pathlib import Path
 from typing import Any
 
+from filterbed.diagnostics import Code, Diagnostic
 from filterbed.errors import InputError, brief, suggest
 from filterbed.inputs import limits
 from filterbed.inputs.tables.contents import Contents, NoHeader, WantedColumns
@@ -38,8 +39,11 @@ def read_workbook(path: Path, data: bytes, options: TableOptions, wanted_columns
             contents.form = [f"sheet `{title}`", *(phrase for phrase in contents.form if "separated" not in phrase)]
             contents.delimiter = None
             if later := [other for other in titles[len(refusals) + 1 :] if book.has_rows(other)]:
-                contents.warnings.append(
-                    f"{path.name} is read at its sheet '{title}', and also has {brief(later)}; choose with `sheet`"
+                contents.diagnostics.append(
+                    Diagnostic(
+                        Code.OTHER_SHEETS,
+                        f"{path.name} is read at its sheet '{title}', and also has {brief(later)}; choose with `sheet`",
+                    )
                 )
             return contents
     raise refusals[0]

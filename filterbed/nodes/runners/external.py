@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from filterbed.diagnostics import Code
 from filterbed.errors import InputError, ModelError, RunError, brief
 from filterbed.filters.base import FilterContext, Packet
 from filterbed.filters.external.client import Answer, ExternalClient
@@ -87,10 +88,14 @@ class ExternalRunner(Runner):
         self._conversation.set_up(about_the_node)
         if changed := changed_since(plan, plan.code):
             self._telemetry.notice(
-                f"{self._label} is not the code that was read at the start: {brief(changed)} differs"
+                Code.CODE_CHANGED, f"{self._label} is not the code that was read at the start: {brief(changed)} differs"
             )
         if model.rounds > 1 and not self._conversation.wants_rounds:
-            self._telemetry.notice(f"{self._label} sends once in a step, and makes no use of network.rounds")
+            self._telemetry.notice(
+                Code.UNUSED_ROUNDS,
+                f"{self._label} sends once in a step, and makes no use of network.rounds",
+                "network.rounds",
+            )
 
         first_of_its_kind = next(each for each in model.nodes if model.plan.nodes[each].filter.kind == plan.kind)
         if node == first_of_its_kind and len(trials) > 1 and trials.start == first_step == 0:
@@ -151,11 +156,14 @@ class ExternalRunner(Runner):
             self._end_the_shadow()
             if self._trials_interfere:
                 self._telemetry.notice(
+                    Code.TRIAL_LEAK,
                     f"{self._label} answers otherwise when it gets one trial alone, so its results may be wrong: it "
-                    'shares its memory between trials, or draws random numbers that do not follow "seed"'
+                    'shares its memory between trials, or draws random numbers that do not follow "seed"',
                 )
             if look_rounded(np.array(self._early_estimates)):
-                self._telemetry.notice(f"{self._label} seems to round its answers to 6 digits; print them with %.17g")
+                self._telemetry.notice(
+                    Code.ROUNDED_OUTPUT, f"{self._label} seems to round its answers to 6 digits; print them with %.17g"
+                )
 
     def _end_the_shadow(self) -> None:
         if self._shadow:

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from filterbed.covariance import is_indefinite
+from filterbed.diagnostics import Code, Diagnostic
 from filterbed.errors import brief, counted
 from filterbed.linalg import Array, diagonal, factorise, mahalanobis
 from filterbed.protocol.chunks import Chunk
@@ -50,7 +51,7 @@ class NeesCheck:
             self._remember(chunk, group.rows, P, flawed)
         return nees, np.count_nonzero(flawed, axis=2) > 0
 
-    def warnings(self, titles: list[str]) -> list[str]:
+    def diagnostics(self, titles: list[str]) -> list[Diagnostic]:
         """`titles` are those of the nodes, for a sentence."""
         if self._first_flaw is None:
             return []
@@ -58,7 +59,8 @@ class NeesCheck:
         text = f"{titles[node]} reported a covariance that is {cause} at step {step}, in trial {trial}"
         if (total := int(self._flaws.sum())) > 1:
             text += f"; {counted(total, 'such report')} came from {brief(titles[i] for i in self._flaws.nonzero()[0])}"
-        return [f"{text}. There is no NEES for those, and their bound means nothing"]
+        text += ". There is no NEES for those, and their bound means nothing"
+        return [Diagnostic(Code.INVALID_COVARIANCE, text)]
 
     def _remember(self, chunk: Chunk, nodes: list[int], P: Array, flawed: Array) -> None:
         self._flaws[nodes] += flawed.sum(axis=(1, 2))

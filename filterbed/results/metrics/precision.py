@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from filterbed.covariance import lowest_scaled_eigenvalue
+from filterbed.diagnostics import Code, Diagnostic
 from filterbed.errors import ModelError
 from filterbed.filters import FILTERS
 from filterbed.filters.base import PublishedFilter
@@ -55,8 +56,8 @@ class PrecisionCheck:
         if any(issubclass(filter, StandardFilter) for filter in built_in):
             self._limits = _OF_INFORMATION_VECTORS
 
-    def warnings(self) -> list[str]:
-        return [f"beyond double precision: {text}" for text in self._found.values()]
+    def diagnostics(self) -> list[Diagnostic]:
+        return [Diagnostic(Code.PRECISION_LOSS, f"beyond double precision: {text}") for text in self._found.values()]
 
     def add(self, reported: ReportedSteps) -> None:
         with contextlib.suppress(ModelError):  # it asks the model at states that no filter has
@@ -149,19 +150,20 @@ class IntegrationCheck:
 
     def __init__(self, model: Model) -> None:
         self._model = model
-        self.warnings: list[str] = []
+        self.diagnostics: list[Diagnostic] = []
 
     def add(self, reported: ReportedSteps) -> None:
         model = self._model
-        if self.warnings or not model.plant.integrator:
+        if self.diagnostics or not model.plant.integrator:
             return
         for k, truth in zip(reported.chunk.steps, reported.truth, strict=True):
             if k % _EVERY or np.isnan(truth).any():
                 continue
             with contextlib.suppress(ModelError):  # between the points of the run's own integration
                 if integration_error(model.plan.plant, model.plant, k, truth[:_TRIALS]) > _NOTICEABLE:
-                    self.warnings.append(
+                    text = (
                         f"plant.f is not integrated accurately at step {k}: {model.plan.plant.substeps} substeps of "
                         "Runge-Kutta are too few there. A shorter period helps; `every` keeps the sensors' rate"
                     )
+                    self.diagnostics.append(Diagnostic(Code.INTEGRATION_ERROR, text, "plant.f"))
                     return

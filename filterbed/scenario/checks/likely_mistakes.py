@@ -1,4 +1,4 @@
-"""What a valid scenario does that its author can hardly have meant. Unlike `advice`, every run says these."""
+"""Warns of what a valid scenario does that its author can hardly have meant. `run` and `check` both say these."""
 
 import contextlib
 import re
@@ -6,6 +6,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from filterbed.diagnostics import Code, Diagnostic
 from filterbed.errors import ModelError, brief
 from filterbed.filters import FILTERS
 from filterbed.filters.base import uses_step
@@ -20,21 +21,61 @@ from filterbed.model.plan import NodePlan, Plan, PlantPlan
 from filterbed.model.positions import AXES, coordinates_sensed
 from filterbed.network.link_statistics import typical_delays
 from filterbed.network.tampering import note_on_a_missing_field
+from filterbed.scenario.checks.nominal_path import check_nominal_path
 
 _AS_TC_SPELLS_BYTES = re.compile(r".*\d\s*([kmgt]i?)?bps")
 
 _NAME_OF_A_RATE = re.compile(r"v_?[xyzne]?|d[xyz]|[xyz]_?dot|vel.*|speed", re.IGNORECASE)
 
 
-def doubts(plan: Plan) -> list[str]:
-    return [*doubts_on_the_model(plan), *doubts_on_the_links(plan), *_of_rounds(plan), *_of_lies(plan)]
+def check_plan(plan: Plan) -> Iterator[Diagnostic]:
+    model = Model(plan)
+    yield from _check_position_states(plan)
+    yield from _check_angles(plan)
+    yield from _check_readings_left_out(model)
+    yield from check_nominal_path(model)
+    yield from _check_isolated_nodes(model)
+    yield from check_link_faults(plan)
+    yield from _check_unused_rounds(plan)
+    yield from _check_tamper_faults(plan)
+    yield from _check_fault_starts(plan)
 
 
-def doubts_on_the_links(plan: Plan) -> list[str]:
-    return [*_of_delays(plan), *_of_rates(plan)]
+def check_link_faults(plan: Plan) -> Iterator[Diagnostic]:
+    """Also for a plan whose timeline has gained an injected fault."""
+    yield from _check_delays(plan)
+    yield from _check_bandwidth_units(plan)
 
 
-def delay_that_rounds_away(plan: Plan, faults: LinkFaults) -> str | None:
+# The network and the faults
+
+
+def _check_isolated_nodes(model: Model) -> Iterator[Diagnostic]:
+    """A filter that needs no packets, such as `local`, loses nothing by being alone."""
+    if len(model.nodes) == 1:
+        return
+    standalone = {filter.kind for filter in model.plan.filters() if load_filter(filter).needs == ()}
+    listeners = [node for node in model.nodes if model.plan.nodes[node].filter.kind not in standalone]
+    without_input = [node for node in listeners if not model.incoming[node]]
+    if isolated := [model.names[node] for node in without_input if not model.outgoing[node]]:
+        text = f"isolated, with no link in or out: node {brief(isolated)}"
+        if not model.links:
+            text = "the network has no links, so every node is isolated; set network.topology, such as ring or full"
+        yield Diagnostic(Code.ISOLATED_NODE, text, "network.topology")
+    if senders := [model.names[node] for node in without_input if model.outgoing[node]]:
+        text = f"isolated on the receiving side, with no link in: node {brief(senders)}"
+        yield Diagnostic(Code.NO_INCOMING_LINK, text, "network.topology")
+
+
+def _check_fault_starts(plan: Plan) -> Iterator[Diagnostic]:
+    if late := [position for position, fault in enumerate(plan.faults) if fault.start >= plan.steps]:
+        labels = brief(plan.faults[position].label for position in late)
+        yield Diagnostic(
+            Code.FAULT_AFTER_END, f"the run ends before these faults start: {labels}", f"faults[{late[0]}]"
+        )
+
+
+def _delay_that_rounds_away(plan: Plan, faults: LinkFaults) -> str | None:
     """The end of a sentence about the delay, if no packet is ever late by it. Behind a queue, fractions add up."""
     if faults.delay is None or faults.bandwidth or typical_delays(plan, faults, plan.rounds).any():
         return None
@@ -46,52 +87,61 @@ def delay_that_rounds_away(plan: Plan, faults: LinkFaults) -> str | None:
     return f"has no effect: it is shorter than {step}, and delays are rounded down to whole steps"
 
 
-def _of_delays(plan: Plan) -> Iterator[str]:
+def _check_delays(plan: Plan) -> Iterator[Diagnostic]:
     one_of_each = {(repr(faults.delay), faults.bandwidth is None): faults for faults in plan.profiles}
-    causes = [delay_that_rounds_away(plan, faults) for faults in one_of_each.values()]
+    causes = [_delay_that_rounds_away(plan, faults) for faults in one_of_each.values()]
     if cause := next(filter(None, causes), None):
-        yield f"the delay of {'every link' if all(causes) else 'some links'} {cause}"
+        yield Diagnostic(
+            Code.DELAY_ROUNDS_TO_ZERO,
+            f"the delay of {'every link' if all(causes) else 'some links'} {cause}",
+            "network",
+        )
     has_queues = any(faults.bandwidth for faults in plan.profiles)
-    for fault in plan.faults:
-        if isinstance(fault, LinkChange) and not has_queues and (cause := delay_that_rounds_away(plan, fault.changes)):
-            yield f"the delay of the fault “{fault.label}” {cause}"
+    for position, fault in enumerate(plan.faults):
+        if isinstance(fault, LinkChange) and not has_queues and (cause := _delay_that_rounds_away(plan, fault.changes)):
+            yield Diagnostic(
+                Code.DELAY_ROUNDS_TO_ZERO, f"the delay of the fault “{fault.label}” {cause}", f"faults[{position}]"
+            )
 
 
-def _of_rates(plan: Plan) -> Iterator[str]:
+def _check_bandwidth_units(plan: Plan) -> Iterator[Diagnostic]:
     bandwidths = [faults.bandwidth for faults in plan.link_faults() if faults.bandwidth]
     rates = [str(bandwidth.settings.get("rate", "")).strip() for bandwidth in bandwidths]
     if rate := next(filter(_AS_TC_SPELLS_BYTES.fullmatch, rates), None):
         stem = rate.removesuffix("bps")
-        yield f"the bandwidth {rate} is taken as bits, though tc means bytes by it; write {stem}bit or {stem}B/s"
+        text = f"the bandwidth {rate} is taken as bits, though tc means bytes by it; write {stem}bit or {stem}B/s"
+        yield Diagnostic(Code.BANDWIDTH_UNIT, text, "network")
 
 
-def _of_rounds(plan: Plan) -> Iterator[str]:
+def _check_unused_rounds(plan: Plan) -> Iterator[Diagnostic]:
     if plan.rounds == 1 or any(filter.is_external for filter in plan.filters()):  # whose run says so, if need be
         return
     filters = {filter.label: load_filter(filter) for filter in plan.filters()}
     speaking = [label for label, filter in filters.items() if filter.sends != ()]
     if speaking and not any(map(uses_step, filters.values())):
-        yield f"{brief(speaking)} sends once in a step, and makes no use of network.rounds"
+        text = f"{brief(speaking)} sends once in a step, and makes no use of network.rounds"
+        yield Diagnostic(Code.UNUSED_ROUNDS, text, "network.rounds")
 
 
-def _of_lies(plan: Plan) -> Iterator[str]:
+def _check_tamper_faults(plan: Plan) -> Iterator[Diagnostic]:
     """Of a filter that does not declare its fields, only the run can tell."""
-    for fault in plan.faults:
+    for position, fault in enumerate(plan.faults):
         if not isinstance(fault, Tamper):
             continue
+        key = f"faults[{position}]"
         filter = plan.nodes[fault.node].filter
         sent = load_filter(filter).sends
         if not any(link.sender == fault.node for link in plan.links):
-            yield f"the fault “{fault.label}” has no effect: nobody hears that node"
+            text = f"the fault “{fault.label}” has no effect: nobody hears that node"
+            yield Diagnostic(Code.UNUSED_TAMPER, text, key)
         elif sent and fault.field not in (None, *sent):
-            yield note_on_a_missing_field(fault, filter.label, sent)
+            yield Diagnostic(Code.UNUSED_TAMPER, note_on_a_missing_field(fault, filter.label, sent), key)
 
 
-def doubts_on_the_model(plan: Plan) -> list[str]:
-    return [*_of_ranges(plan), *_of_angles(plan), *_of_readings_left_out(plan)]
+# The plant and the sensors
 
 
-def _of_ranges(plan: Plan) -> Iterator[str]:
+def _check_position_states(plan: Plan) -> Iterator[Diagnostic]:
     plant = plan.plant
     dimensions = max(map(coordinates_sensed, plan.nodes))
     if plant.position or not 0 < dimensions < len(plant.states):
@@ -99,9 +149,11 @@ def _of_ranges(plan: Plan) -> Iterator[str]:
     leading = plant.states[:dimensions]
     passes_over_a_coordinate = any(name.lower() in AXES[:dimensions] for name in plant.states[dimensions:])
     if passes_over_a_coordinate or any(map(_NAME_OF_A_RATE.fullmatch, leading)) or _holds_a_rate(plant, dimensions):
-        yield (
+        yield Diagnostic(
+            Code.POSITION_STATES,
             f"ranges are taken over the leading states, {' and '.join(leading)}, which do not look like a place; "
-            "name the right ones in plant.position"
+            "name the right ones in plant.position",
+            "plant.position",
         )
 
 
@@ -112,18 +164,21 @@ def _holds_a_rate(plant: PlantPlan, leading: int) -> bool:
     return any(A[i][i] == 1 and A[i][j] != 0 and A[j][i] == 0 for i, j in pairs)
 
 
-def _of_angles(plan: Plan) -> Iterator[str]:
+def _check_angles(plan: Plan) -> Iterator[Diagnostic]:
     unmarked = {
-        node.name: component
-        for node in plan.nodes
+        number: component
+        for number, node in enumerate(plan.nodes)
         for component in _components_like_angles(node, plan.plant)
         if component not in node.angles
     }
     if unmarked:
-        component = next(iter(unmarked.values()))
-        yield (
-            f"component {component} of node {brief(name for name in unmarked if unmarked[name] == component)} looks "
-            f"like an angle, but its residual does not wrap at ±π; add `angles: {component}` to the node"
+        first, component = next(iter(unmarked.items()))
+        names = [plan.nodes[number].name for number in unmarked if unmarked[number] == component]
+        yield Diagnostic(
+            Code.UNWRAPPED_ANGLE,
+            f"component {component} of node {brief(names)} looks "
+            f"like an angle, but its residual does not wrap at ±π; add `angles: {component}` to the node",
+            f"nodes[{first}].angles",
         )
 
 
@@ -150,20 +205,23 @@ def _sums_an_angle(tape: Tape, result: int, names: set[str]) -> bool:
     return is_angle[result]
 
 
-def _of_readings_left_out(plan: Plan) -> Iterator[str]:
-    model = Model(plan)
+def _check_readings_left_out(model: Model) -> Iterator[Diagnostic]:
+    plan = model.plan
     partial = [number for number, node in enumerate(plan.nodes) if node.states and node.filter.kind in FILTERS]
     if not partial:
         return
     x = near_the_start(plan.plant)
-    names = []
+    affected = []
     for node in partial:
         with contextlib.suppress(ModelError), np.errstate(all="ignore"):
             signal = model.seen_by(node).sensor(node).signal(0, x[model.states_of(node)])
             if np.isnan(signal).any():
-                names.append(model.names[node])
-    if names:
-        yield (
+                affected.append(node)
+    if affected:
+        names = [model.names[node] for node in affected]
+        yield Diagnostic(
+            Code.READING_LEFT_OUT,
             f"the reading of node {brief(names)} depends on states that the node does not estimate, and a built-in "
-            "filter leaves those components out"
+            "filter leaves those components out",
+            f"nodes[{affected[0]}].states",
         )

@@ -6,6 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from filterbed.diagnostics import Code
 from filterbed.errors import ModelError, NoValue
 from filterbed.inputs.document import Document, Key
 from filterbed.linalg import Array
@@ -77,7 +78,7 @@ class _Probe:
     def function(self, key: Key, function: StateFunction | None) -> None:
         if isinstance(function, PythonFunction) and key not in self._probed:
             with self._reporting(key, function):
-                self._compare_the_jacobian(function, near_the_start(self._plant))
+                self._compare_the_jacobian(key, function, near_the_start(self._plant))
 
     def script(self, key: Key, function: PythonFunction | None) -> None:
         if function and key not in self._probed:
@@ -94,7 +95,7 @@ class _Probe:
         except ModelError as error:
             self._document.add_problem(key, str(error).removeprefix(f"{function.key} "))
 
-    def _compare_the_jacobian(self, function: PythonFunction, x: Array) -> None:
+    def _compare_the_jacobian(self, key: Key, function: PythonFunction, x: Array) -> None:
         brought = function.linearise(0, x).jacobian
         if not function.brings_a_jacobian:
             return
@@ -104,8 +105,10 @@ class _Probe:
         wrong = np.abs(brought - measured) * scales > _JACOBIAN_TOLERANCE * largest_effect + 1e-12 * scales
         if wrong.any():
             output, state = np.argwhere(wrong)[0]
-            self._document.notes.append(
+            self._document.warn(
+                key,
+                Code.WRONG_JACOBIAN,
                 f"the jacobian of {function.key} looks wrong: it has {brought[output, state]:.4g} for entry {output} "
                 f"by {self._plant.states[state]}, and differences give {measured[output, state]:.4g}, "
-                f"{function.where(x)}"
+                f"{function.where(x)}",
             )

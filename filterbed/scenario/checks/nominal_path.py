@@ -4,6 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from filterbed.diagnostics import Code, Diagnostic
 from filterbed.errors import ModelError
 from filterbed.linalg import HUGE, Array
 from filterbed.model.model import Model
@@ -17,13 +18,13 @@ _NEW_BY_EXACT_DERIVATIVES = 1e-9
 _NEW_BY_APPROXIMATE_ONES = 1e-6
 
 
-def notes_on_the_nominal_path(model: Model) -> list[str]:
+def check_nominal_path(model: Model) -> list[Diagnostic]:
     with np.errstate(all="ignore"):
         try:
             _ask_for_every_value(model)
-            return _of_the_observability(model)
+            return _check_observability(model)
         except ModelError as error:
-            return [f"on the plant's path without noise, {error}"]
+            return [Diagnostic(Code.MODEL_UNDEFINED, f"on the plant's path without noise, {error}")]
 
 
 def _depends_on_the_path(model: Model) -> bool:
@@ -65,7 +66,7 @@ def _ask_for_every_value(model: Model) -> None:
                 sensor.R(k, x)
 
 
-def _of_the_observability(model: Model) -> list[str]:
+def _check_observability(model: Model) -> list[Diagnostic]:
     plant = model.plant
     n = plant.size
     rank = _observable_rank(model, plant.x0)
@@ -73,14 +74,20 @@ def _of_the_observability(model: Model) -> list[str]:
         return []
     seen = f"all sensors together see {rank} of its {n} dimensions"
     if not _depends_on_the_path(model):
-        return [f"the plant is unobservable: {seen}"]
+        return [Diagnostic(Code.UNOBSERVABLE, f"the plant is unobservable: {seen}", "plant")]
     beside = plant.x0 + np.sqrt(plant.P0.diagonal()) * np.sin(np.arange(1, n + 1))  # off any line of symmetry
     try:
         is_seen_beside = _observable_rank(model, beside) == n
     except ModelError:
         is_seen_beside = False
     ending = "; beside that path they see all, so another x0 may help" if is_seen_beside else ""
-    return [f"the plant is unobservable along its path from x0 without noise: {seen}{ending}"]
+    return [
+        Diagnostic(
+            Code.UNOBSERVABLE,
+            f"the plant is unobservable along its path from x0 without noise: {seen}{ending}",
+            "plant",
+        )
+    ]
 
 
 def _observable_rank(model: Model, start: Array) -> int:

@@ -1,8 +1,10 @@
 """Finds overrides that have no effect, such as a default that every link overrides."""
 
+from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
 
+from filterbed.diagnostics import Code, Diagnostic
 from filterbed.errors import InputError
 from filterbed.inputs.document import Document
 from filterbed.model.plan import Plan
@@ -20,21 +22,22 @@ _CAUSES = {
 _SWITCHED_OFF = {"rounds": (1,)}  # by a key of the network, where that is not 0 or none
 
 
-def notes_on_no_effect(original: Document, overrides: Overrides, plan: Plan, count: int | None = None) -> list[str]:
-    """A note for each of the first `count` overrides that changes the file and yet not the plan."""
-    notes = []
+def check_overrides(
+    original: Document, overrides: Overrides, plan: Plan, count: int | None = None
+) -> Iterator[Diagnostic]:
+    """Warn of each of the first `count` overrides that changes the file and yet not the plan."""
     for i, override in enumerate(overrides[:count]):
         earlier, later = overrides[:i], overrides[i + 1 :]
         if override.key != ALSO_EXPECT and any(override.key == other.key for other in later):
-            notes.append(f"{override.key} has no effect: it is set again, or varied")
+            yield unused_override(override.key, "it is set again, or varied")
         elif _is_shadowed(original, override, earlier + later, plan):
-            notes.append(no_effect_note(override.key))
-    return notes
+            yield unused_override(override.key)
 
 
-def no_effect_note(key: str) -> str:
-    cause = _CAUSES.get(_section(key), "the scenario comes out the same")
-    return f"{key} has no effect: {cause}"
+def unused_override(key: str, cause: str | None = None) -> Diagnostic:
+    """By default it gives the usual cause for that section."""
+    cause = cause or _CAUSES.get(_section(key), "the scenario comes out the same")
+    return Diagnostic(Code.UNUSED_OVERRIDE, f"{key} has no effect: {cause}", key)
 
 
 def same_plan(one: Plan, other: Plan) -> bool:

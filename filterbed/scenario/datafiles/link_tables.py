@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from filterbed.diagnostics import Code, Diagnostic
 from filterbed.errors import InputError, brief, counted, suggest
 from filterbed.inputs import limits
 from filterbed.inputs.tables.column_names import words_in
@@ -32,7 +33,7 @@ class Edge(NamedTuple):
 class LinkTable(NamedTuple):
     edges: dict[Ends, Edge]
     in_words: str
-    warnings: list[str]
+    diagnostics: list[Diagnostic]
 
 
 def edge_list(path: Path, section: TopologySection, names: Sequence[str]) -> LinkTable:
@@ -66,7 +67,7 @@ def edge_list(path: Path, section: TopologySection, names: Sequence[str]) -> Lin
     parts += [nodes.in_words, table.rows_in_words()]
     if others := [name for name in table.names if name and not table.is_among(name, [*columns, *used])]:
         parts.append(f"leaving out {brief(others)}")
-    return LinkTable(edges, f"{', '.join(parts)} {table.form_in_words()}", table.warnings)
+    return LinkTable(edges, f"{', '.join(parts)} {table.form_in_words()}", table.diagnostics)
 
 
 def _names_in_an_edge_list(width: int) -> list[str] | None:
@@ -119,8 +120,9 @@ def k7_links(path: Path, section: TopologySection, names: Sequence[str]) -> Link
     if not channels:
         channels = np.unique(channel_of_row[~is_for_all]).tolist()
         if channels and channel is None:
-            table.warnings.append(
-                f"{path.name} has no header that lists its channels, so they are the {len(channels)} of its rows"
+            table.warn(
+                Code.K7_CHANNELS,
+                f"{path.name} has no header that lists its channels, so they are the {len(channels)} of its rows",
             )
     if channel is not None:
         if channels and channel not in channels:
@@ -149,7 +151,7 @@ def k7_links(path: Path, section: TopologySection, names: Sequence[str]) -> Link
         Ends(i, j): Edge(loss=1 - mean) for (i, j), mean in zip(links.tolist(), means.tolist(), strict=True) if i != j
     }
     in_words = f"{counted(len(edges), 'link')} with their mean loss over {counted(max(len(channels), 1), 'channel')}"
-    return LinkTable(edges, f"{in_words}, {table.rows_in_words()} {table.form_in_words()}", table.warnings)
+    return LinkTable(edges, f"{in_words}, {table.rows_in_words()} {table.form_in_words()}", table.diagnostics)
 
 
 def _declared_channels(path: Path) -> list[int]:

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from filterbed.diagnostics import Code
 from filterbed.errors import InputError, counted
 from filterbed.inputs import limits
 from filterbed.inputs.document import Document, Key, key_text
@@ -68,21 +69,23 @@ class Series:
         for name in names:
             with self._document.reading(self.log.key):
                 self._values[name] = table.column(name, missing_allowed)
-                table.warnings += value_checks.of_codes(table, name, self._values[name])
-                table.warnings += value_checks.of_an_empty_column(table, name, self._values[name])
-        table.warnings += value_checks.of_thousands(table, self._values)
-        several_series = [] if may_repeat_itself else list(value_checks.of_several_series(table, names))
-        table.warnings += several_series
+                table.diagnostics += value_checks.check_missing_value_codes(table, name, self._values[name])
+                table.diagnostics += value_checks.check_empty_column(table, name, self._values[name])
+        table.diagnostics += value_checks.check_thousands_separators(table, self._values)
+        several_series = [] if may_repeat_itself else list(value_checks.check_several_series(table, names))
+        table.diagnostics += several_series
         if options.time is None and not several_series:
-            table.warnings += time_checks.of_ignored_times(table, names, self._period)
+            table.diagnostics += time_checks.check_ignored_times(table, names, self._period)
         if not options.time_columns:
             return
         with self._document.reading(self.log.key):
             times = self.times = read_times(table, options.time_columns, options.time_unit, self._period)
             name = options.time_columns[0]
-            table.warnings += time_checks.of_the_clock(table, name, times, self._period, bool(options.time_unit))
+            table.diagnostics += time_checks.check_unit_and_jumps(
+                table, name, times, self._period, bool(options.time_unit)
+            )
             if not (may_repeat_itself or several_series):
-                table.warnings += time_checks.of_a_restart(table, name, times)
+                table.diagnostics += time_checks.check_restart(table, name, times)
 
     def place(self, origin: Fraction | None) -> None:
         """`origin` is the time of step 0; without one, that of its own first row."""
@@ -128,7 +131,7 @@ class Series:
         return np.append(values, np.full(steps - len(values), np.nan))
 
     def report(self, readings: Sequence[str], truth: Sequence[str]) -> None:
-        """What was taken, and its warnings."""
+        """What was taken, and its diagnostics."""
         table, placement = self.table, self._placement
         parts = [
             f"{role} from {self._listed(names)}" for role, names in (("readings", readings), ("truth", truth)) if names
@@ -144,16 +147,17 @@ class Series:
         else:
             parts.append("one to a step")
         self._document.taken.append(f"{key_text(self.log.key)}: {', '.join(parts)} {table.form_in_words()}")
-        self._document.notes += table.warnings
+        self._document.add_diagnostics(self.log.key, table.diagnostics)
 
     def _longest_gap(self, placement: Placement, name: str) -> float:
         """With a warning if it is a dropout."""
         gaps = placement.gaps(self._values[name])
         longest = float(gaps.max(initial=0))
         if len(gaps) and longest > _DROPOUT * max(1, np.quantile(gaps, 0.9, method="lower")):
-            self.table.warnings.append(
+            self.table.warn(
+                Code.TRUTH_GAP,
                 f"the truth in '{name}' of {self.table.file_name} drops out for {longest:.4g} steps. A straight line "
-                "stands for it there, and errors are taken against that; `burn_in` and `steps` can leave it out"
+                "stands for it there, and errors are taken against that; `burn_in` and `steps` can leave it out",
             )
         return longest
 

@@ -66,6 +66,6 @@ def matrix_at(document: Document, key: Key, written: Any) -> "FileMatrix":
             document.matrices[identity] = read_matrix(path, source)
         matrix: FileMatrix = document.matrices[identity]
         document.taken.append(f"{key_text(key)}: {matrix.in_words}")
-        document.notes += matrix.warnings
+        document.add_diagnostics(key, matrix.diagnostics)
         return matrix
     raise UnusableFile

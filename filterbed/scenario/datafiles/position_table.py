@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from filterbed.diagnostics import Diagnostic
 from filterbed.errors import InputError
 from filterbed.inputs.tables.contents import WantedColumns
 from filterbed.inputs.tables.formats import open_table
@@ -21,7 +22,7 @@ class Places(NamedTuple):
     coordinates: Array  # [row, axis]
     rows_by_name: dict[str, list[int]] | None  # without names, the rows are in the order of the nodes
     in_words: str
-    warnings: list[str]
+    diagnostics: list[Diagnostic]
 
 
 def read_places(path: Path, options: TableOptions) -> Places:
@@ -38,7 +39,7 @@ def read_places(path: Path, options: TableOptions) -> Places:
     if column is not None:
         rows_by_name, order = _rows_by_name(table.words(column)), "nodes by name"
     in_words = f"{' '.join(f'`{axis}`' for axis in AXES[:dimensions])}, {table.rows_in_words()}, {order}"
-    return Places(coordinates, rows_by_name, f"{in_words} {table.form_in_words()}", table.warnings)
+    return Places(coordinates, rows_by_name, f"{in_words} {table.form_in_words()}", table.diagnostics)
 
 
 def _axes_alone(width: int) -> list[str] | None:

@@ -2,6 +2,7 @@
 
 from typing import Any, NamedTuple
 
+from filterbed.diagnostics import Code
 from filterbed.errors import brief, counted
 from filterbed.inputs.document import Document, Key
 from filterbed.inputs.tables.dates import kind_of_dates
@@ -72,7 +73,7 @@ class RecordingResolver:
             each.report(shared[identity].readings, truth.states if truth and truth.series is each else [])
         if truth and truth.series not in series.values():
             truth.series.report([], truth.states)
-        self._doubt_the_clocks(list(series.values()), truth)
+        self._check_alignment(list(series.values()), truth)
         plan = RecordingPlan(
             rows=steps,
             scored=[self._states.index(name) for name in truth.states] if truth else [],
@@ -121,9 +122,11 @@ class RecordingResolver:
             series.read(readings + states)
             return series, TrueColumns(series, states)
         if states and not self._of_the_plant:
-            self._document.notes.append(
+            self._document.warn(
+                log.key,
+                Code.COLUMN_NOT_TRUTH,
                 f"the column '{states[0]}' in a node's own recording is not taken for the truth; "
-                "name a table of the truth in plant.truth"
+                "name a table of the truth in plant.truth",
             )
         series.read(readings)
         return series, None
@@ -133,9 +136,11 @@ class RecordingResolver:
         with_a_column = [name for name in self._states if table.has(name)]
         also_read = [name for name in with_a_column if table.is_among(name, self._columns_that_are_read)]
         if also_read:
-            self._document.notes.append(
+            self._document.warn(
+                ("plant", "recording"),
+                Code.COLUMN_NOT_TRUTH,
                 f"the column '{also_read[0]}' is named like a state, but a node reads it, so it is not taken for the "
-                "truth; if it is the truth too, name its file in plant.truth"
+                "truth; if it is the truth too, name its file in plant.truth",
             )
         return [name for name in with_a_column if name not in also_read]
 
@@ -154,9 +159,11 @@ class RecordingResolver:
             table.drop_empty_rows()
             states = self._true_states(table)
             if states and is_read_in_parts and not (log.options.time_columns or log.options.where):
-                document.notes.append(
+                document.warn(
+                    log.key,
+                    Code.COLUMN_NOT_TRUTH,
                     f"the column '{states[0]}' of {table.file_name} is not taken for the truth, since the nodes read "
-                    "different rows of it; give plant.recording a `time`, or plant.truth the file with a `where`"
+                    "different rows of it; give plant.recording a `time`, or plant.truth the file with a `where`",
                 )
             elif states:
                 series = Series(document, log, table, self._period)
@@ -172,25 +179,36 @@ class RecordingResolver:
             longest.check_its_length(len(self._states) + sum(len(node.values.columns or ()) for node in self._nodes))
         return longest.steps
 
-    def _doubt_the_clocks(self, recordings: list[Series], truth: TrueColumns | None) -> None:
-        notes = self._document.notes
+    def _check_alignment(self, recordings: list[Series], truth: TrueColumns | None) -> None:
+        warn = self._document.warn
         everything = recordings + ([truth.series] if truth else [])
         timed = [series for series in everything if series.times]
         untimed = [series for series in everything if not series.times]
         if timed and untimed:
-            notes.append(
+            warn(
+                untimed[0].log.key,
+                Code.UNALIGNED_TABLES,
                 f"{untimed[0].title} has no `time`, so its rows play one to a step from step 0, "
-                f"while {timed[0].title} goes by its times"
+                f"while {timed[0].title} goes by its times",
             )
         elif len(lengths := {series.steps: series for series in untimed}) > 1:
             rows = brief(f"{counted(steps, 'row')} in {series.title}" for steps, series in lengths.items())
-            notes.append(f"the tables differ in length, and all start at step 0: {rows}; `time` lines them up")
+            warn(
+                (),
+                Code.UNALIGNED_TABLES,
+                f"the tables differ in length, and all start at step 0: {rows}; `time` lines them up",
+            )
         if not timed:
             return
         first_to_end = min(timed, key=lambda series: series.steps)
         last_to_begin = max(timed, key=lambda series: series.first_step)
         if first_to_end.steps <= last_to_begin.first_step:
-            notes.append(f"{first_to_end.title} ends before {last_to_begin.title} begins; they must share one clock")
+            warn(
+                last_to_begin.log.key,
+                Code.UNALIGNED_TABLES,
+                f"{first_to_end.title} ends before {last_to_begin.title} begins; they must share one clock",
+            )
         by_kind = {series.times.kind.partition(",")[0]: series for series in timed if series.times}
         if kind_of_dates(has_a_zone=False) in by_kind and len(by_kind) > 1:
-            notes.append(f"the dates of {by_kind[kind_of_dates(False)].title} have no time zone, and are taken as UTC")
+            naive = by_kind[kind_of_dates(has_a_zone=False)]
+            warn(naive.log.key, Code.TIME_ZONE, f"the dates of {naive.title} have no time zone, and are taken as UTC")

@@ -6,6 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
+from filterbed.diagnostics import Code, Diagnostic
 from filterbed.errors import InputError, brief, counted
 from filterbed.inputs import limits
 from filterbed.inputs.scalars import seconds_in
@@ -19,7 +20,7 @@ from filterbed.network.bandwidth.recorded import BYTES_IN_AN_OPPORTUNITY, Record
 from filterbed.network.delay.recorded import RecordedDelay
 from filterbed.network.loss.recorded import RecordedLoss
 from filterbed.network.trace import PacketTrace, Trace
-from filterbed.scenario.datafiles.trace_steps import TraceSteps, warn_of_the_cut
+from filterbed.scenario.datafiles.trace_steps import TraceSteps, note_truncation
 
 _MINUTE = 60
 _ROWS_LOOKED_AT = 100_000
@@ -59,8 +60,8 @@ class TraceReader:
         self._taken: list[str] = []
 
     @property
-    def warnings(self) -> list[str]:
-        return self._table.warnings
+    def diagnostics(self) -> list[Diagnostic]:
+        return self._table.diagnostics
 
     def in_words(self) -> str:
         """Once it has been read."""
@@ -70,7 +71,7 @@ class TraceReader:
         trace, table = self._trace, self._table
         self._drop_padding()
         if len(table) > limits.STEPS and not self._time:
-            warn_of_the_cut(table, counted(len(table), "row"))
+            note_truncation(table, counted(len(table), "row"))
             table.keep_the_first(limits.STEPS)
         if isinstance(trace, RecordedDelay):
             values = self._by_step(trace, self._delays(trace), lost=np.nan)
@@ -81,7 +82,7 @@ class TraceReader:
             self._taken.append(f"{int(values.sum()):,} of {counted(len(values), 'step')} lost")
         else:
             values = self._opportunities()
-        table.warnings += value_checks.of_commas_in_bare_numbers(table)
+        table.diagnostics += value_checks.check_commas_in_single_column(table)
         return values
 
     # Its column
@@ -127,8 +128,9 @@ class TraceReader:
             return
         table.drop_empty_rows_at_the_end()
         if line := table.contents.first_empty_line:
-            table.warnings.append(
-                f"the empty line {line} of {table.file_name} is skipped; if it is a lost packet, write NaN"
+            table.warn(
+                Code.EMPTY_LINE,
+                f"the empty line {line} of {table.file_name} is skipped; if it is a lost packet, write NaN",
             )
 
     def _say_where_from(self, what: str, name: str, meaning: str) -> None:
@@ -141,13 +143,13 @@ class TraceReader:
         table, name = self._table, self._column()
         values = table.column(name)
         table.require(~(values < 0), "a delay must not be negative; if it stands for a loss, list it in `missing`")
-        table.warnings += value_checks.of_codes(table, name, values)
-        table.warnings += value_checks.of_an_empty_column(table, name, values)
-        table.warnings += value_checks.of_thousands(table, [name])
-        table.warnings += value_checks.of_rising_delays(table, values)
+        table.diagnostics += value_checks.check_missing_value_codes(table, name, values)
+        table.diagnostics += value_checks.check_empty_column(table, name, values)
+        table.diagnostics += value_checks.check_thousands_separators(table, [name])
+        table.diagnostics += value_checks.check_rising_delays(table, values)
         seconds = seconds_in(trace.unit) if trace.unit else self._seconds_in_its_unit(name)
         if not trace.unit:
-            self._doubt_the_unit(name, values, seconds)
+            self._check_delay_unit(name, values, seconds)
         unit = STEPS if seconds is None else unit_in_words(seconds)
         self._say_where_from("delay", name, f"in {unit}" + f", times {trace.scale:g}" * (trace.scale != 1))
         values *= trace.scale
@@ -157,16 +159,17 @@ class TraceReader:
             np.round(values, 9, out=values)
         return values
 
-    def doubt_the_losses_beside_its_delays(self) -> None:
+    def check_ignored_losses(self) -> None:
         """For a file that no loss plays too. A logger may write a delay of 0 for a packet that it marks as lost."""
         table, delay = self._table, self._column()
         for name in table.other_names([delay]):
             if (meaning := _what_one_means(name)) and self._holds_flags(name):
                 is_lost = as_numbers(table.cells(name), ()) == (meaning == "lost")
                 if not np.isnan(table.column(delay)[is_lost]).all():
-                    table.warnings.append(
+                    table.warn(
+                        Code.IGNORED_LOSSES,
                         f"the column '{name}' of {table.file_name} marks packets as lost that arrive here with their "
-                        "delay; give the file to `loss` too"
+                        "delay; give the file to `loss` too",
                     )
 
     def _seconds_in_its_unit(self, name: str) -> float | None:
@@ -176,12 +179,12 @@ class TraceReader:
             return None
         return seconds
 
-    def _doubt_the_unit(self, name: str, values: Array, seconds: float | None) -> None:
+    def _check_delay_unit(self, name: str, values: Array, seconds: float | None) -> None:
         table = self._table
         title = f"the delays in {f'{name!r} of ' * bool(name)}{table.file_name}"
         if seconds is not None:
             if seconds >= _MINUTE:  # rtt_min
-                table.warnings.append(f"{title} are taken to be in {unit_in_words(seconds)}; if not, give `unit`")
+                table.warn(Code.DELAY_UNIT, f"{title} are taken to be in {unit_in_words(seconds)}; if not, give `unit`")
             return
         if words_in(name)[-1:] in (["step"], [STEPS]):
             return
@@ -190,9 +193,10 @@ class TraceReader:
         first = values[:_ROWS_LOOKED_AT]
         known = first[~np.isnan(first)]
         if len(known) and ((known % 1).any() or np.median(known) >= _FEW_STEPS):
-            table.warnings.append(
+            table.warn(
+                Code.DELAY_UNIT,
                 f"{title} have no unit, and are taken for steps, typically {np.median(known):.3g}; "
-                "`unit` says whether they are in steps, s or ms"
+                "`unit` says whether they are in steps, s or ms",
             )
 
     def _losses(self, trace: RecordedLoss) -> Array:
@@ -208,9 +212,10 @@ class TraceReader:
         if meaning is None:
             meaning = "arrived" if column_key(name).removeprefix("is").startswith(_ARRIVED) else "lost"
             if name:
-                table.warnings.append(
+                table.warn(
+                    Code.LOSS_FLAG,
                     f"a 1 in '{name}' of {table.file_name} is taken to mean {meaning}, but its name does not tell; "
-                    "`one_means` says lost or arrived"
+                    "`one_means` says lost or arrived",
                 )
         self._say_where_from("loss", name, f"where 1 means {meaning}")
         if meaning == "arrived":

@@ -5,6 +5,7 @@ from fractions import Fraction
 
 import numpy as np
 
+from filterbed.diagnostics import Code
 from filterbed.errors import counted
 from filterbed.inputs import limits
 from filterbed.inputs.tables import time_checks, value_checks
@@ -30,7 +31,7 @@ class TraceSteps:
     def of(self, values: Array, played: Collection[str], lost: float) -> Array:
         """[step] from [row]. A packet in a gap of the sequence gets the value `lost`."""
         trace = self._trace
-        self._doubt_what_is_ignored([*played, *filter(None, [trace.sequence_column])])
+        self._check_ignored_columns([*played, *filter(None, [trace.sequence_column])])
         times = self._times()
         if trace.sequence_column:
             values, times = self._by_packet(trace.sequence_column, values, times)
@@ -40,21 +41,21 @@ class TraceSteps:
             return values
         return self._by_time(values, times)
 
-    def _doubt_what_is_ignored(self, used: list[str]) -> None:
+    def _check_ignored_columns(self, used: list[str]) -> None:
         trace, table = self._trace, self._table
-        table.warnings += value_checks.of_several_series(table, used)
+        table.diagnostics += value_checks.check_several_series(table, used)
         if trace.sequence is None:
-            table.warnings += value_checks.of_ignored_gaps(table, used)
+            table.diagnostics += value_checks.check_ignored_sequence(table, used)
         if trace.time is None and not trace.sequence_column:
-            table.warnings += time_checks.of_ignored_times(table, used, self._period)
+            table.diagnostics += time_checks.check_ignored_times(table, used, self._period)
 
     def _times(self) -> Times | None:
         table, names, unit = self._table, self._trace.time_columns, self._trace.time_unit
         if not names:
             return None
         times = read_times(table, names, unit, self._period)
-        table.warnings += time_checks.of_the_clock(table, names[0], times, self._period, bool(unit))
-        table.warnings += time_checks.of_a_restart(table, names[0], times)
+        table.diagnostics += time_checks.check_unit_and_jumps(table, names[0], times, self._period, bool(unit))
+        table.diagnostics += time_checks.check_restart(table, names[0], times)
         return times
 
     def _by_packet(self, name: str, values: Array, times: Times | None) -> tuple[Array, Times | None]:
@@ -63,14 +64,15 @@ class TraceSteps:
         numbers = table.column(name, missing_allowed=False)
         table.require((numbers % 1 == 0) & (np.abs(numbers) < 2**53), f"the column '{name}' must hold whole numbers")
         packets = packets_by_sequence(table.file_name, numbers)
-        table.warnings += packets.warnings
+        table.diagnostics += packets.diagnostics
 
         logged = int(np.count_nonzero(np.bincount(packets.of_row)))
         repeats = len(values) - logged
         if repeats > _MANY_REPEATS * len(values):
-            table.warnings.append(
+            table.warn(
+                Code.AMBIGUOUS_SEQUENCE,
                 f"{repeats:,} rows of {table.file_name} repeat a number in '{name}', and are taken for copies; "
-                "if it holds several senders, `where` takes the rows of one"
+                "if it holds several senders, `where` takes the rows of one",
             )
         self.taken += [f"{counted(packets.sent, 'packet')} by `{table.spelling(name)}`", *packets.form]
         self.taken += [f"{packets.sent - logged:,} in its gaps", f"{counted(repeats, 'repeat')} merged"]
@@ -94,12 +96,12 @@ class TraceSteps:
         placement = Placement(times.in_steps(origin, self._period))
         steps = placement.last_step + 1
         if steps > limits.STEPS:
-            warn_of_the_cut(self._table, counted(steps, "step"))
+            note_truncation(self._table, counted(steps, "step"))
         self.taken.append(f"placed by {times.in_words(self._trace.time_columns)} from {counted_from}, and held")
         self.taken.append(placement.in_words())
         return placement.held(values, min(steps, limits.STEPS))
 
 
-def warn_of_the_cut(table: Table, length: str) -> None:
+def note_truncation(table: Table, length: str) -> None:
     """No run could play more."""
-    table.warnings.append(f"{table.file_name} has {length}; only the first {limits.STEPS:,} are played")
+    table.warn(Code.LONG_TRACE, f"{table.file_name} has {length}; only the first {limits.STEPS:,} are played")

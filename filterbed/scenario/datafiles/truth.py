@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from filterbed.diagnostics import Code
 from filterbed.errors import InputError, brief
 from filterbed.inputs.document import Document
 from filterbed.inputs.tables.column_names import column_key
@@ -67,7 +68,11 @@ def read_truth(
     if len(document.problems) > problems_before:
         return None
     if unknown := [name for name in states if name not in known]:
-        document.notes.append(f"plant.truth has no column for {brief(unknown)}, so the metrics leave that out")
+        document.warn(
+            ("plant", "truth"),
+            Code.PARTIAL_TRUTH,
+            f"plant.truth has no column for {brief(unknown)}, so the metrics leave that out",
+        )
     return TrueColumns(series, known)
 
 
@@ -78,9 +83,11 @@ def truth_of_recordings(document: Document, truth: TrueColumns | None, plant: Pl
     values = _by_step(truth, plant, steps)
     covered = int((np.count_nonzero(~np.isnan(values), axis=1) == len(truth.states)).sum())
     if truth.series.times and covered < steps:
-        document.notes.append(
+        document.warn(
+            ("plant", "truth"),
+            Code.PARTIAL_TRUTH,
             f"the truth in {truth.series.table.file_name} covers {covered:,} of the {steps:,} steps, "
-            "and the metrics leave out the others"
+            "and the metrics leave out the others",
         )
     return values
 

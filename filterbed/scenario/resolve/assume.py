@@ -60,7 +60,7 @@ class Assumptions:
         """What was found in the second document, to the first."""
         truth = self._truth
         truth.problems += [Problem(line, f"{message} (under assume)") for line, message in self.document.problems]
-        truth.notes += self.document.notes
+        truth.diagnostics += self.document.diagnostics
         truth.taken += self.document.taken
         truth.data_files |= {self.where_written(key): path for key, path in self.document.data_files.items()}
 
@@ -81,7 +81,7 @@ class Assumptions:
     def _apply(self, dotted: str, value: Any) -> None:
         document = self.document
         document.overridden.clear()
-        document.notes += apply_override(document, Override(dotted, value))
+        apply_override(document, Override(dotted, value))
         for _, message in document.problems:
             self._truth.add_problem(("assume", dotted), message.partition(f": {dotted} ")[2])
         document.problems.clear()

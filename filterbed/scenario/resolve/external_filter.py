@@ -6,6 +6,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+from filterbed.diagnostics import Code
 from filterbed.filters.external.client import language_of
 from filterbed.filters.external.files import digests_of_files, named_files
 from filterbed.filters.external.matlab import why_not_a_function_file
@@ -35,8 +36,10 @@ def resolve_external(
         guesses: dict[str, float] = {}
         options[name] = _with_numbers(value, parameters, guesses)
         for text, number in guesses.items():
-            document.notes.append(
-                f"the filter's option {name} has the text '{text}', which it is given as the number {number:.15g}"
+            document.warn(
+                (*key, name),
+                Code.OPTION_AS_NUMBER,
+                f"the filter's option {name} has the text '{text}', which it is given as the number {number:.15g}",
             )
 
     if isinstance(checked, CommandOptions):

@@ -4,6 +4,7 @@ import inspect
 from dataclasses import replace
 from typing import Any
 
+from filterbed.diagnostics import Code
 from filterbed.filters import FILTERS
 from filterbed.filters.base import uses_step
 from filterbed.filters.loading import load_filter, sources_of
@@ -17,7 +18,7 @@ from filterbed.scenario.resolve.external_filter import (
     resolve_external,
     with_options_as_written,
 )
-from filterbed.scenario.resolve.user_code import located, note_global_draws
+from filterbed.scenario.resolve.user_code import check_global_generator, located
 from filterbed.usercode.sources import Sources, digests
 
 DEFAULT_FILTER = "intersection"
@@ -57,9 +58,11 @@ class FilterResolver:
             self._document.add_problem(key, str(error))
             return _REFUSED
         validate(self._document.add_problem, key, declared_options, options, parameters)
-        note_global_draws(self._document, sources, "the filter", "self.rng")
+        check_global_generator(self._document, key, sources, "the filter", "self.rng")
         if not uses_step(filter) and inspect.isgeneratorfunction(filter.step):
-            self._document.notes.append(f"{plan.label} has an update(), so its step() is not called for it")
+            self._document.warn(
+                key, Code.UNUSED_STEP_METHOD, f"{plan.label} has an update(), so its step() is not called for it"
+            )
         return replace(plan, options=in_settings(declared_options, options, parameters), code=digests(sources))
 
     def _located(self, key: Key, kind: Any, options: dict[str, Any]) -> FilterPlan:

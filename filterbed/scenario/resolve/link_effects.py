@@ -115,9 +115,9 @@ class ChoiceResolver:
                 self.traces[name] = to_bytes(reader.read())
                 of_losses = [file for place, file in document.data_files.items() if "loss" in place]
                 if key[-1] == "delay" and path not in of_losses:
-                    reader.doubt_the_losses_beside_its_delays()
+                    reader.check_ignored_losses()
                 document.taken.append(f"{key_text(key)}: {reader.in_words()}")
-                document.notes += reader.warnings
+                document.add_diagnostics(key, reader.diagnostics)
         return self._trace_names[use]
 
 

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from filterbed.covariance import lowest_scaled_eigenvalue, nearest_covariance
+from filterbed.diagnostics import Code
 from filterbed.errors import counted
 from filterbed.inputs import limits
 from filterbed.inputs.document import Document, Key, key_text
@@ -155,9 +156,11 @@ class Shapes:
         if shortfall <= _EXACT:
             return None
         if shortfall > _UNNOTICEABLE:
-            self._document.notes.append(
+            self._document.warn(
+                key,
+                Code.ROUNDED_COVARIANCE,
                 f"{key_text(key)} is not quite positive semidefinite. It is taken for a singular covariance that was "
-                f"rounded, and changed by up to {shortfall:.1g} of its variances; more digits avoid that"
+                f"rounded, and changed by up to {shortfall:.1g} of its variances; more digits avoid that",
             )
         rows: Rows = nearest_covariance(covariance(0)).tolist()
         return rows

@@ -3,6 +3,7 @@
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
+from filterbed.diagnostics import Code
 from filterbed.errors import brief, counted
 from filterbed.inputs import limits
 from filterbed.inputs.document import Document, Key, key_text
@@ -96,8 +97,10 @@ def _note_separate_parts(document: Document, nodes: Sequence[NodePlan], links: l
     _, *others = parts_of(len(nodes), links)
     if others:
         apart = brief(nodes[node].name for part in others for node in part)
-        document.notes.append(
-            f"the disk leaves the network in {len(others) + 1} parts: node {apart} cannot reach the largest"
+        document.warn(
+            ("network", "topology"),
+            Code.DISCONNECTED_NETWORK,
+            f"the disk leaves the network in {len(others) + 1} parts: node {apart} cannot reach the largest",
         )
 
 
@@ -191,7 +194,7 @@ class _LinkDrafts:
         with document.reading((*key, "file")):
             table = read(document.data_file(key, topology.file), topology, self._names.in_order)
             document.taken.append(f"{key_text(key)}: {table.in_words}")
-            document.notes += table.warnings
+            document.add_diagnostics(key, table.diagnostics)
             for ends, edge in table.edges.items():
                 effects = dict(default.effects)
                 if edge.loss is not None:
@@ -234,7 +237,11 @@ class _LinkDrafts:
                 continue
             axes.append(in_order)
             if set(labels) & set(names):
-                document.notes.append(f"not all labels of {key_text(key)} are nodes, so it is read in their order")
+                document.warn(
+                    key,
+                    Code.UNMATCHED_LABELS,
+                    f"not all labels of {key_text(key)} are nodes, so it is read in their order",
+                )
         return axes
 
 

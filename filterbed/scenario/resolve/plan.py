@@ -11,6 +11,7 @@ from dataclasses import replace
 from fractions import Fraction
 from typing import NamedTuple
 
+from filterbed.diagnostics import Code
 from filterbed.filters import FILTERS
 from filterbed.filters.general_base import shared_options
 from filterbed.inputs import limits, scalars
@@ -50,7 +51,7 @@ class Resolved(NamedTuple):
     plan: Plan
     filters: dict[Key, FilterPlan]  # by where they were written
     functions: dict[Key, FunctionPlan]
-    notes: list[str]  # for the user
+    ignored: Sequence[Code]  # the diagnostics to hide
     expectations: Sequence[Expectation] = ()
 
 
@@ -70,10 +71,10 @@ def resolve(original: Document, overrides: Overrides) -> Resolved:
     """Raises InputError with all that is wrong."""
     document = Document(original.label, original.folder, copy.deepcopy(original.data), original.lines)
     document.problems += original.problems
-    document.notes += original.notes
+    document.diagnostics += original.diagnostics
     for override in overrides:
         flatten_assumptions(document)
-        document.notes += apply_override(document, override)
+        apply_override(document, override)
     flatten_assumptions(document)
     resolved = _resolve_document(document)
     expectations = resolve_expect(document, resolved.plan)
@@ -82,7 +83,7 @@ def resolve(original: Document, overrides: Overrides) -> Resolved:
         resolved = _with_what_is_assumed(resolved)
         document.stop_on_problems()
     plan = replace(resolved.plan, central_options=shared_options(resolved.plan, FILTERS))
-    return resolved._replace(plan=plan, notes=list(dict.fromkeys(document.notes)), expectations=expectations)
+    return resolved._replace(plan=plan, expectations=expectations)
 
 
 def _with_what_is_assumed(truth: Resolved) -> Resolved:
@@ -98,7 +99,7 @@ def _with_what_is_assumed(truth: Resolved) -> Resolved:
             cause = "nothing changes"
             if dotted.startswith("sensor."):
                 cause = "every node sets its own, or it is so already"
-            document.notes.append(f"assume {dotted} has no effect: {cause}")
+            document.warn(("assume", dotted), Code.UNUSED_ASSUMPTION, f"assume {dotted} has no effect: {cause}")
     plan = with_assumptions(document, truth.plan, told.plan)
     functions = {assumptions.where_written(key): function for key, function in told.functions.items()}
     return truth._replace(
@@ -160,7 +161,7 @@ def _resolve_document(document: Document) -> Resolved:
         check_what_the_sensors_need(document, Model(plan, functions.programs))
     if not document.problems:
         plan = probed(document, plan, usable_settings, functions.programs)
-    return Resolved(document, plan, filters.by_key, functions.by_key, notes=[])
+    return Resolved(document, plan, filters.by_key, functions.by_key, ignored=top.ignore if top else ())
 
 
 def _read_tables(

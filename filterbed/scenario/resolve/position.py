@@ -75,7 +75,7 @@ class PositionResolver:
             except InputError as error:
                 raise ValueError(f"cannot be used: {error}") from None
             self._document.taken.append(f"{key_text(key)}: {places.in_words}")
-            self._document.notes += places.warnings
+            self._document.add_diagnostics(key, places.diagnostics)
         places = self._tables[identity]
         row = node.number
         if places.rows_by_name is not None:

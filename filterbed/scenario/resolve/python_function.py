@@ -10,7 +10,7 @@ from filterbed.inputs.parameters import Parameters
 from filterbed.inputs.scalars import describe, names_python
 from filterbed.model.code import FunctionPlan
 from filterbed.model.python_function import Programs, named_arguments
-from filterbed.scenario.resolve.user_code import located, note_global_draws
+from filterbed.scenario.resolve.user_code import check_global_generator, located
 from filterbed.usercode.sources import Sources, digests
 
 OF_THE_STATE = ("k", "x")
@@ -49,7 +49,9 @@ class FunctionResolver:
         if plan.kind not in self.sources:
             program = self.programs.by_source.get(plan.source)
             self.sources[plan.kind] = program.sources() if program else {}
-            note_global_draws(self._document, self.sources[plan.kind], "the model", "the rng of `truth` or `read`")
+            check_global_generator(
+                self._document, key, self.sources[plan.kind], "the model", "the rng of `truth` or `read`"
+            )
         self.by_key[key] = replace(plan, code=digests(self.sources[plan.kind]))
         return self.by_key[key]
 

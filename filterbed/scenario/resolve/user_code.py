@@ -7,25 +7,28 @@ from dataclasses import replace
 from pathlib import Path
 from typing import TypeVar
 
+from filterbed.diagnostics import Code
 from filterbed.inputs.document import Document, Key
 from filterbed.model.code import CodePlan
 from filterbed.usercode.sources import SourceFile, Sources, syntax_nodes
 
-Code = TypeVar("Code", bound=CodePlan)
+SomePlan = TypeVar("SomePlan", bound=CodePlan)
 
 
-def located(document: Document, key: Key, as_written: Code) -> Code:
+def located(document: Document, key: Key, as_written: SomePlan) -> SomePlan:
     """With all that another process needs to find it."""
     if as_written.is_in_a_file:
         return replace(as_written, kind=f"{document.locate(key, as_written.source)}:{as_written.name}")
     return replace(as_written, folders=_folders_for(document, as_written.source))
 
 
-def note_global_draws(document: Document, sources: Sources, what: str, remedy: str) -> None:
+def check_global_generator(document: Document, key: Key, sources: Sources, what: str, remedy: str) -> None:
     if drawing := [Path(file.path).name for file in sources.values() if _uses_the_global_generator(file)]:
-        document.notes.append(
+        document.warn(
+            key,
+            Code.UNSEEDED_RANDOM,
             f"{min(drawing)} uses the global generator of np.random. If {what} draws from it, the seed does "
-            f"not decide the result; draw from {remedy} instead"
+            f"not decide the result; draw from {remedy} instead",
         )
 
 

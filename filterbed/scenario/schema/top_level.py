@@ -2,12 +2,13 @@
 
 from typing import Annotated, Any, TypeVar
 
-from pydantic import Field, WithJsonSchema
+from pydantic import BeforeValidator, Field, WithJsonSchema
 
+from filterbed.diagnostics import CODES, Code
 from filterbed.inputs import limits
 from filterbed.inputs.document import Document, Key
 from filterbed.inputs.parameters import Parameters
-from filterbed.inputs.scalars import Duration
+from filterbed.inputs.scalars import Duration, match_kind
 from filterbed.inputs.validation import validate
 from filterbed.inputs.values import Count, Integer, Matrix, Names, Period, Steps
 from filterbed.scenario.datafiles.matrix_files import UnusableFile, with_matrices
@@ -15,6 +16,16 @@ from filterbed.scenario.schema.base import Section
 from filterbed.scenario.schema.plant_and_nodes import NamedNumbers, NodeSection, PlantSection, SensorSection
 
 SomeSection = TypeVar("SomeSection", bound=Section)
+
+
+def _codes(value: Any) -> list[Code]:
+    names = value if isinstance(value, list) else [value]
+    return [CODES[match_kind(name, CODES)] for name in names]
+
+
+_Codes = Annotated[
+    list[Code], BeforeValidator(_codes), WithJsonSchema({"type": ["string", "array"], "items": {"enum": sorted(CODES)}})
+]
 
 
 class ScenarioSection(Section):
@@ -46,6 +57,8 @@ class ScenarioSection(Section):
     """The states that error, bound and NEES cover."""
     expect: Annotated[Any, WithJsonSchema({"type": ["string", "array"], "items": {"type": "string"}})] = None
     """Conditions on the summary's numbers, such as mse < 0.2. If one fails, the exit code is 1."""
+    ignore: _Codes = Field(default_factory=list)
+    """The codes of warnings and notes to hide, such as isolated_node."""
 
 
 # What takes the place of a bad value while the rest of its section is checked; None leaves the key out. No stand-in
@@ -59,7 +72,7 @@ _OF_THE_PLANT = {"Q": 1e100, "x0": 0, "P0": 0} | dict.fromkeys(
 )
 _STAND_INS: dict[type, dict[str, Any]] = {
     ScenarioSection: dict.fromkeys(
-        ("trials", "seed", "burn_in", "period", "cross_covariance", "faults", "parameters", "assume", "score")
+        ("trials", "seed", "burn_in", "period", "cross_covariance", "faults", "parameters", "assume", "score", "ignore")
     ),
     PlantSection: _OF_THE_PLANT,
     SensorSection: _OF_A_SENSOR,
