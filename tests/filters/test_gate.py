@@ -1,4 +1,4 @@
-"""The test of the innovation: how often it errs, what it gains, and that every engine counts alike."""
+"""The outlier gate: its false-positive rate, what it gains, and that every engine counts alike."""
 
 import numpy as np
 import pytest
@@ -9,7 +9,7 @@ from filterbed.filters.local import Local
 
 
 @pytest.mark.parametrize("name", ["local", "relay"])
-def test_sound_readings_are_rejected_at_the_stated_rate(name):
+def test_valid_readings_are_rejected_at_the_stated_rate(name):
     result = inline(linear(), filter={"kind": name, "gate": 0.99}, trials=1000, **{"nodes.2.every": 2})
     gates = [node["gate"] for node in result.summary["nodes"].values()]
     assert [gate["tested"] for gate in gates] == [40_000, 40_000, 20_000]
@@ -27,9 +27,9 @@ def test_a_rejected_reading_is_a_missing_one():
 
 def test_it_keeps_the_outliers_of_sensor_faults_out():
     outliers = [{"kind": "sensor", "node": 1, "mode": "outliers", "size": 5, "probability": 0.2}]
+    keys = {"faults": outliers, "steps": 35, "trials": 60, "central": True}
     plain, gated = (
-        inline("sensor_faults", filter={"kind": "intersection", "gate": gate}, faults=outliers, steps=60, central=True)
-        for gate in (None, 0.999)
+        inline("sensor_faults", filter={"kind": "intersection", "gate": gate}, **keys) for gate in (None, 0.999)
     )
     assert gated.summary["mse"] < plain.summary["mse"] / 1.5
     assert gated.summary["central"]["mse"] < plain.summary["central"]["mse"] / 1.5
@@ -39,12 +39,12 @@ def test_it_keeps_the_outliers_of_sensor_faults_out():
 
 def test_processes_and_a_replay_count_alike():
     crash = [{"kind": "crash", "node": 2, "start": 5, "end": 15}]
-    result = filterbed.run(linear(faults=crash, trials=3, filter={"kind": "relay", "gate": 0.9}))
-    assert result.summary["nodes"]["2"]["gate"]["tested"] == 3 * 30
+    result = filterbed.run(linear(faults=crash, steps=20, trials=3, filter={"kind": "relay", "gate": 0.9}))
+    assert result.summary["nodes"]["2"]["gate"]["tested"] == 3 * 10
     assert filterbed.replay(result).summary["nodes"] == result.summary["nodes"]
 
 
-def test_a_gate_that_has_shut_a_filter_out_is_named():
+def test_a_gate_that_rejects_most_readings_gets_a_warning():
     result = inline(
         linear(),
         filter={"kind": "local", "gate": 0.99},

@@ -59,13 +59,13 @@ def test_relay_equals_filtering_again_from_the_start_with_all_that_has_arrived()
     network = {"topology": "line", "loss": 0.4, "delay": {"kind": "uniform", "high": 3}, "duplicate": 0.2}
     result = inline(linear(steps=20, network=network), filter={"kind": "relay", "window": 20}, trials=3)
     arrivals = result.packets.to_pandas().query("trial == 2 and fate == 'delivered'")
-    known, told = [set(), set(), set()], {}
+    known, sent = [set(), set(), set()], {}
     for k in range(20):
         for node in range(3):
             known[node].add((node, k))
-            told[str(node + 1), k] = set(known[node])
+            sent[str(node + 1), k] = set(known[node])
         for packet in arrivals[arrivals.arrival_step == k].itertuples():
-            known[int(packet.receiver) - 1] |= told[packet.sender, packet.step]
+            known[int(packet.receiver) - 1] |= sent[packet.sender, packet.step]
         x, _ = kalman(result, 2, lambda step: [node for node in range(3) if (node, step) in known[0]], k + 1)
         np.testing.assert_allclose(result.estimates[2, k, 0], x[-1], **EXACT)
 
@@ -104,16 +104,19 @@ def test_relay_takes_a_coarse_reading_as_the_mean_of_all_states_that_give_it(sen
         assert result.covariances.ravel()[y == value][0] == pytest.approx(truth[y == value].var(), rel=0.08)
 
 
-def test_intersection_uses_a_late_packet_and_stays_honest():
+def test_intersection_uses_a_late_packet_and_stays_consistent():
     late, alone = (inline(linear(), trials=400, network=network).summary for network in ({"delay": 1}, {"loss": 1}))
     assert late["mse"] < 0.9 * alone["mse"]
     assert late["nees"] < 1.02
 
 
 def test_the_summary_is_the_mean_over_trials_steps_and_live_nodes():
-    result = inline("crash", trials=6, record=6)
+    result = inline(
+        linear(burn_in=20, faults=[{"kind": "crash", "node": 1, "start": 25, "end": 32}]), trials=6, record=6
+    )
     error, P = (result.estimates - result.truth[:, :, None])[:, 20:], result.covariances[:, 20:]
     live = ~np.isnan(error).any(axis=3)
+    assert not live.all()
     error, P = error[live], P[live]
     assert result.summary["mse"] == pytest.approx((error**2).sum(axis=1).mean())
     assert result.summary["bound"] == pytest.approx(np.trace(P, axis1=1, axis2=2).mean())

@@ -1,10 +1,13 @@
+"""`hybrid` against the filters that it equals in special cases, and the choice of its window."""
+
 import numpy as np
 import pytest
 from helpers import ROOT, inline, linear, refusal
 
 
 def chain(**network):
-    return linear(nodes=linear()["nodes"] * 2, trials=3, network={"topology": "line"} | network)
+    """Six nodes. Without faults the default window has 9 steps, so it fills and then slides."""
+    return linear(nodes=linear()["nodes"] * 2, steps=14, trials=3, network={"topology": "line"} | network)
 
 
 @pytest.mark.parametrize("filter", ["hybrid", {"kind": "hybrid", "window": 1}])
@@ -19,7 +22,7 @@ def test_with_as_many_rounds_as_the_network_is_wide_it_is_the_central_filter(fil
 @pytest.mark.parametrize("linearisation", ["extended", "unscented"])
 def test_on_a_nonlinear_plant_too(linearisation):
     filter = {"kind": "hybrid", "linearisation": linearisation, "gate": 0.99}
-    summary = inline("turn", filter=filter, steps=30, trials=3, central=True).summary
+    summary = inline("turn", filter=filter, steps=14, trials=3, central=True).summary
     assert summary["mse"] == pytest.approx(summary["central"]["mse"], rel=1e-9) and summary["disagreement"] < 1e-20
 
 
@@ -55,9 +58,10 @@ def test_nothing_counts_twice_whatever_the_windows_and_the_faults():
 )
 def test_the_default_window_is_the_longest_that_the_links_carry(rate, rounds, sizes):
     """A packet has 6 numbers for the prediction, and 4 for each step."""
-    result = inline(linear(), filter="hybrid", network={"bandwidth": rate, "rounds": rounds, "encoding": {"bits": 64}})
+    network = {"bandwidth": rate, "rounds": rounds, "encoding": {"bits": 64}}
+    result = inline(linear(steps=10), filter="hybrid", network=network)
     assert {size / 8 for size in result.packets["bytes"].to_pylist()} == sizes
-    assert result.summary["packets"]["overflow"] == 0 and result.summary["bytes_sent"] <= 6 * 40 * rate
+    assert result.summary["packets"]["overflow"] == 0 and result.summary["bytes_sent"] <= 6 * 10 * rate
 
 
 @pytest.mark.slow

@@ -10,7 +10,7 @@ import filterbed
 GENERAL = ("local", "intersection", "relay", "hybrid")
 
 
-def short_way(angle):
+def wrapped(angle):
     return np.angle(np.exp(1j * angle))
 
 
@@ -59,7 +59,7 @@ class Radar:
         return np.array([[dx / r, dy / r, 0, 0], [-dy / r**2, dx / r**2, 0, 0]])
 
     def residual(self, a, b):
-        return np.array([a[0] - b[0], short_way(a[1] - b[1])])
+        return np.array([a[0] - b[0], wrapped(a[1] - b[1])])
 
 
 def extended(system, readings):
@@ -140,16 +140,16 @@ def test_the_noise_of_a_sensor_is_taken_at_the_truth_by_the_plant_and_at_the_pre
 def test_a_heading_that_wraps_is_estimated_as_one_that_does_not(name):
     def heading(motion):
         return {
-            "steps": 60,
+            "steps": 16,  # it passes π at steps 1 and 13
             "plant": {"states": ["a"], "angles": "a", "f": [motion], "Q": 0.01, "x0": 3, "P0": 0.1},
             "sensor": {"H": 1, "R": 0.05, "angles": 0},
             "nodes": 3,
             "network": {"topology": "line", "loss": 0.3, "delay": {"kind": "uniform", "high": 3}},
         }
 
-    free, wrapping = (inline(heading(motion), filter=name, trials=10) for motion in ("a + 0.5", "wrap(a + 0.5)"))
-    assert free.truth.max() > 25 > 4 > np.abs(wrapping.truth).max()
-    np.testing.assert_allclose(short_way(wrapping.estimates - free.estimates), 0, atol=1e-9)
+    free, wrapping = (inline(heading(motion), filter=name, trials=30) for motion in ("a + 0.5", "wrap(a + 0.5)"))
+    assert free.truth.max() > 10 > 4 > np.abs(wrapping.truth).max()
+    np.testing.assert_allclose(wrapped(wrapping.estimates - free.estimates), 0, atol=1e-9)
     assert wrapping.summary["mse"] == pytest.approx(free.summary["mse"]) and free.summary["mse"] < 0.03
 
 

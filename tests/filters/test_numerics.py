@@ -1,6 +1,7 @@
 """The general filters against a Kalman filter in 80 digits: in any units, at any origin, from a vague start."""
 
 import decimal
+import functools
 
 import numpy as np
 import pytest
@@ -25,37 +26,47 @@ def solve(matrix, right):
     return work[:, len(work) :]
 
 
-def assert_is_the_kalman_filter(scenario, nodes, readings, estimates, covariances):
-    """To 1% of a standard deviation, in every direction. `readings` has [step, component] for each of the nodes."""
+def kalman_filter(scenario, nodes, readings):
+    """x, P and P⁻¹ of each step, from these nodes. `readings` has [step, component] for every node."""
     A, Q, x, P = (exact(scenario["plant"][key]) for key in ("A", "Q", "x0", "P0"))
     H = exact(np.vstack([scenario["nodes"][node]["H"] for node in nodes]))
     R = exact(block_diag(*(scenario["nodes"][node]["R"] for node in nodes)))
+    steps = []
     with decimal.localcontext(prec=80):
-        for k, y in enumerate(exact(np.hstack(readings))):
+        for y in exact(np.hstack([readings[node] for node in nodes])):
             K = solve(H @ P @ H.T + R, H @ P).T
             x, P = x + K @ (y - H @ x), P - K @ H @ P
-            error = exact(estimates[k]) - x
-            assert float(error @ solve(P, error[:, None])[:, 0]) < 0.01**2, f"the estimate at step {k}"
-            excess = solve(P, exact(covariances[k]) - P)
-            assert float(np.trace(excess @ excess)) < 0.02**2, f"the covariance at step {k}"
+            steps.append((x, P, solve(P, exact(np.eye(len(P))))))
             x, P = A @ x, A @ P @ A.T + Q
+    return steps
+
+
+def assert_agrees(reference, estimates, covariances):
+    """To 1% of a standard deviation, in every direction."""
+    with decimal.localcontext(prec=80):
+        for k, ((x, P, Y), their_x, their_P) in enumerate(
+            zip(reference, exact(estimates), exact(covariances), strict=True)
+        ):
+            error, excess = their_x - x, Y @ (their_P - P)
+            assert float(error @ Y @ error) < 0.01**2, f"the estimate at step {k}"
+            assert float(np.trace(excess @ excess)) < 0.02**2, f"the covariance at step {k}"
 
 
 def assert_all_are_exact(scenario, trials=2, alone=True):
     """`alone` says that each node's own readings are within reach of doubles too."""
     scenario |= {"network": {"topology": "full"}, "trials": trials}
-    everyone = range(len(scenario["nodes"]))
-    for name in GENERAL if alone else GENERAL[1:]:
-        result = inline(scenario, filter=name, record=1)
+    everyone = tuple(range(len(scenario["nodes"])))
+    results = {name: inline(scenario, filter=name, record=1) for name in (GENERAL if alone else GENERAL[1:])}
+    readings = [y[0] for y in results["relay"].readings.values()]  # the same under every filter
+    reference = functools.cache(lambda nodes: kalman_filter(scenario, nodes, readings))
+    for name, result in results.items():
         assert result.summary["warnings"] == []
-        readings = [y[0] for y in result.readings.values()]
-        for node in (0, everyone[-1]):
-            heard = [node] if name == "local" else everyone
-            own = result.estimates[0, :, node], result.covariances[0, :, node]
-            assert_is_the_kalman_filter(scenario, heard, [readings[i] for i in heard], *own)
+        for node in {0, everyone[-1]}:
+            sources = (node,) if name == "local" else everyone
+            assert_agrees(reference(sources), result.estimates[0, :, node], result.covariances[0, :, node])
     central = CentralFilter(Model(prepare(scenario, [], RunOptions()).plan), 1)
     x, P = central.run(range(scenario["steps"]), [y[:, None] for y in readings])
-    assert_is_the_kalman_filter(scenario, everyone, readings, x[:, 0], P[:, 0])
+    assert_agrees(reference(everyone), x[:, 0], P[:, 0])
 
 
 def random_system(seed, units=0, origin=0, prior=1):
@@ -78,17 +89,17 @@ def random_system(seed, units=0, origin=0, prior=1):
     A = np.eye(n) + 0.03 * rng.normal(size=(n, n))
     plant = {"A": T @ A @ np.linalg.inv(T), "Q": T @ covariance(n) @ T, "P0": prior * T @ covariance(n) @ T}
     plant["x0"] = origin * T @ rng.normal(size=n)
-    return {"steps": 12, "seed": seed, "plant": plant, "nodes": [sensor(size) for size in (1, n, 2)]}
+    return {"steps": 8, "seed": seed, "plant": plant, "nodes": [sensor(size) for size in (1, n, 2)]}
 
 
 @pytest.mark.parametrize("seed", range(3))
 @pytest.mark.parametrize(
-    "hardship",
+    "extremes",
     [{"units": 15}, {"origin": 1e11}, {"prior": 1e11}, {"units": 12, "origin": 1e10, "prior": 1e11}],
     ids="-".join,
 )
-def test_units_origin_and_prior_change_nothing(hardship, seed):
-    assert_all_are_exact(random_system(seed, **hardship), trials=[1, 2, 100][seed])  # few and many take other paths
+def test_units_origin_and_prior_change_nothing(extremes, seed):
+    assert_all_are_exact(random_system(seed, **extremes), trials=[1, 2, 100][seed])  # few and many take other paths
 
 
 @pytest.mark.parametrize("seed", range(3))
@@ -142,7 +153,7 @@ def test_the_nees_has_no_unit():
     ],
 )
 def test_beyond_what_doubles_hold_the_run_says_so(name, scenario, expected):
-    assert f"beyond double precision: {expected}" in inline(scenario, filter=name).summary["warnings"][0]
+    assert f"beyond double precision: {expected}" in inline(scenario, filter=name, steps=3).summary["warnings"][0]
 
 
 @pytest.mark.parametrize("name", GENERAL)

@@ -61,7 +61,7 @@ def test_what_a_built_in_filter_cannot_do_with_a_part_is_said():
 
 
 @pytest.mark.slow
-def test_the_robots_beat_dead_reckoning_and_stay_honest():
+def test_the_robots_beat_dead_reckoning_and_stay_consistent():
     ranging = inline("robots", central=True).summary
     reckoning = inline("robots", filter="local").summary
     assert reckoning["bound"] == pytest.approx(np.mean([2 * (0.01 + 84.5 * q) for q in (1e-4, 0.01, 0.01, 0.01)]))

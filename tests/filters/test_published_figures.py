@@ -7,7 +7,8 @@ import numpy as np
 import pytest
 from helpers import inline
 
-TRIALS = {"fading": 1000, "resolution": 6000, "correlated": 20_000, "round_robin": 1000, "delay": 4000}
+# Enough that the standard error of an MSE is about a third of its tolerance, or less.
+TRIALS = {"fading": 600, "resolution": 1300, "correlated": 6000, "round_robin": 400, "delay": 4000}
 
 
 @functools.cache
@@ -15,6 +16,11 @@ def summary(scenario, *overrides, trials=None):
     with tempfile.TemporaryDirectory() as folder:
         result = inline(scenario, trials=trials or TRIALS[scenario], record=0, out=folder, **dict(overrides))
         return result.summary
+
+
+def assert_each_node_is_under_its_bound(found):
+    assert all(node["mse"] < node["bound"] for node in found["nodes"].values())
+    assert found["warnings"] == []
 
 
 @pytest.mark.slow
@@ -27,6 +33,12 @@ def test_fading_consensus_and_the_order_of_its_figure_6():
     assert errors == sorted(errors)
 
 
+def test_fading_consensus_stays_under_its_bound():
+    found = summary("fading", trials=100)
+    assert_each_node_is_under_its_bound(found)
+    assert found["mse"] == pytest.approx(0.468, rel=0.06)
+
+
 def test_intersection_on_the_fading_example():
     assert summary("fading", ("filter", "intersection"))["mse"] == pytest.approx(0.217, rel=0.03)
 
@@ -35,10 +47,11 @@ def test_soft_measurements_beat_raw_ones():
     soft, raw = summary("resolution"), summary("resolution", ("filter.soft", False))
     assert soft["bound"] == pytest.approx(1.10877, abs=5e-6)
     assert [soft["mse"], raw["mse"]] == pytest.approx([0.706, 0.922], rel=0.03)
+    assert_each_node_is_under_its_bound(soft)
 
 
 def test_the_soft_bound_fails_for_coarser_sensors():
-    coarse = summary("resolution", ("sensor.resolution", 2), trials=2000)
+    coarse = summary("resolution", ("sensor.resolution", 2), trials=300)
     assert coarse["bound"] == pytest.approx(1.17, abs=0.005)
     assert coarse["mse"] == pytest.approx(1.39, rel=0.06)
 
@@ -52,7 +65,7 @@ def test_correlated_noise_makes_the_error_that_it_reports():
 
 
 def test_correlated_noise_improves_as_detection_rises():
-    runs = [summary("correlated", ("nodes.*.detection", p), trials=3000) for p in (0.3, 0.6, 0.8, 0.9)]
+    runs = [summary("correlated", ("nodes.*.detection", p), trials=1000) for p in (0.3, 0.6, 0.8, 0.9)]
     assert [run["bound"] for run in runs] == pytest.approx([206.2, 113.0, 68.6, 43.65], abs=0.05)
     assert (np.diff([run["mse"] for run in runs]) < 0).all()
 
@@ -62,6 +75,7 @@ def test_multirate(epsilon, bound, mse):
     found = summary("round_robin", ("filter.epsilon", epsilon))
     assert found["bound"] == pytest.approx(bound, rel=2e-6)
     assert found["mse"] == pytest.approx(mse, rel=0.03)
+    assert_each_node_is_under_its_bound(found)
 
 
 @pytest.mark.slow
@@ -74,15 +88,9 @@ def test_prediction_beats_stale_estimates_and_no_links_beat_both():
 
 
 def test_delay_prediction_improves_as_detection_rises():
-    runs = [summary("delay", ("sensor.detection", p), trials=1000) for p in (0.75, 0.85, 0.95, 1)]
+    runs = [summary("delay", ("sensor.detection", p), trials=300) for p in (0.75, 0.85, 0.95, 1)]
     assert (np.diff([[run["mse"], run["bound"]] for run in runs], axis=0) < 0).all()
-
-
-@pytest.mark.parametrize("scenario", ["fading", "resolution", "round_robin", "delay"])
-def test_each_node_stays_under_its_bound(scenario):
-    found = summary(scenario)
-    assert all(node["mse"] < node["bound"] for node in found["nodes"].values())
-    assert found["warnings"] == []
+    assert_each_node_is_under_its_bound(runs[2])  # the paper's example
 
 
 @pytest.mark.parametrize(
@@ -96,7 +104,7 @@ def test_each_node_stays_under_its_bound(scenario):
     ],
 )
 @pytest.mark.slow
-def test_relay_beats_each_paper_and_is_honest(scenario, trials, reference):
+def test_relay_beats_each_paper_and_is_consistent(scenario, trials, reference):
     relay = summary(scenario, ("filter", "relay"), trials=trials)
     assert reference is None or relay["mse"] == reference
     assert relay["mse"] <= 2 / 3 * summary(scenario)["mse"]

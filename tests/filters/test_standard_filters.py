@@ -62,7 +62,7 @@ def by_matrices(name, scenario, result):
 
 
 @pytest.mark.parametrize("name", FILTERS)
-def test_it_follows_its_equations_under_loss_delay_and_copies(name):
+def test_it_follows_its_equations_under_loss_delay_and_duplication(name):
     scenario = line(rounds=3, **ROUGH)
     result = inline(scenario, filter=FILTERS[name])
     np.testing.assert_allclose(result.estimates[0], by_matrices(name, scenario, result), atol=1e-10)
