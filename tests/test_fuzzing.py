@@ -1,8 +1,9 @@
-"""Whatever comes in, a reader answers or refuses in its own words. Hypothesis runs from a fixed seed."""
+"""Whatever comes in, a reader answers or refuses in its own words. Every input comes from a fixed seed."""
 
 import contextlib
 import copy
 import math
+import random
 import tempfile
 from pathlib import Path
 
@@ -31,10 +32,42 @@ from filterbed.scenario.prepare import RunOptions, prepare
 fuzz = settings(max_examples=400, suppress_health_check=list(HealthCheck))
 
 
-def texts(*pieces):
-    return st.lists(st.sampled_from(pieces) | st.text(max_size=2), max_size=25).map("".join)
+def given_random(count, draw):
+    """Like `given`, with arguments from `draw(rng)`. For flat inputs, Hypothesis would cost more than the test."""
+
+    def decorate(test):
+        def run():
+            rng = random.Random(0)
+            for _ in range(count):
+                arguments = draw(rng)
+                try:
+                    test(*arguments)
+                except Exception as error:
+                    error.add_note(f"with the arguments {arguments!r}")
+                    raise
+
+        return run
+
+    return decorate
 
 
+def random_text(rng, *pieces):
+    """Up to 25 pieces, mostly few. In half of the texts, some pieces are any Unicode character."""
+    noise = rng.choice([0, 0.3])
+    return "".join(
+        chr(rng.randrange(*rng.choice(CODE_POINTS))) if rng.random() < noise else rng.choice(pieces)
+        for _ in range(rng.randint(0, rng.choice([4, 10, 25])))
+    )
+
+
+def random_damage(rng):
+    """One to three places with their new bytes, and whether the last byte is cut off."""
+    return [(rng.randint(0, 130), rng.randint(0, 255)) for _ in range(rng.randint(1, 3))], rng.random() < 0.1
+
+
+CODE_POINTS = [(0, 0x80), (0, 0x80), (0x80, 0x300), (0x300, 0xD800), (0xE000, 0x110000)]
+EXPRESSION_PIECES = ("0.5", "1e308", "**", "sin(", "max(", *"k9^()-−/%,;[] .")
+TABLE_PIECES = ("2.5", "1,5", "NA", "a,b\n1,2\n", *'ab1,;\t \n\n"#')
 SCALARS = st.none() | st.booleans() | st.integers(-(2**63), 2**63) | st.floats() | st.text(max_size=8)
 DATA = st.recursive(
     SCALARS, lambda inner: st.lists(inner, max_size=4) | st.dictionaries(st.text(max_size=5), inner, max_size=3)
@@ -58,24 +91,18 @@ def test_the_frame_decoder(frame):
         assert repr(codec.decode(codec.encode(message))) == repr(message)
 
 
-@settings(fuzz, max_examples=1500)
-@given(st.lists(st.tuples(st.integers(0, 130), st.integers(0, 255)), min_size=1, max_size=3), st.integers(0, 3))
-def test_damaged_packets_in_an_inbox(damage, cut):
+@given_random(2000, random_damage)
+def test_damaged_packets_in_an_inbox(damage, is_cut):
     frame = bytearray(codec.encode(PACKET))
     for place, byte in damage:
         frame[place] = byte
     inbox = NodeCore(MODEL, 1, FILTER, 0, range(2), b"abcd").inbox
     with contextlib.suppress(codec.Malformed):
-        inbox.take_in(codec.decode(bytes(frame[: -1 if cut == 3 else None])), 0)
+        inbox.take_in(codec.decode(bytes(frame[: -1 if is_cut else None])), 0)
         assert all(len(value) == 2 for packet in inbox.due(0) for value in packet.fields.values())
 
 
-@settings(fuzz, max_examples=1500)
-@given(
-    texts(
-        "k", "9", "0.5", "1e308", "**", "^", "(", ")", "-", "−", "/", "%", "sin(", "max(", ",", ";", "[", "]", " ", "."
-    )
-)
+@given_random(3000, lambda rng: [random_text(rng, *EXPRESSION_PIECES)])
 def test_the_expression_and_matrix_readers(text):
     with contextlib.suppress(ValueError):
         assert Expression(text)(np.arange(3.0)).dtype == float
@@ -99,11 +126,7 @@ def test_expressions_equal_python(text):
     assert math.isclose(Expression(text)(np.array(3.0)), eval(text, vars(math) | {"k": 3}), abs_tol=1e-9)
 
 
-@settings(fuzz, max_examples=1000)
-@given(
-    texts("a", "b", "1", "2.5", "1,5", ",", ";", "\t", " ", "\n", "\n", '"', "NA", "#", "a,b\n1,2\n"),
-    st.binary(max_size=3),
-)
+@given_random(1000, lambda rng: [random_text(rng, *TABLE_PIECES), rng.randbytes(rng.randint(0, 3))])
 def test_the_table_reader(text, start):
     Path("t.csv").write_bytes(start * (len(text) % 5 == 0) + text.encode())
     with contextlib.suppress(InputError):
