@@ -10,8 +10,11 @@ import tempfile
 
 import numpy as np
 import pytest
-from helpers import ROOT, inline
+from helpers import ROOT
 
+from filterbed.api import completed_run, prepared_run
+from filterbed.coordinator.monitor import Monitor
+from filterbed.engines.execute import execute
 from filterbed.filters import FILTERS
 
 RECORD = ROOT / "tests/fixtures/known-results.json"
@@ -28,7 +31,10 @@ for scenario in ("bad_radio", "crash"):
 
 def measure(case, folder):
     scenario, overrides = CASES[case]
-    result = inline(scenario, central=True, out=folder, **overrides)
+    prepared = prepared_run(scenario, "inline", "virtual", record=10, central=True, overrides=overrides)
+    # The cost of each fault takes a further run and is not recorded, so only the cases with few trials measure it.
+    prepared.measures_fault_costs = prepared.plan.trials <= 3
+    result = completed_run(execute(prepared, folder, Monitor()))
     summary = result.summary
     errors = {"all": summary, "central": summary["central"]}
     errors |= {f"node {name}": means for name, means in summary["nodes"].items()}
