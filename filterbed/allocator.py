@@ -1,4 +1,4 @@
-"""Settings of the C allocator and of Python's collector, for processes that are filterbed's own."""
+"""Tunes the C allocator and Python's garbage collector, only in processes that filterbed owns."""
 
 import contextlib
 import ctypes
@@ -10,7 +10,7 @@ _TRIM_THRESHOLD, _MMAP_THRESHOLD = -1, -3  # from glibc's malloc.h
 
 
 def keep_freed_memory() -> None:
-    """Else glibc hands each array back to the kernel and faults the next one in, page by page."""
+    """Stop glibc from returning freed arrays to the kernel, which makes every new array page-fault."""
     if sys.platform == "linux":
         with contextlib.suppress(AttributeError, OSError):
             mallopt = ctypes.CDLL(None).mallopt
@@ -20,7 +20,7 @@ def keep_freed_memory() -> None:
 
 @contextlib.contextmanager
 def collector_paused() -> Iterator[None]:
-    """Around work whose objects all stay, such as imports. The collector never looks at them, then or later."""
+    """Pause garbage collection while long-lived objects are created, as by imports, and then freeze those objects."""
     gc.disable()
     try:
         yield

@@ -1,7 +1,7 @@
-"""Arrow columns from numpy arrays and from text, and back.
+"""Converts numpy arrays and strings to Arrow columns, and back.
 
-They go by their buffers because `pyarrow.array`, `pyarrow.scalar` and `to_numpy` first import pandas, where that is
-installed, which adds a noticeable share to a short run. An array of several axes is taken in row-major order.
+The conversions work on raw buffers because `pyarrow.array`, `pyarrow.scalar` and `to_numpy` import pandas if it is
+installed, which noticeably slows a short run. An array with several axes is flattened in row-major order.
 """
 
 from collections.abc import Sequence
@@ -20,7 +20,7 @@ def integers(values: Array | Sequence[int], missing: Array | None = None) -> Col
 
 
 def numbers(values: Array) -> Column:
-    """NaN becomes null."""
+    """A floating-point column, with null for NaN."""
     return _primitive(values, missing=np.isnan(values))
 
 
@@ -29,28 +29,28 @@ def booleans(values: Array) -> Column:
 
 
 def matrices(values: Array) -> Column:
-    """Each matrix of [..., row, column] as one list."""
+    """A column with one fixed-size list for each matrix of [..., row, column]."""
     return pa.FixedSizeListArray.from_arrays(_primitive(values, None), values.shape[-2] * values.shape[-1])
 
 
-def texts(words: Sequence[str]) -> Column:
-    encoded = [word.encode() for word in words]
+def texts(strings: Sequence[str]) -> Column:
+    encoded = [string.encode() for string in strings]
     offsets = np.cumsum([0, *map(len, encoded)], dtype=np.int32)
-    return pa.StringArray.from_buffers(len(words), pa.py_buffer(offsets), pa.py_buffer(b"".join(encoded)))
+    return pa.StringArray.from_buffers(len(strings), pa.py_buffer(offsets), pa.py_buffer(b"".join(encoded)))
 
 
 def utf8(text: bytes) -> Column:
-    """As a column of one text, with no copy."""
+    """A column that holds the bytes as a single string, without copying them."""
     return pa.StringArray.from_buffers(1, pa.py_buffer(np.array([0, len(text)], np.int32)), pa.py_buffer(text))
 
 
 def word(text: str) -> Any:
-    """As the argument of a function of `pyarrow.compute`."""
+    """A string scalar, for use as an argument in `pyarrow.compute`."""
     return texts([text])[0]
 
 
 def chosen(words: Sequence[str], positions: Array) -> Column:
-    """The word at each position."""
+    """A string column that holds `words[i]` for each i in `positions`."""
     return texts(words).take(integers(positions))
 
 

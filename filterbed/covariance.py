@@ -1,4 +1,4 @@
-"""Square roots of covariances, and tests of whether a matrix is one. Leading axes are free, as in `linalg`.
+"""Square roots of covariances, and tests for positive semidefiniteness. Leading axes are arbitrary, as in `linalg`.
 
 Nothing here depends on the unit of a row: each test and each floor is relative to that row's own variance.
 """
@@ -18,13 +18,13 @@ from filterbed.linalg import (
     outer,
 )
 
-_LAST_DIGIT = 1e-15  # of a double, as a share of its value
-_NEGATIVE = -1e-6  # an eigenvalue of correlations; below anything that rounding in a filter's arithmetic leaves
+_RELATIVE_PRECISION = 1e-15  # of a float64
+_NEGATIVE_EIGENVALUE = -1e-6  # of a correlation matrix; more negative than a filter's rounding errors can make it
 
 
 def least_variance(size: Array) -> Array:
-    """A number of this size is known no better than to its last digit."""
-    result: Array = (_LAST_DIGIT * size) ** 2 + ZERO_FLOOR
+    """The variance of the rounding error in a number of this magnitude: a floor for any variance of it."""
+    result: Array = (_RELATIVE_PRECISION * size) ** 2 + ZERO_FLOOR
     return result
 
 
@@ -33,17 +33,17 @@ def square_root(covariance: Array) -> Array:
     if covariance.shape[-1] == 1:
         root: Array = np.sqrt(covariance.clip(min=0))
         return root
-    if (cholesky := _cholesky_of_a_few(covariance)) is not None:
+    if (cholesky := _try_cholesky(covariance)) is not None:
         return cholesky
     return noise_factor(covariance)
 
 
 def whitening(covariance: Array) -> Array:
-    """A lower triangular W with W P W' = I. A singular direction counts as one that rounding could just hide."""
+    """A lower triangular W with W P W' = I. A singular direction gets a variance at the level of rounding error."""
     if covariance.shape[-1] == 1:
         scale: Array = np.maximum(covariance, ZERO_FLOOR) ** -0.5
         return scale
-    if (cholesky := _cholesky_of_a_few(covariance)) is not None:
+    if (cholesky := _try_cholesky(covariance)) is not None:
         return np.linalg.inv(cholesky.mT).mT  # LAPACK swaps no rows of an upper triangle, so the units do not matter
     lower, pivots, _ = factorise(covariance, floor=SINGULAR)
     rows = np.zeros_like(lower)  # becomes L⁻¹, as [row, column, ...]
@@ -54,14 +54,14 @@ def whitening(covariance: Array) -> Array:
 
 
 def exact_components(covariance: Array) -> Array:
-    """[..., row]: true where a component has no variance left once those before it are known."""
-    if _cholesky_of_a_few(covariance) is not None:
+    """[..., row]: true where a component has zero variance, conditional on the components before it."""
+    if _try_cholesky(covariance) is not None:
         return np.zeros(covariance.shape[:-1], bool)
     return np.moveaxis(factorise(covariance).singular, 0, -1)
 
 
 def correlations(matrix: Array) -> Array:
-    """Scaled to ±1 or 0 on the diagonal. Entries are held within ±2, which is already beyond any covariance."""
+    """The matrix scaled to ±1 or 0 on its diagonal. Entries are clipped to ±2, which no valid covariance reaches."""
     deviations = np.sqrt(np.abs(diagonal(matrix)))
     deviations = np.where(deviations > 0, deviations, 1e-150)
     with np.errstate(all="ignore"):
@@ -70,37 +70,38 @@ def correlations(matrix: Array) -> Array:
 
 
 def lowest_scaled_eigenvalue(matrix: Array) -> Array:
-    """Of its `correlations`: 1 for independent rows, 0 for a singular covariance, and less for no covariance."""
+    """The least eigenvalue of `correlations`: 1 if diagonal, 0 if singular, and negative if indefinite."""
     result: Array = np.linalg.eigvalsh(correlations(matrix))[..., 0]
     return result
 
 
 def is_indefinite(matrix: Array, factors: Factors) -> Array:
-    """Positive pivots prove a matrix positive definite, so only the others need their eigenvalues."""
+    """[...]: whether each matrix has a negative eigenvalue. Positive pivots rule that out cheaply."""
     indefinite = np.asarray(factors.singular.any(axis=0))
     if indefinite.any():
-        indefinite[indefinite.copy()] = lowest_scaled_eigenvalue(np.nan_to_num(matrix[indefinite])) < _NEGATIVE
+        lowest = lowest_scaled_eigenvalue(np.nan_to_num(matrix[indefinite]))
+        indefinite[indefinite.copy()] = lowest < _NEGATIVE_EIGENVALUE
     return indefinite
 
 
 def is_no_covariance(matrix: Array) -> Array:
     """For each of a stack of symmetric matrices, whether it has a negative eigenvalue."""
-    if _cholesky_of_a_few(matrix) is not None:
+    if _try_cholesky(matrix) is not None:
         return np.zeros(matrix.shape[:-2], bool)
     return is_indefinite(matrix, factorise(matrix))
 
 
 def nearest_covariance(matrix: Array) -> Array:
-    """For a matrix that rounding has left a little indefinite: without the negative eigenvalues of its correlations."""
-    sizes, axes = np.linalg.eigh(correlations(matrix).clip(-1, 1))
-    root = axes * np.sqrt(sizes.clip(min=0))[..., None, :]
+    """Repair a matrix that rounding has made slightly indefinite, by clipping the eigenvalues of its correlations."""
+    eigenvalues, eigenvectors = np.linalg.eigh(correlations(matrix).clip(-1, 1))
+    root = eigenvectors * np.sqrt(eigenvalues.clip(min=0))[..., None, :]
     scaled = root @ root.mT
     result: Array = (scaled + scaled.mT) / 2 * outer(np.sqrt(diagonal(matrix).clip(min=0)))
     return result
 
 
-def _cholesky_of_a_few(covariance: Array) -> Array | None:
-    """LAPACK's factor, where there are few matrices and none is singular."""
+def _try_cholesky(covariance: Array) -> Array | None:
+    """LAPACK's Cholesky factor, or None if the stack is too long for it to be fast or any matrix is singular."""
     if is_many(covariance):
         return None
     try:

@@ -1,4 +1,4 @@
-"""How a command fails: an `expect` (exit code 1), bad input (2) or a run that broke (3). And words for messages."""
+"""The exceptions and exit codes of a command, and helpers for wording error messages."""
 
 import contextlib
 import difflib
@@ -8,7 +8,7 @@ from typing import Any, Literal
 
 Status = Literal["running", "completed", "interrupted", "failed", "diverged"]  # of a run
 
-EXIT_UNMET = 1
+EXIT_UNMET = 1  # a condition of `expect` failed
 EXIT_BAD_INPUT = 2
 EXIT_FAILED = 3
 EXIT_CODES = {"completed": 0, "interrupted": 130, "failed": EXIT_FAILED, "diverged": EXIT_FAILED}  # by status
@@ -39,11 +39,11 @@ class ModelError(RunError):
 
 
 class NoValue(ModelError, Diverged):
-    """It gave NaN or infinity."""
+    """The user's plant or sensor gave NaN or infinity, or raised an ArithmeticError."""
 
 
 def nearest(word: str, choices: Iterable[str]) -> str | None:
-    """The choice that an unknown word is most likely a slip for."""
+    """The choice of which `word` is most likely a misspelling, or None if none is close."""
     by_lower_case = {choice.lower(): choice for choice in choices}
     near = difflib.get_close_matches(word.lower(), by_lower_case, n=1)
     if not near:
@@ -72,6 +72,7 @@ def brief(names: Iterable[str], most: int = 5) -> str:
 
 
 def counted(number: int, noun: str) -> str:
+    """The number with its noun, as in "1 step" or "1,000 steps"."""
     if number == 1:
         return f"1 {noun}"
     return f"{number:,} {noun}s"

@@ -1,4 +1,4 @@
-"""Where this copy of filterbed is on disk, and which code it is."""
+"""The location of this copy of filterbed, a hash of its source, and the environment for its child processes."""
 
 import functools
 import hashlib
@@ -9,7 +9,7 @@ PACKAGE = Path(__file__).resolve().parent
 # Holds configs/, the Dockerfile and the pins. In a checkout they are at its root; a wheel has them inside the package.
 ROOT = PACKAGE / "bundled" if (PACKAGE / "bundled").is_dir() else PACKAGE.parent
 
-# For the environment of a child. A cluster has more processes than cores as it is.
+# Limits BLAS to one thread in a child process, since a cluster already has more processes than cores.
 ONE_THREAD = dict.fromkeys(
     ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS"), "1"
 )
@@ -17,7 +17,7 @@ ONE_THREAD = dict.fromkeys(
 
 @functools.cache
 def source_digest() -> str:
-    """Tells two copies apart where their version numbers do not, as with an edited clone."""
+    """A hash of the source, which distinguishes copies with the same version number, such as an edited clone."""
     digest = hashlib.sha256()
     files = [*PACKAGE.rglob("[!.]*.py"), *(PACKAGE / "filters/external").glob("[!.]*.m")]
     for name in sorted(path.relative_to(PACKAGE).as_posix() for path in files):

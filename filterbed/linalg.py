@@ -1,11 +1,10 @@
-"""Arithmetic on stacks of small matrices. The leading axes are free: trials, neighbours, or none.
+"""Arithmetic on stacks of small matrices. The leading axes are arbitrary: trials, neighbours, or none.
 
 The result for one matrix never depends, beyond rounding, on the others in its stack.
 
-Every trick for speed lives here. For a few matrices the cost is that of calling numpy, so each function makes as few
-calls as it can. For many, the cost is numpy's loop around each tiny matrix, so the functions work along the stack
-instead. That is fastest when the trial axis, though it is indexed first, comes last in memory; they leave their
-results that way.
+Every trick for speed lives here. For a few matrices, numpy's call overhead dominates, so each function makes as few
+calls as it can. For many, numpy's overhead per matrix dominates, so the functions vectorise along the stack instead.
+That is fastest when the trial axis, though it is indexed first, comes last in memory, so results have that layout.
 """
 
 import math
@@ -17,23 +16,24 @@ from numpy.typing import NDArray
 
 Array = NDArray[Any]
 
-# A covariance is singular where a pivot of its factorisation is no more than this share of its variance: rounding
-# leaves about a hundredth of it.
+# A covariance counts as singular if a pivot of its factorisation is at most this fraction of the variance. Rounding
+# error is about a hundredth of this.
 SINGULAR = 1e-14
-# It then has no inverse, so the pivot is raised to a floor. The first is a share of the variance too. The second stands
-# in where the variance is zero, and is far below any that a choice of units gives.
+# It then has no inverse, so the pivot is raised to a floor. The relative floor is a fraction of the variance. The other
+# applies if the variance is zero, and is far below a real variance in any units.
 RELATIVE_FLOOR = 1e-10
 ZERO_FLOOR = 1e-100
 NEGLIGIBLE = 1e-200  # counts as zero, well before its inverse overflows
 HUGE = 1e150  # a number beyond this has diverged; up to it, its square is still finite
 
-_COMPARABLE = 1e4  # a ratio of variances
-_WELL_CONDITIONED = 1e7
-_MANY = 96  # matrices
-_SMALL = 8  # rows
+_MAX_VARIANCE_RATIO = 1e4  # beyond this, a covariance is scaled before LAPACK inverts it
+_MAX_CONDITION = 1e7  # beyond this estimate of the condition number, LAPACK's inverse is not used
+_MANY = 96  # matrices from which vectorising along the stack is faster
+_SMALL = 8  # rows up to which it is
 
 
 def is_many(matrices: Array) -> bool:
+    """Whether the stack is long enough, and its matrices small enough, to vectorise along the stack."""
     shape: tuple[int, ...] = matrices.shape
     return matrices.size >= _MANY * shape[-1] * shape[-2] and shape[-1] <= _SMALL
 
@@ -47,7 +47,7 @@ def read_only(array: Array) -> Array:
 
 
 def stack(arrays: list[Array]) -> Array:
-    """Arrays [trial, ...] as one array [array, trial, ...]."""
+    """Stack arrays [trial, ...] into one array [array, trial, ...]."""
     if len(arrays[0]) < _MANY:
         return np.array(arrays)
     trial_last = np.array([array.T for array in arrays])
@@ -60,17 +60,17 @@ def for_each_trial(array: Array, trials: int) -> Array:
 
 
 def by_trial(values: Array, like: Array) -> Array:
-    """[trial] with further axes of length 1, so that it multiplies `like` [trial, ...] trial by trial."""
+    """Reshape `values` [trial] so that it broadcasts against `like` [trial, ...]."""
     return values.reshape(-1, *[1] * (like.ndim - 1))
 
 
 def with_trials_last_in_memory(array: Array) -> Array:
-    """The same [..., trial, entry], laid out as the results of this module are."""
+    """The same array [..., trial, entry], in the memory layout of this module's results."""
     return np.ascontiguousarray(array.mT).mT
 
 
 def consecutive_slices(sizes: Iterable[int]) -> list[slice]:
-    """Where parts of these sizes stand once they are stacked."""
+    """The slice that each part occupies when parts of these sizes are concatenated."""
     slices = []
     start = 0
     for size in sizes:
@@ -80,12 +80,12 @@ def consecutive_slices(sizes: Iterable[int]) -> list[slice]:
 
 
 def block_diagonal(blocks: list[Array]) -> Array:
-    """scipy has this too, but a node would have to import scipy.linalg for it."""
+    """Like scipy's `block_diag`, without the cost of importing scipy.linalg in every node."""
     rows = consecutive_slices(block.shape[0] for block in blocks)
     columns = consecutive_slices(block.shape[1] for block in blocks)
     result = np.zeros((rows[-1].stop, columns[-1].stop))
-    for block, own_rows, own_columns in zip(blocks, rows, columns, strict=True):
-        result[own_rows, own_columns] = block
+    for block, block_rows, block_columns in zip(blocks, rows, columns, strict=True):
+        result[block_rows, block_columns] = block
     return result
 
 
@@ -151,13 +151,13 @@ def weighted_sum(weights: Array, arrays: Array) -> Array:
 
 
 def norm(array: Array) -> float:
-    """Of all entries together: NaN if any is."""
+    """The Euclidean norm of all entries together; NaN if any entry is NaN."""
     flat = array.ravel("K")
     return math.sqrt(flat.dot(flat))
 
 
 def largest(vector: Array) -> float:
-    """For a short vector, Python finds it sooner than numpy can be called."""
+    """The maximum. For a short vector, Python's `max` is faster than a call to numpy."""
     result: float = max(vector.tolist()) if len(vector) < 32 else vector.max()
     return result
 
@@ -167,7 +167,7 @@ def has_nan(array: Array) -> bool:
 
 
 def count_known(array: Array, axis: int) -> Array:
-    """How many entries along an axis are not NaN, the one value that differs from itself."""
+    """Count the entries along an axis that are not NaN, which is the only value unequal to itself."""
     counts: Array = np.count_nonzero(array == array, axis=axis)
     return counts
 
@@ -189,12 +189,12 @@ def symmetric(matrix: Array) -> Array:
 
 
 def wrap(angle: Any) -> Any:
-    """The same direction, within ±π. An angle that is there already keeps every digit."""
+    """Wrap an angle to ±π. An angle that is already in that range is returned exactly."""
     return angle - 2 * math.pi * np.rint(angle / (2 * math.pi))
 
 
 def wrapped(vectors: Array, angles: Sequence[int]) -> Array:
-    """With these entries of the last axis wrapped."""
+    """The vectors with the entries `angles` of their last axis wrapped to ±π."""
     if not angles:
         return vectors
     result = vectors.copy("K")
@@ -204,13 +204,13 @@ def wrapped(vectors: Array, angles: Sequence[int]) -> Array:
 
 def positive_part(matrix: Array) -> Array:
     """A symmetric matrix with its negative eigenvalues set to zero."""
-    sizes, axes = np.linalg.eigh(matrix)
-    scaled_axes = axes * sizes.clip(min=0)[..., None, :]
-    return symmetric(scaled_axes @ axes.mT)
+    eigenvalues, eigenvectors = np.linalg.eigh(matrix)
+    scaled = eigenvectors * eigenvalues.clip(min=0)[..., None, :]
+    return symmetric(scaled @ eigenvectors.mT)
 
 
 def tabulated(function: Callable[[Array], Array], size: int) -> Callable[[Array], Array]:
-    """A linear function from symmetric matrices to symmetric ones, as a single product, if the matrices are small."""
+    """Precompute a linear map between symmetric matrices as one matrix product. Large sizes keep the function."""
     if size > _SMALL:
         return function
     entries = size * size
@@ -233,7 +233,7 @@ def inverse(covariance: Array) -> Array:
     if covariance.shape[-1] == 1:
         return 1 / np.where(covariance > NEGLIGIBLE, covariance, ZERO_FLOOR)
     if not is_many(covariance):
-        result = _inverse_if_far_from_singular(covariance)
+        result = _inverse_if_well_conditioned(covariance)
         if result is not None:
             return result
     return _inverse_by_factors(covariance)
@@ -259,16 +259,17 @@ class Factors(NamedTuple):
 
 
 def factorise(covariance: Array, floor: float = RELATIVE_FLOOR) -> Factors:
+    """The LDL' factorisation of [..., row, column]. A singular pivot is raised to `floor` times its variance."""
     work = covariance.transpose(-2, -1, *range(covariance.ndim - 2)).copy()
     size = len(work)
     variances = work[range(size), range(size)]
-    least = np.maximum(SINGULAR * variances, NEGLIGIBLE)
+    thresholds = np.maximum(SINGULAR * variances, NEGLIGIBLE)
     pivots = np.empty_like(variances)
     singular = np.empty(variances.shape, bool)
     for j in range(size):
         pivots[j] = work[j, j]
         column = work[j + 1 :, j]
-        singular[j] = pivots[j] <= least[j]
+        singular[j] = pivots[j] <= thresholds[j]
         if singular[j].any():
             pivots[j] = np.where(singular[j], np.maximum(floor * variances[j], ZERO_FLOOR), pivots[j])
             column *= ~singular[j]
@@ -284,7 +285,7 @@ def triangle_of_qr(matrices: Array) -> Array:
 
 
 def mahalanobis(factors: Factors, error: Array, least: Array | float = 0.0) -> Array:
-    """e' P⁻¹ e, from the factors of P. No pivot counts as less than `least` [row, ...]."""
+    """The squared distance e' P⁻¹ e, from the factors of P. Pivots are raised to at least `least` [row, ...]."""
     lower, pivots, _ = factors
     whitened = np.moveaxis(error, -1, 0).copy()  # becomes L⁻¹ e, as [row, ...]
     for j in range(len(lower) - 1):
@@ -293,13 +294,13 @@ def mahalanobis(factors: Factors, error: Array, least: Array | float = 0.0) -> A
     return result
 
 
-def _inverse_if_far_from_singular(covariance: Array) -> Array | None:
-    """LAPACK's inverse. It picks its pivots by their size, so variances that lie far apart are scaled to 1 first."""
+def _inverse_if_well_conditioned(covariance: Array) -> Array | None:
+    """LAPACK's inverse, or None. LAPACK pivots by magnitude, so widely differing variances are scaled to 1 first."""
     variances = diagonal(covariance).ravel().tolist()
     if not variances or min(variances) <= NEGLIGIBLE:
         return None
     try:
-        if max(variances) < _COMPARABLE * min(variances):
+        if max(variances) < _MAX_VARIANCE_RATIO * min(variances):
             result = np.linalg.inv(covariance)
         else:
             scale = outer(diagonal(covariance) ** -0.5)
@@ -308,13 +309,13 @@ def _inverse_if_far_from_singular(covariance: Array) -> Array | None:
         return None
     # P⁻¹[j, j] P[j, j] is at least 1, and at least the ratio of the j-th variance to its pivot.
     ratios = diagonal(result * covariance).ravel().tolist()
-    if min(ratios) > 0.5 and sum(ratios) < _WELL_CONDITIONED:
+    if min(ratios) > 0.5 and sum(ratios) < _MAX_CONDITION:
         return result
     return None
 
 
 def _inverse_by_factors(covariance: Array) -> Array:
-    """Grows the inverse from the last row and column upward, in the place of the factors."""
+    """Build the inverse from the last row and column upward, overwriting the LDL' factors."""
     work, pivots, _ = factorise(covariance)
     for j in reversed(range(len(work))):
         column = work[j + 1 :, j]

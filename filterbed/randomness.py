@@ -1,7 +1,7 @@
 """Random draws that depend only on (seed, purpose, name, trial, step).
 
 Each (seed, purpose, name) keys a Philox generator. Steps are drawn a tile at a time: the tile's number is a
-high word of the counter, and each trial owns a fixed stretch of the low word. Every draw takes a fixed
+high word of the counter, and each trial owns a fixed range of the low word. Every draw takes a fixed
 number of words, which is why normals come from Box-Muller and not from numpy's rejection sampler.
 """
 
@@ -9,13 +9,13 @@ import hashlib
 import json
 
 import numpy as np
-from numpy.random import Generator, Philox  # now, and not lazily in the middle of a real-time step
+from numpy.random import Generator, Philox  # imported eagerly, so that it cannot delay a real-time step
 
 from filterbed.linalg import Array
 
 TILE = 32  # steps; changing it changes every result
 
-_DRAWS_IN_A_COUNT = 4  # Philox yields four words for each value of its counter
+_WORDS_PER_COUNT = 4  # Philox yields four words for each value of its counter
 
 
 def steps_of_tile(tile: int) -> range:
@@ -28,12 +28,12 @@ def _key(seed: int, *purpose: str | int) -> int:
 
 
 def generator(seed: int, *purpose: str | int) -> Generator:
-    """For the user's code, which draws as it likes, and so has a whole generator for each purpose."""
+    """A separate generator for one purpose, for code that takes an unpredictable number of draws."""
     return Generator(Philox(key=_key(seed, *purpose)))
 
 
 def whole_number(seed: int, *purpose: str | int) -> int:
-    """A seed for code that has a generator of its own. It fits any language's integers, and is never 0."""
+    """A seed for code that has its own generator. It fits a signed 32-bit integer, and is never 0."""
     return 1 + _key(seed, *purpose) % (2**31 - 2)
 
 
@@ -47,18 +47,18 @@ class Stream:
         self._purpose = purpose
 
     def beside(self, purpose: str) -> "Stream":
-        """An independent stream for the same name and trials."""
+        """An independent substream with the same name and trials."""
         return Stream(self._seed, self._trials, *self._purpose, purpose)
 
     def uniform(self, tile: int, width: int = 1) -> Array:
         """Uniform on [0, 1)."""
-        counts_of_earlier_trials = self._trials.start * TILE * width // _DRAWS_IN_A_COUNT
-        bits = Philox(key=self._key, counter=(tile << 128) + counts_of_earlier_trials)
+        trial_offset = self._trials.start * TILE * width // _WORDS_PER_COUNT
+        bits = Philox(key=self._key, counter=(tile << 128) + trial_offset)
         by_trial = Generator(bits).random((len(self._trials), TILE, width))
         return by_trial.swapaxes(0, 1)
 
     def normal(self, tile: int, width: int = 1) -> Array:
-        """Standard normal. The two halves of a tile's uniforms make a pair of normals each."""
+        """Standard normal, by Box-Muller. Each uniform in the tile's first half is paired with one in its second."""
         for_radius, for_angle = np.split(np.ascontiguousarray(self.uniform(tile, width)), 2)
         tangent = np.tan(np.pi * for_angle)  # of half the angle: one call gives both the cosine and the sine
         scale = np.sqrt(-2 * np.log(1 - for_radius)) / (1 + tangent**2)

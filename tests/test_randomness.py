@@ -51,7 +51,7 @@ def test_a_trial_is_the_same_however_many_run_beside_it(scenario, name):
 def test_a_trial_is_the_same_wherever_the_blocks_are_cut(monkeypatch):
     keys = {"trials": 7, "steps": 40, "filter": "intersection"}
     whole = inline("bad_radio", **keys)
-    monkeypatch.setattr("filterbed.protocol.chunks._MOST_TRIALS", 3)
+    monkeypatch.setattr("filterbed.protocol.chunks._MAX_TRIALS", 3)
     cut = inline("bad_radio", **keys)
     np.testing.assert_allclose(cut.estimates, whole.estimates, rtol=0, atol=1e-9)
     np.testing.assert_allclose(cut.table("metrics")["mse"], whole.table("metrics")["mse"])

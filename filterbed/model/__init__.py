@@ -1,1 +1,1 @@
-"""The typed plan, and the mathematics of its plant and sensors. It is cheap to import: every process does."""
+"""The typed plan, and the mathematics of its plant and sensors. Every process imports it, so keep imports cheap."""

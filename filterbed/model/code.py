@@ -1,4 +1,4 @@
-"""The plan's records of code: a filter, or a function of the model."""
+"""The plan's records that refer to code: a filter, or a Python function in the model."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
@@ -6,12 +6,14 @@ from pathlib import PurePath
 from typing import Any
 
 COMMAND = "command"  # the kind, as a scenario writes it
-_LONGEST_LABEL = 40  # of a command
+_LONGEST_LABEL = 40  # characters, for a command
 
 
 @dataclass(frozen=True, slots=True)
 class CodePlan:
-    kind: str  # a built-in name, /path/file.py:name, module:name, /path/file.m, or "command" and its words
+    """Identifies a piece of code, and holds the options to run it with."""
+
+    kind: str  # a built-in name, /path/file.py:name, module:name, /path/file.m, or "command" and its arguments
     options: Mapping[str, Any]
     folders: Sequence[str] = ()  # where to look for a module
     code: Mapping[str, str] = field(default_factory=dict)  # a digest of each of the user's modules, by its name
@@ -22,7 +24,7 @@ class CodePlan:
 
     @property
     def is_external(self) -> bool:
-        """It is not Python, and runs in a process of its own."""
+        """Whether it is a command or a .m file, which runs in a process of its own."""
         return self.is_a_command or self.kind.endswith(".m")
 
     @property
@@ -34,7 +36,7 @@ class CodePlan:
 
     @property
     def name(self) -> str:
-        """Of the user's class or function, or of the built-in filter."""
+        """The name of the user's class or function, or of the built-in filter."""
         return self.kind.rpartition(":")[2]
 
     @property
@@ -43,19 +45,19 @@ class CodePlan:
 
     @property
     def is_in_the_main_script(self) -> bool:
-        """Or in a notebook, or nowhere that an import could reach."""
+        """Whether no import can reach it: it is defined in the main script or a notebook, or has no name."""
         return self.source == "__main__"
 
     @property
     def is_a_passed_object(self) -> bool:
-        """One that has no name of its own to be found by: see `usercode/objects.py`."""
+        """Whether it was passed as an object that cannot be looked up by name; see `usercode/objects.py`."""
         return self.is_in_the_main_script and "@" in self.name
 
     @property
     def label(self) -> str:
-        """For messages and summaries."""
+        """A short name for messages and summaries."""
         if self.is_a_command:
-            return label_of_a_command(self.options["command"])
+            return _command_label(self.options["command"])
         if self.is_external:
             return PurePath(self.kind).name
         if not self.source:
@@ -65,14 +67,15 @@ class CodePlan:
 
 @dataclass(frozen=True, slots=True)
 class FilterPlan(CodePlan):
-    """Its options are checked, but as the scenario wrote them."""
+    """A node's filter. Its options are validated, but kept as the scenario wrote them."""
 
 
 @dataclass(frozen=True, slots=True)
 class FunctionPlan(CodePlan):
-    """Its options are the parameters that it takes as further arguments."""
+    """A Python function in the model. Its options are the scenario parameters that it takes as extra arguments."""
 
 
-def label_of_a_command(words: Sequence[str]) -> str:
-    text = " ".join(" ".join(PurePath(word).name or word for word in words).split())
+def _command_label(arguments: Sequence[str]) -> str:
+    without_folders = " ".join(PurePath(argument).name or argument for argument in arguments)
+    text = " ".join(without_folders.split())
     return text if len(text) <= _LONGEST_LABEL else text[: _LONGEST_LABEL - 1] + "…"

@@ -1,4 +1,7 @@
-"""From rates to steps. Within a step k is held, and with it the input: dx/dt = f(k, x) + u + noise of the density G."""
+"""Discretises the continuous-time plant dx/dt = f(k, x) + u + white noise with the spectral density G.
+
+The step number k, and with it the input u, is constant within a step (zero-order hold).
+"""
 
 import math
 from typing import NamedTuple
@@ -10,33 +13,36 @@ from filterbed.model.function import StateFunction
 
 
 class Discretised(NamedTuple):
+    """The discrete-time matrices of a linear plant, for the period T."""
+
     A: Array  # exp(A T)
     input_gain: Array  # ∫ exp(A t) dt
     Q: Array  # ∫ exp(A t) G exp(A' t) dt
 
 
 class Transition(NamedTuple):
-    """A step of a plant, from one state or from one for each trial."""
+    """One step of the plant, from one state or from one state per trial."""
 
     value: Array  # [..., state]
     jacobian: Array  # [..., state, state]
-    noise: Array  # the covariance that the step adds: [..., state, state]
+    noise: Array  # [..., state, state]: the process noise covariance of the step
 
 
 def discretise(A: Array, G: Array, period: float) -> Discretised:
-    """Exactly, by Van Loan's block matrix.
+    """Discretise a linear plant exactly, by Van Loan's method.
 
-    That holds exp(-A t), which a fast stable mode would overflow. So it is taken over a short time, and then doubled.
+    The block exponential contains exp(-A t), which overflows for a fast stable mode. So it is computed over a short
+    interval, which is then doubled repeatedly.
     """
     from scipy.linalg import expm
 
     n = len(A)
     doublings = math.ceil(math.log2(max(1, np.abs(A).sum(axis=1).max() * period)))
-    size = np.abs(G).max() or 1  # so that G's units do not steer the exponential
+    scale = np.abs(G).max() or 1  # normalises G, so that its units do not affect the accuracy of expm
     zero = np.zeros((n, n))
-    blocks = np.block([[A, G / size, np.eye(n)], [zero, -A.T, zero], [zero, zero, zero]])
+    blocks = np.block([[A, G / scale, np.eye(n)], [zero, -A.T, zero], [zero, zero, zero]])
     Phi, Q_by_Phi, Gamma = np.hsplit(expm(blocks * (period / 2**doublings))[:n], 3)
-    Q = size * Q_by_Phi @ Phi.T
+    Q = scale * Q_by_Phi @ Phi.T
     with np.errstate(all="ignore"):
         for _ in range(doublings):
             Phi, Gamma, Q = Phi @ Phi, Gamma + Phi @ Gamma, Q + sandwich(Phi, Q)
@@ -44,10 +50,10 @@ def discretise(A: Array, G: Array, period: float) -> Discretised:
 
 
 class RungeKutta:
-    """The classical method of order 4. Its substeps are fixed, so that no trial depends on those beside it."""
+    """The classical fourth-order integrator. Its step size is fixed, so no trial depends on others in its batch."""
 
     def __init__(self, rate: StateFunction, period: float, substeps: int) -> None:
-        """`substeps` is even, for Simpson's rule."""
+        """`substeps` must be even, for Simpson's rule."""
         self._rate = rate
         self._substeps = substeps
         self._h = period / substeps
@@ -63,20 +69,24 @@ class RungeKutta:
         return x
 
     def transition(self, k: int, x: Array, u: Array, G: Array) -> Transition:
-        """The noise is ∫ Φ G Φ' dt, where Φ carries each instant to the step's end. Simpson keeps it positive."""
+        """Integrate the state, its Jacobian and the process noise over one step.
+
+        The noise is ∫ Φ G Φ' dt, where Φ is the transition matrix from t to the end of the step. Simpson's rule has
+        positive weights, so the result is positive semidefinite.
+        """
         Phi = np.eye(len(G))
         Q = self._h / 3 * G
         for substep in range(1, self._substeps + 1):
-            x, over_the_substep = self._substep(k, x, u)
+            x, substep_jacobian = self._substep(k, x, u)
             weight = 4 if substep % 2 else 2
             if substep == self._substeps:
                 weight = 1
-            Phi = product(over_the_substep, Phi)
-            Q = sandwich(over_the_substep, Q) + weight * self._h / 3 * G
+            Phi = product(substep_jacobian, Phi)
+            Q = sandwich(substep_jacobian, Q) + weight * self._h / 3 * G
         return Transition(x, Phi, symmetric(Q))
 
     def _substep(self, k: int, x: Array, u: Array) -> tuple[Array, Array]:
-        """As in `step`, with the Jacobian of each stage beside it."""
+        """One substep of `step`, and its Jacobian by the chain rule through the four stages."""
         linearise, h = self._rate.linearise, self._h
         a, A = linearise(k, x)
         b, B = linearise(k, x + h / 2 * (a + u))

@@ -1,6 +1,6 @@
-"""Exact derivatives of the terms on a tape, as further terms on it.
+"""Symbolic differentiation of the terms on a tape. The derivatives are appended to the same tape.
 
-A jump counts as flat, and a kink takes the slope of one side. Where a distance is zero, its slope is zero too.
+The derivative is zero at a discontinuity and one-sided at a kink. A distance of zero has a derivative of zero.
 """
 
 from collections.abc import Sequence
@@ -36,46 +36,46 @@ _PARTIALS = {
     "tanh": ["1 - r^2"],
     "hypot": ["a / where(r == 0, 1, r)", "b / where(r == 0, 1, r)"],
     "atan2": ["b / where(a^2 + b^2 == 0, 1, a^2 + b^2)", "-a / where(a^2 + b^2 == 0, 1, a^2 + b^2)"],
-    # Near zero the difference cancels, so the series stands in.
+    # Near zero the difference cancels, so a Taylor series is used.
     "sinc": ["where(abs(a) < 0.05, a * (a^2 * (1/30 - a^2 / 840) - 1/3), (cos(a) - r) / a)"],
 }
-_STEEP_AT_ZERO = ("sqrt", "^")
+_SINGULAR_AT_ZERO = ("sqrt", "^")
 _SELECTIONS = ("where", "min", "max", "clip")  # their result is one of their arguments
 
-Gradient = dict[str, int]  # by name; one that is left out has the derivative zero
+Gradient = dict[str, int]  # by variable, the tape position of the derivative; absent if that is zero
 
 
 def gradients(tape: Tape, results: Sequence[int], names: Sequence[str]) -> list[Gradient]:
-    """Of each result, with respect to these names."""
+    """The gradient of each result with respect to the variables in `names`."""
     known: dict[int, Gradient] = {}
     for position in tape.needed_for(results):
         term = tape.terms[position]
-        of_arguments = [known[argument] for argument in term.arguments]
+        argument_gradients = [known[argument] for argument in term.arguments]
         if term.operation == "name" and term.text in names:
             known[position] = {term.text: tape.number(1)}
         elif term.operation in _SELECTIONS:
-            known[position] = _of_a_selection(tape, position, of_arguments)
+            known[position] = _selection_gradient(tape, position, argument_gradients)
         elif term.operation in _PARTIALS:
-            known[position] = _by_the_chain_rule(tape, position, of_arguments)
+            known[position] = _chain_rule(tape, position, argument_gradients)
         else:
             known[position] = {}
     return [known[result] for result in results]
 
 
 def is_linear(tape: Tape, results: Sequence[int], names: Sequence[str]) -> bool:
-    """Whether they are linear in these names by their very form, apart from an offset."""
+    """Whether the form of the expressions shows that all results are affine in the variables in `names`."""
     varying: set[int] = set()
     for position in tape.needed_for(results):
         operation, arguments, text = tape.terms[position]
         varies = [argument in varying for argument in arguments]
-        if any(varies) and not _keeps_it_linear(operation, varies):
+        if any(varies) and not _preserves_linearity(operation, varies):
             return False
         if any(varies) or (operation == "name" and text in names):
             varying.add(position)
     return True
 
 
-def _keeps_it_linear(operation: str, varies: list[bool]) -> bool:
+def _preserves_linearity(operation: str, varies: list[bool]) -> bool:
     if operation == "*":
         return not all(varies)
     if operation == "/":
@@ -85,24 +85,24 @@ def _keeps_it_linear(operation: str, varies: list[bool]) -> bool:
     return operation in ("+", "-", "negative")
 
 
-def _by_the_chain_rule(tape: Tape, position: int, of_arguments: list[Gradient]) -> Gradient:
+def _chain_rule(tape: Tape, position: int, argument_gradients: list[Gradient]) -> Gradient:
     term = tape.terms[position]
-    meanings = dict(zip("ab", term.arguments, strict=False)) | {"r": position}
+    bindings = dict(zip("ab", term.arguments, strict=False)) | {"r": position}
     gradient: Gradient = {}
-    for rule, inner in zip(_rules(tape, term), of_arguments, strict=True):
+    for rule, inner in zip(_partials(tape, term), argument_gradients, strict=True):
         if not inner:
             continue
-        outer = tape.include(parse(rule).tape, parse(rule).result, meanings)
+        outer = tape.include(parse(rule).tape, parse(rule).result, bindings)
         for name, slope in inner.items():
             part = _product(tape, outer, slope)
-            if term.operation in _STEEP_AT_ZERO:  # as in sqrt(dx^2 + dy^2), where ∞ × 0 must be 0
+            if term.operation in _SINGULAR_AT_ZERO:  # as in sqrt(dx^2 + dy^2), where ∞ × 0 must be 0
                 part = tape.apply("where", slope, part, tape.number(0))
             gradient[name] = tape.apply("+", gradient[name], part) if name in gradient else part
     return gradient
 
 
-def _rules(tape: Tape, term: Term) -> list[str]:
-    if term.operation == "^" and tape.value_of(term.arguments[1]) == 2:  # the usual power, at less cost
+def _partials(tape: Tape, term: Term) -> list[str]:
+    if term.operation == "^" and tape.value_of(term.arguments[1]) == 2:  # a cheaper rule for the most common power
         return ["2 * a", "0"]
     return _PARTIALS[term.operation]
 
@@ -115,13 +115,15 @@ def _product(tape: Tape, one: int, other: int) -> int:
     return tape.apply("*", one, other)
 
 
-def _of_a_selection(tape: Tape, position: int, of_arguments: list[Gradient]) -> Gradient:
-    """The derivative is selected too, and not multiplied by 0 or 1: the branch not taken may be NaN."""
+def _selection_gradient(tape: Tape, position: int, argument_gradients: list[Gradient]) -> Gradient:
+    """Select the derivative of the branch taken. Multiplying by 0 or 1 would fail, since another branch may be NaN."""
     operation, arguments, _ = tape.terms[position]
     if operation == "where":
-        conditions, branches = [arguments[0]], of_arguments[1:]
+        conditions = [arguments[0]]
+        branches = argument_gradients[1:]
     else:
-        conditions, branches = [tape.apply("==", position, argument) for argument in arguments[:-1]], of_arguments
+        conditions = [tape.apply("==", position, argument) for argument in arguments[:-1]]
+        branches = argument_gradients
     zero = tape.number(0)
     gradient = {}
     for name in dict.fromkeys(name for branch in branches for name in branch):

@@ -1,4 +1,4 @@
-"""The forms in which a scenario can give a plant's motion, each brought to the same one: a step."""
+"""Converts each way of writing the plant's dynamics (matrix, expressions, Python, continuous time) to one form."""
 
 import functools
 from typing import NamedTuple
@@ -14,7 +14,7 @@ from filterbed.model.plan import PlantPlan
 from filterbed.model.python_function import Programs, PythonFunction, Signature
 from filterbed.model.time_varying import Derived, Undefined, Varying, varying_or_none
 
-_STEPS_OF_NOISE = 1e4  # a state's scale is at most as far as its noise takes it in so many steps
+_RANDOM_WALK_STEPS = 1e4  # a state's scale is at most the deviation of its random walk after this many steps
 
 
 class Dynamics(NamedTuple):
@@ -27,7 +27,8 @@ class Dynamics(NamedTuple):
     Q: Varying
 
 
-def dynamics_of(plan: PlantPlan, programs: Programs) -> Dynamics:
+def build_dynamics(plan: PlantPlan, programs: Programs) -> Dynamics:
+    """Expressions that are linear become a matrix, and a linear plant in continuous time is discretised."""
     n = len(plan.states)
     dynamics = Dynamics(Varying(plan.A), None, varying_or_none(plan.input), Varying(plan.B), Varying(plan.Q))
     no_A = Undefined((n, n), "a nonlinear plant has no matrix A; plant.linearise(k, x) gives its Jacobian")
@@ -38,31 +39,32 @@ def dynamics_of(plan: PlantPlan, programs: Programs) -> Dynamics:
         formula = Formula("plant.f", plan.f, plan.states)
         if not formula.is_linear:
             return dynamics._replace(A=no_A, f=formula)
-        dynamics = _with_the_matrices_of(formula, dynamics)
+        dynamics = _with_linear_formula(formula, dynamics)
     if plan.continuous:
         return _discretised(dynamics, plan.continuous)
     return dynamics
 
 
 def scales_of(plan: PlantPlan) -> Array:
-    """[state]: a size over which a smooth model hardly bends. A vague P0 must not make it huge."""
+    """[state]: a typical magnitude, over which a smooth model is nearly linear. It is at most 1, even if P0 is huge."""
     noise = sandwich(Varying(plan.B)(0), Varying(plan.Q)(0)).diagonal() * (plan.continuous or 1)
-    variances = np.array([Varying(plan.P0)(0).diagonal(), _STEPS_OF_NOISE * noise])
-    least = np.sqrt(np.where(variances > 0, variances, np.inf).min(axis=0))
+    variances = np.array([Varying(plan.P0)(0).diagonal(), _RANDOM_WALK_STEPS * noise])
+    deviation = np.sqrt(np.where(variances > 0, variances, np.inf).min(axis=0))
     start = np.abs(Varying(plan.x0)(0))
-    has_only_a_start = np.isinf(least) & (start > 0)  # and no variance of either kind
-    result: Array = np.minimum(np.where(has_only_a_start, start, least), 1)
+    has_only_x0 = np.isinf(deviation) & (start > 0)  # neither an initial variance nor process noise
+    result: Array = np.minimum(np.where(has_only_x0, start, deviation), 1)
     return result
 
 
 def near_the_start(plant: PlantPlan) -> Array:
-    """A little off x0, which often lies on a node or on a line of symmetry."""
+    """A test point slightly off x0, since x0 often lies on a node's position or on a line of symmetry."""
     n = len(plant.states)
     result: Array = Varying(plant.x0)(0) + 0.1 * scales_of(plant) * np.sin(np.arange(1, n + 1))
     return result
 
 
-def _with_the_matrices_of(formula: Formula, dynamics: Dynamics) -> Dynamics:
+def _with_linear_formula(formula: Formula, dynamics: Dynamics) -> Dynamics:
+    """Take A from the Jacobian of an affine formula, and add the formula's constant term to the input."""
     origin = np.zeros(dynamics.A.shape[0])
     given = dynamics.input or Varying(origin.tolist())
     A = Derived(lambda k: formula.linearise(k, origin).jacobian, formula.varies)

@@ -1,4 +1,4 @@
-"""The plan's records of what goes wrong: on a link for the whole run, and on the timeline for a while."""
+"""The plan's records of faults: those that a link has for the whole run, and timed ones on the timeline."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -12,14 +12,14 @@ EFFECTS: tuple[Effect, ...] = ("loss", "delay", "duplicate", "corrupt", "bandwid
 SensorMode = Literal["stuck", "drift", "silent", "outliers"]
 TamperMode = Literal["offset", "scale", "noise", "replay"]
 
-NEVER = 2**31 - 1  # the end of a fault that has none
+NEVER = 2**31 - 1  # the `end` of a permanent fault
 
 
 @dataclass(frozen=True, slots=True)
 class Choice:
-    """One of the models that `network` offers for an effect or a schedule. That model's class types the options."""
+    """The model selected from `network` for an effect or a schedule. That model's class defines the options."""
 
-    settings: Mapping[str, Any]  # the kind and the options, checked, but as the scenario wrote them
+    settings: Mapping[str, Any]  # the kind and the options: validated, but kept as the scenario wrote them
 
     @property
     def kind(self) -> str:
@@ -31,20 +31,20 @@ class Choice:
 
     @property
     def trace(self) -> str | None:
-        """The name of its entry in `Plan.traces`, if it plays one."""
+        """The name of its entry in `Plan.traces`, if it replays a trace."""
         return self.settings.get("file")
 
 
 @dataclass(frozen=True, slots=True)
 class LinkFaults:
-    """What a link does to its packets. An effect that is None does not act."""
+    """What a link does to its packets. An effect that is None is off."""
 
     loss: Choice | None = None
     delay: Choice | None = None
     duplicate: Choice | None = None
     corrupt: Choice | None = None
     bandwidth: Choice | None = None
-    named: tuple[Effect, ...] = ()  # the effects that the scenario names, if only to switch them off
+    named: tuple[Effect, ...] = ()  # the effects that the scenario names, including those that it switches off
 
     @classmethod
     def of(cls, choices: Mapping[Effect, Choice | None]) -> "LinkFaults":
@@ -64,7 +64,7 @@ class LinkFaults:
 
 @dataclass(frozen=True, slots=True)
 class Fault:
-    """An entry of the timeline."""
+    """An entry of the timeline: a fault that is active from `start` until before `end`."""
 
     kind: ClassVar[str]  # as a scenario and the wire spell it
 
@@ -77,7 +77,7 @@ class Fault:
         return active
 
     def rows_within(self, steps: range) -> slice | None:
-        """Of an array with a row for each of these steps, the rows at which the fault acts; None if there are none."""
+        """The slice of `steps` during which the fault is active, or None if that is empty."""
         first = max(self.start, steps.start) - steps.start
         stop = min(self.end, steps.stop) - steps.start
         if first >= stop:
@@ -87,6 +87,8 @@ class Fault:
 
 @dataclass(frozen=True, slots=True)
 class Crash(Fault):
+    """Takes a node down. Its filter restarts when the fault ends."""
+
     kind = "crash"
 
     node: int
@@ -94,6 +96,8 @@ class Crash(Fault):
 
 @dataclass(frozen=True, slots=True)
 class Partition(Fault):
+    """Cuts every link between nodes of different groups."""
+
     kind = "partition"
 
     sides: Sequence[int]  # each node's group; -1 for those that no group lists
@@ -104,11 +108,11 @@ class Partition(Fault):
 
 @dataclass(frozen=True, slots=True)
 class LinkChange(Fault):
-    """Replaces the effects that it names, or cuts the links if it names none."""
+    """Overrides the effects that it names on some links, or cuts those links if it names none."""
 
     kind = "link"
 
-    links: Sequence[int]  # their numbers
+    links: Sequence[int]  # indices into `Plan.links`
     changes: LinkFaults
 
     @property
@@ -118,6 +122,8 @@ class LinkChange(Fault):
 
 @dataclass(frozen=True, slots=True)
 class SensorFault(Fault):
+    """Corrupts or suppresses a node's readings."""
+
     kind = "sensor"
 
     node: int
@@ -128,13 +134,15 @@ class SensorFault(Fault):
 
 @dataclass(frozen=True, slots=True)
 class Tamper(Fault):
+    """An attack that falsifies the messages that a node sends."""
+
     kind = "tamper"
 
     node: int
     field: str | None  # of its messages; None for all
     mode: TamperMode
     amounts: Sequence[float]  # one, or one for each column of the field; for a replay, the age in steps
-    probability: float  # that a message lies
+    probability: float  # that a message is falsified
 
 
 Timeline = tuple[Fault, ...]

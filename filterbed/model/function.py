@@ -1,4 +1,4 @@
-"""A function of the step and the state, whether the user wrote it as expressions or in Python."""
+"""The base class for functions of the step and the state, whether written as expressions or in Python."""
 
 from collections.abc import Sequence
 
@@ -10,12 +10,16 @@ from filterbed.model.array_types import Linearisation
 
 
 class StateFunction:
-    """States are [..., state] and values [..., output]. It raises ModelError rather than return NaN."""
+    """Maps a step k and states [..., state] to values [..., output].
 
-    is_linear = False  # apart from an offset; False where that is unknown
+    `value` and `linearise` raise NoValue if a result is not finite, unless the state itself is NaN or has diverged.
+    They raise ValueError if the last axis of x has the wrong length.
+    """
+
+    is_linear = False  # true for an affine function too; False if unknown
 
     def __init__(self, key: str, states: Sequence[str]) -> None:
-        self.key = key  # of the scenario, for messages
+        self.key = key  # the scenario key that defines it, for messages
         self._states = states
 
     def value(self, k: int, x: Array) -> Array:
@@ -27,27 +31,28 @@ class StateFunction:
     def _describe(self, output: int) -> str:
         return f"{self.key}[{output}]"
 
-    def _as_a_state(self, x: Array) -> Array:
+    def _as_state(self, x: Array) -> Array:
         x = np.asarray(x, float)
         if x.shape[-1:] != (len(self._states),):
-            raise ValueError(f"{self.key} takes {len(self._states)} states, not an array of the shape {x.shape}")
+            raise ValueError(f"{self.key} takes {len(self._states)} states, not an array of shape {x.shape}")
         return x
 
-    def _check(self, k: int, x: Array, values: Array) -> None:
-        """`values` is [..., output] or a Jacobian. A state that has diverged, or is unknown, is not to blame on it."""
+    def _check_finite(self, k: int, x: Array, values: Array) -> None:
+        """Raise NoValue if `values`, [..., output] or a Jacobian, is not finite at a state that is itself valid."""
         if norm(values) < np.inf:
             return
         leading_axes = x.ndim - 1
-        is_a_jacobian = values.ndim > x.ndim
-        is_sound = np.asarray((np.abs(x) < HUGE).all(axis=-1))
-        for place in np.argwhere(~np.isfinite(values)):
-            row = tuple(place[:leading_axes])
-            output, *column = place[leading_axes:]
-            if is_sound[row]:
-                what = "gave " + str(values[tuple(place)]).replace("nan", "NaN")
-                if is_a_jacobian:
-                    what = f"has no finite derivative by {self._states[column[0]]}"
-                raise NoValue(f"{self._describe(output)} {what} at step {k}, {self.where(x[row])}")
+        is_jacobian = values.ndim > x.ndim
+        is_valid_state = np.asarray((np.abs(x) < HUGE).all(axis=-1))
+        for index in np.argwhere(~np.isfinite(values)):
+            row = tuple(index[:leading_axes])
+            output, *column = index[leading_axes:]
+            if is_valid_state[row]:
+                problem = "gave " + str(values[tuple(index)]).replace("nan", "NaN")
+                if is_jacobian:
+                    problem = f"has no finite derivative with respect to {self._states[column[0]]}"
+                raise NoValue(f"{self._describe(output)} {problem} at step {k}, {self.where(x[row])}")
 
     def where(self, x: Array) -> str:
+        """The clause of an error message that gives the state x."""
         return "where " + brief((f"{name} = {value:.6g}" for name, value in zip(self._states, x, strict=True)), 8)

@@ -1,4 +1,4 @@
-"""A plan as numbers: the plant, the sensors, who hears whom, and the timeline as it stands."""
+"""The plan in numerical form: the plant, the sensors, the network graph and the current fault timeline."""
 
 from collections.abc import Iterable
 from dataclasses import replace
@@ -10,22 +10,25 @@ from filterbed.linalg import Array, block_diagonal, consecutive_slices, outer, s
 from filterbed.model.array_types import Estimate
 from filterbed.model.faults import Crash, Timeline
 from filterbed.model.link_distances import LinkDistances
-from filterbed.model.partial_state import PartOfPlant, PartOfSensor
+from filterbed.model.partial_state import PartialPlant, PartialSensor
 from filterbed.model.plan import Link, Plan
 from filterbed.model.plant import Plant
 from filterbed.model.python_function import Programs
 from filterbed.model.sensor import Sensor
 from filterbed.model.time_varying import Varying, varying_or_none
 
-# Of the plan.
+# The fields of the plan that `assume` can replace.
 _ASSUMED_FIELDS = ("plant", "nodes", "cross_covariance", "links", "profiles", "schedule", "traces", "encoding", "reach")
 
 
 class Model:
-    """Parts are built when first asked for, since a node of a large cluster needs few of them."""
+    """The system that a plan describes. Nodes are identified by their index in the plan.
+
+    Only `faults` changes during a run. Parts are built on first use, since a node of a large cluster needs few of them.
+    """
 
     def __init__(self, plan: Plan, programs: Programs | None = None, origin: "Model | None" = None) -> None:
-        """A model that is derived from another follows that one's timeline."""
+        """A model that is derived from an `origin` shares that model's timeline."""
         self.plan = plan
         self._origin = origin
         self.programs = programs or Programs(plan.sources)
@@ -39,13 +42,13 @@ class Model:
         self._faults = plan.faults
         self.names = [node.name for node in plan.nodes]
         self.nodes = range(len(plan.nodes))
-        self._parts: dict[tuple[int, ...], Model] = {}
+        self._partial_models: dict[tuple[int, ...], Model] = {}
         self._sensors: dict[int, Sensor] = {}
         self._cross_covariance = varying_or_none(plan.cross_covariance)
 
     @property
     def faults(self) -> Timeline:
-        """The one thing that changes: an injection puts a new timeline here."""
+        """The current timeline. An injection replaces it with a new one."""
         return self._origin.faults if self._origin else self._faults
 
     @faults.setter
@@ -70,28 +73,28 @@ class Model:
 
     @property
     def believed(self) -> "Model":
-        """What the filters are told."""
+        """The model that the filters are given: the one under `assume`, or else this one."""
         return self._assumed or self
 
     @cached_property
     def _assumed(self) -> "Model | None":
-        told = self.plan.assumed
-        if told is None:
+        assumed = self.plan.assumed
+        if assumed is None:
             return None
-        system = {name: getattr(told, name) for name in _ASSUMED_FIELDS}
+        system = {name: getattr(assumed, name) for name in _ASSUMED_FIELDS}
         return Model(replace(self.plan, assumed=None, **system), self.programs, origin=self)
 
     def seen_by(self, node: int) -> "Model":
-        """What that node's filter is told, in the states that it estimates."""
-        own = tuple(self.plan.nodes[node].states)
-        if not own:
+        """The model that this node's filter is given: `believed`, restricted to the states that the node estimates."""
+        states = tuple(self.plan.nodes[node].states)
+        if not states:
             return self.believed
-        if own not in self._parts:
-            self._parts[own] = _PartialModel(self.believed, own)
-        return self._parts[own]
+        if states not in self._partial_models:
+            self._partial_models[states] = _PartialModel(self.believed, states)
+        return self._partial_models[states]
 
     def states_of(self, node: int) -> list[int]:
-        """Those that it estimates, by their places among all."""
+        """The indices, in the full state, of the states that this node estimates."""
         return list(self.plan.nodes[node].states or range(len(self.plan.plant.states)))
 
     @cached_property
@@ -100,7 +103,7 @@ class Model:
 
     @cached_property
     def incoming(self) -> list[list[Link]]:
-        """For each node, in the order of the senders."""
+        """Each node's incoming links, sorted by sender."""
         incoming: list[list[Link]] = [[] for _ in self.nodes]
         for link in self.links:
             incoming[link.receiver].append(link)
@@ -108,39 +111,39 @@ class Model:
 
     @cached_property
     def outgoing(self) -> list[list[Link]]:
-        """For each node, in the order of the receivers."""
+        """Each node's outgoing links, sorted by receiver."""
         outgoing: list[list[Link]] = [[] for _ in self.nodes]
         for link in self.links:
             outgoing[link.sender].append(link)
         return outgoing
 
     def senders(self, node: int) -> list[int]:
-        """The nodes that this one hears."""
+        """The nodes that have a link to this one."""
         return [link.sender for link in self.incoming[node]]
 
     def start(self, node: int) -> Estimate:
-        """A node's estimate of step 0, before any reading. It is in the states that the node estimates."""
-        own = self.plan.nodes[node]
-        plant = self.seen_by(node).plant if own.states else self.plant
+        """A node's prior estimate for step 0, in the states that the node estimates."""
+        node_plan = self.plan.nodes[node]
+        plant = self.seen_by(node).plant if node_plan.states else self.plant
         x0 = plant.x0
-        if own.x0 is not None:
-            x0 = Varying(own.x0)(0)
-        if own.P0 is not None:
-            return Estimate(x0, Varying(own.P0)(0))
+        if node_plan.x0 is not None:
+            x0 = Varying(node_plan.x0)(0)
+        if node_plan.P0 is not None:
+            return Estimate(x0, Varying(node_plan.P0)(0))
         return Estimate(x0, plant.P0 + outer(plant.difference(x0, plant.x0)))
 
     def recorded_trials(self, trials: range) -> int:
-        """How many of these trials, from the first on, go into the run folder in full."""
+        """How many of these trials, counted from the first, are stored in full in the run folder."""
         return len(range(trials.start, min(trials.stop, self.plan.record)))
 
     def trials_with_readings(self, trials: range) -> int:
-        """How many of these trials, from the first on, the coordinator needs the readings of."""
+        """For how many of these trials, counted from the first, the coordinator needs the readings."""
         if self.plan.central or self.plan.recording:
             return len(trials)
         return self.recorded_trials(trials)
 
     def is_crashed(self, node: int, steps: Array) -> Array:
-        """For each of the steps, whether the timeline has the node down."""
+        """[step]: whether a crash on the timeline has the node down."""
         crashed = np.zeros(steps.shape, bool)
         for fault in self.faults:
             if isinstance(fault, Crash) and fault.node == node:
@@ -158,19 +161,19 @@ class Model:
         return self._cross_covariance is not None or any(node.S for node in self.plan.nodes)
 
     def joint_noise(self, k: int, nodes: Iterable[int]) -> Array:
-        """The covariance of w and of these nodes' v, stacked in that order. Nodes must be in rising order."""
+        """The covariance of w and of these nodes' v, stacked in that order. `nodes` must be in ascending order."""
         sensors = [self.sensor(node) for node in nodes]
         blocks = [self.plant.Q(k), *(sensor.noise_covariance(k) for sensor in sensors)]
-        of_w, *of_each_v = consecutive_slices(len(block) for block in blocks)
+        w_slice, *v_slices = consecutive_slices(len(block) for block in blocks)
         within_blocks = block_diagonal(blocks)
 
         above_blocks = np.zeros(within_blocks.shape)
-        for sensor, of_v in zip(sensors, of_each_v, strict=True):
+        for sensor, v_slice in zip(sensors, v_slices, strict=True):
             if sensor.S is not None:
-                above_blocks[of_w, of_v] = sensor.S(k)
+                above_blocks[w_slice, v_slice] = sensor.S(k)
         if self._cross_covariance is not None:
             pairs = np.triu(np.ones((len(sensors), len(sensors))), 1)
-            above_blocks[of_w.stop :, of_w.stop :] = np.kron(pairs, self._cross_covariance(k))
+            above_blocks[w_slice.stop :, w_slice.stop :] = np.kron(pairs, self._cross_covariance(k))
         result: Array = within_blocks + above_blocks + above_blocks.T
         return result
 
@@ -181,13 +184,15 @@ class Model:
 
 
 class _PartialModel(Model):
-    def __init__(self, whole: Model, own: tuple[int, ...]) -> None:
+    """A model restricted to some of the states."""
+
+    def __init__(self, whole: Model, states: tuple[int, ...]) -> None:
         super().__init__(whole.plan, whole.programs, origin=whole)
         self._whole = whole
-        self.plant = self._part = PartOfPlant(whole.plant, own)
+        self.plant = self._partial_plant = PartialPlant(whole.plant, states)
 
     def _new_sensor(self, node: int) -> Sensor:
-        return PartOfSensor(self._whole.sensor(node), self._part)
+        return PartialSensor(self._whole.sensor(node), self._partial_plant)
 
     def seen_by(self, node: int) -> Model:
         return self._whole.seen_by(node)

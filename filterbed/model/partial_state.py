@@ -1,8 +1,8 @@
-"""The plant and a sensor as a node sees them that estimates only some of the states.
+"""The plant and the sensors as seen by a node that estimates only some of the states.
 
-Where its states move with others, those are taken at what the model alone predicts, with that variance. A component of
-a reading that depends on other states has no value here: only a filter that learns them from its neighbours can use it,
-through `whole`.
+Where its states are coupled to others, those take the mean and covariance of the open-loop prediction. A measurement
+component that depends on other states is NaN here. Only a filter that learns those states from its neighbours can use
+it, through `whole`.
 """
 
 from collections.abc import Sequence
@@ -17,17 +17,19 @@ from filterbed.model.plant import Plant
 from filterbed.model.sensor import Sensor
 from filterbed.model.time_varying import Derived, Undefined, Varying
 
-_STEPS_KEPT = 1024  # of the prior, for filters that rewind
+_CACHED_STEPS = 1024  # of the open-loop prior, for filters that rewind
 
 
-def _cut(matrix: Varying, *axes: list[int]) -> Varying:
-    """Only these rows, and these columns."""
+def _submatrix(matrix: Varying, *axes: list[int]) -> Varying:
+    """The matrix restricted to the given indices along each axis."""
     if isinstance(matrix, Undefined):
         return matrix
     return Derived(lambda k: matrix(k)[np.ix_(*axes)], matrix.varies)
 
 
-class PartOfPlant(Plant):
+class PartialPlant(Plant):
+    """The plant restricted to the states with the indices `own`."""
+
     def __init__(self, whole: Plant, own: Sequence[int]) -> None:
         self._whole = whole
         self.own = list(own)
@@ -36,12 +38,12 @@ class PartOfPlant(Plant):
         self._others_block: tuple[Any, ...] = (..., *np.ix_(self.others, self.others))
         self.states = [whole.states[i] for i in own]
         self.size = len(own)
-        self.angles = [place for place, i in enumerate(own) if i in whole.angles]
+        self.angles = [index for index, i in enumerate(own) if i in whole.angles]
         self.x0, self.P0 = self.cut(Estimate(whole.x0, whole.P0))
-        self.A = _cut(whole.A, self.own, self.own)
-        self.B = _cut(whole.B, self.own)
+        self.A = _submatrix(whole.A, self.own, self.own)
+        self.B = _submatrix(whole.B, self.own)
         self.Q = whole.Q
-        self.input = _cut(whole.input, self.own)
+        self.input = _submatrix(whole.input, self.own)
         self.is_linear = whole.is_linear
         self._prior: dict[int, Estimate] = {}  # by step, in order
 
@@ -64,20 +66,21 @@ class PartOfPlant(Plant):
 
     def state_noise(self, k: int, second_moment: Array) -> Array:
         x, P = self._prior_at(k)
-        return self._block(self._whole.state_noise(k, self._beside(second_moment, P + np.outer(x, x))))
+        return self._block(self._whole.state_noise(k, self._embed(second_moment, P + np.outer(x, x))))
 
     def predict(self, k: int, x: Array, P: Array, unscented: bool = False) -> Estimate:
-        return self.cut(self._whole.predict(k, self.whole_state(k, x), self._beside(P, self._prior_at(k).P), unscented))
+        return self.cut(self._whole.predict(k, self.whole_state(k, x), self._embed(P, self._prior_at(k).P), unscented))
 
     def cut(self, estimate: Estimate) -> Estimate:
-        """Its own part of an estimate of the whole."""
+        """The marginal of a full-state estimate over this node's states."""
         return Estimate(estimate.x[..., self.own], self._block(estimate.P))
 
     def whole_state(self, k: int, x: Array) -> Array:
+        """Extend x [..., own state] to the full state, taking the other states from the open-loop prior."""
         x = np.asarray(x)
         if x.shape[-1:] != (self.size,):
             raise ValueError(
-                f"this node has {self.size} states, not an array of the shape {x.shape}; "
+                f"this node has {self.size} states, not an array of shape {x.shape}; "
                 "plant.whole and sensor.whole take all states"
             )
         state = np.broadcast_to(self._prior_at(k).x, (*x.shape[:-1], self._whole.size)).copy()
@@ -88,31 +91,33 @@ class PartOfPlant(Plant):
         block: Array = matrix[self._own_block]
         return block
 
-    def _beside(self, own: Array, prior: Array) -> Array:
-        """A matrix of the whole, with the other states' block from the prior, and no correlation between the two."""
+    def _embed(self, own: Array, prior: Array) -> Array:
+        """A full-state matrix with the block `own`, the other states' block of `prior`, and zeros between the two."""
         matrix = np.zeros((*own.shape[:-2], *prior.shape))
         matrix[self._others_block] = prior[self._others_block]
         matrix[self._own_block] = own
         return matrix
 
     def _prior_at(self, k: int) -> Estimate:
-        """Of the whole state, with no reading. It stays finite, or an unstable state would spoil unrelated ones."""
+        """The open-loop estimate of the full state. It is kept finite, or an unstable state would spoil the rest."""
         if not self._prior or k < next(iter(self._prior)):
             self._prior = {0: Estimate(self._whole.x0, self._whole.P0)}
         for step in range(next(reversed(self._prior)), k):
             predicted = self._whole.predict(step, *self._prior[step])
             is_finite = all((np.abs(part) < HUGE**0.5).all() for part in predicted)
             self._prior[step + 1] = predicted if is_finite else self._prior[step]
-            self._prior.pop(step - _STEPS_KEPT, None)
+            self._prior.pop(step - _CACHED_STEPS, None)
         return self._prior[k]
 
 
-class PartOfSensor(Sensor):
-    def __init__(self, whole: Sensor, plant: PartOfPlant) -> None:
-        vars(self).update(vars(whole))  # all that does not depend on the state
+class PartialSensor(Sensor):
+    """A sensor as a function of the states of a `PartialPlant`."""
+
+    def __init__(self, whole: Sensor, plant: PartialPlant) -> None:
+        vars(self).update(vars(whole))  # shares everything that does not depend on the state
         self._whole = whole
         self._plant = plant
-        self.H = _cut(whole.H, list(range(whole.size)), plant.own)
+        self.H = _submatrix(whole.H, list(range(whole.size)), plant.own)
 
     @property
     def whole(self) -> Sensor:

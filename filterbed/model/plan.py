@@ -1,8 +1,8 @@
-"""The plan: a checked scenario with every default merged, every matrix written out and every link listed.
+"""The plan: a validated scenario with every default merged, every matrix written out and every link listed.
 
-The coordinator hands it to each member, so it is plain frozen records that need no pydantic. A node is known by its
-position in `Plan.nodes`, and a link by its number. `protocol/plan_codec.py` puts a plan on the wire by the names of
-these fields, so a field must keep its name, and a new one needs a default.
+The coordinator sends it to each member, so it consists of plain frozen records that need no pydantic. A node is
+identified by its index in `Plan.nodes`, and a link by its index in `Plan.links`. `protocol/plan_codec.py` uses the
+field names as wire keys, so a field must keep its name, and a new one needs a default.
 """
 
 from collections.abc import Iterator, Mapping, Sequence
@@ -25,17 +25,23 @@ NoiseKind = Literal["normal", "uniform", "laplace", "student", "coloured"]
 
 
 class NonlinearityPlan(NamedTuple):
+    """A term of state-dependent process noise; see `Nonlinearity`."""
+
     direction: Entries
     weights: Entries
     variance: float
 
 
 class MultiplicativePlan(NamedTuple):
+    """A term of multiplicative process noise; see `Multiplicative`."""
+
     G: Rows
     variance: float
 
 
 class NoiseLaw(NamedTuple):
+    """The distribution of a noise, apart from its covariance."""
+
     kind: NoiseKind = "normal"
     degrees: float = 0.0  # of freedom, for `student`
     correlation: float = 0.0  # between consecutive steps, for `coloured`
@@ -46,7 +52,7 @@ NORMAL = NoiseLaw()
 
 @dataclass(frozen=True, slots=True)
 class PlantPlan:
-    """`Plant` gives the letters their meaning."""
+    """The plant. `Plant` defines the symbols."""
 
     states: Sequence[str]
     A: Rows
@@ -56,48 +62,48 @@ class PlantPlan:
     P0: Rows
     nonlinearity: Sequence[NonlinearityPlan]
     multiplicative: Sequence[MultiplicativePlan]
-    position: Sequence[int] = ()  # the states that are its place; by default the leading ones
+    position: Sequence[int] = ()  # the states that are its position; by default the leading ones
     angles: Sequence[int] = ()
-    f: Entries | FunctionPlan | None = None  # A is then all zeros
+    f: Entries | FunctionPlan | None = None  # if given, A is all zeros
     input: Entries | None = None
     continuous: float | None = None  # the period, if A or f, the input and Q are rates
-    substeps: int = 0  # of Runge-Kutta in a period
+    substeps: int = 0  # Runge-Kutta steps per period
     noise: NoiseLaw = NORMAL
     truth: FunctionPlan | None = None
 
 
 @dataclass(frozen=True, slots=True)
 class NodePlan:
-    """A node's sensor, whose letters `Sensor` explains, and its filter."""
+    """A node's sensor and filter. `Sensor` defines the symbols."""
 
     name: str
     every: int
     schedule: ComponentSchedule | None
-    gains: Sequence[float]  # of fading; a single 1 where there is none
+    gains: Sequence[float]  # the possible fading gains; a single 1 without fading
     probabilities: Sequence[float]  # of each gain
     range_to: Entries | None
-    H: Rows  # zeros beside range_to or h
+    H: Rows  # all zeros if range_to or h is given
     D: Rows
     R: Rows
     S: Rows | None
     bias: Entries
     resolution: Entries | None
     saturation: Entries | None
-    x0: Entries | None  # where the filter starts, if not where the plant does; in its own states
+    x0: Entries | None  # the filter's initial estimate in the node's own states, if not the plant's x0
     P0: Rows | None
     filter: FilterPlan
     position: Entries | None = None  # entries may use the states
     h: Entries | FunctionPlan | None = None
-    R_follows_the_state: bool = False  # its entries use the names that h does
+    R_follows_the_state: bool = False  # if so, its entries may use the same names as h
     angles: Sequence[int] = ()
     sees: Entry | None = None
     read: FunctionPlan | None = None
     noise: NoiseLaw = NORMAL
-    states: Sequence[int] = ()  # those that it estimates, if not simply all
+    states: Sequence[int] = ()  # the states that it estimates; empty for all
 
     @property
     def place(self) -> Entries | None:
-        """A range sensor with no position stands at the point that it measures from."""
+        """The node's position. For a range sensor it defaults to the point that the range is measured from."""
         return self.position or self.range_to
 
     @property
@@ -107,25 +113,25 @@ class NodePlan:
 
 
 class Link(NamedTuple):
-    """One direction between two nodes."""
+    """A directed link between two nodes."""
 
-    number: int  # its position in `Plan.links`
+    number: int  # its index in `Plan.links`
     sender: int
     receiver: int
     weight: float
-    profile: int  # the position of its faults in `Plan.profiles`
+    profile: int  # the index of its faults in `Plan.profiles`
 
 
 class Encoding(NamedTuple):
-    """How a message would go over a real radio."""
+    """How a message would be encoded on a real radio."""
 
-    bits: int  # of each number
+    bits: int  # per number
     header: int  # bytes
 
 
 @dataclass(frozen=True, slots=True)
 class RecordingPlan:
-    """Tables are row-major float64, with NaN where there is no value."""
+    """Recorded states and readings. Tables are row-major float64, with NaN for a missing value."""
 
     rows: int
     scored: Sequence[int]  # the states that have a true value
@@ -135,6 +141,8 @@ class RecordingPlan:
 
 @dataclass(frozen=True, slots=True)
 class Plan:
+    """Everything that a member needs to know about a run."""
+
     steps: int
     burn_in: int
     period: float | None  # in seconds
@@ -150,20 +158,20 @@ class Plan:
     profiles: Sequence[LinkFaults] = ()  # each distinct set of faults once, since most links share theirs
     schedule: Choice | None = None
     traces: Mapping[str, bytes] = field(default_factory=dict)  # by name: float64 [row]
-    rounds: int = 1  # in each step
+    rounds: int = 1  # of communication in each step
     symmetric: bool = False  # both directions between two nodes share their draws
     encoding: Encoding | None = None
-    reach: float | None = None  # of the links that have a moving end
+    reach: float | None = None  # the radio range of links that have a moving end
     tracks_distances: bool = False  # the plant tells each node how long its links are, in every step
 
     truth: RecordingPlan | None = None  # a table in place of the simulated state; it has no readings
     score: Sequence[int] = ()  # the states that the metrics cover, if not all that have a truth
-    assumed: "Plan | None" = None  # what the filters are told, if it differs
-    central_options: Mapping[str, Any] = field(default_factory=dict)  # those of a general filter
-    # The user's files as they were checked, by kind. They do not go on the wire, so a member reads its own disk.
+    assumed: "Plan | None" = None  # the model that the filters are given, if it differs
+    central_options: Mapping[str, Any] = field(default_factory=dict)  # a general filter's, for the central one
+    # The user's files as they were validated, by kind. They are not sent, so a member reads its own disk.
     sources: Mapping[str, Sources] = field(default_factory=dict, compare=False, repr=False)
 
-    # How it is run, as opposed to what it describes.
+    # Run settings, which are not part of the simulated system.
     clock: Clock = "virtual"
     record: int = 0  # how many trials the run folder keeps in full
     central: bool = False
@@ -175,12 +183,12 @@ class Plan:
 
     @property
     def is_tied_to_this_process(self) -> bool:
-        """No other process can import a class or a function from a script or a notebook."""
+        """Whether it uses code from a script or a notebook, which no other process can import."""
         return any(code.is_in_the_main_script for code in self.code())
 
     @property
     def table_of_the_truth(self) -> RecordingPlan | None:
-        """A scenario has a recording or a table in plant.truth, and never both."""
+        """The recording or the table in plant.truth, if there is one. A scenario never has both."""
         return self.recording or self.truth
 
     @property
@@ -192,24 +200,24 @@ class Plan:
 
     @property
     def scored(self) -> list[int]:
-        """The states that the metrics cover. A recording with no truth at all still has a bound for each."""
+        """The states that the metrics cover. A recording with no ground truth still reports a bound for every state."""
         table = self.table_of_the_truth
-        with_a_truth = table.scored if table else ()
-        return sorted(self.score or with_a_truth or range(len(self.plant.states)))
+        with_truth = table.scored if table else ()
+        return sorted(self.score or with_truth or range(len(self.plant.states)))
 
     def faults_of(self, link: Link) -> LinkFaults:
-        """Outside the timeline."""
+        """The link's permanent faults, without those of the timeline."""
         return self.profiles[link.profile]
 
     def link_faults(self) -> Iterator[LinkFaults]:
-        """All that any link meets, for the whole run or for a while."""
+        """Every set of link faults in the run, permanent or timed."""
         yield from self.profiles
         for fault in self.faults:
             if isinstance(fault, LinkChange):
                 yield fault.changes
 
     def share_lost_by_the_delay(self, faults: LinkFaults) -> float:
-        """A trace of delays has NaN for a packet that never arrived."""
+        """The fraction of NaN in the delay trace, if there is one. NaN marks a packet that never arrived."""
         if faults.delay is None or faults.delay.trace is None:
             return 0.0
         return float(np.isnan(np.frombuffer(self.traces[faults.delay.trace], "<f8")).mean())
@@ -219,12 +227,12 @@ class Plan:
         return [self.plant.noise, *(node.noise for node in self.nodes)]
 
     def filters(self) -> list[FilterPlan]:
-        """One for each kind that a node runs."""
+        """One filter of each kind that the nodes run."""
         by_kind = {node.filter.kind: node.filter for node in self.nodes}
         return list(by_kind.values())
 
     def functions(self) -> list[FunctionPlan]:
-        """The user's Python in the model, assumed or true; one for each kind."""
+        """One of each of the user's Python functions in the true model and in the assumed one."""
         parts: list[object] = [self.plant.f, self.plant.truth]
         parts += [part for node in self.nodes for part in (node.h, node.read)]
         if self.assumed:

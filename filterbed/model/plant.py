@@ -1,7 +1,7 @@
 """The mathematics of the plant.
 
-`step` and `linearise` are the dynamics, for the simulation and the filters alike. Read `A` only in a formula that
-holds for linear plants alone, such as a paper's design of gains that needs no data.
+`step` and `linearise` define the dynamics, for both the simulation and the filters. Use `A` only in a formula that is
+limited to linear plants, such as a paper's offline gain design.
 """
 
 from collections.abc import Callable, Iterator
@@ -14,7 +14,7 @@ import numpy as np
 from filterbed.linalg import Array, apply, diagonal, outer, read_only, sandwich, symmetric, tabulated, wrapped
 from filterbed.model.array_types import Estimate, Linearisation
 from filterbed.model.continuous import RungeKutta, Transition
-from filterbed.model.dynamics import dynamics_of
+from filterbed.model.dynamics import build_dynamics
 from filterbed.model.plan import PlantPlan
 from filterbed.model.python_function import Programs
 from filterbed.model.time_varying import Derived, Undefined, Varying
@@ -22,7 +22,7 @@ from filterbed.model.unscented import unscented_transform
 
 
 class Nonlinearity(NamedTuple):
-    """g += d Σ c_j |x_j| η_j, where each η_j has this variance."""
+    """A stochastic nonlinearity: g += d Σ c_j |x_j| η_j, where each η_j has this variance."""
 
     direction: Varying  # d
     weights: Varying  # c
@@ -30,7 +30,7 @@ class Nonlinearity(NamedTuple):
 
 
 class Multiplicative(NamedTuple):
-    """g += ξ G x, where ξ has this variance."""
+    """Multiplicative noise: g += ξ G x, where ξ has this variance."""
 
     G: Varying
     variance: float
@@ -39,12 +39,12 @@ class Multiplicative(NamedTuple):
 class _CovarianceMaps(NamedTuple):
     """The two linear maps between symmetric matrices that a prediction needs."""
 
-    carried: Callable[[Array], Array]  # P -> A P A' + F(P)
+    propagate: Callable[[Array], Array]  # P -> A P A' + F(P)
     state_noise: Callable[[Array], Array]  # X -> F(X)
 
 
 class Plant:
-    """x(k+1) = step(k, x) + g + B w, where w has the covariance Q and g is noise that grows with the state.
+    """x(k+1) = step(k, x) + g + B w, where w has the covariance Q and g is state-dependent noise.
 
     States are [..., state] and covariances [..., state, state], with or without a leading trial axis.
     """
@@ -61,7 +61,7 @@ class Plant:
         ]
         self.multiplicative = [Multiplicative(Varying(term.G), float(term.variance)) for term in plan.multiplicative]
 
-        self.A, self.f, u, self.B, self.Q = dynamics_of(plan, programs)
+        self.A, self.f, u, self.B, self.Q = build_dynamics(plan, programs)
         self.is_linear = self.f is None
         self.has_an_input = u is not None
         self.input = u or Varying([0.0] * self.size)
@@ -69,7 +69,7 @@ class Plant:
         if not (self.B.varies or self.Q.varies):
             self._constant_noise = read_only(sandwich(self.B(0), self.Q(0)))
 
-        self.integrator: RungeKutta | None = None  # with one, the noise of a step depends on the state
+        self.integrator: RungeKutta | None = None  # if set, the process noise depends on the state
         if self.f and plan.continuous:
             self.integrator = RungeKutta(self.f, plan.continuous, plan.substeps)
             B, Q = self.B, self.Q
@@ -80,16 +80,16 @@ class Plant:
 
     @property
     def whole(self) -> "Plant":
-        """With all states, also for a node that estimates only some."""
+        """The plant with all its states, even for a node that estimates only some."""
         return self
 
     def step(self, k: int, x: Array) -> Array:
-        """Where the state x of step k goes without noise."""
+        """The noise-free state at step k + 1, given the state x at step k."""
         if self.integrator:
             return self.integrator.step(k, np.asarray(x), self.input(k))
         if self.f:
-            return self._with_the_input(k, self.f.value(k, x))
-        return self._with_the_input(k, apply(self.A(k), x))
+            return self._add_input(k, self.f.value(k, x))
+        return self._add_input(k, apply(self.A(k), x))
 
     def linearise(self, k: int, x: Array) -> Linearisation:
         """`step` and its Jacobian."""
@@ -97,21 +97,21 @@ class Plant:
             return Linearisation(*self.transition(k, x)[:2])
         if self.f:
             value, jacobian = self.f.linearise(k, x)
-            return Linearisation(self._with_the_input(k, value), jacobian)
+            return Linearisation(self._add_input(k, value), jacobian)
         return Linearisation(self.step(k, x), self.A(k))
 
     def transition(self, k: int, x: Array) -> Transition:
-        """`linearise` and `additive_noise`, which in continuous time come from one integration."""
+        """`linearise` and `additive_noise` together, since in continuous time one integration gives both."""
         if self.integrator:
             return self.integrator.transition(k, np.asarray(x), self.input(k), self._density(k))
         return Transition(*self.linearise(k, x), self.additive_noise(k))
 
     def difference(self, x: Array, other: Array) -> Array:
-        """x - other, with each angle taken the short way round."""
+        """x - other, with angles wrapped to ±π."""
         return wrapped(x - other, self.angles)
 
     def additive_noise(self, k: int, x: Array | None = None) -> Array:
-        """B Q B'."""
+        """B Q B'. Only a nonlinear plant in continuous time needs x."""
         if self._constant_noise is not None:
             return self._constant_noise
         if self.integrator and x is not None:
@@ -133,41 +133,41 @@ class Plant:
         return self.additive_noise(k, x) + self.state_noise(k, second_moment)
 
     def predict(self, k: int, x: Array, P: Array, unscented: bool = False) -> Estimate:
-        """An estimate of step k, carried to step k + 1. Its covariance is A P A' + W(P + x x')."""
+        """Predict step k + 1 from an estimate of step k. The new covariance is A P A' + W(P + x x')."""
         if unscented and not self.is_linear:
-            next_x, A, spread = unscented_transform(partial(self.step, k), x, P, self.angles)
-            noise = spread + self.additive_noise(k, x)
+            next_x, A, residual_covariance = unscented_transform(partial(self.step, k), x, P, self.angles)
+            noise = residual_covariance + self.additive_noise(k, x)
         else:
             next_x, A, noise = self.transition(k, x)
         maps = self._constant_maps or self._maps(k, A)
-        next_P = maps.carried(P) + noise
+        next_P = maps.propagate(P) + noise
         if self.nonlinearity or self.multiplicative:
             next_P += maps.state_noise(outer(x))
         return Estimate(next_x, symmetric(next_P))
 
     def second_moments(self) -> Iterator[Array]:
-        """E[x x'] at steps 0, 1, 2, ..., given no readings, of a linear plant with no input."""
+        """Yield the open-loop E[x x'] at steps 0, 1, 2, ... Valid only for a linear plant with no input."""
         X = self.P0 + outer(self.x0)
         for k in count():
             yield X
             X = symmetric(sandwich(self.A(k), X) + self.noise(k, X))
 
-    def _with_the_input(self, k: int, x: Array) -> Array:
+    def _add_input(self, k: int, x: Array) -> Array:
         if self.has_an_input:
             x = x + self.input(k)
         return x
 
     def _maps(self, k: int, A: Array) -> _CovarianceMaps:
-        def carried(P: Array) -> Array:
+        def propagate(P: Array) -> Array:
             if not (self.nonlinearity or self.multiplicative):
                 return sandwich(A, P)
             return sandwich(A, P) + self.state_noise(k, P)
 
-        return _CovarianceMaps(carried, partial(self.state_noise, k))
+        return _CovarianceMaps(propagate, partial(self.state_noise, k))
 
     @cached_property
     def _constant_maps(self) -> _CovarianceMaps | None:
-        """The maps worked out once, if they are the same at every step and state."""
+        """The precomputed maps, or None if they depend on the step or the state."""
         parts = [self.A]
         parts += [term.direction for term in self.nonlinearity]
         parts += [term.weights for term in self.nonlinearity]
@@ -175,4 +175,4 @@ class Plant:
         if not self.is_linear or any(part.varies for part in parts):
             return None
         maps = self._maps(0, self.linearise(0, self.x0).jacobian)
-        return _CovarianceMaps(tabulated(maps.carried, self.size), tabulated(maps.state_noise, self.size))
+        return _CovarianceMaps(tabulated(maps.propagate, self.size), tabulated(maps.state_noise, self.size))

@@ -1,4 +1,4 @@
-"""What in a plan has a place: the plant, and the nodes."""
+"""Finds the positions of the plant and the nodes in a plan."""
 
 from filterbed.inputs.expression import Entry, names_in_entries, spelling
 from filterbed.model.formula import GEOMETRY
@@ -6,16 +6,16 @@ from filterbed.model.plan import NodePlan, Plan, PlantPlan
 
 AXES = ("x", "y", "z")
 
-_NAMES_OF_A_PLACE = (["x", "y"], ["px", "py"])
+_POSITION_NAMES = (["x", "y"], ["px", "py"])
 
 
 def moves(node: NodePlan) -> bool:
-    """With the step, or with the plant."""
+    """Whether the node's position depends on the step or on the state."""
     return any(isinstance(entry, str) for entry in node.place or ())
 
 
 def coordinates_sensed(node: NodePlan) -> int:
-    """How many of the plant's its keys use, as a range or a bearing does; 0 if they use none."""
+    """How many coordinates of the plant's position the sensor uses, as in a range or a bearing; 0 if none."""
     entries: list[Entry | None] = [node.sees, *(entry for row in node.R for entry in row)]
     if isinstance(node.h, list):
         entries += node.h
@@ -25,18 +25,18 @@ def coordinates_sensed(node: NodePlan) -> int:
 
 
 def place_of_the_plant(plan: Plan) -> list[int]:
-    """The states that are its position; none unless the scenario gives a sign that it has one."""
+    """The states that are the plant's position; empty unless the scenario states or implies that it has one."""
     plant = plan.plant
     if plant.position:
         return list(plant.position)
     coordinates = max(coordinates_sensed(node) for node in plan.nodes)
-    if not coordinates and any(node.position for node in plan.nodes) and list(plant.states[:2]) in _NAMES_OF_A_PLACE:
+    if not coordinates and any(node.position for node in plan.nodes) and list(plant.states[:2]) in _POSITION_NAMES:
         coordinates = 2
     return list(range(coordinates))
 
 
 def states_of_a_place(node: NodePlan, plant: PlantPlan) -> list[int]:
-    """Those that are the node's position, if it is simply a list of states."""
+    """The states that are the node's position, if that is written as a plain list of states; otherwise empty."""
     names = list(map(spelling, plant.states))
     written = [spelling(str(entry).strip()) for entry in node.position or ()]
     if not set(written) <= set(names):

@@ -1,4 +1,4 @@
-"""The user's Python in a model: loading it, calling it for one trial or for many, and checking what it returns."""
+"""Loads the user's Python functions of a model, calls them for one trial or a batch, and validates their results."""
 
 import inspect
 import weakref
@@ -17,27 +17,30 @@ from filterbed.usercode.objects import object_named
 from filterbed.usercode.program import Program, user_traceback
 from filterbed.usercode.sources import Sources
 
-# The step of a central difference is a share of the state's usual size, but never so small that a state far from the
-# origin would round it away.
-_SHARE_OF_THE_SCALE = 1e-4
-_SHARE_OF_THE_VALUE = 1e-9
+# The step of a central difference is the larger of these fractions of the state's scale and of its value. The second
+# keeps it from being lost to rounding far from the origin.
+_STEP_PER_SCALE = 1e-4
+_STEP_PER_VALUE = 1e-9
 
 
 class Programs:
-    """The user's modules, loaded once for one model and let go with it."""
+    """The user's modules for one model. Each is loaded once, and unloaded when the model is garbage-collected."""
 
     def __init__(self, sources: Mapping[str, Sources]) -> None:
         self._sources = sources
         self.by_source: dict[str, Program] = {}
 
     def function(self, plan: FunctionPlan) -> Any:
-        """Raises InputError with the rest of a sentence about the key that names it."""
+        """The callable that the plan names; a class is instantiated.
+
+        Raises InputError with a message that the caller prefixes with the scenario key.
+        """
         found = object_named(plan.name) if plan.is_a_passed_object else self._imported(plan)
         if isinstance(found, type):
             try:
                 return found()
             except Exception as error:  # noqa: BLE001 - the user's code may raise anything
-                raise InputError(f"names a class that cannot be made:\n{user_traceback(error)}") from None
+                raise InputError(f"names a class that cannot be instantiated:\n{user_traceback(error)}") from None
         return found
 
     def _imported(self, plan: FunctionPlan) -> Any:
@@ -53,17 +56,17 @@ class Programs:
 
 
 class Signature(NamedTuple):
-    """What a function takes and gives."""
+    """The inputs and outputs of a user's function."""
 
     states: Sequence[str]
-    scales: Array  # [state]: a change that is small but not negligible
+    scales: Array  # [state]: typical magnitudes, which set the steps of finite differences
     outputs: int
-    angles: Sequence[int] = ()  # among the outputs
+    angles: Sequence[int] = ()  # the indices of the outputs that are angles
     position: StateFunction | None = None  # of its node
 
 
 def named_arguments(function: Any) -> list[inspect.Parameter]:
-    """Empty for compiled code that does not tell."""
+    """Its parameters, without *args and **kwargs. Empty for compiled code that has no signature."""
     try:
         arguments = inspect.signature(function).parameters.values()
     except (TypeError, ValueError):
@@ -72,10 +75,15 @@ def named_arguments(function: Any) -> list[inspect.Parameter]:
 
 
 class PythonFunction(StateFunction):
+    """A state function written in Python. Its Jacobian is its `jacobian` attribute, or else central differences.
+
+    Raises ModelError if the function cannot be loaded, raises an exception, or returns the wrong type or shape.
+    """
+
     def __init__(self, key: str, plan: FunctionPlan, programs: Programs, signature: Signature) -> None:
         super().__init__(key, signature.states)
         self._title = f"{key} ({plan.label})"
-        self._programs = programs  # which must live as long as this does
+        self._programs = programs  # keeps the user's modules loaded
         self._signature = signature
         self._value_shape = (signature.outputs,)
         try:
@@ -85,24 +93,24 @@ class PythonFunction(StateFunction):
         self._batched = bool(getattr(self._function, "batched", False))
         self._jacobian = getattr(self._function, "jacobian", None)
         self._options = plan.options
-        self._further_arguments = {
+        self._extra_arguments = {
             id(function): {argument.name for argument in named_arguments(function)[2:]}
             for function in (self._function, self._jacobian)
         }
 
     def value(self, k: int, x: Array) -> Array:
-        x = self._as_a_state(x)
-        value = self._at_each_state(self._function, k, x, self._value_shape)
-        self._check(k, x, value)
+        x = self._as_state(x)
+        value = self._evaluate(self._function, k, x, self._value_shape)
+        self._check_finite(k, x, value)
         return value
 
     def linearise(self, k: int, x: Array) -> Linearisation:
-        x = self._as_a_state(x)
+        x = self._as_state(x)
         value = self.value(k, x)
         if self._jacobian is None:
             return Linearisation(value, self.differences(k, x))
-        jacobian = self._at_each_state(self._jacobian, k, x, (value.shape[-1], x.shape[-1]))
-        self._check(k, x, jacobian)
+        jacobian = self._evaluate(self._jacobian, k, x, (value.shape[-1], x.shape[-1]))
+        self._check_finite(k, x, jacobian)
         return Linearisation(value, jacobian)
 
     @property
@@ -111,8 +119,8 @@ class PythonFunction(StateFunction):
 
     def differences(self, k: int, x: Array) -> Array:
         """The Jacobian by central differences."""
-        sizes = np.maximum(_SHARE_OF_THE_SCALE * self._signature.scales, _SHARE_OF_THE_VALUE * np.abs(x))
-        steps = sizes[..., None] * np.eye(x.shape[-1])  # [..., the state that moves, state]
+        sizes = np.maximum(_STEP_PER_SCALE * self._signature.scales, _STEP_PER_VALUE * np.abs(x))
+        steps = sizes[..., None] * np.eye(x.shape[-1])  # [..., perturbed state, state]
         above, below = x[..., None, :] + steps, x[..., None, :] - steps
         high, low = self.value(k, np.array([above, below]))
         rise = wrapped(high - low, self._signature.angles)
@@ -120,60 +128,60 @@ class PythonFunction(StateFunction):
         return result
 
     def draw(self, k: int, x: Array, generators: list[np.random.Generator], may_be_missing: bool) -> Array:
-        """Of a function that also takes an `rng`, at x [trial, state]."""
+        """Call a function that also takes an `rng`, at x [trial, state]. `may_be_missing` allows NaN in the result."""
         shape = self._value_shape
         if self._batched:
             values = self._call(self._function, k, x, (len(x), *shape), TrialGenerators(generators))
         else:
             pairs = zip(x, generators, strict=True)
             values = np.array([self._call(self._function, k, state, shape, rng) for state, rng in pairs])
-        self._check(k, x, np.where(np.isnan(values), 0, values) if may_be_missing else values)
+        self._check_finite(k, x, np.where(np.isnan(values), 0, values) if may_be_missing else values)
         return values
 
     def count_outputs(self, k: int, x: Array) -> int:
-        """By a call at a single state."""
+        """Find the number of outputs by calling the function at the single state x."""
         return self._call(self._function, k, x[None] if self._batched else x, None).size
 
-    def _at_each_state(self, function: Callable[..., Any], k: int, x: Array, shape: tuple[int, ...]) -> Array:
-        """The user's code is spared the states that are unknown or have diverged."""
+    def _evaluate(self, function: Callable[..., Any], k: int, x: Array, shape: tuple[int, ...]) -> Array:
+        """Call the function at each state. For a state that is unknown or has diverged, return NaN without a call."""
         rows = x.reshape(-1, x.shape[-1])
-        is_sound = np.fmax.reduce(np.abs(rows), axis=1) < HUGE  # a table of the truth may leave some states NaN
-        sound = rows[is_sound]
+        is_valid = np.fmax.reduce(np.abs(rows), axis=1) < HUGE  # a truth table may have NaN in some states
+        valid = rows[is_valid]
         values = np.full((len(rows), *shape), np.nan)
-        if len(sound) and self._batched:
-            values[is_sound] = self._call(function, k, sound, (len(sound), *shape))
-        elif len(sound):
-            values[is_sound] = [self._call(function, k, state, shape) for state in sound]
+        if len(valid) and self._batched:
+            values[is_valid] = self._call(function, k, valid, (len(valid), *shape))
+        elif len(valid):
+            values[is_valid] = [self._call(function, k, state, shape) for state in valid]
         return values.reshape(*x.shape[:-1], *shape)
 
     def _call(self, function: Callable[..., Any], k: int, x: Array, shape: tuple[int, ...] | None, *rng: Any) -> Array:
         title = self._title if function is self._function else f"{self._title}, in its jacobian,"
-        wanted = self._further_arguments[id(function)]
-        further = {name: value for name, value in self._options.items() if name in wanted}
+        wanted = self._extra_arguments[id(function)]
+        extra = {name: value for name, value in self._options.items() if name in wanted}
         if "position" in wanted and self._signature.position:
-            further["position"] = self._signature.position.value(k, x)
+            extra["position"] = self._signature.position.value(k, x)
         try:
-            returned = function(k, x.copy(), *rng, **further)  # a copy, since it may well change x in place
+            returned = function(k, x.copy(), *rng, **extra)  # a copy, since it may modify x in place
         except (Exception, SystemExit) as error:  # noqa: BLE001 - the user's code may raise anything
-            place = f", {self.where(x)}" if x.ndim == 1 else ""
-            kind = NoValue if isinstance(error, ArithmeticError) else ModelError
-            raise kind(f"{title} raised at step {k}{place}:\n{user_traceback(error)}") from None
+            location = f", {self.where(x)}" if x.ndim == 1 else ""
+            error_type = NoValue if isinstance(error, ArithmeticError) else ModelError
+            raise error_type(f"{title} raised at step {k}{location}:\n{user_traceback(error)}") from None
 
         try:
             if returned is None or np.iscomplexobj(returned):
                 raise TypeError
-            values = np.array(returned, float)  # a copy too, since it may use the same array again
+            values = np.array(returned, float)  # a copy, since it may reuse its output array
         except (TypeError, ValueError):
             raise ModelError(f"{title} returned {repr(returned)[:60]} at step {k}, not real numbers") from None
         if shape is None or values.shape == shape:
             return values
-        if _without_ones(values.shape) != _without_ones(shape):  # a column, or a bare number, will do
-            raise ModelError(f"{title} returned the shape {values.shape} at step {k}, not {shape}")
+        if _squeezed(values.shape) != _squeezed(shape):  # a column vector or a scalar is accepted
+            raise ModelError(f"{title} returned shape {values.shape} at step {k}, not {shape}")
         return values.reshape(shape)
 
     def _describe(self, output: int) -> str:
         return f"{self._title}, in entry {output},"
 
 
-def _without_ones(shape: tuple[int, ...]) -> list[int]:
+def _squeezed(shape: tuple[int, ...]) -> list[int]:
     return [length for length in shape if length != 1]

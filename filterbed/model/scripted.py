@@ -1,4 +1,4 @@
-"""The user's Python in place of the simulation. It is kept apart from the model, since no filter may see it."""
+"""The user's functions that replace the simulation. They are not part of `Model`, since filters must not see them."""
 
 from filterbed.model.dynamics import scales_of
 from filterbed.model.model import Model
@@ -6,6 +6,7 @@ from filterbed.model.python_function import PythonFunction, Signature
 
 
 def scripted_truth(model: Model) -> PythonFunction | None:
+    """The function in `plant.truth`, if there is one."""
     plant = model.plan.plant
     if plant.truth is None:
         return None
@@ -14,8 +15,10 @@ def scripted_truth(model: Model) -> PythonFunction | None:
 
 
 def scripted_reading(model: Model, node: int) -> PythonFunction | None:
-    plant, own = model.plan.plant, model.plan.nodes[node]
-    if own.read is None:
+    """The function in the node's `read`, if there is one."""
+    plant = model.plan.plant
+    node_plan = model.plan.nodes[node]
+    if node_plan.read is None:
         return None
-    signature = Signature(plant.states, scales_of(plant), own.size, position=model.sensor(node).position)
-    return PythonFunction(f"nodes[{node}].read", own.read, model.programs, signature)
+    signature = Signature(plant.states, scales_of(plant), node_plan.size, position=model.sensor(node).position)
+    return PythonFunction(f"nodes[{node}].read", node_plan.read, model.programs, signature)

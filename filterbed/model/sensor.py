@@ -17,17 +17,17 @@ from filterbed.model.python_function import Programs, PythonFunction, Signature
 from filterbed.model.time_varying import Undefined, Varying, varying_or_none
 from filterbed.model.unscented import unscented_transform
 
-_ROUNDING = 1e-6  # how far below zero an eigenvalue of R's correlations may be
+_ROUNDING = 1e-6  # how far below zero an eigenvalue of R's correlation matrix may be
 
 
 class Sensor:
-    """y = ρ h(k, x) + bias + D v, where h may be H x or a range, and ρ is a gain that fades at random.
+    """y = ρ h(k, x) + bias + D v, where h may be H x or a range, and ρ is a random fading gain.
 
     Readings are [..., component], with or without a leading trial axis.
     """
 
     def __init__(self, plan: NodePlan, plant: PlantPlan, key: str, programs: Programs) -> None:
-        """`key` is the node's in the scenario, for messages."""
+        """`key` is the node's scenario key, for messages."""
         self.name = plan.name
         self.size = plan.size
         self.angles = list(plan.angles)
@@ -39,7 +39,7 @@ class Sensor:
 
         self.H = Varying(plan.H)  # zeros for a range sensor
         self.range_to = varying_or_none(plan.range_to)
-        self._states_of_the_range = list(plant.position or range(len(plan.range_to or ())))
+        self._range_states = list(plant.position or range(len(plan.range_to or ())))
         self.h: StateFunction | None = None
         if isinstance(plan.h, FunctionPlan):
             signature = Signature(plant.states, scales_of(plant), self.size, self.angles, self.position)
@@ -54,7 +54,7 @@ class Sensor:
 
         self.noise_gain = Varying(plan.D)
         self.S = varying_or_none(plan.S)  # E[w v']
-        self.R_at_a_state: Formula | None = None  # row after row
+        self.R_at_a_state: Formula | None = None  # a state-dependent R, flattened row by row
         self.noise_covariance: Varying  # of v
         if plan.R_follows_the_state:
             self.R_at_a_state = Formula(f"{key}.R", [entry for row in plan.R for entry in row], plant.states, geometry)
@@ -79,16 +79,16 @@ class Sensor:
 
     @property
     def is_coarse(self) -> bool:
-        """Whether a reading can stand for a whole `interval` of exact values."""
+        """Whether readings are quantised or saturated, so that each stands for an `interval` of exact values."""
         return self.resolution is not None or self.saturation is not None
 
     @property
     def whole(self) -> "Sensor":
-        """As a function of all states, also for a node that estimates only some."""
+        """The sensor as a function of all states, even for a node that estimates only some."""
         return self
 
     def R(self, k: int, x: Array | None = None) -> Array:
-        """The covariance of the noise in a reading: D R D'. Only an R in the states needs x."""
+        """The measurement noise covariance D R D'. Only a state-dependent R needs x."""
         if self._constant_R is not None:
             return self._constant_R
         if x is None:
@@ -96,16 +96,18 @@ class Sensor:
         return sandwich(self.noise_gain(k), self.covariance_of_v(k, x))
 
     def covariance_of_v(self, k: int, x: Array) -> Array:
+        """The noise covariance before the gain D. Raises ModelError if a state-dependent one is invalid at x."""
         if self.R_at_a_state is None:
             return self.noise_covariance(k)
         R = self.R_at_a_state.value(k, x).reshape(*x.shape[:-1], *self.noise_covariance.shape)
-        flawed = (diagonal(R) < 0).any(axis=-1)
+        is_invalid = (diagonal(R) < 0).any(axis=-1)
         if np.count_nonzero(R) > np.count_nonzero(diagonal(R)):
-            flawed |= lowest_scaled_eigenvalue(np.nan_to_num(R)) < -_ROUNDING
-            flawed |= (np.abs(R - R.mT) > _ROUNDING * np.abs(R)).any(axis=(-2, -1))
-        if flawed.any():
-            place = self.R_at_a_state.where(x[flawed][0])
-            raise ModelError(f"{self.R_at_a_state.key} is not symmetric and positive semidefinite at step {k}, {place}")
+            is_invalid |= lowest_scaled_eigenvalue(np.nan_to_num(R)) < -_ROUNDING
+            is_invalid |= (np.abs(R - R.mT) > _ROUNDING * np.abs(R)).any(axis=(-2, -1))
+        if is_invalid.any():
+            key = self.R_at_a_state.key
+            location = self.R_at_a_state.where(x[is_invalid][0])
+            raise ModelError(f"{key} is not symmetric and positive semidefinite at step {k}, {location}")
         return R
 
     def is_exact(self, k: int) -> bool:
@@ -117,7 +119,7 @@ class Sensor:
         return self._is_exact
 
     def difference(self, y: Array, other: Array) -> Array:
-        """y - other, with each angle taken the short way round."""
+        """y - other, with angles wrapped to ±π."""
         return wrapped(y - other, self.angles)
 
     def signal(self, k: int, x: Array) -> Array:
@@ -127,15 +129,15 @@ class Sensor:
         return self.linearise(k, x).value
 
     def expected(self, k: int, x: Array, P: Array, y: Array, unscented: bool = False) -> Expected:
-        """The linear form of the reading y, about the estimate x with the covariance P."""
+        """Linearise the measurement model for the reading y at the estimate (x, P)."""
         if (self.h or self.R_at_a_state) and has_nan(y):
-            has_a_reading = np.asarray(~np.isnan(y).all(axis=-1))
-            if not has_a_reading.all():
-                return self._expected_where(has_a_reading, k, x, P, y, unscented)
+            has_reading = np.asarray(~np.isnan(y).all(axis=-1))
+            if not has_reading.all():
+                return self._expected_where(has_reading, k, x, P, y, unscented)
         noise = self.R(k, x)
         if unscented and not self.is_linear:
-            signal, H, spread = unscented_transform(partial(self.signal, k), x, P, self.angles)
-            noise = noise + (self.mean_gain**2 + self.gain_variance) * spread
+            signal, H, residual_covariance = unscented_transform(partial(self.signal, k), x, P, self.angles)
+            noise = noise + (self.mean_gain**2 + self.gain_variance) * residual_covariance
         else:
             signal, H = self.linearise(k, x)
         if self.angles:
@@ -144,13 +146,13 @@ class Sensor:
         return Expected(y, signal, H, noise)
 
     def _expected_where(self, wanted: Array, k: int, x: Array, P: Array, y: Array, unscented: bool) -> Expected:
-        """The other trials get fillers. A model need not have a value where its sensor sees nothing."""
+        """Evaluate only the `wanted` trials and pad the rest, since h may be undefined where there is no reading."""
         noise = np.broadcast_to(np.eye(self.size), (*y.shape, self.size)).copy()
-        fillers = Expected(np.array(y), np.zeros(y.shape), np.zeros((*y.shape, x.shape[-1])), noise)
+        result = Expected(np.array(y), np.zeros(y.shape), np.zeros((*y.shape, x.shape[-1])), noise)
         if wanted.any():
-            for filler, part in zip(fillers, self.expected(k, x[wanted], P[wanted], y[wanted], unscented), strict=True):
-                filler[wanted] = part
-        return fillers
+            for array, part in zip(result, self.expected(k, x[wanted], P[wanted], y[wanted], unscented), strict=True):
+                array[wanted] = part
+        return result
 
     def linearise(self, k: int, x: Array) -> Linearisation:
         """`signal` and its Jacobian."""
@@ -159,16 +161,16 @@ class Sensor:
         if self.range_to is None:
             H = self.H(k)
             return Linearisation(apply(H, x), H)
-        offset = x[..., self._states_of_the_range] - self.range_to(k)
+        offset = x[..., self._range_states] - self.range_to(k)
         distance = np.sqrt((offset**2).sum(axis=-1, keepdims=True))
         H = np.zeros((*x.shape[:-1], 1, x.shape[-1]))
-        H[..., 0, self._states_of_the_range] = offset / np.where(distance > 0, distance, 1)
+        H[..., 0, self._range_states] = offset / np.where(distance > 0, distance, 1)
         return Linearisation(distance, H)
 
     def interval(self, y: Array) -> Interval:
         """The range of exact values that resolution and saturation turn into the reading y."""
         low = high = y
-        if self.resolution is not None:  # truncation is toward zero, so a zero reaches out both ways
+        if self.resolution is not None:  # truncation is toward zero, so a zero extends to both sides
             low = y - self.resolution * (y <= 0)
             high = y + self.resolution * (y >= 0)
         if self.saturation is not None:
@@ -182,9 +184,9 @@ class Sensor:
         return Interval(low, high)
 
     def released(self, k: int) -> Array:
-        """For each component, whether it can have a value at step k."""
+        """[component]: whether the sampling period and the schedule allow a value at step k."""
         released = np.full(self.size, k % self.every == 0)
-        if self.schedule == "round_robin" and k > 0:  # the first sample goes out whole
+        if self.schedule == "round_robin" and k > 0:  # the first sample has all components
             turn = (k // self.every - 1) % self.size
             released &= np.arange(self.size) == turn
         return released

@@ -1,4 +1,7 @@
-"""How finely a nonlinear plant in continuous time is integrated. The error is judged against twice the substeps."""
+"""Chooses the number of Runge-Kutta substeps for a nonlinear plant in continuous time.
+
+The integration error is estimated by step doubling: by comparison with twice as many substeps.
+"""
 
 from dataclasses import replace
 
@@ -15,38 +18,39 @@ from filterbed.randomness import generator
 
 FEWEST_SUBSTEPS = 2
 
-_MOST_SUBSTEPS = 256
-# The error of a step is tolerated up to the larger of these two.
-_SHARE_OF_THE_NOISE = 1e-4
-_SHARE_OF_THE_MOTION = 1e-7
-# The trial run depends on neither the seed nor the length of the scenario, so a replay comes to the same number.
-_PATHS = 6
-_STEPS = 64
+_MAX_SUBSTEPS = 256
+# The tolerance is the larger of these fractions of the noise's standard deviation and of the state's change in a step.
+_NOISE_TOLERANCE = 1e-4
+_MOTION_TOLERANCE = 1e-7
+# The pilot run depends on neither the seed nor the length of the scenario, so a replay chooses the same number.
+_PILOT_PATHS = 6
+_PILOT_STEPS = 64
 
 
 def integration_error(plan: PlantPlan, plant: Plant, k: int, x: Array) -> float:
-    """Of a step from the states x [trial, state], as a multiple of what is tolerated."""
+    """The largest error of one step from the states x [trial, state], as a multiple of the tolerance."""
     assert plant.f and plan.continuous
     finer = RungeKutta(plant.f, plan.continuous, 2 * plan.substeps).step(k, x, plant.input(k))
     deviations = np.sqrt(diagonal(plant.additive_noise(k, x[0])))
-    tolerated = np.maximum(
-        _SHARE_OF_THE_NOISE * deviations, _SHARE_OF_THE_MOTION * (np.abs(finer - x) + scales_of(plan))
-    )
-    tolerated += 1e-12 * np.abs(x)  # rounding, far from the origin
-    return float(np.nan_to_num(np.abs(plant.step(k, x) - finer) / tolerated, nan=np.inf).max())
+    tolerance = np.maximum(_NOISE_TOLERANCE * deviations, _MOTION_TOLERANCE * (np.abs(finer - x) + scales_of(plan)))
+    tolerance += 1e-12 * np.abs(x)  # rounding, far from the origin
+    return float(np.nan_to_num(np.abs(plant.step(k, x) - finer) / tolerance, nan=np.inf).max())
 
 
 def choose_substeps(plan: PlantPlan, programs: Programs) -> int:
-    """Enough for a few trial paths. Those end where the model fails, which the run will report if it gets there."""
+    """Double the substeps until a few pilot paths are within the tolerance.
+
+    The pilot run stops silently where the model fails. The real run reports that failure if it reaches it.
+    """
     rng = generator(0, "substeps")
     plant = Plant(plan, programs)
-    x = plant.x0 + apply(noise_factor(plant.P0), rng.standard_normal((_PATHS, plant.size)))
+    x = plant.x0 + apply(noise_factor(plant.P0), rng.standard_normal((_PILOT_PATHS, plant.size)))
     with np.errstate(all="ignore"):
-        for k in range(_STEPS):
+        for k in range(_PILOT_STEPS):
             finer = plan
             while not _is_fine_enough(finer, plant, k, x):
-                if finer.substeps >= _MOST_SUBSTEPS:
-                    return _MOST_SUBSTEPS if _has_a_value(plant, k, x) else plan.substeps
+                if finer.substeps >= _MAX_SUBSTEPS:
+                    return _MAX_SUBSTEPS if _stays_finite(plant, k, x) else plan.substeps
                 finer = replace(finer, substeps=2 * finer.substeps)
                 plant = Plant(finer, programs)
             plan = finer
@@ -62,7 +66,7 @@ def _is_fine_enough(plan: PlantPlan, plant: Plant, k: int, x: Array) -> bool:
         return False
 
 
-def _has_a_value(plant: Plant, k: int, x: Array) -> bool:
+def _stays_finite(plant: Plant, k: int, x: Array) -> bool:
     try:
         return bool((np.abs(plant.step(k, x)) < HUGE).all())
     except ModelError:

@@ -1,4 +1,4 @@
-"""A matrix or vector of the plan, evaluated at a step."""
+"""Matrices and vectors whose entries may depend on the step k."""
 
 import functools
 from collections.abc import Callable
@@ -20,10 +20,10 @@ class Varying:
         grid = np.array(entries, dtype=object)
         self.shape: tuple[int, ...] = grid.shape
         self.expressions = [
-            (place, expression.parse(item)) for place, item in np.ndenumerate(grid) if isinstance(item, str)
+            (index, expression.parse(item)) for index, item in np.ndenumerate(grid) if isinstance(item, str)
         ]
-        for place, _ in self.expressions:
-            grid[place] = 0
+        for index, _ in self.expressions:
+            grid[index] = 0
         self._constant = read_only(grid.astype(float))
         self._tiles: dict[int, Array] = {}
 
@@ -47,12 +47,12 @@ class Varying:
         """Its values at several steps, as [step, ...]."""
         values = np.repeat(self._constant[None], len(steps), axis=0)
         k = np.arange(steps.start, steps.stop, steps.step, dtype=float)
-        for place, term in self.expressions:
-            values[:, *place] = term(k)
+        for index, term in self.expressions:
+            values[:, *index] = term(k)
         return values
 
     def at_steps(self, steps: range) -> Array:
-        """As `over`, but without the step axis if it is constant."""
+        """Like `over`, but without the step axis if it is constant."""
         if self.varies:
             return self.over(steps)
         return self(0)
@@ -64,7 +64,7 @@ class Varying:
 
 
 class Derived(Varying):
-    """One that is worked out from others, a step at a time."""
+    """A matrix or vector that a function computes from others, one step at a time. Recent steps are cached."""
 
     def __init__(self, at_step: Callable[[int], Array], varies: bool) -> None:
         self._at_step = functools.lru_cache(_CACHED_TILES * TILE)(lambda k: read_only(np.array(at_step(k))))
@@ -83,7 +83,7 @@ class Derived(Varying):
 
 
 class Undefined(Varying):
-    """Stands for a matrix that a nonlinear model does not have, so that no filter computes with a wrong one."""
+    """A placeholder for a matrix that a nonlinear model lacks. Evaluating it raises TypeError with the reason."""
 
     def __init__(self, shape: tuple[int, ...], reason: str) -> None:
         self.shape = shape

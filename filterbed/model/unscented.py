@@ -1,4 +1,4 @@
-"""Linearises a function over the spread of an estimate, and not at its mean: the unscented transform.
+"""The unscented transform, as a statistical linearisation of a function over the distribution of an estimate.
 
 With P = S S', the sigma points are x and x ± √n Sᵢ: van der Merwe's, with α = 1, β = 2 and κ = 0. No weight is then
 negative. Their values y₀ and yᵢ± split into an odd and an even part:
@@ -8,7 +8,7 @@ negative. Their values y₀ and yᵢ± split into an odd and an even part:
     eᵢ = (yᵢ₊ + yᵢ₋) / 2 - mean           Ω = Σ eᵢ eᵢ' / n + β (y₀ - mean)(y₀ - mean)'
 
 The transform's covariance is H P H' + Ω, and its cross covariance is P H'. So a Kalman filter that takes this H, and Ω
-as a further noise, is the unscented one.
+as additional noise, is the unscented Kalman filter.
 """
 
 import math
@@ -24,13 +24,15 @@ _BETA = 2
 
 
 class Regression(NamedTuple):
+    """The statistical linear regression of a function on the sigma points."""
+
     mean: Array  # [..., output]
     H: Array  # [..., output, state]
-    spread: Array  # Ω, as [..., output, output]
+    residual_covariance: Array  # Ω, as [..., output, output]
 
 
 def unscented_transform(function: Callable[[Array], Array], x: Array, P: Array, angles: Sequence[int]) -> Regression:
-    """`angles` are among the outputs."""
+    """Linearise `function` over the estimate (x, P). `angles` holds the indices of the outputs that are angles."""
     n = x.shape[-1]
     offsets = math.sqrt(n) * np.moveaxis(square_root(P), -1, 0)  # [column, ..., state]
     values = function(np.concatenate([x[None], x + offsets, x - offsets]))
@@ -39,6 +41,6 @@ def unscented_transform(function: Callable[[Array], Array], x: Array, P: Array, 
 
     even = (above + below) / 2
     shift = even.mean(axis=0)
-    spread = outer(even - shift).mean(axis=0) + _BETA * outer(shift)
+    residual_covariance = outer(even - shift).mean(axis=0) + _BETA * outer(shift)
     odd = np.moveaxis(above - below, 0, -1) / (2 * math.sqrt(n))
-    return Regression(centre + shift, product(odd, whitening(P)), spread)
+    return Regression(centre + shift, product(odd, whitening(P)), residual_covariance)

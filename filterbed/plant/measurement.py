@@ -1,4 +1,4 @@
-"""One sensor's exact values: before faults, resolution, saturation and schedules. Arrays are [step, trial, ...]."""
+"""Simulates one sensor up to, but not including, its `Instrument`. Arrays are [step, trial, ...]."""
 
 import numpy as np
 
@@ -10,14 +10,16 @@ from filterbed.randomness import TILE, Stream, generator
 
 
 class Measurement:
+    """Computes y = ρ h(x) + bias + D v within the sensor's field of view, or calls the node's `read` function."""
+
     def __init__(self, model: Model, node: int, trials: range) -> None:
         self._sensor = sensor = model.sensor(node)
         self._fading_stream = Stream(model.seed, trials, "noise", sensor.name).beside("fading")
         self._script = scripted_reading(model, node)
         self._generators = [generator(model.seed, "read", sensor.name, trial) for trial in trials if self._script]
 
-    def of(self, steps: range, states: Array, v: Array) -> Array:
-        """NaN where the plant is out of view. Where R depends on the state, v has the variance 1."""
+    def measure(self, steps: range, states: Array, v: Array) -> Array:
+        """The exact values, with NaN where the plant is out of view. If R depends on the state, v has unit variance."""
         sensor = self._sensor
         in_view = np.ones(states.shape[:2], bool)
         if sensor.view:
@@ -25,13 +27,13 @@ class Measurement:
         if self._script:
             return self._scripted(steps, states, in_view)
         if sensor.R_at_a_state:
-            v = self._scaled_at_each_state(steps, states, in_view, v)
+            v = self._state_dependent_noise(steps, states, in_view, v)
         signal = self._signal(steps, states, in_view)
         y = self._gains(steps) * signal + sensor.bias.over(steps)[:, None] + sensor.noise_gain.times(steps, v)
-        return wrapped(y, sensor.angles)  # y = ρ h(x) + bias + D v
+        return wrapped(y, sensor.angles)
 
     def _signal(self, steps: range, states: Array, in_view: Array) -> Array:
-        """h is not asked what the sensor cannot see."""
+        """h(k, x), evaluated only at the states that are in view."""
         sensor = self._sensor
         if sensor.h is None and sensor.range_to is None:
             known = np.nan_to_num(states) if has_nan(states) else states  # H is zero where a table has no value
@@ -46,7 +48,7 @@ class Measurement:
                 raise ModelError(f"{sensor.h.key} gave NaN at step {k}; it may need a state that plant.truth lacks")
         return signal
 
-    def _scaled_at_each_state(self, steps: range, states: Array, in_view: Array, white: Array) -> Array:
+    def _state_dependent_noise(self, steps: range, states: Array, in_view: Array, white: Array) -> Array:
         v = np.zeros(white.shape)
         for row, (k, seen) in enumerate(zip(steps, in_view, strict=True)):
             if seen.any():
@@ -67,7 +69,7 @@ class Measurement:
         sensor = self._sensor
         if len(sensor.gains) == 1:
             return sensor.mean_gain
-        lots = self._fading_stream.uniform(steps.start // TILE)[: len(steps)]
+        samples = self._fading_stream.uniform(steps.start // TILE)[: len(steps)]
         boundaries = np.cumsum(sensor.probabilities)[:-1]
-        gains: Array = sensor.gains[np.searchsorted(boundaries, lots, side="right")]
+        gains: Array = sensor.gains[np.searchsorted(boundaries, samples, side="right")]
         return gains

@@ -1,4 +1,4 @@
-"""The true states: simulated, from the user's Python, or from a table. Arrays are [step, trial, ...]."""
+"""The true state trajectory: simulated, from the user's function, or from a table. Arrays are [step, trial, ...]."""
 
 import numpy as np
 
@@ -11,9 +11,11 @@ from filterbed.randomness import TILE, Stream, generator
 
 
 class Motion:
+    """Holds the true state of each trial in a block, and advances it one tile at a time."""
+
     def __init__(self, model: Model, trials: range) -> None:
         self._plant = plant = model.plant
-        # The names of the streams are part of every result.
+        # Renaming a stream changes every result.
         self._nonlinearity_stream = Stream(model.seed, trials, "f")
         self._multiplicative_stream = Stream(model.seed, trials, "xi")
         white = Stream(model.seed, trials, "start").normal(0, plant.size)[0]
@@ -24,7 +26,7 @@ class Motion:
         self._generators = [generator(model.seed, "truth", trial) for trial in trials if self._script]
 
     def advance(self, steps: range, w: Array) -> Array:
-        """Where the noise of a step depends on the state, w has the variance 1."""
+        """The states at `steps`. If the process noise depends on the state, w has unit variance. Raises Diverged."""
         if self._table:
             rows = to_array(self._table.truth, (self._table.rows, 1, -1))[steps.start : steps.stop]
             return np.repeat(rows, len(self._x), axis=1)
@@ -33,14 +35,14 @@ class Motion:
         bounded = (np.abs(states) < HUGE).all(axis=(1, 2))  # [step]
         if not bounded.all():
             first = steps[int(np.argmin(bounded))]
-            raise Diverged(f"the plant diverged at step {first}: its state passed {HUGE:g}")
+            raise Diverged(f"the plant diverged at step {first}: its state exceeded {HUGE:g}")
         return states
 
     def _scripted(self, steps: range) -> Array:
         assert self._script
         states = np.empty((len(steps), *self._x.shape))
         for row, k in enumerate(steps):
-            if k > 0:  # and no sooner, so that a script needs no state beyond the last step
+            if k > 0:  # advance on demand, so that a script is never asked for a state beyond the last step
                 self._x = self._script.draw(k - 1, self._x, self._generators, may_be_missing=False)
             states[row] = self._x
         return states

@@ -1,4 +1,4 @@
-"""Noise of each law, with the mean 0 and the variance 1. Arrays are [step, trial, component]."""
+"""Zero-mean, unit-variance noise from each supported distribution. Arrays are [step, trial, component]."""
 
 import math
 
@@ -10,16 +10,16 @@ from filterbed.randomness import TILE, Stream
 
 
 class UnitNoise:
-    """Its components are independent. Each law takes a fixed number of draws, as `Stream` requires."""
+    """Noise with independent components. Each distribution uses a fixed number of draws, as `Stream` requires."""
 
     def __init__(self, law: NoiseLaw, stream: Stream, width: int) -> None:
         self._law = law
         self._stream = stream
         self._width = width
-        self._latest: Array | None = None  # of coloured noise
+        self._latest: Array | None = None  # the previous sample of coloured noise
 
     def draw(self, steps: range) -> Array:
-        """`steps` begin with a tile, and follow those of the last call."""
+        """`steps` must start on a tile boundary, and follow those of the previous call."""
         white = self._white(steps.start // TILE)[: len(steps)]
         if self._law.kind == "coloured":
             return self._coloured(white)
@@ -39,7 +39,7 @@ class UnitNoise:
         return result
 
     def _coloured(self, white: Array) -> Array:
-        """e(k) = a e(k-1) + √(1 - a²) white(k), with the full variance from step 0 on."""
+        """The AR(1) process e(k) = a e(k-1) + √(1 - a²) white(k), stationary from step 0."""
         a = self._law.correlation
         coloured = white.copy()
         for row in coloured:

@@ -1,4 +1,4 @@
-"""The plant's socket loop: readings to each node, the truth to the coordinator."""
+"""The plant's socket loop: sends the readings to each node, and the true states to the coordinator."""
 
 from filterbed.model.array_types import PlantOutput
 from filterbed.plant.core import PlantCore, distances_of, truth_message
@@ -9,11 +9,12 @@ from filterbed.protocol.member import JoinOptions, Member
 from filterbed.protocol.roles import THE_PLANT
 
 
-def run_plant(contact: JoinOptions) -> int:
-    return Member(contact, THE_PLANT).run(_work)
+def run_plant(options: JoinOptions) -> int:
+    """Run the plant as a member of a cluster, and return its exit code."""
+    return Member(options, THE_PLANT).run(_run)
 
 
-def _work(member: Member) -> None:
+def _run(member: Member) -> None:
     core = PlantCore(member.model)
     member.say_if_the_model_differs()
     member.expect(messages.Peers)
@@ -26,7 +27,7 @@ def _work(member: Member) -> None:
 
 
 def _publish_on_credit(member: Member, core: PlantCore) -> None:
-    """A chunk at a time, as fast as the coordinator logs them."""
+    """On the virtual clock: publish one chunk for each credit, which the coordinator grants as it logs chunks."""
     for published, chunk in enumerate(Chunking(member.model.plan)):
         member.attend()
         while published >= member.credit:
@@ -42,7 +43,7 @@ def _publish_on_credit(member: Member, core: PlantCore) -> None:
 
 
 def _publish_in_real_time(member: Member, core: PlantCore) -> None:
-    """A step at a time, each when it is due."""
+    """On the real-time clock: publish each step's readings when they are due."""
     model = member.model
     for chunk in Chunking(model.plan):
         output, timeline = core.publish(chunk), model.faults
@@ -53,8 +54,8 @@ def _publish_in_real_time(member: Member, core: PlantCore) -> None:
             member.attend()
             if model.faults is not timeline:  # an injection may have changed the readings that are still to come
                 output, timeline = core.publish_again(chunk), model.faults
-                to_come = PlantOutput(output.states[row:], [y[row:] for y in output.readings])
-                member.send(truth_message(model, chunk._replace(steps=chunk.steps[row:]), to_come))
+                remaining = PlantOutput(output.states[row:], [y[row:] for y in output.readings])
+                member.send(truth_message(model, chunk._replace(steps=chunk.steps[row:]), remaining))
             for node, lengths in enumerate(distances):
                 member.peers.offer(node, messages.Distances(member.token, chunk.block, k, to_bytes(lengths[row])))
             for node, y in enumerate(output.readings):

@@ -1,4 +1,4 @@
-"""The simulated state and readings, a tile of steps at a time. Arrays are [step, trial, ...]."""
+"""Simulates the state and the exact readings, one tile of steps at a time. Arrays are [step, trial, ...]."""
 
 import numpy as np
 
@@ -13,12 +13,14 @@ from filterbed.randomness import Stream
 
 
 class Simulation:
+    """Draws the process and measurement noises of one block of trials, and drives `Motion` and `Measurement`."""
+
     def __init__(self, model: Model, trials: range) -> None:
         self._model = model
         self._motion = Motion(model, trials)
         self._measurements = [Measurement(model, node, trials) for node in model.nodes]
 
-        # These lists have w, and then each sensor's v. The names of the streams are part of every result.
+        # These lists hold w first, and then each sensor's v. Renaming a stream changes every result.
         self._covariances = [model.plant.Q, *(sensor.noise_covariance for sensor in model.sensors)]
         laws = model.plan.noise_laws()
         streams = [Stream(model.seed, trials, "process")]
@@ -30,11 +32,12 @@ class Simulation:
         self._noise_factors: dict[Varying, Array] = {}
 
     def advance(self, steps: range) -> PlantOutput:
-        """The readings are exact: before faults, resolution, saturation and schedules."""
-        w, *each_v = self._noises(steps)
+        """Simulate the next tile. The readings are exact: before faults, resolution, saturation and schedules."""
+        w, *sensor_noises = self._noises(steps)
         states = self._motion.advance(steps, w)
         with np.errstate(all="ignore"):
-            readings = [each.of(steps, states, v) for each, v in zip(self._measurements, each_v, strict=True)]
+            pairs = zip(self._measurements, sensor_noises, strict=True)
+            readings = [measurement.measure(steps, states, v) for measurement, v in pairs]
         return PlantOutput(states, readings)
 
     def _noises(self, steps: range) -> list[Array]:
@@ -47,10 +50,10 @@ class Simulation:
         """The joint factor is lower triangular, so w depends on its own stream alone."""
         joint = np.array([self._model.joint_noise(k, self._model.nodes) for k in steps])
         mixed = np.concatenate(unit, axis=-1) @ noise_factor(joint).mT
-        return [mixed[..., own] for own in consecutive_slices(part.shape[-1] for part in unit)]
+        return [mixed[..., columns] for columns in consecutive_slices(part.shape[-1] for part in unit)]
 
     def _scaled(self, steps: range, unit: Array, covariance: Varying) -> Array:
-        if isinstance(covariance, Undefined):  # it depends on the state, so it is scaled where that is known
+        if isinstance(covariance, Undefined):  # it depends on the state, so `Motion` or `Measurement` scales it
             return unit
         if covariance.varies or covariance not in self._noise_factors:
             self._noise_factors[covariance] = noise_factor(covariance.at_steps(steps))

@@ -1,1 +1,1 @@
-"""The real wire: messages, sockets, and what every member of a cluster does to join and to leave."""
+"""The wire protocol: messages, sockets, and how every member joins and leaves a cluster."""

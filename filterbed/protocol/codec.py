@@ -1,6 +1,6 @@
-"""Messages to frames and back. A frame is the msgpack array [kind, field, ...]; nothing is ever unpickled.
+"""Encodes messages as frames, and decodes them. A frame is the msgpack array [kind, field, ...], never a pickle.
 
-Whatever bytes come in, decoding returns a message with fields of the declared types, or raises Malformed.
+For any input, decoding either returns a message whose fields have the declared types, or raises Malformed.
 """
 
 import threading
@@ -13,10 +13,10 @@ from filterbed.linalg import Array
 from filterbed.protocol.messages import KINDS, VERSION, Message
 
 MAX_FRAME = 128 * 2**20
-LARGE = 2**16  # bytes; from here on msgpack has one form for a binary, and copies begin to cost
+LARGE = 2**16  # bytes; from this size on, msgpack uses its bin 32 format, and copying is costly
 
-_LONG_BINARY = b"\xc6"  # the first byte of that form
-_MOST_ITEMS = 2**22  # in one msgpack array
+_BIN32 = b"\xc6"  # the type byte of bin 32
+_MAX_ITEMS = 2**22  # in one msgpack array
 _VERSIONED = ("join", "inject", "steer")  # the kinds that open a conversation; their first field is the version
 _MSGPACK_TYPES = {
     bytes: "a binary",
@@ -30,63 +30,63 @@ _MSGPACK_TYPES = {
 }
 
 
-class _OfThisThread(threading.local):
-    """`packb` would make a packer, with its buffer, for every frame. Only the C build lets threads share one."""
+class _PerThread(threading.local):
+    """One packer per thread. `packb` would allocate one per frame, and only the C build's is safe to share."""
 
     def __init__(self) -> None:
         self.packer = msgpack.Packer()
 
 
-_OF_THIS_THREAD = _OfThisThread()
+_PER_THREAD = _PerThread()
 
 
 def _field_types(message: type[Message]) -> list[type]:
-    """Without their parameters: `list` for `list[str]`."""
+    """The types of a message's fields, without type parameters: `list` for `list[str]`."""
     declared = typing.get_type_hints(message).values()
     return [typing.get_origin(annotation) or annotation for annotation in declared]
 
 
-_KIND_OF = {message: kind for kind, message in KINDS.items()}
+_KIND_BY_TYPE = {message: kind for kind, message in KINDS.items()}
 _FIELD_TYPES = {kind: _field_types(message) for kind, message in KINDS.items()}
 
 
 class Malformed(ValueError):
-    """A frame that is no valid message. It is counted and dropped."""
+    """A frame that is not a valid message. The receiver counts and drops it."""
 
 
 class WrongVersion(Malformed):
-    pass
+    """The sender speaks another version of the protocol."""
 
 
 class WrongFields(Malformed):
-    """Of a kind that we know."""
+    """A frame of a known kind, with the wrong number or types of fields."""
 
     def __init__(self, kind: str, found: list[type]) -> None:
         names, wanted = KINDS[kind]._fields, _FIELD_TYPES[kind]
         cause = f"`{kind}` has {len(found)} fields after its kind, and must have {len(wanted)}"
         if len(found) == len(wanted):
             i = next(i for i in range(len(found)) if found[i] is not wanted[i])
-            cause = f"`{names[i]}` of `{kind}` is {_in_msgpack(found[i])}, and must be {_in_msgpack(wanted[i])}"
+            cause = f"`{names[i]}` of `{kind}` is {_msgpack_name(found[i])}, and must be {_msgpack_name(wanted[i])}"
         super().__init__(cause)
         self.kind = kind
 
 
-def _in_msgpack(kind: type) -> str:
+def _msgpack_name(kind: type) -> str:
     return _MSGPACK_TYPES.get(kind, kind.__name__)
 
 
 def encode(message: Message) -> bytes:
-    frame: bytes = _OF_THIS_THREAD.packer.pack((_KIND_OF[type(message)], *message))
+    frame: bytes = _PER_THREAD.packer.pack((_KIND_BY_TYPE[type(message)], *message))
     return frame
 
 
 def encode_large(message: Message) -> bytes:
-    """As `encode`, but a long binary is copied once, and not into the packer and out again."""
-    packer = _OF_THIS_THREAD.packer
-    parts = [packer.pack_array_header(1 + len(message)), packer.pack(_KIND_OF[type(message)])]
+    """Gives the same bytes as `encode`, but copies a large binary only once, by bypassing the packer."""
+    packer = _PER_THREAD.packer
+    parts = [packer.pack_array_header(1 + len(message)), packer.pack(_KIND_BY_TYPE[type(message)])]
     for field in message:
         if type(field) is bytes and len(field) >= LARGE:
-            parts += [_LONG_BINARY + len(field).to_bytes(4, "big"), field]
+            parts += [_BIN32 + len(field).to_bytes(4, "big"), field]
         else:
             parts.append(packer.pack(field))
     return b"".join(parts)
@@ -96,7 +96,7 @@ def decode(frame: bytes | memoryview) -> Message:
     if len(frame) > MAX_FRAME:
         raise Malformed("oversized frame")
     try:
-        kind, *fields = msgpack.unpackb(frame, max_array_len=min(len(frame), _MOST_ITEMS))
+        kind, *fields = msgpack.unpackb(frame, max_array_len=min(len(frame), _MAX_ITEMS))
         expected_types = _FIELD_TYPES[kind]
     except (ValueError, TypeError, KeyError, msgpack.UnpackException):
         raise Malformed("not a message") from None
@@ -108,11 +108,11 @@ def decode(frame: bytes | memoryview) -> Message:
 
 
 def to_array(data: bytes, shape: tuple[int, ...], dtype: str = "<f8") -> Array:
-    """A read-only view. One axis may be -1."""
+    """A read-only view of the bytes. One axis may be -1. Raises Malformed if the shape does not fit."""
     try:
         return np.frombuffer(data, dtype).reshape(shape)
     except (ValueError, TypeError):
-        raise Malformed(f"{len(data):,} bytes are no array of the shape {shape}") from None
+        raise Malformed(f"{len(data):,} bytes do not form an array of shape {shape}") from None
 
 
 def to_bytes(array: Array) -> bytes:
@@ -125,5 +125,5 @@ def outcome_to_bytes(outcome: int) -> bytes:
 
 
 def first_outcome(outcomes: bytes) -> int:
-    """What a packet's `outcomes` say of its first trial."""
+    """The outcome of the first trial in a packet's `outcomes`."""
     return int.from_bytes(outcomes[:4], "little", signed=True)

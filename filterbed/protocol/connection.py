@@ -1,4 +1,4 @@
-"""A connection to the coordinator, which tells a refusal from silence."""
+"""The client side of a connection to the coordinator."""
 
 import contextlib
 import os
@@ -13,26 +13,28 @@ from filterbed.protocol import codec
 from filterbed.protocol.messages import Message, Refused, Report, Stop
 from filterbed.protocol.sockets import Socket, Sockets, send_large, split_address
 
-LAUNCHED = b"launched "  # starts the identity of a member that the coordinator's own launcher has started
-LIFELINE = b"lifeline "  # followed by a member's identity, it is that of its lifeline
+LAUNCHED = b"launched "  # the routing id prefix of a member that the coordinator's own launcher started
+LIFELINE = b"lifeline "  # prefixed to a member's routing id, gives that of its keep-alive connection
 
 _LIFELINE_HANDSHAKE_MS = 2000
 
 _REJECTED = zmq.EVENT_HANDSHAKE_FAILED_PROTOCOL | zmq.EVENT_HANDSHAKE_FAILED_AUTH
-# A handshake may also break off for no stated reason: once by chance, or every time because the key is wrong.
-_BROKEN_OFF = zmq.EVENT_HANDSHAKE_FAILED_NO_DETAIL
-_MOST_BROKEN_OFF = 3
-_WATCHED = _REJECTED | _BROKEN_OFF | zmq.EVENT_HANDSHAKE_SUCCEEDED | zmq.EVENT_DISCONNECTED | zmq.EVENT_MONITOR_STOPPED
+# A handshake may also abort with no stated reason: once by chance, or every time because the key is wrong.
+_ABORTED = zmq.EVENT_HANDSHAKE_FAILED_NO_DETAIL
+_MAX_ABORTED = 3
+_WATCHED = _REJECTED | _ABORTED | zmq.EVENT_HANDSHAKE_SUCCEEDED | zmq.EVENT_DISCONNECTED | zmq.EVENT_MONITOR_STOPPED
 
 
 class Connection:
+    """A monitored DEALER socket, which can tell a refusal (InputError) from an absent coordinator (RunError)."""
+
     def __init__(self, sockets: Sockets, address: str, launched: bool = False) -> None:
         host, port = split_address(address)
         self._address = f"tcp://{host}:{port}"
         self._sockets = sockets
         self._socket = sockets.client(zmq.DEALER)
         self._socket.routing_id = (LAUNCHED if launched else b"m") + os.urandom(8)
-        self._lock = threading.RLock()  # on the socket, which the watchdog's thread reads at the very end
+        self._lock = threading.RLock()  # guards the socket, which the watchdog's thread reads just before exit
         self._monitor = self._socket.get_monitor_socket(_WATCHED)
         self._monitor.linger = 0
         self._socket.connect(self._address)
@@ -44,31 +46,31 @@ class Connection:
         self._stop: Stop | None = None
 
     def await_coordinator(self, timeout: float) -> None:
-        """Wait until the coordinator is there. It may start later than whoever calls it."""
+        """Wait up to `timeout` seconds for the transport handshake. The coordinator may start after its clients."""
         deadline = time.monotonic() + timeout
-        broken_off = 0
-        while (left := deadline - time.monotonic()) > 0:
-            event = self.next_event(min(left, 0.5))
+        aborted = 0
+        while (remaining := deadline - time.monotonic()) > 0:
+            event = self.next_event(min(remaining, 0.5))
             if event == zmq.EVENT_HANDSHAKE_SUCCEEDED:
                 return
-            if event & _BROKEN_OFF:
-                broken_off += 1
-            if event & _REJECTED or broken_off >= _MOST_BROKEN_OFF:
+            if event & _ABORTED:
+                aborted += 1
+            if event & _REJECTED or aborted >= _MAX_ABORTED:
                 raise self._refusal("the key is wrong, or only one side has a key")
         raise RunError(f"no coordinator answered at {self._address} within {timeout:g} s")
 
     def add_lifeline(self) -> None:
-        """A second connection that carries nothing, so that TCP's keep-alive ends it if either host vanishes."""
+        """Open a second, idle connection, which TCP keep-alive closes if either host becomes unreachable."""
         self._lifeline = self._sockets.client(zmq.DEALER)
         self._lifeline.routing_id = LIFELINE + self._socket.getsockopt(zmq.ROUTING_ID)  # type: ignore[operator]
         monitor = self._lifeline.get_monitor_socket(zmq.EVENT_HANDSHAKE_SUCCEEDED | zmq.EVENT_DISCONNECTED)
         monitor.linger = 0
         self._lifeline.connect(self._address)
-        monitor.poll(_LIFELINE_HANDSHAKE_MS)  # so that the coordinator finds it there
+        monitor.poll(_LIFELINE_HANDSHAKE_MS)  # so that it is connected before the member joins
         self._events.register(monitor, zmq.POLLIN)
 
     def next_event(self, timeout: float) -> int:
-        """One of ZeroMQ's events on this connection, or 0 if there is none in time."""
+        """The next ZeroMQ monitor event, or 0 if there is none within `timeout` seconds."""
         for monitor, _ in self._events.poll(int(timeout * 1000) + 1):
             return int(recv_monitor_message(monitor)["event"])
         return 0
@@ -81,6 +83,7 @@ class Connection:
                 self._socket.send(codec.encode(message))
 
     def receive(self, timeout: float) -> Message | None:
+        """The next message, or None after `timeout` seconds. Raises InputError on `Refused`, and Malformed."""
         with self._lock:
             if not self._poller.poll(int(timeout * 1000)):
                 return None
@@ -91,8 +94,8 @@ class Connection:
             raise self._refusal(message.reason)
         return message
 
-    def last_stop(self) -> Stop | None:
-        """The coordinator's order to stop, read or unread, if it gave one. Any other unread message is dropped."""
+    def drain_for_stop(self) -> Stop | None:
+        """Discard all unread messages, and return the coordinator's `Stop` if it has ever sent one."""
         if self._lock.acquire(timeout=1):  # else the other thread is stuck on the socket
             with contextlib.suppress(InputError, codec.Malformed, zmq.ZMQError):
                 while self.receive(0) is not None:
@@ -101,7 +104,7 @@ class Connection:
         return self._stop
 
     def close(self, linger: float) -> None:
-        """What has been sent gets `linger` seconds to leave."""
+        """Close the socket, allowing `linger` seconds for queued messages to be sent."""
         with self._lock:
             if not self._socket.closed:
                 if self._lifeline is not None:

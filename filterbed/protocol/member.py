@@ -22,82 +22,101 @@ from filterbed.protocol.connection import Connection
 from filterbed.protocol.peers import PeerSockets
 from filterbed.protocol.plan_codec import FEATURES, decode_plan, decode_timeline
 from filterbed.protocol.roles import MemberName
-from filterbed.protocol.sockets import Security, Socket, Sockets, bind_locally_too, is_loopback, route_to, split_address
+from filterbed.protocol.sockets import (
+    Security,
+    Socket,
+    Sockets,
+    bind_ipc,
+    is_loopback,
+    local_address_for,
+    split_address,
+)
 from filterbed.protocol.watchdog import Watchdog
 from filterbed.usercode.program import Program
 
-Expected = TypeVar("Expected")
+ExpectedMessage = TypeVar("ExpectedMessage")
 
-# In seconds. A large cluster takes longer: see `timeout_scale`.
-_PATIENCE = 0.1
-_SAY_WAITING_EVERY = 0.5
+# In seconds. A large cluster lengthens both: see `timeout_scale`.
+_POLL_INTERVAL = 0.1
+_HEARTBEAT_INTERVAL = 0.5
 
-_SILENCE = 1.5  # seconds without a ping, after which the network may be at fault
+_PING_TIMEOUT = 1.5  # seconds without a ping, after which the network may be at fault
 _PINGS_KEPT = 100
 
 
 @dataclass(frozen=True)
 class JoinOptions:
-    """How a member finds its coordinator."""
+    """How a member connects to its coordinator."""
 
     address: str
     security: Security = field(default_factory=Security)
-    bind: str | None = None
-    timeout: float = 60.0
+    bind: str | None = None  # the host of a node's inbox
+    timeout: float = 60.0  # seconds to wait for the coordinator
     launched: bool = False  # by the coordinator, which then reports for it and restarts it
 
 
 class Stopped(Exception):
-    """The coordinator has told the member to stop. It breaks off whatever the member was doing."""
+    """The coordinator has told the member to stop. Raised to unwind whatever the member was doing."""
 
     def __init__(self, stop: messages.Stop) -> None:
         self.stop = stop
 
 
 class CutOff(Exception):
-    """The network has failed the member in a way that only joining anew can mend."""
+    """The member has lost its connection or changed its address, and can recover only by rejoining."""
 
 
 class Member:
+    """The connection of the plant or a node to its cluster.
+
+    `run` joins, calls the role's loop, and reports any failure of that loop to the coordinator. The loop must call
+    `attend` regularly, directly or through a method that waits: only then are stop orders, credit, clock updates and
+    new timelines applied. If the coordinator disappears while the loop is stuck, a watchdog ends the process.
+    """
+
     # Known once it has joined:
     model: Model
-    position: int
-    token: bytes  # marks this run's frames
+    position: int  # its index among the nodes, or PLANT
+    token: bytes  # identifies this run's frames
     rejoined: bool  # the run was under way already
     inbox: Socket  # a node's; the plant has none
     peers: PeerSockets
 
     def __init__(self, contact: JoinOptions, name: MemberName) -> None:
-        contact.security.permit(split_address(contact.address).host)
+        contact.security.check_host(split_address(contact.address).host)
         self.contact = contact
         self.name = name
         self.can_rejoin = False  # if so, `attend` may raise CutOff
         self.credit = 0  # how many chunks the plant may have published by now
-        self.last_words: Callable[[], None] = lambda: None  # sends what the coordinator should have before it leaves
+        self.last_words: Callable[[], None] = lambda: None  # called before leaving, to flush unsent reports
         self._sockets = Sockets(contact.security, most=limits.NODES + 32)
         self._connection = Connection(self._sockets, contact.address, contact.launched)
         self._watchdog = Watchdog(self._connection, name)
-        self._starts: deque[float] = deque(maxlen=_PINGS_KEPT)  # when step 0 began here, going by each recent ping
-        self._slack = 1.0
-        self._said_waiting_at = 0.0
+        self._start_times: deque[float] = deque(maxlen=_PINGS_KEPT)  # step 0 in local time, by each recent ping
+        self._timeout_scale = 1.0
+        self._last_heartbeat_at = 0.0
         self._kinds_dropped: set[str] = set()
-        self._heard_at = 0.0  # from the coordinator
-        self._coordinator_host: str | None = None  # its IP address, if that is beyond loopback
+        self._last_received_at = 0.0  # from the coordinator
+        self._coordinator_host: str | None = None  # its IP address, unless that is loopback
         self._inbox_host = ""
 
     @property
     def patience(self) -> float:
-        """Seconds that any wait lasts before the member attends to its coordinator."""
-        return _PATIENCE * self._slack
+        """The longest time, in seconds, that the member may block between calls to `attend`."""
+        return _POLL_INTERVAL * self._timeout_scale
 
     def run(self, work: Callable[["Member"], None]) -> int:
-        """Join, do the work, wait to be stopped, and return the exit code."""
+        """Join, call `work`, wait for the coordinator's `Stop`, and return the exit code that it gives.
+
+        An exception in `work` is sent to the coordinator as `Failed`. Raises InputError if the member is refused,
+        RunError if the coordinator is absent or disappears, and CutOff if `can_rejoin` is set and the network fails.
+        """
         try:
             self._join()
-            self._work_or_say_why_not(work)
+            self._run_and_report_failure(work)
             while True:
                 self.attend(self.patience)
-                self.peers.remind()
+                self.peers.announce_progress()
         except Stopped as stopped:
             self.last_words()
             self.send(messages.Bye())
@@ -108,7 +127,7 @@ class Member:
             self.close()
 
     def close(self, is_cut_off: bool = False) -> None:
-        self._watchdog.hang_up(is_cut_off)
+        self._watchdog.disconnect(is_cut_off)
         self._sockets.close()
 
     def _join(self) -> None:
@@ -122,7 +141,7 @@ class Member:
         if not self.name.is_plant:
             self._inbox_host = self._own_host()
             self.inbox, inbox_address = self._sockets.bind(zmq.PULL, self._inbox_host)
-            if self.contact.launched and (local_address := bind_locally_too(self.inbox)):
+            if self.contact.launched and (local_address := bind_ipc(self.inbox)):
                 inbox_address += f" {local_address}"
         self.send(messages.Join(messages.VERSION, self.name.role, self.name.name, inbox_address))
         welcome = self.expect(messages.Welcome)
@@ -131,7 +150,7 @@ class Member:
         if needs := [*welcome.plan.get("needs", ()), *welcome.plan.get("may_need", ())]:
             self.send(messages.Knows([feature for feature in needs if feature in FEATURES]))
         self.model = Model(decode_plan(welcome.plan))
-        self._slack = timeout_scale(self.model.plan)
+        self._timeout_scale = timeout_scale(self.model.plan)
         if not self.name.is_plant:
             self.inbox.rcvtimeo = int(self.patience * 1000)
         position = self.name.position(self.model.names)
@@ -140,28 +159,28 @@ class Member:
         self.peers = PeerSockets(self._sockets, messages.Hello(self.token, position), self.model.plan.is_realtime)
 
     def _own_host(self) -> str:
-        """Where its peers can reach it: by default, where the coordinator can."""
+        """The host at which its peers can reach it: by default, its address on the route to the coordinator."""
         if self.contact.bind:
             return self.contact.bind
         if self._coordinator_host is None:
             return "127.0.0.1"
-        return route_to(self._coordinator_host, split_address(self.contact.address).port)
+        return local_address_for(self._coordinator_host, split_address(self.contact.address).port)
 
     def _is_cut_off(self) -> bool:
-        """A coordinator that ends closes its connections at once. Silence first means that the network failed."""
-        if self._coordinator_host is None or time.monotonic() < self._heard_at + _SILENCE:
+        """Whether the network failed. Silence precedes that, whereas an exiting coordinator disconnects at once."""
+        if self._coordinator_host is None or time.monotonic() < self._last_received_at + _PING_TIMEOUT:
             return False
         try:
             return self._watchdog.coordinator_is_gone or self._own_host() != self._inbox_host
         except OSError:  # it has no address now, and may get the old one back
             return False
 
-    def _work_or_say_why_not(self, work: Callable[["Member"], None]) -> None:
+    def _run_and_report_failure(self, work: Callable[["Member"], None]) -> None:
         try:
             work(self)
         except Stopped:
             raise
-        except Exception as error:  # noqa: BLE001 - whatever it is, the coordinator must hear of it
+        except Exception as error:  # noqa: BLE001 - whatever it is, the coordinator must be told
             reason = str(error)
             if not isinstance(error, RunError | InputError):
                 reason = f"{self.name.title} failed:\n{traceback.format_exc()}"
@@ -174,33 +193,37 @@ class Member:
         self._connection.send(message)
 
     def attend(self, timeout: float = 0) -> messages.Message | None:
-        """Act on what the coordinator has sent. Returns early with a message of the handshake."""
+        """Handle the coordinator's pending messages, waiting up to `timeout` seconds for the first.
+
+        Returns a handshake message as soon as one arrives, and otherwise None. Raises Stopped on `Stop`, RunError if
+        the coordinator is gone, and CutOff if `can_rejoin` is set and the network has failed.
+        """
         while (message := self._connection.receive(timeout)) is not None:
             timeout = 0
-            self._heard_at = time.monotonic()
+            self._last_received_at = time.monotonic()
             match message:
                 case messages.Stop():
                     raise Stopped(message)
                 case messages.Ping(elapsed):
-                    if self._starts:  # before the start, a ping says nothing of the clock
-                        self._starts.append(time.perf_counter() - elapsed)
+                    if self._start_times:  # before the start, a ping carries no valid time
+                        self._start_times.append(time.perf_counter() - elapsed)
                 case messages.Credit(chunks):
                     self.credit = chunks
                 case messages.NewTimeline(faults):
                     self.model.faults = decode_timeline(faults)
                 case messages.Start(elapsed, faults):
-                    self._starts.append(time.perf_counter() - elapsed)
+                    self._start_times.append(time.perf_counter() - elapsed)
                     self.model.faults = decode_timeline(faults)
                     return message
                 case messages.Peers(addresses):
                     for name, address in addresses.items():
                         self.peers.connect(self.model.names.index(name), address)
-                    if not self._starts:  # later, many may have queued up in a pause, with the pings between them
+                    if not self._start_times:  # after the start, keep reading: a pause may have queued many
                         return message
                 case _:
                     return message
         is_gone = self._watchdog.coordinator_is_gone
-        if is_gone and (stop := self._connection.last_stop()):  # it came just now, ahead of the hang-up
+        if is_gone and (stop := self._connection.drain_for_stop()):  # it arrived just before the disconnect
             raise Stopped(stop)
         if self.can_rejoin and self._is_cut_off():
             raise CutOff
@@ -208,21 +231,21 @@ class Member:
             raise RunError("the coordinator is gone")
         return None
 
-    def expect(self, kind: type[Expected]) -> Expected:
-        """Wait for a step of the handshake. The coordinator's own time-out bounds the wait."""
+    def expect(self, kind: type[ExpectedMessage]) -> ExpectedMessage:
+        """Wait for a handshake message of this type. The coordinator's own timeout bounds the wait."""
         while True:
             message = self.attend(self.patience)
             if isinstance(message, kind):
                 return message
 
     def say_waiting(self, waiting_for: list[str]) -> None:
-        """Attend, and now and then tell the coordinator that this member is not the slow one."""
+        """Call `attend`, and send a rate-limited heartbeat that names the members that this one is waiting for."""
         self.attend()
         now = time.monotonic()
-        if now - self._said_waiting_at > _SAY_WAITING_EVERY * self._slack:
-            self._said_waiting_at = now
+        if now - self._last_heartbeat_at > _HEARTBEAT_INTERVAL * self._timeout_scale:
+            self._last_heartbeat_at = now
             self.send(messages.Waiting(waiting_for))
-            self.peers.remind()
+            self.peers.announce_progress()
 
     def say_why_it_drops(self, error: codec.Malformed) -> None:
         """Once for each kind of frame. Mere noise is only counted."""
@@ -243,17 +266,18 @@ class Member:
             if program := self.model.programs.by_source.get(function.source):
                 self.say_if_the_code_differs(program, function)
 
-    # The real-time clock. It goes by `perf_counter`, since `monotonic` ticks only every 15.6 ms on Windows.
+    # The real-time clock. It uses `perf_counter`, since `monotonic` ticks only every 15.6 ms on Windows.
 
     def now(self) -> float:
-        """In steps. The quickest recent ping sets it, so hosts need no common time."""
+        """The run's time, in steps. The recent ping with the lowest latency sets it, so hosts need no clock sync."""
         assert self.model.period
-        return (time.perf_counter() - min(self._starts)) / self.model.period
+        return (time.perf_counter() - min(self._start_times)) / self.model.period
 
     def sleep_until(self, step: float) -> None:
+        """Sleep until `now` reaches `step`, handling the coordinator's messages during a long wait."""
         assert self.model.period
         while (seconds := (step - self.now()) * self.model.period) > 0:
-            if seconds > _PATIENCE:
-                self.attend(_PATIENCE / 2)
+            if seconds > _POLL_INTERVAL:
+                self.attend(_POLL_INTERVAL / 2)
             else:
-                time.sleep(seconds)  # cheaper than polling, and good to less than a millisecond
+                time.sleep(seconds)  # cheaper than polling, and accurate to less than a millisecond

@@ -19,17 +19,21 @@ class Join(NamedTuple):
 
 
 class Refused(NamedTuple):
+    """The coordinator rejects a join or a request."""
+
     reason: str
 
 
 class Welcome(NamedTuple):
-    token: bytes  # marks this run's packets
+    """The coordinator accepts a join."""
+
+    token: bytes  # identifies this run's frames
     plan: dict[str, Any]  # see `plan_codec`
     rejoined: bool  # the run is already under way
 
 
 class Knows(NamedTuple):
-    """The answer to a plan with `needs` or `may_need`: those of them that the member understands."""
+    """The reply to a plan with `needs` or `may_need`: which of those features the member supports."""
 
     features: list[str]
 
@@ -41,30 +45,38 @@ class Peers(NamedTuple):
 
 
 class Hello(NamedTuple):
-    """Sent once over every link, to prove that it carries."""
+    """Sent once over every link, to prove that it is connected."""
 
     token: bytes
     sender: int  # a member's position
 
 
 class Ready(NamedTuple):
-    pass
+    """The member has received a `Hello` on every incoming link."""
 
 
 class Start(NamedTuple):
+    """Starts the run once all members are ready."""
+
     elapsed: float  # seconds since step 0 on the real-time clock; negative before it
     faults: list[Any]  # the timeline; see `plan_codec`
 
 
 class Ping(NamedTuple):
-    elapsed: float
+    """Synchronises the real-time clock, and detects closed connections."""
+
+    elapsed: float  # as in `Start`
 
 
 class Credit(NamedTuple):
+    """Flow control for the plant on the virtual clock."""
+
     chunks: int  # how many chunks the plant may have published by now
 
 
 class Readings(NamedTuple):
+    """From the plant to a node: its readings from `step` on."""
+
     token: bytes
     block: int
     step: int
@@ -72,7 +84,7 @@ class Readings(NamedTuple):
 
 
 class Distances(NamedTuple):
-    """From the plant to a node, ahead of the readings of the same steps, if the plan `tracks_distances`."""
+    """From the plant to a node: its link lengths. Precedes the same steps' readings if the plan `tracks_distances`."""
 
     token: bytes
     block: int
@@ -81,6 +93,8 @@ class Distances(NamedTuple):
 
 
 class Truth(NamedTuple):
+    """From the plant to the coordinator: the true states from `step` on."""
+
     block: int
     step: int
     states: bytes  # [step, trial, state]
@@ -94,16 +108,16 @@ class WirePacket(NamedTuple):
     sender: int
     block: int
     exchange: int  # step × rounds + round
-    size: int  # of this message for one trial
+    size: int  # bytes that this message counts as, for one trial
     outcomes: bytes  # int32 [trial]: a delay in rounds, or minus a fate
-    twice: bytes  # bool [trial], or empty
+    twice: bytes  # bool [trial]: whether a duplicate arrives too; or empty
     checksums: bytes  # uint32 [trial], or empty
     layout: bytes  # msgpack: [[name, shape], ...]
     values: bytes  # [entry, trial]; empty if no trial gets the packet
 
 
 class SentSoFar(NamedTuple):
-    """Follows, on the same connection, the sender's frames up to this point of this block."""
+    """Says how far the sender has got. It follows those frames on the same connection, so it reveals their loss."""
 
     token: bytes
     sender: int
@@ -112,6 +126,8 @@ class SentSoFar(NamedTuple):
 
 
 class Report(NamedTuple):
+    """From a node to the coordinator: its estimates and packet outcomes from `step` on."""
+
     block: int
     step: int
     flags: bytes  # uint8 [step]: the bits below
@@ -125,19 +141,19 @@ class Report(NamedTuple):
 
 LIVE = 1  # the node was up, and made an estimate
 MISSED_READING = 2  # its reading did not come in time
-RESTARTED = 4  # its filter started anew
+RESTARTED = 4  # its filter restarted
 OVERRUN = 8  # it finished the step late
 
 
 class Gated(NamedTuple):
-    """Readings since the last such message, over all trials."""
+    """Counts of the outlier gate since the last such message, over all trials."""
 
     tested: int
     rejected: int
 
 
 class Logged(NamedTuple):
-    """What a filter has given to `log` under one name, from this step on."""
+    """The values that a filter has passed to `log` under one name, from `step` on."""
 
     name: str
     step: int
@@ -151,7 +167,7 @@ class Traffic(NamedTuple):
 
 
 class Waiting(NamedTuple):
-    """The member is waiting for others, so it is not the slow one. In real time: it has not heard these lately."""
+    """A heartbeat that names whom the member is waiting for. In real time: the senders that have been silent."""
 
     waiting_for: list[str]
 
@@ -163,25 +179,33 @@ class Notice(NamedTuple):
 
 
 class Failed(NamedTuple):
+    """The member cannot continue."""
+
     reason: str
     diverged: bool
 
 
 class Stop(NamedTuple):
+    """The coordinator tells a member to exit."""
+
     exit_code: int
     reason: str
 
 
 class Bye(NamedTuple):
-    pass
+    """The member acknowledges `Stop`."""
 
 
 class Steer(NamedTuple):
+    """A request to the coordinator from outside the cluster: inject, heal or status."""
+
     version: int
     request: dict[str, Any]  # see `remote`
 
 
 class Steered(NamedTuple):
+    """The reply to `Steer`."""
+
     answer: dict[str, Any]
 
 
@@ -194,6 +218,8 @@ class Inject(NamedTuple):
 
 
 class Injected(NamedTuple):
+    """The reply to `Inject`."""
+
     step: int
     label: str
 
@@ -210,9 +236,9 @@ Message = (
     | Distances | Logged | Traffic | Steer | Steered
 )  # fmt: skip
 
-Telemetry = Gated | Logged | Traffic | Notice  # what a node sends ahead of a report, where it has cause to
+Telemetry = Gated | Logged | Traffic | Notice  # optional messages that a node sends before a report
 
-# The word that starts each frame.
+# The first element of each frame.
 KINDS: dict[str, type[Message]] = {
     "join": Join,
     "refused": Refused,

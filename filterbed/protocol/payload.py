@@ -1,4 +1,4 @@
-"""A filter's message inside a packet: a layout that names the fields, and all their numbers in one array."""
+"""Packs a filter's message for a packet: a layout that names the fields, and all their numbers in one array."""
 
 import functools
 import math
@@ -13,11 +13,13 @@ from filterbed.model.plan import Encoding
 from filterbed.protocol.codec import MAX_FRAME, Malformed, encode, to_array
 from filterbed.protocol.messages import TOKEN_LENGTH, WirePacket
 
-_MOST_AXES = 8
-_LONGEST_AXIS = 2**24 - 1
+_MAX_AXES = 8
+_MAX_AXIS_LENGTH = 2**24 - 1
 
 
 class Payload(NamedTuple):
+    """A filter's message in packed form."""
+
     layout: bytes  # msgpack: [[name, shape], ...]
     numbers: Array  # [entry, trial]: field after field, each matrix column by column
 
@@ -25,11 +27,11 @@ class Payload(NamedTuple):
 class _Field(NamedTuple):
     name: str
     entries: slice
-    reversed_shape: tuple[int, ...]  # as the entries lie
+    reversed_shape: tuple[int, ...]  # reversed, since the entries are in column-major order
 
 
 def pack_fields(fields: dict[str, Array], trials: int) -> Payload:
-    """Each field is [trial, ...]."""
+    """Pack a message whose fields are arrays [trial, ...]."""
     shapes = [(name, value.shape[1:]) for name, value in fields.items()]
     parts = [value.T.reshape(-1, trials) for value in fields.values()]
     if not parts:
@@ -55,16 +57,17 @@ def unpack_fields(layout: bytes, numbers: Array) -> dict[str, Any]:
 
 
 def packet_size(payload: Payload, encoding: Encoding | None) -> int:
-    """In bytes, for one trial. With no encoding it is the length of the frame that carries the message."""
+    """The size in bytes for one trial. With no encoding, it is the length of the frame that carries the message."""
     entries = len(payload.numbers)
     if encoding:
         return encoding.header + entries * encoding.bits // 8
-    # With zeros for the numbers of its head, whose length on the wire would otherwise grow with the step.
+    # The header's integers are zero here, since their encoded length would otherwise grow with the step.
     empty = tick(bytes(TOKEN_LENGTH), sender=0, block=0, exchange=0)
     return len(encode(empty._replace(outcomes=bytes(4), layout=payload.layout, values=bytes(8 * entries))))
 
 
 def tick(token: bytes, sender: int, block: int, exchange: int) -> WirePacket:
+    """An empty packet, which tells the receiver that the sender has nothing in this round."""
     return WirePacket(
         token, sender, block, exchange, size=0, outcomes=b"", twice=b"", checksums=b"", layout=b"", values=b""
     )
@@ -88,7 +91,7 @@ def _read_layout(layout: bytes) -> list[_Field]:
     start = 0
     try:
         for name, shape in msgpack.unpackb(layout):
-            if type(name) is not str or not _is_a_shape(shape):
+            if type(name) is not str or not _is_valid_shape(shape):
                 raise TypeError
             stop = start + math.prod(shape)
             fields.append(_Field(name, slice(start, stop), tuple(shape[::-1])))
@@ -98,10 +101,10 @@ def _read_layout(layout: bytes) -> list[_Field]:
     return fields
 
 
-def _is_a_shape(shape: Any) -> bool:
-    if len(shape) > _MOST_AXES:
+def _is_valid_shape(shape: Any) -> bool:
+    if len(shape) > _MAX_AXES:
         return False
-    if not all(type(length) is int and 0 <= length <= _LONGEST_AXIS for length in shape):
+    if not all(type(length) is int and 0 <= length <= _MAX_AXIS_LENGTH for length in shape):
         return False
     # An axis of length zero empties the field, but numpy still refuses absurd lengths on the other axes.
     return math.prod(max(length, 1) for length in shape) <= MAX_FRAME

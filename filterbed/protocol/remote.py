@@ -1,4 +1,4 @@
-"""Steers a coordinator from outside. Each request has a connection of its own, so any thread may make one."""
+"""Controls a running coordinator from outside. Each request opens its own connection, so any thread may make one."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -15,26 +15,26 @@ Answer = dict[str, Any]
 
 @dataclass(frozen=True)
 class Remote:
-    """A request raises InputError if it is refused, and RunError if there is no answer."""
+    """A client of a coordinator. A request raises InputError if it is refused, and RunError if there is no answer."""
 
     address: str
     security: Security
 
     def inject(self, fault: Any, duration: Any = None) -> Answer:
-        return self._ask({"action": "inject", "fault": fault, "duration": duration})
+        return self._request({"action": "inject", "fault": fault, "duration": duration})
 
     def heal(self, number: Any = None) -> Answer:
-        return self._ask({"action": "heal", "number": number})
+        return self._request({"action": "heal", "number": number})
 
     def status(self) -> Answer:
-        return self._ask({"action": "status"})
+        return self._request({"action": "status"})
 
-    def _ask(self, request: dict[str, Any]) -> Answer:
+    def _request(self, request: dict[str, Any]) -> Answer:
         message = messages.Steer(messages.VERSION, request)
         try:
             codec.decode(codec.encode(message))
         except (TypeError, ValueError, OverflowError) as error:
-            raise InputError(f"a request may hold only what a scenario file can: {error}") from None
+            raise InputError(f"a request may contain only values that a scenario file allows: {error}") from None
         sockets = Sockets(self.security)
         try:
             connection = Connection(sockets, self.address)

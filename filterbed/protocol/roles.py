@@ -1,12 +1,12 @@
-"""Who the members of a cluster are: one plant, and the nodes."""
+"""Identifies the members of a cluster: one plant, and the nodes."""
 
 from typing import NamedTuple
 
-PLANT = -1  # the plant's position among the members; a node's is its position in the plan
+PLANT = -1  # the plant's position among the members; a node's is its index in the plan
 
 
 class MemberName(NamedTuple):
-    """What a member joins as."""
+    """The role and name under which a member joins."""
 
     role: str  # "plant" or "node"
     name: str
@@ -31,12 +31,12 @@ class MemberName(NamedTuple):
 
     @property
     def label(self) -> str:
-        """For a list of processes."""
+        """Its name in a list of processes."""
         return "plant" if self.is_plant else f"node {self.name}"
 
     @property
     def title(self) -> str:
-        """For a sentence."""
+        """Its name in a sentence."""
         return "the plant" if self.is_plant else f"node {self.name}"
 
 

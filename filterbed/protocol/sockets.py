@@ -1,11 +1,13 @@
-"""ZeroMQ sockets that never drop silently and never hang at exit, and the key that guards them."""
+"""Creates ZeroMQ sockets that never drop frames silently and never hang at exit, and secures them with CURVE."""
 
 import hashlib
+import hmac
 import ipaddress
 import os
 import re
 import socket
 import sys
+import threading
 from dataclasses import dataclass
 from pathlib import Path
 from typing import NamedTuple
@@ -14,7 +16,6 @@ import zmq
 from zmq.utils import z85
 
 from filterbed.errors import InputError
-from filterbed.protocol.authenticator import Authenticator
 from filterbed.protocol.codec import MAX_FRAME, encode_large
 from filterbed.protocol.messages import Message
 
@@ -22,17 +23,21 @@ Socket = zmq.Socket[bytes]
 
 DEFAULT_PORT = 5555
 KEY_VARIABLE = "FILTERBED_KEY"
-_SHORTEST_KEY = 16
+_MIN_KEY_LENGTH = 16
 _HOST_ALIASES = {"*": "0.0.0.0", "localhost": "127.0.0.1"}
+_ZAP_ENDPOINT = "inproc://zeromq.zap.01"  # where ZeroMQ sends authentication requests
+_ZAP_POLL_MS = 100
 
 
 class HostAndPort(NamedTuple):
+    """A parsed TCP address."""
+
     host: str
     port: int
 
 
 def split_address(address: str) -> HostAndPort:
-    """`host`, `host:port` or `tcp://host:port`. Port 0 is any free port."""
+    """Parse `host`, `host:port` or `tcp://host:port`, or raise InputError. Port 0 means any free port."""
     found = re.fullmatch(r"(?:tcp://)?(?P<host>[A-Za-z0-9][\w.-]{0,250}|\*)(?::(?P<port>\d{1,5}))?", address.strip())
     if not found or int(found["port"] or 0) > 65535:
         raise InputError(f"'{address}' is not an address; write HOST:PORT with a name or an IPv4 address")
@@ -47,22 +52,22 @@ def is_loopback(host: str) -> bool:
         return False
 
 
-def route_to(host: str, port: int) -> str:
-    """This machine's address on the way to a host. It sends nothing. Raises OSError if there is no way."""
+def local_address_for(host: str, port: int) -> str:
+    """This machine's IP address on the route to a host. It sends nothing. Raises OSError if there is no route."""
     with socket.socket(socket.AF_INET, socket.SOCK_DGRAM) as probe:
         probe.connect((host, port))
         return str(probe.getsockname()[0])
 
 
 def send_large(sender: Socket, message: Message) -> None:
-    """Slower than a plain send for a small message, and quicker for a large one."""
+    """Send without copying: faster than a plain send for a large message, and slower for a small one."""
     sender.send(encode_large(message), copy=False)
 
 
-def bind_locally_too(server: Socket) -> str:
-    """A second address that is cheaper than TCP, or "" where there is none.
+def bind_ipc(server: Socket) -> str:
+    """Also bind a local socket, which is cheaper than TCP. Returns its address, or "" if that is not possible.
 
-    It is an abstract socket of Linux: like a port on loopback, it is no file, and ends with the process.
+    It is a Linux abstract socket: like a loopback port, it has no file and disappears with the process.
     """
     if sys.platform != "linux":
         return ""
@@ -83,6 +88,7 @@ class Security:
 
     @classmethod
     def from_options(cls, key_file: Path | None, trusted_network: bool) -> "Security":
+        """Read the key from the file, or else from the environment. Raises InputError if it is unreadable or short."""
         key = os.environ.get(KEY_VARIABLE, "").encode()
         if key_file:
             try:
@@ -92,12 +98,13 @@ class Security:
                 raise InputError(f"{key_file}: cannot be read: {error.strerror}") from None
         if not key and not key_file:
             return cls(None, trusted_network)
-        if len(key.strip()) < _SHORTEST_KEY:
-            raise InputError(f"the shared key must have at least {_SHORTEST_KEY} characters")
+        if len(key.strip()) < _MIN_KEY_LENGTH:
+            raise InputError(f"the shared key must have at least {_MIN_KEY_LENGTH} characters")
         digest = hashlib.sha256(b"filterbed curve " + key.strip()).digest()
         return cls(z85.encode(digest), trusted_network)
 
-    def permit(self, host: str) -> None:
+    def check_host(self, host: str) -> None:
+        """Raise InputError for a host other than loopback, unless there is a key or the network is trusted."""
         if not (is_loopback(host) or self.secret or self.trusted_network):
             raise InputError(
                 f"{host} is beyond loopback: give every role the same --key-file (or {KEY_VARIABLE}), "
@@ -106,21 +113,21 @@ class Security:
 
 
 class Sockets:
-    """A process's context. Make it after any fork."""
+    """A process's ZeroMQ context, and the factory for its sockets. Create it after any fork."""
 
     def __init__(self, security: Security, most: int = 1024) -> None:
         self._security = security
         self.context: zmq.Context[Socket] = zmq.Context()
         self.context.set(zmq.MAX_SOCKETS, most)
         self._public = zmq.curve_public(security.secret) if security.secret else None
-        self._authenticator: Authenticator | None = None
+        self._authenticator: _Authenticator | None = None
 
     def bind(self, kind: int, host: str, port: int = 0) -> tuple[Socket, str]:
-        """The socket and the address that it got."""
-        self._security.permit(host)
+        """Return a listening socket and its address. Raises InputError if the host is not allowed or binding fails."""
+        self._security.check_host(host)
         server = self._socket(kind)
         if self._security.secret and self._public:
-            self._authenticator = self._authenticator or Authenticator(self.context, z85.decode(self._public))
+            self._authenticator = self._authenticator or _Authenticator(self.context, z85.decode(self._public))
             server.curve_secretkey = self._security.secret
             server.curve_publickey = self._public
             server.curve_server = True
@@ -133,7 +140,7 @@ class Sockets:
         return server, server.getsockopt_string(zmq.LAST_ENDPOINT)
 
     def client(self, kind: int) -> Socket:
-        """Not yet connected, so that the caller can still set options."""
+        """A client socket that is not yet connected, so that the caller can still set options."""
         client = self._socket(kind)
         client.handshake_ivl = 0  # the other end may be paused
         if self._security.secret:
@@ -151,11 +158,42 @@ class Sockets:
         result = self.context.socket(kind)
         result.linger = 0
         result.sndhwm = result.rcvhwm = 0  # no dropping: the plant's credit is what bounds the queues
-        result.maxmsgsize = 2 * MAX_FRAME  # ZeroMQ hangs up on more; what lies between is counted
-        # A quiet connection ends once its host has answered nothing for 30 s. The kernel answers for a paused process.
+        result.maxmsgsize = 2 * MAX_FRAME  # ZeroMQ disconnects above this; below it, oversized frames are counted
+        # An idle connection closes once its host has not answered for 30 s. The kernel answers for a paused process.
         # TCP_MAXRT would do that for a busy one, but it also fires when a paused receiver has let its window fill.
         result.tcp_keepalive = 1
         result.tcp_keepalive_idle = 10  # seconds
         result.tcp_keepalive_intvl = 5
         result.tcp_keepalive_cnt = 4
         return result
+
+
+class _Authenticator:
+    """A ZAP handler (ZeroMQ RFC 27) that admits only one CURVE public key.
+
+    Without it, CURVE admits anyone who knows the server's public key. pyzmq's own authenticator runs on asyncio's
+    default event loop, which on Windows cannot wait for a ZeroMQ socket.
+    """
+
+    def __init__(self, context: "zmq.Context[zmq.Socket[bytes]]", public_key: bytes) -> None:
+        """`public_key` is the raw 32 bytes, not Z85."""
+        self._key = public_key
+        self._socket = context.socket(zmq.REP)
+        self._socket.linger = 0
+        self._socket.bind(_ZAP_ENDPOINT)
+        self._stopping = threading.Event()
+        self._thread = threading.Thread(target=self._serve, daemon=True)
+        self._thread.start()
+
+    def stop(self) -> None:
+        self._stopping.set()
+        self._thread.join()
+
+    def _serve(self) -> None:
+        with self._socket:
+            while not self._stopping.is_set():
+                if self._socket.poll(_ZAP_POLL_MS):
+                    version, request, _, _, _, mechanism, *credentials = self._socket.recv_multipart()
+                    is_admitted = mechanism == b"CURVE" and hmac.compare_digest(b"".join(credentials), self._key)
+                    status = b"200" if is_admitted else b"400"
+                    self._socket.send_multipart([version, request, status, b"", b"", b""])

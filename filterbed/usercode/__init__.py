@@ -1,1 +1,1 @@
-"""The user's Python: which files it is made of, and copies of it that share nothing with each other."""
+"""Finds, hashes and loads the user's Python code, in copies that are isolated from each other."""

@@ -1,4 +1,4 @@
-"""Random numbers for the user's code. Each trial has a generator, so no trial depends on those that run beside it."""
+"""Random numbers for the user's code. Each trial has its own generator, so no trial depends on others in its batch."""
 
 from collections.abc import Callable
 from typing import Any
@@ -7,8 +7,8 @@ import numpy as np
 
 from filterbed.linalg import Array
 
-# The methods that draw each entry by itself, with their parameters and the defaults of these.
-_LAWS: dict[str, dict[str, Any]] = {
+# The methods of `Generator` that draw each entry independently, with their parameters and defaults.
+_DISTRIBUTIONS: dict[str, dict[str, Any]] = {
     "random": {},
     "standard_normal": {},
     "normal": {"loc": 0.0, "scale": 1.0},
@@ -34,29 +34,31 @@ class TrialGenerators:
     def __getitem__(self, position: int) -> np.random.Generator:
         return self._generators[position]
 
-    def __getattr__(self, law: str) -> Callable[..., Array]:
-        if law not in _LAWS:
+    def __getattr__(self, method: str) -> Callable[..., Array]:
+        if method not in _DISTRIBUTIONS:
             raise AttributeError(
-                f"the rng of batched code has {', '.join(_LAWS)}; for {law}, use rng[i] of each trial i"
+                f"the rng of batched code has {', '.join(_DISTRIBUTIONS)}; for {method}, use rng[i] of each trial i"
             )
 
         def draw(*arguments: Any, **keywords: Any) -> Array:
-            by_position = dict(zip([*_LAWS[law], "size"], arguments, strict=False))
-            return self._draw(law, _LAWS[law] | by_position | keywords)
+            by_position = dict(zip([*_DISTRIBUTIONS[method], "size"], arguments, strict=False))
+            return self._draw(method, _DISTRIBUTIONS[method] | by_position | keywords)
 
         return draw
 
-    def _draw(self, law: str, settings: dict[str, Any]) -> Array:
+    def _draw(self, method: str, settings: dict[str, Any]) -> Array:
         size = settings.pop("size", None)
-        arrays = {name: settings.pop(name) for name in _LAWS[law] if np.ndim(settings[name])}
+        arrays = {name: settings.pop(name) for name in _DISTRIBUTIONS[method] if np.ndim(settings[name])}
         shape = np.broadcast_shapes(*map(np.shape, arrays.values())) or (len(self),)
         if size is not None:
             shape = np.broadcast_shapes(size)
         if shape[:1] != (len(self),):
-            raise ValueError(f"batched code draws with the trial axis {len(self)} first, not in the shape {shape}")
+            raise ValueError(
+                f"a draw in batched code needs {len(self)} trials on its first axis, but has shape {shape}"
+            )
         arrays = {name: np.broadcast_to(value, shape) for name, value in arrays.items()}
         rows = []
         for trial, generator in enumerate(self._generators):
-            own = {name: value[trial] for name, value in arrays.items()}
-            rows.append(getattr(generator, law)(**settings, **own, size=shape[1:]))
+            trial_arrays = {name: value[trial] for name, value in arrays.items()}
+            rows.append(getattr(generator, method)(**settings, **trial_arrays, size=shape[1:]))
         return np.array(rows)

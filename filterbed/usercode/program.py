@@ -1,8 +1,8 @@
-"""The user's code that a scenario names, as a file or as a module: loading it, and telling when it has changed.
+"""Loads the file or module of user code that a scenario names, and detects when it has changed.
 
-Most of it runs as a `CodeCopy`. Two kinds of package are imported in the ordinary way, for as long as their files stay
-as they were: one that the caller has imported itself, and may have changed in memory; and one that is installed, which
-may depend on its own name.
+Most code runs as a `CodeCopy`. Two kinds of package are imported normally, as long as their files are unchanged: one
+that the caller has already imported, and may have modified in memory; and an installed one, which may depend on its own
+name.
 """
 
 import functools
@@ -16,76 +16,79 @@ from pathlib import Path
 
 from filterbed.errors import InputError
 from filterbed.installation import PACKAGE
-from filterbed.usercode.copies import LOADING, CodeCopy, as_the_user_wrote_it, is_of_a_copy
+from filterbed.usercode.copies import LOAD_LOCK, CodeCopy, is_copied_module, strip_private_packages
 from filterbed.usercode.sources import SourceFile, SourceFinder, Sources, is_in_a_library
 
-_FILE_WITH_NO_NAME = "_named_file"  # stands for one that `import` could not reach, such as my-filter.py or random.py
+_UNIMPORTABLE_FILE = "_named_file"  # the module name for a file such as my-filter.py or random.py
 
-_FIRST_SEEN: dict[str, str] = {}  # by path: the digest of each shared file when this process first met it
+_FIRST_DIGESTS: dict[str, str] = {}  # by path: the digest of each shared file when this process first read it
 _LATEST: dict[tuple[str, ...], "Program"] = {}  # by source and folders
 
 
 class Program:
-    """Raises InputError with the rest of a sentence about the key that names it."""
+    """A loaded file or module of user code, with the helper modules that it imports.
+
+    The constructor raises InputError with a message that the caller prefixes with the scenario key.
+    """
 
     def __init__(self, source: str, folders: Sequence[str], known: Sources | None = None) -> None:
-        """`source` is a file or a module. With `known`, those texts are run, and not what is on disk now."""
+        """`source` is a file or a module. Sources in `known` are run in place of what is on disk."""
         self._source = source
-        with LOADING:
+        with LOAD_LOCK:
             importlib.invalidate_caches()
             self._entry, finder = _finder_for(source, folders, known or {})
-            shared = _shared_packages(self._entry, finder, is_a_module=not source.endswith(".py"))
+            shared = _shared_packages(self._entry, finder, is_module=not source.endswith(".py"))
             self._copy = CodeCopy(source, finder, shared)
             try:
                 self.module = self._copy.start(self._entry)
             except (Exception, SystemExit) as error:
                 self.close()
-                raise InputError(self._why_not_loaded(error)) from error
+                raise InputError(self._describe_load_error(error)) from error
 
     @property
     def is_shared(self) -> bool:
-        """With the rest of this process."""
-        return not is_of_a_copy(self.module)
+        """Whether it was imported normally, and so is shared with the rest of this process."""
+        return not is_copied_module(self.module)
 
     def sources(self) -> Sources:
-        """What it has imported so far, and all that its `import` statements could."""
+        """The modules that it has imported so far, and all that its `import` statements could reach."""
         return self._copy.finder.with_all_imports([self._entry, *self._copy.loaded])
 
     def imported(self) -> Sources:
-        """Its own modules that have run, those whose names were worked out on the way included."""
+        """The user's modules that have actually run, including those imported dynamically."""
         return {name: self._copy.finder.found[name] for name in self._copy.loaded}
 
     def changed(self, earlier: Mapping[str, str]) -> list[str]:
-        """The names of its files whose digests are not as given. A module that it does not have now is passed over."""
-        on_disk = self._copy.finder.afresh()
+        """The names of the files whose digests differ from `earlier`. Modules that cannot be found are ignored."""
+        on_disk = self._copy.finder.uncached_copy()
         files = {name: self._copy.finder.found.get(name) or on_disk.find(name) for name in earlier}
         return [Path(file.path).name for name, file in files.items() if file and file.digest != earlier[name]]
 
     def close(self) -> None:
         self._copy.close()
 
-    def _is_as_on_disk(self) -> bool:
+    def _is_up_to_date(self) -> bool:
         importlib.invalidate_caches()
-        now = self._copy.finder.afresh()
-        if entry := self._copy.finder.found.get(_FILE_WITH_NO_NAME):
-            now.found[_FILE_WITH_NO_NAME] = _read_named_file(Path(entry.path))
+        on_disk = self._copy.finder.uncached_copy()
+        if entry := self._copy.finder.found.get(_UNIMPORTABLE_FILE):
+            on_disk.found[_UNIMPORTABLE_FILE] = _read_named_file(Path(entry.path))
         sources = self.sources()
-        return now.with_all_imports(sources) == sources
+        return on_disk.with_all_imports(sources) == sources
 
-    def _why_not_loaded(self, error: BaseException) -> str:
-        # What is missing may also be something that the module imports, and that deserves its traceback.
-        missing = as_the_user_wrote_it(error.name or "") if isinstance(error, ModuleNotFoundError) else ""
+    def _describe_load_error(self, error: BaseException) -> str:
+        # If the missing module is one that the user's module imports, show the traceback instead.
+        missing = strip_private_packages(error.name or "") if isinstance(error, ModuleNotFoundError) else ""
         if missing and f"{self._source}.".startswith(f"{missing}.") and not self._source.endswith(".py"):
             return f"names the module {self._source}, which cannot be found"
         return f"cannot be loaded from {self._source}:\n{user_traceback(error)}"
 
 
 def current_program(source: str, folders: Sequence[str]) -> Program:
-    """One to look at and not to run. It is loaded anew once any of its files has changed."""
+    """A cached program, for inspection and not for running. It is reloaded when any of its files has changed."""
     key = (source, *folders)
-    with LOADING:
+    with LOAD_LOCK:
         earlier = _LATEST.get(key)
-        if earlier and not earlier.is_shared and earlier._is_as_on_disk():
+        if earlier and not earlier.is_shared and earlier._is_up_to_date():
             return earlier
         _LATEST[key] = Program(source, folders)
         if earlier:
@@ -98,23 +101,23 @@ def user_traceback(error: BaseException) -> str:
     frames = list(traceback.extract_tb(error.__traceback__))
     machinery = (str(PACKAGE / "usercode"), "<frozen", importlib.__file__)
     frames = [frame for frame in frames if not frame.filename.startswith(machinery)]
-    is_ours = [frame.filename.startswith(str(PACKAGE)) for frame in frames]
-    if not all(is_ours):
-        frames = frames[is_ours.index(False) :]
+    is_internal = [frame.filename.startswith(str(PACKAGE)) for frame in frames]
+    if not all(is_internal):
+        frames = frames[is_internal.index(False) :]
     lines = traceback.format_exception_only(error)
     if frames:
         lines = ["Traceback (most recent call last):\n", *traceback.format_list(frames), *lines]
-    return as_the_user_wrote_it("".join(lines).rstrip())
+    return strip_private_packages("".join(lines).rstrip())
 
 
 def _finder_for(source: str, folders: Sequence[str], known: Sources) -> tuple[str, SourceFinder]:
-    """With the name of the module to start from. On another host, a file may stand in the working folder instead."""
+    """The entry module's name, and a finder. On another host, the file may be in the working folder instead."""
     if not source.endswith(".py"):
-        return source, SourceFinder(folders, known, also=source.partition(".")[0])
+        return source, SourceFinder(folders, known, user_package=source.partition(".")[0])
     path = Path(source)
     entry = next((name for name, file in known.items() if file.path == source), None)
     if not path.is_file() and Path(path.name).is_file():
-        known = {name: _moved(file, path.parent, Path.cwd()) for name, file in known.items()}
+        known = {name: _relocated(file, path.parent, Path.cwd()) for name, file in known.items()}
         path = Path.cwd() / path.name
     finder = SourceFinder([str(path.parent), *folders], known)
     if entry:
@@ -122,8 +125,8 @@ def _finder_for(source: str, folders: Sequence[str], known: Sources) -> tuple[st
     file = _read_named_file(path)
     if path.stem.isidentifier() and finder.find(path.stem) == file:
         return path.stem, finder
-    finder.found[_FILE_WITH_NO_NAME] = file
-    return _FILE_WITH_NO_NAME, finder
+    finder.found[_UNIMPORTABLE_FILE] = file
+    return _UNIMPORTABLE_FILE, finder
 
 
 def _read_named_file(path: Path) -> SourceFile:
@@ -133,27 +136,30 @@ def _read_named_file(path: Path) -> SourceFile:
         raise InputError(f"names {path}, which cannot be read: {error.strerror}") from None
 
 
-def _moved(file: SourceFile, old: Path, new: Path) -> SourceFile:
+def _relocated(file: SourceFile, old: Path, new: Path) -> SourceFile:
     if not Path(file.path).is_relative_to(old):
         return file
     return file._replace(path=str(new / Path(file.path).relative_to(old)))
 
 
-def _shared_packages(entry: str, finder: SourceFinder, is_a_module: bool) -> set[str]:
-    on_disk = finder.afresh()
-    known, finder = finder.found, finder.afresh()  # the copy's own must not decide before the code has set `sys.path`
+def _shared_packages(entry: str, finder: SourceFinder, is_module: bool) -> set[str]:
+    """The user's packages to import normally; see the module's docstring."""
+    on_disk = finder.uncached_copy()
+    # Search with a second finder: the copy's own must not cache results before the code has set `sys.path`.
+    known = finder.found
+    finder = finder.uncached_copy()
     finder.found |= known
     sources = finder.with_all_imports([entry])
     shared = {name for name, file in sources.items() if "." not in name and _is_installed(name, file.path)}
     top = entry.partition(".")[0]
-    if not is_a_module:
+    if not is_module:
         shared.discard(top)
-    elif top in sys.modules and not is_of_a_copy(sys.modules[top]):
+    elif top in sys.modules and not is_copied_module(sys.modules[top]):
         shared.add(top)
 
     for package in sorted(shared):
         needed = finder.with_all_imports(name for name in sources if name.partition(".")[0] == package)
-        if not all(_is_as_imported(name, file, on_disk.find(name)) for name, file in needed.items()):
+        if not all(_import_matches(name, file, on_disk.find(name)) for name, file in needed.items()):
             shared.remove(package)
     return shared
 
@@ -163,11 +169,11 @@ def _is_installed(name: str, path: str) -> bool:
     return is_in_a_library(path) or any(metadata.distributions(name=name))
 
 
-def _is_as_imported(name: str, wanted: SourceFile, on_disk: SourceFile | None) -> bool:
-    """Whether an ordinary import gives this text."""
-    if on_disk is None or {on_disk.digest, _FIRST_SEEN.setdefault(on_disk.path, on_disk.digest)} != {wanted.digest}:
+def _import_matches(name: str, wanted: SourceFile, on_disk: SourceFile | None) -> bool:
+    """Whether a normal import gives the source `wanted`."""
+    if on_disk is None or {on_disk.digest, _FIRST_DIGESTS.setdefault(on_disk.path, on_disk.digest)} != {wanted.digest}:
         return False
-    # It may also have been edited between the caller's import and now. Python then noted its time and size.
+    # It may also have been edited since the caller imported it. Its .pyc has the time and size at import.
     cached = getattr(sys.modules.get(name), "__cached__", None)
     try:
         flags, *time_and_size = struct.unpack("<4xIII", Path(cached or "").read_bytes()[:16])

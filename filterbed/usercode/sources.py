@@ -1,7 +1,7 @@
-"""Finds the files of the user's code, as opposed to those of libraries, and reads each once.
+"""Finds the source files of the user's code, as opposed to those of libraries, and reads each once.
 
-A library is what lies in the standard library or under site-packages. It comes first, so that a user's random.py
-shadows nothing. Then come the code's own folders, and then the rest of `sys.path`.
+A library is a module in the standard library or under site-packages. Libraries are searched first, so that a user's
+random.py shadows nothing. Then come the code's own folders, and then the rest of `sys.path`.
 """
 
 import ast
@@ -15,12 +15,14 @@ from importlib.machinery import EXTENSION_SUFFIXES, ModuleSpec, PathFinder
 from pathlib import Path
 from typing import NamedTuple
 
-_NEVER_THE_USERS = sys.stdlib_module_names | {"filterbed", "__main__"}
+_RESERVED_NAMES = sys.stdlib_module_names | {"filterbed", "__main__"}
 
 
 class SourceFile(NamedTuple):
-    path: str  # of the folder itself, for a package with no __init__.py
-    text: bytes  # of a compiled module, only its hash
+    """The path and contents of one of the user's modules."""
+
+    path: str  # the folder, for a package with no __init__.py
+    text: bytes  # for a compiled extension, only its hash
 
     @property
     def is_python(self) -> bool:
@@ -41,7 +43,7 @@ class SourceFile(NamedTuple):
 
     @property
     def digest(self) -> str:
-        """The same on every host, whatever its line ends."""
+        """A hash of the text that ignores line endings, so that it is the same on every host."""
         return hashlib.sha256(self.text.replace(b"\r\n", b"\n")).hexdigest()[:16]
 
 
@@ -53,78 +55,80 @@ def digests(sources: Sources) -> dict[str, str]:
 
 
 def is_in_a_library(path: str) -> bool:
-    """`pip install --target` and ROS put libraries in folders of any name, but with their metadata beside them."""
-    place = Path(path)
-    if not {"site-packages", "dist-packages"}.isdisjoint(place.parts):
+    """Also true next to a .dist-info folder, since `pip install --target` and ROS use folders of any name."""
+    location = Path(path)
+    if not {"site-packages", "dist-packages"}.isdisjoint(location.parts):
         return True
-    if place.name == "__init__.py":
-        place = place.parent
-    return any(place.parent.glob("*.dist-info"))
+    if location.name == "__init__.py":
+        location = location.parent
+    return any(location.parent.glob("*.dist-info"))
 
 
 class SourceFinder:
-    def __init__(self, folders: Iterable[str], known: Sources, also: str = "") -> None:
-        """`known` is taken in place of what is on disk. `also` names a package that counts even if it is a library."""
-        self.folders = list(folders)
-        self.first_folders: list[str] = []  # that the code has put ahead of everything on `sys.path`
-        self.found = dict(known)
-        self._also = also
+    """Resolves module names to the user's source files, and caches what it finds."""
 
-    def afresh(self) -> "SourceFinder":
-        """One that looks in the same places, and has read nothing yet."""
-        finder = SourceFinder(self.folders, {}, self._also)
+    def __init__(self, folders: Iterable[str], known: Sources, user_package: str = "") -> None:
+        """`known` overrides what is on disk. `user_package` counts as user code even if it is a library."""
+        self.folders = list(folders)
+        self.first_folders: list[str] = []  # those that the code has inserted at the front of `sys.path`
+        self.found = dict(known)
+        self._user_package = user_package
+
+    def uncached_copy(self) -> "SourceFinder":
+        """A finder with the same search path and an empty cache."""
+        finder = SourceFinder(self.folders, {}, self._user_package)
         finder.first_folders = list(self.first_folders)
         return finder
 
     def find(self, name: str) -> SourceFile | None:
         """None for a library, and for a module that does not exist."""
-        if name not in self.found and (file := self._look_for(name)):
+        if name not in self.found and (file := self._search(name)):
             self.found[name] = file
         return self.found.get(name)
 
     def with_all_imports(self, names: Iterable[str]) -> Sources:
-        """These modules, and all that an `import` anywhere in them could bring in, whether or not it has run yet."""
+        """These modules, and all that their `import` statements could reach, whether or not those have run."""
         sources: dict[str, SourceFile] = {}
-        unseen = set(names)
+        pending = set(names)
         seen = set()
-        while unseen:
-            name = unseen.pop()
+        while pending:
+            name = pending.pop()
             seen.add(name)
             if file := self.find(name):
                 sources[name] = file
-                unseen |= set(_imported_by(name, file)) - seen
+                pending |= set(_imported_by(name, file)) - seen
         return sources
 
-    def _look_for(self, name: str) -> SourceFile | None:
+    def _search(self, name: str) -> SourceFile | None:
         package, _, last = name.rpartition(".")
         if package:
             parent = self.find(package)
-            return _in_folders([parent.package_folder], last) if parent and parent.package_folder else None
-        if name in _NEVER_THE_USERS:
+            return _find_in_folders([parent.package_folder], last) if parent and parent.package_folder else None
+        if name in _RESERVED_NAMES:
             return None
 
-        if _is_a_module(preferred := _in_folders(map(Path, self.first_folders), name)):
+        if _is_module(preferred := _find_in_folders(map(Path, self.first_folders), name)):
             return preferred
-        own = _in_folders(map(Path, [*self.first_folders, *self.folders]), name)
+        own = _find_in_folders(map(Path, [*self.first_folders, *self.folders]), name)
         elsewhere = None
-        if spec := _spec_outside_our_folders(name):
-            place = spec.origin or next(iter(spec.submodule_search_locations or ()), "")
-            if not Path(place).exists() or (is_in_a_library(place) and name != self._also):
-                if spec.origin or not _is_a_module(own):
+        if spec := _find_on_sys_path(name):
+            location = spec.origin or next(iter(spec.submodule_search_locations or ()), "")
+            if not Path(location).exists() or (is_in_a_library(location) and name != self._user_package):
+                if spec.origin or not _is_module(own):
                     return None
             else:
-                elsewhere = _read(Path(place))
-        if _is_a_module(elsewhere) and not _is_a_module(own):  # a bare folder is the last resort, as in Python
+                elsewhere = _read(Path(location))
+        if _is_module(elsewhere) and not _is_module(own):  # a namespace package comes last, as in Python
             return elsewhere
         return own or elsewhere
 
 
-def _is_a_module(file: SourceFile | None) -> bool:
+def _is_module(file: SourceFile | None) -> bool:
     return file is not None and (file.is_python or file.is_compiled)
 
 
-def _spec_outside_our_folders(name: str) -> ModuleSpec | None:
-    """On `sys.path`, or through the hook of an editable install."""
+def _find_on_sys_path(name: str) -> ModuleSpec | None:
+    """Search `sys.path`, and then the import hooks of editable installs."""
     spec = PathFinder.find_spec(name)
     if spec is None or spec.origin is None:
         for finder in list(sys.meta_path):
@@ -133,15 +137,15 @@ def _spec_outside_our_folders(name: str) -> ModuleSpec | None:
     return spec
 
 
-def _in_folders(folders: Iterable[Path], name: str) -> SourceFile | None:
-    bare_folder = None
+def _find_in_folders(folders: Iterable[Path], name: str) -> SourceFile | None:
+    namespace_package = None
     for folder in folders:
-        for ending in ("/__init__.py", *EXTENSION_SUFFIXES, ".py"):
-            if (path := folder / (name + ending)).is_file():
+        for suffix in ("/__init__.py", *EXTENSION_SUFFIXES, ".py"):
+            if (path := folder / (name + suffix)).is_file():
                 return _read(path)
         if (folder / name).is_dir():
-            bare_folder = bare_folder or _read(folder / name)
-    return bare_folder
+            namespace_package = namespace_package or _read(folder / name)
+    return namespace_package
 
 
 def _read(path: Path) -> SourceFile | None:
@@ -151,16 +155,16 @@ def _read(path: Path) -> SourceFile | None:
             return file._replace(text=hashlib.sha256(path.read_bytes()).digest())
         if file.is_python:
             return file._replace(text=path.read_bytes())
-    except OSError:  # the import itself will say why
+    except OSError:  # the import itself will report it
         return None
     return file if path.is_dir() else None
 
 
 def _imported_by(name: str, file: SourceFile) -> Iterator[str]:
-    """With the packages around each. What follows `from ... import` may turn out to be no module."""
+    """The names that a module imports, and their parent packages. Some may be attributes and not modules."""
     package = name if file.package_folder else name.rpartition(".")[0]
     for written in (name, *_import_statements(file)):
-        with contextlib.suppress(ImportError):  # a relative import that leads nowhere
+        with contextlib.suppress(ImportError):  # a relative import that cannot be resolved
             parts = importlib.util.resolve_name(written, package).split(".")
             yield from (".".join(parts[:length]) for length in range(1, len(parts) + 1))
 
@@ -178,7 +182,7 @@ def _import_statements(file: SourceFile) -> list[str]:
 
 
 def syntax_nodes(file: SourceFile) -> Iterator[ast.AST]:
-    """None at all of a file that does not parse: that is reported if it is ever imported."""
+    """The AST nodes of a file. A file that does not parse has none; its error is reported if it is imported."""
     if file.is_python:
         with contextlib.suppress(SyntaxError, ValueError):
             yield from ast.walk(ast.parse(file.text))

@@ -84,14 +84,14 @@ def test_a_function_that_no_process_can_import_runs_inline_alone():
 @pytest.mark.parametrize(
     ("code", "expected"),
     [
-        ("def f(k, x): return [1, 2, 3]", "plant.f (bad.py:f) returned the shape (3,) at step 0, not (2,)"),
+        ("def f(k, x): return [1, 2, 3]", "plant.f (bad.py:f) returned shape (3,) at step 0, not (2,)"),
         ("def f(k, x): pass", "plant.f (bad.py:f) returned None at step 0"),
         ("def f(k, x): return x[5]", 'bad.py", line 1, in f'),
         ("def f(x): return x", "takes (x); it is called as (k, x)"),
         ("def f(x, k): return x", "takes x first"),
         ("def f(k, x, mass): return x", "needs the argument 'mass'"),
         ("def ff(k, x): return x", "did you mean 'ff'?"),
-        ("def f(k, x): return x\nf.jacobian = lambda k, x: x", "in its jacobian, returned the shape (2,) at step 0"),
+        ("def f(k, x): return x\nf.jacobian = lambda k, x: x", "in its jacobian, returned shape (2,) at step 0"),
         ("def f(k, x) return x", "SyntaxError"),
     ],
 )
@@ -103,7 +103,7 @@ def test_a_mistake_is_found_before_the_run(code, expected):
 @pytest.mark.parametrize(
     ("code", "engine", "expected"),
     [
-        ("return x[: 1 + (k == 7)]", "processes", r"nodes\[0\]\.h \(bad\.py:h\) returned the shape \(2,\) at step 7"),
+        ("return x[: 1 + (k == 7)]", "processes", r"nodes\[0\]\.h \(bad\.py:h\) returned shape \(2,\) at step 7"),
         ("return [x[0]][k // 9]", "inline", r"raised at step 9, where theta = .*\n.*\n.*bad\.py\", line 1, in h"),
         ("return float('nan') if k == 3 else x[0]", "inline", r"\(bad\.py:h\), in entry 0, gave NaN at step 3"),
     ],
