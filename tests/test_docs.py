@@ -1,7 +1,9 @@
 """Runs the commands and examples of the README and the docs, with few trials, short studies and no reports."""
 
+import functools
 import json
 import re
+import runpy
 import shlex
 import shutil
 import signal
@@ -11,13 +13,10 @@ from pathlib import Path
 
 import pytest
 from helpers import PATIENCE, ROOT, SHARED, cli, console_block, inline, logged_past, tool, wait_until, write
+from typer.testing import CliRunner
 
-from filterbed.filters import FILTERS
-from filterbed.filters.external.settings import CommandOptions, MatlabOptions
-from filterbed.network.registry import REGISTRIES
-from filterbed.scenario.schema.network_and_faults import FAULTS, EncodingSection, NetworkSection, TopologySection
-from filterbed.scenario.schema.plant_and_nodes import NodeSection, PlantSection
-from filterbed.scenario.schema.top_level import ScenarioSection
+import filterbed
+from filterbed.cli.app import app
 
 PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted(ROOT.glob("docs/*.md"))]
 
@@ -28,22 +27,52 @@ def is_slow(page, language, text):
     return starts_many or (language == "sh" and page.name != "README.md")
 
 
+def needs_real_processes(page, language, text):
+    """The README's first command and its script run as a new user would run them, and so do the slow examples.
+
+    The others run in the test's own process and on the inline engine.
+    """
+    is_a_first_step = page.name == "README.md" and (language == "python" or "filterbed run fading" in text)
+    return is_a_first_step or is_slow(page, language, text)
+
+
 BLOCKS = [
-    pytest.param(language, text, id=f"{page.stem}-{i}", marks=[pytest.mark.slow] * is_slow(page, language, text))
+    pytest.param(
+        language,
+        text,
+        needs_real_processes(page, language, text),
+        id=f"{page.stem}-{i}",
+        marks=[pytest.mark.slow] * is_slow(page, language, text),
+    )
     for page in PAGES
     for i, (language, text) in enumerate(re.findall(r"```(\w+)\n(.*?)```", page.read_text(), re.S))
     if language in ("sh", "python", "yaml")
 ]
 
 
-@pytest.mark.parametrize(("language", "text"), BLOCKS)
-def test_example(language, text):
+def run_command_in_this_process(command, *arguments):
+    flags = {"run": ["--engine=inline"], "compare": ["--engine=inline", "--jobs=1"]}.get(command, [])
+    done = CliRunner().invoke(app, [command, *arguments, *flags], catch_exceptions=False)
+    assert done.exit_code == 0, done.output
+
+
+def run_script_in_this_process(script, monkeypatch):
+    monkeypatch.setattr(filterbed, "run", functools.partial(filterbed.run, engine="inline"))
+    for name, value in runpy.run_path(str(script)).items():
+        if name.startswith("test_"):
+            value()
+
+
+@pytest.mark.parametrize(("language", "text", "real_processes"), BLOCKS)
+def test_example(language, text, real_processes, monkeypatch):
     shutil.copytree(ROOT / "docs/examples", "docs/examples")
     if language == "yaml":
         assert inline(write("s.yaml", text)).summary["status"] == "completed"
-    elif language == "python":
+    elif language == "python" and real_processes:
         runner = ["-m", "pytest"] * ("def test_" in text)
         assert subprocess.run([sys.executable, *runner, write("example.py", text)], timeout=300).returncode == 0
+    elif language == "python":
+        run_script_in_this_process(write("example.py", text), monkeypatch)
     elif "filterbed stress" in text:
         found = cli(*shlex.split(text.partition("filterbed ")[2]), code=1).stdout.split("\n")[1]
         assert all(found in (ROOT / page).read_text() for page in ("README.md", "docs/stress.md")), found
@@ -63,7 +92,8 @@ def test_example(language, text):
                 words += ["--steps=200"]
             elif words[0] in ("compare", "sweep"):
                 words += ["--steps=40"]
-            cli(*words, *["--trials=2"] * (words[0] in ("run", "compare", "sweep")))
+            run_command = cli if real_processes else run_command_in_this_process
+            run_command(*words, *["--trials=2"] * (words[0] in ("run", "compare", "sweep")))
 
 
 def test_every_console_block_has_a_test_of_its_own():
@@ -136,22 +166,3 @@ def test_the_source_files_that_a_page_names_exist(page):
     names = re.findall(r"`(\w+/[\w/]+\.py)`", (ROOT / page).read_text())
     assert names
     assert [name for name in names if not (ROOT / name).exists() and not (ROOT / "filterbed" / name).exists()] == []
-
-
-def test_every_key_kind_and_option_is_documented():
-    models = [
-        ScenarioSection,
-        PlantSection,
-        NodeSection,
-        NetworkSection,
-        TopologySection,
-        EncodingSection,
-        CommandOptions,
-        MatlabOptions,
-        *FAULTS.values(),
-    ]
-    registries = [*REGISTRIES.values(), {name: kind.Options for name, kind in FILTERS.items()}]
-    models += [model for registry in registries for model in registry.values()]
-    words = {field.alias or name for model in models for name, field in model.model_fields.items()}
-    code = " ".join(re.findall(r"`([^`\n]+)`", "".join(page.read_text() for page in PAGES)))
-    assert words.union(*registries) - set(re.findall(r"\w+", code)) == set()

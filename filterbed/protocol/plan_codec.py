@@ -39,6 +39,7 @@ _FAULTS = {fault.kind: fault for fault in (Crash, Partition, LinkChange, SensorF
 
 
 # The keys that came after the first release. Each is left out while it has its default.
+# tests/protocol/test_plan_additions.py checks this list and that of the kinds against the released plan.
 _LATER_KEYS: dict[type, tuple[str, ...]] = {
     PlantPlan: ("angles", "f", "input", "continuous", "substeps", "noise", "truth"),
     NodePlan: ("position", "h", "R_follows_the_state", "angles", "sees", "read", "noise", "states"),
