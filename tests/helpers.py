@@ -81,6 +81,7 @@ def pair(steps, **network):
         "nodes": 2,
         "network": {"links": [{"from": 1, "to": 2}], "weight": 0.1, **network},
         "filter": "soft_measurement",
+        "ignore": ["no_incoming_link"],
     }
 
 
@@ -105,6 +106,10 @@ def write(name, content):
     path.parent.mkdir(parents=True, exist_ok=True)
     path.write_text(content if isinstance(content, str) else json.dumps(content), encoding="utf-8")
     return path
+
+
+def codes(summary):
+    return [each["code"] for each in summary["diagnostics"]]
 
 
 def refusal(scenario, **keywords):
@@ -221,4 +226,5 @@ def recorded(recording, *columns, **plant):
         "plant": {"states": ["p"], "A": 1, "Q": 0.1, "x0": 1, "P0": 1, "recording": recording, **plant},
         "sensor": {"H": 1, "R": 0.1},
         "nodes": [each if isinstance(each, dict) else {"columns": each} for each in columns],
+        "ignore": ["isolated_node"],
     }

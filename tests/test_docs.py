@@ -51,7 +51,7 @@ BLOCKS = [
 
 
 def run_command_in_this_process(command, *arguments):
-    flags = {"run": ["--engine=inline"], "compare": ["--engine=inline", "--jobs=1"]}.get(command, [])
+    flags = {"run": ["--engine=inline"], "compare": ["--jobs=1"]}.get(command, [])
     done = CliRunner().invoke(app, [command, *arguments, *flags], catch_exceptions=False)
     assert done.exit_code == 0, done.output
 

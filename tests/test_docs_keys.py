@@ -1,4 +1,4 @@
-"""Every key, kind and option of a scenario has an entry in the docs: in the table for its section, and in its own row."""
+"""Every key, kind and option of a scenario has a row in the docs, in the table for its section."""
 
 import re
 

@@ -47,7 +47,7 @@ def check(scenario: flags.ScenarioName, sets: flags.Sets = None, filter_name: fl
 
     prepared = prepare(scenario, flags.read_overrides(sets, filter_name), RunOptions())
     model = Model(prepared.plan)
-    try_external_filters(model)
+    prepared.diagnostics.extend(try_external_filters(model))
     sizes = {"state": model.plant.size, "node": len(model.names), "link": len(model.links), "step": model.steps}
     print(f"{scenario} is valid: {', '.join(counted(size, noun) for noun, size in sizes.items())}")
     for text in prepared.taken:

@@ -50,7 +50,7 @@ def test_what_is_injected_acts_as_if_the_scenario_had_it_and_replays():
             (lambda: cluster.inject({"kind": "crash", "node": 9}), "no node has that name"),
             (lambda: cluster.inject({"kind": "crash", "node": 1, "start": 5}), "takes no start"),
             (lambda: cluster.inject({"kind": "crash", "node": 1}, "soon"), "duration"),
-            (lambda: cluster.inject({"kind": "crash", "node": {1}}), "only what a scenario file can"),
+            (lambda: cluster.inject({"kind": "crash", "node": {1}}), "only values that a scenario file allows"),
         ]:
             with pytest.raises(filterbed.InputError, match=cause):
                 request()

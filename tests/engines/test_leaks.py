@@ -4,7 +4,8 @@ import numpy as np
 import pytest
 from helpers import ROOT, Read, cli, inline, pendulum, rough, write
 
-from filterbed.engines.analyses.trial_leaks import findings_on_leaks
+from filterbed.diagnostics import Diagnostics
+from filterbed.engines.analyses.trial_leaks import check_trial_leaks
 from filterbed.filters import FILTERS
 from filterbed.model.model import Model
 
@@ -13,7 +14,9 @@ BATCHED = ROOT / "docs/examples/kalman_consensus_batched.py"
 
 
 def findings(scenario, **keywords):
-    return "\n".join(findings_on_leaks(Model(Read(scenario, **keywords).plan)))
+    diagnostics = Diagnostics()
+    passed = check_trial_leaks(Model(Read(scenario, **keywords).plan), diagnostics)
+    return passed or "\n".join(each.text for each in diagnostics)
 
 
 def spoilt(sound, flawed):
@@ -32,7 +35,7 @@ def test_check_passes_the_example_and_warns_of_a_leak():
     sound = cli("check", "ring", "--filter", f"{BATCHED}:KalmanConsensus").stdout
     assert "5 came out the same together and alone, in all 100 steps" in sound
     leaky = cli("check", "ring", "--filter", spoilt(", axis=(1, 2))", ")[None]")).stdout
-    assert "warning: the trials of mine.py:KalmanConsensus leak into each other: at step 1, node 1" in leaky
+    assert "the trials of mine.py:KalmanConsensus leak into each other: at step 1, node 1" in leaky
 
 
 @pytest.mark.parametrize(

@@ -97,7 +97,7 @@ def test_a_failing_point_is_recorded_and_the_rest_go_on():
 
 
 def test_a_varied_key_or_a_set_that_has_no_effect_is_pointed_out():
-    scenario = linear(network={"links": [{"from": 1, "to": 2, "loss": 0.1}]})
+    scenario = linear(network={"links": [{"from": 1, "to": 2, "loss": 0.1}]}, filter="local")
     vary = {"network.loss": np.array([0.2, 0.4]), "plant.Q": [np.eye(2), 2 * np.eye(2)]}
     warnings = filterbed.sweep(scenario, vary, sensor={"R": 3}).summary["warnings"]
     assert [warning.partition(" has no effect")[0] for warning in warnings] == ["sensor.R", "network.loss"]

@@ -110,7 +110,8 @@ def test_a_prior_may_be_far_vaguer_where_the_first_readings_together_see_every_s
 def system(A, Q, P0, nodes, x0=0, steps=20):
     n = len(A)
     plant = {"A": A, "Q": Q * np.eye(n), "P0": P0 * np.eye(n), "x0": x0 * np.ones(n)}
-    return {"steps": steps, "plant": plant, "nodes": [{"H": np.array(H), "R": np.diag(R)} for H, R in nodes]}
+    sensors = [{"H": np.array(H), "R": np.diag(R)} for H, R in nodes]
+    return {"steps": steps, "plant": plant, "nodes": sensors, "ignore": ["unobservable", "isolated_node"]}
 
 
 STILL, MOVING = np.eye(2), np.array([[1, 1], [0, 1]])

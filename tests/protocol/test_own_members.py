@@ -121,5 +121,5 @@ def test_a_receiver_that_reports_no_packets_is_named():
     model = Model(prepare(linear(), [], RunOptions()).plan)
     links = np.array([link.number for link in model.links if link.receiver != 2])
     zeros = np.zeros((len(links), 1), int)
-    (warning,) = LinkAudit(model).warnings(SentPackets(range(1), links, zeros[:, 0], zeros[:, 0], zeros, zeros))
-    assert warning.startswith("node 3 does not report")
+    (warning,) = LinkAudit(model).check(SentPackets(range(1), links, zeros[:, 0], zeros[:, 0], zeros, zeros))
+    assert warning.text.startswith("node 3 does not report")

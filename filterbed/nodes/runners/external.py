@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from filterbed.diagnostics import Code
+from filterbed.diagnostics import Code, Diagnostic
 from filterbed.errors import InputError, ModelError, RunError, brief
 from filterbed.filters.base import FilterContext, Packet
 from filterbed.filters.external.client import Answer, ExternalClient
@@ -23,6 +23,7 @@ from filterbed.nodes.runners.base import PacketBuffer, Runner
 from filterbed.nodes.runners.external_requests import Evaluator, ForOneTrial, packets_of_one_trial
 from filterbed.nodes.runners.return_checks import NO_MESSAGE, Fields, FilterMessage
 from filterbed.nodes.telemetry import TelemetryBuffer
+from filterbed.protocol.messages import Notice
 from filterbed.randomness import whole_number
 
 STEPS_WATCHED = 10
@@ -180,16 +181,18 @@ class ExternalRunner(Runner):
             raise self._model_error(error) from None
 
 
-def try_external_filters(model: Model) -> None:
-    """Starts each and sets it up, for one of its nodes. Raises InputError."""
+def try_external_filters(model: Model) -> list[Diagnostic]:
+    """Start each and set it up, for one of its nodes. Returns what a run would say by then, or raises InputError."""
+    telemetry = TelemetryBuffer()
     one_node_of_each = {repr(node.filter): i for i, node in enumerate(model.plan.nodes) if node.filter.is_external}
     for node in one_node_of_each.values():
         place = FilterContext(model.seen_by(node), node, 0, range(1), LoggedValues(model.plan, range(1)))
         with contextlib.closing(NodeFilter(model.plan.nodes[node].filter)) as loaded:
             try:
-                ExternalRunner(loaded, place, TelemetryBuffer())
+                ExternalRunner(loaded, place, telemetry)
             except RunError as error:
                 raise InputError(str(error)) from None
+    return [Diagnostic.from_tagged(each.text) for each in telemetry.take() if isinstance(each, Notice)]
 
 
 @contextlib.contextmanager

@@ -13,15 +13,15 @@ from filterbed.protocol.codec import to_array
 
 _LONGEST_HORIZON = 2000  # steps
 _MOST_READINGS = 40_000  # along one path
-# A direction counts as seen if this much of a reading's row is new.
-_NEW_BY_EXACT_DERIVATIVES = 1e-9
-_NEW_BY_APPROXIMATE_ONES = 1e-6
+# Singular values below these count as zero, with exact Jacobians and with numerical ones.
+_EXACT_RANK_TOLERANCE = 1e-9
+_NUMERICAL_RANK_TOLERANCE = 1e-6
 
 
 def check_nominal_path(model: Model) -> list[Diagnostic]:
     with np.errstate(all="ignore"):
         try:
-            _ask_for_every_value(model)
+            _evaluate_sensors(model)
             return _check_observability(model)
         except ModelError as error:
             return [Diagnostic(Code.MODEL_UNDEFINED, f"on the plant's path without noise, {error}")]
@@ -58,7 +58,7 @@ def _in_view(model: Model, k: int, x: Array) -> Iterator[Sensor]:
     return (sensor for sensor in model.sensors if sensor.view is None or sensor.view.value(k, x)[0])
 
 
-def _ask_for_every_value(model: Model) -> None:
+def _evaluate_sensors(model: Model) -> None:
     if _depends_on_the_path(model):
         for k, x in _path(model, model.plant.x0):
             for sensor in _in_view(model, k, x):
@@ -91,16 +91,29 @@ def _check_observability(model: Model) -> list[Diagnostic]:
 
 
 def _observable_rank(model: Model, start: Array) -> int:
-    """The rank of the readings along the path, as a function of x(0)."""
+    """The rank of the readings along the path, as a function of x(0).
+
+    States in very different units can hide a direction below the tolerance. So a deficient rank is computed again,
+    with each state in units of its initial standard deviation.
+    """
+    plant = model.plant
+    rank = _rank_in_units(model, start, np.ones(plant.size))
+    deviations = np.sqrt(plant.P0.diagonal())
+    if rank == plant.size or np.ptp(deviations) == 0:
+        return rank
+    return max(rank, _rank_in_units(model, start, np.where(deviations > 0, deviations, 1)))
+
+
+def _rank_in_units(model: Model, start: Array, units: Array) -> int:
     plant = model.plant
     is_approximate = model.plan.functions() or plant.integrator
-    least = _NEW_BY_APPROXIMATE_ONES if is_approximate else _NEW_BY_EXACT_DERIVATIVES
+    tolerance = _NUMERICAL_RANK_TOLERANCE if is_approximate else _EXACT_RANK_TOLERANCE
     seen = np.zeros((0, plant.size))  # orthonormal directions of x(0), as rows
-    transition = np.eye(plant.size)  # from step 0 to step k
+    transition = np.diag(units)  # from step 0, in those units, to step k
     for k, x in _path(model, start):
         rows = [each.mean_gain * each.linearise(k, x).jacobian[each.released(k)] for each in _in_view(model, k, x)]
         if rows:
-            seen = _widened(seen, np.vstack(rows) @ transition, least)
+            seen = _widened(seen, np.vstack(rows) @ transition, tolerance)
         if len(seen) == plant.size:
             break
         transition = plant.linearise(k, x).jacobian @ transition
@@ -108,12 +121,12 @@ def _observable_rank(model: Model, start: Array) -> int:
     return len(seen)
 
 
-def _widened(basis: Array, rows: Array, least: float) -> Array:
+def _widened(basis: Array, rows: Array, tolerance: float) -> Array:
     """An orthonormal basis of what the two span together."""
     lengths = np.linalg.norm(rows, axis=1, keepdims=True)
     directions = np.vstack([basis, rows / np.where(lengths > 0, lengths, 1)])
     if not len(directions):
         return basis
     _, sizes, axes = np.linalg.svd(directions, full_matrices=False)
-    widened: Array = axes[sizes > least]
+    widened: Array = axes[sizes > tolerance]
     return widened
