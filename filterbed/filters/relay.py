@@ -22,7 +22,9 @@ from filterbed.model.array_types import Estimate
 from filterbed.model.model import Model
 
 GUARANTEED_UNDER = (
-    EXACT_MODEL - ALTERED_PACKETS - {Condition.TRIGGER, Condition.CHOSEN_COMPONENTS, Condition.SENSOR_FAULT}
+    EXACT_MODEL
+    - ALTERED_PACKETS
+    - {Condition.TRIGGER, Condition.CHOSEN_COMPONENTS, Condition.SENSOR_FAULT, Condition.STATE_DEPENDENT_LINKS}
 )
 
 

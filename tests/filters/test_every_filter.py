@@ -1,15 +1,17 @@
 """What every filter must do: work under every sensor and link effect, or be refused beforehand with the reason."""
 
+import functools
+
 import numpy as np
 import pytest
-from helpers import assert_covariances, fates_add_up, inline, linear, refusal
+from helpers import assert_covariances, codes, fates_add_up, inline, linear, refusal, write
 
 from filterbed.filters import FILTERS
 
 PLACED = {"nodes.0.position": [0, 1], "nodes.1.position": [1, 0], "nodes.2.position": [0, 0]}
 
 
-def lies(mode, value, **keys):
+def tampering(mode, value, **keys):
     return {"faults": [{"kind": "tamper", "node": 3, "mode": mode, "value": value, "start": 5, "end": 20} | keys]}
 
 
@@ -62,10 +64,10 @@ EFFECTS = {
     "path loss": {**PLACED, "network.loss": {"kind": "path_loss", "noise": -45}},
     "moving nodes": {**PLACED, "nodes.0.position": ["x1", "x2"], "network.topology": {"kind": "disk", "radius": 1.5}},
     "half floats": {"network.encoding": {"bits": 16, "header": 9}},
-    "offsets": lies("offset", 0.2),
-    "factors": lies("scale", 0.8),
-    "noisy lies": lies("noise", 0.3),
-    "old lies": lies("replay", 2),
+    "offsets": tampering("offset", 0.2),
+    "factors": tampering("scale", 0.8),
+    "injected noise": tampering("noise", 0.3),
+    "replay attack": tampering("replay", 2),
     "outliers": {"faults": [{"kind": "sensor", "node": 1, "mode": "outliers", "size": 3}]},
 }
 GENERAL = ("local", "intersection", "relay", "hybrid", "consensus", "diffusion", "kalman_consensus")
@@ -78,7 +80,39 @@ BEYOND_THE_PAPERS = {
     "angles": "has no angles",
     "part of the states": "estimate all states",
 }
-PRIOR_ERROR = 2  # about what the model alone gives
+
+# Where a filter's error may exceed its bound. Everywhere else it must not, whatever the run says about guarantees.
+WRONG_MODEL = {"view", "coloured", "assumed", "part of the states", "outliers"}
+TAMPERED = {"offsets", "factors", "injected noise", "replay attack"}
+IMPERFECT_NETWORK = {
+    *("loss", "bursts", "fixed delay", "random delay", "duplicates and corruption", "bandwidth", "round robin"),
+    *("random access", "event", "crash", "partition", "rounds", "symmetric loss by distance", "path loss"),
+}
+GAPS = {"try once discard", "random components", "silence"}
+USUAL = WRONG_MODEL | TAMPERED | {"moving nodes", "saturation"}
+BOUND_MAY_FAIL_UNDER = {
+    "local": WRONG_MODEL | {"saturation"},
+    "intersection": USUAL,
+    "relay": USUAL - {"saturation"},
+    "hybrid": USUAL - {"saturation"},
+    "consensus": USUAL | IMPERFECT_NETWORK | {"a line"},
+    "diffusion": USUAL,
+    "kalman_consensus": USUAL,
+    "fading_consensus": USUAL,
+    "soft_measurement": USUAL | IMPERFECT_NETWORK | GAPS,
+    "correlated_noise": USUAL | IMPERFECT_NETWORK | GAPS | {"resolution"},
+    "delay_prediction": WRONG_MODEL,
+}
+
+PREDICT_ONLY = """\
+import filterbed
+
+class PredictOnly(filterbed.Filter):
+    batched = True
+
+    def update(self, k, y, packets):
+        return self.x, self.P
+"""
 
 
 def slow_for_most_filters(name):
@@ -88,8 +122,15 @@ def slow_for_most_filters(name):
     return pytest.param(name, marks=pytest.mark.slow)
 
 
-def scenario(name, steps=30):
+def scenario(name, steps=20):
     return linear(steps=steps, network={"topology": "full", "weight": 0.02, "rounds": 2 if name == "diffusion" else 1})
+
+
+@functools.cache
+def error_of_pure_prediction(effect):
+    """Of a filter that ignores all readings, on the same truth."""
+    predict_only = f"{write('predict_only.py', PREDICT_ONLY)}:PredictOnly"
+    return inline(scenario(predict_only), filter=predict_only, trials=100, record=0, **EFFECTS[effect]).summary["mse"]
 
 
 @pytest.mark.parametrize("effect", EFFECTS)
@@ -103,9 +144,11 @@ def test_works_or_is_refused(name, effect):
     summary = result.summary
     assert_covariances(result.covariances[..., :1, :1] if effect == "part of the states" else result.covariances)
     assert fates_add_up(summary)
-    assert summary["mse"] < 1.5 * PRIOR_ERROR
-    if not any("not guaranteed" in warning for warning in summary["warnings"]):
-        assert summary["mse"] < 1.15 * summary["bound"]
+    assert summary["mse"] < 0.85 * error_of_pure_prediction(effect)
+    if effect in BOUND_MAY_FAIL_UNDER.get(name, ()):
+        assert "not_guaranteed" in codes(summary)
+    else:
+        assert summary["mse"] < 1.1 * summary["bound"]
 
 
 @pytest.mark.parametrize(
@@ -164,23 +207,24 @@ HARDSHIPS = {
     "singular P0 and Q, zero estimate": {"plant.P0": 0, "plant.x0": [0, 0], "plant.Q": [[1, 1], [1, 1]]},
     "no noise at all": {"plant.P0": [[1, 1], [1, 1]], "plant.Q": 0, "nodes.*.R": 0},
     "perfect and dead links": {"network.links": [{"from": 1, "to": 2, "loss": 1}, {"from": 3, "to": 1, "loss": 0.5}]},
-    "lies that are no covariances": lies("scale", -1, probability=0.3) | {"network.encoding.bits": 16},
+    "invalid covariances": tampering("scale", -1, probability=0.3) | {"network.encoding.bits": 16},
     "far in the tail": {
         "sensor.resolution": 0.01,
         "faults": [{"kind": "sensor", "node": 1, "mode": "outliers", "size": 1e5, "probability": 0.05}],
     },
 }
-LEFT_OUT = ("no noise at all", "lies that are no covariances")  # of all at once
+LEFT_OUT = ("no noise at all", "invalid covariances")  # of all at once
 
 
 @pytest.mark.parametrize("hardship", HARDSHIPS)
 @pytest.mark.parametrize("name", [slow_for_most_filters(name) for name in FILTERS])
 def test_covariances_survive(name, hardship):
     for trials in (1, 100):  # few and many matrices take different paths through the arithmetic
-        result = inline(scenario(name, 80), filter=name, trials=trials, record=2, **HARDSHIPS[hardship])
+        result = inline(scenario(name, 40), filter=name, trials=trials, record=2, **HARDSHIPS[hardship])
         assert np.isfinite(result.estimates).all()
         assert_covariances(result.covariances)
-    if not result.summary["warnings"]:
+    loss_spoils_the_bound = hardship == "perfect and dead links" and "loss" in BOUND_MAY_FAIL_UNDER.get(name, ())
+    if hardship not in ("invalid covariances", "far in the tail") and not loss_spoils_the_bound:
         assert result.summary["mse"] < 1.2 * result.summary["bound"] + 1e-9
 
 

@@ -4,12 +4,13 @@ Each built-in filter declares those under which its error bound is guaranteed.
 """
 
 import contextlib
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from enum import Enum
 
 import numpy as np
 
 from filterbed.errors import ModelError
+from filterbed.inputs.expression import ALWAYS_KNOWN, Entry, names_in_entries
 from filterbed.model.dynamics import near_the_start
 from filterbed.model.faults import Fault, LinkChange, LinkFaults, SensorFault, Tamper
 from filterbed.model.model import Model
@@ -35,6 +36,8 @@ class Condition(Enum):
     CORRELATION = "correlated noises"
     SAMPLING = "sampling periods or Round-Robin components"
     GAPS = "components that go missing unpredictably"
+    STATE_DEPENDENT_VIEW = "readings that go missing depending on the state"
+    STATE_DEPENDENT_LINKS = "links whose quality depends on the state"
     CHOSEN_COMPONENTS = "try-once-discard"
     SENSOR_FAULT = "a faulty sensor"
     MIXED = "other filters on other nodes"
@@ -57,6 +60,7 @@ EXACT_MODEL = frozenset(Condition) - {  # those under which the filter's model i
     Condition.COLOURED,
     Condition.MISMATCH,
     Condition.OTHER_STATES,
+    Condition.STATE_DEPENDENT_VIEW,
 }
 
 _COMPONENT_SCHEDULE_CONDITIONS = {
@@ -92,6 +96,8 @@ def _system_conditions(model: Model) -> Iterator[Condition]:
         yield Condition.TRIGGER if plan.schedule.kind == "event" else Condition.SCHEDULE
     if plan.reach is not None and plan.tracks_distances:
         yield Condition.CHANGING_LOSS
+    if plan.tracks_distances and any(_depends_on_the_state(node.place or ()) for node in plan.nodes):
+        yield Condition.STATE_DEPENDENT_LINKS
     if plan.encoding and plan.encoding.bits < 64 and plan.links:
         yield Condition.ROUNDING
     is_complete_graph = len(plan.links) == len(plan.nodes) * (len(plan.nodes) - 1)
@@ -148,11 +154,16 @@ def _sensor_conditions(node: NodePlan) -> Iterator[Condition]:
     if node.saturation:
         yield Condition.SATURATION
     if node.sees is not None:
-        yield Condition.GAPS
+        yield Condition.STATE_DEPENDENT_VIEW if _depends_on_the_state([node.sees]) else Condition.GAPS
     if node.every > 1:
         yield Condition.SAMPLING
     if node.schedule and node.size > 1:  # a single component is always the one released
         yield _COMPONENT_SCHEDULE_CONDITIONS[node.schedule]
+
+
+def _depends_on_the_state(entries: Iterable[Entry]) -> bool:
+    """If it does, then that data are missing says something about the state, which no built-in filter uses."""
+    return bool(names_in_entries(entries) - ALWAYS_KNOWN)
 
 
 def _fault_conditions(fault: Fault, plan: Plan) -> Iterator[Condition]:
