@@ -1,1 +1,1 @@
-"""From a scenario file to a checked plan."""
+"""Reads a scenario file, validates it and turns it into a plan. `prepare.prepare` is the entry point."""

@@ -12,7 +12,7 @@ def bundled_scenarios() -> dict[str, Path]:
 
 
 def find_scenario(source: str | Path) -> Path:
-    """A file if there is one, or else the bundled scenario of that name."""
+    """Return the file at this path, or else the bundled scenario of that name. Raises InputError if neither exists."""
     path = Path(source).expanduser()
     bundled = bundled_scenarios()
     try:
@@ -27,7 +27,7 @@ def find_scenario(source: str | Path) -> Path:
 
 
 def write_template(path: Path) -> Path:
-    """A commented scenario in a new file, which gets the ending .yaml if it has none."""
+    """Write the commented template to a new file and return its path. A path with no suffix gets .yaml."""
     try:
         if not path.suffix:
             path = path.with_suffix(".yaml")
@@ -35,5 +35,5 @@ def write_template(path: Path) -> Path:
         with path.open("xb") as file:
             file.write((PACKAGE / "scenario" / "template.yaml").read_bytes())
     except (OSError, ValueError) as error:
-        raise InputError(f"{path}: cannot be written: {getattr(error, 'strerror', 'it is no file name')}") from None
+        raise InputError(f"{path}: cannot be written: {getattr(error, 'strerror', 'it is not a file name')}") from None
     return path

@@ -1,4 +1,4 @@
-"""`--set dotted.key=value`, and the same from Python."""
+"""Applies overrides to a scenario: `--set dotted.key=value` on the command line, or keyword arguments in Python."""
 
 import re
 from collections.abc import Mapping
@@ -16,11 +16,13 @@ from filterbed.scenario.datafiles import python_tables
 from filterbed.scenario.schema.plant_and_nodes import alternatives_to
 from filterbed.usercode.objects import name_of
 
-SECTIONS = ("plant", "sensor", "network", "parameters", "assume")  # a mapping for one of these sets only its keys
-ALSO_EXPECT = "expect+"  # the key of an override whose conditions join those of the scenario
+SECTIONS = ("plant", "sensor", "network", "parameters", "assume")  # a mapping for these merges, key by key
+ALSO_EXPECT = "expect+"  # the key of an override that adds conditions to `expect`
 
 
 class Override(NamedTuple):
+    """A new value for one key of the scenario."""
+
     key: str  # dotted
     value: Any  # None removes the key
 
@@ -29,7 +31,7 @@ Overrides = list[Override]
 
 
 def split_assignment(text: str, flag: str) -> Override:
-    """With the value still as text."""
+    """Split `key=value`, leaving the value as text. `flag` is the option to name in the error message."""
     key, equals, value = text.partition("=")
     if not equals or not key.strip():
         raise InputError(f"{flag} {text}: write it as dotted.key=value")
@@ -42,7 +44,7 @@ def parse_override(text: str) -> Override:
 
 
 def every_node_runs(data: dict[str, Any], filter: Any) -> Overrides:
-    """The overrides that give all nodes of a scenario one filter, whatever their own keys say."""
+    """Return the overrides that give all nodes this filter, and remove the filters that `sensor` or a node sets."""
     overrides = [Override("filter", filter)]
     if isinstance(data.get("sensor"), dict) and "filter" in data["sensor"]:
         overrides.append(Override("sensor.filter", None))
@@ -54,9 +56,10 @@ def every_node_runs(data: dict[str, Any], filter: Any) -> Overrides:
 
 
 def plain_data(value: Any, key: Key = (), depth: int = 0) -> Any:
-    """A copy in the types that YAML has: arrays and tuples become lists; paths, classes and functions become text.
+    """Return a copy that uses only YAML's types.
 
-    At a key that takes a file, a table or a graph becomes one.
+    Arrays and tuples become lists. Paths, classes and functions become text. A table or a graph is written to a file if
+    `key` accepts one.
     """
     if depth > limits.NESTING:
         raise InputError(f"a value is nested more than {limits.NESTING} levels deep")
@@ -78,19 +81,19 @@ def plain_data(value: Any, key: Key = (), depth: int = 0) -> Any:
 
 
 def without_brackets(dotted: str) -> str:
-    """nodes[2].R is nodes.2.R."""
+    """Turn nodes[2].R into nodes.2.R."""
     return re.sub(r"\[([^\]]*)\]", r".\1", dotted)
 
 
 def apply_override(document: Document, override: Override) -> None:
-    """Change the document's data. A mistake in the override is recorded in the document."""
+    """Change the document's data in place. An invalid override is recorded as a problem in the document."""
     dotted, value = override
     if dotted == ALSO_EXPECT:
         _add_conditions(document, plain_data(value))
         return
     parts = without_brackets(dotted).split(".")
-    if parts[0] == "assume" and len(parts) > 2 and all(parts):  # its own keys are dotted
-        parts = ["assume", *_within_assume(document.data.get("assume"), parts[1:])]
+    if parts[0] == "assume" and len(parts) > 2 and all(parts):  # the keys under `assume` contain dots themselves
+        parts = ["assume", *_path_below_assume(document.data.get("assume"), parts[1:])]
     try:
         if not all(parts) or len(parts) > limits.NESTING:
             raise ValueError("is not a dotted key")
@@ -99,8 +102,8 @@ def apply_override(document: Document, override: Override) -> None:
         document.problems.append(Problem(OVERRIDE_LINE, f"{document.label} (override): {dotted} {error}"))
 
 
-def _within_assume(assumed: Any, parts: list[str]) -> list[str]:
-    """One dotted key; or an assumption that is there already, and a key that its mapping has."""
+def _path_below_assume(assumed: Any, parts: list[str]) -> list[str]:
+    """Return the path below `assume`: one dotted key, or an existing assumption and a key of its mapping."""
     mapping = assumed.get(".".join(parts[:-1])) if isinstance(assumed, dict) else None
     if isinstance(mapping, dict) and parts[-1] in mapping:
         return [".".join(parts[:-1]), parts[-1]]
@@ -118,11 +121,11 @@ def _add_conditions(document: Document, added: Any) -> None:
 
 
 def _assign(document: Document, parent: Any, key: Key, parts: list[str], value: Any) -> None:
-    """`parent` is the mapping or list at `key`, and `parts` is the rest of the way."""
+    """Set `value` at the path `parts` below `parent`, which is the mapping or list at `key`."""
     part, *rest = parts
     slots: list[Any] = [part]
     if isinstance(parent, list):
-        slots = _positions(document, parent, key, part)
+        slots = _selected_indices(document, parent, key, part)
     for slot in slots:
         inner = (*key, slot)
         if not rest:
@@ -138,19 +141,20 @@ def _assign(document: Document, parent: Any, key: Key, parts: list[str], value: 
 
 def _set(parent: Any, key: Key, value: Any) -> None:
     slot = key[-1]
-    assumes_an_absence = key[:-1] == ("assume",) and slot not in parent  # as in: filters are told of no bias
-    if isinstance(parent, dict) and value is None and not assumes_an_absence:
+    # A new assumption keeps its null: `assume.sensor.bias=null` means that the filters assume no bias.
+    is_new_assumption = key[:-1] == ("assume",) and slot not in parent
+    if isinstance(parent, dict) and value is None and not is_new_assumption:
         parent.pop(slot, None)
         return
     parent[slot] = plain_data(value, key)
-    is_of_the_model = key[:-1] in (("plant",), ("sensor",)) or (key[0] == "nodes" and len(key) == 3)
-    if isinstance(parent, dict) and is_of_the_model:
+    is_model_key = key[:-1] in (("plant",), ("sensor",)) or (key[0] == "nodes" and len(key) == 3)
+    if isinstance(parent, dict) and is_model_key:
         for other in alternatives_to(str(slot)):
             parent.pop(other, None)
 
 
 def _long_form(value: Any, key: Key) -> Any:
-    """Of a value that was written short, so that a key inside it can be set."""
+    """Expand a shorthand, such as `filter: local`, so that a key inside it can be set."""
     if isinstance(value, dict | list):
         return value
     if key == ("nodes",) and isinstance(value, int) and 0 < value <= limits.NODES:
@@ -161,33 +165,33 @@ def _long_form(value: Any, key: Key) -> Any:
         return {"kind": value}
     if isinstance(value, str) and key[-1] in ("recording", "truth"):
         return {"file": value}
-    raise ValueError(f"reaches into {key[-1]}, which is the single value {value!r}; set it whole")
+    raise ValueError(f"sets a key inside {key[-1]}, which is the single value {value!r}; set it as a whole")
 
 
-def _positions(document: Document, items: list[Any], key: Key, part: str) -> list[int]:
-    """The items that a part of a dotted key means: all for *, one by its position, or a node by its name."""
+def _selected_indices(document: Document, items: list[Any], key: Key, part: str) -> list[int]:
+    """Return the indices that one part of a dotted key selects: all for *, one by number, or a node by its name."""
     if part == "*":
         return list(range(len(items)))
     names = []
     if key == ("nodes",):
-        names = [_name_as_written(item, position) for position, item in enumerate(items)]
+        names = [_node_name(item, index) for index, item in enumerate(items)]
     if part.isdecimal() and int(part) < len(items):
-        position = int(part)
-        if part in names and names[position] != part:
+        index = int(part)
+        if part in names and names[index] != part:
             document.warn(
-                (*key, position),
+                (*key, index),
                 Code.NODE_INDEX,
-                f"nodes.{part} counts from 0, so it is the node named {names[position]}",
+                f"nodes.{part} counts from 0, so it is the node named {names[index]}",
             )
-        return [position]
+        return [index]
     if part.isdecimal() or not names:
-        raise ValueError(f"has no position {part}: {key[-1]} counts from 0 to {len(items) - 1}, or takes *")
+        raise ValueError(f"has no index {part}: {key[-1]} counts from 0 to {len(items) - 1}, or takes *")
     if part not in names:
         raise ValueError(f"names no node; {suggest(part, names)}")
     return [names.index(part)]
 
 
-def _name_as_written(node: Any, position: int) -> str:
+def _node_name(node: Any, index: int) -> str:
     if isinstance(node, dict) and "name" in node:
         return str(node["name"])
-    return str(position + 1)
+    return str(index + 1)

@@ -1,4 +1,4 @@
-"""From what the user named to a plan that can run: every check happens here, before anything starts."""
+"""Turns a scenario into a plan that is ready to run. All input is validated here, before any process starts."""
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
@@ -22,7 +22,7 @@ from filterbed.scenario.checks.likely_mistakes import check_plan
 from filterbed.scenario.checks.unused_overrides import check_overrides
 from filterbed.scenario.overrides import Overrides, plain_data
 from filterbed.scenario.resolve.expect import Expectation
-from filterbed.scenario.resolve.external_filter import what_cannot_start_here
+from filterbed.scenario.resolve.external_filter import launch_problems
 from filterbed.scenario.resolve.filter import DEFAULT_FILTER
 from filterbed.scenario.resolve.plan import Resolved, resolve
 
@@ -31,7 +31,7 @@ Parsed = TypeVar("Parsed")
 Source = str | Path | Mapping[str, Any]
 EngineName = Literal["processes", "inline"]
 
-_MOST_BYTES_IN_TABLES = MAX_FRAME - 2**20  # a plan travels in one frame
+_MAX_TABLE_BYTES = MAX_FRAME - 2**20  # the whole plan must fit in one frame
 
 
 @dataclass(frozen=True)
@@ -42,15 +42,15 @@ class RunOptions:
     clock: Clock = "virtual"
     record: int = 10
     central: bool = False
-    has_its_nodes_here: bool = True  # else this host need not be able to run their programs
+    has_local_nodes: bool = True  # if False, this host need not be able to start external filters
 
     @classmethod
     def checked(cls, engine: Any, clock: Any, record: Any, central: Any) -> "RunOptions":
-        """From what the user gave."""
+        """Validate the options that the user gave. Raises InputError."""
         options = cls(
             engine=checked_engine(engine),
-            clock=_option("clock", lambda: scalars.match_kind(clock, get_args(Clock))),
-            record=_option("record", lambda: scalars.integer(plain_data(record))),
+            clock=_parse_option("clock", lambda: scalars.match_kind(clock, get_args(Clock))),
+            record=_parse_option("record", lambda: scalars.integer(plain_data(record))),
             central=bool(central),
         )
         if options.record < 0:
@@ -61,15 +61,15 @@ class RunOptions:
 
     @classmethod
     def for_nodes_elsewhere(cls, clock: Any, record: Any, central: Any) -> "RunOptions":
-        return replace(cls.checked("processes", clock, record, central), has_its_nodes_here=False)
+        return replace(cls.checked("processes", clock, record, central), has_local_nodes=False)
 
 
 def checked_engine(engine: Any) -> EngineName:
-    name: EngineName = _option("engine", lambda: scalars.match_kind(engine, get_args(EngineName)))
+    name: EngineName = _parse_option("engine", lambda: scalars.match_kind(engine, get_args(EngineName)))
     return name
 
 
-def _option(name: str, parse: Callable[[], Parsed]) -> Parsed:
+def _parse_option(name: str, parse: Callable[[], Parsed]) -> Parsed:
     try:
         return parse()
     except ValueError as error:
@@ -77,34 +77,39 @@ def _option(name: str, parse: Callable[[], Parsed]) -> Parsed:
 
 
 class NamedFile(NamedTuple):
-    """A file that a scenario names: data, or code."""
+    """A data file or a code file that a scenario refers to."""
 
     key: str  # dotted
     path: Path
-    name_inside: str | None = None  # of the class or the function, if it is Python
-    code_folder: Path | None = None  # if it is code, all of which lies in there
+    name_inside: str | None = None  # for Python code: the name of the class or function
+    code_folder: Path | None = None  # for code: the folder that holds all of it
 
 
 @dataclass
 class Prepared:
+    """A validated scenario: its plan, and everything else that an engine and the recorder need to run it."""
+
     name: str
     plan: Plan
-    scenario: dict[str, Any]  # as the run folder keeps it: overrides applied, data files under inputs/
-    inputs: Mapping[str, Path | bytes]  # those files, by their place in the run folder
+    scenario: dict[str, Any]  # as stored in the run folder: overrides applied, data files under inputs/
+    inputs: Mapping[str, Path | bytes]  # those files, by their path within the run folder
     options: RunOptions
-    diagnostics: Diagnostics = field(default_factory=Diagnostics)  # the run adds its own to them
+    diagnostics: Diagnostics = field(default_factory=Diagnostics)  # the run adds more
     taken: list[str] = field(default_factory=list)  # how each data file was read
     files: list[NamedFile] = field(default_factory=list)
-    measures_fault_costs: bool = True  # further runs, to measure what each fault costs
+    measures_fault_costs: bool = True  # whether extra runs may measure what each fault costs
     expectations: Sequence[Expectation] = ()
 
 
 class OpenedScenario(NamedTuple):
+    """A scenario that has been parsed, but not yet validated."""
+
     name: str
     document: Document
 
 
 def open_scenario(source: Source) -> OpenedScenario:
+    """Parse a scenario given as a path, a bundled name or a dict. Raises InputError if it cannot be read."""
     if isinstance(source, Mapping):
         return OpenedScenario("scenario", Document("scenario", Path.cwd(), plain_data(source)))
     if not isinstance(source, str | Path):
@@ -112,11 +117,16 @@ def open_scenario(source: Source) -> OpenedScenario:
     path = find_scenario(source)
     was_given_by_path = Path(source).expanduser() == path
     label = str(source) if was_given_by_path else path.name
-    is_in_a_run_folder = (path.parent / "run.json").is_file()
-    return OpenedScenario(path.stem, read_document(path, label, is_stored=is_in_a_run_folder))
+    is_in_run_folder = (path.parent / "run.json").is_file()
+    return OpenedScenario(path.stem, read_document(path, label, is_stored=is_in_run_folder))
 
 
 def prepare(source: Source, overrides: Overrides, options: RunOptions) -> Prepared:
+    """Read a scenario, apply the overrides and validate the result.
+
+    Raises InputError with one line for each problem. Warnings, including those about overrides that have no effect, are
+    returned in `Prepared.diagnostics`.
+    """
     name, document = open_scenario(source)
     prepared = prepare_document(name, document, overrides, options)
     prepared.diagnostics.extend(check_overrides(document, overrides, prepared.plan))
@@ -124,18 +134,19 @@ def prepare(source: Source, overrides: Overrides, options: RunOptions) -> Prepar
 
 
 def prepare_document(name: str, original: Document, overrides: Overrides, options: RunOptions) -> Prepared:
+    """Like `prepare`, for a parsed document, and without the check for unused overrides. `original` is not changed."""
     resolved = resolve(original, overrides)
     if any(path[0] == "central" for expectation in resolved.expectations for path in expectation.paths):
         options = replace(options, central=True)
-    _check_that_it_can_run(resolved, options)
+    _check_runnable(resolved, options)
     record = min(options.record, resolved.plan.trials)
     plan = replace(resolved.plan, clock=options.clock, record=record, central=options.central, counts_numbers=True)
-    places = _places_in_the_run_folder(resolved.document)
+    stored_paths = _stored_paths(resolved.document)
     return Prepared(
         name=name,
         plan=plan,
-        scenario=_scenario_to_keep(resolved, places),
-        inputs={place: path for path, place in places.items()},
+        scenario=_stored_scenario(resolved, stored_paths),
+        inputs={stored: path for path, stored in stored_paths.items()},
         options=options,
         diagnostics=Diagnostics([*resolved.document.diagnostics, *check_plan(plan)], resolved.ignored),
         taken=list(dict.fromkeys(resolved.document.taken)),
@@ -144,25 +155,26 @@ def prepare_document(name: str, original: Document, overrides: Overrides, option
     )
 
 
-def _check_that_it_can_run(resolved: Resolved, options: RunOptions) -> None:
+def _check_runnable(resolved: Resolved, options: RunOptions) -> None:
+    """Raise InputError if a filter does not support the model, or the scenario does not suit the run options."""
     document = resolved.document
     model = Model(resolved.plan).believed
     for node, cause in refusals(model):
         keys: list[Key] = [("nodes", node, "filter"), ("sensor", "filter"), ("filter",)]
-        where_it_is_written = next(key for key in keys if key in resolved.filters)
-        document.add_problem(where_it_is_written, cause)
-    if options.has_its_nodes_here:
+        filter_key = next(key for key in keys if key in resolved.filters)
+        document.add_problem(filter_key, cause)
+    if options.has_local_nodes:
         kinds = {plan.kind for plan in resolved.plan.filters()}
         in_use = {key: plan for key, plan in resolved.filters.items() if plan.kind in kinds}
-        for key, cause in what_cannot_start_here(in_use):
+        for key, cause in launch_problems(in_use):
             document.add_problem(key, cause)
     if options.central and (refusal := central_refusal(model)):
         document.add_problem((), f"cannot have the central filter, which {refusal}")
-    if options.engine == "processes" and (size := resolved.plan.bytes_in_tables) > _MOST_BYTES_IN_TABLES:
+    if options.engine == "processes" and (size := resolved.plan.bytes_in_tables) > _MAX_TABLE_BYTES:
         document.add_problem(
             (),
             f"has {size // 10**6:,} MB of numbers in its recordings and traces, and a process can be sent "
-            f"{_MOST_BYTES_IN_TABLES // 10**6} MB; shorten them, or run it with the inline engine",
+            f"{_MAX_TABLE_BYTES // 10**6} MB; shorten them, or run it with the inline engine",
         )
     if options.clock == "realtime" and model.period is None:
         document.add_problem(("period",), "is missing; the real-time clock needs it, such as 10ms")
@@ -177,7 +189,7 @@ def _named_files(resolved: Resolved) -> list[NamedFile]:
         if filter.is_in_a_file:
             files.append(_python_file((*key, "kind"), filter))
         elif filter.is_external:
-            files += _files_of_an_external_filter(key, filter)
+            files += _external_filter_files(key, filter)
     for key, function in resolved.functions.items():
         if function.is_in_a_file:
             files.append(_python_file(key, function))
@@ -189,8 +201,8 @@ def _python_file(key: Key, code: CodePlan) -> NamedFile:
     return NamedFile(key_text(key), path, code.name, path.parent)
 
 
-def _files_of_an_external_filter(key: Key, filter: FilterPlan) -> list[NamedFile]:
-    """A program that a command names by its whole path, outside its folder, is taken for one of the system's."""
+def _external_filter_files(key: Key, filter: FilterPlan) -> list[NamedFile]:
+    """List the filter's files. A program with an absolute path outside the filter's folder counts as a system tool."""
     if not filter.is_a_command:
         path = Path(filter.kind)
         return [NamedFile(key_text((*key, "kind")), path, code_folder=path.parent)]
@@ -198,38 +210,38 @@ def _files_of_an_external_filter(key: Key, filter: FilterPlan) -> list[NamedFile
     files = [NamedFile(key_text((*key, "folder")), folder, code_folder=folder)]
     for position, path in named_files(words, folder).items():
         is_inside, is_absolute = path.is_relative_to(folder), Path(words[position]).is_absolute()
-        stays_as_it_is = (is_inside and not is_absolute) or (position == 0 and is_absolute and not is_inside)
-        if not stays_as_it_is:
+        needs_no_relocation = (is_inside and not is_absolute) or (position == 0 and is_absolute and not is_inside)
+        if not needs_no_relocation:
             files.append(NamedFile(key_text((*key, "command", position)), path, code_folder=path.parent))
     return files
 
 
-def _places_in_the_run_folder(document: Document) -> dict[Path, str]:
-    places: dict[Path, str] = {}
+def _stored_paths(document: Document) -> dict[Path, str]:
+    stored_paths: dict[Path, str] = {}
     for path in dict.fromkeys(document.data_files.values()):
-        place = f"inputs/{path.name}"
-        if place in places.values():  # another file has that name
-            place = f"inputs/{len(places)}-{path.name}"
-        places[path] = place
-    return places
+        stored = f"inputs/{path.name}"
+        if stored in stored_paths.values():  # another file has that name
+            stored = f"inputs/{len(stored_paths)}-{path.name}"
+        stored_paths[path] = stored
+    return stored_paths
 
 
-def _scenario_to_keep(resolved: Resolved, places: dict[Path, str]) -> dict[str, Any]:
-    """It runs again as it is, from the run folder, even if a default changes."""
+def _stored_scenario(resolved: Resolved, stored_paths: dict[Path, str]) -> dict[str, Any]:
+    """Return the scenario to store in the run folder. It spells out defaults, so it runs the same if they change."""
     plan, document = resolved.plan, resolved.document
     data: dict[str, Any] = {"steps": plan.steps, "trials": plan.trials, "seed": plan.seed, "burn_in": plan.burn_in}
     data |= {name: value for name, value in document.data.items() if name not in data}
     data["filter"] = data.get("filter") or DEFAULT_FILTER
     for key, path in document.data_files.items():
-        _put(data, key, places[path])
+        _put(data, key, stored_paths[path])
     for key, filter in resolved.filters.items():
-        _put(data, key, _as_written(filter))
+        _put(data, key, _filter_entry(filter))
     for key, function in resolved.functions.items():
         _put(data, key, function.kind)
     return data
 
 
-def _as_written(filter: FilterPlan) -> Any:
+def _filter_entry(filter: FilterPlan) -> Any:
     if filter.is_a_command:
         return {"kind": COMMAND, **filter.options}
     if not filter.options:

@@ -1,4 +1,4 @@
-"""Who hears whom and where nodes stand, from files and from the objects of Python's libraries."""
+"""Topologies, positions, recordings and traces, given as files or as networkx, pandas, scipy and numpy objects."""
 
 import networkx as nx
 import numpy as np
@@ -12,12 +12,12 @@ from numpy.testing import assert_array_equal
 import filterbed
 
 
-def of_three(names="123", **keys):
+def three_nodes(names="123", **keys):
     return linear(period="10ms", sensor={"H": [1, 0], "R": 1}, nodes=[{"name": name} for name in names]) | keys
 
 
 def links(network, names="123"):
-    plan = Read(of_three(names, network=network)).plan
+    plan = Read(three_nodes(names, network=network)).plan
     return {names[link.sender] + names[link.receiver]: link.weight for link in plan.links}
 
 
@@ -39,7 +39,7 @@ def test_edge_lists(text, names, directed, expected):
 def test_an_edge_may_have_a_loss_and_a_delay_of_its_own():
     write("e.csv", "from,to,loss,delay_ms,rssi\n1,2,1,,-90\n1,3,,30,-60")
     network = {"topology": {"kind": "edges", "file": "e.csv", "directed": True}, "delay": 1}
-    result = inline(of_three(network=network))
+    result = inline(three_nodes(network=network))
     first = result.packets.to_pandas().query("step == 0")
     assert first.fate.tolist() == ["lost", "delivered"] and first.arrival_step.iloc[1] == 3
     assert "leaving out rssi" in result.summary["inputs"][0]
@@ -55,28 +55,28 @@ def test_an_edge_may_have_a_loss_and_a_delay_of_its_own():
     ],
 )
 def test_mistakes_in_an_edge_list(text, expected):
-    assert expected in refusal(of_three(network={"topology": {"kind": "edges", "file": write("e.csv", text)}}))
+    assert expected in refusal(three_nodes(network={"topology": {"kind": "edges", "file": write("e.csv", text)}}))
 
 
 @pytest.mark.parametrize("key", ["topology", "adjacency"])
-def test_a_graph_goes_by_the_labels_of_its_nodes(key):
+def test_graph_nodes_are_matched_by_label(key):
     assert links({key: nx.DiGraph([("c", "a", {"weight": 2}), ("b", "c")])}, "abc") == {"bc": 1, "ca": 2}
     with_node_0_alone = nx.Graph([(2, 1)])
     with_node_0_alone.add_node(0)
     assert links({key: with_node_0_alone}) == {"23": 1, "32": 1}
 
 
-HEARS = np.array([[0, 0, 1], [1, 0, 0], [0, 0, 0]])
+ADJACENCY = np.array([[0, 0, 1], [1, 0, 0], [0, 0, 0]])
 
 
 @pytest.mark.parametrize(
     "adjacency",
     [
-        HEARS > 0,
-        (HEARS > 0).tolist(),
-        scipy.sparse.csr_array(HEARS),
-        pd.DataFrame(HEARS),
-        pd.DataFrame(HEARS > 0, index=list("abc"), columns=list("abc")).loc[list("bca"), list("cba")],
+        ADJACENCY > 0,
+        (ADJACENCY > 0).tolist(),
+        scipy.sparse.csr_array(ADJACENCY),
+        pd.DataFrame(ADJACENCY),
+        pd.DataFrame(ADJACENCY > 0, index=list("abc"), columns=list("abc")).loc[list("bca"), list("cba")],
     ],
 )
 def test_adjacency_matrices(adjacency):
@@ -84,21 +84,21 @@ def test_adjacency_matrices(adjacency):
 
 
 def test_positions():
-    places = np.array([[5, 1], [6, 2], [7, 4]])
-    scipy.io.savemat("m.mat", {"places": places, "other": 1})
-    np.savetxt("bare.txt", places)
+    positions = np.array([[5, 1], [6, 2], [7, 4]])
+    scipy.io.savemat("m.mat", {"places": positions, "other": 1})
+    np.savetxt("bare.txt", positions)
     write("ids.txt", "1 5 1\n2 6 2\n3 7 4")
-    frame = pd.DataFrame(places, index=list("abc"), columns=["x", "y"])
+    frame = pd.DataFrame(positions, index=list("abc"), columns=["x", "y"])
     for position, names in [
         ({"file": "m.mat", "name": "places"}, "123"),
         ({"file": "bare.txt"}, "123"),
         ({"file": "ids.txt", "names": ["node", "x", "y"]}, "123"),
-        (places, "123"),
+        (positions, "123"),
         (frame[::-1], "abc"),
     ]:
-        plan = Read(of_three(names), sensor={"position": position}).plan
-        assert_array_equal([node.position for node in plan.nodes], places)
-    assert "x, y and z, or the node, x and y" in refusal(of_three(), sensor={"position": {"file": "ids.txt"}})
+        plan = Read(three_nodes(names), sensor={"position": position}).plan
+        assert_array_equal([node.position for node in plan.nodes], positions)
+    assert "x, y and z, or the node, x and y" in refusal(three_nodes(), sensor={"position": {"file": "ids.txt"}})
 
 
 def test_a_dataframe_is_a_recording_that_the_run_folder_keeps():

@@ -1,4 +1,4 @@
-"""Parameters, and the mistakes and doubts of a model that is written as expressions."""
+"""Parameters, and the errors and warnings for a model that is written as expressions."""
 
 import numpy as np
 import pytest
@@ -29,22 +29,26 @@ assume:
 """
 
 
-def warnings_of(scenario):
+def warning_text(scenario):
     return " ".join(each.text for each in prepare(scenario, [], RunOptions()).diagnostics)
 
 
 @pytest.mark.parametrize(
     ("right", "wrong", "expected"),
     [
-        ("T*speed", "T*sped", "8: plant.f uses 'sped', which is no state and no parameter; did you mean 'speed'?"),
+        ("T*speed", "T*sped", "8: plant.f uses 'sped', which is neither a state nor a parameter; did you mean 'speed'"),
         ("T*speed", "T*speed*t", "8: plant.f uses the unknown name 't'; the step is k"),
-        ("T*speed", "T*distance", "8: plant.f uses 'distance', which is no state"),
+        ("T*speed", "T*distance", "8: plant.f uses 'distance', which is neither a state"),
         ("  T: 0.1", "  T: 0.1\n  speed: 3", "4: parameters.speed is also a state"),
-        ("  T: 0.1", "  T: 0.1\n  distance: 3", "4: parameters.distance is also part of the way"),
+        ("  T: 0.1", "  T: 0.1\n  distance: 3", "4: parameters.distance is also a geometry variable"),
         ("  T: 0.1", "  T: 0.1\n  k: 3", "4: parameters.k has a meaning in expressions already"),
         ("T: 0.1", "T: sigma", "3: parameters.T depends on itself: T uses sigma uses T"),
         ("T: 0.1", "T: 0.1*k", "3: parameters.T must be a constant"),
-        ("R: sigma^2", "R: sigmma^2", "16: nodes[0].R uses 'sigmma', which is no state and no parameter; did you mean"),
+        (
+            "R: sigma^2",
+            "R: sigmma^2",
+            "16: nodes[0].R uses 'sigmma', which is neither a state nor a parameter; did you",
+        ),
         ("R: sigma^2", "R: 1, parameters: {y: 1}", "16: nodes[0].parameters.y is also a state"),
         ("R: sigma^2", "R: 1, angles: 2", "16: nodes[0].angles has 2, but the sensor reads 2 components"),
         ("R: sigma^2", "R: 1, states: [x, z]", "16: nodes[0].states names no state: 'z'"),
@@ -63,8 +67,8 @@ def warnings_of(scenario):
         ("  Q: 0.01", "  Q: 0.01\n  angles: w", "13: plant.angles names no state: 'w'"),
         ("steps: 20", "steps: 20\nscore: [x, yy]", "2: score names no state: 'yy'; did you mean 'y'?"),
         ("plant.Q: 0.02", "plant.Q: -1", "18: plant.Q is not positive semidefinite"),
-        ("plant.Q: 0.02", "steps: 5", "18: assume.steps is not part of what a filter is told"),
-        ("plant.Q: 0.02", "nodes.3.R: 5", "18: assume.nodes.3.R has no position 3"),
+        ("plant.Q: 0.02", "steps: 5", "18: assume.steps is not part of the filters' model"),
+        ("plant.Q: 0.02", "nodes.3.R: 5", "18: assume.nodes.3.R has no index 3"),
         ("plant.Q: 0.02", "nodes.0.h: dx", "17: assume changes the number of components in a reading"),
     ],
 )
@@ -97,7 +101,7 @@ def test_parameters_stand_for_their_numbers_in_every_kind_of_key():
     assert again.summary["fingerprint"] == inline(scenario(4, 0.5, 0.25, 2, 1, {"R": 4})).summary["fingerprint"]
 
 
-def test_a_sweep_varies_a_parameter_and_points_out_one_that_nothing_uses():
+def test_a_sweep_varies_a_parameter_and_warns_of_an_unused_one():
     study = filterbed.sweep(pendulum(steps=10), {"parameters.T": [0.1, 0.2]}, jobs=1, parameters={"gg": 1})
     expected = [inline(pendulum(steps=10), parameters={"T": T}).summary["mse"] for T in (0.1, 0.2)]
     assert study.table["mse"].to_pylist() == expected and expected[0] != expected[1]
@@ -126,16 +130,16 @@ def test_check_follows_the_nominal_path():
         plant = {"states": ["x", "y"], "A": 1, "input": [1, 0], "Q": 0.01, "x0": [0, y], "P0": 1}
         return {"steps": 100, "plant": plant, "sensor": {"R": 1, "position": [80, 0]}, "nodes": nodes}
 
-    assert "unobservable" not in warnings_of(flying_past(3, [{"h": "distance"}]))
-    head_on = warnings_of(flying_past(0, [{"h": "distance"}]))
-    assert "see 1 of its 2 dimensions; beside that path they see all" in head_on
-    assert "unobservable" not in warnings_of(flying_past(3, [{"H": 1, "sees": "distance < 5"}]))
-    assert "see 0 of its 2" in warnings_of(flying_past(30, [{"H": 1, "sees": "distance < 5"}]))
-    assert "see 1 of its 2" in warnings_of(flying_past(3, [{"h": lambda k, x: np.exp(np.sin(x[0] + 2 * x[1]))}]))
+    assert "unobservable" not in warning_text(flying_past(3, [{"h": "distance"}]))
+    head_on = warning_text(flying_past(0, [{"h": "distance"}]))
+    assert "see 1 of its 2 dimensions; it is observable near that path" in head_on
+    assert "unobservable" not in warning_text(flying_past(3, [{"H": 1, "sees": "distance < 5"}]))
+    assert "see 0 of its 2" in warning_text(flying_past(30, [{"H": 1, "sees": "distance < 5"}]))
+    assert "see 1 of its 2" in warning_text(flying_past(3, [{"h": lambda k, x: np.exp(np.sin(x[0] + 2 * x[1]))}]))
     assert "gave NaN at step 51" in cli("check", write("s.json", flying_past(3, [{"h": "sqrt(50.5 - x)"}]))).stdout
 
 
-def test_an_angle_that_does_not_wrap_is_pointed_out():
+def test_an_angle_that_does_not_wrap_warns():
     def warnings(**node):
         scenario = linear(nodes=[{"position": [9, 0], "R": 1} | node], ignore="unobservable")
         return [each.text for each in prepare(scenario, [], RunOptions()).diagnostics]

@@ -115,11 +115,11 @@ def test_set_reaches_every_node_one_node_and_short_forms():
     assert changed.profiles == [LinkFaults()]
     assert plan(write("s.yaml", TEXT), ("nodes.b.R", 7)).nodes[1].R == [[7]]
     assert "(override): network.los is not a known key" in refusal("ring", **{"network.los": 0.1})
-    assert "has no position 8" in refusal("ring", **{"nodes.8.R": 1})
+    assert "has no index 8" in refusal("ring", **{"nodes.8.R": 1})
 
 
 @pytest.mark.parametrize(
-    ("scenario", "key", "value", "is_pointed_out"),
+    ("scenario", "key", "value", "warns"),
     [
         ("fading", "sensor.R", 5, True),
         ("fading", "network.loss", 0.5, False),
@@ -127,9 +127,9 @@ def test_set_reaches_every_node_one_node_and_short_forms():
         ("ring", "network.delay", 0, False),
     ],
 )
-def test_a_set_that_has_no_effect_is_pointed_out(scenario, key, value, is_pointed_out):
+def test_a_set_that_has_no_effect_warns(scenario, key, value, warns):
     warnings = [each.text for each in prepare(scenario, [Override(key, value)], RunOptions()).diagnostics]
-    assert [warning.startswith(f"{key} has no effect") for warning in warnings] == [True] * is_pointed_out
+    assert [warning.startswith(f"{key} has no effect") for warning in warnings] == [True] * warns
 
 
 @pytest.mark.skipif(

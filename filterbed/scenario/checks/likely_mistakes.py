@@ -1,4 +1,4 @@
-"""Warns of what a valid scenario does that its author can hardly have meant. `run` and `check` both say these."""
+"""Warns about scenarios that are valid but probably not what the author meant. Both `run` and `check` do this."""
 
 import contextlib
 import re
@@ -23,12 +23,13 @@ from filterbed.network.link_statistics import typical_delays
 from filterbed.network.tampering import note_on_a_missing_field
 from filterbed.scenario.checks.nominal_path import check_nominal_path
 
-_AS_TC_SPELLS_BYTES = re.compile(r".*\d\s*([kmgt]i?)?bps")
+_TC_BYTE_RATE = re.compile(r".*\d\s*([kmgt]i?)?bps")
 
-_NAME_OF_A_RATE = re.compile(r"v_?[xyzne]?|d[xyz]|[xyz]_?dot|vel.*|speed", re.IGNORECASE)
+_VELOCITY_NAME = re.compile(r"v_?[xyzne]?|d[xyz]|[xyz]_?dot|vel.*|speed", re.IGNORECASE)
 
 
 def check_plan(plan: Plan) -> Iterator[Diagnostic]:
+    """Yield the warnings of all checks. The plan must be valid."""
     model = Model(plan)
     yield from _check_position_states(plan)
     yield from _check_angles(plan)
@@ -42,7 +43,7 @@ def check_plan(plan: Plan) -> Iterator[Diagnostic]:
 
 
 def check_link_faults(plan: Plan) -> Iterator[Diagnostic]:
-    """Also for a plan whose timeline has gained an injected fault."""
+    """Check delays and bandwidths. This is also called when a fault is injected into a running scenario."""
     yield from _check_delays(plan)
     yield from _check_bandwidth_units(plan)
 
@@ -51,12 +52,12 @@ def check_link_faults(plan: Plan) -> Iterator[Diagnostic]:
 
 
 def _check_isolated_nodes(model: Model) -> Iterator[Diagnostic]:
-    """A filter that needs no packets, such as `local`, loses nothing by being alone."""
+    """Warn of nodes with no incoming link, unless their filter needs no packets, like `local`."""
     if len(model.nodes) == 1:
         return
     standalone = {filter.kind for filter in model.plan.filters() if load_filter(filter).needs == ()}
-    listeners = [node for node in model.nodes if model.plan.nodes[node].filter.kind not in standalone]
-    without_input = [node for node in listeners if not model.incoming[node]]
+    receivers = [node for node in model.nodes if model.plan.nodes[node].filter.kind not in standalone]
+    without_input = [node for node in receivers if not model.incoming[node]]
     if isolated := [model.names[node] for node in without_input if not model.outgoing[node]]:
         text = f"isolated, with no link in or out: node {brief(isolated)}"
         if not model.links:
@@ -68,15 +69,18 @@ def _check_isolated_nodes(model: Model) -> Iterator[Diagnostic]:
 
 
 def _check_fault_starts(plan: Plan) -> Iterator[Diagnostic]:
-    if late := [position for position, fault in enumerate(plan.faults) if fault.start >= plan.steps]:
-        labels = brief(plan.faults[position].label for position in late)
+    if late := [index for index, fault in enumerate(plan.faults) if fault.start >= plan.steps]:
+        labels = brief(plan.faults[index].label for index in late)
         yield Diagnostic(
             Code.FAULT_AFTER_END, f"the run ends before these faults start: {labels}", f"faults[{late[0]}]"
         )
 
 
-def _delay_that_rounds_away(plan: Plan, faults: LinkFaults) -> str | None:
-    """The end of a sentence about the delay, if no packet is ever late by it. Behind a queue, fractions add up."""
+def _why_delay_has_no_effect(plan: Plan, faults: LinkFaults) -> str | None:
+    """If the delay never makes a packet late, return why, as the end of a sentence about it.
+
+    A link with a bandwidth limit is exempt, because fractions of a step add up in its queue.
+    """
     if faults.delay is None or faults.bandwidth or typical_delays(plan, faults, plan.rounds).any():
         return None
     if plan.share_lost_by_the_delay(faults):
@@ -88,8 +92,8 @@ def _delay_that_rounds_away(plan: Plan, faults: LinkFaults) -> str | None:
 
 
 def _check_delays(plan: Plan) -> Iterator[Diagnostic]:
-    one_of_each = {(repr(faults.delay), faults.bandwidth is None): faults for faults in plan.profiles}
-    causes = [_delay_that_rounds_away(plan, faults) for faults in one_of_each.values()]
+    distinct = {(repr(faults.delay), faults.bandwidth is None): faults for faults in plan.profiles}
+    causes = [_why_delay_has_no_effect(plan, faults) for faults in distinct.values()]
     if cause := next(filter(None, causes), None):
         yield Diagnostic(
             Code.DELAY_ROUNDS_TO_ZERO,
@@ -97,38 +101,42 @@ def _check_delays(plan: Plan) -> Iterator[Diagnostic]:
             "network",
         )
     has_queues = any(faults.bandwidth for faults in plan.profiles)
-    for position, fault in enumerate(plan.faults):
-        if isinstance(fault, LinkChange) and not has_queues and (cause := _delay_that_rounds_away(plan, fault.changes)):
+    for index, fault in enumerate(plan.faults):
+        if (
+            isinstance(fault, LinkChange)
+            and not has_queues
+            and (cause := _why_delay_has_no_effect(plan, fault.changes))
+        ):
             yield Diagnostic(
-                Code.DELAY_ROUNDS_TO_ZERO, f"the delay of the fault “{fault.label}” {cause}", f"faults[{position}]"
+                Code.DELAY_ROUNDS_TO_ZERO, f"the delay of the fault “{fault.label}” {cause}", f"faults[{index}]"
             )
 
 
 def _check_bandwidth_units(plan: Plan) -> Iterator[Diagnostic]:
     bandwidths = [faults.bandwidth for faults in plan.link_faults() if faults.bandwidth]
     rates = [str(bandwidth.settings.get("rate", "")).strip() for bandwidth in bandwidths]
-    if rate := next(filter(_AS_TC_SPELLS_BYTES.fullmatch, rates), None):
+    if rate := next(filter(_TC_BYTE_RATE.fullmatch, rates), None):
         stem = rate.removesuffix("bps")
         text = f"the bandwidth {rate} is taken as bits, though tc means bytes by it; write {stem}bit or {stem}B/s"
         yield Diagnostic(Code.BANDWIDTH_UNIT, text, "network")
 
 
 def _check_unused_rounds(plan: Plan) -> Iterator[Diagnostic]:
-    if plan.rounds == 1 or any(filter.is_external for filter in plan.filters()):  # whose run says so, if need be
+    if plan.rounds == 1 or any(filter.is_external for filter in plan.filters()):  # these warn during the run
         return
     filters = {filter.label: load_filter(filter) for filter in plan.filters()}
-    speaking = [label for label, filter in filters.items() if filter.sends != ()]
-    if speaking and not any(map(uses_step, filters.values())):
-        text = f"{brief(speaking)} sends once in a step, and makes no use of network.rounds"
+    sending = [label for label, filter in filters.items() if filter.sends != ()]
+    if sending and not any(map(uses_step, filters.values())):
+        text = f"{brief(sending)} sends once in a step, and makes no use of network.rounds"
         yield Diagnostic(Code.UNUSED_ROUNDS, text, "network.rounds")
 
 
 def _check_tamper_faults(plan: Plan) -> Iterator[Diagnostic]:
-    """Of a filter that does not declare its fields, only the run can tell."""
-    for position, fault in enumerate(plan.faults):
+    """Warn of tamper faults with no effect. If a filter does not declare its fields, the run checks them instead."""
+    for index, fault in enumerate(plan.faults):
         if not isinstance(fault, Tamper):
             continue
-        key = f"faults[{position}]"
+        key = f"faults[{index}]"
         filter = plan.nodes[fault.node].filter
         sent = load_filter(filter).sends
         if not any(link.sender == fault.node for link in plan.links):
@@ -147,18 +155,18 @@ def _check_position_states(plan: Plan) -> Iterator[Diagnostic]:
     if plant.position or not 0 < dimensions < len(plant.states):
         return
     leading = plant.states[:dimensions]
-    passes_over_a_coordinate = any(name.lower() in AXES[:dimensions] for name in plant.states[dimensions:])
-    if passes_over_a_coordinate or any(map(_NAME_OF_A_RATE.fullmatch, leading)) or _holds_a_rate(plant, dimensions):
+    skips_a_coordinate = any(name.lower() in AXES[:dimensions] for name in plant.states[dimensions:])
+    if skips_a_coordinate or any(map(_VELOCITY_NAME.fullmatch, leading)) or _includes_velocity(plant, dimensions):
         yield Diagnostic(
             Code.POSITION_STATES,
-            f"ranges are taken over the leading states, {' and '.join(leading)}, which do not look like a place; "
+            f"ranges are taken over the leading states, {' and '.join(leading)}, which do not look like a position; "
             "name the right ones in plant.position",
             "plant.position",
         )
 
 
-def _holds_a_rate(plant: PlantPlan, leading: int) -> bool:
-    """Whether one of the leading states adds up another."""
+def _includes_velocity(plant: PlantPlan, leading: int) -> bool:
+    """Whether one of the leading states integrates another, which is then a velocity and not a coordinate."""
     A = plant.A
     pairs = [(i, j) for i in range(leading) for j in range(leading) if i != j]
     return any(A[i][i] == 1 and A[i][j] != 0 and A[j][i] == 0 for i, j in pairs)
@@ -168,7 +176,7 @@ def _check_angles(plan: Plan) -> Iterator[Diagnostic]:
     unmarked = {
         number: component
         for number, node in enumerate(plan.nodes)
-        for component in _components_like_angles(node, plan.plant)
+        for component in _angle_like_components(node, plan.plant)
         if component not in node.angles
     }
     if unmarked:
@@ -182,7 +190,7 @@ def _check_angles(plan: Plan) -> Iterator[Diagnostic]:
         )
 
 
-def _components_like_angles(node: NodePlan, plant: PlantPlan) -> list[int]:
+def _angle_like_components(node: NodePlan, plant: PlantPlan) -> list[int]:
     if node.h is None:
         return [component for component, row in enumerate(node.H) if any(row[i] in (1, -1) for i in plant.angles)]
     if isinstance(node.h, FunctionPlan):
@@ -191,17 +199,18 @@ def _components_like_angles(node: NodePlan, plant: PlantPlan) -> list[int]:
     if node.position:
         names.add("bearing")
     expressions = {component: parse(entry) for component, entry in enumerate(node.h) if isinstance(entry, str)}
-    return [component for component, each in expressions.items() if _sums_an_angle(each.tape, each.result, names)]
+    return [component for component, each in expressions.items() if _is_angle(each.tape, each.result, names)]
 
 
-def _sums_an_angle(tape: Tape, result: int, names: set[str]) -> bool:
+def _is_angle(tape: Tape, result: int, angle_names: set[str]) -> bool:
+    """Whether the expression is an angle, or a sum with an angle among its terms."""
     is_angle: dict[int, bool] = {}
-    for position in tape.needed_for([result]):
-        operation, arguments, text = tape.terms[position]
+    for index in tape.needed_for([result]):
+        operation, arguments, text = tape.terms[index]
         if operation in ("+", "-", "negative"):
-            is_angle[position] = any(is_angle[argument] for argument in arguments)
+            is_angle[index] = any(is_angle[argument] for argument in arguments)
         else:
-            is_angle[position] = operation in ("atan2", "wrap") or (operation == "name" and text in names)
+            is_angle[index] = operation in ("atan2", "wrap") or (operation == "name" and text in angle_names)
     return is_angle[result]
 
 

@@ -1,4 +1,4 @@
-"""Calls the user's model once before the run, so that a mistake in it is reported with its line."""
+"""Calls the user's model functions once before the run, so that an error is reported with its scenario line."""
 
 import contextlib
 from collections.abc import Iterator
@@ -22,11 +22,11 @@ from filterbed.model.substeps import choose_substeps
 from filterbed.randomness import generator
 from filterbed.scenario.resolve.node_settings import NodeSettings
 
-_JACOBIAN_TOLERANCE = 1e-3  # as a share of the largest effect of any state on that output
+_JACOBIAN_TOLERANCE = 1e-3  # relative to the largest effect of any state on that output
 
 
-def has_all_its_matrices(plant: PlantPlan) -> bool:
-    """False if one was refused, so that no model can be built."""
+def plant_matrices_are_valid(plant: PlantPlan) -> bool:
+    """Whether all of the plant's matrices are valid, so that a model can be built from it."""
     return (
         all([plant.A, plant.B, plant.Q, plant.x0, plant.P0])
         and len(plant.states) == len(plant.A)
@@ -37,9 +37,12 @@ def has_all_its_matrices(plant: PlantPlan) -> bool:
 
 
 def count_outputs(h: FunctionPlan, programs: Programs, plant: PlantPlan, position: Entries | None) -> int:
-    """Raises ModelError with the rest of a sentence about its key."""
-    place = Formula("with its position", position, plant.states) if position else None
-    function = PythonFunction("", h, programs, Signature(plant.states, scales_of(plant), 0, position=place))
+    """Call h near x0 and return its number of components.
+
+    Raises ModelError with a message that continues a sentence about h's key.
+    """
+    position_formula = Formula("with its position", position, plant.states) if position else None
+    function = PythonFunction("", h, programs, Signature(plant.states, scales_of(plant), 0, position=position_formula))
     with np.errstate(all="ignore"):
         outputs = function.count_outputs(0, near_the_start(plant))
     if not outputs:
@@ -47,8 +50,12 @@ def count_outputs(h: FunctionPlan, programs: Programs, plant: PlantPlan, positio
     return outputs
 
 
-def probed(document: Document, plan: Plan, settings: list[NodeSettings], programs: Programs) -> Plan:
-    """The plan, which has no other mistake, with its substeps. A lack of a value at one state is left to the run."""
+def probe_model(document: Document, plan: Plan, settings: list[NodeSettings], programs: Programs) -> Plan:
+    """Call each Python function of the model once near x0, and record its errors in the document.
+
+    The plan must be valid otherwise. Returns it with the number of integration substeps chosen, if the plant needs
+    them. A function that only has no value at this state is not an error here, since the run may never get there.
+    """
     model = Model(plan, programs)
     try:
         plant = model.plant
@@ -57,36 +64,38 @@ def probed(document: Document, plan: Plan, settings: list[NodeSettings], program
         return plan
     with np.errstate(all="ignore"):
         probe = _Probe(document, plan.plant)
-        probe.function(("plant", "f"), plant.f)
-        probe.script(("plant", "truth"), scripted_truth(model))
-        for node, written in enumerate(settings):
+        probe.call_state_function(("plant", "f"), plant.f)
+        probe.call_script(("plant", "truth"), scripted_truth(model))
+        for node, node_settings in enumerate(settings):
             if isinstance(plan.nodes[node].h, FunctionPlan) and plan.nodes[node].sees is None:
-                probe.function(written.key("h"), model.sensor(node).h)
+                probe.call_state_function(node_settings.key("h"), model.sensor(node).h)
             if plan.nodes[node].sees is None:
-                probe.script(written.key("read"), scripted_reading(model, node))
+                probe.call_script(node_settings.key("read"), scripted_reading(model, node))
     if plant.integrator and not document.problems:
         return replace(plan, plant=replace(plan.plant, substeps=choose_substeps(plan.plant, programs)))
     return plan
 
 
 class _Probe:
+    """Makes the test calls, once for each key."""
+
     def __init__(self, document: Document, plant: PlantPlan) -> None:
         self._document = document
         self._plant = plant
-        self._probed: set[Key] = set()  # a default is called for the first node alone
+        self._probed: set[Key] = set()  # a `sensor` default is called for the first node only
 
-    def function(self, key: Key, function: StateFunction | None) -> None:
+    def call_state_function(self, key: Key, function: StateFunction | None) -> None:
         if isinstance(function, PythonFunction) and key not in self._probed:
-            with self._reporting(key, function):
-                self._compare_the_jacobian(key, function, near_the_start(self._plant))
+            with self._reporting_errors(key, function):
+                self._check_jacobian(key, function, near_the_start(self._plant))
 
-    def script(self, key: Key, function: PythonFunction | None) -> None:
+    def call_script(self, key: Key, function: PythonFunction | None) -> None:
         if function and key not in self._probed:
-            with self._reporting(key, function):
+            with self._reporting_errors(key, function):
                 function.draw(0, near_the_start(self._plant)[None], [generator(0, "probe")], may_be_missing=True)
 
     @contextlib.contextmanager
-    def _reporting(self, key: Key, function: PythonFunction) -> Iterator[None]:
+    def _reporting_errors(self, key: Key, function: PythonFunction) -> Iterator[None]:
         self._probed.add(key)
         try:
             yield
@@ -95,20 +104,20 @@ class _Probe:
         except ModelError as error:
             self._document.add_problem(key, str(error).removeprefix(f"{function.key} "))
 
-    def _compare_the_jacobian(self, key: Key, function: PythonFunction, x: Array) -> None:
-        brought = function.linearise(0, x).jacobian
+    def _check_jacobian(self, key: Key, function: PythonFunction, x: Array) -> None:
+        supplied = function.linearise(0, x).jacobian
         if not function.brings_a_jacobian:
             return
-        measured = function.differences(0, x)
+        numerical = function.differences(0, x)
         scales = scales_of(self._plant)
-        largest_effect = (np.abs(measured) * scales).max(axis=1, keepdims=True)
-        wrong = np.abs(brought - measured) * scales > _JACOBIAN_TOLERANCE * largest_effect + 1e-12 * scales
+        largest_effect = (np.abs(numerical) * scales).max(axis=1, keepdims=True)
+        wrong = np.abs(supplied - numerical) * scales > _JACOBIAN_TOLERANCE * largest_effect + 1e-12 * scales
         if wrong.any():
             output, state = np.argwhere(wrong)[0]
             self._document.warn(
                 key,
                 Code.WRONG_JACOBIAN,
-                f"the jacobian of {function.key} looks wrong: it has {brought[output, state]:.4g} for entry {output} "
-                f"by {self._plant.states[state]}, and differences give {measured[output, state]:.4g}, "
+                f"the jacobian of {function.key} looks wrong: it has {supplied[output, state]:.4g} for entry {output} "
+                f"by {self._plant.states[state]}, and finite differences give {numerical[output, state]:.4g}, "
                 f"{function.where(x)}",
             )

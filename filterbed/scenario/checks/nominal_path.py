@@ -1,4 +1,7 @@
-"""Follows the plant from x0 with no noise: does the model have a value there, and do the sensors see every state?"""
+"""Checks the model along the nominal path, which is the plant's trajectory from x0 without noise.
+
+The plant and the sensors must be defined all along it, and the sensors together should observe the whole state.
+"""
 
 from collections.abc import Iterator
 
@@ -11,8 +14,8 @@ from filterbed.model.model import Model
 from filterbed.model.sensor import Sensor
 from filterbed.protocol.codec import to_array
 
-_LONGEST_HORIZON = 2000  # steps
-_MOST_READINGS = 40_000  # along one path
+_MAX_HORIZON = 2000  # steps
+_MAX_READINGS = 40_000  # along one path
 # Singular values below these count as zero, with exact Jacobians and with numerical ones.
 _EXACT_RANK_TOLERANCE = 1e-9
 _NUMERICAL_RANK_TOLERANCE = 1e-6
@@ -27,41 +30,41 @@ def check_nominal_path(model: Model) -> list[Diagnostic]:
             return [Diagnostic(Code.MODEL_UNDEFINED, f"on the plant's path without noise, {error}")]
 
 
-def _depends_on_the_path(model: Model) -> bool:
+def _is_state_dependent(model: Model) -> bool:
     return not model.is_linear or any(sensor.view or sensor.R_at_a_state for sensor in model.sensors)
 
 
 def _horizon(model: Model) -> int:
-    longest_cycle = max(sensor.every * sensor.size for sensor in model.sensors)  # until each component has had its turn
+    longest_cycle = max(sensor.every * sensor.size for sensor in model.sensors)  # to send each component once
     steps = 20 + 2 * model.plant.size * longest_cycle
-    if _depends_on_the_path(model):
-        steps = max(steps, _MOST_READINGS // len(model.nodes))
-    return min(model.steps, _LONGEST_HORIZON, steps)
+    if _is_state_dependent(model):
+        steps = max(steps, _MAX_READINGS // len(model.nodes))
+    return min(model.steps, _MAX_HORIZON, steps)
 
 
 def _path(model: Model, x: Array) -> Iterator[tuple[int, Array]]:
-    """Steps and their states. A table of the truth takes the place of what the model predicts."""
+    """Yield each step and its nominal state. Values from a truth table replace what the model predicts."""
     table = model.plan.table_of_the_truth
     rows = to_array(table.truth, (table.rows, -1)) if table else None
-    moves = _depends_on_the_path(model)
+    must_propagate = _is_state_dependent(model)
     for k in range(_horizon(model)):
         if rows is not None:
             x = np.where(np.isnan(rows[k]), x, rows[k])
         if not (np.abs(x) < HUGE).all():
             return
         yield k, x
-        if moves:
+        if must_propagate:
             x = model.plant.step(k, x)
 
 
-def _in_view(model: Model, k: int, x: Array) -> Iterator[Sensor]:
+def _sensors_in_view(model: Model, k: int, x: Array) -> Iterator[Sensor]:
     return (sensor for sensor in model.sensors if sensor.view is None or sensor.view.value(k, x)[0])
 
 
 def _evaluate_sensors(model: Model) -> None:
-    if _depends_on_the_path(model):
+    if _is_state_dependent(model):
         for k, x in _path(model, model.plant.x0):
-            for sensor in _in_view(model, k, x):
+            for sensor in _sensors_in_view(model, k, x):
                 sensor.signal(k, x)
                 sensor.R(k, x)
 
@@ -73,14 +76,14 @@ def _check_observability(model: Model) -> list[Diagnostic]:
     if rank == n:
         return []
     seen = f"all sensors together see {rank} of its {n} dimensions"
-    if not _depends_on_the_path(model):
+    if not _is_state_dependent(model):
         return [Diagnostic(Code.UNOBSERVABLE, f"the plant is unobservable: {seen}", "plant")]
-    beside = plant.x0 + np.sqrt(plant.P0.diagonal()) * np.sin(np.arange(1, n + 1))  # off any line of symmetry
+    perturbed = plant.x0 + np.sqrt(plant.P0.diagonal()) * np.sin(np.arange(1, n + 1))  # breaks any symmetry
     try:
-        is_seen_beside = _observable_rank(model, beside) == n
+        is_observable_nearby = _observable_rank(model, perturbed) == n
     except ModelError:
-        is_seen_beside = False
-    ending = "; beside that path they see all, so another x0 may help" if is_seen_beside else ""
+        is_observable_nearby = False
+    ending = "; it is observable near that path, so another x0 may help" if is_observable_nearby else ""
     return [
         Diagnostic(
             Code.UNOBSERVABLE,
@@ -91,10 +94,10 @@ def _check_observability(model: Model) -> list[Diagnostic]:
 
 
 def _observable_rank(model: Model, start: Array) -> int:
-    """The rank of the readings along the path, as a function of x(0).
+    """Return the rank of the observability matrix along the path from `start`.
 
-    States in very different units can hide a direction below the tolerance. So a deficient rank is computed again,
-    with each state in units of its initial standard deviation.
+    States in very different units can hide a direction below the tolerance. So a deficient rank is computed again, with
+    each state in units of its initial standard deviation.
     """
     plant = model.plant
     rank = _rank_in_units(model, start, np.ones(plant.size))
@@ -108,25 +111,27 @@ def _rank_in_units(model: Model, start: Array, units: Array) -> int:
     plant = model.plant
     is_approximate = model.plan.functions() or plant.integrator
     tolerance = _NUMERICAL_RANK_TOLERANCE if is_approximate else _EXACT_RANK_TOLERANCE
-    seen = np.zeros((0, plant.size))  # orthonormal directions of x(0), as rows
+    basis = np.zeros((0, plant.size))  # [direction, state]: an orthonormal basis of the observable subspace
     transition = np.diag(units)  # from step 0, in those units, to step k
     for k, x in _path(model, start):
-        rows = [each.mean_gain * each.linearise(k, x).jacobian[each.released(k)] for each in _in_view(model, k, x)]
+        rows = [
+            each.mean_gain * each.linearise(k, x).jacobian[each.released(k)] for each in _sensors_in_view(model, k, x)
+        ]
         if rows:
-            seen = _widened(seen, np.vstack(rows) @ transition, tolerance)
-        if len(seen) == plant.size:
+            basis = _extended_basis(basis, np.vstack(rows) @ transition, tolerance)
+        if len(basis) == plant.size:
             break
         transition = plant.linearise(k, x).jacobian @ transition
         transition /= np.abs(transition).max() or 1  # only its directions matter, and it must not overflow
-    return len(seen)
+    return len(basis)
 
 
-def _widened(basis: Array, rows: Array, tolerance: float) -> Array:
-    """An orthonormal basis of what the two span together."""
+def _extended_basis(basis: Array, rows: Array, tolerance: float) -> Array:
+    """Return an orthonormal basis, as [direction, state], of the space that `basis` and `rows` span together."""
     lengths = np.linalg.norm(rows, axis=1, keepdims=True)
     directions = np.vstack([basis, rows / np.where(lengths > 0, lengths, 1)])
     if not len(directions):
         return basis
-    _, sizes, axes = np.linalg.svd(directions, full_matrices=False)
-    widened: Array = axes[sizes > tolerance]
-    return widened
+    _, singular_values, axes = np.linalg.svd(directions, full_matrices=False)
+    extended: Array = axes[singular_values > tolerance]
+    return extended

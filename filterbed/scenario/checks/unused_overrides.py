@@ -11,15 +11,15 @@ from filterbed.model.plan import Plan
 from filterbed.scenario.overrides import ALSO_EXPECT, Override, Overrides
 from filterbed.scenario.resolve.plan import resolve
 
-# By the section that an override reaches into. Only these hold defaults that something else can shadow.
+# The usual reason why an override has no effect, by section. Only these sections hold defaults that can be shadowed.
 _CAUSES = {
-    "network": "no link takes it (each sets its own, or there is none), or it is the default already",
+    "network": "no link uses it (each sets its own, or there is none), or it is the default already",
     "sensor": "every node sets its own, or it is the default already",
     "filter": "every node sets its own filter",
     "parameters": "nothing uses it, or every node that does sets its own",
 }
 
-_SWITCHED_OFF = {"rounds": (1,)}  # by a key of the network, where that is not 0 or none
+_OFF_VALUES = {"rounds": (1,)}  # the value that turns a network key off, if it is not 0 or none
 
 
 def check_overrides(
@@ -35,20 +35,21 @@ def check_overrides(
 
 
 def unused_override(key: str, cause: str | None = None) -> Diagnostic:
-    """By default it gives the usual cause for that section."""
-    cause = cause or _CAUSES.get(_section(key), "the scenario comes out the same")
+    """Return the warning that an override has no effect. `cause` defaults to the usual one for its section."""
+    cause = cause or _CAUSES.get(_section(key), "the resulting scenario is the same")
     return Diagnostic(Code.UNUSED_OVERRIDE, f"{key} has no effect: {cause}", key)
 
 
 def same_plan(one: Plan, other: Plan) -> bool:
-    """Whether they describe the same system, however they are run."""
-    return _essence(one) == _essence(other)
+    """Whether two plans describe the same system, ignoring the run options."""
+    return _normalised(one) == _normalised(other)
 
 
-def _essence(plan: Plan) -> Plan:
+def _normalised(plan: Plan) -> Plan:
+    """Return the plan without its run options, and without traces and a schedule that no link uses."""
     choices = [choice for faults in plan.link_faults() for choice in faults.choices().values() if choice]
-    played = {choice.trace for choice in choices}
-    traces = {name: data for name, data in plan.traces.items() if name in played}
+    used = {choice.trace for choice in choices}
+    traces = {name: data for name, data in plan.traces.items() if name in used}
     schedule = plan.schedule if plan.links else None
     plan = replace(plan, clock="virtual", record=0, central=False, central_options={}, counts_numbers=False)
     return replace(plan, traces=traces, schedule=schedule)
@@ -59,17 +60,18 @@ def _section(key: str) -> str:
 
 
 def _is_shadowed(original: Document, override: Override, others: Overrides, plan: Plan) -> bool:
+    """Whether the plan is the same without this override, although the override asks for a change."""
     if _section(override.key) not in _CAUSES or override.key.endswith(".file"):
         return False
     try:
         without = resolve(original, others)
     except InputError:  # the scenario needs it
         return False
-    return same_plan(without.plan, plan) and not _spells_out_what_holds(without.document.data, override)
+    return same_plan(without.plan, plan) and not _restates_current_value(without.document.data, override)
 
 
-def _spells_out_what_holds(data: dict[str, Any], override: Override) -> bool:
-    """Such an override has no effect either, but its author gets what they asked for: a loss of 0, say."""
+def _restates_current_value(data: dict[str, Any], override: Override) -> bool:
+    """Whether the override asks for what is already the case, such as a loss of 0. That deserves no warning."""
     section, _, name = override.key.partition(".")
     if section == "filter":
         nodes = data["nodes"] if isinstance(data["nodes"], list) else []
@@ -77,4 +79,4 @@ def _spells_out_what_holds(data: dict[str, Any], override: Override) -> bool:
     written = data.get(section) or {}
     if override.value is None or written.get(name) == override.value:
         return True
-    return section == "network" and override.value in _SWITCHED_OFF.get(name, (0, "none")) and not written.get("links")
+    return section == "network" and override.value in _OFF_VALUES.get(name, (0, "none")) and not written.get("links")

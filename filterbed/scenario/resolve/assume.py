@@ -1,4 +1,7 @@
-"""The key `assume`: a second document, in which the filters' beliefs have taken the place of the truth."""
+"""Resolves `assume`, which gives the filters a model that differs from the simulated one.
+
+The assumptions are applied as overrides to a copy of the document, and that copy is resolved like any other.
+"""
 
 import copy
 from dataclasses import replace
@@ -10,12 +13,12 @@ from filterbed.model.plan import Plan
 from filterbed.scenario.overrides import SECTIONS, Override, apply_override, without_brackets
 
 _ASSUMABLE = ("parameters", "plant", "sensor", "nodes", "network", "cross_covariance")
-_OF_THE_TRUTH_ALONE = ("truth", "recording", "columns", "read", "sees", "noise")  # no filter is told these
-_OF_THE_NODE_ITSELF = ("filter", "states", "name")
+_SIMULATION_ONLY_KEYS = ("truth", "recording", "columns", "read", "sees", "noise")  # not part of the filters' model
+_SHARED_KEYS = ("filter", "states", "name")  # the same in both models
 
 
 def flatten_assumptions(document: Document) -> None:
-    """{sensor: {R: 4}} becomes {sensor.R: 4}, and nodes[2].R becomes nodes.2.R, so that --set finds each."""
+    """Rewrite {sensor: {R: 4}} as {sensor.R: 4}, and nodes[2].R as nodes.2.R, so that --set can address each."""
     written = document.data.get("assume")
     if not isinstance(written, dict):
         return
@@ -34,45 +37,47 @@ def flatten_assumptions(document: Document) -> None:
 
 
 class Assumptions:
+    """Builds `document`, a copy of the true document with its assumptions applied, except for `left_out`."""
+
     def __init__(self, truth: Document, left_out: str | None = None) -> None:
         self._truth = truth
         data = copy.deepcopy(truth.data)
         written = data.pop("assume")
         self.document = Document(truth.label, truth.folder, data, dict(truth.lines), matrices=truth.matrices)
-        self._origins: dict[Key, str] = {}  # for each key that was set, the assumption that did
+        self._origins: dict[Key, str] = {}  # for each key that was set, the assumption that set it
         for dotted, value in written.items():
-            if dotted != left_out and self._may_be_assumed(dotted):
+            if dotted != left_out and self._check_assumable(dotted):
                 self._apply(dotted, value)
-        self.document.overridden = {key for key in truth.overridden if self.where_written(key) == key}
-        self.document.overridden |= {key for key in self._origins if truth.is_overridden(self.where_written(key))}
+        self.document.overridden = {key for key in truth.overridden if self.source_key(key) == key}
+        self.document.overridden |= {key for key in self._origins if truth.is_overridden(self.source_key(key))}
         for key, dotted in self._origins.items():  # a key within an assumption, such as its file
             within = [inner[2:] for inner in truth.overridden if inner[:2] == ("assume", dotted)]
             self.document.overridden |= {(*key, *rest) for rest in within}
 
-    def where_written(self, key: Key) -> Key:
-        """A key of the second document, as one of the first."""
+    def source_key(self, key: Key) -> Key:
+        """Translate a key of the assumed document to the key that sets it in the true document."""
         for length in range(len(key), 0, -1):
             if dotted := self._origins.get(key[:length]):
                 return ("assume", dotted, *key[length:])
         return key
 
-    def hand_over(self) -> None:
-        """What was found in the second document, to the first."""
+    def merge_findings(self) -> None:
+        """Add the assumed document's problems, diagnostics and data files to the true document."""
         truth = self._truth
         truth.problems += [Problem(line, f"{message} (under assume)") for line, message in self.document.problems]
         truth.diagnostics += self.document.diagnostics
         truth.taken += self.document.taken
-        truth.data_files |= {self.where_written(key): path for key, path in self.document.data_files.items()}
+        truth.data_files |= {self.source_key(key): path for key, path in self.document.data_files.items()}
 
-    def _may_be_assumed(self, dotted: str) -> bool:
+    def _check_assumable(self, dotted: str) -> bool:
         section = dotted.partition(".")[0]
-        name = _key_within_its_section(dotted)
+        name = _key_in_section(dotted)
         cause = None
         if section not in _ASSUMABLE:
-            cause = f"is not part of what a filter is told; {suggest(section, _ASSUMABLE)}"
-        elif name in _OF_THE_TRUTH_ALONE:
-            cause = "belongs to the truth alone: filters are never told it"
-        elif name in _OF_THE_NODE_ITSELF:
+            cause = f"is not part of the filters' model; {suggest(section, _ASSUMABLE)}"
+        elif name in _SIMULATION_ONLY_KEYS:
+            cause = "applies only to the simulation, and is not part of the filters' model"
+        elif name in _SHARED_KEYS:
             cause = "cannot differ between the truth and the filters; set it outside assume"
         if cause:
             self._truth.add_problem(("assume", dotted), cause)
@@ -94,8 +99,8 @@ class Assumptions:
                 document.lines[key] = self._truth.line_of(("assume", dotted))
 
 
-def _key_within_its_section(dotted: str) -> str:
-    """R, for sensor.R and for nodes.2.R. Empty if there is none, and for a parameter, whose name is the user's."""
+def _key_in_section(dotted: str) -> str:
+    """Return R for sensor.R or nodes.2.R. Returns "" for a whole section, and for a user-named parameter."""
     section, *rest = dotted.split(".")
     if section == "nodes":
         rest = rest[1:]
@@ -104,28 +109,32 @@ def _key_within_its_section(dotted: str) -> str:
     return rest[0]
 
 
-def with_assumptions(document: Document, truth: Plan, told: Plan) -> Plan:
-    """The filters' options, too, may use parameters that are assumed."""
-    if cause := _misfit(truth, told):
+def with_assumptions(document: Document, truth: Plan, assumed: Plan) -> Plan:
+    """Return the true plan with the assumed one attached, or report a problem if their structure differs.
+
+    The filters come from the assumed plan, because their options may use assumed parameters.
+    """
+    if cause := _structural_difference(truth, assumed):
         document.add_problem(("assume",), f"changes {cause}, which the truth and the filters must share")
         return truth
-    nodes = [replace(node, filter=as_told.filter) for node, as_told in zip(truth.nodes, told.nodes, strict=True)]
-    return replace(truth, nodes=nodes, assumed=replace(told, recording=None, truth=None, faults=()))
+    nodes = [replace(node, filter=other.filter) for node, other in zip(truth.nodes, assumed.nodes, strict=True)]
+    return replace(truth, nodes=nodes, assumed=replace(assumed, recording=None, truth=None, faults=()))
 
 
-def _misfit(truth: Plan, told: Plan) -> str | None:
-    if truth.plant.states != told.plant.states:
+def _structural_difference(truth: Plan, assumed: Plan) -> str | None:
+    """Name the first thing that differs between the plans but must not, or return None."""
+    if truth.plant.states != assumed.plant.states:
         return "the states"
-    if [(node.name, node.states) for node in truth.nodes] != [(node.name, node.states) for node in told.nodes]:
+    if [(node.name, node.states) for node in truth.nodes] != [(node.name, node.states) for node in assumed.nodes]:
         return "the nodes"
-    if [node.size for node in truth.nodes] != [node.size for node in told.nodes]:
+    if [node.size for node in truth.nodes] != [node.size for node in assumed.nodes]:
         return "the number of components in a reading"
-    if _who_hears_whom(truth) != _who_hears_whom(told):
-        return "who hears whom"
-    if (truth.rounds, truth.symmetric) != (told.rounds, told.symmetric):
+    if _edges(truth) != _edges(assumed):
+        return "the topology"
+    if (truth.rounds, truth.symmetric) != (assumed.rounds, assumed.symmetric):
         return "network.rounds or network.symmetric"
     return None
 
 
-def _who_hears_whom(plan: Plan) -> list[tuple[int, int]]:
+def _edges(plan: Plan) -> list[tuple[int, int]]:
     return [(link.sender, link.receiver) for link in plan.links]

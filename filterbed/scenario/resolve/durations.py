@@ -1,4 +1,4 @@
-"""Durations that must come to a whole number of steps."""
+"""Converts a duration to a whole number of steps."""
 
 from filterbed.errors import counted
 from filterbed.inputs import limits
@@ -7,7 +7,7 @@ from filterbed.inputs.scalars import Duration
 
 
 def whole_steps(document: Document, key: Key, duration: Duration, period: float | None, least: int = 0) -> int:
-    """A duration in steps, rounded down if it is a time; `least` after a complaint."""
+    """Return the duration in steps, rounded down if it is a time. If invalid, report it and return `least`."""
     try:
         steps = duration.steps(period)
         if not duration.is_time and steps % 1:

@@ -1,4 +1,4 @@
-"""The key `expect`: conditions on the numbers of the summary. Their names are checked before anything runs."""
+"""Resolves `expect`: conditions on the numbers in the summary. The names in them are checked before the run."""
 
 from collections.abc import Mapping
 from typing import Any, NamedTuple
@@ -13,14 +13,14 @@ from filterbed.inputs.tape import CONSTANTS
 from filterbed.model.plan import Plan
 from filterbed.network.fates import Fate
 
-EACH = "*"  # node, or fault
+EACH = "*"  # in a path, matches every node or every fault
 
-# What a summary may hold. None stands for a number.
+# The keys that a summary can have, as a tree. None marks a number.
 _Tree = Mapping[str, "_Tree | None"]
-_MEASURES = dict.fromkeys(("mse", "bound", "nees"))
+_METRICS = dict.fromkeys(("mse", "bound", "nees"))
 _GATE = dict.fromkeys(("tested", "rejected"))
 _OF_A_NODE: _Tree = {
-    **_MEASURES,
+    **_METRICS,
     **dict.fromkeys(("steps_down", "missed_readings")),
     "gate": _GATE,
     "innovations": dict.fromkeys(("count", "mean", "rms", "nis")),
@@ -29,41 +29,46 @@ _OF_A_FAULT = dict.fromkeys(
     ("start", "end", "mse_before", "mse_during", "mse_after", "steps_to_recover", "cost", "cost_low", "cost_high")
 )
 _OF_THE_RUN: _Tree = {
-    **_MEASURES,
+    **_METRICS,
     **dict.fromkeys(("disagreement", "steps", "trials", "steps_per_second", "bytes_sent", "numbers_sent")),
     **dict.fromkeys(("overruns", "malformed_frames", "diverged", "warnings")),
-    "central": _MEASURES,
+    "central": _METRICS,
     "gate": _GATE,
     "packets": dict.fromkeys(("sent", *(fate.name for fate in Fate))),
 }
 
 
 class Expectation(NamedTuple):
+    """One condition of `expect`, such as `mse < 0.2`."""
+
     text: str
-    parameters: Mapping[str, float]  # those that it uses, as it spells them
+    parameters: Mapping[str, float]  # the parameters and constants in it, spelt as in the text
 
     @property
     def paths(self) -> list[KeyPath]:
-        """Of the summary's numbers in it."""
+        """The paths of the summary numbers that the condition uses."""
         return [path for path in parse_comparison(self.text).paths if path[0] not in self.parameters]
 
 
 def resolve_expect(document: Document, plan: Plan) -> list[Expectation]:
-    """After other mistakes the plan may lack nodes and faults, so their names are then not checked."""
+    """Return the valid conditions, and report the others.
+
+    If the document has problems already, the plan may lack nodes and faults, so their names are not checked.
+    """
     written = document.data.get("expect")
     if written is None:
         return []
     by_key: dict[Key, Any] = {("expect",): written}
     if isinstance(written, list):
         by_key = {("expect", i): each for i, each in enumerate(written)}
-    plan_is_whole = not document.problems
+    plan_is_complete = not document.problems
     expectations = []
     for key, text in by_key.items():
         try:
-            expectation = _read(text, document.parameters)
+            expectation = _parse_expectation(text, document.parameters)
             for path in expectation.paths:
-                if plan_is_whole or path[0] not in ("nodes", "faults"):
-                    _check_name(path, plan, document.parameters)
+                if plan_is_complete or path[0] not in ("nodes", "faults"):
+                    _check_path(path, plan, document.parameters)
         except ValueError as error:
             document.add_problem(key, str(error))
         else:
@@ -71,7 +76,7 @@ def resolve_expect(document: Document, plan: Plan) -> list[Expectation]:
     return expectations
 
 
-def _read(text: Any, parameters: Mapping[str, float]) -> Expectation:
+def _parse_expectation(text: Any, parameters: Mapping[str, float]) -> Expectation:
     if not isinstance(text, str):
         raise ValueError(f"must be a condition such as mse < 0.2, or a list of them, not {describe(text)}")
     if len(text) > limits.EXPRESSION_LENGTH:
@@ -91,7 +96,8 @@ def _read(text: Any, parameters: Mapping[str, float]) -> Expectation:
     return expectation
 
 
-def _check_name(path: KeyPath, plan: Plan, parameters: Mapping[str, float]) -> None:
+def _check_path(path: KeyPath, plan: Plan, parameters: Mapping[str, float]) -> None:
+    """Raise ValueError unless the path leads to one number of the summary."""
     dotted = ".".join(path)
     tree: _Tree | None = {
         **_OF_THE_RUN,

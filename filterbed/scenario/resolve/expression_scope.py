@@ -1,4 +1,4 @@
-"""The names that an expression of the model may use where it stands."""
+"""Checks the names that a model expression uses: states, parameters, k, and geometry such as `distance`."""
 
 from collections.abc import Iterable, Sequence
 from typing import NamedTuple
@@ -12,57 +12,60 @@ from filterbed.model.formula import GEOMETRY, geometry_of
 from filterbed.model.plan import Entries, PlantPlan
 
 
-class Viewpoint(NamedTuple):
-    """What the way from a node to the plant depends on."""
+class Geometry(NamedTuple):
+    """What the geometry variables (dx, dy, dz, distance, bearing) of a node are computed from."""
 
-    position: Entries | None  # of the node; empty if it was refused
+    position: Entries | None  # the node's; None if it has none, empty if it is invalid
     plant: PlantPlan
 
 
 class Scope:
+    """The names that are available to the expressions of the plant, or of one node."""
+
     def __init__(
-        self, document: Document, states: Sequence[str], parameters: Parameters, viewpoint: Viewpoint | None = None
+        self, document: Document, states: Sequence[str], parameters: Parameters, geometry: Geometry | None = None
     ) -> None:
         self._document = document
         self._states = {spelling(name): name for name in states}
         self._parameters = parameters
-        self._viewpoint = viewpoint
+        self._geometry = geometry
 
     def accepts(self, key: Key, entries: Iterable[Entry]) -> bool:
-        """False after a complaint."""
-        if not self._states:  # a mistake has left them unknown
+        """Whether all names in the entries are available. Reports a problem for each that is not."""
+        if not self._states:  # unknown because of an earlier problem
             return False
-        causes = [cause for name in sorted(names_in_entries(entries)) if (cause := self._objection_to(name))]
+        causes = [cause for name in sorted(names_in_entries(entries)) if (cause := self._why_unavailable(name))]
         for cause in causes:
             self._document.add_problem(key, cause)
         return not causes
 
-    def follows_the_state(self, entries: Iterable[Entry]) -> bool:
+    def depends_on_state(self, entries: Iterable[Entry]) -> bool:
+        """Whether the entries use a state, or any other name that is neither k nor a constant."""
         names = names_in_entries(entries) - {"k"}
         return bool(names - expression.ALWAYS_KNOWN or names & self._states.keys())
 
-    def _objection_to(self, name: str) -> str | None:
-        is_placed = self._viewpoint is not None and self._viewpoint.position is not None
+    def _why_unavailable(self, name: str) -> str | None:
+        has_position = self._geometry is not None and self._geometry.position is not None
         if name in self._states:
             if name == "k":
                 return "uses k, which is both the step and a state; give the state another name"
-            if name in GEOMETRY and is_placed:
-                return f"uses {name}, which is both a state and part of the way to the plant; rename the state"
+            if name in GEOMETRY and has_position:
+                return f"uses {name}, which is both a state and a geometry variable; rename the state"
             return None
         if name in expression.ALWAYS_KNOWN:
             return None
-        if name in GEOMETRY and self._viewpoint:
-            return _objection_to_geometry(name, self._viewpoint)
+        if name in GEOMETRY and self._geometry:
+            return _why_geometry_unavailable(name, self._geometry)
         if name == "t":
             return "uses the unknown name 't'; the step is k, so write the time as k times the length of a step"
-        known = [*self._states.values(), *self._parameters, *(GEOMETRY if is_placed else ()), "k"]
-        return f"uses '{name}', which is no state and no parameter; {suggest(name, known)}"
+        known = [*self._states.values(), *self._parameters, *(GEOMETRY if has_position else ()), "k"]
+        return f"uses '{name}', which is neither a state nor a parameter; {suggest(name, known)}"
 
 
-def state_numbers(
+def state_indices(
     document: Document, key: Key, written: Sequence[str] | None, states: Sequence[str]
 ) -> tuple[int, ...]:
-    """Of a key that lists states by name. Empty if it is absent, and after a complaint."""
+    """Return the indices of the named states. The result is empty if the key is absent or names an unknown state."""
     if written is None or not states:
         return ()
     for name in written:
@@ -75,8 +78,8 @@ def state_numbers(
     return tuple(map(states.index, written))
 
 
-def _objection_to_geometry(name: str, viewpoint: Viewpoint) -> str | None:
-    position, plant = viewpoint
+def _why_geometry_unavailable(name: str, geometry: Geometry) -> str | None:
+    position, plant = geometry
     if position is None:
         return f"uses {name}, which needs the node's position"
     if not position:
@@ -85,6 +88,6 @@ def _objection_to_geometry(name: str, viewpoint: Viewpoint) -> str | None:
     if len(position) < GEOMETRY[name]:
         return f"uses {name}, but the node's position has only {coordinates}"
     if geometry_of(position, plant.position, len(plant.states)) is None:
-        of_the_plant = f"plant.position has {len(plant.position)}" if plant.position else "the plant has fewer states"
-        return f"uses {name}, but the node's position has {coordinates} and {of_the_plant}"
+        mismatch = f"plant.position has {len(plant.position)}" if plant.position else "the plant has fewer states"
+        return f"uses {name}, but the node's position has {coordinates} and {mismatch}"
     return None

@@ -1,4 +1,4 @@
-"""An external filter, from what was written to its part of the plan."""
+"""Resolves a filter that runs as a separate program: a command, or a MATLAB or Octave file."""
 
 import shlex
 from collections.abc import Iterator
@@ -26,12 +26,12 @@ def names_an_external_filter(kind: Any) -> bool:
 def resolve_external(
     document: Document, key: Key, kind: str, written: dict[str, Any], parameters: Parameters
 ) -> FilterPlan | None:
-    """None if it has complained."""
-    own_keys = CommandOptions if scalars.is_kind(kind, COMMAND) else MatlabOptions
-    checked = validate(document.add_problem, key, own_keys, written, parameters)
+    """Return the filter's plan, or None after reporting a problem."""
+    options_model = CommandOptions if scalars.is_kind(kind, COMMAND) else MatlabOptions
+    checked = validate(document.add_problem, key, options_model, written, parameters)
     if checked is None:
         return None
-    options = {name: getattr(checked, name) for name in written if name in own_keys.model_fields}
+    options = {name: getattr(checked, name) for name in written if name in options_model.model_fields}
     for name, value in (checked.model_extra or {}).items():
         guesses: dict[str, float] = {}
         options[name] = _with_numbers(value, parameters, guesses)
@@ -43,7 +43,7 @@ def resolve_external(
             )
 
     if isinstance(checked, CommandOptions):
-        folder = _folder_of(document, key, checked)
+        folder = _command_folder(document, key, checked)
         if not folder.is_dir():
             document.add_problem((*key, "folder"), f"names {checked.folder}, which is no folder")
             return None
@@ -58,13 +58,13 @@ def resolve_external(
 
 
 def with_options_as_written(plan: FilterPlan, written: dict[str, Any]) -> FilterPlan:
-    """For the scenario that a run folder keeps, in which the names of parameters stay."""
+    """Return the plan with parameter names left unevaluated, for the scenario stored in the run folder."""
     located = {name: plan.options[name] for name in ("command", "folder") if plan.is_a_command}
     return replace(plan, options=written | located)
 
 
-def what_cannot_start_here(filters: dict[Key, FilterPlan]) -> Iterator[tuple[Key, str]]:
-    """Each key with the rest of a sentence about it."""
+def launch_problems(filters: dict[Key, FilterPlan]) -> Iterator[tuple[Key, str]]:
+    """Yield the key and the cause for each external filter that this host cannot launch."""
     for key, plan in filters.items():
         if plan.is_external:
             try:
@@ -73,22 +73,26 @@ def what_cannot_start_here(filters: dict[Key, FilterPlan]) -> Iterator[tuple[Key
                 yield key, str(error)
 
 
-def _folder_of(document: Document, key: Key, options: CommandOptions) -> Path:
-    """As with any path, a command in an override may be relative to the working folder."""
+def _command_folder(document: Document, key: Key, options: CommandOptions) -> Path:
+    """Return the folder to run the command in.
+
+    By default it is the scenario's. A command from an override runs in the working folder instead, unless more of the
+    files that it names are in the scenario's.
+    """
     if options.folder is not None:
         return document.locate((*key, "folder"), options.folder)
-    beside_the_scenario = document.folder.resolve()
+    scenario_folder = document.folder.resolve()
     if not document.is_overridden((*key, "command")):
-        return beside_the_scenario
-    if len(named_files(options.command, beside_the_scenario)) > len(named_files(options.command, Path.cwd())):
-        return beside_the_scenario
+        return scenario_folder
+    if len(named_files(options.command, scenario_folder)) > len(named_files(options.command, Path.cwd())):
+        return scenario_folder
     return Path.cwd()
 
 
 def _with_numbers(value: Any, parameters: Parameters, guesses: dict[str, float]) -> Any:
-    """Nobody has declared the option's type, so only text that comes to a number is changed.
+    """Replace text that evaluates to a number by that number, recursively. The option has no declared type.
 
-    Text that names no parameter, such as 1/3, may have been meant as text, and is added to `guesses`.
+    Text that uses no parameter, such as 1/3, may have been meant as text, so it is also added to `guesses`.
     """
     if isinstance(value, list):
         return [_with_numbers(item, parameters, guesses) for item in value]

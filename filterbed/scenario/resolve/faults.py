@@ -1,4 +1,4 @@
-"""An entry of `faults`, written in a scenario or injected into a run, to its record on the timeline."""
+"""Resolves an entry of `faults`, written in a scenario or injected into a run, to a fault record."""
 
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -10,7 +10,7 @@ from filterbed.model.plan import Link, NodePlan
 from filterbed.network.registry import needs_distance
 from filterbed.scenario.resolve.durations import whole_steps
 from filterbed.scenario.resolve.link_effects import ChoiceResolver
-from filterbed.scenario.resolve.link_geometry import ends_of, lack_of_positions
+from filterbed.scenario.resolve.link_geometry import endpoint_nodes, why_no_distances
 from filterbed.scenario.resolve.node_settings import NodeNames
 from filterbed.scenario.schema.network_and_faults import (
     FAULTS,
@@ -22,16 +22,20 @@ from filterbed.scenario.schema.network_and_faults import (
     TamperSection,
 )
 
-_UNLISTED = -1  # the side of the nodes that no group of a partition names
+_UNLISTED = -1  # the partition side of nodes that are in no group
 _DEFAULT_OUTLIER_PROBABILITY = 0.1
 
 
-class _Time(NamedTuple):
+class _Interval(NamedTuple):
+    """The steps in which a fault is active: start <= k < end."""
+
     start: int
     end: int
 
 
 class FaultResolver:
+    """Resolves faults against the nodes and links of one scenario."""
+
     def __init__(
         self,
         document: Document,
@@ -40,7 +44,7 @@ class FaultResolver:
         nodes: Sequence[NodePlan | None],
         links: Sequence[Link] | None,
     ) -> None:
-        """A node, or the links, are None where mistakes have left them unknown."""
+        """A node, or `links`, is None if an earlier problem has left it unknown."""
         self._document = document
         self._names = names
         self._choices = choices
@@ -48,43 +52,43 @@ class FaultResolver:
         self._links = links
 
     def resolve(self, key: Key, written: Any) -> Fault | None:
-        """None only after a complaint."""
+        """Return the fault. Problems are reported to the document, and the result may then be None."""
         found = validate_kind(self._document.add_problem, key, FAULTS, written, self._document.parameters)
         if found is None:
             return None
         section = found.checked
-        time = self._time(key, section)
+        interval = self._interval(key, section)
         if isinstance(section, CrashSection):
-            return self._crash(key, section, time)
+            return self._crash(key, section, interval)
         if isinstance(section, PartitionSection):
-            return self._partition(key, section, time)
+            return self._partition(key, section, interval)
         if isinstance(section, LinkFaultSection):
-            return self._link_change(key, section, time)
+            return self._link_change(key, section, interval)
         if isinstance(section, TamperSection):
-            return self._tamper(key, section, time)
+            return self._tamper(key, section, interval)
         assert isinstance(section, SensorFaultSection)
-        return self._sensor_fault(key, section, time)
+        return self._sensor_fault(key, section, interval)
 
-    def _time(self, key: Key, section: FaultSection) -> _Time:
+    def _interval(self, key: Key, section: FaultSection) -> _Interval:
         start = whole_steps(self._document, (*key, "start"), section.start, self._choices.period)
         if section.end is None:
-            return _Time(start, NEVER)
+            return _Interval(start, NEVER)
         end = whole_steps(self._document, (*key, "end"), section.end, self._choices.period)
         if end <= start:
             self._document.add_problem((*key, "end"), f"must come after the start at step {start}")
-        return _Time(start, end)
+        return _Interval(start, end)
 
-    def _crash(self, key: Key, section: CrashSection, time: _Time) -> Crash | None:
-        node = self._names.position((*key, "node"), section.node)
+    def _crash(self, key: Key, section: CrashSection, interval: _Interval) -> Crash | None:
+        node = self._names.index((*key, "node"), section.node)
         if node is None:
             return None
-        return Crash(*time, label=f"crash of {section.node}", node=node)
+        return Crash(*interval, label=f"crash of {section.node}", node=node)
 
-    def _partition(self, key: Key, section: PartitionSection, time: _Time) -> Partition:
+    def _partition(self, key: Key, section: PartitionSection, interval: _Interval) -> Partition:
         sides = [_UNLISTED] * len(self._names)
         for side, group in enumerate(section.groups):
             for name in group:
-                node = self._names.position((*key, "groups", side), name)
+                node = self._names.index((*key, "groups", side), name)
                 if node is None:
                     continue
                 if sides[node] not in (_UNLISTED, side):
@@ -93,26 +97,26 @@ class FaultResolver:
         if len(set(sides)) == 1 and sides[0] != _UNLISTED:
             self._document.add_problem((*key, "groups"), "puts every node in the same group")
         groups = " | ".join(",".join(group) for group in section.groups)
-        return Partition(*time, label=f"partition {groups}", sides=sides)
+        return Partition(*interval, label=f"partition {groups}", sides=sides)
 
-    def _link_change(self, key: Key, section: LinkFaultSection, time: _Time) -> LinkChange:
+    def _link_change(self, key: Key, section: LinkFaultSection, interval: _Interval) -> LinkChange:
         arrow = "<->" if section.both_ways else "->"
         path = f"{section.sender or 'any'} {arrow} {section.receiver or 'any'}"
-        numbers = self._links_named(key, section)
+        numbers = self._matching_links(key, section)
         if numbers == []:
             self._document.add_problem(key, f"names the link {path}, which the network does not have")
         changes = LinkFaults.of(self._choices.effects(key, section))
         if numbers and self._links and all(self._nodes) and needs_distance(changes):
-            ends = ends_of([node for node in self._nodes if node], [self._links[number] for number in numbers])
-            if cause := lack_of_positions(ends):
+            ends = endpoint_nodes([node for node in self._nodes if node], [self._links[number] for number in numbers])
+            if cause := why_no_distances(ends):
                 self._document.add_problem(key, cause)
         action = "degraded" if changes.named else "cut"
-        return LinkChange(*time, label=f"link {path} {action}", links=numbers or [], changes=changes)
+        return LinkChange(*interval, label=f"link {path} {action}", links=numbers or [], changes=changes)
 
-    def _links_named(self, key: Key, section: LinkFaultSection) -> list[int] | None:
-        """Their numbers; None if another mistake leaves them unknown."""
-        senders = self._one_or_all((*key, "from"), section.sender)
-        receivers = self._one_or_all((*key, "to"), section.receiver)
+    def _matching_links(self, key: Key, section: LinkFaultSection) -> list[int] | None:
+        """Return the numbers of the links that the fault applies to, or None if another problem leaves them unknown."""
+        senders = self._matching_nodes((*key, "from"), section.sender)
+        receivers = self._matching_nodes((*key, "to"), section.receiver)
         if not senders or not receivers or self._links is None:
             return None
         numbers = []
@@ -123,21 +127,21 @@ class FaultResolver:
                 numbers.append(link.number)
         return numbers
 
-    def _one_or_all(self, key: Key, name: str | None) -> Sequence[int]:
-        """The node of that name, or all nodes if there is no name. Empty after a complaint."""
+    def _matching_nodes(self, key: Key, name: str | None) -> Sequence[int]:
+        """Return the named node's index, or all indices for None. An unknown name is reported and gives none."""
         if name is None:
             return range(len(self._names))
-        node = self._names.position(key, name)
+        node = self._names.index(key, name)
         if node is None:
             return []
         return [node]
 
-    def _tamper(self, key: Key, section: TamperSection, time: _Time) -> Tamper | None:
-        node = self._names.position((*key, "node"), section.node)
+    def _tamper(self, key: Key, section: TamperSection, interval: _Interval) -> Tamper | None:
+        node = self._names.index((*key, "node"), section.node)
         if node is None:
             return None
         return Tamper(
-            *time,
+            *interval,
             label=f"node {section.node} lies ({section.mode})",
             node=node,
             field=section.field,
@@ -146,8 +150,8 @@ class FaultResolver:
             probability=section.probability,
         )
 
-    def _sensor_fault(self, key: Key, section: SensorFaultSection, time: _Time) -> SensorFault | None:
-        node = self._names.position((*key, "node"), section.node)
+    def _sensor_fault(self, key: Key, section: SensorFaultSection, interval: _Interval) -> SensorFault | None:
+        node = self._names.index((*key, "node"), section.node)
         if node is None:
             return None
         amounts = section.value or section.rate or section.size
@@ -158,4 +162,6 @@ class FaultResolver:
         if probability is None:
             probability = _DEFAULT_OUTLIER_PROBABILITY
         label = f"sensor {section.node} {section.mode}"
-        return SensorFault(*time, label=label, node=node, mode=section.mode, amounts=amounts, probability=probability)
+        return SensorFault(
+            *interval, label=label, node=node, mode=section.mode, amounts=amounts, probability=probability
+        )

@@ -1,4 +1,4 @@
-"""A `filter` key, from what was written to its part of the plan."""
+"""Resolves a `filter` key to a `FilterPlan`."""
 
 import inspect
 from dataclasses import replace
@@ -18,45 +18,50 @@ from filterbed.scenario.resolve.external_filter import (
     resolve_external,
     with_options_as_written,
 )
-from filterbed.scenario.resolve.user_code import check_global_generator, located
+from filterbed.scenario.resolve.user_code import check_global_generator, locate_code
 from filterbed.usercode.sources import Sources, digests
 
 DEFAULT_FILTER = "intersection"
 
-_REFUSED = FilterPlan(kind="", options={})
+_INVALID = FilterPlan(kind="", options={})
 
 
 class FilterResolver:
+    """Resolves the filters of one scenario, and collects their plans and source files."""
+
     def __init__(self, document: Document) -> None:
         self._document = document
-        self._checked_before: dict[tuple[Key, str], FilterPlan] = {}
+        self._cache: dict[tuple[Key, str], FilterPlan] = {}
         self.by_key: dict[Key, FilterPlan] = {}  # with the names of parameters still in their options
         self.sources: dict[str, Sources] = {}  # by kind
 
     def resolve(self, key: Key, written: Any, parameters: Parameters) -> FilterPlan:
-        """Loads the filter and checks its options; once for a key, however many nodes inherit it."""
-        has_options = isinstance(written, dict)  # which a node's own parameters may change
-        use = (key, repr(parameters) if has_options else "")
-        if use not in self._checked_before:
-            self._checked_before[use] = self._checked(key, written, parameters)
-        return self._checked_before[use]
+        """Load the filter and validate its options. Returns a plan with an empty kind if it cannot be loaded.
 
-    def _checked(self, key: Key, written: Any, parameters: Parameters) -> FilterPlan:
+        Results are cached, so a filter that many nodes inherit is checked once.
+        """
+        has_options = isinstance(written, dict)  # options can depend on a node's own parameters
+        cache_key = (key, repr(parameters) if has_options else "")
+        if cache_key not in self._cache:
+            self._cache[cache_key] = self._load_and_validate(key, written, parameters)
+        return self._cache[cache_key]
+
+    def _load_and_validate(self, key: Key, written: Any, parameters: Parameters) -> FilterPlan:
         settings = dict(written) if isinstance(written, dict) else {"kind": written}
         kind = settings.pop("kind", None)
         options = {name: value for name, value in settings.items() if value is not None}
         if names_an_external_filter(kind):
             if external := resolve_external(self._document, key, str(kind), options, parameters):
                 self.by_key[key] = with_options_as_written(external, options)
-            return external or _REFUSED
+            return external or _INVALID
         try:
-            plan = self.by_key[key] = self._located(key, kind, options)
+            plan = self.by_key[key] = self._locate(key, kind, options)
             filter = load_filter(plan)
             declared_options = filter.Options
             sources = self.sources[plan.kind] = sources_of(plan)
         except ValueError as error:
             self._document.add_problem(key, str(error))
-            return _REFUSED
+            return _INVALID
         validate(self._document.add_problem, key, declared_options, options, parameters)
         check_global_generator(self._document, key, sources, "the filter", "self.rng")
         if not uses_step(filter) and inspect.isgeneratorfunction(filter.step):
@@ -65,7 +70,7 @@ class FilterResolver:
             )
         return replace(plan, options=in_settings(declared_options, options, parameters), code=digests(sources))
 
-    def _located(self, key: Key, kind: Any, options: dict[str, Any]) -> FilterPlan:
+    def _locate(self, key: Key, kind: Any, options: dict[str, Any]) -> FilterPlan:
         if kind is None and COMMAND in options:
             raise ValueError(f"needs `kind: {COMMAND}` beside its command")
         if not isinstance(kind, str):
@@ -78,4 +83,4 @@ class FilterResolver:
             )
         if ":" not in kind:
             return FilterPlan(match_kind(kind, [*FILTERS, COMMAND]), options)
-        return located(self._document, (*key, "kind"), FilterPlan(kind.strip(), options))
+        return locate_code(self._document, (*key, "kind"), FilterPlan(kind.strip(), options))

@@ -1,4 +1,4 @@
-"""A link effect or a schedule, from what was written to a `Choice` among the models of `network`."""
+"""Resolves a link effect (loss, delay, ...) or a transmit schedule to a `Choice`: a model's kind and options."""
 
 from fractions import Fraction
 from pathlib import Path
@@ -21,26 +21,26 @@ from filterbed.scenario.schema.network_and_faults import LinkFaultsSection
 _NEEDS_A_PERIOD = "is given in time, so the scenario needs a period"
 
 
-class _TraceUse(NamedTuple):
-    """A file is read once for all uses that agree in these."""
+class _TraceKey(NamedTuple):
+    """The cache key of a trace: a file is read once for each set of options."""
 
     path: Path
     settings: str
 
 
 class ChoiceResolver:
-    """It also gathers the traces that the choices name."""
+    """Resolves link effects and schedules. It reads the trace files that they name into `traces`."""
 
     def __init__(self, document: Document, period: float | None, origin: Fraction | None = None) -> None:
-        """`origin` is the time of step 0, if recordings tell one."""
+        """`origin` is the time of step 0, if the recordings have timestamps."""
         self._document = document
         self._origin = origin
         self.period = period
         self.traces: dict[str, bytes] = {}
-        self._trace_names: dict[_TraceUse, str] = {}
+        self._trace_names: dict[_TraceKey, str] = {}
 
     def effects(self, key: Key, section: LinkFaultsSection) -> dict[Effect, Choice | None]:
-        """Those that the section names."""
+        """Resolve the effects that the section sets. Those that it leaves out are not in the result."""
         written = {effect: getattr(section, effect) for effect in EFFECTS}
         return {
             effect: self.resolve(effect, (*key, effect), value)
@@ -49,7 +49,7 @@ class ChoiceResolver:
         }
 
     def resolve(self, topic: Topic, key: Key, written: Any) -> Choice | None:
-        """None where it is switched off, or after a complaint."""
+        """Return the chosen model, or None if the effect is switched off or a problem was reported."""
         if is_kind(written, "none"):
             return None
         if isinstance(written, dict):
@@ -57,20 +57,20 @@ class ChoiceResolver:
                 written = written | {"kind": written.get("kind", "trace")}
             elif topic == "bandwidth":
                 written = {"kind": "queue"} | written
-            return self._in_full(topic, key, written)
-        if REGISTRIES[topic] is LOSSES and _varies(in_value(written, self._document.parameters)):
+            return self._from_long_form(topic, key, written)
+        if REGISTRIES[topic] is LOSSES and _is_per_packet(in_value(written, self._document.parameters)):
             return self._from_shorthand(topic, key, written, BY_EXPRESSION)
         if topic in SHORTHANDS and not any(is_kind(written, kind) for kind in REGISTRIES[topic]):
             return self._from_shorthand(topic, key, written, SHORTHANDS[topic])
-        return self._in_full(topic, key, written)
+        return self._from_long_form(topic, key, written)
 
-    def _in_full(self, topic: Topic, key: Key, written: Any) -> Choice | None:
-        """A mapping, or the name of a kind alone."""
+    def _from_long_form(self, topic: Topic, key: Key, written: Any) -> Choice | None:
+        """Resolve a mapping with a kind and options, or the name of a kind alone."""
         parameters = self._document.parameters
         found = validate_kind(self._document.add_problem, key, REGISTRIES[topic], written, parameters)
         if found is None:
             return None
-        for option in self._times_without_a_period(found.checked):
+        for option in self._options_needing_period(found.checked):
             self._document.add_problem((*key, option), _NEEDS_A_PERIOD)
         settings = {}
         if isinstance(written, dict):
@@ -83,46 +83,46 @@ class ChoiceResolver:
         return Choice(settings)
 
     def _from_shorthand(self, topic: Topic, key: Key, value: Any, shorthand: Shorthand) -> Choice | None:
-        """A mistake is reported at the key that was written, and not at the option that it stands for."""
+        """Resolve a bare value such as `loss: 0.1`. Problems are reported at `key`, not at the implied option."""
         kind, option = shorthand
         kinds, parameters = REGISTRIES[topic], self._document.parameters
         settings = in_settings(kinds[kind], {"kind": kind, option: value}, parameters)
         found = validate_kind(lambda _, cause: self._document.add_problem(key, cause), key, kinds, settings, parameters)
         if found is None:
             return None
-        if self._times_without_a_period(found.checked):
+        if self._options_needing_period(found.checked):
             self._document.add_problem(key, _NEEDS_A_PERIOD)
         if getattr(found.checked, option) in (0, Duration(0), Duration(0, is_time=True)):
             return None  # no loss, or no delay
         return Choice(settings)
 
-    def _times_without_a_period(self, model: Options) -> list[str]:
+    def _options_needing_period(self, model: Options) -> list[str]:
         if self.period is not None:
             return []
         return [option for option, value in model if isinstance(value, Duration) and value.is_time]
 
     def _read_trace(self, key: Key, trace: Trace) -> str:
-        """Returns its name in the plan."""
-        from filterbed.scenario.datafiles.trace import TraceReader  # late, since it needs pyarrow
+        """Read the trace into `traces` unless it is there already, and return its name in there."""
+        from filterbed.scenario.datafiles.trace import TraceReader  # lazy: it imports pyarrow
 
         document = self._document
         path = document.data_file(key, trace.file)
-        use = _TraceUse(path, repr(trace))
-        if use not in self._trace_names:
-            name = self._trace_names[use] = f"trace {len(self.traces)}"
+        cache_key = _TraceKey(path, repr(trace))
+        if cache_key not in self._trace_names:
+            name = self._trace_names[cache_key] = f"trace {len(self.traces)}"
             with document.reading((*key, "file")):
                 reader = TraceReader(trace, path, self.period, self._origin)
                 self.traces[name] = to_bytes(reader.read())
-                of_losses = [file for place, file in document.data_files.items() if "loss" in place]
-                if key[-1] == "delay" and path not in of_losses:
+                loss_files = [file for file_key, file in document.data_files.items() if "loss" in file_key]
+                if key[-1] == "delay" and path not in loss_files:
                     reader.check_ignored_losses()
                 document.taken.append(f"{key_text(key)}: {reader.in_words()}")
                 document.add_diagnostics(key, reader.diagnostics)
-        return self._trace_names[use]
+        return self._trace_names[cache_key]
 
 
-def _varies(probability: Any) -> bool:
-    """Whether it has a name that only a packet can give a value, or a slip for one."""
+def _is_per_packet(probability: Any) -> bool:
+    """Whether the probability is an expression in a per-packet variable, or in a likely misspelling of one."""
     if not isinstance(probability, str):
         return False
     return any(name in NAMES or (len(name) > 3 and nearest(name, NAMES)) for name in names_in(probability))

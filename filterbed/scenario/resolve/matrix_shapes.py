@@ -1,4 +1,4 @@
-"""Gives written matrices their size, and checks them at every step of the run."""
+"""Expands the matrices of a scenario to their full size, and validates them at every step of the run."""
 
 import math
 from collections.abc import Iterator
@@ -20,41 +20,43 @@ from filterbed.model.time_varying import Varying
 IDENTITY = MatrixText("identity", [[1.0]])
 TOO_MUCH_WORK = f"takes the expressions past {limits.EXPRESSION_WORK:,} operations over the run"
 
-_ENTRIES_AT_ONCE = 500_000  # when a matrix is evaluated over all steps
+_ENTRIES_PER_CHUNK = 500_000  # when a matrix is evaluated over all steps
 
-# How far below zero the eigenvalues of a covariance's correlations may be. A singular one that was typed with a few
-# digits is a little indefinite.
-_EXACT = 1e-9  # up to here it is left as it is
-_UNNOTICEABLE = 1e-6  # up to here it is taken without a word; this is the limit for one that varies
-_ROUNDED = 1e-3  # up to here a constant one is replaced, with a note: four digits
+# How far below zero an eigenvalue of the correlation matrix may be. A singular covariance that was typed with few
+# digits is slightly indefinite.
+_EXACT_TOLERANCE = 1e-9  # up to here the matrix is left unchanged
+_SILENT_TOLERANCE = 1e-6  # up to here it is accepted without a note; the limit for a time-varying one
+_ROUNDING_TOLERANCE = 1e-3  # up to here a constant one is repaired, with a note; allows for four digits
 
 
 class Size(NamedTuple):
-    """The length that an axis must have. None in its place means that any will do."""
+    """The length that an axis must have. Where a Size is optional, None allows any length."""
 
     length: int
-    reason: str  # to follow "but"
+    reason: str  # follows "but" in the error message
 
 
-def one_for_each(count: int, noun: str, subject: str) -> Size | None:
-    """With a reason such as "the plant has 3 states". A count of 0 is one that a mistake has left unknown."""
+def required_size(count: int, noun: str, subject: str) -> Size | None:
+    """Return a Size with a reason such as "the plant has 3 states", or None if `count` is 0, meaning unknown."""
     if count == 0:
         return None
     return Size(count, f"{subject} {counted(count, noun)}")
 
 
 class Flaw(NamedTuple):
-    position: int  # in a stack of matrices
+    """Why a matrix is not a covariance."""
+
+    matrix_index: int  # in a stack of matrices
     cause: str
 
 
-def covariance_flaw(matrices: Array, tolerance: float = _UNNOTICEABLE) -> Flaw | None:
-    """The first of [matrix, row, column] that is no covariance. The units of its rows do not matter."""
+def covariance_flaw(matrices: Array, tolerance: float = _SILENT_TOLERANCE) -> Flaw | None:
+    """Find the first matrix in [matrix, row, column] that is not a covariance. The test is independent of units."""
     deviations = np.sqrt(np.abs(diagonal(matrices)))
     deviations = np.where(deviations > 0, deviations, 1e-150)
-    uneven = np.abs(matrices - matrices.mT) > 1e-9 * (np.abs(matrices) + outer(deviations))
-    if uneven.any():
-        at, i, j = np.argwhere(uneven)[0]
+    asymmetric = np.abs(matrices - matrices.mT) > 1e-9 * (np.abs(matrices) + outer(deviations))
+    if asymmetric.any():
+        at, i, j = np.argwhere(asymmetric)[0]
         found = f"row {i + 1}, column {j + 1} is {matrices[at, i, j]:g} but its mirror is {matrices[at, j, i]:g}"
         return Flaw(int(at), f"is not symmetric: {found}")
     negative = lowest_scaled_eigenvalue(matrices) < -tolerance
@@ -65,30 +67,33 @@ def covariance_flaw(matrices: Array, tolerance: float = _UNNOTICEABLE) -> Flaw |
     return None
 
 
-class Shapes:
-    """Each method returns plain entries for the plan, or complains and returns none at all."""
+class MatrixResolver:
+    """Validates matrices and vectors, and enforces the scenario's limits on their total size and work.
+
+    `expand`, `matrix` and `vector` return plain entries for the plan, or report a problem and return an empty list.
+    """
 
     def __init__(self, document: Document, steps: int) -> None:
         self._document = document
         self._steps = steps
         self._work = 0
         self._entries = 0
-        # So that a default is checked once, and not for each node.
-        self._flaws: dict[int, str | None] = {}
-        self._mended: dict[int, Rows | None] = {}
+        # Caches by the hash of a matrix, so that a `sensor` default is checked once and not for each node.
+        self._causes: dict[int, str | None] = {}
+        self._repaired: dict[int, Rows | None] = {}
 
-    def sized(
+    def expand(
         self, key: Key, text: MatrixText, rows: Size | None, columns: Size | None, covariance: bool = False
     ) -> Rows:
-        """With no look at its values."""
+        """Expand the matrix and check its shape, but not its values."""
         either = rows or columns
         size = either.length if either else 1  # for a multiple of the identity
         shape = text.shape or Shape(size, size)
-        flaw = _misfit(text, shape, rows, columns)
-        if not flaw and covariance and shape.rows != shape.columns:
-            flaw = f"must be square, not {shape.rows} by {shape.columns}"
-        if flaw:
-            self._document.add_problem(key, flaw)
+        cause = _shape_mismatch(text, shape, rows, columns)
+        if not cause and covariance and shape.rows != shape.columns:
+            cause = f"must be square, not {shape.rows} by {shape.columns}"
+        if cause:
+            self._document.add_problem(key, cause)
             return []
 
         self._entries += shape.rows * shape.columns
@@ -100,62 +105,66 @@ class Shapes:
     def matrix(
         self, key: Key, text: MatrixText, rows: Size | None, columns: Size | None, covariance: bool = False
     ) -> Rows:
-        entries = self.sized(key, text, rows, columns, covariance)
+        """Expand the matrix, and check its shape and its values. A slightly indefinite covariance is repaired."""
+        entries = self.expand(key, text, rows, columns, covariance)
         if not entries:
             return []
-        identity = hash((repr(text), len(entries), covariance))
-        if identity not in self._flaws:
-            self._flaws[identity] = self._flaw(Varying(entries), covariance)
-        if flaw := self._flaws[identity]:
-            self._document.add_problem(key, flaw)
+        cache_key = hash((repr(text), len(entries), covariance))
+        if cache_key not in self._causes:
+            self._causes[cache_key] = self._why_invalid(Varying(entries), covariance)
+        if cause := self._causes[cache_key]:
+            self._document.add_problem(key, cause)
             return []
-        if covariance and identity not in self._mended:
-            self._mended[identity] = self._without_rounding(key, Varying(entries))
-        return self._mended.get(identity) or entries
+        if covariance and cache_key not in self._repaired:
+            self._repaired[cache_key] = self._repair_covariance(key, Varying(entries))
+        return self._repaired.get(cache_key) or entries
 
     def vector(self, key: Key, entries: Entries, size: Size | None) -> Entries:
-        """A single entry stands for that entry everywhere."""
+        """Check the vector's length and values. A single entry is repeated to the required length."""
         full = list(entries)
         if size and len(entries) == 1:
             full *= size.length
         if size and len(full) != size.length:
             self._document.add_problem(key, f"has {len(entries)} entries, but {size.reason}")
             return []
-        if flaw := self._flaw(Varying(full), covariance=False):
-            self._document.add_problem(key, flaw)
+        if cause := self._why_invalid(Varying(full), covariance=False):
+            self._document.add_problem(key, cause)
             return []
         return full
 
-    def afford(self, work_in_a_step: int) -> bool:
-        """Charge the work to the scenario, and say whether it is still within its limit."""
-        self._work += work_in_a_step * self._steps
+    def charge_work(self, work_per_step: int) -> bool:
+        """Add these operations for every step to the scenario's total, and return whether it is within the limit."""
+        self._work += work_per_step * self._steps
         return self._work <= limits.EXPRESSION_WORK
 
-    def _flaw(self, varying: Varying, covariance: bool) -> str | None:
+    def _why_invalid(self, varying: Varying, covariance: bool) -> str | None:
+        """Return why the values are invalid at some step, or None if they are valid at all steps."""
         if varying.varies:
             operations = sum(term.operations for _, term in varying.expressions)
-            work_for_an_entry = 10 if covariance else 1
-            if not self.afford(operations + math.prod(varying.shape) * work_for_an_entry):
+            work_per_entry = 10 if covariance else 1
+            if not self.charge_work(operations + math.prod(varying.shape) * work_per_entry):
                 return TOO_MUCH_WORK
-        for steps in self._steps_in_parts(varying):
+        for steps in self._step_chunks(varying):
             values = varying.over(steps)
             not_finite = ~(np.abs(values) < LARGEST)
             if not_finite.any():
-                at, *place = np.argwhere(not_finite)[0]
-                return f"has no finite value in {_place_text(place)} at k = {steps[at]}"
-            if covariance and (flaw := covariance_flaw(values, _UNNOTICEABLE if varying.varies else _ROUNDED)):
-                when = f" at k = {steps[flaw.position]}" if varying.varies else ""
+                at, *index = np.argwhere(not_finite)[0]
+                return f"has no finite value in {_describe_entry(index)} at k = {steps[at]}"
+            if covariance and (
+                flaw := covariance_flaw(values, _SILENT_TOLERANCE if varying.varies else _ROUNDING_TOLERANCE)
+            ):
+                when = f" at k = {steps[flaw.matrix_index]}" if varying.varies else ""
                 return flaw.cause + when
         return None
 
-    def _without_rounding(self, key: Key, covariance: Varying) -> Rows | None:
-        """The nearest covariance, if this one is a little indefinite."""
+    def _repair_covariance(self, key: Key, covariance: Varying) -> Rows | None:
+        """Return the nearest covariance if this one is constant and slightly indefinite, or else None."""
         if covariance.varies:
             return None
         shortfall = -lowest_scaled_eigenvalue(covariance(0))
-        if shortfall <= _EXACT:
+        if shortfall <= _EXACT_TOLERANCE:
             return None
-        if shortfall > _UNNOTICEABLE:
+        if shortfall > _SILENT_TOLERANCE:
             self._document.warn(
                 key,
                 Code.ROUNDED_COVARIANCE,
@@ -165,13 +174,13 @@ class Shapes:
         rows: Rows = nearest_covariance(covariance(0)).tolist()
         return rows
 
-    def _steps_in_parts(self, varying: Varying) -> Iterator[range]:
+    def _step_chunks(self, varying: Varying) -> Iterator[range]:
         steps = range(self._steps if varying.varies else 1)
-        length = max(1, _ENTRIES_AT_ONCE // math.prod(varying.shape))
+        length = max(1, _ENTRIES_PER_CHUNK // math.prod(varying.shape))
         return (steps[first : first + length] for first in steps[::length])
 
 
-def _misfit(text: MatrixText, shape: Shape, rows: Size | None, columns: Size | None) -> str | None:
+def _shape_mismatch(text: MatrixText, shape: Shape, rows: Size | None, columns: Size | None) -> str | None:
     for found, wanted, noun in ((shape.rows, rows, "row"), (shape.columns, columns, "column")):
         if found > limits.DIMENSION:
             return f"has {found:,} {noun}s; the limit is {limits.DIMENSION}"
@@ -185,7 +194,7 @@ def _misfit(text: MatrixText, shape: Shape, rows: Size | None, columns: Size | N
     return None
 
 
-def _place_text(place: list[int]) -> str:
-    if len(place) == 1:
-        return f"entry {place[0] + 1}"
-    return f"row {place[0] + 1}, column {place[1] + 1}"
+def _describe_entry(index: list[int]) -> str:
+    if len(index) == 1:
+        return f"entry {index[0] + 1}"
+    return f"row {index[0] + 1}, column {index[1] + 1}"

@@ -1,4 +1,4 @@
-"""The key `network`, from what was written to the plan's links and schedule."""
+"""Resolves the key `network` to the plan's links and transmit schedule."""
 
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
@@ -14,7 +14,7 @@ from filterbed.model.positions import moves
 from filterbed.network.registry import needs_distance
 from filterbed.scenario.datafiles.matrix_files import matrix_at, names_a_file
 from filterbed.scenario.resolve.link_effects import ChoiceResolver
-from filterbed.scenario.resolve.link_geometry import ends_of, lack_of_positions, parts_of, within_a_disk
+from filterbed.scenario.resolve.link_geometry import connected_components, disk_links, endpoint_nodes, why_no_distances
 from filterbed.scenario.resolve.node_labels import labelling
 from filterbed.scenario.resolve.node_settings import NodeNames
 from filterbed.scenario.resolve.topology import Ends, named_topology
@@ -25,18 +25,20 @@ _Effects = Mapping[Effect, Choice | None]
 
 
 class NetworkSections(NamedTuple):
-    """Each is None if it has a mistake."""
+    """The validated `network` section and its listed links. Each is None if it is invalid."""
 
     section: NetworkSection | None  # without its links
     listed: list[LinkSection | None]
 
 
 class ResolvedNetwork(NamedTuple):
+    """The network's part of the plan. The fields are those of `Plan`, except for `is_complete`."""
+
     links: list[Link]
     profiles: list[LinkFaults]
     schedule: Choice | None
     reach: float | None
-    is_whole: bool  # if not, a mistake has left links out
+    is_complete: bool  # False if links are missing because of a problem
 
 
 class _Draft(NamedTuple):
@@ -50,7 +52,7 @@ def read_network(document: Document) -> NetworkSections:
     written = document.data.get("network") or {}
     listed = []
     if isinstance(written, dict) and isinstance(written.get("links"), list):
-        # Each is read by itself, so that a mistake in one leaves the others and the defaults usable.
+        # Each is read by itself, so that a problem in one leaves the others and the defaults usable.
         for i, link in enumerate(written["links"]):
             listed.append(read_section(document, ("network", "links", i), LinkSection, link))
         written = written | {"links": None}
@@ -67,7 +69,7 @@ def resolve_network(
     choices: ChoiceResolver,
     nodes: Sequence[NodePlan] | None,
 ) -> ResolvedNetwork:
-    """The nodes are None where a mistake has left any of them, or its position, unknown."""
+    """Build the links and the schedule. `nodes` is None if a problem has left a node or its position unknown."""
     section, listed = sections
     drafts = _LinkDrafts(document, names, choices, section or NetworkSection(), nodes)
     for i, link in enumerate(listed):
@@ -77,35 +79,35 @@ def resolve_network(
 
     if nodes:
         by_distance = list(map(needs_distance, profiles))
-        if cause := lack_of_positions(ends_of(nodes, (link for link in links if by_distance[link.profile]))):
+        if cause := why_no_distances(endpoint_nodes(nodes, (link for link in links if by_distance[link.profile]))):
             document.add_problem(("network",), f"has a loss that {cause}")
     reach = None
-    if nodes and section and section.topology and section.topology.radius and drafts.is_whole:
-        _note_separate_parts(document, nodes, links)
+    if nodes and section and section.topology and section.topology.radius and drafts.is_complete:
+        _warn_if_disconnected(document, nodes, links)
         if any(map(moves, nodes)):
             reach = section.topology.radius
 
     schedule = None
     if section and section.schedule:
         schedule = choices.resolve("schedule", ("network", "schedule"), section.schedule)
-    is_whole = section is not None and all(listed) and drafts.is_whole
-    return ResolvedNetwork(links, profiles, schedule, reach, is_whole)
+    is_complete = section is not None and all(listed) and drafts.is_complete
+    return ResolvedNetwork(links, profiles, schedule, reach, is_complete)
 
 
-def _note_separate_parts(document: Document, nodes: Sequence[NodePlan], links: list[Link]) -> None:
-    """Unlike in a list of links, that is easy to overlook in a disk."""
-    _, *others = parts_of(len(nodes), links)
+def _warn_if_disconnected(document: Document, nodes: Sequence[NodePlan], links: list[Link]) -> None:
+    """Warn if a disk topology is disconnected, which is easier to overlook than in a list of links."""
+    _, *others = connected_components(len(nodes), links)
     if others:
-        apart = brief(nodes[node].name for part in others for node in part)
+        unreachable = brief(nodes[node].name for part in others for node in part)
         document.warn(
             ("network", "topology"),
             Code.DISCONNECTED_NETWORK,
-            f"the disk leaves the network in {len(others) + 1} parts: node {apart} cannot reach the largest",
+            f"the disk leaves the network in {len(others) + 1} parts: node {unreachable} cannot reach the largest",
         )
 
 
 class _LinkDrafts:
-    """Starts with the links of the topology or the adjacency matrix. Listed links then add to them, or change them."""
+    """Collects the links: first those of the topology or adjacency matrix, then listed ones that add or override."""
 
     def __init__(
         self,
@@ -115,7 +117,7 @@ class _LinkDrafts:
         section: NetworkSection,
         nodes: Sequence[NodePlan] | None,
     ) -> None:
-        self.is_whole = True
+        self.is_complete = True
         self._document = document
         self._names = names
         self._choices = choices
@@ -123,7 +125,7 @@ class _LinkDrafts:
         self._listed: set[Ends] = set()
         self._drafts: dict[Ends, _Draft] = {}
         if section.topology and section.adjacency:
-            document.add_problem(("network", "topology"), "and network.adjacency both say who hears whom; keep one")
+            document.add_problem(("network", "topology"), "and network.adjacency both define the links; keep one")
         elif section.adjacency:
             self._add_adjacency(("network", "adjacency"), section.adjacency)
         elif section.topology and section.topology.file:
@@ -134,8 +136,8 @@ class _LinkDrafts:
             self._add_topology(("network", "topology"), section.topology)
 
     def add_listed(self, key: Key, link: LinkSection) -> None:
-        sender = self._names.position((*key, "from"), link.sender)
-        receiver = self._names.position((*key, "to"), link.receiver)
+        sender = self._names.index((*key, "from"), link.sender)
+        receiver = self._names.index((*key, "to"), link.receiver)
         own_effects = self._choices.effects(key, link)
         if sender is None or receiver is None:
             return
@@ -150,13 +152,15 @@ class _LinkDrafts:
         self._drafts[ends] = _Draft(weight, {**inherited.effects, **own_effects})
 
     def numbered(self) -> tuple[list[Link], list[LinkFaults]]:
-        """The plan's links and profiles. A weight of 0 removes a link."""
+        """Return the numbered links and their distinct fault profiles. A weight of 0 removes a link."""
         links: list[Link] = []
         profiles: list[LinkFaults] = []
         profile_by_text: dict[str, int] = {}
         for ends, draft in sorted(self._drafts.items()):
             if draft.weight > 0:
-                faults = LinkFaults.of({effect: _sorted(choice) for effect, choice in draft.effects.items()})
+                faults = LinkFaults.of(
+                    {effect: _with_sorted_options(choice) for effect, choice in draft.effects.items()}
+                )
                 profile = profile_by_text.setdefault(repr(faults), len(profiles))
                 if profile == len(profiles):
                     profiles.append(faults)
@@ -172,21 +176,21 @@ class _LinkDrafts:
             self._drafts[ends] = self._default
 
     def _add_disk(self, key: Key, radius: float, nodes: Sequence[NodePlan] | None) -> None:
-        self.is_whole = False
+        self.is_complete = False
         if not nodes:
             return
-        if cause := lack_of_positions(nodes):
+        if cause := why_no_distances(nodes):
             self._document.add_problem(key, cause)
             return
-        linked = within_a_disk(nodes, radius)
+        linked = disk_links(nodes, radius)
         if len(linked) > limits.LINKS:
             self._document.add_problem(key, f"has {len(linked):,} links; the limit is {limits.LINKS:,}")
             return
         self._drafts = dict.fromkeys(linked, self._default)
-        self.is_whole = True
+        self.is_complete = True
 
     def _add_table(self, key: Key, topology: TopologySection) -> None:
-        from filterbed.scenario.datafiles.link_tables import edge_list, k7_links  # late, since they need pyarrow
+        from filterbed.scenario.datafiles.link_tables import edge_list, k7_links  # lazy: it imports pyarrow
 
         assert topology.file is not None
         document, default = self._document, self._default
@@ -211,17 +215,17 @@ class _LinkDrafts:
                 key, f"is {shape.rows} by {shape.columns}, but there are {counted(nodes, 'node')}"
             )
             return
-        receivers, senders = self._nodes_along_each_axis(key)
+        receivers, senders = self._adjacency_axes(key)
         for receiver, row in zip(receivers, adjacency.expand(nodes), strict=True):
             for sender, weight in zip(senders, row, strict=True):
                 if isinstance(weight, str) or (weight < 0 and sender != receiver):
-                    place = f"row {receiver + 1}, column {sender + 1}"
-                    self._document.add_problem(key, f"must have a constant of 0 or more in {place}")
+                    entry = f"row {receiver + 1}, column {sender + 1}"
+                    self._document.add_problem(key, f"must have a constant of 0 or more in {entry}")
                 elif weight > 0 and sender != receiver:
                     self._drafts[Ends(sender, receiver)] = _Draft(weight, self._default.effects)
 
-    def _nodes_along_each_axis(self, key: Key) -> list[Sequence[int]]:
-        """Of the adjacency matrix: in order, unless its file labels them."""
+    def _adjacency_axes(self, key: Key) -> list[Sequence[int]]:
+        """Return the node indices of the adjacency matrix's rows and columns: by label if it has any, else in order."""
         document, names = self._document, self._names.in_order
         in_order = range(len(names))
         written = document.data["network"]["adjacency"]
@@ -245,8 +249,8 @@ class _LinkDrafts:
         return axes
 
 
-def _sorted(choice: Choice | None) -> Choice | None:
-    """So that links share a profile in whatever order their options were written."""
+def _with_sorted_options(choice: Choice | None) -> Choice | None:
+    """Sort the options, so that links share a profile regardless of the order in which these were written."""
     if choice is None:
         return None
     return Choice(dict(sorted(choice.settings.items())))

@@ -1,4 +1,4 @@
-"""Which nodes the labels in an edge list or beside an adjacency matrix mean."""
+"""Matches the labels in an edge list or an adjacency matrix to nodes."""
 
 import re
 from collections.abc import Collection, Sequence
@@ -6,20 +6,25 @@ from typing import NamedTuple
 
 
 class Labelling(NamedTuple):
-    positions: dict[str, int]  # by label
-    in_words: str
+    """The node that each label refers to."""
+
+    positions: dict[str, int]  # node index by label
+    in_words: str  # how they were matched, for the user
 
 
 def without_a_fraction(label: str) -> str:
-    """A table of floats writes node 2 as 2.0, or as 2.000e+00."""
+    """Turn 2.0 or 2.000e+00 into 2, since a table of floats writes node numbers that way."""
     if re.fullmatch(r"\d+[.,]\d+([eE]\+\d\d?)?", label) and (number := float(label.replace(",", "."))).is_integer():
         return str(int(number))
     return label
 
 
 def labelling(labels: Collection[str], names: Sequence[str]) -> Labelling | None:
-    """By name; else by position, if they show where they count from."""
-    by_name = {name: position for position, name in enumerate(names)}
+    """Match labels to nodes by name, or else by number if it is clear whether they count from 0 or 1.
+
+    Returns None if neither works.
+    """
+    by_name = {name: index for index, name in enumerate(names)}
     plain = {label: label if label in by_name else without_a_fraction(label) for label in labels}
     if set(plain.values()) <= by_name.keys():
         return Labelling({label: by_name[name] for label, name in plain.items()}, "nodes by name")

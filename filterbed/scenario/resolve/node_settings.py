@@ -1,4 +1,4 @@
-"""The keys `nodes` and `sensor`: which nodes there are, what they are called, and which keys each inherits."""
+"""Reads the keys `nodes` and `sensor`: which nodes there are, their names, and which defaults each inherits."""
 
 import contextlib
 import functools
@@ -14,7 +14,7 @@ from filterbed.scenario.schema.top_level import read_section
 
 
 class _Inherited(NamedTuple):
-    """The defaults as they come out under some parameters."""
+    """The `sensor` defaults, evaluated with one set of parameters."""
 
     definitions: Definitions
     parameters: Parameters
@@ -22,49 +22,51 @@ class _Inherited(NamedTuple):
 
 
 class NodeSettings:
-    """One node's keys laid over the `sensor` defaults, each remembering where it was written."""
+    """One node's keys merged with the `sensor` defaults. `values` holds the result."""
 
     def __init__(
-        self, position: int, own: NodeSection, defaults: SensorSection, own_key: Key, inherited: _Inherited
+        self, index: int, own: NodeSection, defaults: SensorSection, own_key: Key, inherited: _Inherited
     ) -> None:
-        self.number = position
-        self.name = own.name or _default_name(position)
+        self.number = index
+        self.name = own.name or _default_name(index)
         self.definitions = inherited.definitions
         self.parameters = inherited.parameters
         self.defaults = defaults
         self._own_key = own_key
-        self._inherited = {name: value for name, value in defaults if value is not None and not _decides(own, name)}
+        self._inherited = {
+            name: value for name, value in defaults if value is not None and not _overrides_default(own, name)
+        }
         self.values = own.model_copy(update=self._inherited)
 
     def key(self, name: str) -> Key:
-        """Where that key is written; if nowhere, where it would belong."""
+        """Return where that key is written: under `sensor` if it is inherited, or else under the node."""
         if name in self._inherited:
             return ("sensor", name)
         return (*self._own_key, name)
 
 
 class NodeNames:
-    """Finds the nodes that links and faults name."""
+    """Looks up nodes by the names that links and faults use."""
 
     def __init__(self, document: Document, names: list[str]) -> None:
         self._document = document
         self.in_order = names
-        self._positions = {name: position for position, name in enumerate(names)}
+        self._indices = {name: index for index, name in enumerate(names)}
 
     def __len__(self) -> int:
         return len(self.in_order)
 
-    def position(self, key: Key, name: str) -> int | None:
-        """None after a complaint."""
-        if name not in self._positions:
+    def index(self, key: Key, name: str) -> int | None:
+        """Return the node's index, or report a problem at `key` and return None."""
+        if name not in self._indices:
             self._document.add_problem(key, f"is '{name}', but no node has that name; {suggest(name, self.in_order)}")
-        return self._positions.get(name)
+        return self._indices.get(name)
 
 
-def read_nodes(document: Document, of_the_scenario: Definitions) -> list[NodeSettings | None]:
-    """None for a node whose keys cannot be used."""
+def read_nodes(document: Document, scenario_definitions: Definitions) -> list[NodeSettings | None]:
+    """Return the settings of each node, or None for a node whose keys are unusable."""
     sensor = document.data.get("sensor") or {}
-    shared = of_the_scenario | read_definitions(document, ("sensor",), sensor)
+    shared = scenario_definitions | read_definitions(document, ("sensor",), sensor)
 
     def inherit(definitions: Definitions) -> _Inherited:
         parameters = evaluate(document, definitions)
@@ -72,37 +74,37 @@ def read_nodes(document: Document, of_the_scenario: Definitions) -> list[NodeSet
             definitions, parameters, read_section(document, ("sensor",), SensorSection, sensor, parameters)
         )
 
-    # Only if some node needs them, since the defaults may use a parameter that each node sets for itself.
+    # Evaluated only if some node needs them, since the defaults may use a parameter that each node sets for itself.
     plain_defaults = functools.cache(lambda: inherit(shared))
     written = document.data.get("nodes")
     nodes: list[NodeSettings | None] = []
-    for position in range(_count_nodes(document, written)):
+    for index in range(_count_nodes(document, written)):
         own_data: Any = {}
-        own_key: Key = ("sensor",)  # nodes that are only counted have no keys of their own
+        own_key: Key = ("sensor",)  # nodes given as a count have no keys of their own
         if isinstance(written, list):
-            own_key = ("nodes", position)
-            if written[position] is not None:
-                own_data = written[position]
+            own_key = ("nodes", index)
+            if written[index] is not None:
+                own_data = written[index]
         own_definitions = read_definitions(document, own_key, own_data)
         inherited = inherit(shared | own_definitions) if own_definitions else plain_defaults()
         own = read_section(document, own_key, NodeSection, own_data, inherited.parameters)
         if own and inherited.defaults:
-            nodes.append(NodeSettings(position, own, inherited.defaults, own_key, inherited))
+            nodes.append(NodeSettings(index, own, inherited.defaults, own_key, inherited))
         else:
             nodes.append(None)
     if not nodes:
-        plain_defaults()  # for their mistakes
+        plain_defaults()  # to report their problems
     return nodes
 
 
 def node_names(document: Document, count: int) -> NodeNames:
-    """Taken from the raw data, so that links are checked even where a node has a mistake."""
-    names = [_default_name(position) for position in range(count)]
+    """Read the names from the unvalidated data, so that links can be checked even if a node is invalid."""
+    names = [_default_name(index) for index in range(count)]
     written = document.data["nodes"]
     if isinstance(written, list):
         for i, node in enumerate(written):
             if isinstance(node, dict):
-                with contextlib.suppress(ValueError):  # it has none, or a bad one that its section has reported
+                with contextlib.suppress(ValueError):  # no name, or an invalid one that is already reported
                     names[i] = scalars.name(node.get("name"))
             first = names.index(names[i])
             if first < i:
@@ -110,17 +112,17 @@ def node_names(document: Document, count: int) -> NodeNames:
     return NodeNames(document, names)
 
 
-def _default_name(position: int) -> str:
-    return str(position + 1)
+def _default_name(index: int) -> str:
+    return str(index + 1)
 
 
-def _decides(node: NodeSection, name: str) -> bool:
+def _overrides_default(node: NodeSection, name: str) -> bool:
     """Whether the node sets that key itself, or one that excludes it."""
     return any(getattr(node, key) is not None for key in (name, *alternatives_to(name)))
 
 
 def _count_nodes(document: Document, written: Any) -> int:
-    """0 after a complaint."""
+    """Return the number of nodes, or 0 if the key is missing or invalid."""
     if written is None:
         return 0
     try:

@@ -1,4 +1,4 @@
-"""The key `parameters`, of the scenario and of a node, from what was written to numbers."""
+"""Evaluates the key `parameters`, of the scenario or of a node, to numbers."""
 
 import graphlib
 import keyword
@@ -11,11 +11,13 @@ from filterbed.inputs.expression import UnknownName, spelling
 from filterbed.inputs.parameters import in_value, names_in
 from filterbed.inputs.tape import FUNCTIONS
 
-_TAKEN = {"k", "pi", "nan", "inf", "infinity", *FUNCTIONS}
-_STAND_IN = 1.0  # for one that is refused, so that its uses cause no further complaints
+_RESERVED_NAMES = {"k", "pi", "nan", "inf", "infinity", *FUNCTIONS}
+_PLACEHOLDER = 1.0  # the value of an invalid parameter, so that its uses cause no further problems
 
 
 class Definition(NamedTuple):
+    """A parameter's key and its unevaluated value."""
+
     key: Key
     written: Any
 
@@ -24,7 +26,7 @@ Definitions = dict[str, Definition]  # by `spelling`
 
 
 def read_definitions(document: Document, key: Key, section: Any) -> Definitions:
-    """Those of the section at this key. A section or a `parameters` that is no mapping is reported elsewhere."""
+    """Return the parameters that this section defines. A value that is not a mapping is reported elsewhere."""
     written = section.get("parameters") if isinstance(section, dict) else None
     if not isinstance(written, dict):
         return {}
@@ -32,10 +34,8 @@ def read_definitions(document: Document, key: Key, section: Any) -> Definitions:
     for name, value in written.items():
         own_key, spelt = (*key, "parameters", name), spelling(str(name))
         if not spelt.isidentifier():
-            document.add_problem(
-                own_key, "is no name for an expression: start with a letter, and use no spaces or signs"
-            )
-        elif spelt in _TAKEN or keyword.iskeyword(spelt):
+            document.add_problem(own_key, "is not a valid name: start with a letter, and use no spaces or signs")
+        elif spelt in _RESERVED_NAMES or keyword.iskeyword(spelt):
             document.add_problem(own_key, "has a meaning in expressions already; choose another name")
         elif value is not None:
             definitions[spelt] = Definition(own_key, value)
@@ -43,16 +43,16 @@ def read_definitions(document: Document, key: Key, section: Any) -> Definitions:
 
 
 def evaluate(document: Document, definitions: Definitions) -> dict[str, float]:
-    """They may use each other, in any order."""
+    """Return the value of each parameter. Definitions may refer to each other in any order, but not in a cycle."""
     uses = {name: names_in(str(written)) & definitions.keys() for name, (_, written) in definitions.items()}
     try:
         in_order = list(graphlib.TopologicalSorter(uses).static_order())
     except graphlib.CycleError as error:
-        circle = error.args[1][::-1]
-        document.add_problem(definitions[circle[0]].key, f"depends on itself: {' uses '.join(circle)}")
-        return dict.fromkeys(definitions, _STAND_IN)
+        cycle = error.args[1][::-1]
+        document.add_problem(definitions[cycle[0]].key, f"depends on itself: {' uses '.join(cycle)}")
+        return dict.fromkeys(definitions, _PLACEHOLDER)
 
-    values = dict.fromkeys(definitions, _STAND_IN)
+    values = dict.fromkeys(definitions, _PLACEHOLDER)
     for name in in_order:
         key, written = definitions[name]
         try:
@@ -67,8 +67,8 @@ def evaluate(document: Document, definitions: Definitions) -> dict[str, float]:
     return values
 
 
-def refuse_names(document: Document, definitions: Definitions, names: Iterable[str], meaning: str) -> None:
-    """A parameter is written into each expression first, so it would hide what else has its name."""
+def check_name_clashes(document: Document, definitions: Definitions, names: Iterable[str], meaning: str) -> None:
+    """Report each parameter that has one of these names. It would shadow them, as it is substituted first."""
     for name in names:
         if definition := definitions.get(spelling(name)):
             document.add_problem(definition.key, f"is also {meaning}; give one of them another name")

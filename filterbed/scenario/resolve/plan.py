@@ -1,7 +1,7 @@
-"""From a document to a plan, collecting every mistake on the way.
+"""Turns a document into a plan, and collects all of its problems.
 
-After a mistake the work goes on with what is left, so that one mistake hides no other. A section that cannot be used
-is then None, and a refused matrix is empty. A plan with such holes never leaves `resolve`.
+Resolution continues after a problem, so that one error does not hide others. An unusable section is then None, and an
+invalid matrix is empty. `resolve` never returns such an incomplete plan.
 """
 
 import contextlib
@@ -12,33 +12,35 @@ from fractions import Fraction
 from typing import NamedTuple
 
 from filterbed.diagnostics import Code
+from filterbed.errors import brief
 from filterbed.filters import FILTERS
 from filterbed.filters.general_base import shared_options
 from filterbed.inputs import limits, scalars
 from filterbed.inputs.document import Document, Key
 from filterbed.inputs.parameters import in_value
 from filterbed.model.code import FilterPlan, FunctionPlan
+from filterbed.model.formula import Formula
 from filterbed.model.model import Model
 from filterbed.model.plan import Encoding, NodePlan, Plan, PlantPlan, RecordingPlan
-from filterbed.scenario.checks.model_functions import probed
+from filterbed.scenario.checks.model_functions import probe_model
 from filterbed.scenario.overrides import Overrides, apply_override
 from filterbed.scenario.resolve.assume import Assumptions, flatten_assumptions, with_assumptions
 from filterbed.scenario.resolve.durations import whole_steps
 from filterbed.scenario.resolve.expect import Expectation, resolve_expect
+from filterbed.scenario.resolve.expression_scope import state_indices
 from filterbed.scenario.resolve.faults import FaultResolver
 from filterbed.scenario.resolve.filter import DEFAULT_FILTER, FilterResolver
 from filterbed.scenario.resolve.link_effects import ChoiceResolver
-from filterbed.scenario.resolve.link_geometry import gap_in_the_table, has_changing_distances
-from filterbed.scenario.resolve.matrix_shapes import Shapes
+from filterbed.scenario.resolve.link_geometry import has_changing_distances, why_position_unknown
+from filterbed.scenario.resolve.matrix_shapes import MatrixResolver
 from filterbed.scenario.resolve.network import read_network, resolve_network
 from filterbed.scenario.resolve.node import NodeContext, NodeResolver
 from filterbed.scenario.resolve.node_settings import NodeSettings, node_names, read_nodes
 from filterbed.scenario.resolve.noise_correlation import check_joint_noise, resolve_cross_covariance
-from filterbed.scenario.resolve.parameters import evaluate, read_definitions, refuse_names
+from filterbed.scenario.resolve.parameters import check_name_clashes, evaluate, read_definitions
 from filterbed.scenario.resolve.plant import resolve_plant, state_names
 from filterbed.scenario.resolve.position import PositionResolver
 from filterbed.scenario.resolve.python_function import FunctionResolver
-from filterbed.scenario.resolve.scored_states import check_what_the_sensors_need, scored_states
 from filterbed.scenario.schema.network_and_faults import NetworkSection
 from filterbed.scenario.schema.plant_and_nodes import PlantSection
 from filterbed.scenario.schema.top_level import ScenarioSection, read_section
@@ -47,28 +49,32 @@ _NO_PLANT = PlantPlan(states=[], A=[], B=[], Q=[], x0=[], P0=[], nonlinearity=[]
 
 
 class Resolved(NamedTuple):
+    """A plan, with the document that it was made from and what else the scenario specifies."""
+
     document: Document  # a copy, with the overrides applied
     plan: Plan
-    filters: dict[Key, FilterPlan]  # by where they were written
+    filters: dict[Key, FilterPlan]  # by the key that declares them
     functions: dict[Key, FunctionPlan]
     ignored: Sequence[Code]  # the diagnostics to hide
     expectations: Sequence[Expectation] = ()
 
 
 class _Tables(NamedTuple):
+    """The recording or the truth table of a scenario, if it has one."""
+
     recording: RecordingPlan | None = None
     truth: RecordingPlan | None = None
     origin: Fraction | None = None  # the time of step 0, if they have times
-    is_named: bool = False  # even if it cannot be used
+    is_requested: bool = False  # the scenario names a table, even an unusable one, so `steps` is optional
 
 
-class _Length(NamedTuple):
+class _RunLength(NamedTuple):
     steps: int
     burn_in: int
 
 
 def resolve(original: Document, overrides: Overrides) -> Resolved:
-    """Raises InputError with all that is wrong."""
+    """Apply the overrides to a copy of the document and resolve it. Raises InputError listing every problem."""
     document = Document(original.label, original.folder, copy.deepcopy(original.data), original.lines)
     document.problems += original.problems
     document.diagnostics += original.diagnostics
@@ -80,34 +86,36 @@ def resolve(original: Document, overrides: Overrides) -> Resolved:
     expectations = resolve_expect(document, resolved.plan)
     document.stop_on_problems()
     if document.data.get("assume"):
-        resolved = _with_what_is_assumed(resolved)
+        resolved = _resolve_assumptions(resolved)
         document.stop_on_problems()
     plan = replace(resolved.plan, central_options=shared_options(resolved.plan, FILTERS))
     return resolved._replace(plan=plan, expectations=expectations)
 
 
-def _with_what_is_assumed(truth: Resolved) -> Resolved:
+def _resolve_assumptions(truth: Resolved) -> Resolved:
+    """Resolve the scenario again with `assume` applied, and attach that plan as the filters' model."""
     document = truth.document
     assumptions = Assumptions(document)
-    told = _resolve_document(assumptions.document)
-    assumptions.hand_over()
+    assumed = _resolve_document(assumptions.document)
+    assumptions.merge_findings()
     if document.problems:
         return truth
     for dotted in document.data["assume"]:
         without_it = _resolve_document(Assumptions(document, left_out=dotted).document)
-        if without_it.plan == told.plan:
+        if without_it.plan == assumed.plan:
             cause = "nothing changes"
             if dotted.startswith("sensor."):
-                cause = "every node sets its own, or it is so already"
+                cause = "every node sets its own, or it has that value already"
             document.warn(("assume", dotted), Code.UNUSED_ASSUMPTION, f"assume {dotted} has no effect: {cause}")
-    plan = with_assumptions(document, truth.plan, told.plan)
-    functions = {assumptions.where_written(key): function for key, function in told.functions.items()}
+    plan = with_assumptions(document, truth.plan, assumed.plan)
+    functions = {assumptions.source_key(key): function for key, function in assumed.functions.items()}
     return truth._replace(
-        plan=replace(plan, sources={**told.plan.sources, **plan.sources}), functions=functions | truth.functions
+        plan=replace(plan, sources={**assumed.plan.sources, **plan.sources}), functions=functions | truth.functions
     )
 
 
 def _resolve_document(document: Document) -> Resolved:
+    """Resolve all sections but `assume` and `expect`. The plan is incomplete if the document has problems."""
     data = {name: value for name, value in document.data.items() if name != "$schema"}
     definitions = read_definitions(document, (), data)
     document.parameters = evaluate(document, definitions)
@@ -119,26 +127,26 @@ def _resolve_document(document: Document) -> Resolved:
     settings = read_nodes(document, definitions)
     usable_settings = [node for node in settings if node]
 
-    tables = _Tables(is_named=True)
+    tables = _Tables(is_requested=True)
     if plant_section:
         tables = _read_tables(document, plant_section, settings, period)
         for each in (definitions, *(node.definitions for node in usable_settings)):
-            refuse_names(document, each, state_names(plant_section), "a state")
-    steps, burn_in = _length(document, top, period, tables)
+            check_name_clashes(document, each, state_names(plant_section), "a state")
+    steps, burn_in = _run_length(document, top, period, tables)
     seed = top.seed if top else 0
 
-    shapes = Shapes(document, steps)
+    matrices = MatrixResolver(document, steps)
     filters = FilterResolver(document)
     functions = FunctionResolver(document)
-    plant = resolve_plant(document, shapes, functions, plant_section, period) if plant_section else _NO_PLANT
+    plant = resolve_plant(document, matrices, functions, plant_section, period) if plant_section else _NO_PLANT
     default_filter = filters.resolve(("filter",), data.get("filter") or DEFAULT_FILTER, document.parameters)
-    positions = PositionResolver(document, shapes, plant, seed)
-    around = NodeContext(document, shapes, filters, functions, positions, plant, period, default_filter)
-    nodes = [NodeResolver(around, node).resolve() if node else None for node in settings]
+    positions = PositionResolver(document, matrices, plant, seed)
+    context = NodeContext(document, matrices, filters, functions, positions, plant, period, default_filter)
+    nodes = [NodeResolver(context, node).resolve() if node else None for node in settings]
     usable_nodes = [node for node in nodes if node]
     cross_covariance = None
     if top and top.cross_covariance:
-        cross_covariance = resolve_cross_covariance(document, shapes, top.cross_covariance, usable_nodes)
+        cross_covariance = resolve_cross_covariance(document, matrices, top.cross_covariance, usable_nodes)
 
     plan = Plan(
         steps=steps,
@@ -153,21 +161,21 @@ def _resolve_document(document: Document) -> Resolved:
         truth=tables.truth,
         sources=filters.sources | functions.sources,
     )
-    plan = replace(plan, score=scored_states(document, top.score if top else None, plan))
+    plan = replace(plan, score=_scored_states(document, top.score if top else None, plan))
     if nodes and all(nodes):
-        check_joint_noise(document, shapes, plan, _key_of_correlation(plan, usable_settings))
+        check_joint_noise(document, matrices, plan, _correlation_key(plan, usable_settings))
     plan = _with_network(document, plan, nodes, tables.origin)
     if plan.truth and not document.problems:
-        check_what_the_sensors_need(document, Model(plan, functions.programs))
+        _check_truth_covers_sensors(document, Model(plan, functions.programs))
     if not document.problems:
-        plan = probed(document, plan, usable_settings, functions.programs)
+        plan = probe_model(document, plan, usable_settings, functions.programs)
     return Resolved(document, plan, filters.by_key, functions.by_key, ignored=top.ignore if top else ())
 
 
 def _read_tables(
     document: Document, plant: PlantSection, settings: list[NodeSettings | None], period: float | None
 ) -> _Tables:
-    """The readers are imported late, since they need pyarrow."""
+    """Read the recording or the truth table. The readers are imported lazily, because they import pyarrow."""
     nodes = [node for node in settings if node]
     if plant.recording or any(node.values.recording for node in nodes):
         from filterbed.scenario.datafiles.recording import RecordingResolver
@@ -177,25 +185,29 @@ def _read_tables(
                 ("plant", "truth"), "cannot be Python beside a recording; give a table of the true states"
             )
         elif settings and all(settings) and (placed := RecordingResolver(document, plant, nodes, period).resolve()):
-            return _Tables(recording=placed.plan, origin=placed.origin, is_named=True)
+            return _Tables(recording=placed.plan, origin=placed.origin, is_requested=True)
     elif plant.truth and not plant.truth_in_python:
         from filterbed.scenario.datafiles.truth import truth_for_simulated_sensors
 
         if placed := truth_for_simulated_sensors(document, plant, period):
-            return _Tables(truth=placed.plan, origin=placed.origin, is_named=True)
+            return _Tables(truth=placed.plan, origin=placed.origin, is_requested=True)
     else:
-        return _Tables(is_named=not all(settings) and "recording" in _keys_of_the_nodes(document))
-    return _Tables(is_named=True)
+        return _Tables(is_requested=not all(settings) and "recording" in _node_keys(document))
+    return _Tables(is_requested=True)
 
 
-def _keys_of_the_nodes(document: Document) -> set[str]:
+def _node_keys(document: Document) -> set[str]:
+    """Return the keys that `sensor` or any node sets, from the unvalidated data."""
     nodes = document.data.get("nodes")
     sections = [document.data.get("sensor"), *(nodes if isinstance(nodes, list) else [])]
     return {key for section in sections if isinstance(section, dict) for key in section}
 
 
 def _period(document: Document) -> float | None:
-    """In seconds, ahead of the rest. A bad one is reported with its section, and here stands as a second."""
+    """Return the period in seconds, which other sections need.
+
+    An invalid period is reported with the top-level section, and counts as 1 s here.
+    """
     written = document.data.get("period")
     if written is None:
         return None
@@ -204,11 +216,11 @@ def _period(document: Document) -> float | None:
     return 1.0
 
 
-def _length(document: Document, top: ScenarioSection | None, period: float | None, tables: _Tables) -> _Length:
+def _run_length(document: Document, top: ScenarioSection | None, period: float | None, tables: _Tables) -> _RunLength:
     table = tables.recording or tables.truth
     steps = table.rows if table else 1
     if top is None:
-        return _Length(steps, 0)
+        return _RunLength(steps, 0)
     problems_before = len(document.problems)
     if top.steps is not None:
         steps = whole_steps(document, ("steps",), top.steps, period, least=1)
@@ -216,17 +228,19 @@ def _length(document: Document, top: ScenarioSection | None, period: float | Non
             name = "the recording" if tables.recording else "plant.truth"
             noun = "rows" if tables.origin is None else "steps"
             document.add_problem(("steps",), f"is {steps:,}, but {name} has {table.rows:,} {noun}")
-    elif not tables.is_named and not any("did you mean 'steps'" in problem.message for problem in document.problems):
+    elif not tables.is_requested and not any(
+        "did you mean 'steps'" in problem.message for problem in document.problems
+    ):
         document.add_problem(("steps",), "is missing")
     burn_in = whole_steps(document, ("burn_in",), top.burn_in, period)
     both_are_known = (top.steps or table) and len(document.problems) == problems_before
     if both_are_known and burn_in >= steps:
         document.add_problem(("burn_in",), f"is {burn_in}, which leaves none of the {steps} steps for the summary")
-    return _Length(steps, burn_in)
+    return _RunLength(steps, burn_in)
 
 
-def _key_of_correlation(plan: Plan, settings: list[NodeSettings]) -> Key:
-    """Where to report noises that are correlated too strongly."""
+def _correlation_key(plan: Plan, settings: list[NodeSettings]) -> Key:
+    """Return the key at which to report an invalid joint noise covariance."""
     if not plan.cross_covariance:
         for node in settings:
             if node.values.S:
@@ -235,15 +249,15 @@ def _key_of_correlation(plan: Plan, settings: list[NodeSettings]) -> Key:
 
 
 def _with_network(document: Document, plan: Plan, nodes: list[NodePlan | None], origin: Fraction | None) -> Plan:
-    """The plan with its links, its schedule and its timeline."""
+    """Return the plan with its links, its transmit schedule and its faults."""
     sections = read_network(document)
     if not nodes:
         return plan
     choices = ChoiceResolver(document, plan.period, origin)
     names = node_names(document, len(nodes))
-    are_known = all(node and node.position != [] and node.range_to != [] for node in nodes)
-    network = resolve_network(document, sections, names, choices, plan.nodes if are_known else None)
-    known_links = network.links if network.is_whole else None
+    positions_are_known = all(node and node.position != [] and node.range_to != [] for node in nodes)
+    network = resolve_network(document, sections, names, choices, plan.nodes if positions_are_known else None)
+    known_links = network.links if network.is_complete else None
     resolver = FaultResolver(document, names, choices, nodes, known_links)
     written = document.data.get("faults")
     faults = []
@@ -267,6 +281,47 @@ def _with_network(document: Document, plan: Plan, nodes: list[NodePlan | None], 
     )
     if document.problems or not has_changing_distances(plan):
         return plan
-    if gap := gap_in_the_table(plan):
+    if gap := why_position_unknown(plan):
         document.add_problem(("network",), gap)
     return replace(plan, tracks_distances=True)
+
+
+def _check_truth_covers_sensors(document: Document, model: Model) -> None:
+    """Report a problem if a sensor reads a state that the truth table lacks.
+
+    Which states a Python function reads cannot be known before the run.
+    """
+    assert model.plan.truth
+    states = model.plan.plant.states
+    for node in model.nodes:
+        if missing := sorted(_needed_states(model, node) - set(model.plan.truth.scored)):
+            cause = f"has no column for {states[missing[0]]}, which node {model.names[node]} senses"
+            document.add_problem(("plant", "truth"), cause)
+            return
+
+
+def _scored_states(document: Document, written: list[str] | None, plan: Plan) -> tuple[int, ...]:
+    """Resolve `score` to state indices. The result is empty if the key is absent, which means all states."""
+    key, states = ("score",), plan.plant.states
+    if written == []:
+        document.add_problem(key, "is empty")
+    score = state_indices(document, key, written, states)
+    table = plan.table_of_the_truth
+    if table and table.scored and (missing := [states[i] for i in score if i not in table.scored]):
+        document.add_problem(key, f"names {brief(missing)}, for which the table has no true value")
+    estimated = {i for node in plan.nodes for i in node.states or range(len(states))}
+    if score and plan.nodes and estimated.isdisjoint(score):
+        document.add_problem(key, "names no state that any node estimates")
+    return score
+
+
+def _needed_states(model: Model, node: int) -> set[int]:
+    plan, sensor = model.plan.nodes[node], model.sensor(node)
+    formulas = [sensor.view]
+    needed = set()
+    if plan.read is None:
+        formulas += [sensor.h if isinstance(sensor.h, Formula) else None, sensor.R_at_a_state]
+        needed = {state for row in plan.H for state, entry in enumerate(row) if entry != 0}
+        if plan.range_to:
+            needed.update(model.plan.plant.position or range(len(plan.range_to)))
+    return needed.union(*(formula.needed_states for formula in formulas if formula))

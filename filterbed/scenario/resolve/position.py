@@ -1,4 +1,4 @@
-"""A node's `position`, from any of its forms to coordinates."""
+"""Resolves a node's `position` to coordinates. It may be written out, drawn at random or read from a table."""
 
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -11,7 +11,7 @@ from filterbed.model.plan import Entries, PlantPlan
 from filterbed.model.positions import AXES
 from filterbed.randomness import Stream
 from filterbed.scenario.resolve.expression_scope import Scope
-from filterbed.scenario.resolve.matrix_shapes import Shapes
+from filterbed.scenario.resolve.matrix_shapes import MatrixResolver
 from filterbed.scenario.resolve.node_settings import NodeSettings
 from filterbed.scenario.schema.plant_and_nodes import PlacementSection
 from filterbed.scenario.schema.top_level import read_section
@@ -21,20 +21,24 @@ if TYPE_CHECKING:
 
 
 class PositionResolver:
-    def __init__(self, document: Document, shapes: Shapes, plant: PlantPlan, seed: int) -> None:
+    """Resolves the positions of one scenario's nodes. Each table is read once."""
+
+    def __init__(self, document: Document, matrix_resolver: MatrixResolver, plant: PlantPlan, seed: int) -> None:
         self._document = document
-        self._shapes = shapes
+        self._matrix_resolver = matrix_resolver
         self._plant = plant
         self._seed = seed
         self._tables: dict[tuple[Path, str], Places] = {}
 
     def resolve(self, node: NodeSettings) -> Entries | None:
-        """None if it has none, and empty after a complaint."""
+        """Return the coordinates: None if the node has no position, and empty if a problem was reported."""
         key, written = node.key("position"), node.values.position
         if written is None:
             return None
         try:
-            position = self._placed(key, node) if isinstance(written, dict) else self._written_out(key, node)
+            position = (
+                self._from_placement(key, node) if isinstance(written, dict) else self._from_coordinates(key, node)
+            )
             if len(position) > len(AXES):
                 raise ValueError(f"has {len(position)} coordinates; the limit is {len(AXES)}")
         except ValueError as error:
@@ -42,49 +46,49 @@ class PositionResolver:
             return []
         return position
 
-    def _written_out(self, key: Key, node: NodeSettings) -> Entries:
+    def _from_coordinates(self, key: Key, node: NodeSettings) -> Entries:
         entries = matrices.vector(in_value(node.values.position, node.parameters), scalars.formula)
         scope = Scope(self._document, self._plant.states, node.parameters)
-        if not scope.follows_the_state(entries):
-            return self._shapes.vector(key, [scalars.entry(entry) for entry in entries], None)
+        if not scope.depends_on_state(entries):
+            return self._matrix_resolver.vector(key, [scalars.entry(entry) for entry in entries], None)
         return entries if scope.accepts(key, entries) else []
 
-    def _placed(self, key: Key, node: NodeSettings) -> Entries:
+    def _from_placement(self, key: Key, node: NodeSettings) -> Entries:
         placement = read_section(self._document, key, PlacementSection, node.values.position, node.parameters)
         if placement is None:
             return []
         if placement.size:
             return self._at_random(node.name, placement.size)
-        return self._row_of(node, key, placement)
+        return self._from_table(node, key, placement)
 
     def _at_random(self, name: str, sides: list[float]) -> Entries:
         if len(sides) == 1:
             sides = sides * (len(self._plant.position) or 2)
-        shares = Stream(self._seed, range(1), "position", name).uniform(0, len(sides))[0, 0]
-        return [float(share * side) for share, side in zip(shares, sides, strict=True)]
+        fractions = Stream(self._seed, range(1), "position", name).uniform(0, len(sides))[0, 0]
+        return [float(fraction * side) for fraction, side in zip(fractions, sides, strict=True)]
 
-    def _row_of(self, node: NodeSettings, key: Key, placement: PlacementSection) -> Entries:
-        from filterbed.scenario.datafiles.position_table import read_places  # late, since it needs pyarrow
+    def _from_table(self, node: NodeSettings, key: Key, placement: PlacementSection) -> Entries:
+        from filterbed.scenario.datafiles.position_table import read_places  # lazy: it imports pyarrow
 
         assert placement.file is not None
         path = self._document.data_file(key, placement.file)
-        identity = (path, repr(placement))
-        if identity not in self._tables:
+        cache_key = (path, repr(placement))
+        if cache_key not in self._tables:
             try:
-                places = self._tables[identity] = read_places(path, placement)
+                table = self._tables[cache_key] = read_places(path, placement)
             except InputError as error:
                 raise ValueError(f"cannot be used: {error}") from None
-            self._document.taken.append(f"{key_text(key)}: {places.in_words}")
-            self._document.add_diagnostics(key, places.diagnostics)
-        places = self._tables[identity]
+            self._document.taken.append(f"{key_text(key)}: {table.in_words}")
+            self._document.add_diagnostics(key, table.diagnostics)
+        table = self._tables[cache_key]
         row = node.number
-        if places.rows_by_name is not None:
-            rows = places.rows_by_name.get(node.name, [])
+        if table.rows_by_name is not None:
+            rows = table.rows_by_name.get(node.name, [])
             if len(rows) != 1:
                 raise ValueError(f"has {counted(len(rows), 'row')} for node {node.name} in {path.name}")
             row = rows[0]
-        elif placement.where and len(places.coordinates) == 1:
+        elif placement.where and len(table.coordinates) == 1:
             row = 0
-        if row >= len(places.coordinates):
-            raise ValueError(f"needs a row for each node, and {path.name} has {len(places.coordinates)}")
-        return [float(value) for value in places.coordinates[row]]
+        if row >= len(table.coordinates):
+            raise ValueError(f"needs a row for each node, and {path.name} has {len(table.coordinates)}")
+        return [float(value) for value in table.coordinates[row]]

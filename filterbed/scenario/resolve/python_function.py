@@ -1,4 +1,4 @@
-"""A key that names a Python function of the model, from what was written to its part of the plan."""
+"""Resolves a key that names a Python function of the model (`f`, `h`, `truth` or `read`) to a `FunctionPlan`."""
 
 import inspect
 from dataclasses import replace
@@ -10,14 +10,17 @@ from filterbed.inputs.parameters import Parameters
 from filterbed.inputs.scalars import describe, names_python
 from filterbed.model.code import FunctionPlan
 from filterbed.model.python_function import Programs, named_arguments
-from filterbed.scenario.resolve.user_code import check_global_generator, located
+from filterbed.scenario.resolve.user_code import check_global_generator, locate_code
 from filterbed.usercode.sources import Sources, digests
 
-OF_THE_STATE = ("k", "x")
-WITH_A_GENERATOR = ("k", "x", "rng")
+# The positional arguments of `f` and `h`, and of `truth` and `read`.
+STATE_ARGUMENTS = ("k", "x")
+SCRIPT_ARGUMENTS = ("k", "x", "rng")
 
 
 class FunctionResolver:
+    """Loads the model functions of one scenario, and collects their plans and source files."""
+
     def __init__(self, document: Document) -> None:
         self._document = document
         self.programs = Programs({})
@@ -25,26 +28,29 @@ class FunctionResolver:
         self.sources: dict[str, Sources] = {}  # by kind
 
     def resolve(
-        self, key: Key, written: str, leading: tuple[str, ...], parameters: Parameters, has_a_position: bool = False
+        self, key: Key, written: str, positional: tuple[str, ...], parameters: Parameters, has_position: bool = False
     ) -> FunctionPlan | None:
-        """`leading` are the arguments that it gets by position. None after a complaint."""
+        """Load the function and check its signature. Returns None after reporting a problem.
+
+        `positional` names the arguments that it will be called with.
+        """
         try:
             if not names_python(written):
                 raise InputError(
                     f"must name a Python function, as file.py:name or module:name, not {describe(written)}"
                 )
-            plan = self.by_key.get(key) or self._loaded(key, written.strip())
+            plan = self.by_key.get(key) or self._load(key, written.strip())
             function = self.programs.function(plan)
-            options = _further_arguments(function, plan.label, leading, parameters, has_a_position)
+            options = _keyword_arguments(function, plan.label, positional, parameters, has_position)
             if (jacobian := getattr(function, "jacobian", None)) is not None:
-                options |= _further_arguments(jacobian, f"{plan.label}.jacobian", leading, parameters, has_a_position)
+                options |= _keyword_arguments(jacobian, f"{plan.label}.jacobian", positional, parameters, has_position)
         except InputError as error:
             self._document.add_problem(key, str(error))
             return None
         return replace(plan, options=options)
 
-    def _loaded(self, key: Key, written: str) -> FunctionPlan:
-        plan = located(self._document, key, FunctionPlan(written, {}))
+    def _load(self, key: Key, written: str) -> FunctionPlan:
+        plan = locate_code(self._document, key, FunctionPlan(written, {}))
         self.programs.function(plan)
         if plan.kind not in self.sources:
             program = self.programs.by_source.get(plan.source)
@@ -56,40 +62,40 @@ class FunctionResolver:
         return self.by_key[key]
 
 
-def _further_arguments(
-    function: object, label: str, leading: tuple[str, ...], parameters: Parameters, has_a_position: bool
+def _keyword_arguments(
+    function: object, label: str, positional: tuple[str, ...], parameters: Parameters, has_position: bool
 ) -> dict[str, float]:
-    """The parameters that it asks for by name."""
-    form = f"it is called as ({', '.join(leading)})"
+    """Return the scenario parameters that the function takes by name. Raises InputError for a wrong signature."""
+    usage = f"it is called as ({', '.join(positional)})"
     if not callable(function):
-        raise InputError(f"has {label}, which is no function; {form}")
+        raise InputError(f"has {label}, which is not a function; {usage}")
     arguments = named_arguments(function)
-    if not _can_take(function, len(leading)):
-        raise InputError(f"names {label}, which takes ({', '.join(each.name for each in arguments)}); {form}")
+    if not _accepts_positional(function, len(positional)):
+        raise InputError(f"names {label}, which takes ({', '.join(each.name for each in arguments)}); {usage}")
     if [each.name for each in arguments[:2]] in (["x", "k"], ["x", "t"], ["x", "dt"]):
-        raise InputError(f"names {label}, which takes x first; {form}")
+        raise InputError(f"names {label}, which takes x first; {usage}")
     options = {}
-    for argument in arguments[len(leading) :]:
-        if argument.name == "position" and has_a_position:
+    for argument in arguments[len(positional) :]:
+        if argument.name == "position" and has_position:
             continue
         if spelling(argument.name) in parameters:
             options[argument.name] = parameters[spelling(argument.name)]
         elif argument.default is argument.empty:
             raise InputError(
-                f"names {label}, which needs the argument '{argument.name}'; {form}, with any of the scenario's "
+                f"names {label}, which needs the argument '{argument.name}'; {usage}, with any of the scenario's "
                 "parameters that it names, and with the node's position if there is one"
             )
     return options
 
 
-def _can_take(function: object, positional: int) -> bool:
+def _accepts_positional(function: object, count: int) -> bool:
     assert callable(function)
     try:
         signature = inspect.signature(function)
-    except (TypeError, ValueError):  # compiled code may not tell
+    except (TypeError, ValueError):  # compiled code may have no signature
         return True
     try:
-        signature.bind_partial(*range(positional))
+        signature.bind_partial(*range(count))
     except TypeError:
         return False
     return True

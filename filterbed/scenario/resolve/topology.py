@@ -1,18 +1,18 @@
-"""Who hears whom under a named topology."""
+"""The links of the named topologies: full, ring, line, star and grid."""
 
 import math
 from typing import NamedTuple
 
 
 class Ends(NamedTuple):
-    """Of a link, as positions of nodes."""
+    """The node indices at the two ends of a directed link."""
 
     sender: int
     receiver: int
 
 
 def named_topology(kind: str, nodes: int, columns: int | None = None) -> set[Ends]:
-    """Every link runs both ways. The first node is the hub of a star; a grid fills row by row."""
+    """Return the links, each in both directions. The first node is the hub of a star; a grid fills row by row."""
     edges: list[tuple[int, int]] = []
     match kind:
         case "full":

@@ -1,4 +1,4 @@
-"""What a filter and a function of the model share: where the user's Python is found, and what it is made of."""
+"""Locates and checks the user's Python code. Filters and model functions both use this."""
 
 import ast
 import functools
@@ -15,25 +15,26 @@ from filterbed.usercode.sources import SourceFile, Sources, syntax_nodes
 SomePlan = TypeVar("SomePlan", bound=CodePlan)
 
 
-def located(document: Document, key: Key, as_written: SomePlan) -> SomePlan:
-    """With all that another process needs to find it."""
+def locate_code(document: Document, key: Key, as_written: SomePlan) -> SomePlan:
+    """Return the plan with an absolute file path or with import folders, so that another process can load it."""
     if as_written.is_in_a_file:
         return replace(as_written, kind=f"{document.locate(key, as_written.source)}:{as_written.name}")
     return replace(as_written, folders=_folders_for(document, as_written.source))
 
 
 def check_global_generator(document: Document, key: Key, sources: Sources, what: str, remedy: str) -> None:
-    if drawing := [Path(file.path).name for file in sources.values() if _uses_the_global_generator(file)]:
+    """Warn if the code uses numpy's global random generator, which the seed does not control."""
+    if file_names := [Path(file.path).name for file in sources.values() if _uses_the_global_generator(file)]:
         document.warn(
             key,
             Code.UNSEEDED_RANDOM,
-            f"{min(drawing)} uses the global generator of np.random. If {what} draws from it, the seed does "
+            f"{min(file_names)} uses the global generator of np.random. If {what} draws from it, the seed does "
             f"not decide the result; draw from {remedy} instead",
         )
 
 
 def _folders_for(document: Document, module: str) -> list[str]:
-    """Where another process may find the module: where this one did, by the scenario, or in the working folder."""
+    """Return where to import the module from: where this process found it, the scenario's folder, the working one."""
     folders = [document.folder.resolve(), Path.cwd()]
     top_level = sys.modules.get(module.partition(".")[0])
     if file := getattr(top_level, "__file__", None):
@@ -48,7 +49,7 @@ def _folders_for(document: Document, module: str) -> list[str]:
 def _uses_the_global_generator(file: SourceFile) -> bool:
     for node in syntax_nodes(file):
         if isinstance(node, ast.Attribute) and isinstance(node.value, ast.Attribute) and node.value.attr == "random":
-            makes_its_own = node.attr == "default_rng" or node.attr[0].isupper()
-            if ast.unparse(node.value.value) in ("np", "numpy") and not makes_its_own:
+            creates_generator = node.attr == "default_rng" or node.attr[0].isupper()
+            if ast.unparse(node.value.value) in ("np", "numpy") and not creates_generator:
                 return True
     return False

@@ -31,13 +31,13 @@ class _WithNamesAndDescriptions(GenerateJsonSchema):
     def model_schema(self, schema: Any) -> Schema:
         result = super().model_schema(schema)
         model = schema["cls"]
-        for name, text in _docstrings_of_fields(model).items():
+        for name, text in _field_docstrings(model).items():
             result["properties"][model.model_fields[name].alias or name]["description"] = text
         return result
 
 
-def _docstrings_of_fields(model: type[BaseModel]) -> dict[str, str]:
-    """pydantic can read them too, but does so on import, which would slow the start of every command."""
+def _field_docstrings(model: type[BaseModel]) -> dict[str, str]:
+    """Return each field's docstring. pydantic could read them, but on import, which would slow every command."""
     texts = {}
     for parent in reversed(model.__mro__):
         if parent is BaseModel or not issubclass(parent, BaseModel):
@@ -48,28 +48,28 @@ def _docstrings_of_fields(model: type[BaseModel]) -> dict[str, str]:
             match statement, following:
                 case ast.AnnAssign(ast.Name(name)), ast.Expr(ast.Constant(str(text))):
                     texts[name] = inspect.cleandoc(text)
-                case ast.AnnAssign(ast.Name(name)), _:  # declared anew, without one
+                case ast.AnnAssign(ast.Name(name)), _:  # redeclared without a docstring
                     texts.pop(name, None)
     return {name: text for name, text in texts.items() if name in model.model_fields}
 
 
 class _Definitions:
-    """Makes the schemas of models, and gathers what they refer to."""
+    """Generates the schemas of pydantic models, and collects the definitions that they refer to."""
 
     def __init__(self) -> None:
         self.by_name: dict[str, Schema] = {}
 
-    def of(self, model: type[BaseModel]) -> Schema:
+    def schema_for(self, model: type[BaseModel]) -> Schema:
         schema = model.model_json_schema(schema_generator=_WithNamesAndDescriptions)
         self.by_name.update(schema.pop("$defs", {}))
         return schema
 
-    def of_each_kind(self, registry: Mapping[str, type[BaseModel]]) -> list[Schema]:
+    def schemas_for_kinds(self, registry: Mapping[str, type[BaseModel]]) -> list[Schema]:
         schemas = []
         for kind, model in registry.items():
-            schema = self.of(model)
+            schema = self.schema_for(model)
             required = [key for key in schema.get("required", []) if key != "kind"]
-            if not issubclass(model, Trace | Bandwidth):  # whose other keys tell the kind
+            if not issubclass(model, Trace | Bandwidth):  # for these, the other keys imply the kind
                 required.insert(0, "kind")
             properties = schema["properties"] | {"kind": {"const": kind}}
             schemas.append(schema | {"properties": properties, "required": required})
@@ -78,18 +78,18 @@ class _Definitions:
 
 def scenario_schema() -> Schema:
     definitions = _Definitions()
-    root = definitions.of(ScenarioSection)
+    root = definitions.schema_for(ScenarioSection)
     for section in (PlantSection, SensorSection, NodeSection, NetworkSection):
-        definitions.by_name[published_name(section.__name__)] = definitions.of(section)
-    faults = definitions.of_each_kind(FAULTS)
+        definitions.by_name[published_name(section.__name__)] = definitions.schema_for(section)
+    faults = definitions.schemas_for_kinds(FAULTS)
     definitions.by_name["Fault"] = {"anyOf": faults}
 
     # The sections leave these keys untyped, for the registries to check.
     registered = _network_choices(definitions) | {"filter": _filter_choice(definitions)}
     for schema in [root, *definitions.by_name.values(), *faults]:
         for key in schema.get("properties", {}).keys() & registered.keys():
-            is_a_sensors_schedule = key == "schedule" and schema.get("title") != "Network"
-            if not is_a_sensors_schedule:
+            is_sensor_schedule = key == "schedule" and schema.get("title") != "Network"
+            if not is_sensor_schedule:
                 schema["properties"][key] = _reference(key)
 
     top_level = root["properties"]
@@ -112,23 +112,23 @@ def _network_choices(definitions: _Definitions) -> dict[str, Schema]:
         bare: Schema = {"enum": list(registry)}
         if topic in SHORTHANDS:
             bare = {"type": ["number", "string"]}
-        choices[topic] = {"anyOf": [bare, *definitions.of_each_kind(registry)]}
+        choices[topic] = {"anyOf": [bare, *definitions.schemas_for_kinds(registry)]}
     return choices
 
 
 def _filter_choice(definitions: _Definitions) -> Schema:
     own = {"type": "string", "pattern": ".:.", "description": "file.py:Class or module:Class"}
     own_with_options = {"type": "object", "properties": {"kind": own}, "required": ["kind"]}
-    built_in_with_options = definitions.of_each_kind({name: filter.Options for name, filter in FILTERS.items()})
+    built_in_with_options = definitions.schemas_for_kinds({name: filter.Options for name, filter in FILTERS.items()})
     matlab = {"type": "string", "pattern": r"\.m$", "description": "file.m"}
     external = [
-        _with_a_kind(definitions.of(MatlabOptions), matlab),
-        _with_a_kind(definitions.of(CommandOptions), {"const": COMMAND}),
+        _with_kind(definitions.schema_for(MatlabOptions), matlab),
+        _with_kind(definitions.schema_for(CommandOptions), {"const": COMMAND}),
     ]
     return {"anyOf": [{"enum": list(FILTERS)}, own, matlab, *built_in_with_options, own_with_options, *external]}
 
 
-def _with_a_kind(schema: Schema, kind: Schema) -> Schema:
+def _with_kind(schema: Schema, kind: Schema) -> Schema:
     return schema | {
         "properties": schema["properties"] | {"kind": kind},
         "required": ["kind", *schema.get("required", [])],

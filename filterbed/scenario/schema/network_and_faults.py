@@ -24,10 +24,12 @@ from filterbed.inputs.values import (
     one_of,
 )
 from filterbed.model.faults import SensorMode, TamperMode
-from filterbed.scenario.schema.base import Section, kind_alone
+from filterbed.scenario.schema.base import Section, expand_kind
 
 
 class LinkFaultsSection(Section):
+    """The effects that a link can have on its packets."""
+
     loss: Any = None
     delay: Any = None
     duplicate: Any = None
@@ -36,7 +38,7 @@ class LinkFaultsSection(Section):
 
 
 class LinkSection(LinkFaultsSection):
-    """One direction between two nodes."""
+    """A directed link between two nodes."""
 
     sender: Name = Field(alias="from")
     receiver: Name = Field(alias="to")
@@ -44,6 +46,8 @@ class LinkSection(LinkFaultsSection):
 
 
 class TopologySection(Section, TableOptions):
+    """Which nodes are linked: a named graph, a radio range, or a file."""
+
     kind: Annotated[str, one_of("full", "ring", "line", "star", "grid", "none", "k7", "disk", "edges")]
     """full, ring, line, star, grid, none, k7, disk or edges."""
     columns: Count | None = None
@@ -51,14 +55,14 @@ class TopologySection(Section, TableOptions):
     file: str | None = None
     """The edge list, or the k7 connectivity trace."""
     directed: bool | None = None
-    """Each row of the edge list is one direction, and not both."""
+    """Whether each row of the edge list is a link in one direction only."""
     channel: Integer | None = None
     """The one radio channel of the k7 trace to use."""
     radius: Positive | None = None
-    """How far the links of a disk reach."""
+    """disk: the greatest distance between linked nodes."""
 
     @model_validator(mode="after")
-    def _has_the_keys_of_its_kind(self) -> Self:
+    def _check_keys_for_kind(self) -> Self:
         kinds_by_key = {"columns": ["grid"], "channel": ["k7"], "radius": ["disk"], "directed": ["edges"]}
         kinds_by_key |= {key: ["k7", "edges"] for key in ("file", *TableOptions.model_fields)}
         for key, kinds in kinds_by_key.items():
@@ -71,41 +75,43 @@ class TopologySection(Section, TableOptions):
         return self
 
 
-def _is_a_size_of_float(bits: int) -> int:
+def _check_float_bits(bits: int) -> int:
     if bits not in (16, 32, 64):
         raise ValueError(f"must be 16, 32 or 64, not {bits}")
     return bits
 
 
 class EncodingSection(Section):
-    """A packet's size is then its header plus its numbers."""
+    """How numbers are sent. With an encoding, a packet's size is its header plus its numbers."""
 
-    bits: Annotated[Integer, AfterValidator(_is_a_size_of_float)] = 64
+    bits: Annotated[Integer, AfterValidator(_check_float_bits)] = 64
     """Each number is rounded to a float of 16, 32 or 64 bits."""
     header: Annotated[Integer, Field(ge=0, le=1_000_000)] = 0
-    """In bytes."""
+    """The size of the header, in bytes."""
 
 
 class NetworkSection(LinkFaultsSection):
-    """Who hears whom, and the defaults of every link."""
+    """The links between the nodes, and the defaults of every link."""
 
     topology: (
-        Annotated[TopologySection, BeforeValidator(kind_alone, json_schema_input_type=TopologySection | str)] | None
+        Annotated[TopologySection, BeforeValidator(expand_kind, json_schema_input_type=TopologySection | str)] | None
     ) = None
     adjacency: Matrix | None = None
-    """Row i hears column j with this weight."""
+    """Entry (i, j) is the weight of the link from node j to node i, or 0 for no link."""
     links: list[LinkSection] = Field(default_factory=list)
     weight: Positive = 1
     """The weight of a link that has none of its own."""
     schedule: Any = None
     rounds: Annotated[Count, Field(le=limits.ROUNDS)] = 1
-    """How many exchanges a step has."""
+    """The number of communication rounds in each step."""
     symmetric: bool = False
-    """Both directions between two nodes share their draws."""
+    """Whether both directions between two nodes use the same random numbers."""
     encoding: EncodingSection | None = None
 
 
 class FaultSection(Section):
+    """The keys that all faults have. A fault is active for start <= k < end."""
+
     kind: str
     start: Steps = Duration(0)
     end: Steps | None = None
@@ -125,7 +131,7 @@ class PartitionSection(FaultSection):
 
 
 class LinkFaultSection(FaultSection, LinkFaultsSection):
-    """Replaces the given faults of a link, or cuts it if none is given."""
+    """Replaces the given effects of a link, such as its loss, or cuts the link if none is given."""
 
     sender: Name | None = Field(None, alias="from")
     receiver: Name | None = Field(None, alias="to")
@@ -144,10 +150,10 @@ class SensorFaultSection(FaultSection):
     size: Numbers | None = None
     """outliers: the standard deviation of the added error."""
     probability: Probability | None = None
-    """outliers: the share of readings that get one; 0.1 by default."""
+    """outliers: the fraction of readings that are outliers; 0.1 by default."""
 
     @model_validator(mode="after")
-    def _has_the_keys_of_its_mode(self) -> Self:
+    def _check_keys_for_mode(self) -> Self:
         for key, mode in {"value": "stuck", "rate": "drift", "size": "outliers", "probability": "outliers"}.items():
             if getattr(self, key) is not None and self.mode != mode:
                 raise ValueError(f"has {key}, which only the mode {mode} takes")
@@ -157,19 +163,19 @@ class SensorFaultSection(FaultSection):
 
 
 class TamperSection(FaultSection):
-    """The node's packets lie, and pass the checksum."""
+    """Falsifies the contents of the node's packets. They still pass the checksum."""
 
     node: Name
     field: Name | None = None
-    """Of its filter's messages; by default all."""
+    """The field of the filter's messages to change; by default all."""
     mode: Annotated[TamperMode, one_of(*get_args(TamperMode))]
     value: Numbers
-    """What is added, the factor, the standard deviation of the noise, or how many steps old a replay is."""
+    """By mode: the offset, the factor, the standard deviation of the noise, or the age of a replay in steps."""
     probability: Probability = 1
-    """That a message lies."""
+    """The probability that a message is tampered with."""
 
     @model_validator(mode="after")
-    def _has_a_value_for_its_mode(self) -> Self:
+    def _check_value_for_mode(self) -> Self:
         if self.mode == "noise" and min(self.value) < 0:
             raise ValueError("needs a value of 0 or more for the mode noise")
         is_an_age = len(self.value) == 1 and self.value[0] >= 1 and self.value[0] % 1 == 0

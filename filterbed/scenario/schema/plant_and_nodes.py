@@ -23,9 +23,9 @@ from filterbed.inputs.values import (
     one_of,
 )
 from filterbed.model.plan import ComponentSchedule, NoiseKind
-from filterbed.scenario.schema.base import Section, kind_alone
+from filterbed.scenario.schema.base import Section, expand_kind
 
-# A section has one key of each group; setting one drops the others from the defaults.
+# The keys in each group exclude each other. Setting one drops the others from the defaults.
 _ALTERNATIVES = [("H", "range_to", "h"), ("detection", "fading"), ("A", "f")]
 
 
@@ -56,7 +56,7 @@ class MultiplicativeSection(Section):
 
 
 class NoiseSection(Section):
-    """The law of a noise. Each has the covariance that Q or R states."""
+    """The distribution of a noise. Every kind has the covariance that Q or R gives."""
 
     kind: Annotated[NoiseKind, one_of(*get_args(NoiseKind))]
     degrees: Annotated[Number, Field(gt=2)] | None = None
@@ -65,7 +65,7 @@ class NoiseSection(Section):
     """coloured: the correlation between consecutive steps."""
 
     @model_validator(mode="after")
-    def _has_the_keys_of_its_kind(self) -> Self:
+    def _check_keys_for_kind(self) -> Self:
         for key, kind in {"degrees": "student", "correlation": "coloured"}.items():
             if getattr(self, key) is not None and self.kind != kind:
                 raise ValueError(f"has {key}, which only the kind {kind} takes")
@@ -74,7 +74,7 @@ class NoiseSection(Section):
         return self
 
 
-Noise = Annotated[NoiseSection, BeforeValidator(kind_alone, json_schema_input_type=NoiseSection | str)]
+Noise = Annotated[NoiseSection, BeforeValidator(expand_kind, json_schema_input_type=NoiseSection | str)]
 NamedNumbers = Annotated[
     dict[str, Any], WithJsonSchema({"type": "object", "additionalProperties": {"type": ["number", "string"]}})
 ]
@@ -89,7 +89,7 @@ class PlantSection(Section):
     input: Vector | None = None
     """A known vector that is added to the next state."""
     continuous: bool = False
-    """Whether A or f, the input and Q are rates, for each second of the period."""
+    """Whether A or f, the input and Q are in continuous time, as rates per second."""
     B: Matrix | None = None
     Q: Matrix
     """The covariance of w."""
@@ -99,7 +99,7 @@ class PlantSection(Section):
     """The covariance of the state at step 0."""
     states: Names | None = None
     position: Names | None = None
-    """The states that are its place; by default the leading ones."""
+    """The states that are the plant's coordinates; by default the leading ones."""
     angles: Names | None = None
     """The states whose errors wrap, in radians."""
     noise: Noise | None = None
@@ -111,13 +111,13 @@ class PlantSection(Section):
     """A table, or Python (k, x, rng) -> next x, in place of the simulated state."""
 
     @model_validator(mode="after")
-    def _has_one_of_each_group(self) -> Self:
+    def _check_alternatives(self) -> Self:
         _refuse_alternatives(self)
         return self
 
     @field_validator("recording", "truth")
     @classmethod
-    def _names_a_file(cls, log: LogSource | None) -> LogSource | None:
+    def _check_has_file(cls, log: LogSource | None) -> LogSource | None:
         if log and not log.file:
             raise ValueError("needs a file")
         return log
@@ -131,7 +131,7 @@ class PlantSection(Section):
 
 
 class PlacementSection(Section, TableOptions):
-    """A node's position, where it is not written out."""
+    """A node's position, drawn at random or read from a table."""
 
     kind: Annotated[str, one_of("random")] | None = None
     size: Numbers | None = None
@@ -140,7 +140,7 @@ class PlacementSection(Section, TableOptions):
     """A table with the columns x, y and perhaps z, and a row for each node."""
 
     @model_validator(mode="after")
-    def _is_of_one_form(self) -> Self:
+    def _check_form(self) -> Self:
         given = {key for key, value in self if value is not None}
         if given != {"kind", "size"} and given - set(TableOptions.model_fields) != {"file"}:
             raise ValueError("must be a list of coordinates, {kind: random, size: ...} or {file: ...}")
@@ -156,7 +156,7 @@ class FadingSection(Section):
     probabilities: Numbers
 
     @model_validator(mode="after")
-    def _is_a_distribution(self) -> Self:
+    def _check_distribution(self) -> Self:
         if len(self.gains) != len(self.probabilities):
             raise ValueError(f"has {len(self.gains)} gains but {len(self.probabilities)} probabilities")
         if min(self.probabilities) < 0:
@@ -179,7 +179,7 @@ class SensorSection(Section):
     angles: Indices | None = None
     """The components whose residual wraps, counted from 0."""
     sees: OneFormula | None = None
-    """A condition on the truth. Where it is false there is no reading."""
+    """A condition on the true state. Where it is false there is no reading."""
     read: str | None = None
     """Python (k, x, rng) -> y, in place of the simulated reading."""
     noise: Noise | None = None
@@ -201,22 +201,24 @@ class SensorSection(Section):
     schedule: Annotated[str, one_of(*get_args(ComponentSchedule))] | None = None
     """Which component of a sample is released: round_robin, try_once_discard or random."""
     recording: Log | None = None
-    """Its own; or, with no file, options that lie over those of the plant's."""
+    """The node's own recording; or, with no file, options that override those of the plant's recording."""
     columns: Names | None = None
     """The sensor's columns in the recording."""
     states: Names | None = None
-    """The states that it estimates; by default all."""
+    """The states that the node estimates; by default all."""
     x0: Vector | None = None
     P0: Matrix | None = None
     parameters: NamedNumbers | None = None
-    """These override those of the scenario in its keys."""
+    """Parameters that override the scenario's within this node's keys."""
     filter: Any = None
 
     @model_validator(mode="after")
-    def _has_one_of_each_group(self) -> Self:
+    def _check_alternatives(self) -> Self:
         _refuse_alternatives(self)
         return self
 
 
 class NodeSection(SensorSection):
+    """One node: its name, and any keys that override the `sensor` defaults."""
+
     name: Name | None = None

@@ -29,7 +29,7 @@ _Codes = Annotated[
 
 
 class ScenarioSection(Section):
-    """A filterbed scenario. Its sections are checked one by one, so that one mistake hides no other."""
+    """A filterbed scenario. Its sections are validated separately, so that one error does not hide others."""
 
     steps: Steps | None = None
     """How many steps to run; by default as many as the recording has rows."""
@@ -52,7 +52,7 @@ class ScenarioSection(Section):
     faults: list[Any] = Field(default_factory=list)
     filter: Any = None
     assume: dict[str, Any] | None = None
-    """Dotted keys as for --set: what the filters are told in place of the truth."""
+    """Dotted keys as for --set: values that the filters assume in place of the simulated ones."""
     score: Names | None = None
     """The states that error, bound and NEES cover."""
     expect: Annotated[Any, WithJsonSchema({"type": ["string", "array"], "items": {"type": "string"}})] = None
@@ -61,33 +61,36 @@ class ScenarioSection(Section):
     """The codes of warnings and notes to hide, such as isolated_node."""
 
 
-# What takes the place of a bad value while the rest of its section is checked; None leaves the key out. No stand-in
-# can be the cause of a further mistake, which is why the noises are huge.
-_OF_A_SENSOR = {"R": 1e100} | dict.fromkeys(
+# Placeholders replace invalid values while the rest of a section is validated; None removes the key. They must not
+# cause further problems, so Q and R are huge: the joint covariance then stays valid with any S.
+_SENSOR_PLACEHOLDERS = {"R": 1e100} | dict.fromkeys(
     ("S", "bias", "detection", "fading", "resolution", "saturation", "every", "schedule", "x0", "P0", "name",
      "angles", "sees", "read", "noise", "parameters")
 )  # fmt: skip
-_OF_THE_PLANT = {"Q": 1e100, "x0": 0, "P0": 0} | dict.fromkeys(
+_PLANT_PLACEHOLDERS = {"Q": 1e100, "x0": 0, "P0": 0} | dict.fromkeys(
     ("position", "nonlinearity", "multiplicative", "input", "continuous", "angles", "noise")
 )
-_STAND_INS: dict[type, dict[str, Any]] = {
+_PLACEHOLDERS: dict[type, dict[str, Any]] = {
     ScenarioSection: dict.fromkeys(
         ("trials", "seed", "burn_in", "period", "cross_covariance", "faults", "parameters", "assume", "score", "ignore")
     ),
-    PlantSection: _OF_THE_PLANT,
-    SensorSection: _OF_A_SENSOR,
-    NodeSection: _OF_A_SENSOR,
+    PlantSection: _PLANT_PLACEHOLDERS,
+    SensorSection: _SENSOR_PLACEHOLDERS,
+    NodeSection: _SENSOR_PLACEHOLDERS,
 }
 
 
 def read_section(
     document: Document, key: Key, section: type[SomeSection], data: Any, parameters: Parameters | None = None
 ) -> SomeSection | None:
-    """None if its mistakes, which the document now holds, leave it unusable. A node has parameters of its own."""
+    """Validate `data` as this section. Problems go to the document, and the result is None if it is unusable.
+
+    `parameters` defaults to the scenario's; a node passes its own.
+    """
     try:
         data = with_matrices(document, key, section, data)
     except UnusableFile:
         return None
     return validate(
-        document.add_problem, key, section, data, parameters or document.parameters, _STAND_INS.get(section)
+        document.add_problem, key, section, data, parameters or document.parameters, _PLACEHOLDERS.get(section)
     )
