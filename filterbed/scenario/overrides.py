@@ -58,8 +58,8 @@ def every_node_runs(data: dict[str, Any], filter: Any) -> Overrides:
 def plain_data(value: Any, key: Key = (), depth: int = 0) -> Any:
     """Return a copy that uses only YAML's types.
 
-    Arrays and tuples become lists. Paths, classes and functions become text. A table or a graph is written to a file if
-    `key` accepts one.
+    Arrays and tuples become lists. Paths, classes and functions become text. A table or a graph becomes a file if `key`
+    accepts one.
     """
     if depth > limits.NESTING:
         raise InputError(f"a value is nested more than {limits.NESTING} levels deep")

@@ -208,11 +208,11 @@ def _external_filter_files(key: Key, filter: FilterPlan) -> list[NamedFile]:
         return [NamedFile(key_text((*key, "kind")), path, code_folder=path.parent)]
     folder, words = Path(filter.options["folder"]), filter.options["command"]
     files = [NamedFile(key_text((*key, "folder")), folder, code_folder=folder)]
-    for position, path in named_files(words, folder).items():
-        is_inside, is_absolute = path.is_relative_to(folder), Path(words[position]).is_absolute()
-        needs_no_relocation = (is_inside and not is_absolute) or (position == 0 and is_absolute and not is_inside)
+    for index, path in named_files(words, folder).items():
+        is_inside, is_absolute = path.is_relative_to(folder), Path(words[index]).is_absolute()
+        needs_no_relocation = (is_inside and not is_absolute) or (index == 0 and is_absolute and not is_inside)
         if not needs_no_relocation:
-            files.append(NamedFile(key_text((*key, "command", position)), path, code_folder=path.parent))
+            files.append(NamedFile(key_text((*key, "command", index)), path, code_folder=path.parent))
     return files
 
 

@@ -51,8 +51,8 @@ class _Signal(NamedTuple):
 _NO_SIGNAL = _Signal([], None, components=0)
 
 
-class _NodeMatrices:
-    """A `MatrixResolver` for the optional keys of one node. The result is None for a key that is absent or invalid."""
+class _NodeKeys:
+    """Resolves one node's matrices and vectors by key name, to None if absent or invalid, and reports its problems."""
 
     def __init__(self, document: Document, matrices: MatrixResolver, node: NodeSettings) -> None:
         self._document = document
@@ -88,7 +88,7 @@ class NodeResolver:
         self._context = context
         self._node = node
         self._written = node.values
-        self._matrices = _NodeMatrices(context.document, context.matrices, node)
+        self._keys = _NodeKeys(context.document, context.matrices, node)
         self._position = context.positions.resolve(node)
         self._location = self._position if self._position is not None else node.values.range_to
         self._scope = Scope(
@@ -96,7 +96,7 @@ class NodeResolver:
         )
 
     def resolve(self) -> NodePlan:
-        node, written, matrices = self._node, self._written, self._matrices
+        node, written, keys = self._node, self._written, self._keys
         document, plant = self._context.document, self._context.plant
         if self._position:
             check_name_clashes(document, node.definitions, GEOMETRY, "a geometry variable")
@@ -107,8 +107,8 @@ class NodeResolver:
         signal = self._signal()
         components = required_size(signal.components, "component", "the sensor reads")
         if written.columns and components and len(written.columns) != components.length:
-            matrices.add_problem("columns", f"must name {counted(components.length, 'column')}, one for each component")
-        D = matrices.matrix("D", written.D, components, None)
+            keys.add_problem("columns", f"must name {counted(components.length, 'column')}, one for each component")
+        D = keys.matrix("D", written.D, components, None)
         noises = components
         if written.D is not None:
             noises = required_size(len(D[0]), "column", "D has") if D else None
@@ -126,12 +126,12 @@ class NodeResolver:
             H=signal.H,
             D=D or IDENTITY.expand(signal.components or 1),
             R=R,
-            S=matrices.matrix("S", written.S, required_size(len(plant.Q), "row", "Q has"), noises),
-            bias=matrices.vector("bias", written.bias, components) or [0.0] * (signal.components or 1),
-            resolution=matrices.positive_vector("resolution", written.resolution, components),
-            saturation=matrices.positive_vector("saturation", written.saturation, components),
-            x0=matrices.vector("x0", written.x0, estimated),
-            P0=matrices.matrix("P0", written.P0, estimated, estimated, covariance=True),
+            S=keys.matrix("S", written.S, required_size(len(plant.Q), "row", "Q has"), noises),
+            bias=keys.vector("bias", written.bias, components) or [0.0] * (signal.components or 1),
+            resolution=keys.positive_vector("resolution", written.resolution, components),
+            saturation=keys.positive_vector("saturation", written.saturation, components),
+            x0=keys.vector("x0", written.x0, estimated),
+            P0=keys.matrix("P0", written.P0, estimated, estimated, covariance=True),
             filter=own_filter,
             position=self._position or None,
             h=signal.h,
@@ -144,26 +144,26 @@ class NodeResolver:
         )
 
     def _signal(self) -> _Signal:
-        written, matrices, plant = self._written, self._matrices, self._context.plant
+        written, keys, plant = self._written, self._keys, self._context.plant
         n = len(plant.A)
-        if range_to := matrices.vector("range_to", written.range_to, None):
+        if range_to := keys.vector("range_to", written.range_to, None):
             if plant.position and len(range_to) != len(plant.position):
-                matrices.add_problem(
+                keys.add_problem(
                     "range_to", f"has {len(range_to)} entries, but plant.position has {len(plant.position)}"
                 )
             elif 0 < n < len(range_to):
-                matrices.add_problem("range_to", f"has {len(range_to)} entries, but the plant has {n}")
+                keys.add_problem("range_to", f"has {len(range_to)} entries, but the plant has {n}")
             return _Signal([[0.0] * (n or 1)], range_to, components=1)
         if written.h is not None:
             return self._nonlinear_signal(written.h)
         if written.H is not None:
-            H = matrices.matrix("H", written.H, None, required_size(n, "state", "the plant has")) or []
+            H = keys.matrix("H", written.H, None, required_size(n, "state", "the plant has")) or []
             components = written.H.shape.rows if written.H.shape else n
             if components > limits.DIMENSION:  # already reported for H
                 components = 0
             return _Signal(H, None, components)
         if written.range_to is None:
-            matrices.add_problem("H", "is missing; a sensor needs H, h or range_to")
+            keys.add_problem("H", "is missing; a sensor needs H, h or range_to")
         return _NO_SIGNAL
 
     def _nonlinear_signal(self, written: list[Entry] | str) -> _Signal:
@@ -176,7 +176,7 @@ class NodeResolver:
             if self._scope.accepts(self._node.key("h"), written):
                 h = written
         if components > limits.DIMENSION:
-            self._matrices.add_problem("h", f"has {components:,} components; the limit is {limits.DIMENSION}")
+            self._keys.add_problem("h", f"has {components:,} components; the limit is {limits.DIMENSION}")
             return _NO_SIGNAL
         H = [[0.0] * len(self._context.plant.A)] * components if h else []
         return _Signal(H, None, components, h)
@@ -191,7 +191,7 @@ class NodeResolver:
             noise = self._written.D or self._written.R
             if self._written.sees is not None and noise and noise.shape:  # the plant may start out of view
                 return noise.shape.rows
-            self._matrices.add_problem("h", str(error).lstrip())
+            self._keys.add_problem("h", str(error).lstrip())
             return 0
 
     def _function(self, name: str, written: str, leading: tuple[str, ...]) -> FunctionPlan | None:
@@ -204,7 +204,7 @@ class NodeResolver:
         """Return R, and whether it depends on the state."""
         key, R = self._node.key("R"), self._written.R
         if R is None:
-            self._matrices.add_problem("R", "is missing")
+            self._keys.add_problem("R", "is missing")
             return [], False
         entries = [entry for row in R.rows for entry in row]
         if self._scope.depends_on_state(entries):
@@ -214,9 +214,9 @@ class NodeResolver:
         try:
             R = replace(R, rows=[[scalars.entry(entry) for entry in row] for row in R.rows])
         except ValueError as error:
-            self._matrices.add_problem("R", str(error))
+            self._keys.add_problem("R", str(error))
             return [], False
-        return self._matrices.matrix("R", R, noises, noises, covariance=True) or [], False
+        return self._keys.matrix("R", R, noises, noises, covariance=True) or [], False
 
     def _own_states(self) -> tuple[tuple[int, ...], Size | None]:
         """Return the indices of the states that the node estimates (empty for all), and the size of its x0 and P0."""
@@ -224,7 +224,7 @@ class NodeResolver:
         if written is None:
             return (), required_size(len(plant.A), "state", "the plant has")
         if not written:
-            self._matrices.add_problem("states", "is empty")
+            self._keys.add_problem("states", "is empty")
         own = state_indices(self._context.document, self._node.key("states"), written, plant.states)
         size = required_size(len(own), "state", "the node estimates")
         if own == tuple(range(len(plant.states))):
@@ -235,12 +235,12 @@ class NodeResolver:
         angles = set(self._written.angles or ())
         if angles and 0 < signal.components <= max(angles):
             reads = counted(signal.components, "component")
-            self._matrices.add_problem("angles", f"has {max(angles)}, but the sensor reads {reads}, counted from 0")
+            self._keys.add_problem("angles", f"has {max(angles)}, but the sensor reads {reads}, counted from 0")
         if isinstance(signal.h, list) and self._location:
             angles |= {component for component, entry in enumerate(signal.h) if str(entry).strip() == "bearing"}
         if angles and _fading(self._written) != [(1.0, 1.0)]:
             key = "detection" if self._written.detection is not None else "fading"
-            self._matrices.add_problem(key, "is a gain on the reading, which has no meaning for an angle")
+            self._keys.add_problem(key, "is a gain on the reading, which has no meaning for an angle")
         return tuple(sorted(angles))
 
     def _visibility_condition(self) -> Entry | None:
