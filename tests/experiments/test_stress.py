@@ -12,7 +12,7 @@ from ruamel.yaml import YAML
 
 import filterbed
 from filterbed.experiments.stress import base_scenario, case_generator, case_runner, fault_space, search_limits
-from filterbed.experiments.stress.confirm import confirmation, row_needed
+from filterbed.experiments.stress.confirm import sign_test, streak_needed
 
 PLANTED = Path(__file__).with_name("planted.py")
 slow = pytest.mark.slow
@@ -47,25 +47,29 @@ def lasts(steps):
 
 
 BUGS = [
-    ("CountsACopyTwice", "overconfident", ["duplicate"], one_link(), []),
-    ("KeepsAShortHistory", "IndexError", ["delay"], one_link(delay=4), slow),
-    ("TakesALatePacketAsFresh", "overconfident", ["delay"], one_link(delay=1), slow),
-    ("DividesByTheNumberOfPackets", "ZeroDivisionError", ["loss"], lasts(1), []),
-    ("ReusesTheLastPacket", "overconfident", ["loss"], one_link(), slow),
-    ("StartsOnlyAtStepZero", "AttributeError", ["crash"], lasts(1), slow),
-    ("TrustsItselfAfterARestart", "overconfident", ["crash"], lasts(1), slow),
-    ("TakesAMissingReadingAsANumber", "returned NaN", ["silent"], lasts(1), slow),
-    ("TrustsTheOrderOfArrival", "time ran backward", ["reorder"], one_link(), slow),
-    ("TakesALateCopyAsFresh", "overconfident", ["delay", "duplicate"], one_link(), slow),
+    ("CountsACopyTwice", "overconfident", ["duplicate"], one_link()),
+    ("KeepsAShortHistory", "IndexError", ["delay"], one_link(delay=4)),
+    ("TakesALatePacketAsFresh", "overconfident", ["delay"], one_link(delay=1)),
+    ("DividesByTheNumberOfPackets", "ZeroDivisionError", ["loss"], lasts(1)),
+    ("ReusesTheLastPacket", "overconfident", ["loss"], one_link()),
+    ("StartsOnlyAtStepZero", "AttributeError", ["crash"], lasts(1)),
+    ("TrustsItselfAfterARestart", "overconfident", ["crash"], lasts(1)),
+    ("TakesAMissingReadingAsANumber", "returned NaN", ["silent"], lasts(1)),
+    ("TrustsTheOrderOfArrival", "time ran backward", ["reorder"], one_link()),
+    ("TakesALateCopyAsFresh", "overconfident", ["delay", "duplicate"], one_link()),
+]
+FULL_SEARCHES = [pytest.param(*bug, {}, id=bug[0], marks=slow) for bug in BUGS]
+# One statistical finding and one exception also run by default, in a short search of a single kind.
+QUICK_SEARCHES = [
+    pytest.param(*bug, {"only": bug[2], "engine": "inline", "steps": 20, "trials": trials}, id=f"{bug[0]}-quick")
+    for bug in BUGS
+    if (trials := {"CountsACopyTwice": 2, "DividesByTheNumberOfPackets": 1}.get(bug[0]))
 ]
 
 
-@pytest.mark.parametrize(
-    ("bug", "symptom", "kinds", "is_small"), [pytest.param(*bug, id=bug[0], marks=marks) for *bug, marks in BUGS]
-)
-@pytest.mark.slow
-def test_a_planted_bug_is_found_and_shrunk_to_its_cause(bug, symptom, kinds, is_small):
-    found = stress(bug, line(network={"topology": "line", "loss": 0.02}))
+@pytest.mark.parametrize(("bug", "symptom", "kinds", "is_small", "options"), [*QUICK_SEARCHES, *FULL_SEARCHES])
+def test_a_planted_bug_is_found_and_shrunk_to_its_cause(bug, symptom, kinds, is_small, options):
+    found = stress(bug, line(network={"topology": "line", "loss": 0.02}), **options)
     assert found.broken and symptom in found.reason
     assert sorted(found.summary["kinds"]) == kinds and "own" not in found.reason
     faults = faults_in(found)
@@ -88,24 +92,24 @@ def test_the_sound_filter_passes(seed):
         assert word in tried
     for word in ("Round-Robin", "ALOHA", "a cut", "partition", "crash", "silent"):
         assert word in tried
-    assert "a lie" not in tried and "outliers" not in tried
+    assert "tampering" not in tried and "outliers" not in tried
 
 
-def test_chance_alone_is_confirmed_in_under_one_search_in_a_hundred():
-    """Every sequence of fair coins is gone through, for a filter that stands exactly on the line."""
+def test_the_false_positive_rate_is_under_one_percent():
+    """Enumerates the sequences of fair coin flips, which model a filter exactly at the threshold."""
 
-    def chance(row):
-        longest = row + 5
+    def false_positive_rate(streak):
+        longest = streak + 5
         passing = 0
         for misses in (places for count in range(3) for places in itertools.combinations(range(longest), count)):
-            outcomes = confirmation(lambda seeds, misses=misses: [seed not in misses for seed in seeds], row)
+            outcomes = sign_test(lambda seeds, misses=misses: [seed not in misses for seed in seeds], streak)
             if outcomes and all(miss < len(outcomes) for miss in misses):  # so that each is counted once
                 passing += 0.5 ** len(outcomes)
         return passing
 
-    by_row = {row: chance(row) for row in map(row_needed, [2**i for i in range(12)])}
-    assert by_row[8] == 2**-8 + 8 * 2**-13
-    assert sum(by_row[row_needed(suspect)] for suspect in range(1, 2049)) < 0.0076
+    by_streak = {streak: false_positive_rate(streak) for streak in map(streak_needed, [2**i for i in range(12)])}
+    assert by_streak[8] == 2**-8 + 8 * 2**-13
+    assert sum(by_streak[streak_needed(suspect)] for suspect in range(1, 2049)) < 0.0076
 
 
 def test_a_filter_that_fails_without_faults_is_reported_as_that():
@@ -122,25 +126,25 @@ def test_a_filter_that_fails_without_faults_is_reported_as_that():
 
 def test_limits_hold_in_every_case_and_what_is_asked_for_is_added():
     six = line(nodes=6, sensor={"H": 1, "R": 1}, network={"topology": "full"})
-    under_test = base_scenario.Subject(six, [])
+    base = base_scenario.Subject(six, [])
     limits = {"loss": "30%", "crash": 1, "delay": "40ms", "cut": 3, "outage": 7, "duplicate": 0, "bandwidth": "8kB/s"}
-    within = search_limits.read_bounds(under_test.plan, limits, [], ["tamper"])
-    waves = case_generator.waves(under_test, fault_space.Space(under_test, within, inline(six).summary))
+    checked_limits = search_limits.read_bounds(base.plan, limits, [], ["tamper"])
+    waves = case_generator.waves(base, fault_space.FaultSpace(base, checked_limits, inline(six).summary))
     kinds = set()
     for case in itertools.chain(*itertools.islice(waves, 20)):
-        scenario = under_test.prepared(case, seed=0, trials=1)
-        kinds |= {trouble.kind for trouble in case.troubles}
+        scenario = base.prepared(case, seed=0, trials=1)
+        kinds |= {fault.kind for fault in case.added}
         faults = scenario.scenario.get("faults", [])
         assert sum(fault["kind"] == "crash" for fault in faults) <= 1
         assert sum(len(fault.links) for fault in scenario.plan.faults if getattr(fault, "cuts", False)) <= 3
-        assert sum(trouble.kind in ("loss", "burst", "corrupt") for trouble in case.troubles) <= 1
+        assert sum(fault.kind in ("loss", "burst", "corrupt") for fault in case.added) <= 1
         for fault in faults:
             loss, delay = fault.get("loss", fault.get("corrupt", 0)), fault.get("delay", 0)
             assert (loss["p"] / (loss["p"] + loss["r"]) if isinstance(loss, dict) else loss) < 0.301
             assert (delay["high"] if isinstance(delay, dict) else delay) <= 4
             assert fault.get("end", 0) - fault.get("start", 0) <= 7
             assert fault.get("bandwidth", {"rate": 80})["rate"] >= 80
-    assert kinds == set(within.kinds) and "tamper" in kinds and kinds.isdisjoint({"duplicate", "sensor"})
+    assert kinds == set(checked_limits.kinds) and "tamper" in kinds and kinds.isdisjoint({"duplicate", "sensor"})
 
 
 @pytest.mark.parametrize(
@@ -158,13 +162,13 @@ def test_limits_hold_in_every_case_and_what_is_asked_for_is_added():
         ({"expect": "faults.0.cost < 1", "faults": [{"kind": "crash", "node": 1}]}, "write faults.*"),
     ],
 )
-def test_mistakes(keywords, cause):
+def test_invalid_arguments_are_refused(keywords, cause):
     with pytest.raises(filterbed.InputError) as caught:
         stress("Sound", **keywords)
     assert cause in str(caught.value) and not Path("runs").exists()
 
 
-def test_too_few_runs_to_confirm_a_suspect_are_not_passed_off_as_a_clean_bill():
+def test_an_unconfirmed_suspect_is_reported_when_the_runs_are_used_up():
     found = stress("CountsACopyTwice", only="duplicate", runs=6)
     assert (found.broken, found.runs) == (False, 6)
     assert found.reason.startswith("nothing is confirmed") and "duplicates on all links; raise --runs" in found.reason
@@ -193,13 +197,13 @@ def test_with_an_expectation_the_least_loss_that_breaks_it_is_found():
 
 
 @slow
-def test_lies_and_wrong_readings_break_a_sound_filter_once_they_are_asked_for():
+def test_tamper_and_sensor_faults_break_a_sound_filter_when_requested():
     assert stress("Sound", only="tamper").summary["kinds"] == ["tamper"]
     assert stress("Sound", only="sensor").summary["kinds"] == ["sensor"]
 
 
 @slow
-def test_the_file_takes_the_scenarios_data_with_it():
+def test_the_smallest_scenario_includes_copies_of_its_data_files():
     write("mine/delays.csv", "delay\n0\n0\n5\n")
     network = {"topology": "line", "delay": {"kind": "trace", "file": "delays.csv"}}
     found = stress("KeepsAShortHistory", write("mine/s.json", line(network=network)), only="crash")
@@ -211,9 +215,9 @@ def test_the_file_takes_the_scenarios_data_with_it():
 
 @slow
 @pytest.mark.parametrize(("bug", "words"), [("while True: pass", "hang"), ("os._exit(9)", "died twice")])
-def test_a_filter_that_hangs_or_takes_its_process_with_it_is_found(monkeypatch, bug, words):
-    monkeypatch.setattr(case_runner, "_LEAST_PATIENCE", 3)
-    monkeypatch.setattr(case_runner, "_SLOWEST", 1)
+def test_a_filter_that_hangs_or_kills_its_process_is_found(monkeypatch, bug, words):
+    monkeypatch.setattr(case_runner, "_MIN_TIME_LIMIT", 3)
+    monkeypatch.setattr(case_runner, "_TIME_LIMIT_FACTOR", 1)
     update = (
         f" def update(self, k, y, packets):\n  if any(p.repeat for p in packets):\n   {bug}\n  return self.x, self.P\n"
     )

@@ -1,1 +1,1 @@
-"""`stress`: the search for the smallest fault that breaks a filter. `search` tells the whole story."""
+"""`stress`: the search for the smallest fault that breaks a filter. Start reading at `search`."""

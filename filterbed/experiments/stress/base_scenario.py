@@ -1,6 +1,7 @@
-"""The scenario under test, and any case of it as a scenario of its own.
+"""The scenario under test, and the conversion of a `Case` into a runnable scenario.
 
-Troubles go on the timeline, of which filters are not told. Only a schedule cannot.
+The search's faults go on the timeline, so filters are not told of them. A schedule is the exception: it can only be set
+in the network section.
 """
 
 import copy
@@ -9,7 +10,7 @@ from dataclasses import replace
 from typing import Any
 
 from filterbed.errors import InputError
-from filterbed.experiments.stress.case import KINDS, Case, Names, OwnFault, Trouble
+from filterbed.experiments.stress.case import KINDS, Case, Names, OwnFault, SearchFault
 from filterbed.filters.loading import load_filter
 from filterbed.inputs.document import Document
 from filterbed.model.faults import EFFECTS, Fault, LinkChange, SensorFault
@@ -19,19 +20,19 @@ from filterbed.scenario.overrides import Overrides
 from filterbed.scenario.prepare import Prepared, RunOptions, Source, open_scenario, prepare_document
 from filterbed.scenario.resolve.expect import EACH
 
-QUEUE = 3  # packets, behind a limit of bandwidth
+QUEUE = 3  # packets that can wait behind a bandwidth limit
 
 _OPTIONS = RunOptions("inline", record=0)
-# In each run. Trials cost batched code little, and other code their full share.
-_TRIALS_OF_BATCHED_CODE = 50
-_TRIALS_OF_OTHER_CODE = 8
-_MOST_TRIALS_FOR_A_SHORT_RUN = 4  # times as many
+# Default trials per run. Extra trials are nearly free for batched code, but cost other code proportional time.
+_BATCHED_TRIALS = 50
+_UNBATCHED_TRIALS = 8
+_MAX_TRIALS_FACTOR = 4  # a shortened run gets at most this many times the trials
 _SUMS_OVER_TRIALS = {"packets", "bytes_sent", "numbers_sent", "gate", "trials", "steps_per_second"}
-_KEY_OF_A_WRONG_READING = {"drift": "rate", "outliers": "size"}
+_SENSOR_SIZE_KEYS = {"drift": "rate", "outliers": "size"}
 
 
 class Subject:
-    """Raises InputError for a scenario that cannot be searched."""
+    """The user's scenario, on which every case is built. Raises InputError if it cannot be searched."""
 
     def __init__(self, source: Source, overrides: Overrides) -> None:
         self.name, self._original = open_scenario(source)
@@ -50,41 +51,44 @@ class Subject:
             raise InputError("the search changes the timeline, so expect cannot name a fault by number; write faults.*")
         was_asked_for = any(override.key == "trials" for override in overrides)
         self.has_fixed_trials = was_asked_for or any(_SUMS_OVER_TRIALS.intersection(path) for path in paths)
-        self._trials = plan.trials if self.has_fixed_trials else self._affordable_trials()
+        self._trials = plan.trials if self.has_fixed_trials else self._default_trials()
 
     def trials(self, case: Case) -> int:
-        """A shorter run gets more, so that chance counts for as little."""
+        """Return the number of trials for a case. Shorter runs get more, to keep the sampling error similar."""
         if self.has_fixed_trials:
             return self._trials
         times_shorter = (self.plan.steps - self.plan.burn_in) // (case.steps - self.plan.burn_in)
-        return self._trials * min(times_shorter, _MOST_TRIALS_FOR_A_SHORT_RUN)
+        return self._trials * min(times_shorter, _MAX_TRIALS_FACTOR)
 
-    def links_of(self, trouble: Trouble) -> list[tuple[str, str]]:
-        senders, receivers = set(trouble.senders or self.names), set(trouble.nodes or self.names)
+    def affected_links(self, fault: SearchFault) -> list[tuple[str, str]]:
+        senders, receivers = set(fault.senders or self.names), set(fault.nodes or self.names)
         return [(sender, receiver) for sender, receiver in self.links if sender in senders and receiver in receivers]
 
-    def prepared(self, case: Case, seed: int, trials: int, guard: str | None = None) -> Prepared:
-        """`guard` is a condition for a scenario that has none. The user's code is as it was at the start."""
-        data = self._without_what_is_dropped(case)
+    def prepared(self, case: Case, seed: int, trials: int, condition: str | None = None) -> Prepared:
+        """Build the scenario of a case, with the user's code as it was when the search began.
+
+        `condition` becomes the scenario's `expect` if it has none.
+        """
+        data = self._without_dropped_faults(case)
         data.update(steps=case.steps, seed=seed, trials=trials)
-        for trouble in case.troubles:
-            if trouble.kind == "schedule":
-                data["network"]["schedule"] = self._schedule(trouble)
+        for fault in case.added:
+            if fault.kind == "schedule":
+                data["network"]["schedule"] = self._schedule(fault)
             else:
-                data.setdefault("faults", []).extend(self._entries(trouble))
-        if guard and not self.expectations:
-            data["expect"] = guard
+                data.setdefault("faults", []).extend(self._timeline_entries(fault))
+        if condition and not self.expectations:
+            data["expect"] = condition
         document = Document(self._original.label, self._original.folder, data)
         prepared = prepare_document(self.name, document, [], _OPTIONS)
         prepared.plan = replace(prepared.plan, sources=self.plan.sources)
         return prepared
 
-    def _affordable_trials(self) -> int:
+    def _default_trials(self) -> int:
         programs = Programs(self.plan.sources)
         code = [*map(load_filter, self.plan.filters()), *map(programs.function, self.plan.functions())]
         if all(getattr(each, "batched", False) for each in code):
-            return _TRIALS_OF_BATCHED_CODE
-        return _TRIALS_OF_OTHER_CODE
+            return _BATCHED_TRIALS
+        return _UNBATCHED_TRIALS
 
     # The scenario's own faults
 
@@ -97,9 +101,9 @@ class Subject:
         if self.plan.schedule:
             yield OwnFault("schedule", "the scenario's own `schedule`", ("schedule",))
         for position, fault in enumerate(self.plan.faults):
-            yield OwnFault(position, f"the scenario's own fault “{fault.label}”", _kinds_like(fault))
+            yield OwnFault(position, f"the scenario's own fault “{fault.label}”", _similar_kinds(fault))
 
-    def _without_what_is_dropped(self, case: Case) -> dict[str, Any]:
+    def _without_dropped_faults(self, case: Case) -> dict[str, Any]:
         data: dict[str, Any] = copy.deepcopy(self._written)
         kept = {fault.key for fault in case.own}
         dropped = {fault.key for fault in self.as_written.own} - kept
@@ -111,67 +115,68 @@ class Subject:
             data["faults"] = faults
         return data
 
-    # Troubles, in the keys of a scenario
+    # The search's faults, as scenario entries
 
-    def _schedule(self, trouble: Trouble) -> dict[str, Any]:
-        assert trouble.size
-        if trouble.mode == "aloha":
-            probability = float(f"{trouble.size / len(self.names):.2g}")
-            return {"kind": "random", "slots": trouble.size, "probability": probability}
-        return {"kind": trouble.mode, "slots": trouble.size}
+    def _schedule(self, fault: SearchFault) -> dict[str, Any]:
+        assert fault.size
+        if fault.mode == "aloha":
+            probability = float(f"{fault.size / len(self.names):.2g}")
+            return {"kind": "random", "slots": fault.size, "probability": probability}
+        return {"kind": fault.mode, "slots": fault.size}
 
-    def _entries(self, trouble: Trouble) -> list[dict[str, Any]]:
+    def _timeline_entries(self, fault: SearchFault) -> list[dict[str, Any]]:
         time: dict[str, int] = {}
-        if trouble.end is not None:
-            time = {"start": trouble.start, "end": trouble.end}
-        if KINDS[trouble.kind].acts_on == "links":
-            return [{"kind": "link", **ends, **_effect(trouble), **time} for ends in self._ends(trouble)]
-        nodes = trouble.nodes or self.names
-        if trouble.kind == "partition":
+        if fault.end is not None:
+            time = {"start": fault.start, "end": fault.end}
+        if KINDS[fault.kind].acts_on == "links":
+            return [{"kind": "link", **ends, **_effect(fault), **time} for ends in self._link_selectors(fault)]
+        nodes = fault.nodes or self.names
+        if fault.kind == "partition":
             return [{"kind": "partition", "groups": [list(nodes)], **time}]
-        return [_fault_of_a_node(trouble, node) | time for node in nodes]
+        return [_node_entry(fault, node) | time for node in nodes]
 
-    def _ends(self, trouble: Trouble) -> list[dict[str, str]]:
-        links = self.links_of(trouble)
-        if len(links) == 1 or (trouble.senders and trouble.nodes):
+    def _link_selectors(self, fault: SearchFault) -> list[dict[str, str]]:
+        links = self.affected_links(fault)
+        if len(links) == 1 or (fault.senders and fault.nodes):
             return [{"from": sender, "to": receiver} for sender, receiver in links]
-        if trouble.senders:
+        if fault.senders:
             return [{"from": sender} for sender in dict.fromkeys(sender for sender, _ in links)]
-        if trouble.nodes:
+        if fault.nodes:
             return [{"to": receiver} for receiver in dict.fromkeys(receiver for _, receiver in links)]
         return [{}]
 
 
-def _effect(trouble: Trouble) -> dict[str, Any]:
-    match trouble.kind:
+def _effect(fault: SearchFault) -> dict[str, Any]:
+    match fault.kind:
         case "cut":
             return {}
         case "delay":
-            return {"delay": trouble.size}
+            return {"delay": fault.size}
         case "reorder":
-            return {"delay": {"kind": "uniform", "high": trouble.size}}
+            return {"delay": {"kind": "uniform", "high": fault.size}}
         case "bandwidth":
-            return {"bandwidth": {"rate": trouble.size, "queue": QUEUE}}
+            return {"bandwidth": {"rate": fault.size, "queue": QUEUE}}
         case "burst":
-            assert trouble.size and trouble.share
-            r = 1 / trouble.size
-            p = r * trouble.share / (1 - trouble.share)  # since the share of bad steps is p / (p + r)
+            assert fault.size and fault.share
+            r = 1 / fault.size
+            p = r * fault.share / (1 - fault.share)  # since the share of bad steps is p / (p + r)
             return {"loss": {"kind": "gilbert_elliott", "p": float(f"{p:.3g}"), "r": float(f"{r:.3g}")}}
-    return {trouble.kind: trouble.share}
+    return {fault.kind: fault.share}
 
 
-def _fault_of_a_node(trouble: Trouble, node: str) -> dict[str, Any]:
-    if trouble.kind == "crash":
+def _node_entry(fault: SearchFault, node: str) -> dict[str, Any]:
+    if fault.kind == "crash":
         return {"kind": "crash", "node": node}
-    if trouble.kind == "tamper":
-        return {"kind": "tamper", "node": node, "mode": trouble.mode, "value": trouble.size}
-    fault: dict[str, Any] = {"kind": "sensor", "node": node, "mode": trouble.mode or "silent"}
-    if trouble.mode in _KEY_OF_A_WRONG_READING:
-        fault[_KEY_OF_A_WRONG_READING[trouble.mode]] = trouble.size
-    return fault
+    if fault.kind == "tamper":
+        return {"kind": "tamper", "node": node, "mode": fault.mode, "value": fault.size}
+    entry: dict[str, Any] = {"kind": "sensor", "node": node, "mode": fault.mode or "silent"}
+    if fault.mode in _SENSOR_SIZE_KEYS:
+        entry[_SENSOR_SIZE_KEYS[fault.mode]] = fault.size
+    return entry
 
 
-def _kinds_like(fault: Fault) -> tuple[str, ...]:
+def _similar_kinds(fault: Fault) -> tuple[str, ...]:
+    """Return the kinds that shrinking may try in place of one of the scenario's own faults."""
     if isinstance(fault, LinkChange):
         return fault.changes.named or ("cut",)
     if isinstance(fault, SensorFault) and fault.mode == "silent":
@@ -185,7 +190,7 @@ def _sections_with_effects(scenario: Mapping[str, Any]) -> list[dict[Any, Any]]:
 
 
 def _with_paths(value: Any, paths: Mapping[str, str]) -> Any:
-    """A scenario as a run folder keeps it, with each data file named by where it really is."""
+    """Return a copy of a scenario in which each data file's name in the run folder is replaced by its real path."""
     if isinstance(value, dict):
         return {key: _with_paths(item, paths) for key, item in value.items()}
     if isinstance(value, list):

@@ -1,4 +1,4 @@
-"""What the search tries. A case is a set of troubles, laid over a scenario that has been cleared of faults."""
+"""The cases that the search tries. A case says which of the scenario's own faults are kept, and which are added."""
 
 from dataclasses import dataclass, replace
 from typing import Literal, NamedTuple
@@ -6,76 +6,82 @@ from typing import Literal, NamedTuple
 Names = tuple[str, ...]  # of nodes
 
 
-class TroubleKind(NamedTuple):
+class FaultKind(NamedTuple):
+    """How the search treats one kind of fault."""
+
     acts_on: Literal["links", "nodes", "network"]
-    is_an_outage: bool = False  # it always ends within the run
-    plainer: tuple[str, ...] = ()  # kinds that may do the same harm, and are easier to think about
-    pending: str | None = None  # a case has only one kind with the same rival, so that their limit holds
-    is_optional: bool = False  # no network does this, so it must be asked for
+    is_outage: bool = False  # it always ends within the run
+    simpler: tuple[str, ...] = ()  # simpler kinds that shrinking tries in its place
+    limit_group: str | None = None  # a case has at most one kind per group, so that their shared limit holds
+    is_optional: bool = False  # not a network fault, so it is searched only on request
 
 
-# The plainest first.
+# Ordered from simplest to most complex.
 KINDS = {
-    "loss": TroubleKind("links", pending="loss"),
-    "delay": TroubleKind("links", pending="delay"),
-    "duplicate": TroubleKind("links"),
-    "crash": TroubleKind("nodes", is_an_outage=True),
-    "cut": TroubleKind("links", is_an_outage=True),
-    "silent": TroubleKind("nodes", is_an_outage=True),
-    "reorder": TroubleKind("links", plainer=("delay",), pending="delay"),
-    "burst": TroubleKind("links", plainer=("loss", "cut"), pending="loss"),
-    "corrupt": TroubleKind("links", plainer=("loss",), pending="loss"),
-    "partition": TroubleKind("nodes", is_an_outage=True, plainer=("cut",)),
-    "schedule": TroubleKind("network", plainer=("loss", "cut")),
-    "bandwidth": TroubleKind("links", plainer=("loss", "delay")),
-    "sensor": TroubleKind("nodes", is_optional=True),
-    "tamper": TroubleKind("nodes", is_optional=True),
+    "loss": FaultKind("links", limit_group="loss"),
+    "delay": FaultKind("links", limit_group="delay"),
+    "duplicate": FaultKind("links"),
+    "crash": FaultKind("nodes", is_outage=True),
+    "cut": FaultKind("links", is_outage=True),
+    "silent": FaultKind("nodes", is_outage=True),
+    "reorder": FaultKind("links", simpler=("delay",), limit_group="delay"),
+    "burst": FaultKind("links", simpler=("loss", "cut"), limit_group="loss"),
+    "corrupt": FaultKind("links", simpler=("loss",), limit_group="loss"),
+    "partition": FaultKind("nodes", is_outage=True, simpler=("cut",)),
+    "schedule": FaultKind("network", simpler=("loss", "cut")),
+    "bandwidth": FaultKind("links", simpler=("loss", "delay")),
+    "sensor": FaultKind("nodes", is_optional=True),
+    "tamper": FaultKind("nodes", is_optional=True),
 }
 
 
 @dataclass(frozen=True)
-class Trouble:
+class SearchFault:
+    """A fault that the search adds. Fields that do not apply to its kind are None."""
+
     kind: str
-    mode: str | None = None  # of a schedule, a wrong reading or a lie
-    share: float | None = None  # of the packets
-    size: float | None = None  # a length of bursts, a delay, a rate, a number of slots, or the value of its mode
+    mode: str | None = None  # for the kinds schedule, sensor and tamper
+    share: float | None = None  # the fraction of packets affected
+    size: float | None = None  # a burst length, a delay, a rate, a number of slots, or the mode's magnitude
     nodes: Names | None = None  # where it acts; for links, their receivers. None is all.
     senders: Names | None = None
     start: int = 0
-    end: int | None = None
+    end: int | None = None  # None if it lasts for the whole run
 
-    def moved_to(self, start: int) -> "Trouble":
+    def moved_to(self, start: int) -> "SearchFault":
         assert self.end is not None
         return replace(self, start=start, end=start + self.end - self.start)
 
 
 class OwnFault(NamedTuple):
-    """One that the scenario has as it is written."""
+    """A fault that the user's scenario already has."""
 
-    key: str | int  # of the network, or a position in the timeline
-    words: str
-    similar: tuple[str, ...]  # kinds of trouble
+    key: str | int  # a key of the network section, or an index in the timeline
+    description: str
+    similar: tuple[str, ...]  # the kinds that shrinking may try in its place
 
 
 @dataclass(frozen=True)
 class Case:
+    """A run length and a set of faults."""
+
     steps: int
-    own: tuple[OwnFault, ...] = ()  # those that are kept
-    troubles: tuple[Trouble, ...] = ()
+    own: tuple[OwnFault, ...] = ()  # the scenario's own faults that are kept
+    added: tuple[SearchFault, ...] = ()
 
     @property
     def has_faults(self) -> bool:
-        return bool(self.own or self.troubles)
+        return bool(self.own or self.added)
 
     def without_faults(self) -> "Case":
         return Case(self.steps)
 
-    def without(self, fault: OwnFault | Trouble) -> "Case":
+    def without(self, fault: OwnFault | SearchFault) -> "Case":
         own = tuple(each for each in self.own if each != fault)
-        return Case(self.steps, own, tuple(each for each in self.troubles if each != fault))
+        return Case(self.steps, own, tuple(each for each in self.added if each != fault))
 
-    def plus(self, trouble: Trouble) -> "Case":
-        return replace(self, troubles=(*self.troubles, trouble))
+    def plus(self, fault: SearchFault) -> "Case":
+        return replace(self, added=(*self.added, fault))
 
-    def with_trouble(self, position: int, trouble: Trouble) -> "Case":
-        return replace(self, troubles=(*self.troubles[:position], trouble, *self.troubles[position + 1 :]))
+    def with_fault(self, position: int, fault: SearchFault) -> "Case":
+        return replace(self, added=(*self.added[:position], fault, *self.added[position + 1 :]))

@@ -1,4 +1,4 @@
-"""Runs cases on the workers, each once for a seed, and keeps count."""
+"""Runs cases on the workers, caches their summaries, and enforces the run budget."""
 
 import contextlib
 import json
@@ -16,44 +16,49 @@ from filterbed.experiments.stress.case import Case
 from filterbed.results.expectations import Summary
 from filterbed.results.storage.folder import RUN_FILE
 
-# A run hangs if it takes so many times as long as one without faults, and at least so many seconds.
-_SLOWEST = 100
-_LEAST_PATIENCE = 20
+# A run counts as hung after this multiple of the time of a run without faults, but never before the minimum.
+_TIME_LIMIT_FACTOR = 100
+_MIN_TIME_LIMIT = 20  # seconds
 
 
 class OutOfRuns(Exception):
-    pass
+    """The run budget is used up."""
 
 
-class Attempt(NamedTuple):
-    """What decides a run."""
+class RunSpec(NamedTuple):
+    """Everything that determines the result of a run."""
 
     case: Case
     seed: int
     trials: int
 
 
-class Bench:
+class CaseRunner:
+    """Runs each `RunSpec` at most once, and keeps its summary in `summaries`."""
+
     def __init__(
         self,
-        subject: Subject,
+        base: Subject,
         run_jobs: RunJobs,
-        most_runs: int | None,
+        max_runs: int | None,
         interrupt: threading.Event,
-        on_a_run: Callable[[], None],
+        on_run: Callable[[], None],
     ) -> None:
-        self._subject = subject
+        self._base = base
         self._run_jobs = run_jobs
-        self._most_runs = most_runs
+        self._max_runs = max_runs
         self._interrupt = interrupt
-        self._on_a_run = on_a_run
-        self.summaries: dict[Attempt, Summary] = {}  # in the order in which they were asked for
-        self._seconds_for_a_run: float | None = None  # the first one's
+        self._on_run = on_run
+        self.summaries: dict[RunSpec, Summary] = {}  # in the order in which they were asked for
+        self._baseline_seconds: float | None = None  # the duration of the first run
 
-    def run(self, attempts: Iterable[Attempt]) -> None:
-        """Side by side. Raises OutOfRuns after those that the budget still allowed, or Interrupted."""
-        wanted = [attempt for attempt in dict.fromkeys(attempts) if attempt not in self.summaries]
-        allowed = wanted if self._most_runs is None else wanted[: self._most_runs - len(self.summaries)]
+    def run(self, specs: Iterable[RunSpec]) -> None:
+        """Run in parallel the specs that have no summary yet.
+
+        Raises OutOfRuns after running as many as the budget allows, and Interrupted on Ctrl-C.
+        """
+        wanted = [spec for spec in dict.fromkeys(specs) if spec not in self.summaries]
+        allowed = wanted if self._max_runs is None else wanted[: self._max_runs - len(self.summaries)]
         if self._interrupt.is_set():
             raise Interrupted
         if allowed:
@@ -61,9 +66,9 @@ class Bench:
         if len(allowed) < len(wanted):
             raise OutOfRuns
 
-    def _run_all(self, attempts: list[Attempt]) -> None:
-        prepared = [self._subject.prepared(*attempt) for attempt in attempts]
-        jobs: Jobs = {i: partial(pack_job, each, self._patience(attempts[i])) for i, each in enumerate(prepared)}
+    def _run_all(self, specs: list[RunSpec]) -> None:
+        prepared = [self._base.prepared(*spec) for spec in specs]
+        jobs: Jobs = {i: partial(pack_job, each, self._time_limit(specs[i])) for i, each in enumerate(prepared)}
         done: dict[int, Summary] = {}
         try:
             with contextlib.closing(self._run_jobs(jobs)) as progress:
@@ -71,22 +76,22 @@ class Bench:
                     if self._interrupt.is_set():  # first, since the signal may have ended a worker too
                         raise Interrupted
                     if finished:
-                        done[finished.point] = _summary_of(finished)
-                        self._on_a_run()
+                        done[finished.point] = _read_summary(finished)
+                        self._on_run()
         finally:
-            self.summaries |= {attempts[i]: done[i] for i in sorted(done)}
-        if self._seconds_for_a_run is None and done[0].get("steps_per_second"):
-            self._seconds_for_a_run = done[0]["steps"] / done[0]["steps_per_second"]
+            self.summaries |= {specs[i]: done[i] for i in sorted(done)}
+        if self._baseline_seconds is None and done[0].get("steps_per_second"):
+            self._baseline_seconds = done[0]["steps"] / done[0]["steps_per_second"]
 
-    def _patience(self, attempt: Attempt) -> float | None:
-        if self._seconds_for_a_run is None:
+    def _time_limit(self, spec: RunSpec) -> float | None:
+        if self._baseline_seconds is None:
             return None
-        times_the_trials = attempt.trials / self._subject.trials(attempt.case)
-        return max(_LEAST_PATIENCE, _SLOWEST * self._seconds_for_a_run) * times_the_trials
+        trials_factor = spec.trials / self._base.trials(spec.case)
+        return max(_MIN_TIME_LIMIT, _TIME_LIMIT_FACTOR * self._baseline_seconds) * trials_factor
 
 
-def _summary_of(finished: Finished) -> Summary:
-    """A filter that takes its process with it has failed. Any other trouble with a worker is no finding."""
+def _read_summary(finished: Finished) -> Summary:
+    """Return a job's summary. A dead worker counts as a failure of the filter; other errors raise RunError."""
     if finished.files is not None:
         summary: Summary = json.loads(finished.files[RUN_FILE])["summary"]
         return summary

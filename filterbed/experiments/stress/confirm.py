@@ -1,33 +1,34 @@
-"""Tells a symptom from chance, on seeds that played no part in choosing the suspect.
+"""Tests whether a symptom is statistically significant, on seeds that played no part in selecting the suspect case.
 
-It is a sign test, so it needs no law for the errors. Take a case that shows the symptom on at most half of all seeds.
-It shows on n in a row with a probability of at most 2⁻ⁿ, and on n + 4 with a single miss, among the first n, with at
-most n 2⁻ⁿ⁻⁵. Each further suspect needs a longer row, so that these add up to 0.76% over any number of suspects.
+This is a sequential sign test, so it assumes no error distribution. Under the null hypothesis, the case shows the
+symptom on at most half of all seeds. It then shows on n seeds in a row with probability at most 2⁻ⁿ, and on n + 4 with
+a single miss among the first n with probability at most n 2⁻ⁿ⁻⁵. Later suspects need longer streaks, which keeps the
+total false-positive rate below 0.76% for any number of suspects.
 """
 
 import math
 from collections.abc import Callable
 
-ROW = 8  # for the first suspect
-_MORE_AFTER_A_MISS = 4
-_FIRST_LOOK = 2  # seeds, which are enough to dismiss most suspects
+FIRST_STREAK = 8  # for the first suspect
+_EXTRA_AFTER_A_MISS = 4
+_FIRST_SEEDS = 2  # seeds, which are enough to dismiss most suspects
 
-# From the numbers of fresh seeds, counted from 0, to whether the symptom shows on each.
-Shows = Callable[[range], list[bool]]
-
-
-def row_needed(suspect: int) -> int:
-    """For the suspect of this number, counted from 1."""
-    return ROW + 2 * math.ceil(math.log2(suspect))
+# Given the indices of fresh seeds, returns whether the symptom shows on each.
+ShowsSymptom = Callable[[range], list[bool]]
 
 
-def confirmation(shows: Shows, row: int) -> list[bool] | None:
-    """The outcome on each seed that was tried; None if chance may explain them."""
+def streak_needed(suspect: int) -> int:
+    """Return how many seeds in a row must show the symptom for the n-th suspect, counted from 1."""
+    return FIRST_STREAK + 2 * math.ceil(math.log2(suspect))
+
+
+def sign_test(shows: ShowsSymptom, streak: int) -> list[bool] | None:
+    """Return the outcome on each seed tried if the symptom is confirmed, or None if it is not significant."""
     outcomes: list[bool] = []
     while (misses := outcomes.count(False)) <= 1:
-        needed = row + misses * (_MORE_AFTER_A_MISS + 1)
+        needed = streak + misses * (_EXTRA_AFTER_A_MISS + 1)
         if len(outcomes) == needed:
             return outcomes
-        stop = min(max(2 * len(outcomes), _FIRST_LOOK), needed)
+        stop = min(max(2 * len(outcomes), _FIRST_SEEDS), needed)
         outcomes += shows(range(len(outcomes), stop))
     return None

@@ -1,12 +1,12 @@
-"""The troubles that are within bounds. Each value is a rung of a ladder of round numbers, from mild to harsh."""
+"""The faults that the limits allow. Each parameter takes round values from a list ordered from mild to harsh."""
 
 import math
 from collections import Counter
 from dataclasses import replace
 
 from filterbed.experiments.stress.base_scenario import Subject
-from filterbed.experiments.stress.case import KINDS, Names, Trouble
-from filterbed.experiments.stress.search_limits import Bounds
+from filterbed.experiments.stress.case import KINDS, Names, SearchFault
+from filterbed.experiments.stress.search_limits import SearchLimits
 from filterbed.results.expectations import Summary
 
 _MODES: dict[str, tuple[str | None, ...]] = {
@@ -15,78 +15,81 @@ _MODES: dict[str, tuple[str | None, ...]] = {
     "tamper": ("offset", "noise", "scale", "replay"),
 }
 _SHARES = (0.01, 0.02, 0.05, 0.1, 0.2, 0.3, 0.5, 0.7, 0.9)
-_MOST_IN_BURSTS = 0.5  # of the packets
-_SHARES_OF_THE_TRAFFIC = (2, 1, 0.7, 0.5, 0.25)  # as a bandwidth
+_MAX_BURST_LOSS = 0.5  # of the packets
+_BANDWIDTH_FACTORS = (2, 1, 0.7, 0.5, 0.25)  # multiples of the mean traffic on a link
 
 
 def round_numbers(low: float, high: float) -> list[float]:
-    """1, 2, 3, 5, 10, 20 and so on, with both ends included."""
+    """Return the members of the series 1, 2, 3, 5, 10, 20, ... that lie between `low` and `high`, inclusive."""
     if not 0 < low <= high:
         return []
     powers = range(math.floor(math.log10(low)), math.floor(math.log10(high)) + 1)
     numbers = [float(f"{digit}e{power}") for power in powers for digit in (1, 2, 3, 5)]
-    return [_plain(number) for number in numbers if low <= number <= high]
+    return [_int_if_whole(number) for number in numbers if low <= number <= high]
 
 
-def _whole_delays(limit: float) -> list[float]:
-    """Every small one, since the exact delay at which a filter breaks often gives the bug away."""
+def _integer_delays(limit: float) -> list[float]:
+    """Return delays to try. All small ones are included, since the exact threshold often points to the bug."""
     return [*range(1, 10), *round_numbers(10, limit)]
 
 
-def _plain(number: float) -> float:
-    """So that a file has 3 and not 3.0."""
+def _int_if_whole(number: float) -> float:
+    """Return a whole number as an int, so that a file shows 3 and not 3.0."""
     return int(number) if number == int(number) else number
 
 
-def _up_to(rungs: list[float], limit: float) -> list[float]:
+def _up_to(values: list[float], limit: float) -> list[float]:
     if limit <= 0:
         return []
-    return [*(rung for rung in rungs if rung < limit), _plain(limit)]
+    return [*(value for value in values if value < limit), _int_if_whole(limit)]
 
 
-class Space:
-    def __init__(self, subject: Subject, bounds: Bounds, clean: Summary) -> None:
-        """`clean` is of a run without faults. It tells how large the packets and the errors are."""
-        self._subject = subject
-        self._plan = plan = subject.plan
-        self.limits = bounds.limits
-        self._traffic = clean["bytes_sent"] / (clean["steps"] * clean["trials"] * max(len(plan.links), 1))
-        self._error = math.sqrt(clean["mse"] or clean["bound"] or 1)
+class FaultSpace:
+    """The kinds, values and locations of faults that can be tried on a scenario."""
+
+    def __init__(self, base: Subject, limits: SearchLimits, baseline: Summary) -> None:
+        """`baseline` is the summary of a run without faults. It sets the scale of bandwidths and of tampering."""
+        self._base = base
+        self._plan = plan = base.plan
+        self.limits = limits.by_kind
+        self._traffic = baseline["bytes_sent"] / (baseline["steps"] * baseline["trials"] * max(len(plan.links), 1))
+        self._error = math.sqrt(baseline["mse"] or baseline["bound"] or 1)
         variances = [row[i] for node in plan.nodes for i, row in enumerate(node.R)]
         self._noise = math.sqrt(max((each for each in variances if not isinstance(each, str)), default=0) or 1)
 
-        self.first_step = max(plan.burn_in, 1)  # at which a trouble counts, and a filter has something to forget
+        self.first_step = max(plan.burn_in, 1)  # earliest start: scored, and the filter already has state
         self.longest_outage = int(min(self.limits["outage"], plan.steps - self.first_step - 1))
-        degrees = Counter(name for link in subject.links for name in link)
-        self._best_connected = tuple(sorted(subject.names, key=lambda name: -degrees[name]))
-        self.kinds = [kind for kind in bounds.kinds if self._is_possible(kind)]
+        degrees = Counter(name for link in base.links for name in link)
+        self._best_connected = tuple(sorted(base.names, key=lambda name: -degrees[name]))
+        self.kinds = [kind for kind in limits.kinds if self._is_possible(kind)]
 
     def modes(self, kind: str) -> tuple[str | None, ...]:
         return _MODES.get(kind, (None,))
 
     def shares(self, kind: str) -> list[float]:
-        """Empty for a kind that has none, as with `sizes`."""
+        """Return the candidates for `SearchFault.share`, mildest first; empty if the kind has no share."""
         if kind == "burst":
-            return _up_to(list(_SHARES), min(self.limits["loss"], _MOST_IN_BURSTS))
+            return _up_to(list(_SHARES), min(self.limits["loss"], _MAX_BURST_LOSS))
         if kind in ("loss", "corrupt", "duplicate"):
             return _up_to(list(_SHARES), self.limits[kind])
         return []
 
     def sizes(self, kind: str, mode: str | None) -> list[float]:
+        """Return the candidates for `SearchFault.size`, mildest first; empty if the kind has no size."""
         limit = self.limits.get(kind, 0)
         match kind, mode:
             case "delay", _:
-                one_round = _plain(math.ceil(1000 / self._plan.rounds) / 1000)
-                rungs = sorted({one_round, *_whole_delays(limit)})
-                return _up_to(rungs, limit) if limit >= one_round else []
+                one_round = _int_if_whole(math.ceil(1000 / self._plan.rounds) / 1000)
+                values = sorted({one_round, *_integer_delays(limit)})
+                return _up_to(values, limit) if limit >= one_round else []
             case "reorder", _:
-                return _up_to(_whole_delays(limit), math.floor(limit))
+                return _up_to(_integer_delays(limit), math.floor(limit))
             case "burst", _:
                 return _up_to(round_numbers(2, limit), limit) if limit >= 2 else []
             case "bandwidth", _:
                 return self._rates(least=limit)
             case "schedule", _:
-                nodes = len(self._subject.names)
+                nodes = len(self._base.names)
                 slots = {limit, nodes // 4, nodes // 2, nodes - 1}
                 return sorted((each for each in slots if limit <= each < nodes), reverse=True)
             case "sensor", "outliers":
@@ -101,57 +104,57 @@ class Space:
                 return round_numbers(1, 20)
         return []
 
-    def harshest(self, kind: str, mode: str | None) -> Trouble:
-        """On as many links or nodes as it may have."""
+    def harshest(self, kind: str, mode: str | None) -> SearchFault:
+        """Return the strongest fault of a kind, on as many links or nodes as its limit allows."""
         shares, sizes = self.shares(kind), self.sizes(kind, mode)
-        trouble = Trouble(kind, mode, shares[-1] if shares else None, sizes[-1] if sizes else None)
-        if KINDS[kind].is_an_outage:
+        fault = SearchFault(kind, mode, shares[-1] if shares else None, sizes[-1] if sizes else None)
+        if KINDS[kind].is_outage:
             spare = self._plan.steps - self.first_step - self.longest_outage
             start = int(round_numbers(1, self.first_step + spare // 3)[-1])
             start = max(start, self.first_step)
-            trouble = replace(trouble, start=start, end=start + self.longest_outage)
-        return self.placed(trouble, self._subject.names if kind == "partition" else self._best_connected)
+            fault = replace(fault, start=start, end=start + self.longest_outage)
+        return self.placed(fault, self._base.names if kind == "partition" else self._best_connected)
 
-    def placed(self, trouble: Trouble, nodes: Names) -> Trouble:
-        """On the first of these nodes, as many as its limit allows; or on the links into them."""
-        everyone = self._subject.names
-        acts_on = KINDS[trouble.kind].acts_on
+    def placed(self, fault: SearchFault, nodes: Names) -> SearchFault:
+        """Return the fault placed on as many of `nodes` as its limit allows, or on the links into them."""
+        everyone = self._base.names
+        acts_on = KINDS[fault.kind].acts_on
         if acts_on == "network":
-            return trouble
-        if trouble.kind == "partition":
+            return fault
+        if fault.kind == "partition":
             nodes = nodes[: len(everyone) // 2]
         elif acts_on == "nodes":
-            nodes = nodes[: int(self.limits[trouble.kind])]
+            nodes = nodes[: int(self.limits[fault.kind])]
         else:
-            listeners = {receiver for _, receiver in self._subject.links}
-            nodes = tuple(name for name in nodes if name in listeners) or (self._subject.links[0][1],)
-        trouble = replace(trouble, nodes=tuple(name for name in everyone if name in nodes), senders=None)
-        if acts_on == "links" and len(self._subject.links_of(trouble)) == len(self._subject.links):
-            trouble = replace(trouble, nodes=None)
-        if trouble.kind == "cut" and len(self._subject.links_of(trouble)) > self.limits["cut"]:
-            return self._fewer_cuts(trouble, nodes)
-        return trouble
+            listeners = {receiver for _, receiver in self._base.links}
+            nodes = tuple(name for name in nodes if name in listeners) or (self._base.links[0][1],)
+        fault = replace(fault, nodes=tuple(name for name in everyone if name in nodes), senders=None)
+        if acts_on == "links" and len(self._base.affected_links(fault)) == len(self._base.links):
+            fault = replace(fault, nodes=None)
+        if fault.kind == "cut" and len(self._base.affected_links(fault)) > self.limits["cut"]:
+            return self._fewer_cuts(fault, nodes)
+        return fault
 
-    def _fewer_cuts(self, trouble: Trouble, nodes: Names) -> Trouble:
+    def _fewer_cuts(self, fault: SearchFault, nodes: Names) -> SearchFault:
         if len(nodes) > 1:
-            return self.placed(trouble, nodes[: len(nodes) // 2])
-        senders = tuple(sender for sender, _ in self._subject.links_of(trouble))
-        return replace(trouble, senders=senders[: int(self.limits["cut"])])
+            return self.placed(fault, nodes[: len(nodes) // 2])
+        senders = tuple(sender for sender, _ in self._base.affected_links(fault))
+        return replace(fault, senders=senders[: int(self.limits["cut"])])
 
     def _rates(self, least: float) -> list[float]:
-        """In bytes per step, with two digits. A rate at which no packet ever waits is none."""
-        rates = [_plain(float(f"{share * self._traffic:.2g}")) for share in _SHARES_OF_THE_TRAFFIC]
+        """Return bandwidths in bytes per step, to two digits; none if `least` is too high to delay any packet."""
+        rates = [_int_if_whole(float(f"{share * self._traffic:.2g}")) for share in _BANDWIDTH_FACTORS]
         if not least:
             return rates
-        if least > self._traffic * self._plan.rounds * max(_SHARES_OF_THE_TRAFFIC):
+        if least > self._traffic * self._plan.rounds * max(_BANDWIDTH_FACTORS):
             return []
         return [*(rate for rate in rates if rate > least), math.ceil(least)]
 
     def _is_possible(self, kind: str) -> bool:
-        if KINDS[kind].is_an_outage and self.longest_outage < 1:
+        if KINDS[kind].is_outage and self.longest_outage < 1:
             return False
         needs_packets = KINDS[kind].acts_on != "nodes" or kind in ("partition", "tamper")
-        if needs_packets and not self._subject.links:
+        if needs_packets and not self._base.links:
             return False
         if kind == "bandwidth" and not self._traffic:
             return False

@@ -1,4 +1,4 @@
-"""Keeps the best finding so far in the search's folder, and tells the user of each."""
+"""Saves the best finding so far in the search's folder, and reports progress to the user."""
 
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -6,40 +6,45 @@ from typing import Any, NamedTuple
 from filterbed.coordinator.monitor import Monitor
 from filterbed.diagnostics import summary_entries
 from filterbed.errors import Status, counted
-from filterbed.experiments.stress import wording
-from filterbed.experiments.stress.case_runner import Attempt
-from filterbed.experiments.stress.coverage import Survey
-from filterbed.experiments.stress.symptoms import Examiner, Symptom
+from filterbed.experiments.stress import descriptions
+from filterbed.experiments.stress.case_runner import RunSpec
+from filterbed.experiments.stress.coverage import Coverage
+from filterbed.experiments.stress.symptoms import Symptom, SymptomDetector
 from filterbed.experiments.stress.verdict import write_smallest, write_summary
 
 
 class Finding(NamedTuple):
+    """A symptom, and a run that reproduces it."""
+
     symptom: Symptom
-    witness: Attempt  # a run that fails as a scenario file
+    reproducer: RunSpec  # also fails when saved as a scenario file and run alone
     on_fresh_seeds: list[bool] | None = None  # whether the symptom showed on each that was tried
 
 
-class Casebook:
-    def __init__(self, path: Path, examiner: Examiner, survey: Survey, monitor: Monitor) -> None:
+class FindingLog:
+    """Holds the current finding, and keeps stress.json and smallest.yaml up to date."""
+
+    def __init__(self, path: Path, detector: SymptomDetector, coverage: Coverage, monitor: Monitor) -> None:
         self.path = path
         self.finding: Finding | None = None
-        self._subject = examiner.subject
-        self._summaries = examiner.bench.summaries
-        self._examiner = examiner
-        self._survey = survey
+        self._base = detector.base
+        self._summaries = detector.runner.summaries
+        self._detector = detector
+        self._coverage = coverage
         self._monitor = monitor
-        self._reason = ""  # of the finding
+        self._reason = ""  # the current finding, in words
 
-    def keep(self, finding: Finding) -> None:
-        symptom, witness, _ = finding
-        faults = wording.case_in_words(self._subject, witness.case)
+    def record(self, finding: Finding) -> None:
+        """Replace the current finding, and write both files."""
+        symptom, reproducer, _ = finding
+        faults = descriptions.describe_case(self._base, reproducer.case)
         if self.finding is None:
             self._monitor.started(f"broken by {faults}")
-        elif self.finding.witness.case != witness.case:
-            self._monitor.started(f"  also by {faults}, in a run of {counted(witness.case.steps, 'step')}")
-        usual = self._examiner.usual(symptom.path, witness)
-        reason = wording.reason(self._subject, witness.case, symptom, self._summaries[witness], usual)
-        prepared = self._subject.prepared(*witness, guard=self._examiner.guard(symptom, witness))
+        elif self.finding.reproducer.case != reproducer.case:
+            self._monitor.started(f"  also by {faults}, in a run of {counted(reproducer.case.steps, 'step')}")
+        baseline_median = self._detector.baseline_median(symptom.path, reproducer)
+        reason = descriptions.reason(self._base, reproducer.case, symptom, self._summaries[reproducer], baseline_median)
+        prepared = self._base.prepared(*reproducer, condition=self._detector.failing_condition(symptom, reproducer))
         write_smallest(self.path, prepared, reason)
         self.finding = finding
         self._reason = reason
@@ -48,18 +53,18 @@ class Casebook:
     def write(self, status: Status) -> None:
         summary: dict[str, Any] = {"status": status, "broken": self.finding is not None, "runs": len(self._summaries)}
         if self.finding:
-            symptom, witness, outcomes = self.finding
+            symptom, reproducer, outcomes = self.finding
             summary |= {
                 "reason": self._reason,
                 "symptom": symptom.kind,
-                "kinds": [trouble.kind for trouble in witness.case.troubles],
-                "error": self._summaries[witness]["error"],
+                "kinds": [fault.kind for fault in reproducer.case.added],
+                "error": self._summaries[reproducer]["error"],
                 "fresh_seeds": outcomes and {"tried": len(outcomes), "broken": sum(outcomes)},
-                "other_suspects": self._survey.other_suspects(witness.case),
+                "other_suspects": self._coverage.other_suspects(reproducer.case),
             }
         else:
-            summary["reason"] = self._survey.nothing_broke(status)
-        plan = self._subject.plan
+            summary["reason"] = self._coverage.reason_without_finding(status)
+        plan = self._base.plan
         summary["filter"] = ", ".join(dict.fromkeys(each.label for each in plan.filters()))
-        summary |= {"seed": plan.seed, **summary_entries(self._subject.diagnostics), "tried": self._survey.rows()}
+        summary |= {"seed": plan.seed, **summary_entries(self._base.diagnostics), "tried": self._coverage.rows()}
         write_summary(self.path, summary)

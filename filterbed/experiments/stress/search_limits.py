@@ -1,4 +1,4 @@
-"""How far the search may go: `--limit`, `--only` and `--also`."""
+"""Reads the limits of a search: `--limit`, `--only` and `--also`."""
 
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
@@ -14,13 +14,15 @@ from filterbed.network.bandwidth.rate import SteadyRate
 
 _SHARES = ("loss", "corrupt", "duplicate")
 _DURATIONS = ("delay", "reorder", "burst", "outage")
-_LONGEST_DEFAULT_DELAY = 20  # steps
+_MAX_DEFAULT_DELAY = 20  # steps
 
 
 @dataclass(frozen=True)
-class Bounds:
+class SearchLimits:
+    """Which kinds of fault are searched, and how severe each may be."""
+
     kinds: list[str]  # those that are searched, in the order of KINDS
-    limits: Mapping[str, float]  # by kind, and for `outage`; bandwidth has one only if the user gave it
+    by_kind: Mapping[str, float]  # also has `outage`; bandwidth has one only if the user gave it
 
 
 def parse_limits(texts: Iterable[str]) -> dict[str, str]:
@@ -33,22 +35,22 @@ def parse_limits(texts: Iterable[str]) -> dict[str, str]:
     return limits
 
 
-def read_bounds(plan: Plan, limits: Mapping[str, Any], only: Iterable[str], also: Iterable[str]) -> Bounds:
-    """Raises InputError with all that is wrong."""
+def read_bounds(plan: Plan, limits: Mapping[str, Any], only: Iterable[str], also: Iterable[str]) -> SearchLimits:
+    """Validate the user's limits and fill in the defaults. Raises InputError listing every mistake."""
     if not isinstance(limits, Mapping):
         raise InputError("limit must be a dict, such as {'loss': 0.3, 'crash': 1}")
-    mistakes: list[str] = []
+    errors: list[str] = []
     given = {}
     for written, value in limits.items():
         try:
             name = scalars.match_kind(written, [*KINDS, "outage"])
             given[name] = _limit(name, value, plan.period)
         except ValueError as error:
-            mistakes.append(f"the limit {written} {error}")
-    chosen = _kinds("only", only, mistakes)
-    added = _kinds("also", also, mistakes)
-    if mistakes:
-        raise InputError("\n".join(mistakes))
+            errors.append(f"the limit {written} {error}")
+    chosen = _kinds("only", only, errors)
+    added = _kinds("also", also, errors)
+    if errors:
+        raise InputError("\n".join(errors))
 
     if not chosen:
         chosen = [name for name, kind in KINDS.items() if not kind.is_optional or name in given]
@@ -57,20 +59,20 @@ def read_bounds(plan: Plan, limits: Mapping[str, Any], only: Iterable[str], also
     if "loss" in ruled_out:
         ruled_out.add("burst")
     if in_force["outage"] < 1:
-        ruled_out |= {name for name, kind in KINDS.items() if kind.is_an_outage}
+        ruled_out |= {name for name, kind in KINDS.items() if kind.is_outage}
     kinds = [name for name in KINDS if name in chosen + added and name not in ruled_out]
     if not kinds:
         raise InputError("there is nothing to search: the limits rule out every kind")
-    return Bounds(kinds, in_force)
+    return SearchLimits(kinds, in_force)
 
 
-def _kinds(flag: str, names: Iterable[str], mistakes: list[str]) -> list[str]:
+def _kinds(flag: str, names: Iterable[str], errors: list[str]) -> list[str]:
     kinds = []
     for name in [part for text in names for part in str(text).split(",")]:
         try:
             kinds.append(scalars.match_kind(name, KINDS))
         except ValueError as error:
-            mistakes.append(f"a kind of {flag} {error}")
+            errors.append(f"a kind of {flag} {error}")
     return kinds
 
 
@@ -78,7 +80,7 @@ def _limit(name: str, value: Any, period: float | None) -> float:
     if name in _DURATIONS:
         return scalars.duration(value).steps(period)
     if name == "bandwidth":
-        return _bytes_in_a_step(value, period)
+        return _bytes_per_step(value, period)
     if name in _SHARES:
         share = scalars.number(value)
         if not 0 <= share <= 1:
@@ -90,7 +92,7 @@ def _limit(name: str, value: Any, period: float | None) -> float:
     return count
 
 
-def _bytes_in_a_step(value: Any, period: float | None) -> float:
+def _bytes_per_step(value: Any, period: float | None) -> float:
     if str(value).strip() == "0":
         return 0
     try:
@@ -105,7 +107,7 @@ def _bytes_in_a_step(value: Any, period: float | None) -> float:
 def _defaults(plan: Plan, given: Mapping[str, float]) -> dict[str, float]:
     scored_steps = plan.steps - plan.burn_in
     loss = given.get("loss", 0.9)
-    delay = given.get("delay", min(_LONGEST_DEFAULT_DELAY, max(scored_steps // 4, 1)))
+    delay = given.get("delay", min(_MAX_DEFAULT_DELAY, max(scored_steps // 4, 1)))
     return {
         "loss": loss,
         "corrupt": loss,

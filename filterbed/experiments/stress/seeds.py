@@ -1,31 +1,34 @@
-"""The seeds of a search. Two do all the choosing. Fresh ones, which have chosen nothing, do the confirming."""
+"""The seeds of a search. Two selection seeds find and shrink cases; separate, fresh seeds confirm them."""
 
 import numpy as np
 
 from filterbed.experiments.stress.base_scenario import Subject
 from filterbed.experiments.stress.case import Case
-from filterbed.experiments.stress.case_runner import Attempt
+from filterbed.experiments.stress.case_runner import RunSpec
 
-CHOOSING = 2
+SELECTION_SEEDS = 2
 
-_TRIALS_OF_THE_FILE = 8  # times those of another run, so that a mended filter passes it
+_FINAL_TRIALS_FACTOR = 8  # more trials in smallest.yaml, so that a fixed filter does not fail it by chance
 
 
 class Seeds:
-    def __init__(self, subject: Subject) -> None:
-        self._subject = subject
+    """Assigns seeds and trial counts to cases. All cases share the same seeds."""
+
+    def __init__(self, base: Subject) -> None:
+        self._base = base
         # Not the scenario's seed plus 1, 2, 3, or searches from neighbouring seeds would share their runs.
-        self._first = 100 * int(np.random.default_rng(subject.plan.seed).integers(1, 10**6))
+        self._first = 100 * int(np.random.default_rng(base.plan.seed).integers(1, 10**6))
 
-    def for_a_file(self, case: Case) -> Attempt:
-        times = 1 if self._subject.has_fixed_trials else _TRIALS_OF_THE_FILE
-        return Attempt(case, self._first, times * self._subject.trials(case))
+    def final_run(self, case: Case) -> RunSpec:
+        """Return the high-precision run that can be saved as smallest.yaml."""
+        times = 1 if self._base.has_fixed_trials else _FINAL_TRIALS_FACTOR
+        return RunSpec(case, self._first, times * self._base.trials(case))
 
-    def choosing(self, case: Case) -> list[Attempt]:
-        return [self._attempt(case, 1 + number) for number in range(CHOOSING)]
+    def selection(self, case: Case) -> list[RunSpec]:
+        return [self._spec(case, 1 + number) for number in range(SELECTION_SEEDS)]
 
-    def fresh(self, case: Case, numbers: range) -> list[Attempt]:
-        return [self._attempt(case, 1 + CHOOSING + number) for number in numbers]
+    def fresh(self, case: Case, numbers: range) -> list[RunSpec]:
+        return [self._spec(case, 1 + SELECTION_SEEDS + number) for number in numbers]
 
-    def _attempt(self, case: Case, number: int) -> Attempt:
-        return Attempt(case, self._first + number, self._subject.trials(case))
+    def _spec(self, case: Case, number: int) -> RunSpec:
+        return RunSpec(case, self._first + number, self._base.trials(case))

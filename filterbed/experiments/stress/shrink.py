@@ -1,96 +1,105 @@
-"""Shrinks a finding on the seeds that choose, and then takes back whatever fresh seeds do not bear out."""
+"""Shrinks a finding on the selection seeds, then backtracks to the smallest case that fresh seeds confirm."""
 
 import statistics
 
 from filterbed.diagnostics import Code
 from filterbed.experiments.stress.case import Case
-from filterbed.experiments.stress.case_runner import Attempt
-from filterbed.experiments.stress.confirm import ROW
-from filterbed.experiments.stress.fault_space import Space
-from filterbed.experiments.stress.findings import Casebook, Finding
-from filterbed.experiments.stress.seeds import CHOOSING, Seeds
+from filterbed.experiments.stress.case_runner import RunSpec
+from filterbed.experiments.stress.confirm import FIRST_STREAK
+from filterbed.experiments.stress.fault_space import FaultSpace
+from filterbed.experiments.stress.findings import Finding, FindingLog
+from filterbed.experiments.stress.seeds import SELECTION_SEEDS, Seeds
 from filterbed.experiments.stress.shrink_steps import SmallerCases
-from filterbed.experiments.stress.symptoms import MARGIN, Examiner, FailsWithoutFaults
+from filterbed.experiments.stress.symptoms import MARGIN, FailsWithoutFaults, SymptomDetector
 
-_STILL_BREAKS_ON = 0.75  # of the fresh seeds
+_MIN_REPRODUCTION_RATE = 0.75  # of the fresh seeds
 
 
-def shrink(found: Finding, space: Space, examiner: Examiner, seeds: Seeds, casebook: Casebook) -> None:
-    symptom, witness, _ = found
-    if not symptom.is_beyond_doubt and symptom.kind not in ("overconfident", "far_off"):  # those go by a twin
-        _rule_out_that_no_fault_is_needed(found, examiner, seeds)
-    test = _Test(found, examiner, seeds)
+def shrink(found: Finding, space: FaultSpace, detector: SymptomDetector, seeds: Seeds, log: FindingLog) -> None:
+    """Record each smaller case in the log as it is found, and finally the smallest confirmed one."""
+    symptom, reproducer, _ = found
+    if not symptom.is_hard_failure and symptom.kind not in (
+        "overconfident",
+        "far_off",
+    ):  # already relative to a baseline
+        _check_baseline_passes(found, detector, seeds)
+    predicate = _ShrinkPredicate(found, detector, seeds)
     chain = [found]
-    for case in SmallerCases(examiner.subject, space, witness.case, examiner.victim(symptom, witness), test.breaks):
-        chain.append(test.finding(case))
-        casebook.keep(chain[-1])
-    checked = (_checked_on_fresh_seeds(finding, examiner, seeds) for finding in reversed(chain))
-    casebook.keep(next(filter(None, checked), found))
+    for case in SmallerCases(
+        detector.base, space, reproducer.case, detector.worst_node(symptom, reproducer), predicate.breaks
+    ):
+        chain.append(predicate.finding(case))
+        log.record(chain[-1])
+    checked = (_checked_on_fresh_seeds(finding, detector, seeds) for finding in reversed(chain))
+    log.record(next(filter(None, checked), found))
 
 
-def _rule_out_that_no_fault_is_needed(found: Finding, examiner: Examiner, seeds: Seeds) -> None:
-    """Else what fails by chance on most seeds would be blamed on the first fault that came along."""
-    attempts = seeds.fresh(found.witness.case.without_faults(), range(ROW))
-    failures = sum(score > 0 for score in examiner.scores_of(found.symptom, attempts))
-    if 2 * failures > ROW and (witness := examiner.witness(found.symptom, attempts)):
-        raise FailsWithoutFaults(witness, found.symptom)
+def _check_baseline_passes(found: Finding, detector: SymptomDetector, seeds: Seeds) -> None:
+    """Raise FailsWithoutFaults if the symptom shows on most seeds without faults, so that no fault is blamed."""
+    specs = seeds.fresh(found.reproducer.case.without_faults(), range(FIRST_STREAK))
+    failures = sum(score > 0 for score in detector.symptom_scores(found.symptom, specs))
+    if 2 * failures > FIRST_STREAK and (reproducer := detector.reproducer(found.symptom, specs)):
+        raise FailsWithoutFaults(reproducer, found.symptom)
     if failures:
-        text = f"by chance, the same happens without faults on {failures} of {ROW} seeds"
-        examiner.subject.diagnostics.add(Code.FAILS_BY_CHANCE, text)
+        text = f"by chance, the same happens without faults on {failures} of {FIRST_STREAK} seeds"
+        detector.base.diagnostics.add(Code.FAILS_BY_CHANCE, text)
 
 
-class _Test:
-    """Whether a case shows the symptom about as surely as the first finding does."""
+class _ShrinkPredicate:
+    """Decides whether a smaller case shows the symptom about as reliably as the original finding."""
 
-    def __init__(self, found: Finding, examiner: Examiner, seeds: Seeds) -> None:
+    def __init__(self, found: Finding, detector: SymptomDetector, seeds: Seeds) -> None:
         self._found = found
         self._symptom = found.symptom
-        self._examiner = examiner
+        self._detector = detector
         self._seeds = seeds
-        at_first = self._scores(found.witness.case)
-        self._margin = min(MARGIN, statistics.mean(at_first) / 2)
-        self._showings = CHOOSING
-        if self._symptom.is_beyond_doubt:  # it may be rare, and is a finding all the same
-            self._showings = sum(score > 0 for score in at_first)
+        initial = self._scores(found.reproducer.case)
+        self._margin = min(MARGIN, statistics.mean(initial) / 2)
+        self._min_failures = SELECTION_SEEDS
+        if self._symptom.is_hard_failure:  # a hard failure counts even if it is rare
+            self._min_failures = sum(score > 0 for score in initial)
 
-    def breaks(self, case: Case, narrowly: bool = False) -> bool:
+    def breaks(self, case: Case, relaxed: bool = False) -> bool:
         scores = self._scores(case)
-        if sum(score > 0 for score in scores) < self._showings:
+        if sum(score > 0 for score in scores) < self._min_failures:
             return False
         margin = self._margin
-        if narrowly:  # but only as far as the seeds agree
+        if relaxed:  # down to half the margin, if the seeds agree closely
             margin = min(margin, margin / 2 + max(scores) - min(scores))
-        return statistics.mean(scores) >= margin and self._witness(case) is not None
+        return statistics.mean(scores) >= margin and self._reproducer(case) is not None
 
     def finding(self, case: Case) -> Finding:
-        """Of a case that breaks."""
-        witness = self._witness(case)
-        assert witness
-        return Finding(self._symptom, witness)
+        """Return the finding for a case that `breaks` has accepted."""
+        reproducer = self._reproducer(case)
+        assert reproducer
+        return Finding(self._symptom, reproducer)
 
-    def _witness(self, case: Case) -> Attempt | None:
-        return self._examiner.witness(self._symptom, self._attempts(case))
+    def _reproducer(self, case: Case) -> RunSpec | None:
+        return self._detector.reproducer(self._symptom, self._specs(case))
 
-    def _attempts(self, case: Case) -> list[Attempt]:
-        attempts = self._seeds.choosing(case)
-        _, seed, trials = self._found.witness
-        if self._symptom.is_beyond_doubt and seed not in [attempt.seed for attempt in attempts]:
-            attempts[-1] = Attempt(case, seed, max(trials, attempts[-1].trials))
-        return attempts
+    def _specs(self, case: Case) -> list[RunSpec]:
+        specs = self._seeds.selection(case)
+        _, seed, trials = self._found.reproducer
+        if self._symptom.is_hard_failure and seed not in [spec.seed for spec in specs]:
+            specs[-1] = RunSpec(case, seed, max(trials, specs[-1].trials))
+        return specs
 
     def _scores(self, case: Case) -> list[float]:
-        return self._examiner.scores_of(self._symptom, self._attempts(case))
+        return self._detector.symptom_scores(self._symptom, self._specs(case))
 
 
-def _checked_on_fresh_seeds(finding: Finding, examiner: Examiner, seeds: Seeds) -> Finding | None:
-    symptom, witness, outcomes = finding
+def _checked_on_fresh_seeds(finding: Finding, detector: SymptomDetector, seeds: Seeds) -> Finding | None:
+    """Return the finding with its outcomes on fresh seeds, or None if it does not reproduce."""
+    symptom, reproducer, outcomes = finding
     if outcomes is None:
-        outcomes = [score > 0 for score in examiner.scores_of(symptom, seeds.fresh(witness.case, range(ROW)))]
-    if symptom.is_beyond_doubt:
-        return Finding(symptom, witness, outcomes)
-    if statistics.mean(outcomes) < _STILL_BREAKS_ON:
+        outcomes = [
+            score > 0 for score in detector.symptom_scores(symptom, seeds.fresh(reproducer.case, range(FIRST_STREAK)))
+        ]
+    if symptom.is_hard_failure:
+        return Finding(symptom, reproducer, outcomes)
+    if statistics.mean(outcomes) < _MIN_REPRODUCTION_RATE:
         return None
-    with_more_trials = [seeds.for_a_file(witness.case)]
-    examiner.examine(with_more_trials, paired=False)
-    for_the_file = examiner.witness(symptom, with_more_trials)
-    return for_the_file and Finding(symptom, for_the_file, outcomes)
+    with_more_trials = [seeds.final_run(reproducer.case)]
+    detector.run_and_score(with_more_trials, paired=False)
+    final = detector.reproducer(symptom, with_more_trials)
+    return final and Finding(symptom, final, outcomes)

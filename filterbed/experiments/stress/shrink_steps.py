@@ -6,172 +6,180 @@ from dataclasses import replace
 from typing import Literal, Protocol
 
 from filterbed.experiments.stress.base_scenario import Subject
-from filterbed.experiments.stress.case import KINDS, Case, Names, OwnFault, Trouble
-from filterbed.experiments.stress.fault_space import Space, round_numbers
+from filterbed.experiments.stress.case import KINDS, Case, Names, OwnFault, SearchFault
+from filterbed.experiments.stress.fault_space import FaultSpace, round_numbers
 
-_FEWEST_SCORED_STEPS = 20
-_FEW = 4  # nodes, of which each is left out in turn; more are halved
+_MIN_SCORED_STEPS = 20
+_MAX_LEAVE_ONE_OUT = 4  # up to this many nodes, each is left out in turn; larger sets are only halved
 
 
 class StillBreaks(Protocol):
-    def __call__(self, case: Case, narrowly: bool = False) -> bool:
-        """With `narrowly`, a smaller margin will do."""
+    """The predicate that a smaller case must satisfy."""
+
+    def __call__(self, case: Case, relaxed: bool = False) -> bool:
+        """With `relaxed`, a smaller margin is accepted."""
 
 
 class SmallerCases:
-    def __init__(self, subject: Subject, space: Space, case: Case, victim: str | None, breaks: StillBreaks) -> None:
-        """The victim is the node that suffers most, which is where to look first."""
-        self._subject = subject
+    """A greedy shrinker. Iterating yields cases that still break the filter, each smaller than the one before."""
+
+    def __init__(
+        self, base: Subject, space: FaultSpace, case: Case, worst_node: str | None, breaks: StillBreaks
+    ) -> None:
+        """`worst_node` is the node that is most affected. Faults near it are tried first."""
+        self._base = base
         self._space = space
         self._case = case
-        self._victim = victim
+        self._worst_node = worst_node
         self._still_breaks = breaks
 
     def __iter__(self) -> Iterator[Case]:
-        """Each is smaller than the one before, and still breaks."""
         yield from self._fewer_kinds()
-        yield from self._plainer_kinds()
-        positions = range(len(self._case.troubles))
+        yield from self._simpler_kinds()
+        positions = range(len(self._case.added))
         for position in positions:
-            yield from self._fewer_places(position)
+            yield from self._fewer_nodes_and_links(position)
         for position in positions:
-            yield from self._least_of(self._earlier_starts(position))
-        yield from self._least_of(self._shorter_runs())  # early, since it makes all further runs cheaper
+            yield from self._smallest_breaking(self._earlier_starts(position))
+        yield from self._smallest_breaking(self._shorter_runs())  # early, since it makes all further runs cheaper
         for position in positions:
-            yield from self._least_of(self._smaller_sizes(position))  # a slight delay tells more than a brief one
-            yield from self._least_of(self._shorter_times(position))
-        yield from self._least_of(self._shorter_runs())
+            yield from self._smallest_breaking(self._smaller_sizes(position))  # the least delay is the better clue
+            yield from self._smallest_breaking(self._shorter_durations(position))
+        yield from self._smallest_breaking(self._shorter_runs())
         for position in positions:
-            yield from self._least_of(self._smaller_shares(position))
+            yield from self._smallest_breaking(self._smaller_shares(position))
         yield from self._fewer_kinds()
 
-    def _first_of(self, cases: Sequence[Case], narrowly: bool = False) -> Iterator[Case]:
+    def _first_breaking(self, cases: Sequence[Case], relaxed: bool = False) -> Iterator[Case]:
         for case in cases:
-            if self._still_breaks(case, narrowly):
+            if self._still_breaks(case, relaxed):
                 self._case = case
                 yield case
                 return
 
-    def _least_of(self, ladder: Sequence[Case]) -> Iterator[Case]:
-        """By bisection, as if each rung broke whatever the one below it does."""
-        rung = bisect.bisect_left(ladder, True, key=self._still_breaks)
-        if rung < len(ladder):
-            self._case = ladder[rung]
+    def _smallest_breaking(self, candidates: Sequence[Case]) -> Iterator[Case]:
+        """Bisect candidates ordered from mild to harsh, assuming that harsher ones break if a milder one does."""
+        index = bisect.bisect_left(candidates, True, key=self._still_breaks)
+        if index < len(candidates):
+            self._case = candidates[index]
             yield self._case
 
     # Kinds
 
     def _fewer_kinds(self) -> Iterator[Case]:
-        """The scenario's own faults go first, since they cannot be made smaller."""
-        if len(self._case.own) > 1 and self._case.troubles:
-            yield from self._first_of([replace(self._case, own=())])
-        faults: list[OwnFault | Trouble] = [*self._case.own, *reversed(self._case.troubles)]
+        """Try dropping each fault. The scenario's own go first, since they cannot be made smaller."""
+        if len(self._case.own) > 1 and self._case.added:
+            yield from self._first_breaking([replace(self._case, own=())])
+        faults: list[OwnFault | SearchFault] = [*self._case.own, *reversed(self._case.added)]
         for fault in faults:
             if (smaller := self._case.without(fault)).has_faults:
-                yield from self._first_of([smaller])
+                yield from self._first_breaking([smaller])
 
-    def _plainer_kinds(self) -> Iterator[Case]:
+    def _simpler_kinds(self) -> Iterator[Case]:
         for own in self._case.own:
-            yield from self._first_of(self._in_place_of(own, own.similar))
-        for trouble in self._case.troubles:
-            yield from self._first_of(self._in_place_of(trouble, KINDS[trouble.kind].plainer))
+            yield from self._first_breaking(self._replacements(own, own.similar))
+        for fault in self._case.added:
+            yield from self._first_breaking(self._replacements(fault, KINDS[fault.kind].simpler))
 
-    def _in_place_of(self, fault: OwnFault | Trouble, kinds: Sequence[str]) -> list[Case]:
-        rest, space = self._case.without(fault), self._space
-        taken = {KINDS[trouble.kind].pending or trouble.kind for trouble in rest.troubles}
-        usable = [kind for kind in kinds if kind in space.kinds and (KINDS[kind].pending or kind) not in taken]
+    def _replacements(self, old: OwnFault | SearchFault, kinds: Sequence[str]) -> list[Case]:
+        rest, space = self._case.without(old), self._space
+        taken = {KINDS[fault.kind].limit_group or fault.kind for fault in rest.added}
+        usable = [kind for kind in kinds if kind in space.kinds and (KINDS[kind].limit_group or kind) not in taken]
         cases = []
         for kind in usable:
             harshest = space.harshest(kind, space.modes(kind)[0])
-            if isinstance(fault, Trouble) and fault.kind == "reorder" and kind == "delay":
-                cases.append(rest.plus(replace(fault, kind=kind, size=min(fault.size or 1, harshest.size or 1))))
+            if isinstance(old, SearchFault) and old.kind == "reorder" and kind == "delay":
+                cases.append(rest.plus(replace(old, kind=kind, size=min(old.size or 1, harshest.size or 1))))
             cases.append(rest.plus(harshest))
         return cases
 
     # Links and nodes
 
-    def _fewer_places(self, position: int) -> Iterator[Case]:
-        acts_on = KINDS[self._case.troubles[position].kind].acts_on
+    def _fewer_nodes_and_links(self, position: int) -> Iterator[Case]:
+        acts_on = KINDS[self._case.added[position].kind].acts_on
         if acts_on != "network":
             yield from self._fewer_ends(position, "nodes")
         if acts_on == "links":
             yield from self._fewer_ends(position, "senders")
 
     def _fewer_ends(self, position: int, end: Literal["nodes", "senders"]) -> Iterator[Case]:
-        """A single link tells more than any mild value does, so this may use up more of the margin."""
+        """Narrow the receivers or senders.
+
+        A single link is a better clue than a mild value, so the margin is relaxed.
+        """
         while True:
             case = self._case
-            trouble = case.troubles[position]
-            subsets = self._subsets(self._names_at(trouble, end))
+            fault = case.added[position]
+            subsets = self._subsets(self._names_at(fault, end))
             if end == "nodes":
-                fewer = [replace(trouble, nodes=subset) for subset in subsets]
+                fewer = [replace(fault, nodes=subset) for subset in subsets]
             else:
-                fewer = [replace(trouble, senders=subset) for subset in subsets]
-            yield from self._first_of([case.with_trouble(position, each) for each in fewer], narrowly=True)
+                fewer = [replace(fault, senders=subset) for subset in subsets]
+            yield from self._first_breaking([case.with_fault(position, each) for each in fewer], relaxed=True)
             if self._case == case:
                 return
 
-    def _names_at(self, trouble: Trouble, end: str) -> Names:
-        if KINDS[trouble.kind].acts_on == "nodes":
-            return trouble.nodes or self._subject.names
-        present = {receiver if end == "nodes" else sender for sender, receiver in self._subject.links_of(trouble)}
-        return tuple(name for name in self._subject.names if name in present)
+    def _names_at(self, fault: SearchFault, end: str) -> Names:
+        if KINDS[fault.kind].acts_on == "nodes":
+            return fault.nodes or self._base.names
+        present = {receiver if end == "nodes" else sender for sender, receiver in self._base.affected_links(fault)}
+        return tuple(name for name in self._base.names if name in present)
 
     def _subsets(self, names: Names) -> list[Names]:
-        """The victim, its neighbourhood, either half, and then all but one."""
-        near = {name for link in self._subject.links if self._victim in link for name in link}
+        """Return the subsets to try, in order: the worst node, its neighbourhood, each half, and all but one."""
+        near = {name for link in self._base.links if self._worst_node in link for name in link}
         half = len(names) // 2
         subsets = [
-            tuple(name for name in names if name == self._victim),
+            tuple(name for name in names if name == self._worst_node),
             tuple(name for name in names if name in near),
             names[:half],
             names[half:],
         ]
-        if len(names) <= _FEW:
+        if len(names) <= _MAX_LEAVE_ONE_OUT:
             subsets += [names[:i] + names[i + 1 :] for i in range(len(names))]
         return [subset for subset in dict.fromkeys(subsets) if 0 < len(subset) < len(names)]
 
     # Time
 
     def _earlier_starts(self, position: int) -> list[Case]:
-        trouble, first = self._case.troubles[position], self._space.first_step
-        if trouble.end is None:
+        fault, first = self._case.added[position], self._space.first_step
+        if fault.end is None:
             return []
-        starts = sorted({first, *map(int, round_numbers(first, trouble.start))} - {trouble.start})
-        return [self._case.with_trouble(position, trouble.moved_to(start)) for start in starts]
+        starts = sorted({first, *map(int, round_numbers(first, fault.start))} - {fault.start})
+        return [self._case.with_fault(position, fault.moved_to(start)) for start in starts]
 
-    def _shorter_times(self, position: int) -> list[Case]:
-        trouble = self._case.troubles[position]
-        if KINDS[trouble.kind].acts_on == "network":
+    def _shorter_durations(self, position: int) -> list[Case]:
+        fault = self._case.added[position]
+        if KINDS[fault.kind].acts_on == "network":
             return []
-        start = max(trouble.start, self._space.first_step)
-        lengths = round_numbers(1, (trouble.end or self._case.steps) - start - 1)
-        shorter = [replace(trouble, start=start, end=start + int(length)) for length in lengths]
-        return [self._case.with_trouble(position, each) for each in shorter]
+        start = max(fault.start, self._space.first_step)
+        lengths = round_numbers(1, (fault.end or self._case.steps) - start - 1)
+        shorter = [replace(fault, start=start, end=start + int(length)) for length in lengths]
+        return [self._case.with_fault(position, each) for each in shorter]
 
     def _shorter_runs(self) -> list[Case]:
-        """Never under the user's `expect`, whose numbers are those of the whole run."""
-        if self._subject.expectations:
+        """Return shorter runs to try; none under the user's `expect`, whose thresholds apply to the whole run."""
+        if self._base.expectations:
             return []
-        ends = [trouble.end + 1 for trouble in self._case.troubles if trouble.end]
-        ends += [self._subject.plan.faults[own.key].start + 1 for own in self._case.own if isinstance(own.key, int)]
-        least = max([self._subject.plan.burn_in + _FEWEST_SCORED_STEPS, *ends])
+        ends = [fault.end + 1 for fault in self._case.added if fault.end]
+        ends += [self._base.plan.faults[own.key].start + 1 for own in self._case.own if isinstance(own.key, int)]
+        least = max([self._base.plan.burn_in + _MIN_SCORED_STEPS, *ends])
         return [replace(self._case, steps=int(steps)) for steps in round_numbers(least, self._case.steps - 1)]
 
     # Values
 
     def _smaller_sizes(self, position: int) -> list[Case]:
-        trouble = self._case.troubles[position]
-        sizes = _below(self._space.sizes(trouble.kind, trouble.mode), trouble.size)
-        return [self._case.with_trouble(position, replace(trouble, size=size)) for size in sizes]
+        fault = self._case.added[position]
+        sizes = _below(self._space.sizes(fault.kind, fault.mode), fault.size)
+        return [self._case.with_fault(position, replace(fault, size=size)) for size in sizes]
 
     def _smaller_shares(self, position: int) -> list[Case]:
-        trouble = self._case.troubles[position]
-        shares = _below(self._space.shares(trouble.kind), trouble.share)
-        return [self._case.with_trouble(position, replace(trouble, share=share)) for share in shares]
+        fault = self._case.added[position]
+        shares = _below(self._space.shares(fault.kind), fault.share)
+        return [self._case.with_fault(position, replace(fault, share=share)) for share in shares]
 
 
-def _below(ladder: list[float], rung: float | None) -> list[float]:
-    if rung is None or rung not in ladder:
+def _below(values: list[float], current: float | None) -> list[float]:
+    if current is None or current not in values:
         return []
-    return ladder[: ladder.index(rung)]
+    return values[: values.index(current)]

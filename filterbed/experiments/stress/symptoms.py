@@ -1,6 +1,7 @@
-"""What counts as broken, and how clearly one run shows it.
+"""Defines what counts as broken, and scores how clearly a run shows it.
 
-A score is above 0 where the symptom shows, and at most 1.
+A score is positive if the symptom shows, and is at most 1. A run's baseline is the run with the same seed and trials,
+but without faults.
 """
 
 import math
@@ -9,28 +10,30 @@ from collections.abc import Sequence
 from typing import Literal, NamedTuple
 
 from filterbed.experiments.stress.base_scenario import Subject
-from filterbed.experiments.stress.case_runner import Attempt, Bench
+from filterbed.experiments.stress.case_runner import CaseRunner, RunSpec
 from filterbed.experiments.time_limit import STILL_BUSY
 from filterbed.filters.external.process import NO_ANSWER
 from filterbed.inputs.comparison import KeyPath, path_text
 from filterbed.results.expectations import Summary, judge, number_at
 from filterbed.scenario.resolve.expect import Expectation
 
-MARGIN = 0.08  # a score at which a symptom still shows on other seeds, as a rule
-CLEAR = 0.25  # one that chance seldom gives
+MARGIN = 0.08  # a symptom with this score usually shows on other seeds too
+CLEAR_SCORE = 0.25  # a score that rarely occurs by chance
 
-_OVERCONFIDENT = 1.1  # times the NEES without faults, or times 1 if that is more
-_FAR_OFF = 1000  # times the error without faults, where there is no covariance to go by
+_NEES_FACTOR = 1.1  # times the NEES without faults, or times 1 if that is more
+_ERROR_FACTOR = 1000  # times the error without faults, for a filter that reports no covariance
 
 
 class Symptom(NamedTuple):
+    """One way in which a filter is broken."""
+
     kind: Literal["fails", "overflows", "hangs", "no_covariance", "grows", "overconfident", "far_off", "unmet"]
-    path: KeyPath = ()  # of the summary's number that shows it
-    expectation: int | None = None  # its position
+    path: KeyPath = ()  # where the summary has the number that shows it
+    expectation: int | None = None  # the index of the unmet expectation
 
     @property
-    def is_beyond_doubt(self) -> bool:
-        """A sound filter never does this, so a single run proves it."""
+    def is_hard_failure(self) -> bool:
+        """Whether a single run is proof, because a correct filter never does this."""
         return self.kind in ("fails", "overflows", "hangs", "no_covariance")
 
     @property
@@ -42,138 +45,145 @@ Scores = dict[Symptom, float]
 
 
 class FailsWithoutFaults(Exception):
-    def __init__(self, attempt: Attempt, symptom: Symptom) -> None:
-        self.attempt = attempt
+    """The filter is broken even without faults, so there is nothing to search for."""
+
+    def __init__(self, spec: RunSpec, symptom: Symptom) -> None:
+        self.spec = spec
         self.symptom = symptom
 
 
-class Examiner:
-    def __init__(self, subject: Subject, bench: Bench) -> None:
-        self.subject = subject
-        self.bench = bench
+class SymptomDetector:
+    """Scores runs against the user's expectations or, if there are none, against their baselines."""
 
-    def examine(self, attempts: Sequence[Attempt], paired: bool = True) -> list[Scores]:
-        """Runs them, and where it matters the same draws without faults. Raises FailsWithoutFaults."""
-        paired = paired and not self.subject.expectations
-        self.bench.run(run for each in attempts for run in ([each, clean_twin(each)] if paired else [each]))
-        for attempt in attempts:
-            if paired or self._sure_symptom(attempt):
-                twin = clean_twin(attempt)
-                self.bench.run([twin])
-                if symptom := self._sure_symptom(twin):
-                    raise FailsWithoutFaults(twin, symptom)
-        return [self.scores(attempt) for attempt in attempts]
+    def __init__(self, base: Subject, runner: CaseRunner) -> None:
+        self.base = base
+        self.runner = runner
 
-    def scores_of(self, symptom: Symptom, attempts: Sequence[Attempt]) -> list[float]:
-        return [scores.get(symptom, 0) for scores in self.examine(attempts, paired=not symptom.is_beyond_doubt)]
+    def run_and_score(self, specs: Sequence[RunSpec], paired: bool = True) -> list[Scores]:
+        """Run the specs, and their baselines where needed, and return the scores of each.
 
-    def scores(self, attempt: Attempt) -> Scores:
-        """Of a run that has been made."""
-        summary = self.bench.summaries[attempt]
-        if symptom := self._sure_symptom(attempt):
+        Raises FailsWithoutFaults if a baseline has a hard failure.
+        """
+        paired = paired and not self.base.expectations
+        self.runner.run(run for each in specs for run in ([each, baseline_run(each)] if paired else [each]))
+        for spec in specs:
+            if paired or self._hard_failure(spec):
+                baseline = baseline_run(spec)
+                self.runner.run([baseline])
+                if symptom := self._hard_failure(baseline):
+                    raise FailsWithoutFaults(baseline, symptom)
+        return [self.scores(spec) for spec in specs]
+
+    def symptom_scores(self, symptom: Symptom, specs: Sequence[RunSpec]) -> list[float]:
+        return [scores.get(symptom, 0) for scores in self.run_and_score(specs, paired=not symptom.is_hard_failure)]
+
+    def scores(self, spec: RunSpec) -> Scores:
+        """Return the scores of a run that has already finished."""
+        summary = self.runner.summaries[spec]
+        if symptom := self._hard_failure(spec):
             return {symptom: 1.0}
-        if self.subject.expectations:
-            judgements = [judge(expectation, summary) for expectation in self.subject.expectations]
+        if self.base.expectations:
+            judgements = [judge(expectation, summary) for expectation in self.base.expectations]
             return {
                 Symptom("unmet", expectation=i): min(each.excess, 0) if each.held else max(each.excess, 1e-9)
                 for i, each in enumerate(judgements)
             }
         scores = {Symptom("grows", ("diverged",)): 1.0} if summary["diverged"] else {}
-        twin = self.bench.summaries.get(clean_twin(attempt))
-        if twin and attempt.case.has_faults:
-            for symptom in _measures_to_watch(twin):
-                value, without = number_at(summary, symptom.path), number_at(twin, symptom.path)
-                if value and without:
-                    scores[symptom] = self._score(symptom, attempt, value, without)
+        baseline = self.runner.summaries.get(baseline_run(spec))
+        if baseline and spec.case.has_faults:
+            for symptom in _monitored_symptoms(baseline):
+                value, paired_value = number_at(summary, symptom.path), number_at(baseline, symptom.path)
+                if value and paired_value:
+                    scores[symptom] = self._score(symptom, spec, value, paired_value)
         return scores
 
-    def usual(self, path: KeyPath, attempt: Attempt) -> float | None:
-        """Without faults, over all runs of this length so far. The median is not moved by a wild trial."""
+    def baseline_median(self, path: KeyPath, spec: RunSpec) -> float | None:
+        """Return the median of a summary value over all runs so far of this length without faults."""
         if not path:
             return None
-        clean = attempt.case.without_faults()
-        values = [number_at(summary, path) for each, summary in self.bench.summaries.items() if each.case == clean]
+        baseline = spec.case.without_faults()
+        values = [number_at(summary, path) for each, summary in self.runner.summaries.items() if each.case == baseline]
         known = [value for value in values if value is not None]
         return statistics.median(known) if known else None
 
-    def guard(self, symptom: Symptom, attempt: Attempt) -> str | None:
-        """The condition by which a scenario file shows the symptom, if it needs one."""
+    def failing_condition(self, symptom: Symptom, spec: RunSpec) -> str | None:
+        """Return the `expect` condition that makes a scenario file fail on the symptom, if it needs one."""
         if symptom.kind == "grows":
             return "diverged == 0"
         if symptom.kind == "no_covariance":
             return f"{path_text(symptom.path)} >= 0"
         if symptom.kind in ("overconfident", "far_off"):
-            return f"{path_text(symptom.path)} < {float(f'{self._line(symptom, attempt):.3g}'):g}"
+            return f"{path_text(symptom.path)} < {float(f'{self._threshold(symptom, spec):.3g}'):g}"
         return None
 
-    def witness(self, symptom: Symptom, attempts: Sequence[Attempt]) -> Attempt | None:
-        """The first of these runs that also fails under `filterbed run`, which has no twin to go by."""
-        return next((attempt for attempt in attempts if self._fails_as_a_file(symptom, attempt)), None)
+    def reproducer(self, symptom: Symptom, specs: Sequence[RunSpec]) -> RunSpec | None:
+        """Return the first of these runs that also fails under `filterbed run`, which has no paired baseline."""
+        return next((spec for spec in specs if self._fails_standalone(symptom, spec)), None)
 
-    def victim(self, symptom: Symptom, attempt: Attempt) -> str | None:
-        """The node that the symptom names, or else the one whose error has risen most."""
-        summary, names = self.bench.summaries[attempt], self.subject.names
+    def worst_node(self, symptom: Symptom, spec: RunSpec) -> str | None:
+        """Return the node that the symptom names, or else the one whose error has risen most."""
+        summary, names = self.runner.summaries[spec], self.base.names
         if symptom.node:
             return symptom.node
         if summary["error"]:
             return next((name for name in names if summary["error"].startswith(f"node {name}: ")), None)
         if summary["diverged"]:
             return str(summary["diverged"][0])
-        return max(names, key=lambda name: self.rise(attempt, ("nodes", name, "mse")))
+        return max(names, key=lambda name: self.ratio_to_baseline(spec, ("nodes", name, "mse")))
 
-    def rise(self, attempt: Attempt, path: KeyPath = ("mse",)) -> float:
-        """As a multiple of the number without faults; 0 if either is unknown."""
-        value, usual = number_at(self.bench.summaries[attempt], path), self.usual(path, attempt)
-        return value / usual if value and usual else 0
+    def ratio_to_baseline(self, spec: RunSpec, path: KeyPath = ("mse",)) -> float:
+        """Return a summary value divided by its median without faults, or 0 if either is unknown."""
+        value, baseline_median = number_at(self.runner.summaries[spec], path), self.baseline_median(path, spec)
+        return value / baseline_median if value and baseline_median else 0
 
-    def _fails_as_a_file(self, symptom: Symptom, attempt: Attempt) -> bool:
-        if guard := self.guard(symptom, attempt):
-            summary = self.bench.summaries[attempt]
-            return summary["status"] == "completed" and not judge(Expectation(guard, {}), summary).held
-        return self.scores(attempt).get(symptom, 0) > 0
+    def _fails_standalone(self, symptom: Symptom, spec: RunSpec) -> bool:
+        if condition := self.failing_condition(symptom, spec):
+            summary = self.runner.summaries[spec]
+            return summary["status"] == "completed" and not judge(Expectation(condition, {}), summary).held
+        return self.scores(spec).get(symptom, 0) > 0
 
-    def _sure_symptom(self, attempt: Attempt) -> Symptom | None:
-        summary = self.bench.summaries[attempt]
+    def _hard_failure(self, spec: RunSpec) -> Symptom | None:
+        summary = self.runner.summaries[spec]
         if summary["status"] == "diverged":
             return Symptom("overflows")
         if summary["status"] != "completed":
             hangs = STILL_BUSY in summary["error"] or NO_ANSWER in summary["error"]
             return Symptom("hangs" if hangs else "fails")
-        if not self.subject.expectations:
+        if not self.base.expectations:
             for name, node in summary["nodes"].items():
                 if None not in (node["mse"], node["bound"]) and node["nees"] is None:
                     return Symptom("no_covariance", ("nodes", name, "nees"))
         return None
 
-    def _line(self, symptom: Symptom, attempt: Attempt) -> float:
-        usual = self.usual(symptom.path, attempt) or math.nan
+    def _threshold(self, symptom: Symptom, spec: RunSpec) -> float:
+        baseline_median = self.baseline_median(symptom.path, spec) or math.nan
         if symptom.kind == "far_off":
-            return _FAR_OFF * usual
-        return _OVERCONFIDENT * max(usual, 1)
+            return _ERROR_FACTOR * baseline_median
+        return _NEES_FACTOR * max(baseline_median, 1)
 
-    def _score(self, symptom: Symptom, attempt: Attempt, value: float, without: float) -> float:
-        """A seed's luck is much the same with and without faults, so the twin takes most of it out."""
-        with_average_luck = value * (self.usual(symptom.path, attempt) or without) / without
-        score = 1 - self._line(symptom, attempt) / with_average_luck
-        if symptom.kind == "overconfident":  # but an unlucky twin must not make an honest run look bad
+    def _score(self, symptom: Symptom, spec: RunSpec, value: float, paired_value: float) -> float:
+        """Score a value against its threshold. Dividing by the paired baseline removes most of the seed's variance."""
+        adjusted = value * (self.baseline_median(symptom.path, spec) or paired_value) / paired_value
+        score = 1 - self._threshold(symptom, spec) / adjusted
+        if symptom.kind == "overconfident":  # a low baseline must not make a consistent run look bad
             return min(score, 1 - 1 / value)
         return score
 
 
-def clean_twin(attempt: Attempt) -> Attempt:
-    return attempt._replace(case=attempt.case.without_faults())
+def baseline_run(spec: RunSpec) -> RunSpec:
+    return spec._replace(case=spec.case.without_faults())
 
 
-def _measures_to_watch(clean: Summary) -> list[Symptom]:
-    """For each node the NEES; with no truth, the NIS; with no covariance, the error."""
+def _monitored_symptoms(baseline: Summary) -> list[Symptom]:
+    """Return the symptoms to score: the overall NEES, and each node's NEES, or else its NIS, or else its MSE."""
     symptoms = []
-    if clean["nees"] is not None and len(clean["nodes"]) > 1:
+    if baseline["nees"] is not None and len(baseline["nodes"]) > 1:
         symptoms.append(Symptom("overconfident", ("nees",)))
-    for name in clean["nodes"]:
+    for name in baseline["nodes"]:
         choices = [
             Symptom("overconfident", ("nodes", name, "nees")),
             Symptom("overconfident", ("nodes", name, "innovations", "nis")),
             Symptom("far_off", ("nodes", name, "mse")),
         ]
-        symptoms += [each for each in choices if number_at(clean, each.path) is not None][:1]
+        symptoms += [each for each in choices if number_at(baseline, each.path) is not None][:1]
     return symptoms

@@ -1,4 +1,4 @@
-"""The folder that a search leaves: what it found, and the smallest scenario that shows it."""
+"""The result folder of a search: its summary, and the smallest scenario that breaks the filter."""
 
 from pathlib import Path
 from typing import Any
@@ -32,7 +32,7 @@ def write_summary(path: Path, summary: dict[str, Any]) -> None:
 
 
 def write_smallest(path: Path, prepared: Prepared, reason: str) -> None:
-    """With copies of its data files, as in a run folder."""
+    """Write smallest.yaml, with copies of its data files as in a run folder."""
     for place, source in prepared.inputs.items():
         folder.write_copy(source, path / place)
     folder.write_yaml(path / SMALLEST_FILE, prepared.scenario, comment=reason)

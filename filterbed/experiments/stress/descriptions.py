@@ -1,16 +1,16 @@
-"""Cases and symptoms in plain words."""
+"""Describes cases and symptoms to the user."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
 
 from filterbed.diagnostics import Code, diagnostics_in
 from filterbed.experiments.stress.base_scenario import Subject
-from filterbed.experiments.stress.case import KINDS, Case, Names, Trouble
-from filterbed.experiments.stress.fault_space import Space
+from filterbed.experiments.stress.case import KINDS, Case, Names, SearchFault
+from filterbed.experiments.stress.fault_space import FaultSpace
 from filterbed.experiments.stress.symptoms import Symptom
 from filterbed.results.expectations import Summary, judge, number_at, numbers_in_words
 
-_MOST_NAMES = 6
+_MAX_NAMES = 6
 _SCHEDULES = {"round_robin": "a Round-Robin schedule", "random": "a random schedule", "aloha": "slotted ALOHA"}
 
 
@@ -20,49 +20,49 @@ class _Phrase(NamedTuple):
 
 
 class _Effect(NamedTuple):
-    """Reads as "makes node 1 overconfident: NEES 1.4"."""
+    """The end of a sentence such as "... makes node 1 overconfident: NEES 1.4"."""
 
     predicate: str
     evidence: str
 
 
-def listed(words: Sequence[str], most: int | None = None) -> str:
-    if most and len(words) > most:
-        words = [*words[: most - 1], f"{len(words) - most + 1} more"]
+def listed(words: Sequence[str], limit: int | None = None) -> str:
+    if limit and len(words) > limit:
+        words = [*words[: limit - 1], f"{len(words) - limit + 1} more"]
     if len(words) == 1:
         return words[0]
     return f"{', '.join(words[:-1])} and {words[-1]}"
 
 
-def case_in_words(subject: Subject, case: Case, with_its_own: bool = True) -> str:
-    return _faults(subject, case, with_its_own).text
+def describe_case(base: Subject, case: Case, include_own: bool = True) -> str:
+    return _describe_faults(base, case, include_own).text
 
 
-def reason(subject: Subject, case: Case, symptom: Symptom, summary: Summary, usual: float | None) -> str:
-    """`usual` is the symptom's number without faults."""
-    predicate, evidence = _effect(subject, symptom, summary, usual)
+def reason(base: Subject, case: Case, symptom: Symptom, summary: Summary, baseline_median: float | None) -> str:
+    """Return the sentence that says which faults cause which symptom, with the numbers that show it."""
+    predicate, evidence = _effect(base, symptom, summary, baseline_median)
     if not case.has_faults:
         return f"the filter fails already without faults: {evidence}"
-    faults = _faults(subject, case, with_its_own=True)
-    comma = "," if len(case.own) + len(case.troubles) > 1 else ""
+    faults = _describe_faults(base, case, include_own=True)
+    comma = "," if len(case.own) + len(case.added) > 1 else ""
     return f"{faults.text}{comma} {'make' if faults.is_plural else 'makes'} {predicate}: {evidence}"
 
 
-def evidence(subject: Subject, symptom: Symptom, summary: Summary, usual: float | None) -> str:
-    text = _effect(subject, symptom, summary, usual).evidence
+def evidence(base: Subject, symptom: Symptom, summary: Summary, baseline_median: float | None) -> str:
+    text = _effect(base, symptom, summary, baseline_median).evidence
     if symptom.node and symptom.kind in ("overconfident", "far_off"):
         return f"at node {symptom.node}, {text}"
     return text
 
 
-def space_in_words(space: Space, kinds: Sequence[str]) -> str:
-    """Each kind at its harshest."""
-    return listed([_reach(space, kind) for kind in kinds]) if kinds else "nothing"
+def describe_space(space: FaultSpace, kinds: Sequence[str]) -> str:
+    """List the kinds, each with its harshest value."""
+    return listed([_describe_range(space, kind) for kind in kinds]) if kinds else "nothing"
 
 
-def _reach(space: Space, kind: str) -> str:
+def _describe_range(space: FaultSpace, kind: str) -> str:
     harshest = space.harshest(kind, space.modes(kind)[0])
-    most = int(space.limits.get(kind, 0))
+    limit = int(space.limits.get(kind, 0))
     match kind:
         case "loss" | "duplicate" | "corrupt":
             return f"{kind} up to {_percent(harshest.share)}"
@@ -75,47 +75,47 @@ def _reach(space: Space, kind: str) -> str:
         case "partition":
             return f"partition for {_counted(space.longest_outage, 'step')}"
         case "sensor" | "tamper":
-            return f"{kind} on {_counted(most, 'node')}"
-    places = _counted(most, "link") if kind == "cut" else _counted(len(harshest.nodes or ()), "node")
+            return f"{kind} on {_counted(limit, 'node')}"
+    places = _counted(limit, "link") if kind == "cut" else _counted(len(harshest.nodes or ()), "node")
     return f"{kind} on up to {places} for {_counted(space.longest_outage, 'step')}"
 
 
-def _faults(subject: Subject, case: Case, with_its_own: bool) -> _Phrase:
-    phrases = [_trouble(subject, trouble) for trouble in case.troubles]
-    if with_its_own or not phrases:
-        phrases += [_Phrase(own.words) for own in case.own]
+def _describe_faults(base: Subject, case: Case, include_own: bool) -> _Phrase:
+    phrases = [_describe_fault(base, fault) for fault in case.added]
+    if include_own or not phrases:
+        phrases += [_Phrase(own.description) for own in case.own]
     if not phrases:
         return _Phrase("no fault")
     if len(phrases) == 1:
         return phrases[0]
     first, *others = (phrase.text for phrase in phrases)
-    return _Phrase(f"{first}, together with {listed(others, _MOST_NAMES)}", phrases[0].is_plural)
+    return _Phrase(f"{first}, together with {listed(others, _MAX_NAMES)}", phrases[0].is_plural)
 
 
-def _trouble(subject: Subject, trouble: Trouble) -> _Phrase:
-    if KINDS[trouble.kind].acts_on == "network":
-        return _Phrase(f"{_SCHEDULES[str(trouble.mode)]} with {_counted(trouble.size, 'slot')}")
-    if KINDS[trouble.kind].acts_on == "links":
-        phrase = _of_links(trouble, _links(subject, trouble))
+def _describe_fault(base: Subject, fault: SearchFault) -> _Phrase:
+    if KINDS[fault.kind].acts_on == "network":
+        return _Phrase(f"{_SCHEDULES[str(fault.mode)]} with {_counted(fault.size, 'slot')}")
+    if KINDS[fault.kind].acts_on == "links":
+        phrase = _describe_link_fault(fault, _links(base, fault))
     else:
-        phrase = _of_nodes(trouble, _nodes(subject, trouble.nodes or subject.names))
-    if trouble.end is None:
+        phrase = _describe_node_fault(fault, _nodes(base, fault.nodes or base.names))
+    if fault.end is None:
         return phrase
-    if trouble.end == trouble.start + 1:
-        return phrase._replace(text=f"{phrase.text} at step {trouble.start}")
-    return phrase._replace(text=f"{phrase.text} for {trouble.end - trouble.start} steps from step {trouble.start}")
+    if fault.end == fault.start + 1:
+        return phrase._replace(text=f"{phrase.text} at step {fault.start}")
+    return phrase._replace(text=f"{phrase.text} for {fault.end - fault.start} steps from step {fault.start}")
 
 
-def _of_links(trouble: Trouble, links: str) -> _Phrase:
-    share, size = _percent(trouble.share), trouble.size
-    match trouble.kind:
+def _describe_link_fault(fault: SearchFault, links: str) -> _Phrase:
+    share, size = _percent(fault.share), fault.size
+    match fault.kind:
         case "loss":
             return _Phrase(f"{share} loss on {links}")
         case "burst":
             return _Phrase(f"{share} loss in bursts of {_counted(size, 'step')} on {links}")
         case "corrupt":
             return _Phrase(f"corruption of {share} of the packets on {links}")
-        case "duplicate" if trouble.share == 1:
+        case "duplicate" if fault.share == 1:
             return _Phrase(f"duplicates on {links}", is_plural=True)
         case "duplicate":
             return _Phrase(f"duplicates of {share} of the packets on {links}", is_plural=True)
@@ -128,9 +128,9 @@ def _of_links(trouble: Trouble, links: str) -> _Phrase:
     return _Phrase(f"a cut of {links}")
 
 
-def _of_nodes(trouble: Trouble, nodes: str) -> _Phrase:
-    size = trouble.size
-    match trouble.kind, trouble.mode:
+def _describe_node_fault(fault: SearchFault, nodes: str) -> _Phrase:
+    size = fault.size
+    match fault.kind, fault.mode:
         case "crash", _:
             return _Phrase(f"a crash of {nodes}")
         case "partition", _:
@@ -143,44 +143,44 @@ def _of_nodes(trouble: Trouble, nodes: str) -> _Phrase:
             return _Phrase(f"a sensor that drifts by {size:g} a step at {nodes}")
         case "sensor", _:
             return _Phrase(f"outliers of size {size:g} at {nodes}", is_plural=True)
-    return _Phrase(f"a lie by {nodes} ({trouble.mode} {size:g})")
+    return _Phrase(f"tampering by {nodes} ({fault.mode} {size:g})")
 
 
-def _links(subject: Subject, trouble: Trouble) -> str:
-    links = subject.links_of(trouble)
+def _links(base: Subject, fault: SearchFault) -> str:
+    links = base.affected_links(fault)
     if len(links) == 1:
         return f"the link {links[0][0]} → {links[0][1]}"
-    if len(links) == len(subject.links):
+    if len(links) == len(base.links):
         return "all links"
-    if not trouble.senders:
-        return f"the links into {_nodes(subject, trouble.nodes or ())}"
-    if not trouble.nodes:
-        return f"the links out of {_nodes(subject, trouble.senders)}"
-    return f"the links {listed([f'{sender} → {receiver}' for sender, receiver in links], _MOST_NAMES)}"
+    if not fault.senders:
+        return f"the links into {_nodes(base, fault.nodes or ())}"
+    if not fault.nodes:
+        return f"the links out of {_nodes(base, fault.senders)}"
+    return f"the links {listed([f'{sender} → {receiver}' for sender, receiver in links], _MAX_NAMES)}"
 
 
-def _nodes(subject: Subject, names: Names) -> str:
+def _nodes(base: Subject, names: Names) -> str:
     if len(names) == 1:
         return f"node {names[0]}"
-    if len(names) == len(subject.names):
+    if len(names) == len(base.names):
         return "every node"
-    return f"nodes {listed(names, _MOST_NAMES)}"
+    return f"nodes {listed(names, _MAX_NAMES)}"
 
 
-def _effect(subject: Subject, symptom: Symptom, summary: Summary, usual: float | None) -> _Effect:
+def _effect(base: Subject, symptom: Symptom, summary: Summary, baseline_median: float | None) -> _Effect:
     who = f"node {symptom.node}" if symptom.node else "the nodes"
     match symptom.kind:
         case "unmet":
             assert symptom.expectation is not None
-            expectation = subject.expectations[symptom.expectation]
+            expectation = base.expectations[symptom.expectation]
             found = numbers_in_words(judge(expectation, summary).found)
             return _Effect("an expectation fail", f"{found}, where {expectation.text} is expected")
         case "overconfident" | "far_off":
             measure = f"{symptom.path[-1].upper()} {_rounded(number_at(summary, symptom.path))}"
             predicate = f"{who} overconfident" if symptom.kind == "overconfident" else f"{who} diverge"
-            return _Effect(predicate, f"{measure}, against {_rounded(usual)} without faults")
+            return _Effect(predicate, f"{measure}, against {_rounded(baseline_median)} without faults")
         case "grows":
-            nodes = _nodes(subject, tuple(summary["diverged"]))
+            nodes = _nodes(base, tuple(summary["diverged"]))
             return _Effect("the filter diverge", f"the error of {nodes} grows more than a thousandfold")
         case "no_covariance":
             flaws = [
