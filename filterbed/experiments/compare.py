@@ -1,4 +1,4 @@
-"""Several filters on the same truth, readings and packet fates."""
+"""Compares several filters on the same truth, readings and packet fates."""
 
 from dataclasses import replace
 from functools import partial
@@ -11,7 +11,7 @@ from filterbed.experiments import statistics
 from filterbed.experiments.labels import labels
 from filterbed.experiments.point import POINT_OPTIONS, Point
 from filterbed.experiments.study import Row, Study
-from filterbed.experiments.study_runner import StudyPlan, conduct
+from filterbed.experiments.study_runner import StudyPlan, run_study
 from filterbed.experiments.workers import Workers
 from filterbed.filters.central import central_refusal
 from filterbed.inputs.scalars import is_kind
@@ -25,56 +25,59 @@ from filterbed.scenario.prepare import OpenedScenario, Source, open_scenario, pr
 def compare(
     source: Source, filters: list[Any], overrides: Overrides, out: str | Path | None, workers: Workers, monitor: Monitor
 ) -> Study:
-    """`local` comes first and the central filter last. Differences are from the first filter named."""
+    """Run a comparison. Its rows start with `local` and end with the central filter.
+
+    Differences are taken from the first filter named, the reference.
+    """
     scenario = open_scenario(source)
-    contenders = _contenders(filters)
-    reference = str(labels(contenders)[0])
-    points = _points(scenario, ["local", *contenders], overrides)
+    candidates = _candidates(filters)
+    reference = str(labels(candidates)[0])
+    points = _points(scenario, ["local", *candidates], overrides)
 
     local = points[0].prepared
     assert local
-    if "local" not in contenders:  # it is only the end of the scale
+    if "local" not in candidates:  # it runs only as a benchmark, so expectations do not apply
         local.expectations = ()
         local.scenario.pop("expect", None)
-    of_the_reference = next(point.prepared for point in points if point.labels["filter"] == reference)
-    assert of_the_reference
+    reference_prepared = next(point.prepared for point in points if point.labels["filter"] == reference)
+    assert reference_prepared
     # The central filter runs beside `local`, with the options of the reference.
-    local.plan = replace(local.plan, central_options=of_the_reference.plan.central_options)
+    local.plan = replace(local.plan, central_options=reference_prepared.plan.central_options)
     local.plan = replace(local.plan, central=central_refusal(Model(local.plan)) is None)
     with_local = overrides + every_node_runs(scenario.document.data, "local")
     unused = list(check_overrides(scenario.document, with_local, local.plan, len(overrides)))
 
     tabulate = partial(_rows, reference=reference)
     plan = StudyPlan("compare", scenario.name, ["filter"], unused, points, tabulate, reference)
-    return conduct(plan, out, workers, monitor)
+    return run_study(plan, out, workers, monitor)
 
 
-def _contenders(filters: list[Any]) -> list[Any]:
-    contenders = []
+def _candidates(filters: list[Any]) -> list[Any]:
+    candidates = []
     for filter in map(plain_data, filters):
         if is_kind(filter, "local"):
-            contenders.append("local")
-        elif filter != "central":  # it is there anyway
-            contenders.append(filter)
-    if not contenders:
+            candidates.append("local")
+        elif filter != "central":  # always included
+            candidates.append(filter)
+    if not candidates:
         raise InputError("name at least one filter to compare")
-    return contenders
+    return candidates
 
 
 def _points(scenario: OpenedScenario, filters: list[Any], overrides: Overrides) -> list[Point]:
-    """One for each distinct filter. Raises InputError with the mistakes of all."""
+    """Return one point for each distinct filter. Raises InputError listing the mistakes of all of them."""
     name, document = scenario
     by_label = dict(zip(map(str, labels(filters)), filters, strict=True))
     points = []
-    mistakes = []
+    errors = []
     for label, filter in by_label.items():
         changes = overrides + every_node_runs(document.data, filter)
         try:
             points.append(Point({"filter": label}, prepare_document(name, document, changes, POINT_OPTIONS)))
         except InputError as error:
-            mistakes += str(error).splitlines()
-    if mistakes:
-        raise InputError("\n".join(dict.fromkeys(mistakes)))
+            errors += str(error).splitlines()
+    if errors:
+        raise InputError("\n".join(dict.fromkeys(errors)))
     return points
 
 
@@ -99,9 +102,9 @@ def _paired_row(point: Point, base: Point, central: bool) -> Row:
 
 
 def _difference(point: Point, mse: float | None, base: Point, central: bool) -> Row:
-    """Its interval is that of the differences trial by trial, which is narrow because both met the same draws."""
-    is_the_reference = point is base and not central
-    if is_the_reference or mse is None or not point.result or not base.result or base.mse is None:
+    """Return the MSE difference from the reference, with a paired confidence interval over the trials."""
+    is_reference = point is base and not central
+    if is_reference or mse is None or not point.result or not base.result or base.mse is None:
         return {"difference": None, "difference_low": None, "difference_high": None}
     difference = mse - base.mse
     margin = confidence_intervals.margin(

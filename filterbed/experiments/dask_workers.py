@@ -1,8 +1,7 @@
-"""Runs jobs on a Dask cluster, which moves the points of a worker that dies to another.
+"""Runs jobs on a Dask cluster, which reassigns the points of a worker that dies.
 
-Each thread of a Dask worker hands its points to a child process, as a local thread does. A point that crashes then
-takes no other with it, the threads share neither an interpreter lock nor the user's modules, and each study starts
-afresh.
+Each thread of a Dask worker runs its points in a child process, as a local thread does. So a crash affects only one
+point, threads share neither the interpreter lock nor the user's modules, and each study starts with fresh processes.
 """
 
 import contextlib
@@ -16,21 +15,21 @@ from typing import Any, ClassVar
 
 from filterbed.diagnostics import Code, Diagnostics
 from filterbed.errors import InputError, RunError, brief
-from filterbed.experiments.job import Finished, Jobs, OtherVersion, Progress, RunJobs
+from filterbed.experiments.job import Finished, Jobs, Progress, RunJobs, VersionMismatch
 from filterbed.experiments.local_workers import WorkerProcesses
 from filterbed.installation import source_digest
 
 # In seconds.
-_LOOK_EVERY = 0.1
-_SCHEDULER_PATIENCE = 15
-_WITHOUT_WORKERS_UNTIL_A_NOTE = 5
-_WITHOUT_WORKERS_AT_MOST = 300
-_IDLE_CHILDREN = 10  # until a worker ends those of a study that has gone without a word
+_POLL_INTERVAL = 0.1
+_SCHEDULER_TIMEOUT = 15
+_NO_WORKERS_NOTE_DELAY = 5
+_NO_WORKERS_TIMEOUT = 300
+_IDLE_TIMEOUT = 10  # after this, a worker ends the child processes of an idle study
 
-_MOST_RESUBMISSIONS = 3  # of a point that Dask gave up on because its workers died
+_MAX_RESUBMISSIONS = 3  # of a point that Dask gave up on because its workers died
 
 # An expression, since a function of ours could not even be unpickled by a worker with another version.
-_DIGEST_THERE = "__import__('filterbed.installation').installation.source_digest()"
+_REMOTE_DIGEST = "__import__('filterbed.installation').installation.source_digest()"
 
 
 def _connect(address: str) -> Any:
@@ -41,10 +40,10 @@ def _connect(address: str) -> Any:
             "--dask needs the extra: `pip install '.[dask]'` in a clone, or `uv sync --extra dask`"
         ) from None
     try:
-        client = Client(address, timeout=_SCHEDULER_PATIENCE, set_as_default=False)
+        client = Client(address, timeout=_SCHEDULER_TIMEOUT, set_as_default=False)
     except (OSError, ValueError) as error:
         raise InputError(f"no Dask scheduler answered at {address}: {error}") from None
-    answers = client.run(eval, _DIGEST_THERE, on_error="return")
+    answers = client.run(eval, _REMOTE_DIGEST, on_error="return")
     # A worker that cannot be reached is about to be dropped. One that joins later is checked with its first job.
     others = [at for at, answer in answers.items() if answer != source_digest() and not isinstance(answer, OSError)]
     if others:
@@ -55,11 +54,12 @@ def _connect(address: str) -> Any:
 
 @contextlib.contextmanager
 def dask_workers(address: str, diagnostics: Diagnostics) -> Iterator[RunJobs]:
+    """Connect to the scheduler at `address`, and yield a function that runs jobs on its cluster."""
     study = os.urandom(8).hex()
 
     def run_jobs(jobs: Jobs) -> Progress:
         def submit(point: int) -> Any:
-            return client.submit(_run_in_a_child, study, point, jobs[point](), pure=False)
+            return client.submit(_run_in_child, study, point, jobs[point](), pure=False)
 
         yield from _collect({point: submit(point) for point in jobs}, submit, client, diagnostics)
 
@@ -68,7 +68,7 @@ def dask_workers(address: str, diagnostics: Diagnostics) -> Iterator[RunJobs]:
             yield run_jobs
         finally:
             with contextlib.suppress(Exception):  # without the cluster, the children end by themselves
-                client.run(_StudyChildren.end, study, on_error="ignore", callback_timeout=_SCHEDULER_PATIENCE)
+                client.run(_StudyChildren.end, study, on_error="ignore", callback_timeout=_SCHEDULER_TIMEOUT)
 
 
 def _collect(pending: dict[int, Any], submit: Callable[[int], Any], client: Any, diagnostics: Diagnostics) -> Progress:
@@ -76,11 +76,11 @@ def _collect(pending: dict[int, Any], submit: Callable[[int], Any], client: Any,
 
     resubmissions: Counter[int] = Counter()
     had_workers_at = time.monotonic()
-    has_said_so = False
+    is_reported = False
     while pending:
         for point, future in list(pending.items()):
             is_orphaned = future.status == "error" and isinstance(future.exception(), KilledWorker)
-            if is_orphaned and resubmissions[point] < _MOST_RESUBMISSIONS:
+            if is_orphaned and resubmissions[point] < _MAX_RESUBMISSIONS:
                 resubmissions[point] += 1
                 pending[point] = submit(point)
             elif finished := _outcome(point, future):
@@ -88,15 +88,15 @@ def _collect(pending: dict[int, Any], submit: Callable[[int], Any], client: Any,
                 yield finished
         if not pending or _has_workers(client):
             had_workers_at = time.monotonic()
-            has_said_so = False
+            is_reported = False
         without_workers = time.monotonic() - had_workers_at
-        if without_workers > _WITHOUT_WORKERS_AT_MOST:
-            raise RunError(f"the Dask cluster has had no worker for {_WITHOUT_WORKERS_AT_MOST} s")
-        if without_workers > _WITHOUT_WORKERS_UNTIL_A_NOTE and not has_said_so:
+        if without_workers > _NO_WORKERS_TIMEOUT:
+            raise RunError(f"the Dask cluster has had no worker for {_NO_WORKERS_TIMEOUT} s")
+        if without_workers > _NO_WORKERS_NOTE_DELAY and not is_reported:
             diagnostics.add(Code.WAITING, "waiting for the Dask cluster to get a worker")
-            has_said_so = True
+            is_reported = True
         yield None
-        time.sleep(_LOOK_EVERY)
+        time.sleep(_POLL_INTERVAL)
 
 
 def _outcome(point: int, future: Any) -> Finished | None:
@@ -106,7 +106,7 @@ def _outcome(point: int, future: Any) -> Finished | None:
         return Finished(*future.result(timeout=2))
     except TimeoutError:  # its worker died with the result, so it is being computed again
         return None
-    except OtherVersion:
+    except VersionMismatch:
         raise RunError("a Dask worker has another version of filterbed") from None
     except Exception as error:  # noqa: BLE001 - whatever the worker raised is this point's failure
         return Finished(point, error=f"on the Dask cluster: {type(error).__name__}: {error}")
@@ -122,8 +122,8 @@ def _has_workers(client: Any) -> bool:
 # On a worker
 
 
-def _run_in_a_child(study: str, point: int, job: bytes) -> tuple[Any, ...]:
-    with _StudyChildren.of(study) as children:
+def _run_in_child(study: str, point: int, job: bytes) -> tuple[Any, ...]:
+    with _StudyChildren.acquire(study) as children:
         return tuple(children.run(point, lambda: job))
 
 
@@ -140,7 +140,7 @@ class _StudyChildren:
 
     @classmethod
     @contextlib.contextmanager
-    def of(cls, study: str) -> Iterator[WorkerProcesses]:
+    def acquire(cls, study: str) -> Iterator[WorkerProcesses]:
         with cls._lock:
             if study not in cls._by_study:
                 cls._by_study[study] = cls()
@@ -151,7 +151,7 @@ class _StudyChildren:
         finally:
             with cls._lock:
                 children._running -= 1
-            timer = threading.Timer(_IDLE_CHILDREN, cls.end, (study, True))
+            timer = threading.Timer(_IDLE_TIMEOUT, cls.end, (study, True))
             timer.daemon = True
             timer.start()
 

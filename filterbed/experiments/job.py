@@ -1,7 +1,7 @@
-"""One point of a study, as a job that needs nothing but its own bytes, so that it can run on any host.
+"""Packs one point of a study into a self-contained job that can run on any host.
 
-As a program, this is a local worker: it reads jobs from standard input and answers on standard output, with
-the files of the run or with the reason why it refuses.
+Run as a program, this module is a local worker. It reads jobs from standard input, and answers each on standard output
+with the files of the run, or with the reason for refusing it.
 """
 
 import os
@@ -32,26 +32,26 @@ from filterbed.usercode.sources import SourceFile
 Files = dict[str, bytes]  # a run folder, by relative path
 
 
-class OtherVersion(RunError):
+class VersionMismatch(RunError):
     """A worker's filterbed differs from that of the study."""
 
 
 class Finished(NamedTuple):
-    """A point that a worker is done with: its files, or else why there are none."""
+    """The outcome of a job: the files of its run, or an error."""
 
     point: int
     files: Files | None = None
     error: str | None = None
 
 
-# By point. Each is packed only when its turn comes.
+# For each point's index, a function that packs its job. Packing is deferred until the job is submitted.
 Jobs = dict[int, Callable[[], bytes]]
-# Points as they finish, and None now and then in between, so that the caller can look for Ctrl-C.
+# Yields points as they finish, and None periodically so that the caller can check for Ctrl-C.
 Progress = Generator[Finished | None, None, None]
 RunJobs = Callable[[Jobs], Progress]
 
 
-class _Silent(Monitor):
+class _SilentMonitor(Monitor):
     """The study shows the diagnostics of its points, from their summaries."""
 
     def note(self, diagnostic: Diagnostic) -> None:
@@ -59,7 +59,7 @@ class _Silent(Monitor):
 
 
 def pack_job(prepared: Prepared, seconds: float | None = None) -> bytes:
-    """The run fails once it has had so many seconds of processor time."""
+    """Serialise a run with its data files and the user's code. `seconds` limits its processor time."""
     inputs = {place: file if isinstance(file, bytes) else file.read_bytes() for place, file in prepared.inputs.items()}
     run = [prepared.name, encode_plan(prepared.plan), prepared.scenario, prepared.expectations, prepared.taken]
     diagnostics = [summary_entries(prepared.diagnostics), list(map(str, prepared.diagnostics.ignored))]
@@ -68,10 +68,10 @@ def pack_job(prepared: Prepared, seconds: float | None = None) -> bytes:
 
 
 def run_job(job: bytes) -> Files:
-    """The user's code runs as it was when the study began, whatever is on this host's disk now."""
+    """Run a packed job with the user's code as packed, and return its files. Raises VersionMismatch."""
     digest, *contents = msgpack.unpackb(job)
     if digest != source_digest():
-        raise OtherVersion("its copy of filterbed is not the one that began the study")
+        raise VersionMismatch("its copy of filterbed is not the one that began the study")
     (name, plan, scenario, expectations, taken), (found, ignored), inputs, code, seconds = contents
     sources = {kind: {module: SourceFile(*file) for module, file in files.items()} for kind, files in code.items()}
     plan = replace(decode_plan(plan), sources=sources)
@@ -80,7 +80,7 @@ def run_job(job: bytes) -> Files:
     prepared.diagnostics = Diagnostics(diagnostics_in(found), [CODES[name] for name in ignored])
     with tempfile.TemporaryDirectory(prefix="filterbed-") as scratch:
         with time_limit(seconds):
-            result = execute(prepared, scratch, _Silent())
+            result = execute(prepared, scratch, _SilentMonitor())
         if result.summary["status"] == "interrupted":
             raise KeyboardInterrupt
         files = [path for path in Path(scratch).rglob("[!.]*") if path.is_file()]
@@ -91,7 +91,7 @@ def _serve() -> None:
     tempfile.tempdir = sys.argv[1]  # the parent clears it, even after a kill
     keep_freed_memory()
     answers = os.fdopen(os.dup(1), "wb")
-    os.dup2(2, 1)  # whatever a filter prints must not pass for an answer
+    os.dup2(2, 1)  # whatever a filter prints must not be mistaken for an answer
     jobs: queue.SimpleQueue[bytes] = queue.SimpleQueue()
 
     def read(pipe: int) -> None:
@@ -106,7 +106,7 @@ def _serve() -> None:
     while True:
         try:
             answers.write(msgpack.packb(run_job(jobs.get())))
-        except OtherVersion as error:
+        except VersionMismatch as error:
             answers.write(msgpack.packb(str(error)))
         answers.flush()
 

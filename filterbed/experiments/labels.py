@@ -1,4 +1,4 @@
-"""Short names for the values that a study varies. They are cells of its table."""
+"""Short names for the values that a study varies, and the grouping of its rows by them."""
 
 from typing import Any
 
@@ -24,7 +24,7 @@ def label(value: Any) -> str:
 
 
 def labels(values: list[Any]) -> list[Any]:
-    """Numbers stay numbers if all are, so that the table's column has one type."""
+    """Return a label for each value. If all values are numbers they stay so, and the column is numeric."""
     if all(map(_fits_a_numeric_column, values)):
         return values
     return [label(value).removeprefix("__main__:") for value in values]
@@ -35,5 +35,13 @@ def _fits_a_numeric_column(value: Any) -> bool:
 
 
 def describe_point(row: dict[str, Any], keys: list[str]) -> str:
-    """Such as "relay, network.loss=0.2"."""
+    """Return a description such as "relay, network.loss=0.2"."""
     return ", ".join(str(row[key]) if key == "filter" else f"{key}={row[key]}" for key in keys)
+
+
+def group_rows(rows: list[dict[str, Any]], keys: list[str]) -> dict[str, list[dict[str, Any]]]:
+    """Group the rows that agree on these keys, under their common description."""
+    groups: dict[str, list[dict[str, Any]]] = {}
+    for row in rows:
+        groups.setdefault(describe_point(row, keys), []).append(row)
+    return groups

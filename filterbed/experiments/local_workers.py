@@ -1,6 +1,6 @@
-"""Runs jobs in worker processes on this machine. A worker that dies costs no point but its own.
+"""Runs jobs in worker processes on this machine. A worker that dies affects only its own point.
 
-The standard process pools will not do: `ProcessPoolExecutor` fails every job when one worker dies,
+The standard process pools are unsuitable: `ProcessPoolExecutor` fails every job when one worker dies,
 `multiprocessing.Pool` waits for ever, and both run the user's script again unless it has a `__main__` guard. So a
 thread pool does the scheduling, and each of its threads talks to one child.
 """
@@ -19,17 +19,17 @@ import msgpack
 
 from filterbed.engines.child_processes import Child, end_children, start_python
 from filterbed.errors import describe_exit
-from filterbed.experiments.job import Files, Finished, Jobs, OtherVersion, Progress, RunJobs
+from filterbed.experiments.job import Files, Finished, Jobs, Progress, RunJobs, VersionMismatch
 
 WORKER_DIED = "its worker process died twice"
 
-_LOOK_UP_EVERY = 0.1  # seconds
-_TRIES = 2
+_POLL_INTERVAL = 0.1  # seconds
+_MAX_ATTEMPTS = 2
 
 
 @contextlib.contextmanager
 def local_workers(count: int) -> Iterator[RunJobs]:
-    """The processes start with the first jobs, and serve all later ones."""
+    """Yield a function that runs jobs in up to `count` processes, which start on first use and are reused."""
     with tempfile.TemporaryDirectory(prefix="filterbed-", ignore_cleanup_errors=True) as scratch:
         children = WorkerProcesses(scratch)
         threads = ThreadPoolExecutor(count)
@@ -46,7 +46,7 @@ def _run_jobs(threads: ThreadPoolExecutor, children: "WorkerProcesses", jobs: Jo
     pending = {threads.submit(children.run, point, pack) for point, pack in jobs.items()}
     try:
         while pending:
-            done, pending = wait(pending, _LOOK_UP_EVERY, FIRST_COMPLETED)
+            done, pending = wait(pending, _POLL_INTERVAL, FIRST_COMPLETED)
             for future in done:
                 yield future.result()
             yield None
@@ -56,7 +56,7 @@ def _run_jobs(threads: ThreadPoolExecutor, children: "WorkerProcesses", jobs: Jo
 
 
 class WorkerProcesses:
-    """One for each thread that asks. `job` is the program that they run."""
+    """One worker process for each calling thread. The processes run the module `job`."""
 
     def __init__(self, scratch: str) -> None:
         self._scratch = scratch
@@ -66,15 +66,15 @@ class WorkerProcesses:
         self._killed = False
 
     def run(self, point: int, pack: Callable[[], bytes]) -> Finished:
-        """A point gets a second worker if the first dies, which need not be its fault. Raises OtherVersion."""
-        for _ in range(_TRIES):
+        """Run one job. If the worker dies, retry once on a new one. Raises VersionMismatch."""
+        for _ in range(_MAX_ATTEMPTS):
             worker = self._worker_of_this_thread()
             try:
-                answer = _ask(worker, pack())
+                answer = _request(worker, pack())
             except (OSError, ValueError, OverflowError) as error:
                 return Finished(point, error=f"the point could not be handed to a worker: {error}")
             if isinstance(answer, str):
-                raise OtherVersion(f"a worker was refused: {answer}; was it changed meanwhile? Start again")
+                raise VersionMismatch(f"a worker refused a job: {answer}; was it changed meanwhile? Start again")
             if answer is not None:
                 return Finished(point, answer)
             end_children([worker], 2)
@@ -104,8 +104,8 @@ class WorkerProcesses:
             return worker
 
 
-def _ask(worker: Child, job: bytes) -> Files | str | None:
-    """None if the worker dies."""
+def _request(worker: Child, job: bytes) -> Files | str | None:
+    """Send a job, and return the worker's files or its refusal; None if it dies."""
     assert worker.stdin and worker.stdout
     answers = msgpack.Unpacker(max_buffer_size=0)
     with contextlib.suppress(BrokenPipeError):  # it had died before it took the job

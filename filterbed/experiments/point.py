@@ -12,7 +12,7 @@ from filterbed.scenario.prepare import Prepared, RunOptions
 
 POINT_OPTIONS = RunOptions("inline", record=1)
 
-_NOTHING_HOLDS = "nothing that is expected holds, since the run {}"
+_ALL_UNMET = "no expectation holds, since the run {}"
 
 _COLUMNS = (
     "status",
@@ -36,6 +36,8 @@ _COLUMNS = (
 
 @dataclass
 class Point:
+    """One combination of the varied values, with its scenario and, once it has run, its result."""
+
     labels: dict[str, Any]  # its value of each varied key
     prepared: Prepared | None  # None if its scenario was refused
     error: str | None = None  # why it has no result
@@ -47,18 +49,18 @@ class Point:
 
     @property
     def mse(self) -> float | None:
-        """None unless its run has completed, with a truth to go by."""
+        """The mean squared error, or None if the run did not complete or has no truth."""
         if self.result is None or self.result.summary["status"] != "completed":
             return None
         mse: float | None = self.result.summary["mse"]
         return mse
 
     def row(self, central: bool = False) -> Row:
-        """With `central`, the row of the central filter that ran beside it."""
+        """Return its row of the table, or with `central` that of the central filter that ran with it."""
         row: Row = self.labels | dict.fromkeys(_COLUMNS)
         if self.result is None:
             if self.error and self.prepared and self.prepared.expectations:
-                row |= {"expect_held": False, "unmet": _NOTHING_HOLDS.format("failed")}
+                row |= {"expect_held": False, "unmet": _ALL_UNMET.format("failed")}
             return row | {"status": self._status_without_a_result(), "error": self.error}
 
         summary = self.result.summary
@@ -99,7 +101,7 @@ def _expectations(summary: dict[str, Any]) -> Row:
         return {}
     failures = unmet(summary)
     if summary["status"] != "completed":
-        failures = [_NOTHING_HOLDS.format(summary["status"])]
+        failures = [_ALL_UNMET.format(summary["status"])]
     return {"expect_held": not failures, "unmet": "; ".join(failures) or None}
 
 

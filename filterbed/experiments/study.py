@@ -16,7 +16,7 @@ STUDY_FILE = "study.json"
 
 Row = dict[str, Any]  # of the table; docs/experiments.md lists its columns
 
-_STARTS_A_FORMULA = ("=", "+", "-", "@", "\t", "\r")
+_FORMULA_PREFIXES = ("=", "+", "-", "@", "\t", "\r")
 
 
 class Study(Presentable):
@@ -63,7 +63,7 @@ def open_results(path: Path) -> Result | Study:
 
 
 def unmet_in_a_study(summary: dict[str, Any]) -> list[str]:
-    """A sentence for each point at which an `expect` failed, or could not be tested."""
+    """Return a sentence for each point at which an `expect` failed or could not be tested."""
     expects_something = any(row.get("expect_held") is not None for row in summary["rows"])
     sentences = []
     for row in summary["rows"]:
@@ -71,12 +71,12 @@ def unmet_in_a_study(summary: dict[str, Any]) -> list[str]:
         if row.get("expect_held") is False:
             sentences.append(f"with {point}: {row['unmet']}")
         elif expects_something and row["status"] == "refused":
-            sentences.append(f"with {point}: nothing that is expected was tested, since the point is refused")
+            sentences.append(f"with {point}: no expectation was tested, since the point is refused")
     return sentences
 
 
 def write_table(path: Path, rows: list[Row]) -> None:
-    """Into the study's folder, as Parquet and as CSV."""
+    """Write the table into the study's folder, as Parquet and as CSV."""
     rows = folder.without_nan(rows)
     _write_parquet(path / "table.parquet", rows)
     _write_csv(path / "table.csv", rows)
@@ -101,14 +101,14 @@ def _write_parquet(path: Path, rows: list[Row]) -> None:
 def _write_csv(path: Path, rows: list[Row]) -> None:
     text = io.StringIO()
     writer = csv.writer(text, lineterminator="\n")
-    writer.writerow(map(_harmless, rows[0].keys()))
+    writer.writerow(map(_escape_formula, rows[0].keys()))
     for row in rows:
-        writer.writerow(map(_harmless, row.values()))
+        writer.writerow(map(_escape_formula, row.values()))
     folder.write_text(path, text.getvalue())
 
 
-def _harmless(cell: Any) -> Any:
-    """A spreadsheet would run text that starts like a formula."""
-    if isinstance(cell, str) and cell.startswith(_STARTS_A_FORMULA):
+def _escape_formula(cell: Any) -> Any:
+    """Quote text that a spreadsheet would otherwise run as a formula."""
+    if isinstance(cell, str) and cell.startswith(_FORMULA_PREFIXES):
         return f"'{cell}"
     return cell

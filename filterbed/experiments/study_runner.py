@@ -1,6 +1,6 @@
-"""Runs the points of a study, or those that are left of it.
+"""Runs the points of a study, or resumes an unfinished one.
 
-A point's folder appears whole, and only when its run is over. That is all that resuming needs.
+A point's folder appears atomically when its run is over, so the existing folders tell which points are done.
 """
 
 import contextlib
@@ -31,8 +31,8 @@ from filterbed.protocol.plan_codec import encode_plan
 from filterbed.results.result import Result, digests_of_code
 from filterbed.results.storage import folder
 
-_MOST_OF_ONE_CODE = 5  # diagnostics that hold for only some points
-_ON_RESUMING_A_COMMAND = (
+_MAX_PER_CODE = 5  # of the diagnostics that apply to only some points
+_COMMAND_RESUME_NOTE = (
     "of a command, only the files that it names and their helpers are watched; if anything else has changed, "
     "choose a new --out"
 )
@@ -40,6 +40,8 @@ _ON_RESUMING_A_COMMAND = (
 
 @dataclass(frozen=True)
 class StudyPlan:
+    """The points of a comparison or a sweep, and how to make its table from them."""
+
     kind: Literal["compare", "sweep"]
     scenario: str  # its name
     varied: list[str]  # the keys
@@ -49,7 +51,12 @@ class StudyPlan:
     reference: str | None = None  # in a comparison, the filter from which differences are taken
 
 
-def conduct(plan: StudyPlan, out: str | Path | None, workers: Workers, monitor: Monitor) -> Study:
+def run_study(plan: StudyPlan, out: str | Path | None, workers: Workers, monitor: Monitor) -> Study:
+    """Run the points that the folder does not yet hold, write the summary and the table, and return the study.
+
+    A point that fails is recorded in its row. After Ctrl-C the status is "interrupted". Raises InputError if the folder
+    holds a different study, and RunError if the workers are lost.
+    """
     signature = _signature(plan)
     in_this_process = any(point.prepared and point.prepared.plan.is_tied_to_this_process for point in plan.points)
     prepared = [(point, point.prepared.diagnostics) for point in plan.points if point.prepared]
@@ -57,7 +64,7 @@ def conduct(plan: StudyPlan, out: str | Path | None, workers: Workers, monitor: 
     diagnostics.extend([*_merge_diagnostics(prepared, plan.varied), *plan.diagnostics])
     with workers.opened(in_this_process, diagnostics) as run_jobs, interruption() as interrupt:
         path = _open_folder(out, f"{plan.scenario}-{plan.kind}", signature)
-        jobs = _jobs_left(path, plan.points)
+        jobs = _remaining_jobs(path, plan.points)
         _write_index(path, plan, signature, "running", diagnostics)
         diagnostics.show_with(monitor.note)
         if done := sum(point.result is not None for point in plan.points):
@@ -66,7 +73,7 @@ def conduct(plan: StudyPlan, out: str | Path | None, workers: Workers, monitor: 
             )
             plans = [point.prepared.plan for point in plan.points if point.prepared]
             if any(filter.is_a_command for each in plans for filter in each.filters()):
-                diagnostics.add(Code.RESUMING, _ON_RESUMING_A_COMMAND)
+                diagnostics.add(Code.RESUMING, _COMMAND_RESUME_NOTE)
         try:
             unfinished = _collect(run_jobs(jobs), len(jobs), path, plan.points, monitor, interrupt)
         except RunError as error:
@@ -84,7 +91,7 @@ def conduct(plan: StudyPlan, out: str | Path | None, workers: Workers, monitor: 
 
 
 def _signature(plan: StudyPlan) -> str:
-    """Changes with anything that could change a result. A plan holds the digests of the user's code."""
+    """Return a digest of everything that could change a result, including the user's code."""
     digest = hashlib.sha256(repr([plan.kind, source_digest()]).encode())
     for point in plan.points:
         digest.update(repr([point.labels, point.error]).encode())
@@ -109,15 +116,15 @@ def _open_folder(out: str | Path | None, name: str, signature: str) -> Path:
     return path
 
 
-def _folder_of_point(path: Path, number: int) -> Path:
+def _point_folder(path: Path, number: int) -> Path:
     return path / "points" / f"{number:04}"
 
 
-def _jobs_left(path: Path, points: list[Point]) -> Jobs:
-    """The points that are done already get their result instead. One that failed, or ran other code, is run again."""
+def _remaining_jobs(path: Path, points: list[Point]) -> Jobs:
+    """Load the results of finished points, and return jobs for the rest and for those that failed or are stale."""
     jobs: Jobs = {}
     for number, point in enumerate(points):
-        place = _folder_of_point(path, number)
+        place = _point_folder(path, number)
         earlier = Result(place) if place.exists() else None
         if earlier and earlier.summary["status"] != "failed" and not _ran_other_code(point, earlier):
             point.result = earlier
@@ -127,7 +134,7 @@ def _jobs_left(path: Path, points: list[Point]) -> Jobs:
 
 
 def _ran_other_code(point: Point, earlier: Result) -> bool:
-    """The signature cannot know of a module whose name the code works out as it runs."""
+    """Whether a dynamically imported module has changed since the run. The signature does not cover those."""
     for plan in point.prepared.plan.code() if point.prepared else []:
         ran = digests_of_code(earlier, plan.kind)
         if ran != plan.code and changed_files(plan, ran):
@@ -146,7 +153,7 @@ def _collect(
                 point = points[finished.point]
                 point.error = finished.error
                 if finished.files is not None:
-                    point.result = _store(_folder_of_point(path, finished.point), finished.files)
+                    point.result = _store(_point_folder(path, finished.point), finished.files)
                 unfinished -= 1
                 monitor.progress(1 - unfinished / len(points))
             if interrupt.is_set():
@@ -173,7 +180,7 @@ def _store(path: Path, files: Files) -> Result:
 def _merge_diagnostics(
     by_point: Sequence[tuple[Point, Iterable[Diagnostic]]], varied: list[str]
 ) -> Iterator[Diagnostic]:
-    """Each distinct diagnostic once. One that does not hold for every point says for which it does."""
+    """Yield each distinct diagnostic once. One that applies to only some points names them."""
     labels: defaultdict[Diagnostic, list[str]] = defaultdict(list)
     for point, diagnostics in by_point:
         for diagnostic in diagnostics:
@@ -184,12 +191,12 @@ def _merge_diagnostics(
             yield diagnostic
             continue
         counts[diagnostic.code] += 1
-        if counts[diagnostic.code] <= _MOST_OF_ONE_CODE:
+        if counts[diagnostic.code] <= _MAX_PER_CODE:
             named = brief(points if len(varied) == 1 else (f"({point})" for point in points), 3)
             yield diagnostic._replace(text=f"with {named}: {diagnostic.text}")
     for code, count in counts.items():
-        if count > _MOST_OF_ONE_CODE:
-            yield Diagnostic(code, f"the points' own summaries have {count - _MOST_OF_ONE_CODE} more of this kind")
+        if count > _MAX_PER_CODE:
+            yield Diagnostic(code, f"the points' own summaries have {count - _MAX_PER_CODE} more of this kind")
 
 
 def _study_status(points: list[Point], unfinished: int) -> Status:

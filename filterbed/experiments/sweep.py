@@ -1,4 +1,4 @@
-"""A grid over any scenario keys."""
+"""Runs a scenario over a grid of values for any of its keys."""
 
 import itertools
 import math
@@ -11,7 +11,7 @@ from filterbed.errors import InputError
 from filterbed.experiments.labels import describe_point, labels
 from filterbed.experiments.point import POINT_OPTIONS, Point
 from filterbed.experiments.study import Row, Study
-from filterbed.experiments.study_runner import StudyPlan, conduct
+from filterbed.experiments.study_runner import StudyPlan, run_study
 from filterbed.experiments.workers import Workers
 from filterbed.inputs.document import Document
 from filterbed.inputs.yaml_reader import read_value
@@ -20,10 +20,12 @@ from filterbed.scenario.checks.unused_overrides import check_overrides, same_pla
 from filterbed.scenario.overrides import Override, Overrides, plain_data, split_assignment
 from filterbed.scenario.prepare import OpenedScenario, Source, open_scenario, prepare_document
 
-MOST_POINTS = 10_000
+MAX_POINTS = 10_000
 
 
 class Axis(NamedTuple):
+    """A scenario key, and the values that it takes."""
+
     key: str
     values: list[Any]
 
@@ -31,7 +33,7 @@ class Axis(NamedTuple):
 class _Cell(NamedTuple):
     """A point in its grid."""
 
-    place: tuple[int, ...]  # its position along each axis
+    indices: tuple[int, ...]  # one for each axis
     changes: Overrides  # the user's overrides, and then one for each axis
     point: Point
 
@@ -44,6 +46,7 @@ def parse_axis(text: str) -> Axis:
 def sweep(
     source: Source, axes: list[Axis], overrides: Overrides, out: str | Path | None, workers: Workers, monitor: Monitor
 ) -> Study:
+    """Run every combination of the axes' values. Invalid points are recorded; if all are, raises InputError."""
     axes = [Axis(axis.key, plain_data(axis.values, (axis.key,))) for axis in axes]
     _check(axes)
     keys = [axis.key for axis in axes]
@@ -51,8 +54,8 @@ def sweep(
     grid = _grid(scenario, axes, overrides)
     points = [cell.point for cell in grid]
     if all(point.error for point in points):
-        mistakes = [line for point in points for line in str(point.error).splitlines()]
-        raise InputError("\n".join(dict.fromkeys(mistakes)))
+        errors = [line for point in points for line in str(point.error).splitlines()]
+        raise InputError("\n".join(dict.fromkeys(errors)))
 
     diagnostics = [
         Diagnostic(Code.REFUSED_POINT, f"the point {describe_point(point.labels, keys)} is refused: {point.error}")
@@ -63,7 +66,7 @@ def sweep(
     diagnostics += [unused_override(key) for axis, key in enumerate(keys) if _changes_nothing(axis, grid)]
 
     plan = StudyPlan("sweep", scenario.name, keys, diagnostics, points, _rows)
-    return conduct(plan, out, workers, monitor)
+    return run_study(plan, out, workers, monitor)
 
 
 def _rows(points: list[Point]) -> list[Row]:
@@ -78,24 +81,24 @@ def _check(axes: list[Axis]) -> None:
         if not values or keys.count(key) > 1:
             raise InputError(f"{key} must be varied once, over at least one value")
     count = math.prod(len(axis.values) for axis in axes)
-    if count > MOST_POINTS:
-        raise InputError(f"the grid has {count:,} points; the limit is {MOST_POINTS:,}")
+    if count > MAX_POINTS:
+        raise InputError(f"the grid has {count:,} points; the limit is {MAX_POINTS:,}")
 
 
 def _grid(scenario: OpenedScenario, axes: list[Axis], overrides: Overrides) -> list[_Cell]:
     labels_by_key = {axis.key: labels(axis.values) for axis in axes}
     grid = []
-    for place in itertools.product(*(range(len(axis.values)) for axis in axes)):
+    for indices in itertools.product(*(range(len(axis.values)) for axis in axes)):
         changes = list(overrides)
         point = Point(labels={}, prepared=None)
-        for (key, values), position in zip(axes, place, strict=True):
+        for (key, values), position in zip(axes, indices, strict=True):
             changes.append(Override(key, values[position]))
             point.labels[key] = labels_by_key[key][position]
         try:
             point.prepared = prepare_document(scenario.name, scenario.document, changes, POINT_OPTIONS)
         except InputError as error:
             point.error = str(error)
-        grid.append(_Cell(place, changes, point))
+        grid.append(_Cell(indices, changes, point))
     return grid
 
 
@@ -115,10 +118,10 @@ def _changes_nothing(axis: int, grid: list[_Cell]) -> bool:
     """Whether moving along this axis never changes the plan."""
     first_of_line: dict[tuple[int, ...], Plan] = {}  # by the position along all other axes
     has_moved = False
-    for place, _, point in grid:
+    for indices, _, point in grid:
         if not point.prepared:
             continue
-        line = place[:axis] + place[axis + 1 :]
+        line = indices[:axis] + indices[axis + 1 :]
         if line not in first_of_line:
             first_of_line[line] = point.prepared.plan
         elif same_plan(first_of_line[line], point.prepared.plan):

@@ -1,4 +1,4 @@
-"""Ends a run whose filter is caught in a loop. Processor time is counted, so a pause or a busy host costs nothing."""
+"""Ends a run whose filter is caught in a loop. Processor time is counted, so pauses and a busy host do not count."""
 
 import contextlib
 import signal
@@ -18,16 +18,16 @@ class OutOfTime(RunError):
 
 @contextlib.contextmanager
 def time_limit(seconds: float | None) -> Iterator[None]:
-    """There is none on Windows, or off the main thread."""
+    """Raise OutOfTime after `seconds` of processor time. Does nothing on Windows or outside the main thread."""
     if seconds is None or sys.platform == "win32" or threading.current_thread() is not threading.main_thread():
         yield
         return
 
-    def give_up(number: int, frame: Any) -> None:
+    def on_timeout(number: int, frame: Any) -> None:
         raise OutOfTime(f"{STILL_BUSY} {seconds:.0f} s of processor time")
 
-    before = signal.signal(signal.SIGPROF, give_up)
-    signal.setitimer(signal.ITIMER_PROF, seconds, seconds)  # again and again, in case the filter swallows it
+    before = signal.signal(signal.SIGPROF, on_timeout)
+    signal.setitimer(signal.ITIMER_PROF, seconds, seconds)  # repeats, in case the filter catches the exception
     try:
         yield
     finally:

@@ -14,6 +14,8 @@ from filterbed.experiments.local_workers import local_workers
 
 @dataclass(frozen=True)
 class Workers:
+    """The user's choice of where to run jobs. Raises InputError if it is invalid."""
+
     jobs: int | None = None  # how many local workers; by default one for each core
     dask: str | None = None  # the address of a scheduler
     inline: bool = False  # in this process, as for a debugger
@@ -26,13 +28,16 @@ class Workers:
 
     @contextlib.contextmanager
     def opened(self, in_this_process: bool, diagnostics: Diagnostics) -> Iterator[RunJobs]:
-        """`in_this_process` is for filters that no other process can import. Raises InputError before any work."""
+        """Start the workers, and yield a function that runs jobs on them. Raises InputError before any work.
+
+        `in_this_process` is for code that no other process can import.
+        """
         if in_this_process and self.dask:
             raise InputError(
                 "a filter or a function defined in a script or a notebook cannot go to Dask; move it to a file"
             )
         if in_this_process or self.inline:
-            yield _run_here
+            yield _run_inline
         elif self.dask:
             with dask_workers(self.dask, diagnostics) as run_jobs:
                 yield run_jobs
@@ -41,7 +46,7 @@ class Workers:
                 yield run_jobs
 
 
-def _run_here(jobs: Jobs) -> Progress:
+def _run_inline(jobs: Jobs) -> Progress:
     for point, pack in jobs.items():
         yield Finished(point, run_job(pack()))
 

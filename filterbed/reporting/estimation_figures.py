@@ -10,39 +10,52 @@ from matplotlib.axes import Axes
 from filterbed.experiments.statistics import by_step
 from filterbed.linalg import Array, wrap
 from filterbed.reporting import plotting
-from filterbed.reporting.plotting import BLUE, COLOURS, GREY, SKY_BLUE, VERMILION, Plot, literal, panels, thinned
+from filterbed.reporting.plotting import (
+    BLUE,
+    COLOURS,
+    GREY,
+    SKY_BLUE,
+    VERMILION,
+    Plot,
+    downsample,
+    escape_label,
+    panels,
+)
 from filterbed.results.confidence_intervals import mean_known
 from filterbed.results.result import Result, angle_states, covariances_in
 
 _WINDOW = 300  # steps of a trajectory that can be told apart on a page
-_BEFORE_A_FAULT = 50  # steps of that window
-_MOST_STATES = 6
-_MOST_NODES = 6
+_STEPS_BEFORE_FAULT = 50  # in that window
+_MAX_STATES = 6
+_MAX_NODES = 6
 
 
-class Shown(NamedTuple):
+class ShownNode(NamedTuple):
+    """A node that was chosen for a figure."""
+
     node: str
     rank: str  # why it was chosen
     colour: str
 
 
 def _ranked(result: Result) -> list[str]:
-    """The nodes from best to worst; by their bound where there is no truth."""
+    """Return the nodes from best to worst by MSE, or by bound if there is no truth."""
     measure = "bound" if result.summary["mse"] is None else "mse"
     values = {name: node[measure] for name, node in result.summary["nodes"].items() if node[measure] is not None}
     return sorted(values, key=lambda name: values[name])
 
 
 def tracking(result: Result) -> Plot | None:
+    """Plot each state's truth and two nodes' estimates, over a window of trial 0."""
     summary = result.summary
-    first = _start_of_the_window(summary)
+    first = _window_start(summary)
     window = (pc.field("trial") == 0) & (pc.field("step") >= first) & (pc.field("step") < first + _WINDOW)
     truth = result.table("truth").filter(window)
     if not len(truth):
         return None
     estimates = result.table("estimates").filter(window)
     steps = truth["step"].to_numpy()
-    states = result.states[:_MOST_STATES]
+    states = result.states[:_MAX_STATES]
     figure, axes = panels(len(states), height=1.5, sharex=True)
 
     has_partial_nodes = any("states" in node for node in summary["nodes"].values())
@@ -50,22 +63,22 @@ def tracking(result: Result) -> Plot | None:
         for name, rank, colour in nodes_to_show(result, [state]):
             own = estimates.filter(pc.field("node") == name)
             x = own[state].to_numpy()
-            if number in angle_states(result) and not truth[state].null_count:  # on the same turn as the truth
+            if number in angle_states(result) and not truth[state].null_count:  # unwrap to within π of the truth
                 x = truth[state].to_numpy() + wrap(x - truth[state].to_numpy())
             spread = 2 * np.sqrt(covariances_in(own, len(result.states))[:, number, number].clip(min=0))
-            label = f"node {literal(name)} ({rank}), ±2σ"
+            label = f"node {escape_label(name)} ({rank}), ±2σ"
             if has_partial_nodes:
                 label = f"the {rank} node that has the state, ±2σ"
-                panel.set_title(f"{panel.get_title('right')}  {rank}: node {literal(name, 20)}", loc="right")
+                panel.set_title(f"{panel.get_title('right')}  {rank}: node {escape_label(name, 20)}", loc="right")
             if np.isnan(spread).all():
                 label = label.removesuffix(", ±2σ")
             panel.fill_between(steps, x - spread, x + spread, color=colour, alpha=0.18, lw=0)
             panel.plot(steps, x, color=colour, lw=1, label=label)
         if truth[state].null_count < len(truth):
             panel.plot(steps, truth[state].to_numpy(), color="black", lw=0.9, label="truth")
-        _close_in_on_the_lines(panel)
+        _fit_limits_to_lines(panel)
         plotting.shade_faults(panel, summary)
-        panel.set(ylabel=literal(state, 20), xlim=(steps[0] - 0.5, steps[-1] + 0.5))
+        panel.set(ylabel=escape_label(state, 20), xlim=(steps[0] - 0.5, steps[-1] + 0.5))
     axes[-1].set_xlabel("step")
     plotting.legend(figure, axes)
 
@@ -75,23 +88,25 @@ def tracking(result: Result) -> Plot | None:
     return Plot("tracking", "Truth and estimates", caption, figure)
 
 
-def _start_of_the_window(summary: dict[str, Any]) -> int:
-    """Shortly before the first fault, if there is one."""
+def _window_start(summary: dict[str, Any]) -> int:
+    """Return the first step to draw: shortly before the first fault, or 0."""
     if not summary["faults"]:
         return 0
-    wanted: int = summary["faults"][0]["start"] - _BEFORE_A_FAULT
+    wanted: int = summary["faults"][0]["start"] - _STEPS_BEFORE_FAULT
     latest: int = summary["steps"] - _WINDOW
     return max(0, min(wanted, latest))
 
 
-def nodes_to_show(result: Result, states: list[str]) -> list[Shown]:
-    """Two at most, among those that estimate these states."""
+def nodes_to_show(result: Result, states: list[str]) -> list[ShownNode]:
+    """Return at most two of the nodes that estimate these states, normally the worst and the best."""
     nodes = result.summary["nodes"]
-    able = [name for name in result.nodes if set(states) <= set(nodes[name].get("states", result.states))]
-    if not able:
+    eligible = [name for name in result.nodes if set(states) <= set(nodes[name].get("states", result.states))]
+    if not eligible:
         return []
-    ranks = _worst_and_best(result, [name for name in _ranked(result) if name in able] or able)
-    return [Shown(name, rank, colour) for (name, rank), colour in zip(ranks.items(), (VERMILION, BLUE), strict=False)]
+    ranks = _worst_and_best(result, [name for name in _ranked(result) if name in eligible] or eligible)
+    return [
+        ShownNode(name, rank, colour) for (name, rank), colour in zip(ranks.items(), (VERMILION, BLUE), strict=False)
+    ]
 
 
 def _worst_and_best(result: Result, ranked: list[str]) -> dict[str, str]:
@@ -104,8 +119,8 @@ def _worst_and_best(result: Result, ranked: list[str]) -> dict[str, str]:
     return {ranked[-1]: "worst", ranked[0]: "best"}
 
 
-def _close_in_on_the_lines(panel: Axes) -> None:
-    """The band of a vague start would otherwise flatten the rest."""
+def _fit_limits_to_lines(panel: Axes) -> None:
+    """Limit the y axis to the lines, so that a large initial covariance does not flatten them."""
     drawn = np.concatenate([np.asarray(line.get_ydata(), float) for line in panel.lines] or [np.empty(0)])
     if not np.isfinite(drawn).any():
         return
@@ -117,13 +132,13 @@ def _close_in_on_the_lines(panel: Axes) -> None:
 
 
 def _draw_error_and_bound(panel: Axes, errors: Array, bounds: Array) -> list[Array]:
-    """Returns the curves that it has drawn."""
+    """Draw the errors and the bounds, both [step], and return the curves drawn."""
     curves = []
     for values, label, style, colour in (
         (errors, "mean squared error", "-", BLUE),
         (bounds, "reported bound", "--", VERMILION),
     ):
-        steps, curve = thinned(values)
+        steps, curve = downsample(values)
         if not np.isnan(curve).all():
             panel.plot(steps, curve, style, color=colour, label=label)
             curves.append(curve)
@@ -136,20 +151,20 @@ def error_and_bound(result: Result) -> Plot:
     figure, (panel,) = panels(1)
     curves = _draw_error_and_bound(panel, mean_known(errors, 1), mean_known(by_step(result, "bound"), 1))
     if len(result.nodes) > 1 and not np.isnan(errors).all():
-        steps, of_each_node = thinned(errors)
-        best = np.fmin.reduce(of_each_node, axis=1)
-        worst = np.fmax.reduce(of_each_node, axis=1)
+        steps, per_node = downsample(errors)
+        best = np.fmin.reduce(per_node, axis=1)
+        worst = np.fmax.reduce(per_node, axis=1)
         panel.fill_between(steps, best, worst, color=BLUE, alpha=0.15, lw=0, label="best to worst node")
         curves.append(worst)
     if "central" in summary:
-        steps, central = thinned(by_step(result, "mse", "central")[:, 0])
+        steps, central = downsample(by_step(result, "mse", "central")[:, 0])
         panel.plot(steps, central, color=GREY, lw=1, label="central filter")
         curves.append(central)
     plotting.choose_scale(panel, np.concatenate(curves or [np.ones(1)]))
     plotting.shade_faults(panel, summary, named=True)
     panel.set(xlabel="step", ylabel="squared error", xlim=(-0.5, summary["steps"] - 0.5))
     plotting.legend(figure, [panel])
-    caption = "Means over the trials and the live nodes." + plotting.thinning_note(summary["steps"])
+    caption = "Means over the trials and the live nodes." + plotting.downsampling_note(summary["steps"])
     return Plot("error", "Error against bound", caption, figure)
 
 
@@ -157,12 +172,12 @@ def each_node(result: Result) -> Plot | None:
     ranked = _ranked(result)
     if len(result.nodes) == 1 or not ranked:
         return None
-    if len(result.nodes) > _MOST_NODES:
-        return _a_mark_for_each_node(result, ranked)
-    return _a_panel_for_each_node(result)
+    if len(result.nodes) > _MAX_NODES:
+        return _node_markers(result, ranked)
+    return _node_panels(result)
 
 
-def _a_mark_for_each_node(result: Result, ranked: list[str]) -> Plot:
+def _node_markers(result: Result, ranked: list[str]) -> Plot:
     figure, (panel,) = panels(1, height=2.3)
     nodes = [result.summary["nodes"][name] for name in ranked]
     errors = np.array([node["mse"] for node in nodes], float)
@@ -170,16 +185,16 @@ def _a_mark_for_each_node(result: Result, ranked: list[str]) -> Plot:
     size = 5 if len(result.nodes) < 60 else 2.5
     panel.plot(errors, "o", color=BLUE, ms=size, label="mean squared error")
     panel.plot(bounds, "_", color=VERMILION, ms=size, label="reported bound")
-    ticks = plotting.labelled(len(ranked))
+    ticks = plotting.label_indices(len(ranked))
     rotation = 90 if max(map(len, ranked)) > 2 else 0
-    panel.set_xticks(ticks, [literal(ranked[i], 12) for i in ticks], rotation=rotation)
+    panel.set_xticks(ticks, [escape_label(ranked[i], 12) for i in ticks], rotation=rotation)
     panel.set(xlabel="node, from best to worst", ylabel="squared error")
     plotting.choose_scale(panel, [errors, bounds])
     plotting.legend(figure, [panel])
     return Plot("nodes", "Node by node", "Means over the run.", figure)
 
 
-def _a_panel_for_each_node(result: Result) -> Plot:
+def _node_panels(result: Result) -> Plot:
     count = len(result.nodes)
     columns = 2 if count in (2, 4) else 3
     figure, axes = panels(count, columns, height=1.7, sharey=True)
@@ -189,7 +204,7 @@ def _a_panel_for_each_node(result: Result) -> Plot:
     for node, panel in enumerate(axes):
         curves += _draw_error_and_bound(panel, errors[:, node], bounds[:, node])
         plotting.shade_faults(panel, result.summary)
-        panel.set(title=f"node {literal(result.nodes[node], 24)}", xlim=(-0.5, len(errors) - 0.5))
+        panel.set(title=f"node {escape_label(result.nodes[node], 24)}", xlim=(-0.5, len(errors) - 0.5))
         if node >= count - columns:  # no panel is below it
             panel.set_xlabel("step")
         if node % columns == 0:
@@ -197,30 +212,31 @@ def _a_panel_for_each_node(result: Result) -> Plot:
         panel.locator_params(axis="x", nbins=4)
     plotting.choose_scale(axes[0], np.concatenate(curves))
     plotting.legend(figure, axes)
-    return Plot("nodes", "Node by node", "Means over the trials." + plotting.thinning_note(len(errors)), figure)
+    return Plot("nodes", "Node by node", "Means over the trials." + plotting.downsampling_note(len(errors)), figure)
 
 
 def consistency(result: Result) -> Plot | None:
+    """Plot the NEES at each step against its 95% chi-squared band."""
     from scipy.special import chdtri
 
     nees = by_step(result, "nees")
     if np.isnan(nees).all():
         return None
     # Steps are skipped and not averaged, because the band is for a single step.
-    stride = math.ceil(len(nees) / plotting.MOST_POINTS)
+    stride = math.ceil(len(nees) / plotting.MAX_POINTS)
     steps = np.arange(len(nees))[::stride]
     nees = nees[::stride]
-    freedom = by_step(result, "trials")[::stride, 0] * _fewest_scored_states(result)  # an honest NEES is χ² over this
-    low = chdtri(freedom, 0.975) / freedom
-    high = chdtri(freedom, 0.025) / freedom
+    dof = by_step(result, "trials")[::stride, 0] * _fewest_scored_states(result)  # consistent NEES ~ χ²(dof) / dof
+    low = chdtri(dof, 0.975) / dof
+    high = chdtri(dof, 0.025) / dof
 
     figure, (panel,) = panels(1)
-    panel.fill_between(steps, low, high, color="#bbbbbb", alpha=0.5, lw=0, label="95% band of an honest node")
-    if len(result.nodes) <= _MOST_NODES:
-        is_noisy = freedom[0] < 20
+    panel.fill_between(steps, low, high, color="#bbbbbb", alpha=0.5, lw=0, label="95% band of a consistent node")
+    if len(result.nodes) <= _MAX_NODES:
+        is_noisy = dof[0] < 20
         style = {"ls": "", "marker": ".", "ms": 2.5} if is_noisy else {"lw": 0.9}
         for name, values, colour in zip(result.nodes, nees.T, COLOURS, strict=False):
-            panel.plot(steps, values, color=colour, label=f"node {literal(name, 20)}", **style)
+            panel.plot(steps, values, color=colour, label=f"node {escape_label(name, 20)}", **style)
         drawn = nees
     else:
         known = ~np.isnan(nees).all(axis=1)
@@ -235,14 +251,14 @@ def consistency(result: Result) -> Plot | None:
     panel.set(xlabel="step", ylabel="NEES", xlim=(-0.5, result.summary["steps"] - 0.5))
     plotting.legend(figure, [panel])
 
-    caption = "Above the band a node is overconfident; below it, cautious. The band assumes Gaussian errors."
+    caption = "Above the band a node is overconfident; below it, conservative. The band assumes Gaussian errors."
     if stride > 1:
         caption += f" One step in {stride} is shown."
-    return Plot("nees", "Is the covariance honest?", caption, figure)
+    return Plot("nees", "Is the covariance consistent?", caption, figure)
 
 
 def _fewest_scored_states(result: Result) -> int:
-    """Of any node, which makes the band wide enough for all."""
+    """Return the fewest states on which any node is scored, which gives a band wide enough for all."""
     columns = result.table("metrics").column_names
     counts = [
         sum(f"mse_{state}" in columns for state in node.get("states", result.states))

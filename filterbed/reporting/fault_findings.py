@@ -3,10 +3,10 @@
 from typing import Any
 
 from filterbed.errors import brief, counted
-from filterbed.reporting.tables import cost_interval, is_beyond_chance, rounded, signed
+from filterbed.reporting.tables import cost_interval, is_significant, rounded, signed
 
-_MOST_FAULTS = 8
-_A_SPIKE = 10  # times the error before; a single squared error is seldom that large by chance
+_MAX_FAULTS = 8
+_SPIKE_FACTOR = 10  # times the error before; a single squared error is seldom that large by chance
 
 
 def fault_findings(summary: dict[str, Any]) -> list[str]:
@@ -21,14 +21,14 @@ def fault_findings(summary: dict[str, Any]) -> list[str]:
         return int(min(fault["end"] or summary["steps"], summary["steps"]) - fault["start"])
 
     faults = [fault for fault in summary["faults"] if fault["mse_during"] is not None or fault["kind"] == "outage"]
-    longest = sorted(faults, key=length, reverse=True)[:_MOST_FAULTS]
-    found += [_of_a_fault(fault, length(fault)) for fault in faults if fault in longest]
+    longest = sorted(faults, key=length, reverse=True)[:_MAX_FAULTS]
+    found += [_describe_fault(fault, length(fault)) for fault in faults if fault in longest]
     if len(longest) < len(faults):
         found.append(f"Those are the longest {len(longest)} of {len(faults)}; the table has all.")
     return found
 
 
-def _of_a_fault(fault: dict[str, Any], steps: int) -> str:
+def _describe_fault(fault: dict[str, Any], steps: int) -> str:
     what = "outage" if fault["kind"] == "outage" else "fault"
     span = f"{what} “{fault['fault']}”, for {counted(steps, 'step')} from step {fault['start']}"
     if fault["mse_during"] is None:
@@ -36,31 +36,33 @@ def _of_a_fault(fault: dict[str, Any], steps: int) -> str:
     text = f"During the {span}, the error was {rounded(fault['mse_during'])}"
     if fault["mse_before"] is not None:
         text += f", against {rounded(fault['mse_before'])} before"
-    return " ".join([f"{text}.", _of_the_cost(fault), *_of_the_recovery(fault)])
+    return " ".join([f"{text}.", _describe_cost(fault), *_describe_recovery(fault)])
 
 
-def _of_the_cost(fault: dict[str, Any]) -> str:
+def _describe_cost(fault: dict[str, Any]) -> str:
     if fault.get("cost_low") is None:
-        return "With no interval to go by, its cost cannot be told from chance."
-    has_a_twin = fault["cost_against"] == "same draws"
-    twin = f"Against {counted(fault['cost_trials'], 'trial')} on the same draws without it"
-    if has_a_twin and fault["cost_low"] == fault["cost_high"] == 0:
-        return f"{twin}, it changed nothing."
-    if not is_beyond_chance(fault):
-        return f"{twin}, its cost cannot be told from chance." if has_a_twin else "Its cost cannot be told from chance."
+        return "With no confidence interval, its cost cannot be told from chance."
+    is_paired = fault["cost_against"] == "same draws"
+    baseline = f"Against {counted(fault['cost_trials'], 'trial')} on the same draws without it"
+    if is_paired and fault["cost_low"] == fault["cost_high"] == 0:
+        return f"{baseline}, it changed nothing."
+    if not is_significant(fault):
+        return (
+            f"{baseline}, its cost cannot be told from chance." if is_paired else "Its cost cannot be told from chance."
+        )
     amount = f"{signed(fault['cost'], 3)} (95% interval: {cost_interval(fault)})"
-    return f"{twin}, it costs {amount}." if has_a_twin else f"That is a change of {amount}."
+    return f"{baseline}, it costs {amount}." if is_paired else f"That is a change of {amount}."
 
 
-def _of_the_recovery(fault: dict[str, Any]) -> list[str]:
-    """Nothing of a fault that left no trace, since chance alone takes a while to "recover" too."""
+def _describe_recovery(fault: dict[str, Any]) -> list[str]:
+    """Return sentences on the recovery; none if the fault had no clear effect, as noise alone takes time to settle."""
     before, after, steps = fault["mse_before"], fault.get("mse_after"), fault["steps_to_recover"]
     if fault["end"] is None or before is None:
         return []
     sentences = []
-    if after is not None and after > _A_SPIKE * max(before, fault["mse_during"]):
-        sentences.append(f"As it ended, the error leapt to {rounded(after, 3)}.")
-    elif not is_beyond_chance(fault):
+    if after is not None and after > _SPIKE_FACTOR * max(before, fault["mse_during"]):
+        sentences.append(f"As it ended, the error jumped to {rounded(after, 3)}.")
+    elif not is_significant(fault):
         return []
     if steps is None:
         return [*sentences, "It had not recovered by the end of the run."]

@@ -4,14 +4,14 @@ from collections.abc import Callable
 
 from filterbed.experiments.study import Study
 from filterbed.reporting import estimation_figures, network_figures, study_figures
-from filterbed.reporting.cost_figure import cost_of_a_sweep
-from filterbed.reporting.map_figure import map_of
+from filterbed.reporting.cost_figure import sweep_cost
+from filterbed.reporting.map_figure import plot_map
 from filterbed.reporting.plotting import Plot
 from filterbed.results.result import Result
 
-# By the name of the plot. Each gives None if it has nothing to show.
-_OF_A_RUN: dict[str, Callable[[Result], Plot | None]] = {
-    "map": map_of,
+# By plot name. Each function returns None if it has nothing to show.
+_RUN_FIGURES: dict[str, Callable[[Result], Plot | None]] = {
+    "map": plot_map,
     "tracking": estimation_figures.tracking,
     "error": estimation_figures.error_and_bound,
     "nodes": estimation_figures.each_node,
@@ -21,13 +21,13 @@ _OF_A_RUN: dict[str, Callable[[Result], Plot | None]] = {
 }
 
 
-def plots_of_a_run(result: Result, only: str | None = None) -> list[Plot]:
+def run_plots(result: Result, only: str | None = None) -> list[Plot]:
     if not result.summary["steps"]:
         return []
-    plots = [draw(result) for name, draw in _OF_A_RUN.items() if only in (None, name)]
+    plots = [draw(result) for name, draw in _RUN_FIGURES.items() if only in (None, name)]
     return [plot for plot in plots if plot]
 
 
-def plots_of_a_study(study: Study, only: str | None = None) -> list[Plot]:
-    plots = [study_figures.main_figure(study), cost_of_a_sweep(study), *study_figures.over_time(study)]
+def study_plots(study: Study, only: str | None = None) -> list[Plot]:
+    plots = [study_figures.main_figure(study), sweep_cost(study), *study_figures.over_time(study)]
     return [plot for plot in plots if plot and only in (None, plot.name)]

@@ -1,4 +1,4 @@
-"""What a run or a study found, in plain words. The words are text: whoever shows them escapes them."""
+"""Describes the results of a run or a study in sentences. They are plain text, which the caller must escape."""
 
 import math
 from collections.abc import Iterator
@@ -7,49 +7,48 @@ from typing import Any
 from filterbed.diagnostics import diagnostics_in
 from filterbed.errors import brief, counted
 from filterbed.experiments import statistics
-from filterbed.experiments.labels import describe_point
+from filterbed.experiments.labels import describe_point, group_rows
 from filterbed.experiments.study import Row, Study
 from filterbed.reporting.fault_findings import fault_findings
-from filterbed.reporting.grouping import grouped
 from filterbed.reporting.tables import rounded
 from filterbed.results import confidence_intervals
 from filterbed.results.expectations import in_words
 from filterbed.results.result import SAME_ESTIMATES, Result
 
-_MOST_DIAGNOSTICS = 50
-_MOST_LINES = 8  # of one sort
+_MAX_DIAGNOSTICS = 50
+_MAX_LINES = 8  # trends described for a sweep
 _NO_DISAGREEMENT = 1e-12  # as a share of the error
-_IN_DOUBT = "is well below the error, but it takes more trials to tell that from chance"
+_INCONCLUSIVE = "is well below the error, but it takes more trials to tell that from chance"
 
 
 def _sentence(text: str) -> str:
     return text[0].upper() + text[1:].removesuffix(".") + "."
 
 
-def _honesty(value: float | None, measure: str) -> str:
+def _describe_consistency(value: float | None, measure: str) -> str:
     if value is None:
         return f"There is no {measure}."
     if value > 1.25:
-        return f"The filter is overconfident: its {measure} is {rounded(value, 3)}, where 1 is honest."
+        return f"The filter is overconfident: its {measure} is {rounded(value, 3)}, where 1 is consistent."
     if value < 0.8:
-        return f"The filter is cautious: its {measure} is {rounded(value, 3)}, where 1 is honest."
-    return f"The reported covariance is about honest: its {measure} is {rounded(value, 3)}."
+        return f"The filter is conservative: its {measure} is {rounded(value, 3)}, where 1 is consistent."
+    return f"The reported covariance is roughly consistent: its {measure} is {rounded(value, 3)}."
 
 
 def of_run(result: Result) -> list[str]:
     summary = result.summary
     found = []
     if summary["status"] != "completed":
-        found.append(_of_an_unfinished_run(summary))
+        found.append(_describe_unfinished(summary))
     found += [_sentence(in_words(entry)) for entry in summary.get("expect", []) if entry["held"] is not None]
     if any(node["mse"] is not None for node in summary["nodes"].values()):
-        found += _of_the_error(result)
+        found += _describe_error(result)
     else:
-        found += _of_the_innovations(summary)
+        found += _describe_innovations(summary)
     if "gate" in summary:
-        found.append(_of_the_gates(summary))
+        found.append(_describe_gates(summary))
     if summary["packets"]["sent"]:
-        found.append(_of_the_packets(summary["packets"]))
+        found.append(_describe_packets(summary["packets"]))
     found += of_a_replay(summary)
     found += fault_findings(summary)
     if summary.get("overruns"):
@@ -58,21 +57,21 @@ def of_run(result: Result) -> list[str]:
 
 
 def diagnostic_lines(summary: dict[str, Any]) -> list[str]:
-    """The warnings and notes of a run, a study or a search, to list below its findings."""
+    """Return the warnings and notes of a run, a study or a search, to list below its findings."""
     lines = [line[0].upper() + line[1:] for line in map(str, diagnostics_in(summary))]
-    if len(lines) > _MOST_DIAGNOSTICS:
-        lines[_MOST_DIAGNOSTICS:] = [f"The summary has {len(lines) - _MOST_DIAGNOSTICS:,} more warnings and notes."]
+    if len(lines) > _MAX_DIAGNOSTICS:
+        lines[_MAX_DIAGNOSTICS:] = [f"The summary has {len(lines) - _MAX_DIAGNOSTICS:,} more warnings and notes."]
     return lines
 
 
-def _of_an_unfinished_run(summary: dict[str, Any]) -> str:
+def _describe_unfinished(summary: dict[str, Any]) -> str:
     state = f"ended as {summary['status']}"
     if summary["status"] == "running":
         state = "is still under way, or was killed"
     return f"This run {state}; {counted(summary['steps'], 'step')} were logged. {summary['error'] or ''}".strip()
 
 
-def _of_the_error(result: Result) -> Iterator[str]:
+def _describe_error(result: Result) -> Iterator[str]:
     summary = result.summary
     mse = summary["mse"]
     margin = confidence_intervals.margin(statistics.samples(result, "mse"))
@@ -82,8 +81,8 @@ def _of_the_error(result: Result) -> Iterator[str]:
     if summary["bound"] is None:
         yield "Not every estimate came with a covariance, so there is no overall bound and no NEES."
     else:
-        verdict = {True: "held", False: "did not hold", None: _IN_DOUBT}[statistics.bound_held(result)]
-        nees_check = _honesty(summary["nees"], "NEES")
+        verdict = {True: "held", False: "did not hold", None: _INCONCLUSIVE}[statistics.bound_held(result)]
+        nees_check = _describe_consistency(summary["nees"], "NEES")
         yield f"The reported bound, {rounded(summary['bound'])} on average, {verdict}. {nees_check}"
     if len(summary["nodes"]) > 1 and (summary.get("disagreement") or 0) > _NO_DISAGREEMENT * mse:
         distance = rounded(summary["disagreement"])
@@ -121,16 +120,16 @@ def of_a_replay(summary: dict[str, Any]) -> list[str]:
     return [f"{text} This one is {rounded(abs(difference), 3)} ± {rounded(margin, 2)} {side}."]
 
 
-def _of_the_innovations(summary: dict[str, Any]) -> Iterator[str]:
+def _describe_innovations(summary: dict[str, Any]) -> Iterator[str]:
     scores = [node["innovations"] for node in summary["nodes"].values() if node.get("innovations", {}).get("count")]
-    scores = [score for score in scores if score["nis"] is not None]  # it takes a covariance
+    scores = [score for score in scores if score["nis"] is not None]  # the NIS needs a covariance
     if scores:
         nis = sum(score["nis"] * score["count"] for score in scores) / sum(score["count"] for score in scores)
-        verdict = _honesty(nis, "NIS")
-        yield f"There is no truth, so the estimates are judged by how they foretell the readings. {verdict}"
+        verdict = _describe_consistency(nis, "NIS")
+        yield f"There is no truth, so the estimates are judged by how they predict the readings. {verdict}"
 
 
-def _of_the_gates(summary: dict[str, Any]) -> str:
+def _describe_gates(summary: dict[str, Any]) -> str:
     tested, rejected = summary["gate"]["tested"], summary["gate"]["rejected"]
     text = f"The gates rejected {rejected:,} of {counted(tested, 'reading')} ({rejected / tested:.2%})"
     by_node = {name: node["gate"]["rejected"] for name, node in summary["nodes"].items() if "gate" in node}
@@ -140,7 +139,7 @@ def _of_the_gates(summary: dict[str, Any]) -> str:
     return text + "."
 
 
-def _of_the_packets(packets: dict[str, int]) -> str:
+def _describe_packets(packets: dict[str, int]) -> str:
     sent = packets["sent"]
     fates = {fate.replace("_", " "): count for fate, count in packets.items() if count and fate != "sent"}
     shares = ", ".join(f"{count / sent:.1%} {fate}" for fate, count in fates.items())
@@ -153,19 +152,19 @@ def of_study(study: Study) -> list[str]:
     scored = [row for row in summary["rows"] if row["status"] == "completed" and row["mse"] is not None]
     found: list[str] = []
     if scored and summary["kind"] == "compare":
-        found += _of_a_comparison(scored, summary["reference"])
+        found += _describe_comparison(scored, summary["reference"])
     elif scored:
-        found += _of_a_sweep(scored, keys)
+        found += _describe_sweep(scored, keys)
     elif any(row["bound"] is not None for row in summary["rows"]):
         found.append("There is no truth, so the points can be told apart only by the bounds that they report.")
     if broken := [row for row in scored if row["bound_held"] is False]:
         found.append(f"The reported bound did not hold for {_quoted(broken, keys)}.")
-    if in_doubt := [row for row in scored if row["bound_held"] is None and row["bound"] is not None]:
-        found.append(f"For {_quoted(in_doubt, keys)}, the reported bound {_IN_DOUBT}.")
+    if inconclusive := [row for row in scored if row["bound_held"] is None and row["bound"] is not None]:
+        found.append(f"For {_quoted(inconclusive, keys)}, the reported bound {_INCONCLUSIVE}.")
     if unmet := [row for row in summary["rows"] if row.get("expect_held") is False]:
-        found.append(f"What is expected does not hold for {_quoted(unmet, keys)}.")
+        found.append(f"The expectations do not hold for {_quoted(unmet, keys)}.")
     elif judged := sum(row.get("expect_held") is True for row in summary["rows"]):
-        found.append(f"What is expected holds at {counted(judged, 'point')}.")
+        found.append(f"The expectations hold at {counted(judged, 'point')}.")
     for status in ("diverged", "failed", "refused", "pending"):
         if rows := [row for row in summary["rows"] if row["status"] == status]:
             found.append(f"{status.title()}: {_quoted(rows, keys)}.")
@@ -176,12 +175,12 @@ def _quoted(rows: list[Row], keys: list[str]) -> str:
     return brief(f"“{describe_point(row, keys)}”" for row in rows)
 
 
-def _of_a_comparison(rows: list[Row], reference: str) -> Iterator[str]:
+def _describe_comparison(rows: list[Row], reference: str) -> Iterator[str]:
     errors = {row["filter"]: row["mse"] for row in rows}
-    contenders = [row for row in rows if row["filter"] != "central"] or rows
-    best = min(contenders, key=lambda row: row["mse"])
+    candidates = [row for row in rows if row["filter"] != "central"] or rows
+    best = min(candidates, key=lambda row: row["mse"])
     verdict = "is the most accurate"
-    if not all(_is_clearly_worse(row, best, reference) for row in contenders if row is not best):
+    if not all(_is_clearly_worse(row, best, reference) for row in candidates if row is not best):
         verdict = "comes first in these trials"
     yield (
         f"{best['filter']} {verdict}, with a mean squared error of {rounded(best['mse'])}, "
@@ -192,10 +191,10 @@ def _of_a_comparison(rows: list[Row], reference: str) -> Iterator[str]:
             f"With no communication (local) the error is {rounded(errors['local'])}, "
             f"and a central filter with every reading reaches {rounded(errors['central'])}."
         )
-    for row in contenders:
+    for row in candidates:
         if row["difference_low"] is None:
             continue
-        if row["filter"] == "local" and row["difference"] > 0:  # as everyone expects
+        if row["filter"] == "local" and row["difference"] > 0:  # too obvious to mention
             continue
         if row["difference_low"] <= 0 <= row["difference_high"]:
             yield f"{row['filter']} and {reference} cannot be told apart with these trials."
@@ -206,13 +205,13 @@ def _of_a_comparison(rows: list[Row], reference: str) -> Iterator[str]:
 
 
 def _is_clearly_worse(row: Row, best: Row, reference: str) -> bool:
-    """By the intervals of their differences from the reference, whose own is exactly zero."""
+    """Whether the confidence intervals of the two rows' differences from the reference show `row` to be worse."""
     low = 0 if row["filter"] == reference else row["difference_low"]
     high = 0 if best["filter"] == reference else best["difference_high"]
     return low is not None and high is not None and low > high
 
 
-def _of_a_sweep(rows: list[Row], keys: list[str]) -> Iterator[str]:
+def _describe_sweep(rows: list[Row], keys: list[str]) -> Iterator[str]:
     best = min(rows, key=lambda row: row["mse"])
     yield f"The lowest mean squared error is {rounded(best['mse'])}, with {describe_point(best, keys)}."
     numeric_keys = [key for key in keys if not isinstance(rows[0][key], str)]
@@ -221,19 +220,19 @@ def _of_a_sweep(rows: list[Row], keys: list[str]) -> Iterator[str]:
         yield f"The highest is {rounded(worst['mse'])}, with {describe_point(worst, keys)}."
         return
     across = numeric_keys[0]
-    lines = grouped(sorted(rows, key=lambda row: row[across]), [key for key in keys if key != across])
-    for description, line in list(lines.items())[:_MOST_LINES]:
+    lines = group_rows(sorted(rows, key=lambda row: row[across]), [key for key in keys if key != across])
+    for description, line in list(lines.items())[:_MAX_LINES]:
         if len(line) > 1:
             opening = f"with {description}, " if description else ""
-            yield _sentence(opening + _change_along(line, across))
+            yield _sentence(opening + _describe_trend(line, across))
 
 
-def _change_along(line: list[Row], key: str) -> str:
+def _describe_trend(line: list[Row], key: str) -> str:
     first, last = line[0], line[-1]
     text = f"as {key} goes from {first[key]:g} to {last[key]:g}, "
     text += f"the error goes from {rounded(first['mse'])} to {rounded(last['mse'])}"
     for row in line[1:]:
-        stands_apart = None not in (row["mse_low"], first["mse_high"]) and row["mse_low"] > first["mse_high"]
-        if row["mse"] >= 2 * first["mse"] and stands_apart:
+        is_significant = None not in (row["mse_low"], first["mse_high"]) and row["mse_low"] > first["mse_high"]
+        if row["mse"] >= 2 * first["mse"] and is_significant:
             return text + f"; it doubles between {first[key]:g} and {row[key]:g}"
     return text

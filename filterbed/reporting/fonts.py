@@ -9,29 +9,31 @@ import matplotlib as mpl
 from matplotlib import font_manager
 from matplotlib.ft2font import FT2Font
 
-_ONLY_BOXES = "Last Resort"  # a font that has a placeholder for every letter
+_PLACEHOLDER_FONT = "Last Resort"  # a font that has a placeholder for every letter
 
 
 class FontChoice(NamedTuple):
+    """The fonts in which to draw a text."""
+
     families: list[str]  # in the order in which they are tried
-    lacking: str  # the letters that none of them has
+    missing: str  # the letters that none of them has
 
 
 def fonts_for(text: str) -> FontChoice:
     families = list(mpl.rcParams["font.family"])
-    lacking = {letter for letter in text if not letter.isascii() and letter.isprintable()}
-    if lacking:
-        lacking -= _letters_of(str(font_manager.findfont(font_manager.FontProperties())), lacking)
-    for family, file in _installed() if lacking else ():
-        if found := _letters_of(file, lacking):
+    missing = {letter for letter in text if not letter.isascii() and letter.isprintable()}
+    if missing:
+        missing -= _supported_letters(str(font_manager.findfont(font_manager.FontProperties())), missing)
+    for family, file in _installed() if missing else ():
+        if found := _supported_letters(file, missing):
             families.append(family)
-            lacking -= found
-        if not lacking:
+            missing -= found
+        if not missing:
             break
-    return FontChoice(families, "".join(sorted(lacking)))
+    return FontChoice(families, "".join(sorted(missing)))
 
 
-def _letters_of(file: str, letters: set[str]) -> set[str]:
+def _supported_letters(file: str, letters: set[str]) -> set[str]:
     try:
         font = FT2Font(file)
     except (OSError, RuntimeError):  # it has been removed since matplotlib listed it
@@ -40,18 +42,18 @@ def _letters_of(file: str, letters: set[str]) -> set[str]:
 
 
 def _installed() -> Iterator[tuple[str, str]]:
-    """The family and the file of each upright font, sans-serif ones first."""
-    _learn_of_new_fonts()
+    """Yield the family and the file of each upright font, sans-serif ones first."""
+    _register_new_fonts()
     upright = [font for font in font_manager.fontManager.ttflist if font.style == "normal"]
     for font in sorted(upright, key=lambda font: ("Sans" not in font.name, font.weight != 400, font.name)):
-        if not font.name.startswith(_ONLY_BOXES):
+        if not font.name.startswith(_PLACEHOLDER_FONT):
             yield font.name, font.fname
 
 
 @functools.cache
-def _learn_of_new_fonts() -> None:
-    """matplotlib keeps the list of its first start, so a font that was installed on our advice would stay unknown."""
+def _register_new_fonts() -> None:
+    """Add fonts installed since matplotlib cached its font list, such as one that our warning suggested."""
     known = {font.fname for font in font_manager.fontManager.ttflist}
     for file in sorted(set(font_manager.findSystemFonts()) - known):
-        with contextlib.suppress(OSError, RuntimeError, ValueError):  # one of bitmaps, say
+        with contextlib.suppress(OSError, RuntimeError, ValueError):  # such as a bitmap font
             font_manager.fontManager.addfont(file)

@@ -1,4 +1,4 @@
-"""One HTML file that needs nothing else: no script, no link, figures embedded, all text escaped."""
+"""Writes the report as one self-contained HTML file: no scripts or links, figures embedded, all text escaped."""
 
 import base64
 from html import escape
@@ -9,7 +9,7 @@ from filterbed.errors import InputError, counted
 from filterbed.experiments.labels import describe_point
 from filterbed.experiments.study import Row, Study, open_results
 from filterbed.reporting import findings, markup, plotting, tables
-from filterbed.reporting.figure_list import plots_of_a_run, plots_of_a_study
+from filterbed.reporting.figure_list import run_plots, study_plots
 from filterbed.reporting.plotting import Plot
 from filterbed.results.result import Result
 from filterbed.results.storage.folder import WriteError, write_text
@@ -22,7 +22,7 @@ body { font: 16px/1.5 system-ui, sans-serif; color: #1c1c1c; background: #fff; m
 h1 { font-size: 1.6rem; margin-bottom: 0 }
 h2 { font-size: 1.15rem; margin: 2.2rem 0 .5rem }
 li { margin: .3rem 0; white-space: pre-wrap }
-.aside, figcaption, summary { color: #555; font-size: .9rem }
+.muted, figcaption, summary { color: #555; font-size: .9rem }
 figure { margin: 0 }
 img { width: 100% }
 .scroll { overflow-x: auto; margin: 1rem 0 }
@@ -42,14 +42,17 @@ class _Page(NamedTuple):
 
 
 class _Completed(NamedTuple):
-    """A point of a study."""
+    """A point of a study whose run has completed."""
 
     row: Row
     run: Result
 
 
 def write_report(results: Path, out: str | Path | None) -> Path:
-    """The figures also go, as SVG and PDF, into a folder beside the file."""
+    """Write the report of a run or a study, and return its path. The figures are also saved as SVG and PDF.
+
+    Raises InputError if the path cannot be written, or holds something other than a report.
+    """
     results = results.expanduser()
     if out is None:
         path = results / "report.html"
@@ -62,7 +65,7 @@ def write_report(results: Path, out: str | Path | None) -> Path:
     try:
         opened = open_results(results)
         with plotting.style(opened):
-            page = _of_study(opened) if isinstance(opened, Study) else _of_run(opened)
+            page = _study_page(opened) if isinstance(opened, Study) else _run_page(opened)
             html = _html(page, figures)
         write_text(path, html)
     except WriteError as error:
@@ -90,24 +93,24 @@ def _figure(plot: Plot, folder: Path) -> str:
 
 def _opening(about: str, found: list[str], summary: dict[str, Any]) -> str:
     found = found + findings.diagnostic_lines(summary)
-    return f'<p class="aside">{escape(about)}</p><h2>Findings</h2>{markup.bullets(found)}'
+    return f'<p class="muted">{escape(about)}</p><h2>Findings</h2>{markup.bullets(found)}'
 
 
-def _of_run(result: Result) -> _Page:
+def _run_page(result: Result) -> _Page:
     summary = result.summary
     about = f"{tables.headline(summary)}; fingerprint {summary['fingerprint']}"
     found = findings.of_run(result) if summary["steps"] else [f"No step was logged. {summary['error'] or ''}"]
     grids = [tables.nodes_grid(summary), tables.faults_grid(summary), tables.packets_grid(summary)]
     parts: list[_Part] = [
         _opening(about, found, summary),
-        *plots_of_a_run(result),
+        *run_plots(result),
         "<h2>Tables</h2>",
         *map(markup.table, grids),
     ]
     return _Page(f"Run of {summary['scenario']}", parts)
 
 
-def _of_study(study: Study) -> _Page:
+def _study_page(study: Study) -> _Page:
     summary = study.summary
     completed = [
         _Completed(row, run)
@@ -121,19 +124,19 @@ def _of_study(study: Study) -> _Page:
     parts: list[_Part] = [
         _opening(about, findings.of_study(study), summary),
         markup.table(tables.study_grid(summary)),
-        *plots_of_a_study(study),
+        *study_plots(study),
     ]
     if completed:
-        row, run = _worth_a_closer_look(study, completed)
+        row, run = _point_to_detail(study, completed)
         heading = f"<h1>A closer look: {escape(describe_point(row, summary['varied']))}</h1>"
-        parts.append(f'{heading}<p class="aside">Its run folder is {escape(row["run"])}.</p>')
-        parts += plots_of_a_run(run)
+        parts.append(f'{heading}<p class="muted">Its run folder is {escape(row["run"])}.</p>')
+        parts += run_plots(run)
     kind = "Comparison" if summary["kind"] == "compare" else "Sweep"
     return _Page(f"{kind} on {summary['scenario']}", parts)
 
 
-def _worth_a_closer_look(study: Study, completed: list[_Completed]) -> _Completed:
-    """The reference of a comparison, or else the first point."""
+def _point_to_detail(study: Study, completed: list[_Completed]) -> _Completed:
+    """Return the reference of a comparison, or else the first point."""
     if study.summary["kind"] == "compare":
         for point in completed:
             if point.row["filter"] == study.summary["reference"]:

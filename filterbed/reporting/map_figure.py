@@ -10,54 +10,54 @@ from matplotlib.patches import Ellipse
 
 from filterbed.linalg import Array
 from filterbed.reporting import plotting
-from filterbed.reporting.estimation_figures import Shown, nodes_to_show
-from filterbed.reporting.plotting import GREEN, Plot, literal, panels
+from filterbed.reporting.estimation_figures import ShownNode, nodes_to_show
+from filterbed.reporting.plotting import GREEN, Plot, escape_label, panels
 from filterbed.results.result import Result, covariances_in, places_of
 
-_MOST_STEPS = 1000
-_MOST_NAMES = 30
+_MAX_STEPS = 1000
+_MAX_NAMES = 30
 _ELLIPSES = 10  # along a path
-_DEVIATIONS = math.sqrt(-2 * math.log(0.05))  # the radius that holds 95% of a Gaussian in the plane
-_VISIBLE = 0.006  # a radius, as a share of the map's width
+_RADIUS_95 = math.sqrt(-2 * math.log(0.05))  # the radius that holds 95% of a Gaussian in the plane
+_MIN_VISIBLE_RADIUS = 0.006  # a radius, as a share of the map's width
 
 
-class _Spread(NamedTuple):
-    centre: Array
-    P: Array
+class _Gaussian(NamedTuple):
+    centre: Array  # [2]
+    P: Array  # [2, 2]
     colour: str
 
 
-def map_of(result: Result) -> Plot | None:
-    """None unless the plant, or a node that it carries, has a place in a plane."""
+def plot_map(result: Result) -> Plot | None:
+    """Plot trial 0 in the plane. Returns None unless some of the states are a position in a plane."""
     places = places_of(result)
     carried = {name: place[:2] for name, place in places["nodes"].items() if isinstance(place[0], str)}
     bodies = {tuple(states[:2]) for states in (places["plant"], *carried.values()) if len(states) > 1}
     if not bodies:
         return None
-    window = (pc.field("trial") == 0) & (pc.field("step") < _MOST_STEPS)
+    window = (pc.field("trial") == 0) & (pc.field("step") < _MAX_STEPS)
     truth = result.table("truth").filter(window)
     if not len(truth):
         return None
     estimates = result.table("estimates").filter(window)
 
     figure, (panel,) = panels(1, height=5)
-    spreads = []
+    gaussians = []
     for body in map(list, sorted(bodies)):
         for shown in nodes_to_show(result, body):
-            label = f"node {literal(shown.node)} ({shown.rank})" if len(bodies) == 1 else "estimate"
-            spreads += _draw_an_estimate(panel, result, estimates, body, shown, label)
+            label = f"node {escape_label(shown.node)} ({shown.rank})" if len(bodies) == 1 else "estimate"
+            gaussians += _draw_estimate(panel, result, estimates, body, shown, label)
         path = _columns(truth, body)
         if np.isfinite(path).any():
             panel.plot(*path.T, color="black", lw=0.9, marker="o", ms=3.5, markevery=[0], label="truth, from the dot")
-    _draw_the_nodes(panel, result, truth, window)
-    magnification = _draw_the_ellipses(panel, spreads)
+    _draw_nodes(panel, result, truth, window)
+    magnification = _draw_ellipses(panel, gaussians)
     names = next(iter(bodies)) if len(bodies) == 1 else ("x", "y")
-    panel.set(xlabel=literal(names[0]), ylabel=literal(names[1]))
+    panel.set(xlabel=escape_label(names[0]), ylabel=escape_label(names[1]))
     panel.set_aspect("equal", adjustable="datalim")
     plotting.legend(figure, [panel])
 
     caption = f"Trial 0, steps 0 to {len(truth) - 1:,}"
-    if spreads:
+    if gaussians:
         caption += ". An ellipse holds 95% of the reported covariance"
     if magnification > 1:
         caption += f", and is drawn {magnification:,} times as large"
@@ -68,20 +68,20 @@ def _columns(table: Any, names: list[str]) -> Array:
     return np.column_stack([table[name].to_numpy() for name in names])
 
 
-def _draw_an_estimate(
-    panel: Axes, result: Result, estimates: Any, body: list[str], shown: Shown, label: str
-) -> list[_Spread]:
+def _draw_estimate(
+    panel: Axes, result: Result, estimates: Any, body: list[str], shown: ShownNode, label: str
+) -> list[_Gaussian]:
     own = estimates.filter(pc.field("node") == shown.node)
     path = _columns(own, body)
     panel.plot(*path.T, color=shown.colour, lw=1, label=label)
     states = list(map(result.states.index, body))
     P = covariances_in(own, len(result.states))[:, states][:, :, states]
-    steps = np.unique(np.linspace(0, len(path) - 1, _ELLIPSES + 1).astype(int)[1:])  # the first may be vague
-    return [_Spread(path[k], P[k], shown.colour) for k in steps if np.isfinite(P[k]).all()]
+    steps = np.unique(np.linspace(0, len(path) - 1, _ELLIPSES + 1).astype(int)[1:])  # skip the wide prior
+    return [_Gaussian(path[k], P[k], shown.colour) for k in steps if np.isfinite(P[k]).all()]
 
 
-def _draw_the_nodes(panel: Axes, result: Result, truth: Any, window: Any) -> None:
-    """One that moves is shown where it ends."""
+def _draw_nodes(panel: Axes, result: Result, truth: Any, window: Any) -> None:
+    """Mark each node. A moving node is marked at its final position."""
     places = places_of(result)
     ends = {}
     for name, place in places["nodes"].items():
@@ -93,22 +93,22 @@ def _draw_the_nodes(panel: Axes, result: Result, truth: Any, window: Any) -> Non
         ends[name] = path[-1]
     if ends:
         panel.plot(*np.array(list(ends.values())).T, "^", color=GREEN, ms=6, label="node")
-    if len(ends) <= _MOST_NAMES:
+    if len(ends) <= _MAX_NAMES:
         for name, (x, y) in ends.items():
-            panel.annotate(literal(name, 16), (x, y), xytext=(5, 3), textcoords="offset points", fontsize=8)
+            panel.annotate(escape_label(name, 16), (x, y), xytext=(5, 3), textcoords="offset points", fontsize=8)
 
 
-def _draw_the_ellipses(panel: Axes, spreads: list[_Spread]) -> int:
-    """Returns by how much they are magnified, which is a power of ten."""
-    if not spreads:
+def _draw_ellipses(panel: Axes, gaussians: list[_Gaussian]) -> int:
+    """Draw the 95% ellipses, magnified by a power of ten if they are too small to see, and return that factor."""
+    if not gaussians:
         return 1
-    variances, axes = np.linalg.eigh([spread.P for spread in spreads])
-    radii = _DEVIATIONS * np.sqrt(variances.clip(min=0))  # [ellipse, (minor, major)]
-    usual, width = np.median(radii[:, 1]), max(panel.dataLim.width, panel.dataLim.height)
+    variances, axes = np.linalg.eigh([gaussian.P for gaussian in gaussians])
+    radii = _RADIUS_95 * np.sqrt(variances.clip(min=0))  # [ellipse, (minor, major)]
+    median_radius, width = np.median(radii[:, 1]), max(panel.dataLim.width, panel.dataLim.height)
     magnification = 1
-    if 0 < usual < _VISIBLE * width:
-        magnification = 10 ** math.ceil(math.log10(_VISIBLE * width / usual))
-    for (centre, _, colour), (minor, major), directions in zip(spreads, magnification * radii, axes, strict=True):
+    if 0 < median_radius < _MIN_VISIBLE_RADIUS * width:
+        magnification = 10 ** math.ceil(math.log10(_MIN_VISIBLE_RADIUS * width / median_radius))
+    for (centre, _, colour), (minor, major), directions in zip(gaussians, magnification * radii, axes, strict=True):
         angle = math.degrees(math.atan2(directions[1, 1], directions[0, 1]))
         ellipse = Ellipse(tuple(centre), 2 * major, 2 * minor, angle=angle, fill=False, color=colour, lw=0.7, alpha=0.7)
         panel.add_artist(ellipse)  # unlike a patch, a huge one does not widen the map

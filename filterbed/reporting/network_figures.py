@@ -13,7 +13,7 @@ from matplotlib.patches import FancyArrowPatch
 from filterbed.linalg import Array
 from filterbed.network.fates import FATE_NAMES, Fate
 from filterbed.reporting import plotting
-from filterbed.reporting.plotting import Plot, literal, panels
+from filterbed.reporting.plotting import Plot, escape_label, panels
 from filterbed.results.result import Result, positions
 
 _FATE_COLOURS = {
@@ -22,14 +22,14 @@ _FATE_COLOURS = {
     Fate.in_flight: "#999999", Fate.duplicate: "#0072B2", Fate.out_of_range: "#d9f0e0",
 }  # fmt: skip
 _LOSS_COLOURS = colors.LinearSegmentedColormap.from_list("loss", ["#56B4E9", "#E69F00", "#D55E00", "#4a1500"])
-_MOST_ARROWS = 60
-_MOST_LABELLED_ARROWS = 20
-_MOST_BARS = 200
-_MOST_LINKS_IN_A_RASTER = 30
+_MAX_ARROWS = 60
+_MAX_LABELLED_ARROWS = 20
+_MAX_BARS = 200
+_MAX_RASTER_LINKS = 30
 
 
 class _MeasuredLinks(NamedTuple):
-    """Each array is [link]."""
+    """The measured loss on each link. Each array is [link]."""
 
     senders: Array
     receivers: Array
@@ -53,8 +53,8 @@ def topology(result: Result) -> Plot | None:
     scale = cm.ScalarMappable(span, _LOSS_COLOURS.with_extremes(bad="#dddddd"))
     figure, (panel,) = panels(1, height=3.9)
     panel.grid(False)
-    places = _on_a_circle(len(result.nodes))
-    if len(links.loss) <= _MOST_ARROWS:
+    places = _circle_layout(len(result.nodes))
+    if len(links.loss) <= _MAX_ARROWS:
         _draw_arrows(panel, places, links, scale)
         _draw_nodes(panel, places, result.nodes)
         how = "Arrows point to the receiver."
@@ -70,8 +70,8 @@ def topology(result: Result) -> Plot | None:
     return Plot("topology", "The network", caption, figure)
 
 
-def _on_a_circle(count: int) -> Array:
-    """[node, (x, y)], clockwise from the top."""
+def _circle_layout(count: int) -> Array:
+    """Return positions on the unit circle as [node, (x, y)], clockwise from the top."""
     angles = np.pi / 2 - 2 * np.pi * np.arange(count) / count
     return np.stack([np.cos(angles), np.sin(angles)], axis=1)
 
@@ -91,7 +91,7 @@ def _draw_arrows(panel: Axes, places: Array, links: _MeasuredLinks, scale: cm.Sc
             connectionstyle="arc3,rad=0.13",
         )
         panel.add_patch(arrow)
-        if len(links.loss) <= _MOST_LABELLED_ARROWS and not np.isnan(loss):
+        if len(links.loss) <= _MAX_LABELLED_ARROWS and not np.isnan(loss):
             sideways = np.array([end[1] - start[1], start[0] - end[0]])  # the way that the arrow bends
             x, y = (start + end) / 2 + 0.075 * sideways
             backing = {"fc": "white", "ec": "none", "pad": 0.6}
@@ -109,12 +109,12 @@ def _draw_chords(panel: Axes, places: Array, links: _MeasuredLinks, scale: cm.Sc
 
 def _draw_nodes(panel: Axes, places: Array, names: list[str]) -> None:
     panel.scatter(places[:, 0], places[:, 1], s=min(110, 1200 / len(names)), color="#333333", zorder=3)
-    for node in plotting.labelled(len(names)):
+    for node in plotting.label_indices(len(names)):
         x, y = places[node]
         alignment = "center"
         if abs(x) >= 0.3:  # at the sides, a name leads away from the circle
             alignment = "left" if x > 0 else "right"
-        panel.text(1.13 * x, 1.13 * y, literal(names[node], 16), ha=alignment, va="center")
+        panel.text(1.13 * x, 1.13 * y, escape_label(names[node], 16), ha=alignment, va="center")
     panel.set(xlim=(-1.55, 1.55), ylim=(-1.22, 1.22), aspect="equal")
     panel.set_axis_off()
 
@@ -123,8 +123,8 @@ def _draw_matrix(panel: Axes, names: list[str], links: _MeasuredLinks, scale: cm
     matrix = np.full((len(names), len(names)), np.nan)
     matrix[links.receivers, links.senders] = links.loss
     panel.imshow(matrix, cmap=_LOSS_COLOURS, vmin=0, vmax=scale.get_clim()[1], interpolation="none")
-    ticks = plotting.labelled(len(names))
-    labels = [literal(names[node], 12) for node in ticks]
+    ticks = plotting.label_indices(len(names))
+    labels = [escape_label(names[node], 12) for node in ticks]
     panel.set_xticks(ticks, labels, rotation=90, fontsize=7)
     panel.set_yticks(ticks, labels, fontsize=7)
     panel.set(xlabel="sender", ylabel="receiver")
@@ -135,15 +135,15 @@ def packet_fates(result: Result) -> Plot | None:
         return None
     steps = result.summary["steps"]
     links = _measured_links(result)
-    has_a_raster = len(links.senders) <= _MOST_LINKS_IN_A_RASTER and steps <= 2 * _MOST_BARS
-    figure, axes = panels(2 if has_a_raster else 1, height=2.4, sharex=True)
+    has_raster = len(links.senders) <= _MAX_RASTER_LINKS and steps <= 2 * _MAX_BARS
+    figure, axes = panels(2 if has_raster else 1, height=2.4, sharex=True)
 
-    steps_in_a_bar = math.ceil(steps / _MOST_BARS)
-    _draw_shares(axes[0], result, steps_in_a_bar)
+    steps_per_bar = math.ceil(steps / _MAX_BARS)
+    _draw_shares(axes[0], result, steps_per_bar)
     caption = "By the step at which they were sent, over the recorded trials."
-    if steps_in_a_bar > 1:
-        caption += f" Each bar is {steps_in_a_bar} steps."
-    if has_a_raster:
+    if steps_per_bar > 1:
+        caption += f" Each bar is {steps_per_bar} steps."
+    if has_raster:
         _draw_raster(axes[1], result, links)
         caption += " Below, every packet of trial 0."
     axes[-1].set_xlabel("step")
@@ -151,15 +151,15 @@ def packet_fates(result: Result) -> Plot | None:
     return Plot("packets", "Packet fates", caption, figure)
 
 
-def _draw_shares(panel: Axes, result: Result, steps_in_a_bar: int) -> None:
+def _draw_shares(panel: Axes, result: Result, steps_per_bar: int) -> None:
     steps = result.summary["steps"]
-    bars = math.ceil(steps / steps_in_a_bar)
+    bars = math.ceil(steps / steps_per_bar)
     counts = np.zeros((bars, len(Fate)), int)
-    bar_of_packet = result.packets["step"].to_numpy() // steps_in_a_bar
+    bar_of_packet = result.packets["step"].to_numpy() // steps_per_bar
     np.add.at(counts, (bar_of_packet, positions(result.packets["fate"], FATE_NAMES)), 1)
     shares = counts / np.maximum(counts.sum(axis=1, keepdims=True), 1)
     tops = np.cumsum(shares, axis=1)
-    edges = np.minimum(np.arange(bars + 1) * steps_in_a_bar, steps) - 0.5
+    edges = np.minimum(np.arange(bars + 1) * steps_per_bar, steps) - 0.5
     for fate in Fate:
         if counts[:, fate].any():
             bottom = tops[:, fate - 1] if fate > 0 else 0
@@ -170,7 +170,7 @@ def _draw_shares(panel: Axes, result: Result, steps_in_a_bar: int) -> None:
 
 
 def _draw_raster(panel: Axes, result: Result, links: _MeasuredLinks) -> None:
-    """A row for each link, and in it a pixel for each round of each step."""
+    """Draw the packet fates of trial 0, with a row for each link and a pixel for each round of each step."""
     names = result.nodes
     packets = result.packets.filter(pc.field("trial") == 0)
     row_between = np.zeros((len(names), len(names)), int)  # [sender, receiver]
@@ -185,7 +185,7 @@ def _draw_raster(panel: Axes, result: Result, links: _MeasuredLinks) -> None:
     image[rows, packets["step"].to_numpy() * rounds + round] = palette[positions(packets["fate"], FATE_NAMES)]
     panel.imshow(image, aspect="auto", interpolation="none", extent=(-0.5, steps - 0.5, len(image) - 0.5, -0.5))
     labels = [
-        f"{literal(names[sender], 10)} → {literal(names[receiver], 10)}"
+        f"{escape_label(names[sender], 10)} → {escape_label(names[receiver], 10)}"
         for sender, receiver in zip(links.senders, links.receivers, strict=True)
     ]
     panel.set_yticks(range(len(labels)), labels, fontsize=7 if len(labels) <= 20 else 5)

@@ -10,7 +10,7 @@ from filterbed.experiments.study import Study
 from filterbed.reporting import findings, markup, tables
 from filterbed.results.result import Result
 
-_MOST_NODES = 20
+_MAX_NODES = 20
 _CSS = """
 .filterbed .text { text-align: left }
 .filterbed li { white-space: pre-wrap }
@@ -18,12 +18,12 @@ _CSS = """
 """
 
 if TYPE_CHECKING:
-    _PathOfThisSystem = Path
+    _ConcretePath = Path
 else:
-    _PathOfThisSystem = type(Path())  # before Python 3.12, `Path` itself cannot be subclassed
+    _ConcretePath = type(Path())  # before Python 3.12, `Path` itself cannot be subclassed
 
 
-class ReportPath(_PathOfThisSystem):
+class ReportPath(_ConcretePath):
     """A path that a notebook shows as the page itself."""
 
     def _repr_html_(self) -> str | None:
@@ -38,7 +38,7 @@ def as_html(results: Result | Study | StressResult) -> str:
     summary = results.summary
     if isinstance(results, Result):
         title = tables.headline(summary)
-        grids = [tables.nodes_grid(summary, _MOST_NODES), tables.faults_grid(summary)] if summary["steps"] else []
+        grids = [tables.nodes_grid(summary, _MAX_NODES), tables.faults_grid(summary)] if summary["steps"] else []
         found = findings.of_run(results)
     elif isinstance(results, Study):
         title = f"{summary['scenario']}: {counted(len(summary['rows']), 'point')} over {', '.join(summary['varied'])}"
@@ -48,12 +48,12 @@ def as_html(results: Result | Study | StressResult) -> str:
         grids, found = [], [results.reason[0].upper() + results.reason[1:]]
     found += findings.diagnostic_lines(summary)
     body = f"<p><b>{escape(title)}</b></p>{''.join(map(markup.table, grids))}{markup.bullets(found)}"
-    ending = f"<p><small>{summary['status']}; results in {escape(_from_here(results.folder))}</small></p>"
+    ending = f"<p><small>{summary['status']}; results in {escape(_relative_to_cwd(results.folder))}</small></p>"
     # The last two classes keep Jupyter from reading dollars in a name as mathematics.
     return f'<div class="filterbed tex2jax_ignore mathjax_ignore"><style>{_CSS}</style>{body}{ending}</div>'
 
 
-def _from_here(folder: Path) -> str:
+def _relative_to_cwd(folder: Path) -> str:
     if folder.is_relative_to(Path.cwd()):
         return str(folder.relative_to(Path.cwd()))
     return str(folder)

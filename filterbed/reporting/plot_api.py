@@ -12,12 +12,12 @@ from filterbed.errors import InputError, suggest
 from filterbed.experiments.study import Study
 from filterbed.reporting import figure_list, plotting
 from filterbed.reporting.plotting import Plot
-from filterbed.reporting.progress_bar import in_a_notebook
+from filterbed.reporting.progress_bar import in_notebook
 from filterbed.results.result import Result
 
 
 class Figures(dict[str, Figure]):
-    """By name. A notebook shows them all, as they are by then."""
+    """Figures by name. A notebook shows them all, including any changes made to them."""
 
     def __init__(self, plots: Mapping[str, Plot]) -> None:
         super().__init__({name: plot.figure for name, plot in plots.items()})
@@ -32,16 +32,16 @@ def figures_of(results: Result | Study, name: str | None) -> Figures | Figure:
     if name is not None and not plots:
         raise InputError(f"there is no figure '{name}' here; {suggest(str(name), _plots(results, None))}")
     for plot in plots.values():
-        _hand_to_pyplot(plot.figure)
+        _register_with_pyplot(plot.figure)
     return Figures(plots) if name is None else plots[name].figure
 
 
 def _plots(results: Result | Study, only: str | None) -> dict[str, Plot]:
     with plotting.style(results):
         if isinstance(results, Result):
-            plots = figure_list.plots_of_a_run(results, only)
+            plots = figure_list.run_plots(results, only)
         else:
-            plots = figure_list.plots_of_a_study(results, only)
+            plots = figure_list.study_plots(results, only)
         for plot in plots:
             for legend in plot.figure.legends:
                 legend.set_loc("outside lower center")  # at the top, the user's `suptitle` would lie over it
@@ -49,15 +49,18 @@ def _plots(results: Result | Study, only: str | None) -> dict[str, Plot]:
     return {plot.name: plot for plot in plots}
 
 
-def _hand_to_pyplot(figure: Figure) -> None:
-    """So that `pyplot.show` shows it. A notebook would show it twice if it stayed open, but learns here how to."""
+def _register_with_pyplot(figure: Figure) -> None:
+    """Register a figure so that `pyplot.show` shows it.
+
+    In a notebook this activates the inline backend. The figure is then closed, or it would be shown twice.
+    """
     from matplotlib import pyplot
 
-    def the_same_figure(**settings: Any) -> Figure:
+    def existing_figure(**settings: Any) -> Figure:
         return figure
 
-    pyplot.figure(FigureClass=the_same_figure)  # type: ignore[arg-type]
-    if in_a_notebook():
+    pyplot.figure(FigureClass=existing_figure)  # type: ignore[arg-type]
+    if in_notebook():
         pyplot.close(figure)
 
 

@@ -1,4 +1,4 @@
-"""The look of every figure, and the thinning that keeps a long run readable."""
+"""The style and helpers that all figures share, including the downsampling of long runs."""
 
 import contextlib
 import io
@@ -28,11 +28,11 @@ COLOURS = ["#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#5
 BLUE, VERMILION, GREEN, PURPLE, ORANGE, SKY_BLUE, GREY, OLIVE = COLOURS
 MARKERS = "os^Dv<>P"
 WIDTH = 7.2  # inches: two columns of a journal page
-MOST_POINTS = 500
+MAX_POINTS = 500
 
 _NEVER_DRAWN = ("folder", "diagnostics", "warnings", "inputs", "error", "scenario")  # of a summary
-_MOST_NAMED_FAULTS = 6
-_SMALL_LETTERS_ACROSS = 110
+_MAX_NAMED_FAULTS = 6
+_CHARACTERS_PER_LINE = 110
 
 _STYLE: dict[Any, Any] = {
     "font.size": 9,
@@ -52,6 +52,8 @@ _STYLE: dict[Any, Any] = {
 
 
 class Plot(NamedTuple):
+    """A figure with its name, title and caption."""
+
     name: str  # of its files
     title: str
     caption: str
@@ -59,15 +61,17 @@ class Plot(NamedTuple):
 
 
 class Curve(NamedTuple):
+    """Downsampled values, and the steps at which to draw them."""
+
     steps: Array  # [point]
     values: Array  # [point, ...]
 
 
 @contextlib.contextmanager
 def style(results: Result | Study) -> Iterator[None]:
-    """For the figures of these results, whose names decide the fonts."""
+    """Apply the common style, with fonts that cover the names in these results."""
     with mpl.rc_context({**_STYLE, **_fonts(results)}), warnings.catch_warnings(), np.errstate(all="ignore"):
-        warnings.filterwarnings("ignore", "Glyph .* missing")  # which has been said once
+        warnings.filterwarnings("ignore", "Glyph .* missing")  # `_fonts` has already warned
         yield
 
 
@@ -75,17 +79,17 @@ def _fonts(results: Result | Study) -> dict[Any, Any]:
     drawn = {key: value for key, value in results.summary.items() if key not in _NEVER_DRAWN}
     runs = [results] if isinstance(results, Result) else results.runs
     fonts = fonts_for(repr([drawn, [(run.states, run.nodes) for run in runs if run]]))
-    if not fonts.lacking:
+    if not fonts.missing:
         return {"font.family": fonts.families}
     logging.getLogger("filterbed").warning(
-        f"no installed font has the letters {fonts.lacking[:12]}, so they are boxes in PDF and PNG figures; "
+        f"no installed font has the letters {fonts.missing[:12]}, so they are boxes in PDF and PNG figures; "
         "install one that has, such as Noto Sans CJK. In SVG and in the report, the browser draws them"
     )
     return {"font.family": fonts.families, "svg.fonttype": "none"}
 
 
-def literal(name: Any, longest: int = 44) -> str:
-    """A name as plain text: matplotlib reads $ as mathematics, and hides a label that starts with _."""
+def escape_label(name: Any, longest: int = 44) -> str:
+    """Shorten and escape a name: matplotlib reads $ as mathematics, and hides a label that starts with _."""
     text = str(name)
     if len(text) > longest:
         text = text[: longest - 1] + "…"
@@ -104,7 +108,7 @@ def panels(count: int, columns: int = 1, height: float = 2.6, **sharing: Any) ->
 
 
 def legend(figure: Figure | SubFigure, axes: list[Axes]) -> None:
-    """One legend above all panels, where it hides no data."""
+    """Add one legend above all panels, where it hides no data."""
     entries: dict[str, Artist] = {}
     for panel in axes:
         handles, labels = panel.get_legend_handles_labels()
@@ -115,14 +119,14 @@ def legend(figure: Figure | SubFigure, axes: list[Axes]) -> None:
         figure.legend(list(entries.values()), list(entries), loc="outside upper center", ncols=columns)
 
 
-def labelled(count: int) -> Array:
-    """Which of so many nodes get their name on a figure."""
+def label_indices(count: int) -> Array:
+    """Return the indices of the nodes to label, at most 25 and evenly spaced."""
     return np.arange(0, count, math.ceil(count / 25))
 
 
-def thinned(values: Array) -> Curve:
-    """From [step, ...], averaged in groups of steps if there are too many to draw."""
-    size = math.ceil(len(values) / MOST_POINTS)
+def downsample(values: Array) -> Curve:
+    """Average [step, ...] values over groups of steps, leaving at most MAX_POINTS points."""
+    size = math.ceil(len(values) / MAX_POINTS)
     firsts = np.arange(0, len(values), size)
     padded = np.full((len(firsts) * size, *values.shape[1:]), np.nan)
     padded[: len(values)] = values
@@ -130,14 +134,14 @@ def thinned(values: Array) -> Curve:
     return Curve(steps=firsts + (size - 1) / 2, values=mean_known(groups, 1))
 
 
-def thinning_note(steps: int) -> str:
-    if steps <= MOST_POINTS:
+def downsampling_note(steps: int) -> str:
+    if steps <= MAX_POINTS:
         return ""
-    return f" Each point is the mean of {math.ceil(steps / MOST_POINTS)} steps."
+    return f" Each point is the mean of {math.ceil(steps / MAX_POINTS)} steps."
 
 
 def choose_scale(axes: Axes, values: Any, which: str = "y") -> None:
-    """Logarithmic if the values span a wide range, else linear from zero."""
+    """Make an axis logarithmic if the values span a wide range, and otherwise linear from zero."""
     numbers = np.asarray(values, float).ravel()
     positive = numbers[np.isfinite(numbers) & (numbers > 0)]
     if not len(positive) or positive.max() < 15 * positive.min():
@@ -158,16 +162,16 @@ def shade_faults(axes: Axes, summary: dict[str, Any], named: bool = False) -> No
         end = summary["steps"] if fault["end"] is None else fault["end"]
         colour, label = (GREY, "outage") if fault["kind"] == "outage" else (ORANGE, "fault")
         axes.axvspan(fault["start"] - 0.5, end - 0.5, color=colour, alpha=0.15, lw=0, label=label)
-    if named and len(faults) <= _MOST_NAMED_FAULTS:
-        _name_above(axes, [fault for fault in faults if fault["start"] < summary["steps"]], summary["steps"])
+    if named and len(faults) <= _MAX_NAMED_FAULTS:
+        _label_faults(axes, [fault for fault in faults if fault["start"] < summary["steps"]], summary["steps"])
 
 
-def _name_above(axes: Axes, faults: list[dict[str, Any]], steps: int) -> None:
-    """Where no curve is. Each name takes the lowest line that has room."""
+def _label_faults(axes: Axes, faults: list[dict[str, Any]], steps: int) -> None:
+    """Write the faults' names above the axes, each on the lowest line that has room."""
     line_ends: list[float] = []  # as shares of the width
     for fault in sorted(faults, key=lambda fault: fault["start"]):
-        name = literal(fault["fault"], 30)
-        start, width = fault["start"] / steps, (len(name) + 2) / _SMALL_LETTERS_ACROSS
+        name = escape_label(fault["fault"], 30)
+        start, width = fault["start"] / steps, (len(name) + 2) / _CHARACTERS_PER_LINE
         reads_leftward = start + width > 1
         left = start - width * reads_leftward
         line = next((i for i, end in enumerate(line_ends) if end <= left), len(line_ends))

@@ -6,22 +6,21 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from filterbed.experiments.labels import describe_point
+from filterbed.experiments.labels import describe_point, group_rows
 from filterbed.experiments.statistics import by_step
 from filterbed.experiments.study import Row, Study
 from filterbed.linalg import Array
 from filterbed.reporting import plotting
 from filterbed.reporting.cost_figure import draw_error_against_bytes
-from filterbed.reporting.grouping import grouped
-from filterbed.reporting.plotting import BLUE, COLOURS, MARKERS, SKY_BLUE, VERMILION, Plot, literal, panels
+from filterbed.reporting.plotting import BLUE, COLOURS, MARKERS, SKY_BLUE, VERMILION, Plot, escape_label, panels
 from filterbed.results.confidence_intervals import mean_known
 from filterbed.results.result import Result
 
-_MOST_CURVES = len(COLOURS)
-_MOST_LINES_OF_SEVERAL_KEYS = 4
-_MOST_PANELS = 9
-_MOST_STATES = 6
-_HEIGHT_OF_THE_TRADE = 2.8  # of the panel with error against bytes
+_MAX_CURVES = len(COLOURS)
+_MAX_MULTI_KEY_LINES = 4
+_MAX_PANELS = 9
+_MAX_STATES = 6
+_TRADEOFF_HEIGHT = 2.8  # inches, for the panel of error against bytes
 _NAMES = {"mse": "mean squared error", "bound": "reported bound"}
 
 
@@ -38,8 +37,8 @@ def _drawable_rows(study: Study) -> list[Row]:
     return [row for row in completed if row["mse"] is not None or row["bound"] is not None]
 
 
-def _measure_of(rows: list[Row]) -> str:
-    """The bound, where a recording has no truth."""
+def _available_measure(rows: list[Row]) -> str:
+    """Return "mse", or "bound" if a row has no truth."""
     return "mse" if all(row["mse"] is not None for row in rows) else "bound"
 
 
@@ -66,17 +65,17 @@ def main_figure(study: Study) -> Plot | None:
 
 
 def _ranking(rows: list[Row]) -> Plot:
-    measure = _measure_of(rows)
+    measure = _available_measure(rows)
     heights = [1.2 + 0.32 * len(rows)]  # in inches
     if measure == "mse" and any(row["bytes_per_step"] for row in rows):
-        heights.append(_HEIGHT_OF_THE_TRADE)
+        heights.append(_TRADEOFF_HEIGHT)
     figure = Figure(figsize=(plotting.WIDTH, sum(heights)))
     upper, *lower = figure.subfigures(len(heights), height_ratios=heights, squeeze=False).ravel()
     accuracy, cost = upper.subplots(1, 2, sharey=True, width_ratios=(2.2, 1))
     for part in lower:
-        trade = part.subplots()
-        draw_error_against_bytes(trade, [row for row in rows if row["bytes_per_step"] != 0], ["filter"])
-        trade.legend(loc="upper left", bbox_to_anchor=(1.02, 1))
+        tradeoff = part.subplots()
+        draw_error_against_bytes(tradeoff, [row for row in rows if row["bytes_per_step"] != 0], ["filter"])
+        tradeoff.legend(loc="upper left", bbox_to_anchor=(1.02, 1))
 
     y = np.arange(len(rows))
     values = _column(rows, measure)
@@ -89,7 +88,7 @@ def _ranking(rows: list[Row]) -> Plot:
         accuracy.errorbar(values, y, xerr=whiskers, fmt="o", ms=5, color=BLUE, capsize=3, label=label)
     accuracy.plot(bounds, y, "|", ms=13, mew=1.8, color=VERMILION, label="reported bound")
     plotting.choose_scale(accuracy, [values, bounds, _column(rows, "mse_high")], "x")
-    accuracy.set_yticks(y, [literal(row["filter"]) for row in rows])
+    accuracy.set_yticks(y, [escape_label(row["filter"]) for row in rows])
     accuracy.set(xlabel="squared error", ylim=(len(rows) - 0.5, -0.5))
 
     sizes = _column(rows, "bytes_per_step")
@@ -101,35 +100,35 @@ def _ranking(rows: list[Row]) -> Plot:
     cost.tick_params(left=False)
     plotting.legend(upper, [accuracy])
 
-    caption = "Every filter met the same truth, readings and packet fates."
+    caption = "Every filter had the same truth, readings and packet fates."
     if off_the_scale.any():
         caption += " A bound far off the scale is left out."
     return Plot("comparison", "Accuracy and cost", caption, figure)
 
 
 def _curves(study: Study, rows: list[Row], across: str) -> Plot:
-    """The measure against one key. The other keys tell lines apart, the filter first, or else panels."""
-    measure = _measure_of(rows)
+    """Plot the measure against one key. The other keys, the filter first, select the line or else the panel."""
+    measure = _available_measure(rows)
     others = [key for key in study.summary["varied"] if key != across]
     others.sort(key=lambda key: key != "filter")
-    line_keys = others if len(grouped(rows, others)) <= _MOST_LINES_OF_SEVERAL_KEYS else others[:1]
-    line_names = list(grouped(rows, line_keys))
-    facets = grouped(rows, others[len(line_keys) :])
-    titles = list(facets)[:_MOST_PANELS]
+    line_keys = others if len(group_rows(rows, others)) <= _MAX_MULTI_KEY_LINES else others[:1]
+    line_names = list(group_rows(rows, line_keys))
+    facets = group_rows(rows, others[len(line_keys) :])
+    titles = list(facets)[:_MAX_PANELS]
     ticks = list(dict.fromkeys(row[across] for row in study.summary["rows"]))
 
     columns = 2 if len(titles) == 4 else min(len(titles), 3)
     figure, axes = panels(len(titles), columns, height=3 if len(titles) == 1 else 2.2, sharey=True)
     for number, (panel, title) in enumerate(zip(axes, titles, strict=True)):
-        for name, line in grouped(facets[title], line_keys).items():
+        for name, line in group_rows(facets[title], line_keys).items():
             if isinstance(ticks[0], str):
                 x = [ticks.index(row[across]) for row in line]
             else:
                 line = sorted(line, key=lambda row: row[across])
                 x = [row[across] for row in line]
             _draw_line(panel, x, line, measure, name, line_names.index(name))
-        _mark_the_ticks(panel, ticks, columns)
-        panel.set(xlabel=literal(across), title=literal(title, 110 // columns))
+        _set_ticks(panel, ticks, columns)
+        panel.set(xlabel=escape_label(across), title=escape_label(title, 110 // columns))
         if number % columns == 0:
             panel.set_ylabel(_NAMES[measure])
     plotting.choose_scale(axes[0], [_column(rows, measure), _column(rows, "mse_high")])
@@ -147,23 +146,23 @@ def _draw_line(panel: Axes, x: list[Any], line: list[Row], measure: str, name: s
     repeats, position = divmod(number, len(COLOURS))
     colour = COLOURS[position]
     marker = MARKERS[(number + repeats) % len(MARKERS)]  # a colour that comes again has another marker
-    panel.plot(x, _column(line, measure), label=literal(name, 60) or None, marker=marker, ms=4.5, color=colour)
+    panel.plot(x, _column(line, measure), label=escape_label(name, 60) or None, marker=marker, ms=4.5, color=colour)
     panel.fill_between(x, _column(line, "mse_low"), _column(line, "mse_high"), color=colour, alpha=0.2, lw=0)
 
 
-def _mark_the_ticks(panel: Axes, ticks: list[Any], columns: int) -> None:
+def _set_ticks(panel: Axes, ticks: list[Any], columns: int) -> None:
     if isinstance(ticks[0], str):
         is_crowded = sum(map(len, ticks)) * columns > 70
         slant: dict[str, Any] = {"rotation": 20, "ha": "right"} if is_crowded else {}
-        panel.set_xticks(range(len(ticks)), [literal(tick, 36) for tick in ticks], **slant)
+        panel.set_xticks(range(len(ticks)), [escape_label(tick, 36) for tick in ticks], **slant)
     elif min(ticks) > 0 and max(ticks) >= 100 * min(ticks):
         plotting.choose_scale(panel, ticks, "x")
 
 
 def over_time(study: Study) -> list[Plot]:
-    """Each point's error and bound step by step, and its error in each state."""
+    """Plot each point's error and bound at each step, and its error in each state."""
     drawable = _drawable_rows(study)
-    measure = _measure_of(drawable)
+    measure = _available_measure(drawable)
     all_series = []
     for row, run in zip(study.summary["rows"], study.runs, strict=True):
         if run and row in drawable:
@@ -172,42 +171,42 @@ def over_time(study: Study) -> list[Plot]:
             all_series.append(_Series(label, run, "central" if is_central else "metrics"))
     if not all_series:
         return []
-    shown = np.linspace(0, len(all_series) - 1, min(len(all_series), _MOST_CURVES)).round().astype(int)
+    shown = np.linspace(0, len(all_series) - 1, min(len(all_series), _MAX_CURVES)).round().astype(int)
     series = [all_series[i] for i in shown]
-    caption = "Means over the trials and the live nodes." + plotting.thinning_note(series[0].run.summary["steps"])
+    caption = "Means over the trials and the live nodes." + plotting.downsampling_note(series[0].run.summary["steps"])
     selection = ""
     if len(series) < len(all_series):
         selection = f"{len(series)} of the {len(all_series)} points, spread from the first to the last"
         caption += f" It shows {selection}."
 
     overall = {column: _NAMES[column] for column in (measure, "bound")}
-    plots = [Plot("over-time", "Step by step", caption, _over_the_steps(series, overall, selection))]
+    plots = [Plot("over-time", "Step by step", caption, _time_series_figure(series, overall, selection))]
     by_state = _columns_by_state(series, measure)
     if len(by_state) > 1:
-        plots.append(Plot("by-state", "State by state", caption, _over_the_steps(series, by_state, selection)))
+        plots.append(Plot("by-state", "State by state", caption, _time_series_figure(series, by_state, selection)))
     return plots
 
 
 def _columns_by_state(series: list[_Series], measure: str) -> dict[str, str]:
-    """Those that all points have, each with its label."""
+    """Return the per-state columns that all points have, each with its label."""
     first, *others = [each.run.table("metrics").column_names for each in series]
     common = [column for column in first if all(column in own for own in others)]
-    of_states = [column for column in common if column.startswith(f"{measure}_")]
-    return {column: f"{measure}, {column.partition('_')[2]}" for column in of_states[:_MOST_STATES]}
+    state_columns = [column for column in common if column.startswith(f"{measure}_")]
+    return {column: f"{measure}, {column.partition('_')[2]}" for column in state_columns[:_MAX_STATES]}
 
 
-def _over_the_steps(series: list[_Series], columns: dict[str, str], title: str) -> Figure:
-    """A panel for each column of the metrics, under its label. The title goes wherever the figure's files go."""
+def _time_series_figure(series: list[_Series], columns: dict[str, str], title: str) -> Figure:
+    """Draw a panel for each column. The title is part of the figure, so that its saved files have it too."""
     figure, axes = panels(len(columns), height=2.1 if len(columns) <= 2 else 1.6, sharex=True)
     for panel, (column, label) in zip(axes, columns.items(), strict=True):
         curves = []
         for each, colour in zip(series, COLOURS, strict=False):
-            steps, curve = plotting.thinned(mean_known(by_step(each.run, column, each.table), 1))
-            panel.plot(steps, curve, color=colour, lw=1.1, label=literal(each.label, 90))
+            steps, curve = plotting.downsample(mean_known(by_step(each.run, column, each.table), 1))
+            panel.plot(steps, curve, color=colour, lw=1.1, label=escape_label(each.label, 90))
             curves.append(curve)
         plotting.choose_scale(panel, np.concatenate(curves))
         plotting.shade_faults(panel, series[0].run.summary)
-        panel.set_ylabel(literal(label, 24))
+        panel.set_ylabel(escape_label(label, 24))
         panel.margins(x=0)
     axes[0].set_title(title)
     axes[-1].set_xlabel("step")

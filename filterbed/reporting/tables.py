@@ -8,6 +8,8 @@ from filterbed.errors import counted
 
 
 class TextTable(NamedTuple):
+    """A table whose cells are already formatted."""
+
     headings: list[str]
     rows: list[list[str]]
     text_columns: int = 1  # the others hold numbers
@@ -36,7 +38,7 @@ def headline(summary: dict[str, Any]) -> str:
 
 
 def nodes_grid(summary: dict[str, Any], most: int | None = None) -> TextTable:
-    """With more than `most` nodes, only the best and the worst."""
+    """Return the table of nodes. If there are more than `most`, only the best and the worst are listed."""
     nodes = summary["nodes"]
     headings = ["node", "MSE", "RMSE", "bound", "NEES"]
     if any("innovations" in node for node in nodes.values()):
@@ -50,17 +52,17 @@ def nodes_grid(summary: dict[str, Any], most: int | None = None) -> TextTable:
     width = len(headings)
     headings += counts
 
-    def row_of(name: str, means: dict[str, Any]) -> list[str]:
+    def make_row(name: str, means: dict[str, Any]) -> list[str]:
         cells = _measures(name, means)
-        return cells + [""] * (width - len(cells)) + [cell_of(means) for cell_of in counts.values()]
+        return cells + [""] * (width - len(cells)) + [make_cell(means) for make_cell in counts.values()]
 
     if most and len(nodes) > most:
         ranked = sorted(nodes, key=lambda name: nodes[name]["mse"] or 0)
-        rows = [row_of(name, nodes[name]) for name in ranked]
+        rows = [make_row(name, nodes[name]) for name in ranked]
         rows[most // 2 : -most // 2] = [[f"({len(nodes) - most} more)"]]
     else:
-        rows = [row_of(name, means) for name, means in nodes.items()]
-    rows.append(row_of("all nodes", summary))
+        rows = [make_row(name, means) for name, means in nodes.items()]
+    rows.append(make_row("all nodes", summary))
     if "central" in summary:
         rows.append(_measures("central filter", summary["central"]))
     if original := summary.get("replay", {}).get("original"):
@@ -105,8 +107,8 @@ def faults_grid(summary: dict[str, Any]) -> TextTable:
     return TextTable(["fault", "steps", "MSE before", "MSE during", "cost (95%)", "steps to recover"], rows)
 
 
-def is_beyond_chance(fault: dict[str, Any]) -> bool:
-    """Whether the interval of its cost leaves out zero. The first release kept no interval."""
+def is_significant(fault: dict[str, Any]) -> bool:
+    """Whether the confidence interval of a fault's cost excludes zero. Results of the first release have none."""
     low, high = fault.get("cost_low"), fault.get("cost_high")
     return low is not None and high is not None and (low > 0 or high < 0)
 
@@ -118,7 +120,7 @@ def cost_interval(fault: dict[str, Any]) -> str:
 def _cost(fault: dict[str, Any]) -> str:
     if fault.get("cost_low") is None:
         return "-"
-    if is_beyond_chance(fault):
+    if is_significant(fault):
         return cost_interval(fault)
     if fault["cost_low"] == fault["cost_high"] == 0:
         return "none"

@@ -1,1 +1,1 @@
-"""The live page: `server` sends what `picture` makes of a run to the browser code in page/."""
+"""The live page: `server` sends a run's `page_data` to the browser code in page/."""

@@ -1,4 +1,4 @@
-"""What the page is told of a run: the scene once, and then frames. Arrays travel as base64, which keeps NaN."""
+"""The data sent to the page: the static scene once, and then frames. Arrays are in base64, which preserves NaN."""
 
 import base64
 import math
@@ -13,11 +13,14 @@ from filterbed.results.recent_history import LOSS_WINDOW, RecentHistory
 from filterbed.results.recorder import Recorder
 from filterbed.watch.graph_layout import layout
 
-_MOST_TRANSIENT_DIAGNOSTICS = 20
+_MAX_TRANSIENT_DIAGNOSTICS = 20
 
 
-class Picture:
-    """The run's thread sets `status` and adds diagnostics, and the server's thread does the rest."""
+class PageData:
+    """Builds the scene and the frames of one run.
+
+    The run's thread sets `status` and adds diagnostics. The server's thread does the rest.
+    """
 
     def __init__(self, recorder: Recorder, status: RunStatus) -> None:
         self.status = status
@@ -32,10 +35,10 @@ class Picture:
         return self.status["status"] not in ("joining", "running")
 
     def add_diagnostic(self, diagnostic: Diagnostic) -> None:
-        """Transient ones may repeat without end, so the oldest of those make room."""
+        """Add a diagnostic. Transient ones can repeat indefinitely, so only the most recent of them are kept."""
         diagnostics = [*self._diagnostics, diagnostic]
         transient = [each for each in diagnostics if each.is_transient]
-        if len(transient) > _MOST_TRANSIENT_DIAGNOSTICS:
+        if len(transient) > _MAX_TRANSIENT_DIAGNOSTICS:
             diagnostics.remove(transient[0])
         self._diagnostics = diagnostics
 
@@ -43,8 +46,8 @@ class Picture:
     def scene(self) -> dict[str, Any]:
         model, log = self._model, self._log
         plan = model.plan
-        is_a_map = all(node.place for node in plan.nodes)
-        places = [_fixed_place(node) for node in plan.nodes] if is_a_map else layout(model).tolist()
+        is_map = all(node.place for node in plan.nodes)
+        places = [_fixed_position(node) for node in plan.nodes] if is_map else layout(model).tolist()
         return {
             "scenario": self._name,
             "filter": ", ".join(dict.fromkeys(each.label for each in plan.filters())),
@@ -56,18 +59,18 @@ class Picture:
             "links": [[link.sender, link.receiver] for link in model.links],
             "states": [plan.plant.states[state] for state in log.states],
             "allStates": len(plan.plant.states),
-            "isMap": is_a_map,
+            "isMap": is_map,
             "places": places,
             "moving": list(log.geography.moving),
-            "plantPlace": [log.states.index(state) for state in place_of_the_plant(plan)[:2]] if is_a_map else [],
-            "noise": [_deviation(node) for node in plan.nodes],
+            "plantPlace": [log.states.index(state) for state in place_of_the_plant(plan)[:2]] if is_map else [],
+            "noise": [_noise_std(node) for node in plan.nodes],
             "span": log.span,
             "stride": log.stride,
             "lossWindow": LOSS_WINDOW,
         }
 
     def frame(self, points_known: int) -> dict[str, Any]:
-        """For a browser that has had so many points."""
+        """Return the update for a browser that has already received `points_known` points."""
         status = self.status  # first, so that a final one comes with all its points
         recent = self._log.since(points_known)
         return {
@@ -79,13 +82,13 @@ class Picture:
         }
 
 
-def _fixed_place(node: NodePlan) -> list[float]:
-    """Each point says where the nodes are that move."""
+def _fixed_position(node: NodePlan) -> list[float]:
+    """Return a node's (x, y). Coordinates that vary are 0 here, since they come with each point."""
     x, y, *_ = [0.0 if isinstance(entry, str) else entry for entry in node.place or ()] + [0.0]
     return [x, y]
 
 
-def _deviation(node: NodePlan) -> float:
-    """Of its noisiest component, from which the page suggests the size of a disturbance; 1 if that varies."""
+def _noise_std(node: NodePlan) -> float:
+    """Return the largest constant noise deviation of a sensor, or 1. The page scales suggested faults by it."""
     variances = [row[i] for i, row in enumerate(node.R)]
     return math.sqrt(max((each for each in variances if not isinstance(each, str)), default=0) or 1)

@@ -1,4 +1,4 @@
-"""The page as one file, put together from those in page/. It loads nothing else."""
+"""Assembles the files in page/ into one self-contained HTML page."""
 
 import base64
 import hashlib
@@ -19,15 +19,16 @@ def _digest(text: str) -> str:
     return f"'sha256-{base64.b64encode(hashlib.sha256(text.encode()).digest()).decode()}'"
 
 
-def page(kept: dict[str, Any] | None = None) -> str:
-    """With `kept`, a scene and a frame, it shows those and needs no server."""
+def page(snapshot: dict[str, Any] | None = None) -> str:
+    """Return the HTML. Given a `snapshot` of a scene and a frame, the page shows that and needs no server."""
     style, script = _read("page.css"), _read(*_SCRIPTS)
     policy = (
         f"default-src 'none'; script-src {_digest(script)}; style-src {_digest(style)}; connect-src 'self'; "
         "img-src data:; base-uri 'none'; form-action 'none'"
     )
-    data = json.dumps(kept).replace("<", "\\u003c")  # so that no name can end the element
+    data = json.dumps(snapshot).replace("<", "\\u003c")  # so that no name can end the element
     html = _read("page.html")
-    for mark, text in (("POLICY", policy), ("STYLE", style), ("SCRIPT", script), ("KEPT", data)):  # the names come last
+    # The snapshot goes in last, since the user's names in it could look like placeholders.
+    for mark, text in (("POLICY", policy), ("STYLE", style), ("SCRIPT", script), ("SNAPSHOT", data)):
         html = html.replace(f"@{mark}@", text, 1)
     return html

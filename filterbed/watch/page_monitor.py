@@ -1,4 +1,4 @@
-"""Puts the live page beside whoever else watches a run."""
+"""The monitor that feeds a run's status and diagnostics to the live page."""
 
 import contextlib
 import sys
@@ -10,51 +10,56 @@ from filterbed.coordinator.status import RunStatus, status_of
 from filterbed.diagnostics import Diagnostic
 from filterbed.protocol.remote import Remote
 from filterbed.results.storage.folder import WriteError, write_text
-from filterbed.watch.page_data import Picture
+from filterbed.watch.page_data import PageData
 from filterbed.watch.page_file import page
 from filterbed.watch.server import PageServer
 
 if TYPE_CHECKING:
     from filterbed.results.recorder import Recorder
 
-KEPT_PAGE = "watch.html"
+SNAPSHOT_FILE = "watch.html"
 
 
 @contextlib.contextmanager
 def live_page(port: int = 0, in_a_container: bool = False) -> Iterator["PageMonitor"]:
-    """A container's own loopback cannot be published, so there the page listens on all of its addresses."""
+    """Serve the live page, yield its monitor, and save a snapshot at the end.
+
+    In a container the server listens on all addresses, since a container's loopback cannot be published.
+    """
     with contextlib.closing(PageServer("0.0.0.0" if in_a_container else "127.0.0.1", port)) as server:
         monitor = PageMonitor(server)
         yield monitor
-        monitor.keep_the_last_picture()
+        monitor.save_snapshot()
 
 
 class PageMonitor(Monitor):
+    """Starts serving when the run's folder is opened, and passes on what the run reports."""
+
     def __init__(self, server: PageServer) -> None:
         self.url = server.url
         self._server = server
-        self._picture: Picture | None = None
+        self._data: PageData | None = None
 
     def opened(self, recorder: "Recorder") -> None:
-        self._picture = Picture(recorder, status_of(recorder, "joining"))
-        self._server.show(self._picture)
+        self._data = PageData(recorder, status_of(recorder, "joining"))
+        self._server.show(self._data)
         print(f"watch it at {self.url}", file=sys.stderr, flush=True)
 
     def reachable(self, remote: Remote) -> None:
         self._server.remote = remote
 
     def note(self, diagnostic: Diagnostic) -> None:
-        if self._picture:
-            self._picture.add_diagnostic(diagnostic)
+        if self._data:
+            self._data.add_diagnostic(diagnostic)
 
     def status(self, status: RunStatus) -> None:
-        assert self._picture
-        self._picture.status = status
+        assert self._data
+        self._data.status = status
 
-    def keep_the_last_picture(self) -> None:
-        """A short run is over before anyone has opened its page."""
-        if picture := self._picture:
-            path = picture.folder / KEPT_PAGE
-            with contextlib.suppress(WriteError):  # the run has said so
-                write_text(path, page({"scene": picture.scene, "frame": picture.frame(0)}))
-                print(f"the page's last picture is kept in {path}", file=sys.stderr)
+    def save_snapshot(self) -> None:
+        """Save the final page in the run's folder, since a short run ends before anyone can open the live one."""
+        if data := self._data:
+            path = data.folder / SNAPSHOT_FILE
+            with contextlib.suppress(WriteError):  # the run has already reported it
+                write_text(path, page({"scene": data.scene, "frame": data.frame(0)}))
+                print(f"a snapshot of the page is saved in {path}", file=sys.stderr)

@@ -20,16 +20,16 @@ from aiohttp import web
 
 from filterbed.errors import InputError, RunError
 from filterbed.protocol.remote import Remote
-from filterbed.watch.page_data import Picture
+from filterbed.watch.page_data import PageData
 from filterbed.watch.page_file import page
 
 # In seconds.
-_FRAME_EVERY = 0.2
-_LAST_FRAME = 0.5  # for browsers to take it, and as long again for their connections to close
-_THREAD_PATIENCE = 5
+_FRAME_INTERVAL = 0.2
+_SHUTDOWN_TIMEOUT = 0.5  # for browsers to receive the last frame, and as long again for their connections to close
+_JOIN_TIMEOUT = 5
 
-_MOST_BYTES = 100_000  # in a request
-_OWN_HOST = re.compile(r"(127\.0\.0\.1|localhost|\[::1\])(:\d+)?")  # any port, since a tunnel may change it
+_MAX_REQUEST_BYTES = 100_000
+_LOCAL_HOST = re.compile(r"(127\.0\.0\.1|localhost|\[::1\])(:\d+)?")  # any port, since a tunnel may change it
 _HEADERS = {
     "Cache-Control": "no-store",
     "Referrer-Policy": "same-origin",
@@ -37,10 +37,12 @@ _HEADERS = {
     "X-Frame-Options": "DENY",
 }
 
-_QUIET = logging.Logger("filterbed.watch", logging.CRITICAL)  # a stranger's broken request is no news for the run's log
+_QUIET = logging.Logger("filterbed.watch", logging.CRITICAL)  # keeps malformed requests out of the run's log
 
 
 class PageServer:
+    """An HTTP server for one run. It binds its port at once, and starts answering at `show`."""
+
     def __init__(self, host: str, port: int) -> None:
         """Raises InputError if it cannot listen there."""
         try:
@@ -57,86 +59,86 @@ class PageServer:
         self._closing = asyncio.Event()
         self._thread: threading.Thread | None = None
 
-    def show(self, picture: Picture) -> None:
-        self._picture = picture
+    def show(self, data: PageData) -> None:
+        self._data = data
         self._thread = threading.Thread(target=self._loop.run_until_complete, args=(self._serve(),), daemon=True)
         self._thread.start()
 
     def close(self) -> None:
         if self._thread:
             self._loop.call_soon_threadsafe(self._closing.set)
-            self._thread.join(_THREAD_PATIENCE)
+            self._thread.join(_JOIN_TIMEOUT)
         if not self._loop.is_running():
             self._loop.close()
         self._socket.close()
 
     async def _serve(self) -> None:
-        app = web.Application(middlewares=[self._admit], client_max_size=_MOST_BYTES)
+        app = web.Application(middlewares=[self._authorize], client_max_size=_MAX_REQUEST_BYTES)
         app.router.add_get("/{secret}/", self._page)
-        app.router.add_get("/{secret}", self._to_the_page)
+        app.router.add_get("/{secret}", self._redirect)
         app.router.add_get("/{secret}/frames", self._frames)
         app.router.add_post("/{secret}/steer", self._steer)
-        runner = web.AppRunner(app, access_log=None, logger=_QUIET, shutdown_timeout=_LAST_FRAME)
+        runner = web.AppRunner(app, access_log=None, logger=_QUIET, shutdown_timeout=_SHUTDOWN_TIMEOUT)
         await runner.setup()
         await web.SockSite(runner, self._socket).start()
         await self._closing.wait()
         await runner.cleanup()
 
     @web.middleware
-    async def _admit(
+    async def _authorize(
         self, request: web.Request, handler: Callable[[web.Request], Awaitable[web.StreamResponse]]
     ) -> web.StreamResponse:
-        """The Host keeps out a site whose name has been pointed at this machine, and the Origin any other site."""
+        """Require the secret. The Host check prevents DNS rebinding, and the Origin check cross-site requests."""
         host = request.headers.get("Host", "")
         secret = request.raw_path.lstrip("/").partition("/")[0]
-        is_from_here = _OWN_HOST.fullmatch(host) and request.headers.get("Origin") in (None, f"http://{host}")
-        if not (is_from_here and hmac.compare_digest(secret.encode(errors="replace"), self._secret.encode())):
+        is_local = _LOCAL_HOST.fullmatch(host) and request.headers.get("Origin") in (None, f"http://{host}")
+        if not (is_local and hmac.compare_digest(secret.encode(errors="replace"), self._secret.encode())):
             raise web.HTTPForbidden(text="Open the address that filterbed has printed.\n")
         return await handler(request)
 
     async def _page(self, request: web.Request) -> web.Response:
         return web.Response(text=page(), content_type="text/html", headers=_HEADERS)
 
-    async def _to_the_page(self, request: web.Request) -> web.Response:
+    async def _redirect(self, request: web.Request) -> web.Response:
         raise web.HTTPFound(f"/{self._secret}/")
 
     async def _frames(self, request: web.Request) -> web.StreamResponse:
         response = web.StreamResponse(headers=_HEADERS | {"Content-Type": "text/event-stream"})
-        picture = self._picture
+        data = self._data
         with contextlib.suppress(ConnectionError):  # the browser has gone
             await response.prepare(request)
-            await response.write(_event("scene", picture.scene))
+            await response.write(_event("scene", data.scene))
             points_known = 0
             while True:
-                is_the_last = picture.is_final or self._closing.is_set()
-                frame = picture.frame(points_known)
+                is_last = data.is_final or self._closing.is_set()
+                frame = data.frame(points_known)
                 points_known = frame["count"]
                 await response.write(_event("frame", frame))
-                if is_the_last:
+                if is_last:
                     break
                 with contextlib.suppress(TimeoutError):
-                    await asyncio.wait_for(self._closing.wait(), _FRAME_EVERY)
+                    await asyncio.wait_for(self._closing.wait(), _FRAME_INTERVAL)
         return response
 
     async def _steer(self, request: web.Request) -> web.Response:
         try:
-            asked = await request.json()
+            command = await request.json()
         except (ValueError, LookupError, RecursionError):
-            asked = None
+            command = None
         try:
-            answer = await asyncio.to_thread(self._ask, asked)
+            answer = await asyncio.to_thread(self._apply, command)
         except (InputError, RunError) as error:
             return web.json_response({"refused": str(error)}, status=400, headers=_HEADERS)
         return web.json_response(answer, headers=_HEADERS)
 
-    def _ask(self, asked: Any) -> dict[str, Any]:
-        if self._picture.is_final:
+    def _apply(self, command: Any) -> dict[str, Any]:
+        if self._data.is_final:
             raise InputError("the run is over")
         if self.remote is None:
             raise InputError("only a run on the real-time clock takes injections")
-        match asked:
+        match command:
             case {"inject": fault}:
-                return self.remote.inject(fault, asked.get("duration"))
+                return self.remote.inject(fault, command.get("duration"))
             case {"heal": number}:
                 return self.remote.heal(number)
         raise InputError('send {"inject": fault, "duration": steps} or {"heal": number}')

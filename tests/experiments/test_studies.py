@@ -183,7 +183,7 @@ def test_a_study_runs_the_code_that_it_began_with_and_resumes_only_with_that(sta
         filterbed.sweep(scenario, {"filter.gate": [0, 1]}, out="out")
 
 
-def test_a_point_is_run_again_if_a_module_that_it_chose_by_itself_has_changed():
+def test_a_point_is_run_again_if_a_dynamically_imported_module_has_changed():
     write("gated.py", WITH_A_HELPER.replace("import gains", "gains = __import__('gains')"))
     for value in (1, 2):
         write("gains.py", f"X = [{value}, {value}]")

@@ -1,4 +1,4 @@
-"""Names in a script that matplotlib's own font lacks. Their letters are ones that next to no font has."""
+"""Names in a script that matplotlib's own font lacks. The tests use characters that almost no font has."""
 
 import pytest
 from fontTools.fontBuilder import FontBuilder
@@ -11,10 +11,10 @@ from filterbed.reporting import figure_list, plotting
 RARE, RARER = "\U00030a01", "\U00030a02"
 
 
-def figure_of_a_node_named(name, kind):
+def render_with_node_name(name, kind):
     result = inline(linear(steps=3, nodes=[{"name": name, "H": [1, 0], "R": 1}, {"H": [0, 1], "R": 1}]))
     with plotting.style(result):
-        (plot,) = figure_list.plots_of_a_run(result, "topology")
+        (plot,) = figure_list.run_plots(result, "topology")
         return plotting.rendered(plot.figure, kind)
 
 
@@ -37,10 +37,10 @@ def a_font_with_a_rare_letter(tmp_path, monkeypatch):
 
 
 def test_an_installed_font_that_has_the_letters_draws_them(a_font_with_a_rare_letter, caplog):
-    assert b'href="#Rare-Regular' in figure_of_a_node_named(RARE, "svg")
+    assert b'href="#Rare-Regular' in render_with_node_name(RARE, "svg")
     assert "no installed font" not in caplog.text
 
 
-def test_where_none_has_them_that_is_said_and_the_browser_gets_the_text(caplog):
-    assert f">{RARER}</text>".encode() in figure_of_a_node_named(RARER, "svg")
+def test_missing_letters_give_a_warning_and_stay_text_in_svg(caplog):
+    assert f">{RARER}</text>".encode() in render_with_node_name(RARER, "svg")
     assert f"no installed font has the letters {RARER}" in caplog.text

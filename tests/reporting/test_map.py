@@ -5,7 +5,7 @@ from helpers import inline, linear
 from matplotlib.patches import Ellipse
 
 import filterbed
-from filterbed.reporting.map_figure import map_of
+from filterbed.reporting.map_figure import plot_map
 
 
 def lines(plot, label):
@@ -15,7 +15,7 @@ def lines(plot, label):
 def test_it_has_the_path_the_estimate_its_ellipses_and_the_nodes():
     nodes = [{"position": [3, 4], "H": [1, 1], "R": 0.1}, {"position": ["k/10", -2], "H": [1, 1], "R": 9}]
     result = inline(linear(nodes=nodes, network=None), plant={"position": ["x2", "x1"]})
-    plot = map_of(result)
+    plot = plot_map(result)
     np.testing.assert_array_equal(lines(plot, "truth"), [result.truth[0, :, ::-1]])
     np.testing.assert_array_equal(lines(plot, "node 1"), [result.estimates[0, :, 0, ::-1]])
     np.testing.assert_allclose(lines(plot, "node")[-1], [[3, 4], [3.9, -2]])
@@ -28,6 +28,6 @@ def test_it_has_the_path_the_estimate_its_ellipses_and_the_nodes():
 
 def test_each_robot_has_a_path_and_a_plant_without_a_place_has_no_map():
     robots = inline("robots", trials=1, steps=30)
-    assert len(lines(map_of(robots), "truth")) == len(lines(map_of(robots), "estimate")) == 4
+    assert len(lines(plot_map(robots), "truth")) == len(lines(plot_map(robots), "estimate")) == 4
     assert "<h2>Map</h2>" in filterbed.report(robots).read_text()
-    assert map_of(inline(linear())) is None
+    assert plot_map(inline(linear())) is None

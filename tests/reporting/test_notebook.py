@@ -15,7 +15,7 @@ import filterbed
 
 
 class Recording(NotebookClient):
-    """It also keeps what a display showed before it was replaced."""
+    """A notebook client that also records every update of a display."""
 
     def process_message(self, message, cell, index):
         if message["msg_type"] == "update_display_data":

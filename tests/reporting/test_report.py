@@ -91,7 +91,7 @@ def test_a_sweep_says_from_where_the_error_has_doubled_and_which_points_it_draws
     assert panel.get_title().startswith("8 of the 10 points") and panel.lines[-1].get_label().endswith("=0.1")
 
 
-def test_the_names_of_faults_stand_clear_of_the_curves_and_of_each_other():
+def test_fault_labels_overlap_neither_the_axes_nor_each_other():
     faults = [
         {"kind": "sensor", "node": 1, "mode": "silent", "start": start, "end": start + 1} for start in (1, 3, 5, 38)
     ]
@@ -104,7 +104,7 @@ def test_the_names_of_faults_stand_clear_of_the_curves_and_of_each_other():
     assert len(boxes) == 6 and not any(one.overlaps(other) for one, other in itertools.combinations(boxes, 2))
 
 
-def test_a_bound_is_not_said_to_hold_where_one_wild_trial_hides_the_verdict():
+def test_the_bound_check_is_inconclusive_with_one_outlier_trial():
     write(
         "wild.py",
         "from filterbed.filters.local import Local\n"

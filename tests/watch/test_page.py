@@ -15,7 +15,7 @@ import filterbed
 
 HOSTILE = ["<img src=x onerror=alert(1)>", "</script><b>", "__proto__"]
 
-# Node 2 is all but blind, and node 1 tells it of a plant that wanders fast.
+# Node 2 has a nearly useless sensor, so it depends on node 1's packets to track a fast random walk.
 PAIR = {
     "steps": 20_000,
     "period": "50ms",
@@ -29,16 +29,16 @@ PAIR = {
 def tab():
     """Anything that the page logs or throws, a refusal by its content policy too, fails the test."""
     path, flags = chromium()
-    complaints = []
+    errors = []
     with sync_playwright() as playwright:
         page = playwright.chromium.launch(executable_path=path, args=flags).new_page()
         page.set_default_timeout(PATIENCE * 1000)
         expect.set_options(timeout=PATIENCE * 1000)
-        page.on("pageerror", lambda error: complaints.append(str(error)))
-        page.on("dialog", lambda dialog: complaints.append(dialog.message))
-        page.on("console", lambda line: complaints.append(line.text) if "Failed to load" not in line.text else None)
+        page.on("pageerror", lambda error: errors.append(str(error)))
+        page.on("dialog", lambda dialog: errors.append(dialog.message))
+        page.on("console", lambda line: errors.append(line.text) if "Failed to load" not in line.text else None)
         yield page
-    assert complaints == []
+    assert errors == []
 
 
 def wait_for_the_error(tab, comparison):
@@ -81,7 +81,7 @@ def test_a_click_cuts_a_link_and_the_error_rises_until_it_is_healed(tab, start):
 
 
 @pytest.mark.slow
-def test_the_keyboard_alone_does_it_all_and_names_stay_text(tab):
+def test_the_controls_work_by_keyboard_and_names_are_escaped(tab):
     nodes = [node | {"name": name} for node, name in zip(linear()["nodes"], HOSTILE, strict=True)]
 
     def press_on(target, *keys):
@@ -114,13 +114,13 @@ def test_the_keyboard_alone_does_it_all_and_names_stay_text(tab):
     assert tab.locator("img, b").count() == 0
 
 
-def test_on_the_virtual_clock_it_only_shows_and_its_last_picture_is_the_runs_own(tab):
+def test_on_the_virtual_clock_the_page_is_read_only_and_its_snapshot_matches_the_run(tab):
     result = inline("robots", watch=True, trials=2, steps=30, network={"loss": 0.5})
     tab.goto((result.folder / "watch.html").as_uri())
     expect(tab.locator("#state")).to_contain_text("The run has ended.")
     assert not tab.locator("#crash").is_visible()
     shown = tab.evaluate("""() => {
-        const { scene, frame } = JSON.parse(byId("kept").textContent);
+        const { scene, frame } = JSON.parse(byId("snapshot").textContent);
         const run = new Run(scene);
         run.take(frame);
         return run.points.map((at) => [at.truth(2), at.estimate(1, 2), ...at.placeOfMoving(1), at.meanError]);
@@ -157,16 +157,16 @@ def ask(url, method="GET", body=None, **headers):
         return response.status, response.read().decode()
 
 
-def test_only_the_printed_address_is_served_and_a_browser_that_reads_nothing_holds_up_nobody():
+def test_only_the_printed_address_is_served_and_a_stalled_browser_does_not_block_the_run():
     with filterbed.start(PAIR, clock="realtime", watch=True) as cluster:
         url, address = cluster.url, urlsplit(cluster.url)
         assert address.hostname == "127.0.0.1"
         with pytest.raises(ConnectionRefusedError):  # it would answer there too, if it listened on every address
             socket.create_connection(("127.0.0.2", address.port))
-        deaf = socket.socket()
-        deaf.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, 1)
-        deaf.connect((address.hostname, address.port))
-        deaf.sendall(f"GET {address.path}frames HTTP/1.1\r\nHost: {address.netloc}\r\n\r\n".encode())
+        stalled = socket.socket()
+        stalled.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, 1)
+        stalled.connect((address.hostname, address.port))
+        stalled.sendall(f"GET {address.path}frames HTTP/1.1\r\nHost: {address.netloc}\r\n\r\n".encode())
 
         crash = json.dumps({"inject": {"kind": "crash", "node": 1}})
         root = f"http://{address.netloc}/"
@@ -195,7 +195,7 @@ def test_only_the_printed_address_is_served_and_a_browser_that_reads_nothing_hol
         assert cluster.status()["faults"] == []
         assert ask(url + "steer", "POST", crash, Origin=root[:-1])[0] == 200
         cluster.wait_for_step(cluster.status()["step"] + 10)
-    deaf.close()
+    stalled.close()
     with pytest.raises(ConnectionRefusedError):
         ask(url)
 

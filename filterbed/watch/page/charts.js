@@ -1,9 +1,9 @@
 // The two charts over time. Both are drawn anew for each frame.
 
 const MARGIN = { left: 52, right: 8, top: 6, bottom: 18 };
-const STEPS_SMOOTHED = 10; // the squared error of a single trial is too wild to read
+const STEPS_SMOOTHED = 10; // the squared error of a single trial is too noisy to read
 const FEW_TRIALS = 10;
-const MOST_DECADES = 8;
+const MAX_DECADES = 8;
 
 function roundTicks(low, high, most) {
   const rough = (high - low) / most;
@@ -25,7 +25,7 @@ function logarithmicAxis(values) {
   const [least, most] = extent(values.map(Math.log10));
   if (least > most) return { low: 0, high: 1, ticks: [], scaled: Math.log10 };
   const high = Math.floor(most) + 1;
-  const low = Math.max(Math.floor(least), high - MOST_DECADES);
+  const low = Math.max(Math.floor(least), high - MAX_DECADES);
   const ticks = Array.from({ length: high - low + 1 }, (_, i) => 10 ** (low + i));
   return { low, high, ticks, scaled: (value) => Math.max(Math.log10(value), low) };
 }
@@ -69,9 +69,9 @@ class Chart {
   band(lows, highs) {
     const upper = this.places(highs);
     const pairs = this.places(lows).map((lower, i) => [lower, upper[i]]);
-    const outlines = stretches(pairs, ([lower]) => isFinitePlace(lower)).map((stretch) => [
-      ...stretch.map(([lower]) => lower),
-      ...stretch.map(([, higher]) => higher).reverse(),
+    const outlines = segments(pairs, ([lower]) => isFinitePlace(lower)).map((segment) => [
+      ...segment.map(([lower]) => lower),
+      ...segment.map(([, higher]) => higher).reverse(),
     ]);
     make(this.svg, "path", { class: "band", d: outlines.map((outline) => `${curvePath(outline)}Z`).join("") });
   }
@@ -86,10 +86,10 @@ function drawTracking(run, chosen) {
   chart.curve("chosen", run.points.map((point) => point.estimate(chosen.node, chosen.state)));
 
   const { trials, states, allStates } = run.scene;
-  const caveats = [];
-  if (trials > 1) caveats.push("the first trial");
-  if (states.length < allStates) caveats.push(`${states.length} of the ${allStates} states are offered`);
-  setText(byId("tracking-caveat"), caveats.join("; "));
+  const remarks = [];
+  if (trials > 1) remarks.push("the first trial");
+  if (states.length < allStates) remarks.push(`${states.length} of the ${allStates} states are offered`);
+  setText(byId("tracking-remarks"), remarks.join("; "));
 }
 
 function drawErrors(run, chosen) {

@@ -1,7 +1,7 @@
 // Choosing a node or a link, injecting and healing, and the list of faults. All are plain form elements, so the
 // keyboard reaches whatever a click does.
 
-const MOST_LINKS_LISTED = 1500;
+const MAX_LINKS_LISTED = 1500;
 // By the mode of a sensor fault: its key, and a size to start from, in deviations of the sensor's noise.
 const AMOUNTS = { outliers: ["size", 20], drift: ["rate", 0.1] };
 
@@ -15,7 +15,7 @@ async function steer(request) {
     isRefused = "refused" in reply;
     text = isRefused ? reply.refused : `Step ${reply.step}: ${reply.label}.`;
   } catch {
-    // The text above stands.
+    // Keep the default text.
   }
   answer.textContent = text;
   answer.classList.toggle("bad", isRefused);
@@ -95,16 +95,16 @@ class Controls {
     this.drawFaults();
   }
 
-  // In a large network, only the chosen node's.
+  // In a large network, only the chosen node's links are listed.
   listLinks() {
     const { links } = this.run.scene;
     let listed = [...links.keys()];
-    if (links.length > MOST_LINKS_LISTED) listed = listed.filter((link) => links[link].includes(this.chosen.node));
+    if (links.length > MAX_LINKS_LISTED) listed = listed.filter((link) => links[link].includes(this.chosen.node));
     if (!listed.includes(this.chosen.link)) this.chosen.link = listed[0] ?? null;
     fill(byId("link"), listed.map((link) => [link, this.run.linkName(link)]));
   }
 
-  // Rows are kept from frame to frame, or a button would lose the keyboard's focus.
+  // Rows are reused from frame to frame, or a button would lose the keyboard's focus.
   drawFaults() {
     const { faults, step } = this.run.status;
     const [first, last] = this.run.window;
@@ -126,7 +126,7 @@ class Controls {
     const row = make(byId("faults"), "li");
     if (fault.injected) byId("faults").prepend(row);
     make(row, "span", { class: "name", title: fault.fault }, shortened(fault.fault, 60));
-    const when = make(row, "span", { class: "aside" });
+    const when = make(row, "span", { class: "muted" });
     const heal = make(row, "button", { "aria-label": `Heal ${fault.fault}` }, "Heal");
     heal.onclick = () => steer({ heal: fault.number });
     return { row, when, heal, bar: make(make(row, "span", { class: "track" }), "span", { class: "bar" }) };

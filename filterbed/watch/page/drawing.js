@@ -9,7 +9,7 @@ function make(parent, tag, attributes = {}, text = "") {
   return parent.appendChild(element);
 }
 
-// These two leave alone what has not changed: that spares the browser work, and a screen reader repeats.
+// These two skip unchanged values, which saves rendering and keeps a screen reader from repeating them.
 function setText(element, text) {
   if (element.textContent !== text) element.textContent = text;
 }
@@ -35,20 +35,20 @@ function pixel([x, y]) {
   return `${x.toFixed(1)},${y.toFixed(1)}`;
 }
 
-// The unbroken stretches of a list, between the items that are not known.
-function stretches(items, isKnown) {
+// Splits a list into runs of consecutive known items.
+function segments(items, isKnown) {
   const all = [[]];
   for (const item of items) {
     if (isKnown(item)) all.at(-1).push(item);
     else all.push([]);
   }
-  return all.filter((stretch) => stretch.length);
+  return all.filter((segment) => segment.length);
 }
 
 const isFinitePlace = (place) => place.every(Number.isFinite);
 
 function curvePath(places) {
-  return stretches(places, isFinitePlace).map((stretch) => `M${stretch.map(pixel).join("L")}`).join("");
+  return segments(places, isFinitePlace).map((segment) => `M${segment.map(pixel).join("L")}`).join("");
 }
 
 function dotsPath(places) {

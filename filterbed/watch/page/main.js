@@ -1,4 +1,4 @@
-// Follows the run, and has the views draw it.
+// Receives the run's events, and redraws the views.
 
 const ENDINGS = {
   completed: "The run has ended.",
@@ -7,15 +7,15 @@ const ENDINGS = {
   diverged: "The run has ended: it diverged.",
 };
 
-function stateInWords({ scene, status, isOver, isConnected }) {
+function describeState({ scene, status, isOver, isConnected }) {
   if (isOver) return `${ENDINGS[status.status]} Its results are in ${scene.folder}.\n${status.error ?? ""}`.trim();
-  if (!isConnected) return "The connection to the run is lost, so it may have ended. This is its last picture.";
+  if (!isConnected) return "The connection to the run is lost, so it may have ended. This is its last known state.";
   if (status.status === "joining") {
     const { waiting_for: absent } = status;
     return `Waiting for ${absent.slice(0, 8).join(", ") || "the nodes to start"}${absent.length > 8 ? " and more" : ""}.`;
   }
   if (scene.clock === "realtime") return "Running in real time. Choose a node or a link, and break it.";
-  return "Running on the virtual clock, so this page only shows. With --clock realtime it can inject faults.";
+  return "Running on the virtual clock, so this page is read-only. With --clock realtime it can inject faults.";
 }
 
 function drawHeader(run) {
@@ -32,7 +32,7 @@ function drawHeader(run) {
   setText(byId("bound"), rounded(status.bound));
   setText(byId("up"), `${nodes.filter((node) => node.state === "up").length} / ${nodes.length}`);
   byId("progress").value = status.progress;
-  setText(byId("state"), stateInWords(run));
+  setText(byId("state"), describeState(run));
   byId("state").classList.toggle("over", run.isOver);
   byId("state").classList.toggle("bad", Boolean(status.error) || !(run.isOver || run.isConnected));
 }
@@ -51,7 +51,7 @@ class Page {
     window.onresize = () => this.draw();
   }
 
-  // Also after a connection has been made again, since the server then starts over.
+  // Also called after a reconnection, since the server then starts over.
   begin(scene) {
     const choose = (choice) => {
       Object.assign(this.chosen, choice);
@@ -96,10 +96,10 @@ class Page {
 
 document.addEventListener("DOMContentLoaded", () => {
   const page = new Page();
-  const kept = JSON.parse(byId("kept").textContent);
-  if (kept) {
-    page.begin(kept.scene);
-    page.take(kept.frame);
+  const snapshot = JSON.parse(byId("snapshot").textContent);
+  if (snapshot) {
+    page.begin(snapshot.scene);
+    page.take(snapshot.frame);
   } else {
     page.follow();
   }

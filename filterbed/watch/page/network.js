@@ -1,7 +1,7 @@
 // The network: on a map where the nodes have positions. Each link is an arrow, in the colour of its recent loss.
 
-const MOST_LINKS_DRAWN = 1500;
-const MOST_ZOOM = 16;
+const MAX_LINKS_DRAWN = 1500;
+const MAX_ZOOM = 16;
 const TRAIL = 60; // points
 const LOSS_COLOURS = [[154, 165, 177], [240, 180, 41], [196, 50, 10]]; // at 0, 50 and 100%
 
@@ -30,7 +30,7 @@ class NetworkView {
 
     setText(byId("loss-legend"), `loss over the last ${run.scene.lossWindow} steps, 0 to 100%`);
     byId("map-legend").hidden = !run.scene.plantPlace.length;
-    byId("links-hidden").hidden = run.scene.links.length <= MOST_LINKS_DRAWN;
+    byId("links-hidden").hidden = run.scene.links.length <= MAX_LINKS_DRAWN;
     byId("zoom-in").onclick = () => this.zoomBy(2);
     byId("zoom-out").onclick = () => this.zoomBy(0.5);
   }
@@ -55,7 +55,7 @@ class NetworkView {
   }
 
   zoomBy(factor) {
-    this.zoom = Math.min(Math.max(this.zoom * factor, 1), MOST_ZOOM);
+    this.zoom = Math.min(Math.max(this.zoom * factor, 1), MAX_ZOOM);
     this.choose({});
     const viewport = byId("viewport");
     const [x, y] = this.pixels[this.chosenNode];
@@ -117,8 +117,8 @@ class NetworkView {
     this.nodes.forEach(({ group, ring, circle, label, title }, node) => {
       const name = this.run.scene.nodes[node];
       const { state } = this.run.node(node);
-      let look = { up: "up", joining: "joining", unreachable: "troubled" }[state] ?? "down";
-      if (look === "up" && disturbed.includes(name)) look = "troubled";
+      let look = { up: "up", joining: "joining", unreachable: "degraded" }[state] ?? "down";
+      if (look === "up" && disturbed.includes(name)) look = "degraded";
       const isPlaced = isFinitePlace(this.pixels[node]);
       setAttributes(group, {
         class: `node ${look}${node === chosen.node ? " chosen" : ""}`,
@@ -126,7 +126,7 @@ class NetworkView {
       });
       setAttributes(circle, { r: radius });
       setAttributes(ring, { r: radius + 3 });
-      const isNamed = radius > 7 || node === chosen.node || look === "down" || look === "troubled";
+      const isNamed = radius > 7 || node === chosen.node || look === "down" || look === "degraded";
       setAttributes(label, { y: -radius - 6, visibility: isNamed ? "visible" : "hidden" });
       setText(title, `node ${name}: ${state}`);
     });
@@ -134,7 +134,7 @@ class NetworkView {
 
   drawLinks(chosen) {
     const { scene, losses } = this.run;
-    const drawsAll = scene.links.length <= MOST_LINKS_DRAWN;
+    const drawsAll = scene.links.length <= MAX_LINKS_DRAWN;
     scene.links.forEach((ends, link) => {
       const isPlaced = ends.every((node) => isFinitePlace(this.pixels[node]));
       if (isPlaced && (drawsAll || ends.includes(chosen.node)) && losses[link] !== OUT_OF_RANGE) {
@@ -153,17 +153,17 @@ class NetworkView {
     const [from, to] = this.run.scene.links[link].map((node) => this.pixels[node]);
     const length = Math.hypot(to[0] - from[0], to[1] - from[1]) || 1;
     const [dx, dy] = [(to[0] - from[0]) / length, (to[1] - from[1]) / length];
-    const at = (along, aside) => pixel([from[0] + along * dx - aside * dy, from[1] + along * dy + aside * dx]);
+    const at = (along, sideways) => pixel([from[0] + along * dx - sideways * dy, from[1] + along * dy + sideways * dx]);
     const gap = Math.min(this.radius + 3, length / 3);
-    const aside = this.radius / 3;
+    const sideways = this.radius / 3;
     const head = Math.min(this.radius * 0.8, length / 5);
     const { percent, words } = this.run.loss(link);
     const looks = { link: true, chosen: isChosen, silent: percent === null, dead: percent === 100 };
 
     setAttributes(group, { class: Object.keys(looks).filter((look) => looks[look]).join(" ") });
-    setAttributes(target, { d: `M${at(gap, 2 * aside)}L${at(length - gap, 2 * aside)}`, "stroke-width": 4 * aside });
+    setAttributes(target, { d: `M${at(gap, 2 * sideways)}L${at(length - gap, 2 * sideways)}`, "stroke-width": 4 * sideways });
     setAttributes(seen, {
-      d: `M${at(gap, aside)}L${at(length - gap, aside)}L${at(length - gap - head, aside + head / 2)}`,
+      d: `M${at(gap, sideways)}L${at(length - gap, sideways)}L${at(length - gap - head, sideways + head / 2)}`,
       stroke: lossColour(percent ?? 0),
       "stroke-width": this.radius > 5 ? 2.2 : 1.2,
     });

@@ -1,6 +1,6 @@
 "use strict";
 
-// The run as the server has told it. watch/page_data.py makes the scene and the frames, and results/recent_history.py the points.
+// The browser's copy of the run. watch/page_data.py makes the scene and the frames, and results/recent_history.py the points.
 
 const UNKNOWN_LOSS = 255;
 const OUT_OF_RANGE = 254;
@@ -65,7 +65,7 @@ class Run {
   get isOver() { return !["joining", "running"].includes(this.status.status); }
   get canBeSteered() { return this.isConnected && this.scene.clock === "realtime" && this.status.status === "running"; }
 
-  // The first and the last step that the charts show. It widens with a young run, and then slides.
+  // The first and the last step that the charts show. The window grows at first, and then slides.
   get window() {
     const { span, clock } = this.scene;
     const now = Math.max(this.latest?.step ?? 0, clock === "realtime" ? this.status.step : 0);
