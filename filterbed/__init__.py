@@ -40,7 +40,7 @@ __all__ = [
 ]
 
 # The module of each name that is not in `api`.
-_HOMES = {
+_MODULE_BY_NAME = {
     **dict.fromkeys(("start", "start_async", "Cluster", "AsyncCluster"), "cluster"),
     "Filter": "filters.base",
     "Packet": "filters.base",
@@ -59,8 +59,8 @@ if not TYPE_CHECKING:
     def __getattr__(name: str) -> Any:
         if name not in __all__:
             raise AttributeError(f"module 'filterbed' has no attribute '{name}'")
-        home = importlib.import_module(f"filterbed.{_HOMES.get(name, 'api')}")
-        return getattr(home, name)
+        module = importlib.import_module(f"filterbed.{_MODULE_BY_NAME.get(name, 'api')}")
+        return getattr(module, name)
 
 
 def __dir__() -> list[str]:

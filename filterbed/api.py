@@ -31,11 +31,25 @@ def run(
     watch: bool = False,
     **overrides: Any,
 ) -> Result:
-    """Run a scenario: a path, a bundled name or a dict.
+    """Run a scenario to its end, write its run folder, and return the `Result`.
 
-    Any other keyword overrides a scenario key: `trials=100`, `network={"loss": 0.2}`, `**{"nodes.*.R": 1}`.
-    `expect` adds to the scenario's conditions. Raises InputError before the start, RunError after it, and
-    ExpectationError at the end. The engine is "processes", or "inline" for code from a script or a notebook.
+    Args:
+        scenario: The path of a scenario file, the name of a bundled scenario, or a dict.
+        engine: "processes" gives the plant and each node a process; "inline" runs everything in this one. The default
+            is "processes", or "inline" if the scenario uses code defined in a script or a notebook.
+        clock: "virtual" runs as fast as possible and is reproducible; "realtime" takes one `period` for each step.
+        record: The number of trials whose truth, readings, estimates and packets are stored.
+        central: Also run a centralised filter, which sees every reading, as a baseline.
+        out: The run folder, which must be new or empty. The default is a new folder under runs/.
+        watch: Serve the live page during the run.
+        **overrides: Scenario keys to override: `trials=100`, `network={"loss": 0.2}`, `**{"nodes.*.R": 1}`. `expect`
+            adds to the scenario's conditions.
+
+    Raises:
+        InputError: The scenario or an argument is invalid. Nothing has run.
+        RunError: The run failed or diverged. The error's `result` holds the steps that were logged.
+        ExpectationError: The run completed, but an `expect` condition failed. The error's `result` holds the run.
+        KeyboardInterrupt: The run was interrupted. The message names the folder with the partial results.
     """
     prepared = prepared_run(scenario, engine, clock, record, central, overrides)
     with watching(prepared.name) as monitor:
@@ -49,7 +63,14 @@ def run(
 
 
 def replay(folder: str | Path | Result, *, filter: Any = None, out: str | Path | None = None) -> Result:
-    """Run a run's recorded trials again on its logged network history, with its own filter or another."""
+    """Rerun the recorded trials of a run on its logged readings, packet fates and node outages.
+
+    `folder` is a run folder or its `Result`. `filter` replaces the filter of every node, and takes the same values as
+    the scenario's `filter` key. `out` is the new run folder, as in `run`.
+
+    Returns the new `Result`, whose `summary["replay"]` compares it with the original. Raises the same errors as `run`,
+    including InputError if `folder` is not a run folder or has no recorded steps.
+    """
     from filterbed.engines import replay
 
     if isinstance(folder, Result):
@@ -68,14 +89,32 @@ def compare(
     engine: str | None = None,
     **overrides: Any,
 ) -> "Study":
-    """Run several filters on the same truth, readings and packet fates, between `local` and the central filter."""
+    """Run several filters on the same truth, readings and packet fates, and return a `Study` with a row for each.
+
+    Two baselines are added: the `local` filter and, if the scenario allows it, the centralised filter.
+
+    Args:
+        scenario: As in `run`.
+        filters: Values for the scenario's `filter` key. Differences are measured from the first.
+        out: The study folder. The default is a new folder under runs/. The same call resumes an interrupted study
+            there.
+        jobs: The number of worker processes. The default is one for each core.
+        dask: The address of a Dask scheduler, to use in place of local workers.
+        engine: "inline" does all runs in this process.
+        **overrides: As in `run`.
+
+    Raises:
+        InputError: The scenario, a filter or an argument is invalid. A run that fails is reported in its row instead.
+        ExpectationError: An `expect` condition failed. The error's `result` holds the study.
+        KeyboardInterrupt: The study was interrupted. The message names its folder.
+    """
     from filterbed.experiments import compare, workers
 
     if isinstance(filters, str | type | Mapping):  # a single one
         filters = [filters]
-    where = workers.Workers(jobs, dask, _is_inline(engine))
+    pool = workers.Workers(jobs, dask, _is_inline(engine))
     with watching("compare") as monitor:
-        return _finished_study(compare.compare(scenario, list(filters), overrides_from(overrides), out, where, monitor))
+        return _completed_study(compare.compare(scenario, list(filters), overrides_from(overrides), out, pool, monitor))
 
 
 def sweep(
@@ -88,7 +127,11 @@ def sweep(
     engine: str | None = None,
     **overrides: Any,
 ) -> "Study":
-    """Run the grid over `vary`, which maps dotted keys to their values. A failing point is a row of the table."""
+    """Run a scenario at every point of a parameter grid, and return a `Study` with a row for each point.
+
+    `vary` maps dotted scenario keys to their values, as in `{"network.loss": [0, 0.2, 0.5]}`. A point that is invalid
+    or fails is reported in its row. The other arguments and the errors raised are those of `compare`.
+    """
     from filterbed.experiments import sweep, workers
 
     axes = []
@@ -96,9 +139,9 @@ def sweep(
         if isinstance(values, str) or not isinstance(values, Iterable):  # a single one
             values = [values]
         axes.append(sweep.Axis(key, list(values)))
-    where = workers.Workers(jobs, dask, _is_inline(engine))
+    pool = workers.Workers(jobs, dask, _is_inline(engine))
     with watching("sweep") as monitor:
-        return _finished_study(sweep.sweep(scenario, axes, overrides_from(overrides), out, where, monitor))
+        return _completed_study(sweep.sweep(scenario, axes, overrides_from(overrides), out, pool, monitor))
 
 
 def stress(
@@ -114,23 +157,40 @@ def stress(
     engine: str | None = None,
     **overrides: Any,
 ) -> "StressResult":
-    """Search for the smallest fault that breaks the filter. Finding one raises nothing: look at `broken`."""
+    """Search for the smallest fault that breaks the filter, and return a `StressResult`.
+
+    Finding such a fault raises nothing: check the result's `broken`.
+
+    Args:
+        limit: Upper bounds by kind of fault, as in `{"loss": "30%", "crash": 1}`.
+        only: Search only these kinds of fault.
+        also: Add kinds that are not searched by default: "sensor" or "tamper".
+        runs: The maximum total number of runs.
+
+    The other arguments are those of `compare`. Raises InputError if the scenario or an argument is invalid, and
+    KeyboardInterrupt if the search is interrupted.
+    """
     from filterbed.experiments import workers
     from filterbed.experiments.stress import base_scenario, search, search_limits
 
     under_test = base_scenario.Subject(scenario, overrides_from(overrides))
     only, also = ([kinds] if isinstance(kinds, str) else kinds for kinds in (only, also))
-    within = search_limits.read_bounds(under_test.plan, plain_data(limit or {}), only, also)
-    where = workers.Workers(jobs, dask, _is_inline(engine))
+    bounds = search_limits.read_bounds(under_test.plan, plain_data(limit or {}), only, also)
+    pool = workers.Workers(jobs, dask, _is_inline(engine))
     with watching("stress") as monitor:
-        result = search.stress(under_test, within, plain_data(runs), out, where, monitor)
+        result = search.stress(under_test, bounds, plain_data(runs), out, pool, monitor)
     if result.summary["status"] == "interrupted":
         raise KeyboardInterrupt(f"what was found so far is in {result.folder}")
     return result
 
 
 def report(results: "str | Path | Result | Study", *, out: str | Path | None = None) -> Path:
-    """Write the HTML report of a run, a comparison or a sweep, and return its path. A notebook shows the page."""
+    """Write the HTML report of a run, a comparison or a sweep, and return its path, which a notebook displays as the
+    page.
+
+    `results` is a `Result`, a `Study` or the folder of either. `out` defaults to report.html in that folder. Raises
+    InputError if the results cannot be read, or if `out` cannot be written or is an existing file other than a report.
+    """
     from filterbed.reporting.html_report import write_report
     from filterbed.reporting.notebook import ReportPath
 
@@ -141,6 +201,7 @@ def report(results: "str | Path | Result | Study", *, out: str | Path | None = N
 def prepared_run(
     scenario: Source, engine: str | None, clock: str, record: int, central: bool, overrides: Mapping[str, Any]
 ) -> Prepared:
+    """Validate the arguments of `run`. With no engine given, choose inline if the user's code requires it."""
     options = RunOptions.checked("processes" if engine is None else engine, clock, record, central)
     prepared = prepare(scenario, overrides_from(overrides), options)
     if engine is None and prepared.plan.is_tied_to_this_process and not prepared.plan.is_realtime:
@@ -155,7 +216,7 @@ def _is_inline(engine: str | None) -> bool:
 
 
 def overrides_from(keywords: Mapping[str, Any]) -> Overrides:
-    """A dict for a section changes only the keys that it has."""
+    """Convert keyword arguments to overrides. A dict given for a section overrides only the keys that it contains."""
     overrides = []
     for key, value in keywords.items():
         if key in SECTIONS and isinstance(value, Mapping):
@@ -169,6 +230,7 @@ def overrides_from(keywords: Mapping[str, Any]) -> Overrides:
 
 
 def completed_run(result: Result) -> Result:
+    """Return the result if the run completed and met its expectations. Otherwise raise as `run` documents."""
     if result.summary["status"] == "interrupted":
         raise KeyboardInterrupt(f"the results so far are in {result.folder}")
     if result.summary["status"] != "completed":
@@ -179,7 +241,8 @@ def completed_run(result: Result) -> Result:
     return result
 
 
-def _finished_study(study: "Study") -> "Study":
+def _completed_study(study: "Study") -> "Study":
+    """Write the study's main figure and return the study, or raise as `compare` documents."""
     if study.summary["status"] == "interrupted":
         raise KeyboardInterrupt(f"the same call resumes from {study.folder}")
     from filterbed.experiments.study import unmet_in_a_study

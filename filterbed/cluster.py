@@ -1,4 +1,4 @@
-"""A run in the background, to be steered from Python: `start`, and its form for asyncio."""
+"""Runs in the background that are controlled from Python: `start`, and `start_async` for asyncio."""
 
 import asyncio
 import atexit
@@ -22,12 +22,14 @@ from filterbed.scenario.prepare import Prepared, Source
 if TYPE_CHECKING:
     from filterbed.results.recorder import Recorder
 
-_LOOK_EVERY = 0.05  # seconds
+_POLL_INTERVAL = 0.05  # seconds
 
 
 class InjectedFault(NamedTuple):
-    number: int  # its position in the timeline
-    step: int  # its first
+    """A fault that `Cluster.inject` has added. Pass it to `Cluster.heal` to end it."""
+
+    number: int  # its index in the timeline
+    step: int  # the first step that it affects
     label: str
 
 
@@ -41,11 +43,17 @@ def start(
     out: str | Path | None = None,
     **overrides: Any,
 ) -> "Cluster":
-    """Start a scenario as processes, and return once all have joined. Use it in `with`. It takes what `run` does."""
+    """Start a scenario in the background, and return its `Cluster` once the plant and all nodes have joined.
+
+    The arguments are those of `filterbed.run`. Use the cluster in a `with` statement, which stops it on exit. Injecting
+    faults needs `clock="realtime"`.
+
+    Raises InputError if the scenario or an argument is invalid, and RunError if the cluster fails to start.
+    """
     cluster = Cluster(_prepared(scenario, clock, record, central, overrides), out, watch)
     try:
-        cluster._wait_for(cluster._has_begun, timeout=None)  # the coordinator's own limit bounds this
-        cluster._raise_if_it_never_began()
+        cluster._wait_for(cluster._has_started_or_ended, timeout=None)  # the coordinator has a join timeout
+        cluster._raise_if_not_started()
     except BaseException:
         cluster._end()
         raise
@@ -62,7 +70,7 @@ def start_async(
     out: str | Path | None = None,
     **overrides: Any,
 ) -> "AsyncCluster":
-    """As `start`, for `async with` or `await`."""
+    """Like `start`, for asyncio. The run starts, and errors are raised, on `async with` or `await`."""
     return AsyncCluster(lambda: Cluster(_prepared(scenario, clock, record, central, overrides), out, watch))
 
 
@@ -70,8 +78,8 @@ def _prepared(scenario: Source, clock: str, record: int, central: bool, override
     return prepared_run(scenario, overrides.pop("engine", None), clock, record, central, overrides)
 
 
-class _Listening(Monitor):
-    """Keeps what the run's thread says, for the user's thread to read."""
+class _StateMonitor(Monitor):
+    """Stores the latest state from the run's thread, for the user's thread to read."""
 
     def __init__(self) -> None:
         self.interrupt: threading.Event = threading.Event()
@@ -92,71 +100,100 @@ class _Listening(Monitor):
 
 
 class Cluster:
-    """A run under way. Leaving its `with` block stops it, and keeps what was logged."""
+    """A run in a background thread, as returned by `start`.
+
+    Leaving its `with` block stops the run and keeps what was logged. If the run failed and no method has raised that
+    failure yet, leaving the block raises it. `url` is the address of the live page, or None without `watch=True`.
+    """
 
     def __init__(self, prepared: Prepared, out: str | Path | None, watch: bool) -> None:
         self.url: str | None = None  # of the live page
         self._period = prepared.plan.period
-        self._heard = _Listening()
+        self._state = _StateMonitor()
         self._outcome: Result | BaseException | None = None
-        self._has_been_told = False  # of how the run ended
+        self._outcome_delivered = False  # whether the user has received the result or the error
         self._thread = threading.Thread(target=self._run, args=(prepared, out, watch), daemon=True)
         self._thread.start()
         atexit.register(self._end)
 
     def __repr__(self) -> str:
-        return f"<Cluster: {self._heard.latest['status']}, in {self._heard.folder}>"
+        return f"<Cluster: {self._state.latest['status']}, in {self._state.folder}>"
 
     def __enter__(self) -> Self:
         return self
 
     def __exit__(self, kind: type[BaseException] | None, *details: object) -> None:
-        """A failure that nobody has been told of is raised here."""
         self._end()
-        if kind is None and not self._has_been_told:
+        if kind is None and not self._outcome_delivered:
             self.stop()
 
     @property
     def folder(self) -> Path:
-        assert self._heard.folder
-        return self._heard.folder
+        """The run folder."""
+        assert self._state.folder
+        return self._state.folder
 
     def status(self) -> dict[str, Any]:
-        """The step, the error, each node's state, and the faults. It is at most about 0.2 s old."""
-        status: dict[str, Any] = plain_data(self._heard.latest)
+        """Return the current step, the mean squared error, each node's state, and the faults.
+
+        The status is at most about 0.2 s old. docs/steering.md lists its keys.
+        """
+        status: dict[str, Any] = plain_data(self._state.latest)
         return status
 
     def inject(self, fault: Mapping[str, Any], duration: float | str | None = None) -> InjectedFault:
-        """Any entry of `faults`, with no start. It lasts for so many steps, for such a time, or until it is healed."""
-        answer = self._ask(lambda remote: remote.inject(plain_data(fault), plain_data(duration)))
+        """Add a fault to the running cluster, and return its number, first step and label.
+
+        `fault` is written like an entry of the scenario's `faults`, without `start`. `duration` is a number of steps or
+        a time such as "5s"; by default the fault lasts until it is healed.
+
+        Raises InputError if the fault is invalid, the run is not on the real-time clock, or the run is over. Raises
+        RunError if the run has failed or the coordinator does not answer.
+        """
+        answer = self._request(lambda remote: remote.inject(plain_data(fault), plain_data(duration)))
         return InjectedFault(answer["numbers"][0], answer["step"], answer["label"])
 
     def heal(self, fault: InjectedFault | int | None = None) -> int:
-        """End one fault, or all that are under way. Returns the first step without it."""
+        """End a fault, given as an `InjectedFault` or by number, and return the first step without it.
+
+        With no argument, end all active faults except the scenario's own sensor faults. Raises the same errors as
+        `inject`.
+        """
         number = fault.number if isinstance(fault, InjectedFault) else plain_data(fault)
-        step: int = self._ask(lambda remote: remote.heal(number))["step"]
+        step: int = self._request(lambda remote: remote.heal(number))["step"]
         return step
 
     def wait_for_step(self, step: int | str, timeout: float | None = None) -> None:
-        """Until the run has reached that step or time. Raises RunError if it ends before."""
+        """Block until the run reaches `step`, which is a step number or a time such as "5s".
+
+        Raises InputError if the step is invalid or beyond the end of the run, RunError if the run ends before it, and
+        TimeoutError after `timeout` seconds.
+        """
         number = self._step_number(step)
-        self._wait_for(lambda: self._has_reached(number), timeout)
-        self._raise_unless_it_has_reached(number)
+        self._wait_for(lambda: self._has_reached_or_ended(number), timeout)
+        self._raise_unless_reached(number)
 
     def wait(self, timeout: float | None = None) -> Result:
-        """For the end. It raises what `run` does, or TimeoutError while the run goes on."""
+        """Block until the run ends, and return its `Result`.
+
+        Raises RunError or ExpectationError as `filterbed.run` does. Raises TimeoutError after `timeout` seconds, and
+        leaves the run going.
+        """
         self._wait_for(self._is_over, timeout)
         return self._result()
 
     def stop(self) -> Result:
-        """End the run now. Its status is then `interrupted`."""
+        """Stop the run, and return its `Result` with the status `interrupted`.
+
+        If the run has already ended, this returns or raises as `wait` does.
+        """
         self._end()
         return self._result()
 
     def _run(self, prepared: Prepared, out: str | Path | None, watch: bool) -> None:
         try:
             with contextlib.ExitStack() as stack:
-                monitor: Monitor = self._heard
+                monitor: Monitor = self._state
                 if watch:
                     from filterbed.watch.page_monitor import live_page
 
@@ -167,13 +204,13 @@ class Cluster:
             self._outcome = error
 
     def _end(self) -> None:
-        if self._heard.latest["status"] in ("joining", "running"):
-            self._heard.interrupt.set()
-        self._thread.join()  # each wait of a run that is ending has a bound
+        if self._state.latest["status"] in ("joining", "running"):
+            self._state.interrupt.set()
+        self._thread.join()  # every wait during shutdown has a timeout
         atexit.unregister(self._end)
 
     def _result(self) -> Result:
-        self._has_been_told = True
+        self._outcome_delivered = True
         if isinstance(self._outcome, BaseException):
             raise self._outcome
         assert self._outcome
@@ -181,33 +218,33 @@ class Cluster:
             return self._outcome
         return completed_run(self._outcome)
 
-    def _ask(self, request: Callable[[Remote], dict[str, Any]]) -> dict[str, Any]:
-        if self._heard.latest["status"] == "running":
-            if self._heard.remote is None:
+    def _request(self, request: Callable[[Remote], dict[str, Any]]) -> dict[str, Any]:
+        if self._state.latest["status"] == "running":
+            if self._state.remote is None:
                 raise InputError("only a run on the real-time clock takes injections")
             try:
-                return request(self._heard.remote)
+                return request(self._state.remote)
             except RunError:
-                if self._heard.latest["status"] == "running":
+                if self._state.latest["status"] == "running":
                     raise
         self.wait()  # which raises if the run has failed
         raise InputError("the run is over")
 
     def _wait_for(self, condition: Callable[[], bool], timeout: float | None) -> None:
-        looks = None if timeout is None else timeout / _LOOK_EVERY
+        polls_left = None if timeout is None else timeout / _POLL_INTERVAL
         while not condition():
-            if looks is not None and (looks := looks - 1) < 0:
-                raise TimeoutError(f"the run is still at step {self._heard.latest['step']}, after {timeout:g} s")
-            self._thread.join(_LOOK_EVERY)
+            if polls_left is not None and (polls_left := polls_left - 1) < 0:
+                raise TimeoutError(f"the run is still at step {self._state.latest['step']}, after {timeout:g} s")
+            self._thread.join(_POLL_INTERVAL)
 
     def _is_over(self) -> bool:
         return not self._thread.is_alive()
 
-    def _has_begun(self) -> bool:
-        return self._heard.has_run or self._is_over()
+    def _has_started_or_ended(self) -> bool:
+        return self._state.has_run or self._is_over()
 
-    def _raise_if_it_never_began(self) -> None:
-        if not self._heard.has_run:
+    def _raise_if_not_started(self) -> None:
+        if not self._state.has_run:
             self._result()
 
     def _step_number(self, step: int | str) -> int:
@@ -215,21 +252,25 @@ class Cluster:
             number = int(read_duration(plain_data(step)).steps(self._period))
         except ValueError as error:
             raise InputError(f"the step {error}") from None
-        if number > (steps := self._heard.latest["steps"]):
+        if number > (steps := self._state.latest["steps"]):
             raise InputError(f"the run has only {steps:,} steps")
         return min(number, int(steps) - 1)
 
-    def _has_reached(self, step: int) -> bool:
-        return self._is_over() or self._heard.latest["step"] >= step
+    def _has_reached_or_ended(self, step: int) -> bool:
+        return self._is_over() or self._state.latest["step"] >= step
 
-    def _raise_unless_it_has_reached(self, step: int) -> None:
-        if self._heard.latest["step"] < step:
+    def _raise_unless_reached(self, step: int) -> None:
+        if self._state.latest["step"] < step:
             self._result()
             raise RunError(f"the run was stopped before step {step}")
 
 
 class AsyncCluster:
-    """A `Cluster` whose methods are awaited. Cancelling a wait leaves the run going, and leaving the block stops it."""
+    """The asyncio form of `Cluster`, as returned by `start_async`.
+
+    Each method is a coroutine that takes, returns and raises the same as the `Cluster` method of that name. Cancelling
+    a wait leaves the run going; leaving the `async with` block stops it.
+    """
 
     _cluster: Cluster
 
@@ -243,8 +284,8 @@ class AsyncCluster:
         launching = asyncio.ensure_future(asyncio.to_thread(self._launch))
         try:
             self._cluster = await asyncio.shield(launching)
-            await _until(self._cluster._has_begun, timeout=None)
-            self._cluster._raise_if_it_never_began()
+            await _until(self._cluster._has_started_or_ended, timeout=None)
+            self._cluster._raise_if_not_started()
         except asyncio.CancelledError:
             await asyncio.to_thread((await launching)._end)
             raise
@@ -272,8 +313,8 @@ class AsyncCluster:
 
     async def wait_for_step(self, step: int | str, timeout: float | None = None) -> None:
         number = self._cluster._step_number(step)
-        await _until(lambda: self._cluster._has_reached(number), timeout)
-        self._cluster._raise_unless_it_has_reached(number)
+        await _until(lambda: self._cluster._has_reached_or_ended(number), timeout)
+        self._cluster._raise_unless_reached(number)
 
     async def wait(self, timeout: float | None = None) -> Result:
         await _until(self._cluster._is_over, timeout)
@@ -286,4 +327,4 @@ class AsyncCluster:
 async def _until(condition: Callable[[], bool], timeout: float | None) -> None:
     async with asyncio.timeout(timeout):
         while not condition():
-            await asyncio.sleep(_LOOK_EVERY)
+            await asyncio.sleep(_POLL_INTERVAL)

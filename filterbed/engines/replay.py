@@ -27,7 +27,7 @@ from filterbed.results.confidence_intervals import batch_means, margin
 from filterbed.results.metrics.estimation_error import MEASURES
 from filterbed.results.metrics.scoring import squared_errors
 from filterbed.results.recorder import Recorder
-from filterbed.results.result import SAME_ESTIMATES, Result, digests_of_code, is_of_this_version
+from filterbed.results.result import SAME_ESTIMATES, Result, digests_of_code, is_from_this_version
 from filterbed.results.storage.folder import SCENARIO_FILE
 from filterbed.scenario.overrides import Override, every_node_runs
 from filterbed.scenario.prepare import Prepared, RunOptions, open_scenario, prepare_document
@@ -77,7 +77,7 @@ def _code_changes(original: Result, code: Sequence[CodePlan]) -> list[str]:
 
 
 def _likely_cause(original: Result) -> str:
-    if not is_of_this_version(original):
+    if not is_from_this_version(original):
         return "another version of filterbed made those"
     return "the filter depends on more than its code and the log, or this machine rounds differently"
 

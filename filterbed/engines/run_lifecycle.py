@@ -39,7 +39,7 @@ def run_into_folder(prepared: Prepared, out: str | Path | None, monitor: Monitor
             _run_and_write_the_ending(engine, recorder, monitor, interrupt)
         except WriteError as error:
             with contextlib.suppress(WriteError):
-                recorder.give_up(str(error))
+                recorder.mark_failed(str(error))
             result = Result(path)
             result.summary |= {"status": "failed", "error": str(error)}  # in case not even that could be written
         else:

@@ -1,1 +1,1 @@
-"""The metrics of a run, and the folder that keeps them."""
+"""The metrics of a run, and the run folder in which they are stored."""

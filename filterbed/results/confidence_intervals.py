@@ -7,13 +7,13 @@ import numpy as np
 from filterbed.linalg import Array
 
 _BATCHES = 10
-_FEWEST_STEPS = 10
-_FEWEST_INDEPENDENT_STEPS = 4
-_SHORT_SERIES = 8  # found by simulation; tests/results/test_fault_costs.py holds the rate of false alarms
+_MIN_STEPS = 10
+_MIN_EFFECTIVE_SAMPLES = 4
+_SHORT_SERIES_CORRECTION = 8  # found by simulation; tests/results/test_fault_costs.py checks the false-positive rate
 
 
 def mean_known(values: Array, axis: int) -> Array:
-    """The mean of what is not NaN, or NaN."""
+    """The mean along an axis, ignoring NaN. It is NaN where all values are."""
     known = ~np.isnan(values)
     count = known.sum(axis)
     result: Array = np.where(known, values, 0).sum(axis) / np.where(count > 0, count, np.nan)
@@ -21,12 +21,12 @@ def mean_known(values: Array, axis: int) -> Array:
 
 
 def batch_means(steps: Array) -> Array:
-    """Samples from a single trial [step, ...]. Consecutive steps are correlated, and long batches hardly are."""
+    """The means of consecutive batches of one trial's values [step, ...]. Unlike steps, they are nearly independent."""
     return np.array([mean_known(batch.ravel(), 0) for batch in np.array_split(steps, _BATCHES)])
 
 
 def margin(values: Array, confidence: float = 0.95) -> float:
-    """Half the width of Student's interval for the mean; NaN for fewer than two samples."""
+    """The half-width of the Student's t confidence interval for the mean. It is NaN for fewer than two samples."""
     from scipy.special import stdtrit
 
     values = values[~np.isnan(values)]
@@ -37,32 +37,34 @@ def margin(values: Array, confidence: float = 0.95) -> float:
         return float(t * values.std(ddof=1) / math.sqrt(len(values)))
 
 
-def ratios_by_chance(series: Array, steps: int, trials: int) -> tuple[float, float] | None:
-    """The 95% range of the mean of so many further steps over the mean of the series; None if that is zero.
+def mean_ratio_interval(series: Array, steps: int, trials: int) -> tuple[float, float] | None:
+    """The 95% prediction interval for the mean of `steps` further values, divided by the mean of the series.
 
-    The series is of squared errors, each a mean over the trials. Both means are taken as χ², with the degrees of
-    freedom that the series' spread and correlation give them, so their ratio has an F distribution.
+    `series` holds squared errors, each a mean over the trials. Both means are modelled as χ², with degrees of freedom
+    estimated from the variance and autocorrelation of the series, so their ratio has an F distribution. Returns None if
+    the series is empty, or its mean is zero or not finite.
     """
     from scipy.special import fdtri, ndtr, stdtrit
 
     if not len(series) or not 0 < series.mean() < math.inf:
         return None
     deviations = series / series.mean() - 1
-    memory = _correlation_time(deviations)
-    memory *= 1 + _SHORT_SERIES * memory / len(series)  # a short series hides its slow swings
-    independent = len(series) / memory
-    if len(series) >= _FEWEST_STEPS and independent >= _FEWEST_INDEPENDENT_STEPS:
-        spread = max(float(deviations.var(ddof=1)), 1e-9)
-        freedom = (2 * max(steps / memory, 1) / spread, 2 * independent / spread)
-        tail = ndtr(stdtrit(independent, 0.025))  # wider, as Student's is, since the spread is itself an estimate
+    correlation_time = _correlation_time(deviations)
+    # A short series underestimates its correlation time.
+    correlation_time *= 1 + _SHORT_SERIES_CORRECTION * correlation_time / len(series)
+    effective_samples = len(series) / correlation_time
+    if len(series) >= _MIN_STEPS and effective_samples >= _MIN_EFFECTIVE_SAMPLES:
+        variance = max(float(deviations.var(ddof=1)), 1e-9)
+        degrees_of_freedom = (2 * max(steps / correlation_time, 1) / variance, 2 * effective_samples / variance)
+        tail = ndtr(stdtrit(effective_samples, 0.025))  # widened, since the variance is itself an estimate
     else:  # the worst case: in each trial, one error that never changes
-        freedom = (trials, trials)
+        degrees_of_freedom = (trials, trials)
         tail = 0.025
-    return float(fdtri(*freedom, tail)), float(fdtri(*freedom, 1 - tail))
+    return float(fdtri(*degrees_of_freedom, tail)), float(fdtri(*degrees_of_freedom, 1 - tail))
 
 
 def _correlation_time(deviations: Array) -> float:
-    """How many steps are worth one independent sample: the autocorrelations, summed while they are positive."""
+    """The integrated autocorrelation time in steps, summed up to the first lag that is not positive."""
     spectrum = np.abs(np.fft.rfft(deviations, 2 * len(deviations))) ** 2
     covariances = np.fft.irfft(spectrum)[: len(deviations)]
     if not covariances[0] > 0:

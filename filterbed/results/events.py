@@ -12,6 +12,8 @@ _KIND_OF_FLAG = {messages.RESTARTED: "restart", messages.MISSED_READING: "missed
 
 
 class Event(NamedTuple):
+    """A row of the events table."""
+
     step: int
     kind: str
     node: str = ""
@@ -19,20 +21,20 @@ class Event(NamedTuple):
 
 
 class EventLog:
-    """Events are the same in every trial, so only the first block gives any."""
+    """Collects a run's events. They are the same in every trial, so only the first block of trials is used."""
 
     def __init__(self, names: list[str]) -> None:
         self._names = names
         self._events: list[Event] = []
         self._live = np.ones(len(names), bool)  # at the latest step
         self.overruns = 0
-        self.conditions: set[Condition] = set()  # met in the run, whether or not the scenario foretold them
+        self.conditions: set[Condition] = set()  # observed in the run, whether or not the scenario specifies them
 
     def add(self, event: Event) -> None:
         self._events.append(event)
 
     def add_flags(self, node: int, report: messages.Report) -> None:
-        """What a node says of its own steps, however late it says it."""
+        """Log the restarts, missed readings and overruns in a node's report, even if the report is late."""
         is_uneventful = report.flags.count(messages.LIVE) == len(report.flags)
         if report.block > 0 or is_uneventful:
             return
@@ -45,7 +47,7 @@ class EventLog:
             if flags & messages.MISSED_READING:
                 self.conditions.add(Condition.GAPS)
 
-    def add_ups_and_downs(self, reported: ReportedSteps) -> None:
+    def add_liveness_changes(self, reported: ReportedSteps) -> None:
         if reported.chunk.block > 0:
             return
         live = reported.live
@@ -57,7 +59,7 @@ class EventLog:
         self._live = live[:, -1]
 
     def take(self) -> list[Event]:
-        """Those since the last call, in order."""
+        """Return the events added since the last call, in step order."""
         events = sorted(self._events)
         self._events.clear()
         return events

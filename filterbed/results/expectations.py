@@ -1,4 +1,4 @@
-"""Whether a summary meets the scenario's `expect`. A condition on a number that is unknown does not hold."""
+"""Evaluates the scenario's `expect` conditions on a summary. A condition on an unknown value fails."""
 
 import itertools
 import math
@@ -10,28 +10,30 @@ from filterbed.scenario.resolve.expect import EACH, Expectation
 
 Summary = Mapping[str, Any]
 
-_AFTER_AN_ORDINARY_TIME = {"mse_before", "steps_to_recover", "cost", "cost_low", "cost_high"}
-_AFTER_THE_END = {"end", "mse_after", "steps_to_recover"}
+_KEYS_NEEDING_A_BASELINE = {"mse_before", "steps_to_recover", "cost", "cost_low", "cost_high"}
+_KEYS_NEEDING_AN_END = {"end", "mse_after", "steps_to_recover"}
 
 
 class Judgement(NamedTuple):
+    """The outcome of evaluating one condition."""
+
     held: bool
     excess: float  # as `Comparison.excess`
-    found: dict[str, float | None]  # by name; under a *, those of the worst node or fault
+    found: dict[str, float | None]  # the values used, by name; for a wildcard, those of the worst node or fault
 
 
 def judge(expectation: Expectation, summary: Summary) -> Judgement:
-    """With a * that stands for nothing, it holds and has found nothing."""
+    """Evaluate a condition. With wildcards, return the worst match; if they match nothing, the condition holds."""
     sections = sorted({path[0] for path in expectation.paths if path[1:2] == (EACH,)})
-    members = [_members(section, expectation.paths, summary) for section in sections]
+    matches = [_wildcard_matches(section, expectation.paths, summary) for section in sections]
     judgements = [
-        _judge_one(expectation, summary, dict(zip(sections, each, strict=True))) for each in itertools.product(*members)
+        _judge_one(expectation, summary, dict(zip(sections, each, strict=True))) for each in itertools.product(*matches)
     ]
     return max(judgements, key=lambda each: (not each.held, each.excess), default=Judgement(True, -1.0, {}))
 
 
-def entries_of_the_summary(expectations: Sequence[Expectation], summary: Summary) -> list[dict[str, Any]]:
-    """Only a completed run is judged."""
+def expectation_entries(expectations: Sequence[Expectation], summary: Summary) -> list[dict[str, Any]]:
+    """The summary's `expect` list. `held` is None unless the run completed."""
     entries = []
     for expectation in expectations:
         entry: dict[str, Any] = {"condition": expectation.text, "held": None, "found": {}}
@@ -48,6 +50,7 @@ def unmet(summary: Summary) -> list[str]:
 
 
 def in_words(entry: Mapping[str, Any]) -> str:
+    """A sentence that describes one entry of the summary's `expect`."""
     verdict = "holds" if entry["held"] else "fails"
     return f"expect {entry['condition']} {verdict}: {numbers_in_words(entry['found']) or 'there is nothing to test'}"
 
@@ -57,7 +60,7 @@ def numbers_in_words(found: Mapping[str, float | None]) -> str:
 
 
 def number_at(summary: Summary, path: KeyPath) -> float | None:
-    """A list counts as its length."""
+    """The value at a key path, or None if it is missing or not finite. A list counts as its length."""
     value: Any = summary
     for part in path:
         if isinstance(value, list):
@@ -81,7 +84,7 @@ def _number_in_words(value: float | None) -> str:
 
 
 def _judge_one(expectation: Expectation, summary: Summary, chosen: Mapping[str, str]) -> Judgement:
-    """`chosen` has the node or the fault for which a * stands."""
+    """`chosen` gives, by section, the node or the fault to substitute for the wildcard."""
     values: dict[KeyPath, float] = {(name,): value for name, value in expectation.parameters.items()}
     found = {}
     for path in expectation.paths:
@@ -97,17 +100,17 @@ def _judge_one(expectation: Expectation, summary: Summary, chosen: Mapping[str, 
     return Judgement(comparison.holds(values), comparison.excess(values), found)
 
 
-def _members(section: str, paths: list[KeyPath], summary: Summary) -> list[str]:
-    """Those for which a * stands: all but the ones that cannot have such numbers, whatever the filter does."""
-    asked = {path[2] for path in paths if path[:2] == (section, EACH)}
+def _wildcard_matches(section: str, paths: list[KeyPath], summary: Summary) -> list[str]:
+    """The nodes or faults that a wildcard matches: all but those that lack the requested values under any filter."""
+    keys = {path[2] for path in paths if path[:2] == (section, EACH)}
     if section == "faults":
-        return [str(i) for i, fault in enumerate(summary["faults"]) if _can_have(fault, asked)]
-    if asked & {"mse", "bound", "nees"} and number_at(summary, ("mse",)) is not None:
+        return [str(i) for i, fault in enumerate(summary["faults"]) if _has_keys(fault, keys)]
+    if keys & {"mse", "bound", "nees"} and number_at(summary, ("mse",)) is not None:
         return [name for name in summary["nodes"] if number_at(summary, ("nodes", name, "mse")) is not None]
     return list(summary["nodes"])
 
 
-def _can_have(fault: Mapping[str, Any], asked: set[str]) -> bool:
-    if fault["end"] is None and asked & _AFTER_THE_END:
+def _has_keys(fault: Mapping[str, Any], keys: set[str]) -> bool:
+    if fault["end"] is None and keys & _KEYS_NEEDING_AN_END:
         return False
-    return fault["mse_before"] is not None or not asked & _AFTER_AN_ORDINARY_TIME
+    return fault["mse_before"] is not None or not keys & _KEYS_NEEDING_A_BASELINE

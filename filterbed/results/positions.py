@@ -1,4 +1,4 @@
-"""Where things are, for the run folder: the fixed places for run.json, and a table of the nodes that move."""
+"""Positions for the run folder: the fixed ones for run.json, and a table for the nodes that move."""
 
 import contextlib
 from typing import Any
@@ -14,6 +14,8 @@ from filterbed.results.reported_steps import ReportedSteps
 
 
 class Positions:
+    """Evaluates the positions of the plant and the nodes."""
+
     def __init__(self, model: Model) -> None:
         self._model = model
         self._fixed: dict[str, list[float]] = {}
@@ -26,29 +28,29 @@ class Positions:
                 self._fixed[node.name] = list(map(float, place))
 
     def index(self) -> dict[str, Any]:
-        """States are given by name."""
+        """The `places` entry of run.json. A position is a list of coordinates, or of the states that hold them."""
         plan = self._model.plan
 
         def named(states: list[int]) -> list[str]:
             return [plan.plant.states[i] for i in states]
 
-        carried = {node.name: named(states_of_a_place(node, plan.plant)) for node in plan.nodes}
+        position_states = {node.name: named(states_of_a_place(node, plan.plant)) for node in plan.nodes}
         return {
             "plant": named(place_of_the_plant(plan)),
-            "nodes": self._fixed | {name: states for name, states in carried.items() if states},
+            "nodes": self._fixed | {name: states for name, states in position_states.items() if states},
             "moving": [plan.nodes[node].name for node in self.moving],
         }
 
     def positions(self, reported: ReportedSteps) -> Array:
-        """[step, recorded trial, moving node, axis], with NaN where there is no value."""
+        """The moving nodes' positions as [step, recorded trial, moving node, axis], with NaN where undefined."""
         truth = reported.truth[:, : self._model.recorded_trials(reported.chunk.trials)]
         return np.array([self.positions_at(k, states) for k, states in zip(reported.chunk.steps, truth, strict=True)])
 
     def positions_at(self, k: int, truth: Array) -> Array:
-        """[trial, moving node, axis], from the truth [trial, state]."""
+        """The positions [trial, moving node, axis] at step k, given the truth [trial, state]."""
         positions = np.full((len(truth), len(self.moving), len(AXES)), np.nan)
         for column, formula in enumerate(self.moving.values()):
-            with contextlib.suppress(ModelError):  # if a sensor needs it there, the plant has said so
+            with contextlib.suppress(ModelError):  # the plant reports the error if a sensor needs this position
                 place = formula.value(k, truth)
                 positions[:, column, : place.shape[-1]] = place
         return positions

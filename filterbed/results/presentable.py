@@ -1,4 +1,4 @@
-"""What a run and a study share: showing themselves in a notebook, their figures, and their export."""
+"""Base classes that give results their notebook display, figures and export."""
 
 import importlib
 from pathlib import Path
@@ -12,12 +12,16 @@ if TYPE_CHECKING:
 
 
 class ShownInANotebook:
+    """Displays itself as HTML in a notebook."""
+
     def _repr_html_(self) -> str:
         html: str = _import_from_reporting("notebook").as_html(self)
         return html
 
 
 class Presentable(ShownInANotebook):
+    """Plotting and export, shared by `Result` and `Study`."""
+
     folder: Path
 
     @overload
@@ -27,17 +31,32 @@ class Presentable(ShownInANotebook):
     def plot(self, name: str) -> "Figure": ...
 
     def plot(self, name: str | None = None) -> Any:
-        """The figures of the report by their names, or the one of that name. They are matplotlib's, to restyle."""
+        """Return the report's matplotlib figures as a dict by name, or the single figure called `name`.
+
+        Raises InputError if there is no figure of that name.
+        """
         return _import_from_reporting("plot_api").figures_of(self, name)
 
     def to_mat(self, path: str | Path | None = None, *, overwrite: bool = False) -> Path:
-        """Write one file for MATLAB or Octave, and return its path. By default it is results.mat in the folder."""
+        """Write the results as one .mat file for MATLAB or Octave, and return its path.
+
+        The default path is results.mat in the results folder, and is always overwritten. Raises InputError if a given
+        `path` exists and `overwrite` is false, if an array is too large for the format, or if writing fails.
+        """
         target = self.folder / "results.mat" if path is None else Path(path).expanduser()
         export.write_mat(target, self._variables(), overwrite or path is None)
         return target
 
     def to_csv(self, path: str | Path | None = None, *, table: str | None = None, overwrite: bool = False) -> Path:
-        """Write a file for each table into a folder, by default csv/ in this one; or one table to a path in .csv."""
+        """Write the tables as CSV, and return the path of the folder or file.
+
+        If `path` ends in .csv, it gets one table: `table`, or by default the main one. Otherwise it is a folder, and
+        gets a file for each table, or only for `table`. The default is csv/ in the results folder, whose files are
+        always overwritten.
+
+        Raises InputError if the table is unknown, if a file at a given `path` exists and `overwrite` is false, or if
+        writing fails.
+        """
         target = self.folder / "csv" if path is None else Path(path).expanduser()
         names = self._table_names()
         if table is not None and table not in names:
@@ -49,13 +68,13 @@ class Presentable(ShownInANotebook):
         export.write_csv({file: self._table(name) for file, name in files.items()}, overwrite or path is None)
         return target
 
-    # What a subclass has to export
+    # Subclasses supply the data to export.
 
     def _variables(self) -> dict[str, Any]:
         raise NotImplementedError
 
     def _table_names(self) -> list[str]:
-        """The main one first."""
+        """The available tables, with the main one first."""
         raise NotImplementedError
 
     def _table(self, name: str) -> export.ArrowTable:
@@ -63,5 +82,5 @@ class Presentable(ShownInANotebook):
 
 
 def _import_from_reporting(module: str) -> Any:
-    """The one import that runs upward: users call these as methods of their results, which `reporting` is built on."""
+    """Import at call time, because `reporting` depends on this package. This is the only import up the layers."""
     return importlib.import_module(f"filterbed.reporting.{module}")

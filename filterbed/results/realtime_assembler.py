@@ -35,7 +35,10 @@ class _PacketRecord(NamedTuple):
 
 
 class RealtimeAssembler:
-    """A step is closed once, with the nodes that have reported it by then. The others count as down."""
+    """Buffers the truth and the reports until the coordinator closes their steps.
+
+    A step is closed once, with the nodes that have reported it by then. The others count as down at that step.
+    """
 
     def __init__(self, model: Model) -> None:
         self._model = model
@@ -54,7 +57,7 @@ class RealtimeAssembler:
     def add_truth(self, truth: messages.Truth) -> None:
         states, readings = read_truth(self._model, truth, _ONE_TRIAL)
         for row, state in enumerate(states):
-            if truth.step + row >= self.steps_closed:  # after an injection, the plant tells of some steps again
+            if truth.step + row >= self.steps_closed:  # after an injection, the plant resends some steps
                 self._plant_steps[truth.step + row] = _PlantStep(state, [y[row] for y in readings])
 
     def add_report(self, node: int, report: messages.Report) -> None:
@@ -70,7 +73,7 @@ class RealtimeAssembler:
 
     def _add_packet(self, reporter: int, packet: _PacketRecord) -> None:
         key = (packet.link, packet.exchange)
-        if reporter != self._model.links[packet.link].sender:  # the receiver has the last word
+        if reporter != self._model.links[packet.link].sender:  # the receiver's record is authoritative
             self._settled.append(packet)
             if self._only_from_sender.pop(key, None) is None:
                 self._only_from_receiver.add(key)
@@ -90,11 +93,11 @@ class RealtimeAssembler:
         return self._last_down[node] >= step
 
     def mark_unreachable(self, node: int) -> None:
-        """Up to its latest report."""
+        """Count the node as unreachable up to its latest report."""
         self._last_unreachable[node] = self.reported[node]
 
     def close_steps(self, until: int) -> ReportedSteps | None:
-        """Close the steps before `until`, as far as the truth is known."""
+        """Close and return the steps before `until` whose truth has arrived. Returns None if there are none."""
         first = self.steps_closed
         while self.steps_closed < until and self.steps_closed in self._plant_steps:
             self.steps_closed += 1
@@ -132,7 +135,7 @@ class RealtimeAssembler:
         self._only_from_sender.clear()
 
     def take_packets(self) -> SentPackets:
-        """Those whose fate has been settled since the last call."""
+        """Return the packets whose fate has been settled since the last call."""
         table = np.array(self._settled, "<i4").reshape(-1, len(_PacketRecord._fields))
         self._settled.clear()
         links, exchanges, sizes, outcomes, twice = table.T

@@ -1,7 +1,6 @@
-"""The recent past of a run, for the live page: a bounded number of points, and what each link has lately lost.
+"""A run's recent history for the live page: a bounded time series, and each link's recent loss rate.
 
 It covers the first block of trials. Errors are means over that block, and states are those of its first trial.
-The run's thread adds to it while the page's thread reads.
 """
 
 import math
@@ -26,38 +25,44 @@ OUT_OF_RANGE = 254
 CUT = 253
 
 _SECONDS_SHOWN = 60  # on the real-time clock; on the virtual one it is the whole run
-_MOST_POINTS = 600
-_FEWEST_POINTS = 100
-_MOST_NUMBERS = 600_000  # in all points together
-_MOST_STATES = 12
-_MISSED = [Fate.lost, Fate.collided, Fate.cut, Fate.overflow, Fate.corrupted, Fate.down]
+_MAX_POINTS = 600
+_MIN_POINTS = 100
+_MAX_NUMBERS = 600_000  # in all points together
+_MAX_STATES = 12
+_LOSS_FATES = [Fate.lost, Fate.collided, Fate.cut, Fate.overflow, Fate.corrupted, Fate.down]
 
 
 class Recent(NamedTuple):
-    """Points are float64: the step; the truth; for each node its error, bound and estimate; x, y of each that moves."""
+    """An update for the live page.
 
-    so_far: int  # how many points there have been
+    Each point is a float64 array: the step, the true state, each node's error, bound and estimate, and then x and y of
+    each moving node.
+    """
+
+    so_far: int  # the total number of points, including those no longer kept
     points: list[bytes]
-    losses: bytes  # uint8 [link]
+    losses: bytes  # uint8 [link]: a percentage, or UNKNOWN_LOSS, OUT_OF_RANGE or CUT
 
 
 class RecentHistory:
+    """Downsamples the steps into points. The run's thread calls `add` while the page's thread calls `since`."""
+
     def __init__(self, model: Model) -> None:
         self._model = model
         self.geography = Positions(model)
         plan = model.plan
-        by_interest = dict.fromkeys([*place_of_the_plant(plan), *plan.scored, *range(len(plan.plant.states))])
-        self.states = sorted(list(by_interest)[:_MOST_STATES])
+        by_priority = dict.fromkeys([*place_of_the_plant(plan), *plan.scored, *range(len(plan.plant.states))])
+        self.states = sorted(list(by_priority)[:_MAX_STATES])
         self.span = model.steps
         if plan.is_realtime and model.period:
-            self.span = min(self.span, max(math.ceil(_SECONDS_SHOWN / model.period), _FEWEST_POINTS))
-        numbers_in_a_point = len(model.nodes) * (2 + len(self.states))
-        points = max(min(_MOST_NUMBERS // numbers_in_a_point, _MOST_POINTS), _FEWEST_POINTS)
+            self.span = min(self.span, max(math.ceil(_SECONDS_SHOWN / model.period), _MIN_POINTS))
+        numbers_per_point = len(model.nodes) * (2 + len(self.states))
+        points = max(min(_MAX_NUMBERS // numbers_per_point, _MAX_POINTS), _MIN_POINTS)
         self.stride = math.ceil(self.span / points)  # steps in a point
 
         self._last_step = model.steps - 1
-        self._unfinished: list[Array] = []  # [node, (error, bound)] of each step of the next point
-        self._counts: deque[tuple[int, Array]] = deque()  # the ledger's, with their step
+        self._pending: list[Array] = []  # [node, (error, bound)] of each step of the next point
+        self._counts: deque[tuple[int, Array]] = deque()  # snapshots of the [link, fate] counts, with their step
         self._counts.append((0, np.zeros((len(model.links), len(Fate)), np.int64)))
         self._lock = threading.Lock()
         self._points: deque[bytes] = deque(maxlen=math.ceil(self.span / self.stride) + 1)
@@ -70,10 +75,10 @@ class RecentHistory:
             return
         points = []
         for row, k in enumerate(reported.chunk.steps):
-            self._unfinished.append(measures[row])
-            if len(self._unfinished) == self.stride or k == self._last_step:
+            self._pending.append(measures[row])
+            if len(self._pending) == self.stride or k == self._last_step:
                 points.append(self._point(reported, row))
-                self._unfinished.clear()
+                self._pending.clear()
         losses = self._recent_losses(reported.chunk.steps.stop, counts)
         with self._lock:
             self._points.extend(points)
@@ -81,28 +86,28 @@ class RecentHistory:
             self._losses = losses
 
     def since(self, count: int) -> Recent:
-        """With the points after so many, as far as they are still kept."""
+        """Return the current losses, and the points after the first `count` that are still kept."""
         with self._lock:
             points = list(self._points)
             return Recent(self._count, points[max(len(points) - (self._count - count), 0) :], self._losses)
 
     def _point(self, reported: ReportedSteps, row: int) -> bytes:
         k, truth = reported.chunk.steps[row], reported.truth[row, 0]
-        of_nodes = np.hstack([mean_known(np.array(self._unfinished), 0), reported.estimates[:, row, 0][:, self.states]])
+        node_values = np.hstack([mean_known(np.array(self._pending), 0), reported.estimates[:, row, 0][:, self.states]])
         places = self.geography.positions_at(k, truth[None])[0, :, :2]
-        return np.concatenate([[k], truth[self.states], of_nodes.ravel(), places.ravel()]).astype("<f8").tobytes()
+        return np.concatenate([[k], truth[self.states], node_values.ravel(), places.ravel()]).astype("<f8").tobytes()
 
     def _recent_losses(self, step: int, counts: Array) -> bytes:
         self._counts.append((step, counts.copy()))
         while self._counts[1][0] <= step - LOSS_WINDOW:
             self._counts.popleft()
         recent = counts - self._counts[0][1]
-        missed = recent[:, _MISSED].sum(axis=1)
+        missed = recent[:, _LOSS_FATES].sum(axis=1)
         transmitted = missed + recent[:, Fate.delivered]
         percent = np.rint(100 * missed / np.maximum(transmitted, 1))
         silent = np.where(recent[:, Fate.out_of_range] > 0, OUT_OF_RANGE, UNKNOWN_LOSS)
         losses = np.where(transmitted > 0, percent, silent).astype(np.uint8)
-        losses[self._cut_links(step - 1)] = CUT  # at once, where a mean would take its time
+        losses[self._cut_links(step - 1)] = CUT  # shown at once, since the windowed mean would lag
         return losses.tobytes()
 
     def _cut_links(self, step: int) -> list[int]:

@@ -1,6 +1,6 @@
-"""Measures a run and writes its folder as it goes.
+"""Computes the metrics of a run, and writes its folder incrementally.
 
-run.json is written last, so it never promises more than is there.
+Each flush writes run.json last, so it never refers to steps that are not yet in the tables.
 """
 
 import contextlib
@@ -25,13 +25,13 @@ from filterbed.model.model import Model
 from filterbed.protocol import messages
 from filterbed.results.confidence_intervals import mean_known
 from filterbed.results.events import Event, EventLog
-from filterbed.results.expectations import entries_of_the_summary
+from filterbed.results.expectations import expectation_entries
 from filterbed.results.metrics.disagreement import Disagreement
 from filterbed.results.metrics.estimation_error import MEASURES
 from filterbed.results.metrics.innovations import Innovations
 from filterbed.results.metrics.precision import IntegrationCheck, PrecisionCheck
 from filterbed.results.metrics.recovery import Cost, fault_costs
-from filterbed.results.metrics.scoring import scoring_of_nodes, scoring_of_the_central_filter
+from filterbed.results.metrics.scoring import central_scoring_groups, node_scoring_groups
 from filterbed.results.metrics.step_table import MetricsLog
 from filterbed.results.outages import OutageLog
 from filterbed.results.packet_counts import PacketCounts
@@ -44,13 +44,22 @@ from filterbed.scenario.prepare import Prepared
 
 _FLUSH_SECONDS = 1.0
 _FLUSH_BYTES = 4_000_000
-_PAUSE_AFTER_A_FLUSH = 20  # times as long as it took, so that a slow disk does not slow the run
+_FLUSH_BACKOFF = 20  # wait this many times the duration of a flush, so that a slow disk does not slow the run
 _LATEST_STEPS = 10
 
-_MOST_OF_ALL = 0.5  # a gate that rejects more than this share has more likely lost the plant than found outliers
+_MAX_REJECTED_SHARE = 0.5  # above this, it is more likely that the filter has lost track than that these are outliers
 
 
 class Recorder:
+    """Turns what the plant and the nodes report into metrics and the run folder.
+
+    The constructor writes the scenario and an initial run.json. An engine then calls `start_clock`, passes on its data
+    through the `add_...` methods, and ends with `flush` and the final status. Within a block of trials, `add_steps`
+    must get the steps in order. It also flushes about once a second, so a killed run leaves a readable folder.
+
+    Any method that writes raises WriteError if it cannot.
+    """
+
     def __init__(self, prepared: Prepared, path: Path) -> None:
         self.prepared = prepared
         self.diagnostics = prepared.diagnostics
@@ -59,26 +68,26 @@ class Recorder:
         self.latest = np.full((len(model.nodes), len(MEASURES)), np.nan)  # [node, measure], over the latest steps
         self.latest_step = 0
         self.latest_live = np.ones(len(model.nodes), bool)
-        self.live: RecentHistory | None = None  # whoever shows it sets it, before the first step
+        self.live: RecentHistory | None = None  # set by the live page, before the first step
 
-        # What an engine adds.
+        # Filled in by the engine.
         self.index_extras: dict[str, Any] = {}
         self.summary_extras: dict[str, Any] = {}
         self.malformed = 0
         self.outages = OutageLog(model)
-        self.measured_costs: dict[int, Cost] = {}  # by position in the timeline
+        self.measured_costs: dict[int, Cost] = {}  # by index in the timeline
         self.code = {each.kind: dict(each.code) for each in model.plan.code() if each.code}
 
         self._writer = TableWriter(path)
-        self._of_nodes = MetricsLog("metrics", model, model.names, scoring_of_nodes(model), self._writer)
-        self._of_central = None
+        self._node_log = MetricsLog("metrics", model, model.names, node_scoring_groups(model), self._writer)
+        self._central_log = None
         if model.plan.central:
-            scoring = scoring_of_the_central_filter(model)
-            self._of_central = MetricsLog("central", model, ["central"], scoring, self._writer)
+            scoring = central_scoring_groups(model)
+            self._central_log = MetricsLog("central", model, ["central"], scoring, self._writer)
         self._innovations = Innovations(model) if model.plan.recording else None
         self._precision = PrecisionCheck(model)
         self._integration = IntegrationCheck(model)
-        self._geography = Positions(model)
+        self._positions = Positions(model)
         self._disagreement = Disagreement(model)
         self._gates = GateLog(model.names)
         self._packet_counts = PacketCounts(model)
@@ -94,15 +103,15 @@ class Recorder:
 
         self._write_scenario()
         self.flush("running")
-        self._flush_at = 0.0  # the first stretch is written at once
+        self._flush_at = 0.0  # the first steps are written at once
 
-    # Taking in
+    # Input
 
     def start_clock(self, in_seconds: float = 0.0) -> None:
         self._started_at = time.perf_counter() + in_seconds
 
     def add_flags(self, node: int, report: messages.Report) -> None:
-        """For every report as it comes, even one too late to be part of a stretch."""
+        """Call this for every report on arrival, even if it is too late to be included in `add_steps`."""
         self._last_report_at = time.perf_counter()
         self.malformed += report.malformed
         self._events.add_flags(node, report)
@@ -112,14 +121,14 @@ class Recorder:
             case messages.Gated():
                 self._gates.add(node, item)
             case messages.Logged():
-                self._of_nodes.own_columns.add(node, item)
+                self._node_log.logged_columns.add(node, item)
             case messages.Traffic(numbers):
                 self._packet_counts.add_numbers(node, numbers)
             case messages.Notice(text):
                 self.diagnostics.extend([Diagnostic.from_tagged(text)])
 
     def add_injection(self, step: int, label: str) -> None:
-        """The caller has already changed the model's timeline and the scenario."""
+        """Log an injection. The caller must already have updated the model's timeline and the scenario."""
         self._injections.append({"step": step, "action": label})
         self._events.add(Event(step, "injection", detail=label))
         self._write_scenario()
@@ -132,7 +141,7 @@ class Recorder:
         with np.errstate(all="ignore"):
             self._measure(reported)
         self._fingerprint.update(np.ascontiguousarray(reported.estimates.swapaxes(0, 1)).data)
-        self._events.add_ups_and_downs(reported)
+        self._events.add_liveness_changes(reported)
         self.outages.add_steps(reported)
         self._trial_steps += len(chunk.steps) * len(chunk.trials)
         if chunk.block == 0:
@@ -141,18 +150,19 @@ class Recorder:
             self._writer.append("truth", tables.truth_table(model, reported))
             self._writer.append("readings", tables.readings_table(model, reported))
             self._writer.append("estimates", tables.estimates_table(model, reported))
-            if self._geography.moving:
-                self._writer.append("positions", tables.positions_table(model, reported, self._geography))
+            if self._positions.moving:
+                self._writer.append("positions", tables.positions_table(model, reported, self._positions))
         if time.monotonic() > self._flush_at or self._writer.unwritten_bytes > _FLUSH_BYTES:
-            with contextlib.suppress(folder.FileInUse):  # the next flush writes that file anew
+            with contextlib.suppress(folder.FileInUse):  # the next flush retries
                 self.flush("running")
 
     def progress(self) -> float:
+        """The completed share of all steps of all trials, from 0 to 1."""
         return self._trial_steps / (self.model.steps * self.model.trials)
 
     def _measure(self, reported: ReportedSteps) -> None:
         chunk, live = reported.chunk, reported.live
-        values = self._of_nodes.add(chunk, reported.truth, live, Estimate(reported.estimates, reported.covariances))
+        values = self._node_log.add(chunk, reported.truth, live, Estimate(reported.estimates, reported.covariances))
         self._latest_steps.extend(values[-_LATEST_STEPS:, :, : len(MEASURES)])
         self.latest = np.where(live[:, -1:], mean_known(np.array(self._latest_steps), 0), np.nan)
         self.latest_step, self.latest_live = chunk.steps[-1], live[:, -1]
@@ -161,38 +171,39 @@ class Recorder:
         self._disagreement.add(reported)
         self._precision.add(reported)
         self._integration.add(reported)
-        if self._of_central:
+        if self._central_log:
             if chunk.starts_a_block:
                 self._central_filter = CentralFilter(self.model, len(chunk.trials))
             x, P = self._central_filter.run(chunk.steps, reported.readings)
             always_live = np.ones((1, len(x)), bool)
-            self._of_central.add(chunk, reported.truth, always_live, Estimate(x[None], P[None]))  # as a single node
+            self._central_log.add(chunk, reported.truth, always_live, Estimate(x[None], P[None]))  # as a single node
         if self._innovations:
             self._innovations.add(reported)
 
-    # Writing out
+    # Output
 
     def flush(self, status: Status, error: str | None = None) -> None:
+        """Write all pending rows, and then run.json with this status."""
         began = time.monotonic()
         try:
             self._write_everything(status, error)
         finally:
-            took = time.monotonic() - began
-            self._flush_at = time.monotonic() + max(_FLUSH_SECONDS, _PAUSE_AFTER_A_FLUSH * took)
+            duration = time.monotonic() - began
+            self._flush_at = time.monotonic() + max(_FLUSH_SECONDS, _FLUSH_BACKOFF * duration)
 
     def _write_everything(self, status: Status, error: str | None) -> None:
         self._writer.append("events", tables.events_table(self._events.take()))
         self._writer.flush()
-        self._of_nodes.flush()
-        if self._of_central:
-            self._of_central.flush()
+        self._node_log.flush()
+        if self._central_log:
+            self._central_log.flush()
         self._writer.write_single("trials", self._trials_table())
         self._writer.write_single("links", tables.links_table(self.model, self._packet_counts))
         self._index = self._run_index(status, error)
         folder.write_json(self.path / folder.RUN_FILE, self._index)
 
-    def give_up(self, error: str) -> None:
-        """After a failed write: mark what is already there as failed, if even that can be written."""
+    def mark_failed(self, error: str) -> None:
+        """After a write error, try to rewrite the last run.json with the status `failed`."""
         self._index["status"] = "failed"
         self._index["summary"] |= {"status": "failed", "error": error}
         folder.write_json(self.path / folder.RUN_FILE, self._index)
@@ -205,10 +216,10 @@ class Recorder:
 
     def _trials_table(self) -> Any:
         columns = list(MEASURES)
-        values = self._of_nodes.metrics.by_trial()
-        if self._of_central:
+        values = self._node_log.metrics.by_trial()
+        if self._central_log:
             columns += [f"central_{measure}" for measure in MEASURES]
-            values = np.hstack([values, self._of_central.metrics.by_trial()])
+            values = np.hstack([values, self._central_log.metrics.by_trial()])
         return tables.trials_table(columns, values)
 
     def _run_index(self, status: Status, error: str | None) -> dict[str, Any]:
@@ -224,7 +235,7 @@ class Recorder:
             "states": self.model.plant.states,
             "scored": [plan.plant.states[i] for i in plan.scored],
             "angles": [plan.plant.states[i] for i in plan.plant.angles],
-            "places": self._geography.index(),
+            "places": self._positions.index(),
             "components": {node.name: node.size for node in plan.nodes},
             "burn_in": plan.burn_in,
             "period": plan.period,
@@ -234,10 +245,11 @@ class Recorder:
         }
 
     def summary(self, status: Status, error: str | None = None) -> dict[str, Any]:
-        model, metrics = self.model, self._of_nodes.metrics
+        """The summary of the steps logged so far. docs/results.md lists its keys."""
+        model, metrics = self.model, self._node_log.metrics
         summary = {
             "status": status,
-            **_named(metrics.overall()),
+            **_by_measure(metrics.overall()),
             "disagreement": self._disagreement.mean(),
             "fingerprint": self._fingerprint.hexdigest()[:16],
             "steps_per_second": self._steps_per_second(),
@@ -246,46 +258,46 @@ class Recorder:
             "seed": model.seed,
             "steps": self._steps,
             "trials": model.trials,
-            "nodes": self._summary_of_each_node(),
+            "nodes": self._node_summaries(),
             "packets": self._packet_counts.totals(),
             "bytes_sent": int(self._packet_counts.bytes.sum()),
             "numbers_sent": self._packet_counts.numbers() if status == "completed" else None,
-            **self._gates.of_all(),
+            **self._gates.total_summary(),
             "faults": self._faults(status),
             "diverged": self._diverged_nodes(),
             "malformed_frames": self.malformed,
-            **summary_entries([*self.diagnostics, *self._diagnostics_of_the_results(status)]),
+            **summary_entries([*self.diagnostics, *self._result_diagnostics(status)]),
             "error": error,
         }
         if self.prepared.taken:
             summary["inputs"] = self.prepared.taken
-        if self._of_central:
-            summary["central"] = _named(self._of_central.metrics.overall())
+        if self._central_log:
+            summary["central"] = _by_measure(self._central_log.metrics.overall())
         if model.plan.is_realtime:
             summary["overruns"] = self._events.overruns
             summary["injections"] = self._injections
         if self.prepared.expectations:
-            summary["expect"] = entries_of_the_summary(self.prepared.expectations, summary)
+            summary["expect"] = expectation_entries(self.prepared.expectations, summary)
         return summary | self.summary_extras
 
     def _faults(self, status: Status) -> list[dict[str, Any]]:
         outages = self.outages.outages()
         if not (self.model.faults or outages):
             return []
-        errors = self._of_nodes.metrics.error_by_step()
+        errors = self._node_log.metrics.error_by_step()
         return fault_costs(self.model, errors, outages, self.measured_costs, with_intervals=status != "running")
 
-    def _summary_of_each_node(self) -> dict[str, Any]:
+    def _node_summaries(self) -> dict[str, Any]:
         nodes = {}
-        for node, measures in enumerate(self._of_nodes.metrics.by_node()):
-            entry = nodes[self.model.names[node]] = _named(measures)
+        for node, measures in enumerate(self._node_log.metrics.by_node()):
+            entry = nodes[self.model.names[node]] = _by_measure(measures)
             entry["steps_down"] = int(self.outages.steps_down[node])
             entry["missed_readings"] = int(self.outages.missed_readings[node])
-            entry |= self._gates.of(node)
+            entry |= self._gates.node_summary(node)
             if own := self.model.plan.nodes[node].states:
                 entry["states"] = [self.model.plant.states[i] for i in own]
             if self._innovations:
-                entry["innovations"] = self._innovations.of(node)
+                entry["innovations"] = self._innovations.node_summary(node)
         return nodes
 
     def _steps_per_second(self) -> float | None:
@@ -295,10 +307,10 @@ class Recorder:
         return self._trial_steps / self.model.trials / elapsed
 
     def _diverged_nodes(self) -> list[str]:
-        return [self.model.names[node] for node in self._of_nodes.metrics.diverging()]
+        return [self.model.names[node] for node in self._node_log.metrics.diverging()]
 
-    def _diagnostics_of_the_results(self, status: Status) -> list[Diagnostic]:
-        """What the steps so far show. Their texts change as the run goes on, so they are not in `self.diagnostics`."""
+    def _result_diagnostics(self, status: Status) -> list[Diagnostic]:
+        """Diagnostics of the steps so far. Their texts change during the run, so `self.diagnostics` does not keep them."""
         return list(dict.fromkeys(filter(self.diagnostics.is_new, self._check_results(status))))
 
     def _check_results(self, status: Status) -> Iterator[Diagnostic]:
@@ -311,15 +323,15 @@ class Recorder:
         yield from self._precision.diagnostics()
         yield from self._integration.diagnostics
         yield from self._gates.diagnostics()
-        yield from self._of_nodes.metrics.nees_check.diagnostics([f"node {name}" for name in self.model.names])
-        if self._of_central:
-            yield from self._of_central.metrics.nees_check.diagnostics(["the central filter"])
+        yield from self._node_log.metrics.nees_check.diagnostics([f"node {name}" for name in self.model.names])
+        if self._central_log:
+            yield from self._central_log.metrics.nees_check.diagnostics(["the central filter"])
         if diverged := self._diverged_nodes():
             text = f"diverged: the error grew more than a thousandfold in the second half on node {brief(diverged)}"
             yield Diagnostic(Code.DIVERGED, text)
 
 
-def _named(measures: Array) -> dict[str, Any]:
+def _by_measure(measures: Array) -> dict[str, Any]:
     return dict(zip(MEASURES, measures.tolist(), strict=True))
 
 
@@ -333,26 +345,26 @@ class GateLog:
     def add(self, node: int, gated: messages.Gated) -> None:
         self._counts[node] += gated
 
-    def of(self, node: int) -> dict[str, Any]:
-        """For the node's entry in the summary."""
-        return _entry(*self._counts[node].tolist())
+    def node_summary(self, node: int) -> dict[str, Any]:
+        """The `gate` key of the node's summary, or an empty dict if it has tested no reading."""
+        return _gate_entry(*self._counts[node].tolist())
 
-    def of_all(self) -> dict[str, Any]:
-        return _entry(*self._counts.sum(axis=0).tolist())
+    def total_summary(self) -> dict[str, Any]:
+        return _gate_entry(*self._counts.sum(axis=0).tolist())
 
     def diagnostics(self) -> list[Diagnostic]:
         counts = zip(self._names, self._counts.tolist(), strict=True)
-        shut = [name for name, (tested, rejected) in counts if rejected > _MOST_OF_ALL * tested]
-        if not shut:
+        rejecting = [name for name, (tested, rejected) in counts if rejected > _MAX_REJECTED_SHARE * tested]
+        if not rejecting:
             return []
         text = (
-            f"the gate of node {brief(shut)} rejected most readings. Unless the sensor is at fault, the filter has "
-            "lost the plant or trusts itself too much, and the gate keeps it from recovering"
+            f"the gate of node {brief(rejecting)} rejected most readings. Unless the sensor is at fault, the filter has "
+            "lost track of the state or is overconfident, and the gate keeps it from recovering"
         )
         return [Diagnostic(Code.GATE_REJECTS_MOST, text, "filter")]
 
 
-def _entry(tested: int, rejected: int) -> dict[str, Any]:
+def _gate_entry(tested: int, rejected: int) -> dict[str, Any]:
     if not tested:
         return {}
     return {"gate": {"tested": tested, "rejected": rejected}}

@@ -1,4 +1,4 @@
-"""What the plant and the nodes have reported, as arrays: each report by itself, and all joined into a stretch."""
+"""The reports of the plant and the nodes as arrays, both singly and joined over all members."""
 
 from typing import NamedTuple
 
@@ -15,7 +15,7 @@ from filterbed.protocol.codec import to_array
 class ReportedSteps(NamedTuple):
     """Consecutive steps of one block, from the plant and from all nodes."""
 
-    chunk: Chunk  # the steps that it covers, which may be only a part of a chunk of the pace
+    chunk: Chunk  # the steps that it covers, which may be only part of a scheduled chunk
     truth: Array  # [step, trial, state]
     readings: list[Array]  # for each node: [step, leading trials, component]
     flags: Array  # [node, step]
@@ -24,20 +24,20 @@ class ReportedSteps(NamedTuple):
 
     @property
     def live(self) -> Array:
-        """[node, step]"""
+        """Whether each node reported an estimate, as [node, step]."""
         live: Array = (self.flags & messages.LIVE) > 0
         return live
 
 
 class SentPackets(NamedTuple):
-    """A packet is what one link was given in one round."""
+    """The packets of one block of trials. There is one for each link and round in which the sender had a message."""
 
     trials: range
     links: Array  # [packet]
     exchanges: Array  # [packet]: step × rounds + round
-    sizes: Array  # [packet]
-    outcomes: Array  # [packet, trial]
-    twice: Array  # [packet, trial]
+    sizes: Array  # [packet]: bytes
+    outcomes: Array  # [packet, trial]: the delay in rounds, a negated `Fate`, or ABSENT
+    twice: Array  # [packet, trial]: whether it was duplicated
 
 
 class NodeSteps(NamedTuple):

@@ -18,7 +18,19 @@ _TABLES = ("metrics", "central", "trials", "links", "events", "truth", "readings
 
 
 class Result(Presentable):
-    """A run, finished or not. Arrays cover the recorded trials and hold NaN where there is no value."""
+    """The results of one run, read from its run folder. The run may be unfinished or may have failed.
+
+    `Result(folder)` raises InputError if the folder holds no run that this version can read. The arrays and tables are
+    read on first use, and raise InputError if their file is unreadable. The arrays cover the recorded trials, and hold
+    NaN where there is no value, such as while a node is down.
+
+    Attributes:
+        folder: The absolute path of the run folder.
+        summary: The status, the mean metrics, the packet counts and the warnings. docs/results.md lists the keys.
+        states: The state names, in the order of the arrays' state axis.
+        nodes: The node names, in the order of the arrays' node axis.
+        burn_in: The number of initial steps that the summary's means exclude.
+    """
 
     def __init__(self, folder: str | Path) -> None:
         self.folder = Path(folder).expanduser().absolute()
@@ -36,7 +48,11 @@ class Result(Presentable):
         return f"<Result of {self.summary['scenario']}: {self.summary['status']}, in {self.folder}>"
 
     def table(self, name: str) -> Any:
-        """A table of the run folder, as an Arrow table."""
+        """Return a table of the run folder, such as "metrics" or "events", as an Arrow table.
+
+        docs/results.md lists the tables and their columns. Raises InputError if the name is unknown, or if the table is
+        missing or unreadable.
+        """
         import pyarrow as pa
         import pyarrow.compute as pc
         import pyarrow.parquet as pq
@@ -46,20 +62,20 @@ class Result(Presentable):
         path = self.folder / f"{name}.parquet"
         try:
             parts = sorted(path.glob("part-*.parquet")) if path.is_dir() else [path]
-            # While a column that a filter has begun to log is added, some parts lack it.
+            # While the writer is adding a newly logged column, some parts still lack it.
             table = pa.concat_tables([pq.ParquetFile(part).read() for part in parts], promote_options="default")
         except (OSError, pa.ArrowException) as error:
             cause = error if path.exists() else "the run has none"
             raise InputError(f"{path}: cannot be read: {cause}") from None
-        # A killed run may have written a table's last part, and not the run.json that announces it.
+        # A killed run may have written a table's last part, but not the run.json that counts its steps.
         if "step" in table.column_names and name != "events":
             return table.filter(pc.less(table["step"], self.summary["steps"]))
         return table
 
     @cached_property
     def truth(self) -> Array:
-        """[trial, step, state]"""
-        values = self._unknown(len(self.states))
+        """The true state, as [trial, step, state]."""
+        values = self._nan_array(len(self.states))
         if values.size:
             table = self.table("truth")
             values[_trial_and_step(table)] = self._state_columns(table)
@@ -67,8 +83,8 @@ class Result(Presentable):
 
     @cached_property
     def estimates(self) -> Array:
-        """[trial, step, node, state]"""
-        values = self._unknown(len(self.nodes), len(self.states))
+        """Each node's state estimate, as [trial, step, node, state]."""
+        values = self._nan_array(len(self.nodes), len(self.states))
         if values.size:
             table = self.table("estimates")
             values[*_trial_and_step(table), positions(table["node"], self.nodes)] = self._state_columns(table)
@@ -76,9 +92,9 @@ class Result(Presentable):
 
     @cached_property
     def covariances(self) -> Array:
-        """[trial, step, node, state, state]"""
+        """Each node's reported error covariance, as [trial, step, node, state, state]."""
         n = len(self.states)
-        values = self._unknown(len(self.nodes), n, n)
+        values = self._nan_array(len(self.nodes), n, n)
         if values.size:
             table = self.table("estimates")
             values[*_trial_and_step(table), positions(table["node"], self.nodes)] = covariances_in(table, n)
@@ -86,10 +102,10 @@ class Result(Presentable):
 
     @cached_property
     def readings(self) -> dict[str, Array]:
-        """By node: [trial, step, component]"""
+        """The sensor readings by node name, each as [trial, step, component]."""
         sizes = list(self._index["components"].values())
-        starts = np.cumsum([0, *sizes])  # of each node's components among all
-        values = self._unknown(sum(sizes))
+        starts = np.cumsum([0, *sizes])  # the index of each node's first component
+        values = self._nan_array(sum(sizes))
         if values.size:
             table = self.table("readings")
             column = starts[positions(table["node"], self.nodes)] + table["component"].to_numpy()
@@ -98,7 +114,10 @@ class Result(Presentable):
 
     @cached_property
     def packets(self) -> Any:
-        """An Arrow table: trial, step, sender, receiver, fate, arrival_step, bytes, round, arrival_round."""
+        """An Arrow table with a row for each packet of the recorded trials.
+
+        The columns are trial, step, sender, receiver, fate, arrival_step, bytes, round and arrival_round.
+        """
         return self.table("packets")
 
     def _table_names(self) -> list[str]:
@@ -109,7 +128,7 @@ class Result(Presentable):
         return self.table(name)
 
     def _variables(self) -> dict[str, Any]:
-        """What is kept by node is a list here, in the order of `nodes`, since a name need not suit a field."""
+        """Per-node data become lists in the order of `nodes`, since a node name may not be a valid MATLAB field name."""
         arrays = {
             "truth": self.truth,
             "readings": list(self.readings.values()),
@@ -121,8 +140,8 @@ class Result(Presentable):
         names = {"states": self.states, "nodes": self.nodes, "burn_in": self.burn_in}
         return {"summary": summary, **names, **arrays, **tables}
 
-    def _unknown(self, *more_axes: int) -> Array:
-        """NaN, as [trial, step, ...]."""
+    def _nan_array(self, *more_axes: int) -> Array:
+        """An array [trial, step, *more_axes] filled with NaN."""
         return np.full((*self._trials_and_steps, *more_axes), np.nan)
 
     def _state_columns(self, table: Any) -> Array:
@@ -130,7 +149,7 @@ class Result(Presentable):
 
 
 def digests_of_code(result: Result, kind: str) -> dict[str, str]:
-    """Of the modules that a user's filter or function ran. The first release kept none."""
+    """The digests of the modules that a user's filter or function ran. Empty for a folder of the first release."""
     return dict(result._index.get("code", {}).get(kind, {}))
 
 
@@ -139,11 +158,11 @@ def angle_states(result: Result) -> list[int]:
 
 
 def places_of(result: Result) -> dict[str, Any]:
-    """As `Positions.index` gives them."""
+    """The positions of the plant and the nodes, in the format of `Positions.index`."""
     return dict(result._index.get("places", {"plant": [], "nodes": {}}))
 
 
-def is_of_this_version(result: Result) -> bool:
+def is_from_this_version(result: Result) -> bool:
     return bool(result._index.get("source") == source_digest())
 
 
@@ -152,13 +171,13 @@ def _trial_and_step(table: Any) -> tuple[Array, Array]:
 
 
 def covariances_in(estimates: Any, states: int) -> Array:
-    """From a table of estimates, as [row, state, state]."""
+    """The covariance column of an estimates table, as [row, state, state]."""
     entries: Array = estimates["covariance"].combine_chunks().flatten().to_numpy()
     return entries.reshape(-1, states, states)
 
 
 def positions(column: Any, names: list[str]) -> Array:
-    """For a column of names, the position of each in `names`."""
+    """The index in `names` of each entry of a column of names."""
     import pyarrow as pa
     import pyarrow.compute as pc
 
@@ -167,5 +186,5 @@ def positions(column: Any, names: list[str]) -> Array:
 
 
 def load(folder: str | Path) -> Result:
-    """Open a run folder."""
+    """Open a run folder and return its `Result`. Raises InputError if it holds no run that this version can read."""
     return Result(folder)

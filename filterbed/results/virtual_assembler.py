@@ -14,11 +14,15 @@ from filterbed.results.reported_steps import ReportedSteps, SentPackets, read_re
 
 
 class Assembled(NamedTuple):
+    """The steps and packets of one chunk."""
+
     reported: ReportedSteps
     packets: SentPackets
 
 
 class VirtualAssembler:
+    """Buffers the truth and the reports, and releases each chunk in order once all members have delivered it."""
+
     def __init__(self, model: Model, chunking: Chunking | None = None) -> None:
         self._model = model
         self.chunking = chunking or Chunking(model.plan)
@@ -47,7 +51,7 @@ class VirtualAssembler:
         return [PLANT, *nodes]
 
     def take_complete(self) -> Iterator[Assembled]:
-        """The chunks that all have delivered. After a stop the last one is as long as its shortest report."""
+        """Yield the chunks that all members have delivered. After a stop, the last is cut to its shortest report."""
         while not self.finished:
             chunk = self.chunking[self.chunks_done]
             if _key(chunk) not in self._truths or len(self._reports[_key(chunk)]) < len(self._model.nodes):

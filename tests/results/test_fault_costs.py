@@ -6,7 +6,7 @@ from helpers import ROOT, inline, linear
 from scipy import signal, stats
 
 from filterbed.reporting import findings
-from filterbed.results.confidence_intervals import ratios_by_chance
+from filterbed.results.confidence_intervals import mean_ratio_interval
 
 OWN = f"{ROOT}/docs/examples/kalman_consensus.py:KalmanConsensus"
 CUT = {"kind": "partition", "groups": [[1], [2], [3]], "start": 20, "end": 35}
@@ -55,6 +55,6 @@ def test_how_often_chance_passes_for_a_cost(memory, steps, most):
     errors = signal.lfilter([1], [1, -memory], white)[:, 200:] ** 2
     alarms = 0
     for series in errors:
-        low, high = ratios_by_chance(series[:steps], 40, trials=1)
+        low, high = mean_ratio_interval(series[:steps], 40, trials=1)
         alarms += not low < series[steps:].mean() / series[:steps].mean() < high
     assert 0.01 < alarms / len(errors) < most

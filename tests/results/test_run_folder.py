@@ -93,7 +93,7 @@ def test_a_reader_that_holds_a_file_as_on_windows_is_waited_for(monkeypatch, ref
     if refusals == 3:
         assert inline(linear()).summary["status"] == "completed"
         return
-    monkeypatch.setattr("filterbed.results.storage.folder._READER_PATIENCE", 0.1)
+    monkeypatch.setattr("filterbed.results.storage.folder._RENAME_TIMEOUT", 0.1)
     with pytest.raises(filterbed.RunError, match="close any program that has it open"):
         inline(linear(steps=300), out="out")
     assert len(pd.read_parquet("out/metrics.parquet")) == 3 * 300  # the run went on to its end

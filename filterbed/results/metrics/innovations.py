@@ -1,4 +1,4 @@
-"""How well each node's estimate foretells its next reading. This needs no truth, so it judges any recording."""
+"""Innovation statistics: how well each node predicts its next reading. They need no truth, so they suit recordings."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -14,7 +14,7 @@ from filterbed.results.reported_steps import ReportedSteps
 
 @dataclass
 class _Sums:
-    """Over the components of one node's innovations r, in all trials."""
+    """Sums over the components of one node's innovations r, in all trials."""
 
     count: int = 0
     total: float = 0.0
@@ -23,16 +23,16 @@ class _Sums:
 
 
 class Innovations:
-    """The innovation is the reading minus what the node's previous estimate, carried one step on, predicts."""
+    """Accumulates each node's innovations: the reading minus its one-step prediction from the previous estimate."""
 
     def __init__(self, model: Model) -> None:
         self._model = model
         self._sums = [_Sums() for _ in model.nodes]
         self._count_in_one_trial = [0] * len(model.nodes)
         self._predictions: dict[int, Estimate] = {}  # by node: [trial, ...] in its own states
-        self._alike: dict[Model, list[int]] = {}  # the nodes that estimate the same states, by what they are told
+        self._nodes_by_model: dict[Model, list[int]] = {}  # nodes that share a model are predicted together
         for node in model.nodes:
-            self._alike.setdefault(model.seen_by(node), []).append(node)
+            self._nodes_by_model.setdefault(model.seen_by(node), []).append(node)
 
     def add(self, reported: ReportedSteps) -> None:
         model, chunk = self._model, reported.chunk
@@ -49,8 +49,8 @@ class Innovations:
                         self._count_in_one_trial[node] += components[node][row]
             self._predict(k, reported.estimates[:, row], reported.covariances[:, row])
 
-    def of(self, node: int) -> dict[str, Any]:
-        """Means for each component of a reading; `nis` is 1 for an honest filter."""
+    def node_summary(self, node: int) -> dict[str, Any]:
+        """The node's statistics, as means per reading component. `nis` is 1 for a consistent filter."""
         sums = self._sums[node]
         if not sums.count:
             return {"count": 0, "mean": None, "rms": None, "nis": None}
@@ -67,12 +67,12 @@ class Innovations:
             self._predictions[node] = Estimate(for_each_trial(x, trials), for_each_trial(P, trials))
 
     def _predict(self, k: int, x: Array, P: Array) -> None:
-        """From all nodes' estimates, which are [node, trial, ...]."""
-        for told, nodes in self._alike.items():
+        """Predict step k + 1 from all nodes' estimates at step k, which are [node, trial, ...]."""
+        for node_model, nodes in self._nodes_by_model.items():
             own = self._model.states_of(nodes[0])
             own_x = x[nodes][..., own]
             own_P = P[nodes][..., own, :][..., own]
-            predicted = told.plant.predict(k, own_x, own_P)
+            predicted = node_model.plant.predict(k, own_x, own_P)
             for row, node in enumerate(nodes):
                 self._predictions[node] = Estimate(predicted.x[row], predicted.P[row])
 
@@ -80,7 +80,7 @@ class Innovations:
         x, P = self._predictions[node]
         sensor = self._model.seen_by(node).sensor(node)
         r, H, R = linear_reading(sensor, k, x, P, y, NOISE_FLOOR)
-        if self._model.plan.nodes[node].states:  # it cannot foretell what depends on other states
+        if self._model.plan.nodes[node].states:  # leave out components that depend on states it does not estimate
             y = sensor.expected(k, x, P, y).y
         sums = self._sums[node]
         sums.count += int(np.count_nonzero(~np.isnan(y)))

@@ -8,11 +8,11 @@ import numpy as np
 
 from filterbed.linalg import Array, count_known
 from filterbed.model.model import Model
-from filterbed.results.confidence_intervals import ratios_by_chance
+from filterbed.results.confidence_intervals import mean_ratio_interval
 from filterbed.results.outages import Outage
 
-_RECOVERED = 1.25  # times the error before the fault
-_SAMPLES = 30  # with fewer trials than this, the error is averaged over several steps
+_RECOVERY_FACTOR = 1.25  # times the error before the fault
+_MIN_SAMPLES = 30  # with fewer trials than this, the error is averaged over several steps
 
 
 class Cost(NamedTuple):
@@ -28,7 +28,7 @@ class Cost(NamedTuple):
 class _Disturbance(NamedTuple):
     start: int
     end: int
-    keys: dict[str, Any]  # what names it in the summary
+    keys: dict[str, Any]  # the keys that identify it in the summary
     cost: Cost | None  # if it has been measured already
 
 
@@ -52,14 +52,14 @@ def fault_costs(
 
     entries = []
     for start, end, keys, cost in disturbances:
-        usual = _usual_error(undisturbed[:start], model.trials)
+        baseline = _baseline_error(undisturbed[:start], model.trials)
         recovery = None
-        if usual is not None:
-            recovery = _steps_to_recover(errors[end:], usual, model.trials)
-        cost = cost or _against_before(undisturbed[:start], errors[start:end], model.trials, with_intervals)
+        if baseline is not None:
+            recovery = _steps_to_recover(errors[end:], baseline, model.trials)
+        cost = cost or _cost_against_baseline(undisturbed[:start], errors[start:end], model.trials, with_intervals)
         entry = keys | {"start": start, "end": end if end < model.steps else None}
         entry |= {
-            "mse_before": usual,
+            "mse_before": baseline,
             "mse_during": _mean(errors[start:end]),
             "mse_after": _mean(errors[end : end + 1]),
         }
@@ -70,19 +70,22 @@ def fault_costs(
     return entries
 
 
-def _against_before(before: Array, during: Array, trials: int, with_interval: bool) -> Cost:
-    """The interval takes the error to vary as much during the fault, for its size, as it did before."""
-    usual, mean = _usual_error(before, trials), _mean(during)
-    if usual is None or mean is None:
+def _cost_against_baseline(before: Array, during: Array, trials: int, with_interval: bool) -> Cost:
+    """Estimate the cost from the errors [step] before and during the fault.
+
+    The interval assumes that the error has the same relative variance during the fault as before it.
+    """
+    baseline, mean = _baseline_error(before, trials), _mean(during)
+    if baseline is None or mean is None:
         return Cost(None, None, None, "before", trials)
     before = before[~np.isnan(before)]
-    if trials >= _SAMPLES:  # the median has left out the start, and so must the spread
+    if trials >= _MIN_SAMPLES:  # the median ignores the initial transient, so the variance must too
         before = before[len(before) // 2 :]
-    chance = ratios_by_chance(before, int(count_known(during, 0)), trials) if with_interval else None
-    if chance is None:
-        return Cost(mean - usual, None, None, "before", trials)
-    lowest, highest = chance
-    return Cost(mean - usual, mean / highest - usual, mean / lowest - usual, "before", trials)
+    ratios = mean_ratio_interval(before, int(count_known(during, 0)), trials) if with_interval else None
+    if ratios is None:
+        return Cost(mean - baseline, None, None, "before", trials)
+    lowest, highest = ratios
+    return Cost(mean - baseline, mean / highest - baseline, mean / lowest - baseline, "before", trials)
 
 
 def _mean(errors: Array) -> float | None:
@@ -92,20 +95,23 @@ def _mean(errors: Array) -> float | None:
     return float(known.mean())
 
 
-def _usual_error(before: Array, trials: int) -> float | None:
-    """The median is not raised by the recovery from an earlier fault, but it needs many trials."""
+def _baseline_error(before: Array, trials: int) -> float | None:
+    """The typical error before a fault: the median if there are enough trials, and otherwise the mean.
+
+    The median is preferred because the recovery from an earlier fault does not raise it.
+    """
     known = before[~np.isnan(before)]
-    if len(known) and trials >= _SAMPLES:
+    if len(known) and trials >= _MIN_SAMPLES:
         return float(np.median(known))
     return _mean(known)
 
 
-def _steps_to_recover(after: Array, usual: float, trials: int) -> int | None:
-    window = min(math.ceil(_SAMPLES / trials), len(after))
+def _steps_to_recover(after: Array, baseline: float, trials: int) -> int | None:
+    window = min(math.ceil(_MIN_SAMPLES / trials), len(after))
     if not window:
         return None
     smoothed = np.convolve(after, np.ones(window) / window, mode="valid")
-    recovered = smoothed <= _RECOVERED * usual
+    recovered = smoothed <= _RECOVERY_FACTOR * baseline
     if not recovered.any():
         return None
     return int(np.argmax(recovered))

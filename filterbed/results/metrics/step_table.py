@@ -13,19 +13,23 @@ from filterbed.protocol import messages
 from filterbed.protocol.chunks import Chunk, Chunking
 from filterbed.protocol.codec import Malformed, to_array
 from filterbed.results.metrics.estimation_error import Metrics
-from filterbed.results.metrics.scoring import ScoredAlike
+from filterbed.results.metrics.scoring import ScoringGroup
 from filterbed.results.storage.table_writer import TableWriter
 from filterbed.results.storage.tables import metrics_table
 
 
 class MetricsLog:
-    """With one block, rows are final when they come. With several, their running mean is kept and written anew."""
+    """Computes the metrics and writes their table.
+
+    With one block of trials, rows are final and are appended. With several, the running mean over the blocks is kept in
+    memory and rewritten at each flush.
+    """
 
     def __init__(
-        self, table: str, model: Model, names: list[str], groups: list[ScoredAlike], writer: TableWriter
+        self, table: str, model: Model, names: list[str], groups: list[ScoringGroup], writer: TableWriter
     ) -> None:
         self.metrics = Metrics(model, len(names), groups)
-        self.own_columns = OwnColumns(model)
+        self.logged_columns = LoggedColumns(model)
         self._table = table
         self._names = names
         self._writer = writer
@@ -46,28 +50,32 @@ class MetricsLog:
             self._trials[rows] = chunk.trials.stop
         else:
             trials = np.full(len(values), len(chunk.trials))
-            self._writer.append(self._table, self._as_a_table(chunk.steps.start, values, live.T, trials))
-            self.own_columns.forget(before=chunk.steps.stop)
+            self._writer.append(self._table, self._to_table(chunk.steps.start, values, live.T, trials))
+            self.logged_columns.forget(before=chunk.steps.stop)
         return values
 
     def flush(self) -> None:
         if self._has_several_blocks and (steps := np.count_nonzero(self._trials)):
-            table = self._as_a_table(0, self._means[:steps], self._live[:steps], self._trials)
+            table = self._to_table(0, self._means[:steps], self._live[:steps], self._trials)
             self._writer.write_part(self._table, 0, table)
 
-    def _as_a_table(self, first_step: int, values: Array, live: Array, trials: Array) -> Any:
+    def _to_table(self, first_step: int, values: Array, live: Array, trials: Array) -> Any:
         columns = {name: values[..., i] for i, name in enumerate(self.metrics.columns)}
-        return metrics_table(self._names, first_step, columns | self.own_columns.means(first_step, live), live, trials)
+        return metrics_table(
+            self._names, first_step, columns | self.logged_columns.means(first_step, live), live, trials
+        )
 
 
-class OwnColumns:
+class LoggedColumns:
+    """The values that filters log, averaged over the trials into extra columns of the metrics table."""
+
     def __init__(self, model: Model) -> None:
         self._model = model
-        self._taken = columns_of_the_metrics(model.plan)
+        self._reserved_names = columns_of_the_metrics(model.plan)
         self._tallies: defaultdict[str, dict[int, Array]] = defaultdict(dict)  # by name and step: [node, (sum, count)]
 
     def add(self, node: int, logged: messages.Logged) -> None:
-        if logged.name in self._taken:
+        if logged.name in self._reserved_names:
             raise Malformed("a column that the metrics have already")
         tallies = to_array(logged.tallies, (-1, 2))
         by_step = self._tallies[logged.name]
@@ -77,7 +85,7 @@ class OwnColumns:
             by_step[k][node] += tally
 
     def means(self, first_step: int, live: Array) -> dict[str, Array]:
-        """Each is [step, node], as `live` is, with NaN where nothing was logged."""
+        """The columns by name, each [step, node] like `live`, with NaN where nothing was logged."""
         nothing = np.zeros((len(self._model.nodes), 2))
         means = {}
         for name, by_step in sorted(self._tallies.items()):

@@ -13,8 +13,8 @@ from filterbed.results.storage.folder import WriteError, write_whole
 
 ArrowTable = Any
 
-_LONGEST_NAME = 63  # of a field in MATLAB
-_STARTS_A_FORMULA = r"^[=+\-@\t\r]"
+_MAX_FIELD_LENGTH = 63  # of a field in MATLAB
+_FORMULA_PREFIX = r"^[=+\-@\t\r]"
 
 
 def write_mat(path: Path, variables: Mapping[str, Any], overwrite: bool) -> None:
@@ -56,7 +56,7 @@ def _write_all(writers: Mapping[Path, Callable[[Path], None]], overwrite: bool) 
 
 
 def _for_a_spreadsheet(table: ArrowTable) -> ArrowTable:
-    """A covariance gets a column for each entry, and text that a spreadsheet would run as a formula gets a quote."""
+    """Expand covariances to a column for each entry, and prefix a quote to text that would run as a formula."""
     import pyarrow as pa
     import pyarrow.compute as pc
 
@@ -69,10 +69,10 @@ def _for_a_spreadsheet(table: ArrowTable) -> ArrowTable:
             columns += [pa.array(entry) for entry in entries.T]
             continue
         if _is_text(column):
-            column = pc.replace_substring_regex(column.cast(pa.string()), f"({_STARTS_A_FORMULA})", r"'\1")
+            column = pc.replace_substring_regex(column.cast(pa.string()), f"({_FORMULA_PREFIX})", r"'\1")
         names.append(name)
         columns.append(column)
-    return pa.table(columns, names=[re.sub(f"({_STARTS_A_FORMULA})", r"'\1", name) for name in names])
+    return pa.table(columns, names=[re.sub(f"({_FORMULA_PREFIX})", r"'\1", name) for name in names])
 
 
 def _is_text(column: Any) -> bool:
@@ -84,7 +84,7 @@ def _is_text(column: Any) -> bool:
 
 
 def _for_matlab(value: Any) -> Any:
-    """Every number is a double, since MATLAB's integers round whatever they are divided into."""
+    """Convert a value for the .mat writer. Integers become doubles, since MATLAB rounds integer arithmetic."""
     if hasattr(value, "column_names"):
         value = {name: _column(value[name]) for name in value.column_names}
     if isinstance(value, Mapping):
@@ -116,14 +116,14 @@ def _cell(items: list[Any]) -> Array:
 
 
 def _field_names(names: list[str]) -> list[str]:
-    """A field's name has only ASCII letters, digits and _, and starts with a letter."""
+    """Make unique MATLAB field names, which start with a letter and contain only ASCII letters, digits and _."""
     fields: list[str] = []
     for position, name in enumerate(names, start=1):
         field = re.sub(r"\W", "_", name, flags=re.ASCII)
         if not field[:1].isalpha():
             field = f"x{field}"
-        field = field[:_LONGEST_NAME]
+        field = field[:_MAX_FIELD_LENGTH]
         while field in fields or (field != name and field in names):
-            field = f"x{position}_{field}"[:_LONGEST_NAME]
+            field = f"x{position}_{field}"[:_MAX_FIELD_LENGTH]
         fields.append(field)
     return fields

@@ -1,4 +1,4 @@
-"""Writing a results folder. Each file appears whole or not at all, and nothing that exists is overwritten."""
+"""Creating and writing results folders. Files are replaced atomically, and existing results are never overwritten."""
 
 import io
 import json
@@ -20,7 +20,7 @@ RUN_FILE = "run.json"
 SCENARIO_FILE = "scenario.yaml"
 RESULTS = Path("runs")
 
-_READER_PATIENCE = 5.0  # seconds
+_RENAME_TIMEOUT = 5.0  # seconds
 
 
 class WriteError(RunError):
@@ -32,7 +32,7 @@ class FileInUse(WriteError):
 
 
 def new_folder(out: str | Path | None, name: str) -> Path:
-    """`out` if it is new or empty; by default a fresh folder under runs/."""
+    """Claim `out`, or by default a new folder under runs/. Raises InputError if it is not empty or not writable."""
     folder = RESULTS if out is None else Path(out).expanduser()
     try:
         folder.mkdir(parents=True, exist_ok=True)
@@ -40,7 +40,7 @@ def new_folder(out: str | Path | None, name: str) -> Path:
             return _fresh_folder(folder, f"{name}-{time.strftime('%Y%m%d-%H%M%S')}")
         if any(folder.iterdir()):
             raise InputError(f"{folder}: is not empty, and results are never overwritten; choose another --out")
-        (folder / ".started").touch(exist_ok=False)  # of two runs that were given this folder, one loses here
+        (folder / ".started").touch(exist_ok=False)  # fails for the second of two runs that race for this folder
         return folder
     except OSError as error:
         raise InputError(f"{folder}: results cannot be written there: {error.strerror}; choose another --out") from None
@@ -60,7 +60,10 @@ def _fresh_folder(parent: Path, stem: str) -> Path:
 
 
 def write_whole(path: Path, write: Callable[[Path], object], scratch: Path | None = None) -> None:
-    """Write beside `path` (or in `scratch`) and rename, so that a kill or a full disk leaves the old file."""
+    """Write a file atomically, so that a kill or a full disk leaves the old one. Raises WriteError.
+
+    `write` is called with a temporary path, next to `path` or in `scratch`, which is then renamed.
+    """
     temporary = (scratch or path.parent) / f".{path.name}.partial"
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
@@ -76,8 +79,8 @@ def write_whole(path: Path, write: Callable[[Path], object], scratch: Path | Non
 
 
 def rename(source: Path, path: Path) -> None:
-    """In place of any file there. Raises FileInUse if a reader will not let go of it, or else OSError."""
-    deadline = time.monotonic() + _READER_PATIENCE
+    """Rename, replacing any existing file. Raises FileInUse if the target stays locked, and OSError otherwise."""
+    deadline = time.monotonic() + _RENAME_TIMEOUT
     while time.monotonic() < deadline:
         try:
             source.replace(path)
@@ -89,7 +92,7 @@ def rename(source: Path, path: Path) -> None:
 
 
 def without_nan(value: Any) -> Any:
-    """JSON has no NaN, so an unknown number is null."""
+    """Replace NaN and infinity with None throughout nested dicts and lists, since JSON has neither."""
     if isinstance(value, dict):
         return {name: without_nan(item) for name, item in value.items()}
     if isinstance(value, list):
@@ -108,7 +111,10 @@ def write_json(path: Path, content: dict[str, Any]) -> None:
 
 
 def read_json(path: Path, what: str) -> dict[str, Any]:
-    """The index file of a results folder, if this version can read it."""
+    """Read the index file of a results folder. Raises InputError if it is missing, damaged or of another format.
+
+    `what` describes the expected folder in the message, as in "a run folder".
+    """
     try:
         content = json.loads(path.read_text(encoding="utf-8"))
         version = content["format"]
@@ -134,7 +140,7 @@ def write_yaml(path: Path, content: dict[str, Any], comment: str = "") -> None:
 
 
 def write_copy(source: Path | bytes, path: Path) -> None:
-    """Of a file, or of bytes."""
+    """Write `path` atomically with the contents of another file, or with the given bytes."""
     if isinstance(source, bytes):
         write_whole(path, lambda target: target.write_bytes(source))
     else:

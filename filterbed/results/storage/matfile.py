@@ -1,6 +1,6 @@
-"""SciPy's writer of .mat files, with text that survives.
+"""SciPy's .mat writer, extended so that non-ASCII text is read back correctly.
 
-`savemat` stores text as UTF-8 but gives its length in characters, so Octave cuts "Süd" short. MATLAB itself stores
+`savemat` stores text as UTF-8 but gives its length in characters, so Octave truncates "Süd". MATLAB itself stores
 such text as UTF-16, which both read. `savemat` has no option for that, so this extends the class behind it.
 """
 
@@ -32,12 +32,12 @@ class _Writer(_mio5.VarWriter5):  # type: ignore[misc]
 
 def save(file: BinaryIO, variables: Mapping[str, Any]) -> None:
     """Vectors become columns, and each variable is compressed."""
-    whole = _mio5.MatFile5Writer(file, unicode_strings=True, long_field_names=True, oned_as="column")
-    whole.write_file_header()
-    writer = _Writer(whole)
+    file_writer = _mio5.MatFile5Writer(file, unicode_strings=True, long_field_names=True, oned_as="column")
+    file_writer.write_file_header()
+    writer = _Writer(file_writer)
     for name, value in variables.items():
-        writer.file_stream = plain = io.BytesIO()
+        writer.file_stream = uncompressed = io.BytesIO()
         writer.write_top(value, name.encode("ascii"), False)
-        packed = zlib.compress(plain.getbuffer())
-        file.write(struct.pack("=II", _COMPRESSED, len(packed)))
-        file.write(packed)
+        compressed = zlib.compress(uncompressed.getbuffer())
+        file.write(struct.pack("=II", _COMPRESSED, len(compressed)))
+        file.write(compressed)

@@ -11,6 +11,8 @@ from filterbed.results.storage.folder import write_whole
 
 
 class TableWriter:
+    """Buffers the rows of a run's tables, and writes one part for each table at every flush."""
+
     def __init__(self, folder: Path) -> None:
         self._folder = folder
         self._unwritten: defaultdict[str, list[Any]] = defaultdict(list)
@@ -37,18 +39,18 @@ class TableWriter:
         self.unwritten_bytes = 0
 
     def write_part(self, name: str, number: int, table: Any) -> None:
-        """In place of any part with that number."""
+        """Write one part of a table, replacing any part with that number."""
         self._write(self._part(name, number), table)
 
     def write_single(self, name: str, table: Any) -> None:
-        """A table that is one file, in place of its earlier version."""
+        """Write a single-file table, replacing its earlier version."""
         self._write(self._folder / f"{name}.parquet", table)
 
     def _part(self, name: str, number: int) -> Path:
         return self._folder / f"{name}.parquet" / f"part-{number:06}.parquet"
 
     def _widen_earlier_parts(self, name: str, schema: Any) -> None:
-        """Readers take a table's columns from its first part, and would pass over a later one in silence."""
+        """Add new columns to the parts on disk. Readers use the first part's schema, and silently ignore others."""
         if self._schemas.get(name, schema) != schema:
             for number in range(self._parts_written[name]):
                 with pq.ParquetFile(self._part(name, number)) as file:

@@ -16,8 +16,8 @@ from filterbed.results.reported_steps import ReportedSteps
 
 
 def metrics_table(names: list[str], first_step: int, columns: dict[str, Array], live: Array, trials: Array) -> Any:
-    """Each column is [step, node], as `live` is. `trials` says how many each step has."""
-    row, node = _positions(live.shape)
+    """`live` and each column are [step, node]. `trials` [step] is the number of trials in each step's mean."""
+    row, node = _index_grids(live.shape)
     index = {
         "step": integers(first_step + row),
         "node": chosen(names, node),
@@ -29,8 +29,8 @@ def metrics_table(names: list[str], first_step: int, columns: dict[str, Array], 
 
 def truth_table(model: Model, reported: ReportedSteps) -> Any:
     truth = reported.truth[:, : model.recorded_trials(reported.chunk.trials)]
-    row, trial = _positions(truth.shape[:2])
-    return table(_trial_and_step(reported, trial, row) | _one_for_each(model.plant.states, truth))
+    row, trial = _index_grids(truth.shape[:2])
+    return table(_trial_and_step(reported, trial, row) | _named_columns(model.plant.states, truth))
 
 
 def readings_table(model: Model, reported: ReportedSteps) -> Any:
@@ -39,7 +39,7 @@ def readings_table(model: Model, reported: ReportedSteps) -> Any:
     sizes = [node.size for node in model.plan.nodes]
     node_of_column = np.repeat(model.nodes, sizes)
     component_of_column = np.concatenate([np.arange(size) for size in sizes])
-    row, trial, column = _positions(readings.shape)
+    row, trial, column = _index_grids(readings.shape)
     columns = _trial_and_step(reported, trial, row)
     columns["node"] = chosen(model.names, node_of_column[column])
     columns["component"] = integers(component_of_column[column])
@@ -51,20 +51,20 @@ def estimates_table(model: Model, reported: ReportedSteps) -> Any:
     recorded = model.recorded_trials(reported.chunk.trials)
     x = np.moveaxis(reported.estimates[:, :, :recorded], 0, 2)  # [step, trial, node, state]
     P = np.moveaxis(reported.covariances[:, :, :recorded], 0, 2)
-    row, trial, node = _positions(x.shape[:3])
+    row, trial, node = _index_grids(x.shape[:3])
     columns = _trial_and_step(reported, trial, row)
     columns["node"] = chosen(model.names, node)
-    columns |= _one_for_each(model.plant.states, x)
+    columns |= _named_columns(model.plant.states, x)
     columns["covariance"] = matrices(P)
     return table(columns)
 
 
-def positions_table(model: Model, reported: ReportedSteps, geography: Positions) -> Any:
-    places = geography.positions(reported)
-    row, trial, column = _positions(places.shape[:3])
+def positions_table(model: Model, reported: ReportedSteps, positions: Positions) -> Any:
+    places = positions.positions(reported)
+    row, trial, column = _index_grids(places.shape[:3])
     columns = _trial_and_step(reported, trial, row)
-    columns["node"] = chosen(model.names, np.array(list(geography.moving))[column])
-    return table(columns | _one_for_each(list(AXES), places))
+    columns["node"] = chosen(model.names, np.array(list(positions.moving))[column])
+    return table(columns | _named_columns(list(AXES), places))
 
 
 def packets_table(model: Model, rows: PacketRows) -> Any:
@@ -91,7 +91,7 @@ def links_table(model: Model, packet_counts: PacketCounts) -> Any:
 
 def trials_table(columns: list[str], values: Array) -> Any:
     """`values` is [trial, column]."""
-    return table({"trial": integers(np.arange(len(values)))} | _one_for_each(columns, values))
+    return table({"trial": integers(np.arange(len(values)))} | _named_columns(columns, values))
 
 
 def events_table(events: list[Event]) -> Any:
@@ -105,18 +105,18 @@ def events_table(events: list[Event]) -> Any:
     )
 
 
-def _positions(shape: tuple[int, ...]) -> list[Array]:
-    """For each axis, an array of this shape that holds every entry's position along it."""
+def _index_grids(shape: tuple[int, ...]) -> list[Array]:
+    """For each axis, an array of this shape that holds every entry's index along it."""
     return list(np.indices(shape))
 
 
-def _one_for_each(names: list[str], values: Array) -> dict[str, Column]:
-    """The last axis of `values` runs over the names."""
+def _named_columns(names: list[str], values: Array) -> dict[str, Column]:
+    """Split `values` along its last axis into one column for each name."""
     return {name: numbers(values[..., i]) for i, name in enumerate(names)}
 
 
 def _trial_and_step(reported: ReportedSteps, trial: Array, row: Array) -> dict[str, Column]:
-    """From positions within the stretch."""
+    """The trial and step columns, given indices relative to the start of the chunk."""
     return {"trial": integers(reported.chunk.trials.start + trial), "step": integers(reported.chunk.steps.start + row)}
 
 
