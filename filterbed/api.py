@@ -185,8 +185,7 @@ def stress(
 
 
 def report(results: "str | Path | Result | Study", *, out: str | Path | None = None) -> Path:
-    """Write the HTML report of a run, a comparison or a sweep, and return its path, which a notebook displays as the
-    page.
+    """Write the HTML report of a run, a comparison or a sweep, and return its path. A notebook displays the page.
 
     `results` is a `Result`, a `Study` or the folder of either. `out` defaults to report.html in that folder. Raises
     InputError if the results cannot be read, or if `out` cannot be written or is an existing file other than a report.

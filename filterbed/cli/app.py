@@ -16,7 +16,7 @@ _INJECT_ACTIONS = (
 )
 _STRESS_KINDS = (
     "Kinds: loss, burst, corrupt, delay, reorder, duplicate, bandwidth, schedule, cut, partition, crash, silent; "
-    "and if asked for, sensor and tamper. --limit outage=20 bounds how long a cut, a crash and their like last."
+    "and if asked for, sensor and tamper. --limit outage=20 bounds how long a cut, a crash or a similar fault lasts."
 )
 
 app = typer.Typer(
@@ -49,7 +49,7 @@ app.command("node")(cluster_commands.node)
 
 def main() -> None:
     keep_freed_memory()
-    signal.signal(signal.SIGTERM, signal.default_int_handler)  # a container's first process has no default for it
+    signal.signal(signal.SIGTERM, signal.default_int_handler)  # as PID 1 in a container, it would ignore SIGTERM
     for stream in (sys.stdout, sys.stderr):
         with contextlib.suppress(AttributeError):
             stream.reconfigure(errors="backslashreplace")  # type: ignore[union-attr]

@@ -68,7 +68,7 @@ def coordinator(
     watch_in_container: Annotated[bool, Option("--watch-in-container", hidden=True)] = False,
     drop_root: Annotated[bool, Option("--drop-root", help="In a container: become the owner of runs/.")] = False,
 ) -> None:
-    """Be the coordinator of a cluster whose plant and nodes are started by others."""
+    """Run the coordinator of a cluster whose plant and nodes are started separately."""
     from filterbed.engines import compose
     from filterbed.engines.processes import Hosting, run_as_processes
     from filterbed.protocol.sockets import Security, split_address
@@ -83,7 +83,7 @@ def coordinator(
     if drop_root:  # only a Compose file passes it
         hosting = replace(hosting, services=compose.service_names(prepared.plan))
     work = partial(run_as_processes, prepared, out, hosting=hosting)
-    show_run_and_exit(prepared.name, work, as_json, page=PageOptions.of(watch, watch_port, watch_in_container))
+    show_run_and_exit(prepared.name, work, as_json, page=PageOptions.from_flags(watch, watch_port, watch_in_container))
 
 
 def plant(
@@ -92,14 +92,14 @@ def plant(
     trusted: flags.Trusted = False,
     timeout: flags.Timeout = 120,
 ) -> None:
-    """Be the plant of a cluster."""
-    from filterbed.engines.member_process import run_by_hand
+    """Run the plant of a cluster."""
+    from filterbed.engines.member_process import run_standalone
     from filterbed.protocol.member import JoinOptions
     from filterbed.protocol.roles import THE_PLANT
     from filterbed.protocol.sockets import Security
 
-    contact = JoinOptions(coordinator, Security.from_options(key_file, trusted), timeout=timeout)
-    raise typer.Exit(run_by_hand(THE_PLANT, contact))
+    options = JoinOptions(coordinator, Security.from_options(key_file, trusted), timeout=timeout)
+    raise typer.Exit(run_standalone(THE_PLANT, options))
 
 
 def node(
@@ -110,14 +110,14 @@ def node(
     trusted: flags.Trusted = False,
     timeout: flags.Timeout = 120,
 ) -> None:
-    """Be one node of a cluster."""
-    from filterbed.engines.member_process import run_by_hand
+    """Run one node of a cluster."""
+    from filterbed.engines.member_process import run_standalone
     from filterbed.protocol.member import JoinOptions
     from filterbed.protocol.roles import MemberName
     from filterbed.protocol.sockets import Security
 
-    contact = JoinOptions(coordinator, Security.from_options(key_file, trusted), bind, timeout)
-    raise typer.Exit(run_by_hand(MemberName("node", name), contact))
+    options = JoinOptions(coordinator, Security.from_options(key_file, trusted), bind, timeout)
+    raise typer.Exit(run_standalone(MemberName("node", name), options))
 
 
 def inject(
@@ -133,7 +133,7 @@ def inject(
     key_file: flags.KeyFile = None,
     as_json: Annotated[bool, Option("--json", help="Print the answer as JSON.")] = False,
 ) -> None:
-    """Change a cluster that is running on the real-time clock, or ask how it stands."""
+    """Change a cluster that is running on the real-time clock, or show its status."""
     from filterbed.cli.inject import find_address, request_from_words
     from filterbed.protocol.remote import Remote
     from filterbed.protocol.sockets import Security

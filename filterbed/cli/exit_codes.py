@@ -1,4 +1,4 @@
-"""How a command that runs something ends: its result shown, any report written, and an exit code."""
+"""Runs a command's work under a terminal monitor, shows the result, writes any report, and exits with its code."""
 
 import sys
 from collections.abc import Callable
@@ -17,13 +17,14 @@ if TYPE_CHECKING:
 
 
 class PageOptions(NamedTuple):
-    """For `live_page`."""
+    """The arguments of `live_page`."""
 
     port: int
     in_a_container: bool = False
 
     @classmethod
-    def of(cls, watch: bool, port: int | None, in_a_container: bool = False) -> "PageOptions | None":
+    def from_flags(cls, watch: bool, port: int | None, in_a_container: bool = False) -> "PageOptions | None":
+        """Returns None if no live page was requested."""
         if not (watch or port):
             return None
         return cls(port or 0, in_a_container)

@@ -28,14 +28,14 @@ JobCount = Annotated[int | None, Option(help="Worker processes; by default one f
 Dask = Annotated[str | None, Option(metavar="ADDRESS", help="Run on this Dask scheduler.")]
 CoordinatorAddress = Annotated[str, Option(metavar="HOST:PORT", help="Where the coordinator listens.")]
 KeyFile = Annotated[Path | None, Option(help="A file with the shared key; or set FILTERBED_KEY.")]
-Trusted = Annotated[bool, Option("--trusted-network", help="Go beyond loopback without a key.")]
+Trusted = Annotated[bool, Option("--trusted-network", help="Allow addresses other than loopback without a key.")]
 Timeout = Annotated[float, Option(min=0.1, max=1e6, help="Seconds to wait for the other roles.")]
 
 LOCAL = "127.0.0.1:5555"
 
 
 def read_filter(text: str | None) -> Any:
-    """A filter with options is written as YAML. Any other is taken as it is, since a path may hold anything."""
+    """Parse a filter with options, `{kind: ...}`, as YAML. Return any other text unchanged, since it may be a path."""
     from filterbed.inputs.yaml_reader import read_value
 
     if text and text.lstrip().startswith("{"):
@@ -50,7 +50,7 @@ def read_overrides(
     expect: list[str] | None = None,
     **numbers: int | None,
 ) -> "Overrides":
-    """`--set` comes after the other keys, so that it can reach into the filter, and `--expect` adds to the result."""
+    """Convert the flags to overrides. `--set` follows `--filter`, so that it can change the filter's options."""
     from filterbed.scenario.overrides import ALSO_EXPECT, Override, parse_override
 
     given = {"filter": read_filter(filter_name), **numbers, "steps": steps}

@@ -23,12 +23,14 @@ _USAGE = {
 
 
 class Request(NamedTuple):
+    """A parsed action, and the call that sends it to the coordinator."""
+
     action: str
     ask: Callable[[Remote], Answer]
 
 
 def request_from_words(action: str, words: list[str], both_ways: bool, duration: str | None) -> Request:
-    """A duration of 0 is until healed."""
+    """Parse the command's arguments, or raise InputError with its usage. A duration of 0 means until healed."""
     try:
         action = match_kind(action, _USAGE)
     except ValueError as error:
@@ -47,7 +49,7 @@ def request_from_words(action: str, words: list[str], both_ways: bool, duration:
 
 
 def _fault(action: str, words: list[str], both_ways: bool) -> dict[str, Any] | None:
-    """As a scenario would write it; None if the words do not fit the action."""
+    """The fault as an entry of a scenario's `faults`, or None if the words do not fit the action."""
     match action, words:
         case "crash", [node]:
             return {"kind": "crash", "node": node}
@@ -77,8 +79,8 @@ def _link_fault(sender: str, receiver: str, both_ways: bool) -> dict[str, Any]:
 
 
 def find_address(run: Path | None) -> str:
-    """The coordinator of a run folder; by default, of the newest real-time run under runs/ that is under way."""
-    indexes = [read_json(run / RUN_FILE, "a run folder")] if run else _indexes_from_the_newest()
+    """The coordinator address of the run folder, or by default of the newest active real-time run under runs/."""
+    indexes = [read_json(run / RUN_FILE, "a run folder")] if run else _indexes_newest_first()
     for index in indexes:
         if index.get("status") == "running" and "address" in index:
             return str(index["address"])
@@ -87,9 +89,9 @@ def find_address(run: Path | None) -> str:
     )
 
 
-def _indexes_from_the_newest() -> Iterator[dict[str, Any]]:
+def _indexes_newest_first() -> Iterator[dict[str, Any]]:
     for path in sorted(RESULTS.glob(f"*/{RUN_FILE}"), key=lambda path: -path.stat().st_mtime):
         try:
             yield read_json(path, "a run folder")
-        except InputError:  # a damaged folder is not the one that is wanted
+        except InputError:  # skip a damaged folder
             continue

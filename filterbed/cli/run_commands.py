@@ -47,7 +47,7 @@ def run(
         overrides = flags.read_overrides(sets, filter_name, trials=trials, steps=steps, seed=seed, expect=expect)
         prepared = prepare(scenario, overrides, RunOptions.checked(engine, clock, record, central))
         work = partial(execute, prepared, out, launcher=launcher)
-        show_run_and_exit(prepared.name, work, as_json, report, PageOptions.of(watch, watch_port))
+        show_run_and_exit(prepared.name, work, as_json, report, PageOptions.from_flags(watch, watch_port))
 
 
 def replay(

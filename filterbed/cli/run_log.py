@@ -1,4 +1,4 @@
-"""A run's status in words: for `inject status`, and as the lines of a log where there is no terminal."""
+"""A run's status as text: for `inject status`, and as log lines when there is no terminal."""
 
 import math
 import time
@@ -8,8 +8,8 @@ from filterbed.coordinator.status import RunStatus
 from filterbed.errors import brief
 from filterbed.reporting.tables import TextTable, rounded
 
-_PROGRESS_EVERY = 5.0  # seconds
-_MOST_NODES = 20
+_PROGRESS_INTERVAL = 5.0  # seconds
+_MAX_NODES = 20
 
 
 def headline(status: RunStatus) -> str:
@@ -25,10 +25,10 @@ def headline(status: RunStatus) -> str:
 
 
 def nodes_grid(status: RunStatus) -> TextTable:
-    """Of a large cluster, those that are not up, and then the worst."""
+    """A table of the nodes. A large cluster shows only some: first those that are not up, then the largest errors."""
     nodes = list(status["nodes"].items())
-    if len(nodes) > _MOST_NODES:
-        nodes = sorted(nodes, key=lambda item: (item[1]["state"] == "up", -(item[1]["mse"] or 0)))[:_MOST_NODES]
+    if len(nodes) > _MAX_NODES:
+        nodes = sorted(nodes, key=lambda item: (item[1]["state"] == "up", -(item[1]["mse"] or 0)))[:_MAX_NODES]
     rows = [
         [name, node["state"], str(node["pid"] or "-"), rounded(node["mse"], 3), rounded(node["bound"], 3)]
         for name, node in nodes
@@ -45,19 +45,21 @@ def faults_grid(status: RunStatus) -> TextTable:
 
 
 class RunLog:
+    """Turns successive statuses into log lines."""
+
     def __init__(self) -> None:
         self._states: dict[str, str] = {}
         self._progress_at = math.inf
 
     def lines(self, status: RunStatus) -> Iterator[str]:
-        """Each change of a node's state on the real-time clock, and every few seconds how the run stands."""
+        """Yield a line for each change of a node's state in real time, and a progress line every few seconds."""
         if status["status"] == "running" and status["clock"] == "realtime":
             for name, node in status["nodes"].items():
                 if self._states.get(name, "up") != node["state"]:
                     yield f"step {status['step']}: node {name} is {node['state']}"
                 self._states[name] = node["state"]
         now = time.monotonic()
-        self._progress_at = min(self._progress_at, now + _PROGRESS_EVERY)
+        self._progress_at = min(self._progress_at, now + _PROGRESS_INTERVAL)
         if now >= self._progress_at and status["status"] in ("joining", "running"):
-            self._progress_at = now + _PROGRESS_EVERY
+            self._progress_at = now + _PROGRESS_INTERVAL
             yield headline(status)

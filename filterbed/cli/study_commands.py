@@ -61,9 +61,9 @@ def stress(
     filter_name: flags.FilterName = None,
     expect: flags.Expect = None,
     limit: Annotated[list[str] | None, Option(metavar="KIND=MOST", help="Such as loss=30% or crash=1.")] = None,
-    only: Annotated[list[str] | None, Option(metavar="KIND,KIND", help="Search these kinds alone.")] = None,
+    only: Annotated[list[str] | None, Option(metavar="KIND,KIND", help="Search only these kinds.")] = None,
     also: Annotated[list[str] | None, Option(metavar="KIND,KIND", help="Also search sensor or tamper.")] = None,
-    runs: Annotated[int | None, Option(help="The most runs to make, all told.")] = None,
+    runs: Annotated[int | None, Option(help="The maximum total number of runs.")] = None,
     sets: flags.Sets = None,
     trials: Annotated[int | None, Option(help="In each run; by default 50, or 8 if your code is not batched.")] = None,
     steps: flags.Steps = None,
@@ -79,5 +79,5 @@ def stress(
 
     overrides = flags.read_overrides(sets, filter_name, trials=trials, steps=steps, seed=seed, expect=expect)
     under_test = base_scenario.Subject(scenario, overrides)
-    within = search_limits.read_bounds(under_test.plan, search_limits.parse_limits(limit or []), only or [], also or [])
-    show_stress_and_exit(partial(search.stress, under_test, within, runs, out, workers.Workers(jobs, dask)), as_json)
+    bounds = search_limits.read_bounds(under_test.plan, search_limits.parse_limits(limit or []), only or [], also or [])
+    show_stress_and_exit(partial(search.stress, under_test, bounds, runs, out, workers.Workers(jobs, dask)), as_json)

@@ -13,7 +13,7 @@ from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, T
 from rich.text import Text
 
 from filterbed.cli import run_log
-from filterbed.cli.text_layout import folded, in_parts, rich_table
+from filterbed.cli.text_layout import rich_table, split_to_fit, wrap_text
 from filterbed.coordinator.monitor import Monitor
 from filterbed.coordinator.status import RunStatus
 from filterbed.diagnostics import Diagnostic
@@ -26,11 +26,11 @@ from filterbed.reporting.tables import TextTable, rounded
 from filterbed.results.expectations import in_words, unmet
 from filterbed.results.result import SAME_ESTIMATES
 
-_MOST_ROWS = 20
+_MAX_ROWS = 20
 
 
 def _console(stderr: bool) -> Console:
-    """Names from a scenario are text, never markup. A pipe or a log gets lines that are not folded."""
+    """A console that never interprets markup, since scenario names may look like it. Pipes and logs get wide lines."""
     console = Console(stderr=stderr, markup=False, highlight=False, emoji=False)
     if not console.is_terminal:
         console.width = 240
@@ -39,20 +39,20 @@ def _console(stderr: bool) -> Console:
 
 def say(text: str, style: str = "", stderr: bool = False) -> None:
     console = _console(stderr)
-    console.print(Text(folded(text, console), style), soft_wrap=True)
+    console.print(Text(wrap_text(text, console), style), soft_wrap=True)
 
 
 def show(*grids: TextTable) -> None:
     console = _console(stderr=False)
     for grid in grids:
         if grid.rows:
-            for part in in_parts(grid, console.width):
+            for part in split_to_fit(grid, console.width):
                 console.print(rich_table(part, console.width))
                 console.print()
 
 
 class TerminalMonitor(Monitor):
-    """In a terminal, a progress bar and the nodes' states. Without one, the lines of a `RunLog`."""
+    """Shows a progress bar and the nodes' states in a terminal, and otherwise prints the lines of a `RunLog`."""
 
     def __init__(self, title: str) -> None:
         self._console = _console(stderr=True)
@@ -70,7 +70,7 @@ class TerminalMonitor(Monitor):
 
     @contextmanager
     def watching(self) -> Iterator["TerminalMonitor"]:
-        """Meanwhile, whatever a filter prints goes to standard error, to keep --json clean."""
+        """Show progress during the block. Whatever a filter prints goes to standard error, to keep --json clean."""
         if self._console.is_terminal:
             self._live.start()
         try:
@@ -81,7 +81,7 @@ class TerminalMonitor(Monitor):
 
     def note(self, diagnostic: Diagnostic) -> None:
         colour = "yellow" if diagnostic.level == "warning" else "cyan"
-        self._console.print(Text(folded(str(diagnostic), self._console), colour), soft_wrap=True)
+        self._console.print(Text(wrap_text(str(diagnostic), self._console), colour), soft_wrap=True)
 
     def concluded(self, diagnostics: list[Diagnostic]) -> None:
         self.closing_diagnostics = diagnostics
@@ -123,10 +123,10 @@ def show_run(summary: dict[str, Any], monitor: TerminalMonitor, as_json: bool) -
 def _show_run_as_text(summary: dict[str, Any]) -> None:
     say(tables.headline(summary) + "\n", "bold")
     if inputs := summary.get("inputs"):
-        further = [f"and {len(inputs) - _MOST_ROWS} more, in run.json"] * (len(inputs) > _MOST_ROWS)
-        say("\n".join([*inputs[:_MOST_ROWS], *further, ""]))
+        further = [f"and {len(inputs) - _MAX_ROWS} more, in run.json"] * (len(inputs) > _MAX_ROWS)
+        say("\n".join([*inputs[:_MAX_ROWS], *further, ""]))
     if summary["steps"]:
-        show(tables.nodes_grid(summary, _MOST_ROWS), tables.packets_grid(summary), tables.faults_grid(summary))
+        show(tables.nodes_grid(summary, _MAX_ROWS), tables.packets_grid(summary), tables.faults_grid(summary))
         for text in findings.of_a_replay(summary) + fault_findings(summary):
             say(text)
         facts = [f"fingerprint {summary['fingerprint']}", f"{rounded(summary['steps_per_second'], 3)} steps/s"]
@@ -144,7 +144,7 @@ def _show_run_as_text(summary: dict[str, Any]) -> None:
     for entry in summary.get("expect", []):
         if entry["held"]:
             say(in_words(entry))
-    say(_ending(summary))
+    say(_status_line(summary))
 
 
 def show_study(summary: dict[str, Any], found: list[str], as_json: bool) -> None:
@@ -155,9 +155,9 @@ def show_study(summary: dict[str, Any], found: list[str], as_json: bool) -> None
         for text in found:
             say(text)
         if summary["status"] == "interrupted":
-            say(f"\n{_ending(summary)}: the same command resumes it")
+            say(f"\n{_status_line(summary)}: the same command resumes it")
         else:
-            say(f"\n{_ending(summary)}: table.csv, table.parquet and figure.pdf")
+            say(f"\n{_status_line(summary)}: table.csv, table.parquet and figure.pdf")
     errors = [row["error"] for row in summary["rows"] if row["error"] and row["status"] != "refused"]
     for error in dict.fromkeys(errors):
         say(f"error: {error}", "red", stderr=True)
@@ -179,18 +179,18 @@ def show_stress(result: StressResult, as_json: bool) -> None:
         if fresh := summary["fresh_seeds"]:
             say(f"That happened on {fresh['broken']} of {fresh['tried']} fresh seeds.")
         if others := summary["other_suspects"]:
-            say(f"These also looked bad, in one run each; --only follows them up: {', '.join(others)}.")
-        say(f"To see it: filterbed run {shlex.quote(_shortened(str(result.scenario)))}")
+            say(f"These also appeared to fail, in one run each; use --only to investigate them: {', '.join(others)}.")
+        say(f"To see it: filterbed run {shlex.quote(_relative_to_cwd(str(result.scenario)))}")
     else:
         say(result.reason[0].upper() + result.reason[1:])
-    say(f"{_ending(summary)}, after {counted(result.runs, 'run')}")
+    say(f"{_status_line(summary)}, after {counted(result.runs, 'run')}")
 
 
-def _ending(summary: dict[str, Any]) -> str:
-    return f"{summary['status']}; results in {_shortened(summary['folder'])}"
+def _status_line(summary: dict[str, Any]) -> str:
+    return f"{summary['status']}; results in {_relative_to_cwd(summary['folder'])}"
 
 
-def _shortened(path: str) -> str:
+def _relative_to_cwd(path: str) -> str:
     if path.startswith(os.getcwd() + os.sep):  # noqa: PTH109
         return os.path.relpath(path)
     return path

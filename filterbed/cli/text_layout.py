@@ -11,13 +11,13 @@ from rich.text import Text
 
 from filterbed.reporting.tables import TextTable
 
-_LONGEST_WORD = 20  # in a column of text or a heading; a longer one may be folded
+_MAX_WORD_WIDTH = 20  # in a column of text or a heading; a longer one may be split
 _GAP = 2  # between columns
 _NO_BREAK = "\u00a0"
 
 
-def folded(text: str, console: Console) -> str:
-    """Between words, where a terminal would break inside a number. A path stays whole, and so does "1 ± 2"."""
+def wrap_text(text: str, console: Console) -> str:
+    """Wrap between words, since a terminal would break inside a number. Paths and "1 ± 2" stay whole."""
     if not console.is_terminal:
         return text
     lines = []
@@ -26,37 +26,40 @@ def folded(text: str, console: Console) -> str:
     return "\n".join(lines).replace(_NO_BREAK, " ")
 
 
-def rich_table(grid: TextTable, room: int) -> Table:
-    """Text and headings are folded to fit, and numbers never are."""
+def rich_table(grid: TextTable, available_width: int) -> Table:
+    """Convert to a rich table. Text and headings wrap to fit, and numbers never do."""
     table = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False, collapse_padding=True)
-    fits = sum(max(map(cell_len, cells)) + _GAP for cells in zip(grid.headings, *grid.rows, strict=True)) <= room
+    fits = (
+        sum(max(map(cell_len, cells)) + _GAP for cells in zip(grid.headings, *grid.rows, strict=True))
+        <= available_width
+    )
     for column, heading in enumerate(grid.headings):
         if column < grid.text_columns:
             table.add_column(Text(heading), overflow="fold")
         else:
-            width = None if fits else _width(grid, column)
+            width = None if fits else _min_width(grid, column)
             table.add_column(Text(heading), justify="right", overflow="fold", width=width)
     for row in grid.rows:
         table.add_row(*map(Text, row))
     return table
 
 
-def _width(grid: TextTable, column: int) -> int:
-    """The least that it needs."""
-    words = [word[:_LONGEST_WORD] for word in grid.headings[column].split()]
+def _min_width(grid: TextTable, column: int) -> int:
+    """The smallest width at which the column breaks no number and no short word."""
+    words = [word[:_MAX_WORD_WIDTH] for word in grid.headings[column].split()]
     for row in grid.rows:
         words += row[column].split() if column < grid.text_columns else [row[column]]
     width = max(map(cell_len, words))
-    return min(width, _LONGEST_WORD) if column < grid.text_columns else width
+    return min(width, _MAX_WORD_WIDTH) if column < grid.text_columns else width
 
 
-def in_parts(grid: TextTable, room: int) -> Iterator[TextTable]:
-    """A table that is too wide becomes several, each with the columns of text."""
+def split_to_fit(grid: TextTable, available_width: int) -> Iterator[TextTable]:
+    """Split a table that is too wide into several, each of which repeats the text columns."""
     labels = list(range(grid.text_columns))
-    room -= sum(_width(grid, column) + _GAP for column in labels)
+    available_width -= sum(_min_width(grid, column) + _GAP for column in labels)
     parts: list[list[int]] = [[]]
     for column in range(grid.text_columns, len(grid.headings)):
-        if parts[-1] and sum(_width(grid, each) + _GAP for each in [*parts[-1], column]) > room:
+        if parts[-1] and sum(_min_width(grid, each) + _GAP for each in [*parts[-1], column]) > available_width:
             parts.append([])
         parts[-1].append(column)
     for part in parts:

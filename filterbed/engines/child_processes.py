@@ -14,12 +14,12 @@ from filterbed.installation import ONE_THREAD, PACKAGE
 
 Child: TypeAlias = "subprocess.Popen[bytes]"
 
-_USUAL_OPEN_FILES = 8192  # enough for the largest cluster
+_DEFAULT_OPEN_FILES = 8192  # enough for the largest cluster
 
 
-# Takes filterbed from where the parent has it, whatever else is installed. The parent's other folders come last, so
-# that they shadow nothing.
-_START = """\
+# Imports the parent's copy of filterbed, even if another is installed. The rest of the parent's sys.path comes last, so
+# that it shadows nothing.
+_BOOTSTRAP = """\
 import importlib.util, json, runpy, sys
 package, folders, module = json.loads(sys.argv.pop(1))
 sys.path += [folder for folder in folders if folder not in sys.path]
@@ -31,10 +31,10 @@ runpy.run_module(module, None, "__main__")
 
 
 def start_python(module: str, *arguments: str, stdout: int) -> Child:
-    """A child that runs this process's filterbed, with one BLAS thread and out of reach of Ctrl-C."""
+    """Run a module in a new interpreter, with this process's filterbed and one BLAS thread, shielded from Ctrl-C."""
     folders = [str(Path(folder).absolute()) for folder in sys.path]
     return subprocess.Popen(
-        [sys.executable, "-P", "-u", "-c", _START, json.dumps([str(PACKAGE), folders, module]), *arguments],
+        [sys.executable, "-P", "-u", "-c", _BOOTSTRAP, json.dumps([str(PACKAGE), folders, module]), *arguments],
         stdin=subprocess.PIPE,
         stdout=stdout,
         env=os.environ | ONE_THREAD,
@@ -44,9 +44,9 @@ def start_python(module: str, *arguments: str, stdout: int) -> Child:
 
 
 def take_over_input() -> int:
-    """In a child: moves the parent's pipe to a descriptor of its own, which it returns, and leaves the input empty.
+    """In a child, move the parent's pipe from stdin to a new descriptor, and return it. Stdin is left empty.
 
-    On Windows, a thread that waits on standard input blocks whoever else touches it, as some libraries do on loading.
+    On Windows, a thread that is reading stdin blocks any other access to it, and some libraries access it on import.
     """
     pipe = os.dup(0)
     empty = os.open(os.devnull, os.O_RDONLY)
@@ -55,13 +55,13 @@ def take_over_input() -> int:
     return pipe
 
 
-def end_children(children: list[Child], patience: float) -> None:
-    """By closing their input, then TERM, then KILL."""
+def end_children(children: list[Child], grace_period: float) -> None:
+    """Close each child's stdin, wait up to `grace_period` seconds, and then send TERM and finally KILL."""
     for child in children:
         assert child.stdin
         with contextlib.suppress(OSError):
             child.stdin.close()
-    _wait_for(children, patience)
+    _wait_for(children, grace_period)
     for child in children:
         child.terminate()  # this and `kill` do nothing to a child that has ended
     _wait_for(children, 0.5)
@@ -78,14 +78,14 @@ def _wait_for(children: list[Child], seconds: float) -> None:
 
 
 def raise_open_file_limit(nodes: int | None) -> None:
-    """Children inherit the limit. With the size of the cluster, raises InputError if it cannot go high enough."""
+    """Lift the soft limit, which children inherit. Raises InputError if the hard limit is too low for the nodes."""
     if sys.platform == "win32":
         return
     import resource
 
     needed = 0 if nodes is None else 100 + 3 * nodes
     soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
-    wanted = max(needed, _USUAL_OPEN_FILES)
+    wanted = max(needed, _DEFAULT_OPEN_FILES)
     if hard != resource.RLIM_INFINITY:
         if hard < needed:
             raise InputError(

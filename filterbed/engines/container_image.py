@@ -9,7 +9,7 @@ from filterbed.model.plan import Plan
 
 PACKAGES = "PACKAGES"  # the Dockerfile's argument
 
-_DEBIAN_PACKAGES = {  # by the program that each brings
+_DEBIAN_PACKAGES = {  # by the program that each provides
     "java": "default-jre-headless",
     "lua": "lua5.4",
     "node": "nodejs",
@@ -25,12 +25,14 @@ _HOW_TO_ADD = f"in the file, give its nodes `build: {{context: ..., args: {{{PAC
 
 
 def package_for(filter: FilterPlan) -> str | None:
+    """The Debian package that provides an external filter's interpreter, or None if none is needed or known."""
     if filter.is_a_command:
         return _DEBIAN_PACKAGES.get(words_of(filter)[0])
     return "octave" if filter.is_external else None
 
 
 def image_requirements(plan: Plan) -> Iterator[str]:
+    """Yield a note for each external filter that needs something the base image lacks."""
     for filter in plan.filters():
         if not filter.is_external:
             continue

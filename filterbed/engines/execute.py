@@ -16,13 +16,13 @@ if TYPE_CHECKING:
 
 
 def execute(prepared: Prepared, out: str | Path | None, monitor: Monitor, launcher: Launcher | None = None) -> Result:
-    """Raises only before the start. After it, the result's status says how the run ended."""
+    """Run the scenario and return its result. An error before the start is raised; a later one sets the status."""
     if prepared.options.engine == "inline":
         return run_into_folder(prepared, out, monitor, _inline)
     return run_as_processes(prepared, out, monitor, Hosting(), launcher)
 
 
 def _inline(recorder: "Recorder", monitor: Monitor, interrupt: threading.Event) -> None:
-    from filterbed.engines.inline import run_inline  # only now, for the reason that `lifetime` gives
+    from filterbed.engines.inline import run_inline  # imported late; see `run_lifecycle`
 
     run_inline(recorder, monitor, interrupt)

@@ -1,6 +1,6 @@
 """Imports a node's modules once and forks each child from there, which saves start-up time and memory.
 
-It reads JSON lines [address, role, name] on standard input, and answers with [role, name, pid, exit code or
+It reads JSON lines [address, role, name] on standard input, and replies with [role, name, pid, exit code or
 null] when a child starts and when it ends. When its input closes it ends the children: TERM, then KILL. It
 never has a thread or a ZeroMQ context, so forking is safe.
 """
@@ -22,10 +22,12 @@ from filterbed.protocol.roles import MemberName
 
 
 class ForkServer:
+    """Forks members on request, reports their exits, and terminates them when its stdin closes."""
+
     def __init__(self) -> None:
-        self._answers = os.dup(1)
-        os.dup2(2, 1)  # whatever a filter prints must not pass for an answer
-        self._lifeline, self._held_open = os.pipe()  # the children's standard input, which closes if the server dies
+        self._replies = os.dup(1)
+        os.dup2(2, 1)  # keep a filter's output out of the replies
+        self._stdin_read, self._stdin_write = os.pipe()  # the children's stdin, which closes if the server dies
         self._children: dict[int, MemberName] = {}  # by process id
 
     def serve(self) -> None:
@@ -39,7 +41,7 @@ class ForkServer:
             self._wait_for_all(5)
 
     def _fork_on_request(self) -> None:
-        """Until standard input closes."""
+        """Serve requests until standard input closes."""
         unfinished_line = b""
         while True:
             readable, _, _ = select.select([0], [], [], 0.05)
@@ -56,12 +58,12 @@ class ForkServer:
     def _fork(self, address: str, member: MemberName) -> None:
         if pid := os.fork():
             self._children[pid] = member
-            self._answer(pid, None)
+            self._reply(pid, None)
             return
         code = 1
         try:
-            os.dup2(self._lifeline, 0)
-            for descriptor in (self._lifeline, self._held_open, self._answers):
+            os.dup2(self._stdin_read, 0)
+            for descriptor in (self._stdin_read, self._stdin_write, self._replies):
                 os.close(descriptor)
             code = run_launched(address, member)
         except BaseException:  # noqa: BLE001 - a child must never return into the server's loop
@@ -72,16 +74,16 @@ class ForkServer:
                 sys.stderr.flush()
             os._exit(code)
 
-    def _answer(self, pid: int, code: int | None) -> None:
+    def _reply(self, pid: int, code: int | None) -> None:
         with contextlib.suppress(BrokenPipeError):
-            os.write(self._answers, json.dumps([*self._children[pid], pid, code]).encode() + b"\n")
+            os.write(self._replies, json.dumps([*self._children[pid], pid, code]).encode() + b"\n")
 
     def _reap(self) -> None:
         while self._children:
             pid, status = os.waitpid(-1, os.WNOHANG)
             if not pid:
                 return
-            self._answer(pid, os.waitstatus_to_exitcode(status))
+            self._reply(pid, os.waitstatus_to_exitcode(status))
             del self._children[pid]
 
     def _signal_all(self, number: int) -> None:
@@ -96,7 +98,7 @@ class ForkServer:
 
 
 def _build_validators() -> None:
-    """pydantic builds each on first use, which would be once in every child."""
+    """Build the pydantic validators before forking, or every child would build its own on first use."""
     for registry in REGISTRIES.values():
         for model in registry.values():
             model.model_rebuild()
@@ -106,6 +108,6 @@ def _build_validators() -> None:
 
 if __name__ == "__main__":
     _build_validators()
-    gc.freeze()  # else the collector's bookkeeping would copy every shared page
+    gc.freeze()  # otherwise garbage collection in a child would copy every shared page
     ForkServer().serve()
     os._exit(0)

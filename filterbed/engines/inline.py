@@ -10,7 +10,7 @@ from threadpoolctl import threadpool_limits
 
 from filterbed.coordinator.monitor import Interrupted, Monitor
 from filterbed.coordinator.status import status_of
-from filterbed.engines.inline_filters import filters_of_a_run
+from filterbed.engines.inline_filters import loaded_filters
 from filterbed.filters.loading import NodeFilter
 from filterbed.model.array_types import PlantOutput
 from filterbed.model.model import Model
@@ -26,8 +26,8 @@ from filterbed.results.virtual_assembler import VirtualAssembler
 from filterbed.usercode.sources import digests
 
 
-class Listener(Protocol):
-    """What the engine feeds; usually a `Recorder`."""
+class ReportSink(Protocol):
+    """Receives the engine's output. It is usually a `Recorder`, which documents the methods."""
 
     def add_flags(self, node: int, report: Report) -> None: ...
 
@@ -39,32 +39,39 @@ class Listener(Protocol):
 
 
 def run_inline(recorder: Recorder, monitor: Monitor, interrupt: threading.Event) -> None:
-    with filters_of_a_run(recorder) as filters:
+    with loaded_filters(recorder) as filters:
         engine = InlineEngine(recorder.model.plan, filters, recorder)
-        engine.run(interrupt, partial(tell_progress, recorder, monitor))
+        engine.run(interrupt, partial(report_progress, recorder, monitor))
     for function in recorder.model.plan.functions():  # it may have imported more as it ran
         if function.code and (program := engine.programs.by_source.get(function.source)):
             recorder.code[function.kind] |= digests(program.imported())
 
 
-def tell_progress(recorder: Recorder, monitor: Monitor) -> None:
+def report_progress(recorder: Recorder, monitor: Monitor) -> None:
     monitor.status(status_of(recorder))
 
 
 class InlineEngine:
+    """Runs the plant and all nodes in lockstep on the virtual clock, in the calling thread."""
+
     def __init__(
-        self, plan: Plan, filters: list[NodeFilter], listener: Listener, chunking: Chunking | None = None
+        self, plan: Plan, filters: list[NodeFilter], sink: ReportSink, chunking: Chunking | None = None
     ) -> None:
-        self._listener = listener
+        self._sink = sink
         self._filters = filters
         self._model = Model(plan)
         self.programs = self._model.programs
-        # With a model of its own, as in its own process: a filter may change the sensor or the plant that it is given.
+        # The plant gets a separate model, as in its own process, because a filter may mutate the one it is given.
         self._plant = PlantCore(Model(plan, self.programs, origin=self._model))
         self._cores: list[NodeCore] = []
         self._assembler = VirtualAssembler(self._model, chunking)
 
-    def run(self, interrupt: threading.Event, after_a_chunk: Callable[[], None] | None = None) -> None:
+    def run(self, interrupt: threading.Event, after_chunk: Callable[[], None] | None = None) -> None:
+        """Run every chunk of every block, passing each to the sink and then calling `after_chunk`.
+
+        Raises Interrupted at the next step once `interrupt` is set, and RunError if a filter or the plant fails. The
+        sink still gets the steps that all nodes had finished.
+        """
         with threadpool_limits(1), np.errstate(all="ignore"):
             for chunk in self._assembler.chunking:
                 if chunk.starts_a_block:
@@ -75,8 +82,8 @@ class InlineEngine:
                     self._run_chunk(chunk, output, interrupt)
                 finally:
                     self._log()
-                if after_a_chunk:
-                    after_a_chunk()
+                if after_chunk:
+                    after_chunk()
 
     def _run_chunk(self, chunk: Chunk, output: PlantOutput, interrupt: threading.Event) -> None:
         cores, rounds = self._cores, self._model.rounds
@@ -100,12 +107,12 @@ class InlineEngine:
         for node, core in enumerate(self._cores):
             report = core.report()
             self._assembler.add_report(node, report)
-            self._listener.add_flags(node, report)
+            self._sink.add_flags(node, report)
             for item in core.telemetry.take():
-                self._listener.add_telemetry(node, item)
+                self._sink.add_telemetry(node, item)
         for reported, packets in self._assembler.take_complete():
-            self._listener.add_packets(packets)
-            self._listener.add_steps(reported)
+            self._sink.add_packets(packets)
+            self._sink.add_steps(reported)
 
     def _new_core(self, node: int, chunk: Chunk) -> NodeCore:
         token = bytes(TOKEN_LENGTH)

@@ -1,4 +1,4 @@
-"""The filters of a run in this process, each loaded as its node's own process would."""
+"""Loads a run's filters into this process, each as its node's own process would."""
 
 import contextlib
 from collections.abc import Iterator
@@ -12,8 +12,12 @@ from filterbed.usercode.sources import digests
 
 
 @contextlib.contextmanager
-def filters_of_a_run(recorder: Recorder) -> Iterator[list[NodeFilter]]:
-    """One for each node. The recorder's clock starts once they are loaded, and it learns which code they ran."""
+def loaded_filters(recorder: Recorder) -> Iterator[list[NodeFilter]]:
+    """Yield a filter for each node, and close them afterwards. Raises RunError if one cannot be loaded.
+
+    The recorder's clock starts once they are loaded. After a successful run, the recorder gets the digests of the code
+    that they imported, and a warning if nodes shared mutable class attributes.
+    """
     prepared = recorder.prepared
     with contextlib.ExitStack() as stack:
         filters = []
@@ -24,7 +28,7 @@ def filters_of_a_run(recorder: Recorder) -> Iterator[list[NodeFilter]]:
                 raise RunError(f"node {node.name}: filter {error}") from None
             stack.callback(filters[-1].close)
             if node.filter.is_external:
-                with contextlib.suppress(ExternalFilterError):  # its node tries again, and says why not
+                with contextlib.suppress(ExternalFilterError):  # its node retries, and reports the error
                     filters[-1].conversation(node.name).start()
         shared = {each.plan.label: each.filter_class for each in filters if each.is_shared}
         before = {label: _class_attributes(filter_class) for label, filter_class in shared.items()}

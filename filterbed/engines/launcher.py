@@ -20,10 +20,10 @@ _STANDARD_ERROR = 2
 
 
 def new_launcher() -> Launcher:
-    """Forking is used on Linux alone: Windows has none, and macOS's system libraries do not survive it."""
+    """Return a launcher. It forks by default only on Linux: Windows cannot, and macOS's libraries are not fork-safe."""
     raise_open_file_limit(None)
-    usual = "fork" if sys.platform == "linux" else "spawn"
-    method = os.environ.get(START_VARIABLE) or usual
+    default = "fork" if sys.platform == "linux" else "spawn"
+    method = os.environ.get(START_VARIABLE) or default
     if method == "fork":
         return ForkLauncher()
     if method == "spawn":
@@ -58,18 +58,18 @@ class SpawnLauncher:
 
 
 class ForkLauncher:
-    """Each child is forked by a server; `forkserver` says how the two talk."""
+    """Each child is forked by a server process. The `forkserver` module describes the protocol."""
 
     def __init__(self) -> None:
         self.pids: dict[MemberName, int] = {}
         self._server = start_python("filterbed.engines.forkserver", stdout=subprocess.PIPE)
-        self._answers: queue.SimpleQueue[bytes] = queue.SimpleQueue()
+        self._replies: queue.SimpleQueue[bytes] = queue.SimpleQueue()
         threading.Thread(target=self._listen, args=(self._server.stdout,), daemon=True).start()
 
-    def _listen(self, answers: IO[bytes]) -> None:
-        with answers:
-            for line in answers:
-                self._answers.put(line)
+    def _listen(self, replies: IO[bytes]) -> None:
+        with replies:
+            for line in replies:
+                self._replies.put(line)
 
     def start(self, address: str, member: MemberName) -> None:
         assert self._server.stdin
@@ -79,8 +79,8 @@ class ForkLauncher:
 
     def ended(self) -> list[Ended]:
         done = []
-        while not self._answers.empty():
-            role, name, pid, exit_code = json.loads(self._answers.get())
+        while not self._replies.empty():
+            role, name, pid, exit_code = json.loads(self._replies.get())
             member = MemberName(role, name)
             if exit_code is None:
                 self.pids[member] = pid

@@ -1,7 +1,7 @@
-"""The process of a plant or a node, started by hand or by a launcher.
+"""The process of a plant or a node, started by the user or by a launcher.
 
-A launched one's standard input is a pipe that its parent holds open and never writes to. When that closes, for whatever
-reason, the process ends.
+A launched process has as its standard input a pipe that the parent holds open and never writes to. The process exits
+when that pipe closes, for any reason.
 """
 
 import contextlib
@@ -20,17 +20,17 @@ from filterbed.protocol.member import JoinOptions
 from filterbed.protocol.roles import MemberName
 
 
-def run_by_hand(member: MemberName, contact: JoinOptions) -> int:
-    """Returns the exit code."""
+def run_standalone(member: MemberName, options: JoinOptions) -> int:
+    """Run a member for `filterbed plant` or `filterbed node`, and return the exit code."""
     from threadpoolctl import threadpool_limits
 
     raise_open_file_limit(None)
     with threadpool_limits(1):
-        return _run(member, contact)
+        return _run(member, options)
 
 
 def run_launched(address: str, member: MemberName) -> int:
-    """Returns the exit code."""
+    """Run a member in a launcher's child process, and return the exit code."""
     threading.Thread(target=_end_with_the_parent, args=(take_over_input(),), daemon=True).start()
     keep_freed_memory()
     with contextlib.suppress(OSError):  # forked children share one command line, so name them for ps and top
@@ -42,10 +42,10 @@ def run_launched(address: str, member: MemberName) -> int:
         return EXIT_FAILED
 
 
-def _run(member: MemberName, contact: JoinOptions) -> int:
+def _run(member: MemberName, options: JoinOptions) -> int:
     if member.is_plant:
-        return run_plant(contact)
-    return run_node(contact, member)
+        return run_plant(options)
+    return run_node(options, member)
 
 
 def _end_with_the_parent(pipe: int) -> None:

@@ -1,4 +1,4 @@
-"""The engine of real processes: this one is the coordinator, and the plant and each node have their own."""
+"""The multi-process engine: this process is the coordinator, and the plant and each node have their own."""
 
 import asyncio
 import contextlib
@@ -36,13 +36,13 @@ class Hosting:
     security: Security = field(default_factory=Security)
     launches: bool = True
     join_timeout: float = 120.0
-    services: list[str] | None = None  # under Compose, that of each node
+    services: list[str] | None = None  # under Compose, the service name of each node
 
 
 def run_as_processes(
     prepared: Prepared, out: str | Path | None, monitor: Monitor, hosting: Hosting, launcher: Launcher | None = None
 ) -> Result:
-    """The caller may have made the launcher ahead of time. It is closed all the same."""
+    """Coordinate a run and return its result. With `hosting.launches`, use and close `launcher`, or else a new one."""
     plan = prepared.plan
     if plan.is_tied_to_this_process:
         raise InputError(
@@ -62,31 +62,31 @@ def run_as_processes(
             from filterbed.coordinator.virtual import VirtualCoordinator
 
             monitor.reachable(Remote(roster.address_from_here, hosting.security))
-            if plan.is_realtime or not launcher:  # then someone may want to reach it
+            if plan.is_realtime or not launcher:  # the user needs the address, to inject faults or start members
                 monitor.started(f"coordinator at {roster.address}, results in {recorder.path}")
             setup = CoordinatorSetup(
                 recorder, roster, launcher, monitor, interrupt, hosting.join_timeout, hosting.services
             )
             if not launcher:
-                setup.conclude = partial(_conclude_for_others, recorder, interrupt)
+                setup.conclude = partial(_conclude_before_stopping, recorder, interrupt)
             coordinator = RealtimeCoordinator(setup) if plan.is_realtime else VirtualCoordinator(setup)
             stack.callback(coordinator.late_joins.see_off)  # after the folder is written, and before the socket closes
-            _run_to_its_end(coordinator.run())
+            _run_coroutine(coordinator.run())
 
         return run_into_folder(prepared, out, monitor, coordinate)
 
 
-def _conclude_for_others(recorder: "Recorder", interrupt: threading.Event) -> list[str]:
-    """Roles that others have started exit with the run's code, so it must be known before they are stopped."""
+def _conclude_before_stopping(recorder: "Recorder", interrupt: threading.Event) -> list[str]:
+    """Return the failed expectations. Standalone members exit with the run's code, so it is needed before they stop."""
     add_fault_costs(recorder, interrupt)
     ignore_termination()  # under --exit-code-from, Compose stops this container as soon as any other has exited
     return unmet(recorder.summary("completed"))
 
 
-def _run_to_its_end(coroutine: Coroutine[Any, Any, None]) -> None:
-    if _has_an_event_loop():  # as in a notebook, so ours gets a thread of its own
+def _run_coroutine(coroutine: Coroutine[Any, Any, None]) -> None:
+    if _has_an_event_loop():  # as in a notebook; run our loop in another thread
         with ThreadPoolExecutor(1) as pool:
-            pool.submit(_run_to_its_end, coroutine).result()
+            pool.submit(_run_coroutine, coroutine).result()
         return
     with asyncio.Runner(loop_factory=asyncio.SelectorEventLoop) as runner:  # ZeroMQ needs it on Windows too
         runner.run(coroutine)

@@ -1,4 +1,4 @@
-"""Runs a logged run again on the virtual clock: its readings, its arrivals, and its nodes' absences."""
+"""Reruns a stored run on the virtual clock, with its logged readings, packet arrivals and node outages."""
 
 import threading
 from collections.abc import Sequence
@@ -10,8 +10,8 @@ import numpy as np
 
 from filterbed.coordinator.monitor import Monitor
 from filterbed.diagnostics import Code
-from filterbed.engines.inline import InlineEngine, tell_progress
-from filterbed.engines.inline_filters import filters_of_a_run
+from filterbed.engines.inline import InlineEngine, report_progress
+from filterbed.engines.inline_filters import loaded_filters
 from filterbed.engines.replay_log import ReplayLog, ReplayMedium
 from filterbed.engines.run_lifecycle import run_into_folder
 from filterbed.errors import InputError, brief
@@ -34,13 +34,13 @@ from filterbed.scenario.prepare import Prepared, RunOptions, open_scenario, prep
 
 
 def replay(folder: str | Path, filter: Any, out: str | Path | None, monitor: Monitor) -> Result:
-    """The summary's `replay` compares it with the original, on the trials that were replayed."""
+    """Replay the recorded trials, with `filter` if it is given. The summary's `replay` compares the two runs."""
     original = Result(folder)
     trials, steps = original.truth.shape[:2]
     if not trials or not steps:
         raise InputError(f"{folder}: has nothing to replay: it recorded {trials} trials of {steps} steps")
     prepared = _prepare(original, filter)
-    prepared.measures_fault_costs = False  # they would not have the logged history
+    prepared.measures_fault_costs = False  # control runs would not follow the log
     is_the_same_filter = filter is None
     code_changes = _code_changes(original, prepared.plan.code() if is_the_same_filter else prepared.plan.functions())
     for text in code_changes:
@@ -48,9 +48,9 @@ def replay(folder: str | Path, filter: Any, out: str | Path | None, monitor: Mon
 
     def play(recorder: Recorder, monitor: Monitor, interrupt: threading.Event) -> None:
         log = ReplayLog(original, recorder.model)
-        with filters_of_a_run(recorder) as filters:
+        with loaded_filters(recorder) as filters:
             engine = _ReplayEngine(recorder, filters, log, is_the_same_filter)
-            engine.run(interrupt, partial(tell_progress, recorder, monitor))
+            engine.run(interrupt, partial(report_progress, recorder, monitor))
         recorder.flush("running")  # so that its tables can be read back
         comparison = _comparison(recorder.model, original, Result(recorder.path))
         recorder.summary_extras["replay"] = comparison | {"packets_not_in_the_log": log.unlogged_packets}
@@ -78,16 +78,16 @@ def _code_changes(original: Result, code: Sequence[CodePlan]) -> list[str]:
 
 def _likely_cause(original: Result) -> str:
     if not is_from_this_version(original):
-        return "another version of filterbed made those"
+        return "another version of filterbed produced the original"
     return "the filter depends on more than its code and the log, or this machine rounds differently"
 
 
 def _comparison(model: Model, original: Result, replayed: Result) -> dict[str, Any]:
-    """The original's own summary covers all its trials, and most of those were not recorded."""
+    """The summary's `replay`. It uses the original's per-trial table, since its summary includes unrecorded trials."""
     trials = replayed.summary["trials"]
-    theirs, ours = original.table("trials")[:trials], replayed.table("trials")
-    excess = ours["mse"].to_numpy() - theirs["mse"].to_numpy()
-    means = {measure: float(theirs[measure].to_numpy().mean()) for measure in MEASURES}
+    original_trials, replayed_trials = original.table("trials")[:trials], replayed.table("trials")
+    excess = replayed_trials["mse"].to_numpy() - original_trials["mse"].to_numpy()
+    means = {measure: float(original_trials[measure].to_numpy().mean()) for measure in MEASURES}
     return {
         "of": original.folder.name,
         "largest_difference": float(np.nan_to_num(np.abs(replayed.estimates - original.estimates[:trials])).max()),
@@ -98,18 +98,18 @@ def _comparison(model: Model, original: Result, replayed: Result) -> dict[str, A
 
 
 def _differences_in_batches(model: Model, original: Result, replayed: Result) -> Array:
-    """Of the squared errors in a single trial."""
-    ours, theirs = (
+    """Batch means of the difference in squared error, for a confidence interval from a single trial."""
+    replayed_errors, original_errors = (
         squared_errors(model, result.estimates[0].swapaxes(0, 1), result.truth[0]) for result in (replayed, original)
     )
-    return batch_means((ours - theirs).T[replayed.burn_in :])
+    return batch_means((replayed_errors - original_errors).T[replayed.burn_in :])
 
 
 def _prepare(original: Result, filter: Any) -> Prepared:
     """The original's scenario, cut to the trials and steps that it logged."""
     recorded, steps = original.truth.shape[:2]
-    reached_the_end = ~np.isnan(original.estimates[:, -1]).all(axis=(1, 2))  # [trial]; a later block may not have
-    trials = int(np.count_nonzero(reached_the_end)) or recorded
+    is_complete = ~np.isnan(original.estimates[:, -1]).all(axis=(1, 2))  # [trial]; a later block may be cut short
+    trials = int(np.count_nonzero(is_complete)) or recorded
     document = open_scenario(original.folder / SCENARIO_FILE).document
     burn_in = min(document.data.get("burn_in", 0), steps - 1)
     overrides = [Override("trials", trials), Override("steps", steps), Override("burn_in", burn_in)]
@@ -120,7 +120,11 @@ def _prepare(original: Result, filter: Any) -> Prepared:
 
 
 class _ReplayEngine(InlineEngine):
-    """A node that was down still runs here, unseen and unheard: a killed one may have sent its last packet."""
+    """An inline engine that takes the readings, the packet fates and the nodes' liveness from a log.
+
+    A node that was down still runs, because a killed node may have sent a last packet. Its estimates are not reported,
+    and only its logged packets are delivered.
+    """
 
     def __init__(self, recorder: Recorder, filters: list[NodeFilter], log: ReplayLog, same_filter: bool) -> None:
         super().__init__(recorder.model.plan, filters, recorder)
@@ -132,7 +136,7 @@ class _ReplayEngine(InlineEngine):
         return ReplayMedium(self._replay_log, trials, fallback)
 
     def _publish(self, chunk: Chunk) -> PlantOutput:
-        part = (_as_a_slice(chunk.steps), _as_a_slice(chunk.trials))
+        part = (_to_slice(chunk.steps), _to_slice(chunk.trials))
         return PlantOutput(
             self._replay_log.truth[part], [np.ascontiguousarray(y[part]) for y in self._replay_log.readings]
         )
@@ -146,5 +150,5 @@ class _ReplayEngine(InlineEngine):
         return int(self._replay_log.flags[k, node])
 
 
-def _as_a_slice(numbers: range) -> slice:
+def _to_slice(numbers: range) -> slice:
     return slice(numbers.start, numbers.stop)

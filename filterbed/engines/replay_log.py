@@ -23,7 +23,7 @@ class ReplayLog:
 
         self.flags = np.zeros((model.steps, len(model.nodes)), int)  # LIVE and MISSED_READING
         self.restarted = np.zeros(self.flags.shape, bool)  # both are [step, node]
-        self._read_absences(original.table("metrics"))
+        self._read_liveness(original.table("metrics"))
         self._read_events(original.table("events"))
 
         shape = (len(model.links), model.steps, model.rounds, self.truth.shape[1])  # [link, step, round, trial]
@@ -32,7 +32,7 @@ class ReplayLog:
         self._read_packets(original.packets)
         self.unlogged_packets = 0  # those that the replay has sent so far, and the original did not
 
-    def _read_absences(self, metrics: Any) -> None:
+    def _read_liveness(self, metrics: Any) -> None:
         steps = metrics["step"].to_numpy()
         nodes = positions(metrics["node"], self._model.names)
         self.flags[steps, nodes] = np.where(metrics["live"].to_numpy(), LIVE, 0)
@@ -67,7 +67,7 @@ class ReplayLog:
         self.duplicated[*index[:, is_duplicate]] = True
 
     def _exchanges(self, packets: Any, step: str, round: str) -> Array:
-        """From those two columns. The first release had no rounds."""
+        """The exchange numbers from the named step and round columns. The first release had no round columns."""
         exchanges: Array = packets[step].fill_null(0).to_numpy() * self._model.rounds
         if round in packets.column_names:
             exchanges += packets[round].fill_null(0).to_numpy()

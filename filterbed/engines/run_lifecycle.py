@@ -1,6 +1,6 @@
-"""One run from start to finish, under any engine. However it ends, its folder says so and can be opened.
+"""One run from start to finish, under any engine. However it ends, its folder is readable and records the status.
 
-The recorder and its table library are imported late, so that they load while a launcher's children load theirs.
+The recorder and pyarrow are imported late, so that they load in parallel with the imports of a launcher's children.
 """
 
 import contextlib
@@ -20,11 +20,15 @@ from filterbed.scenario.prepare import Prepared
 if TYPE_CHECKING:
     from filterbed.results.recorder import Recorder
 
-# Feeds the recorder until the run is over. It raises Interrupted once the event is set, and RunError if the run breaks.
+# Feeds the recorder until the run is over. It raises Interrupted once the event is set, and RunError if the run fails.
 Engine = Callable[["Recorder", Monitor, threading.Event], None]
 
 
 def run_into_folder(prepared: Prepared, out: str | Path | None, monitor: Monitor, engine: Engine) -> Result:
+    """Create the run folder, run the engine, and return the result, whose status says how the run ended.
+
+    Raises InputError if the folder cannot be created or its first files cannot be written.
+    """
     with interruption(monitor.interrupt) as interrupt:
         from filterbed.results.recorder import Recorder
 
@@ -36,12 +40,12 @@ def run_into_folder(prepared: Prepared, out: str | Path | None, monitor: Monitor
         monitor.opened(recorder)
         prepared.diagnostics.show_with(monitor.note)
         try:
-            _run_and_write_the_ending(engine, recorder, monitor, interrupt)
+            _run_and_record_status(engine, recorder, monitor, interrupt)
         except WriteError as error:
             with contextlib.suppress(WriteError):
                 recorder.mark_failed(str(error))
             result = Result(path)
-            result.summary |= {"status": "failed", "error": str(error)}  # in case not even that could be written
+            result.summary |= {"status": "failed", "error": str(error)}  # in case run.json could not be updated
         else:
             result = Result(path)
         monitor.concluded(list(filter(prepared.diagnostics.is_new, diagnostics_in(result.summary))))
@@ -49,9 +53,7 @@ def run_into_folder(prepared: Prepared, out: str | Path | None, monitor: Monitor
         return result
 
 
-def _run_and_write_the_ending(
-    engine: Engine, recorder: "Recorder", monitor: Monitor, interrupt: threading.Event
-) -> None:
+def _run_and_record_status(engine: Engine, recorder: "Recorder", monitor: Monitor, interrupt: threading.Event) -> None:
     try:
         engine(recorder, monitor, interrupt)
     except (Interrupted, KeyboardInterrupt):
@@ -68,7 +70,7 @@ def _run_and_write_the_ending(
 
 
 def add_fault_costs(recorder: "Recorder", interrupt: threading.Event) -> None:
-    """After the last step. A second call does nothing."""
+    """Measure the faults' costs, after the last step. A second call does nothing."""
     if recorder.prepared.measures_fault_costs and recorder.model.faults:
         from filterbed.engines.analyses.fault_costs import measure_fault_costs
 

@@ -1,4 +1,4 @@
-"""Node outages that are not in the fault timeline: a killed or paused process, a hung filter, a real network failure."""
+"""Node outages outside the fault timeline: a killed or paused process, a hung filter, or a real network failure."""
 
 import math
 from collections import defaultdict

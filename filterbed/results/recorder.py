@@ -310,7 +310,7 @@ class Recorder:
         return [self.model.names[node] for node in self._node_log.metrics.diverging()]
 
     def _result_diagnostics(self, status: Status) -> list[Diagnostic]:
-        """Diagnostics of the steps so far. Their texts change during the run, so `self.diagnostics` does not keep them."""
+        """Diagnostics of the steps so far. Their texts keep changing, so they are not in `self.diagnostics`."""
         return list(dict.fromkeys(filter(self.diagnostics.is_new, self._check_results(status))))
 
     def _check_results(self, status: Status) -> Iterator[Diagnostic]:
@@ -358,8 +358,8 @@ class GateLog:
         if not rejecting:
             return []
         text = (
-            f"the gate of node {brief(rejecting)} rejected most readings. Unless the sensor is at fault, the filter has "
-            "lost track of the state or is overconfident, and the gate keeps it from recovering"
+            f"the gate of node {brief(rejecting)} rejected most readings. Unless the sensor is at fault, the filter "
+            "has lost track of the state or is overconfident, and the gate keeps it from recovering"
         )
         return [Diagnostic(Code.GATE_REJECTS_MOST, text, "filter")]
 

@@ -128,7 +128,7 @@ class Result(Presentable):
         return self.table(name)
 
     def _variables(self) -> dict[str, Any]:
-        """Per-node data become lists in the order of `nodes`, since a node name may not be a valid MATLAB field name."""
+        """Per-node data become lists in the order of `nodes`, since a node name may be invalid as a field name."""
         arrays = {
             "truth": self.truth,
             "readings": list(self.readings.values()),

@@ -20,8 +20,8 @@ def test_check_warns_of_what_looks_unintended():
     nodes = [{"H": [0, 1], "R": 1, "resolution": 1}] * 3
     network = {"links": [{"from": 1, "to": 2, "loss": 0.1}]}
     write("s.json", linear(nodes=nodes, network=network, filter="soft_measurement"))
-    said = cli("check", "s.json", "--set", "plant.A=[[1, 0.1], [0, 1]]").stdout
-    assert "unobservable" in said and "no link in or out: node 3" in said and "does not model packet loss" in said
+    output = cli("check", "s.json", "--set", "plant.A=[[1, 0.1], [0, 1]]").stdout
+    assert "unobservable" in output and "no link in or out: node 3" in output and "does not model packet loss" in output
     assert "unobservable" not in cli("check", "s.json").stdout
 
 
@@ -35,7 +35,7 @@ def test_the_terminal_shows_each_node_the_packets_and_the_folder():
 
 
 @pytest.mark.parametrize(("rate", "shown"), [(0.3733, "0.373 steps/s"), (1234.4, "1,234 steps/s")])
-def test_a_slow_run_is_not_said_to_stand_still(rate, shown, capsys):
+def test_a_slow_step_rate_is_not_rounded_to_zero(rate, shown, capsys):
     terminal._show_run_as_text(inline("ring", steps=15).summary | {"steps_per_second": rate})
     assert shown in capsys.readouterr().out
 

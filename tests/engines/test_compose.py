@@ -80,8 +80,8 @@ def exit_codes(compose):
     return {each["Config"]["Labels"]["com.docker.compose.service"]: each["State"]["ExitCode"] for each in containers}
 
 
-def who_is_live(folder):
-    """At the latest step that is logged."""
+def latest_liveness(folder):
+    """Whether each node is live at the latest logged step."""
     result = filterbed.load(folder)
     return result.table("metrics")["live"].to_pylist()[-len(result.summary["nodes"]) :]
 
@@ -131,7 +131,7 @@ def test_a_users_filter_in_real_time_with_injection_pause_and_kill(compose):
     logged_past(folder, 0)
 
     def wait_for(live):
-        wait_until(lambda: who_is_live(folder) == live, f"live = {live}")
+        wait_until(lambda: latest_liveness(folder) == live, f"live = {live}")
 
     compose("pause", "node-no")
     compose("kill", "node-3")
@@ -219,14 +219,14 @@ def test_the_example_of_the_docs(compose):
         # The folder lags behind the run, and on a busy machine node 3 may have been down before all this.
         (injection,) = wait_until(lambda: index_of(folder)["summary"]["injections"], "the injection to be logged")
         assert injection["action"] == "partition 1,2 | 3,4,5"
-        wait_until(lambda: who_is_live(folder) == [True, True, False, True, True], "node 3 alone to be down")
+        wait_until(lambda: latest_liveness(folder) == [True, True, False, True, True], "node 3 alone to be down")
     finally:
         compose(*file_and_project, "down", "--timeout=1", "--rmi=local", own_project=False)
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize(("condition", "code"), [("mse < 100", 0), ("nodes.*.mse < 0.001", 1)])
-def test_compose_hands_on_the_exit_code_of_an_expectation(compose, condition, code):
+def test_compose_propagates_the_exit_code_of_an_expectation(compose, condition, code):
     scenario = write("s.json", linear(faults=[{"kind": "crash", "node": 1, "start": 15, "end": 25}]))
     call(sys.executable, "-m", "filterbed", "compose", scenario, "--expect", condition)
     compose("up", "--build", "--exit-code-from", "coordinator", code=code)

@@ -13,15 +13,15 @@ ONE_TRIAL = f"{ROOT}/docs/examples/kalman_consensus.py:KalmanConsensus"
 BATCHED = ROOT / "docs/examples/kalman_consensus_batched.py"
 
 
-def findings(scenario, **keywords):
+def check_output(scenario, **keywords):
     diagnostics = Diagnostics()
     passed = check_trial_leaks(Model(Read(scenario, **keywords).plan), diagnostics)
     return passed or "\n".join(each.text for each in diagnostics)
 
 
-def spoilt(sound, flawed):
-    assert sound in BATCHED.read_text()
-    write("mine.py", BATCHED.read_text().replace(sound, flawed))
+def example_with_a_bug(correct, buggy):
+    assert correct in BATCHED.read_text()
+    write("mine.py", BATCHED.read_text().replace(correct, buggy))
     return "mine.py:KalmanConsensus"
 
 
@@ -32,45 +32,47 @@ def test_the_batched_example_is_the_one_trial_example():
 
 
 def test_check_passes_the_example_and_warns_of_a_leak():
-    sound = cli("check", "ring", "--filter", f"{BATCHED}:KalmanConsensus").stdout
-    assert "5 came out the same together and alone, in all 100 steps" in sound
-    leaky = cli("check", "ring", "--filter", spoilt(", axis=(1, 2))", ")[None]")).stdout
+    correct = cli("check", "ring", "--filter", f"{BATCHED}:KalmanConsensus").stdout
+    assert "5 gave the same results together and alone, in all 100 steps" in correct
+    leaky = cli("check", "ring", "--filter", example_with_a_bug(", axis=(1, 2))", ")[None]")).stdout
     assert "the trials of mine.py:KalmanConsensus leak into each other: at step 1, node 1" in leaky
 
 
 @pytest.mark.parametrize(
-    ("sound", "flawed", "said"),
+    ("correct", "buggy", "expected"),
     [
-        ('packet.arrived[:, None] * packet["u"]', 'packet["u"]', "has another x"),
+        ('packet.arrived[:, None] * packet["u"]', 'packet["u"]', "has a different x"),
         ("not packet.repeat:", "not packet.repeat and packet.arrived.all():", "leak into each other"),
         ("np.linalg.inv(self.P)", "np.linalg.inv(self.P[0])", "leak into each other"),
-        ("+ pull, M", "+ pull, M + 1e-3 * M.mean(axis=0)", "has another P"),
+        ("+ pull, M", "+ pull, M + 1e-3 * M.mean(axis=0)", "has a different P"),
         ("+ pull,", "+ pull + np.random.default_rng().random(),", "two runs of mine.py:KalmanConsensus differ"),
         ("gain[:, None]", "gain", "failed when run together: node 1"),
         ("+ pull,", "+ pull + 0 * self.x[1],", "failed when run one by one: node 1"),
     ],
 )
-def test_the_usual_slips_are_found(sound, flawed, said):
-    assert said in findings(rough(), filter=spoilt(sound, flawed))
+def test_common_batching_bugs_are_found(correct, buggy, expected):
+    assert expected in check_output(rough(), filter=example_with_a_bug(correct, buggy))
 
 
 def test_draws_from_its_own_rng_are_no_leak():
-    filter = spoilt("+ pull,", "+ pull + self.rng.normal(size=self.x.shape),")
-    assert findings(rough(), filter=filter).startswith("no leak")
+    filter = example_with_a_bug("+ pull,", "+ pull + self.rng.normal(size=self.x.shape),")
+    assert check_output(rough(), filter=filter).startswith("no leak")
 
 
-@pytest.mark.parametrize(("centre", "said"), [("0", "no leak"), ("x.mean()", "warning: the trials of model.py:h leak")])
-def test_a_batched_function_of_the_model_is_tried_too(centre, said):
+@pytest.mark.parametrize(
+    ("centre", "expected"), [("0", "no leak"), ("x.mean()", "warning: the trials of model.py:h leak")]
+)
+def test_a_batched_function_of_the_model_is_checked_too(centre, expected):
     write("model.py", f"import numpy as np\ndef h(k, x):\n    return np.sin(x[:, :1] - {centre})\nh.batched = True")
-    assert findings(pendulum(nodes=[{"h": "model.py:h", "R": 0.01}])).startswith(said)
+    assert check_output(pendulum(nodes=[{"h": "model.py:h", "R": 0.01}])).startswith(expected)
 
 
 @pytest.mark.parametrize("name", ["intersection", "hybrid", "consensus", "fading_consensus"])
-def test_rounding_is_not_taken_for_a_leak(name):
+def test_rounding_is_not_reported_as_a_leak(name):
     parent = FILTERS[name]
     write("mine.py", f"from {parent.__module__} import {parent.__name__} as Parent\nclass Mine(Parent): pass")
-    assert findings(rough(), filter="mine.py:Mine").startswith("no leak")
+    assert check_output(rough(), filter="mine.py:Mine").startswith("no leak")
 
 
 def test_nothing_is_run_without_batched_code_of_the_user():
-    assert findings("ring") == findings("ring", filter=ONE_TRIAL) == ""
+    assert check_output("ring") == check_output("ring", filter=ONE_TRIAL) == ""

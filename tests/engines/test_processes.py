@@ -19,13 +19,13 @@ import filterbed
 ENDLESS = ("run", "fading", "--filter", "intersection", "--steps", 1_000_000, "--out", "out")
 
 
-def under_way(start, *arguments, **options):
+def start_endless_run(start, *arguments, **options):
     launcher = start(*ENDLESS, *arguments, **options)
     pids = logged_past("out", 0).get("pids")
     return launcher, pids, launcher.children(recursive=True)
 
 
-def assert_kept(status):
+def assert_partial_results(status):
     result = filterbed.load("out")
     assert result.summary["status"] == status and fates_add_up(result.summary)
     assert result.estimates.shape[1] == result.summary["steps"] > 0
@@ -34,55 +34,55 @@ def assert_kept(status):
 
 
 def test_each_role_is_a_process_that_listens_on_loopback_alone_and_loads_no_table_library(start):
-    launcher, pids, family = under_way(start)
-    assert len(set(pids.values())) == 6 and set(pids.values()) <= {each.pid for each in family}
-    listening = [c for each in [launcher, *family] for c in each.net_connections() if c.status == "LISTEN"]
+    launcher, pids, descendants = start_endless_run(start)
+    assert len(set(pids.values())) == 6 and set(pids.values()) <= {each.pid for each in descendants}
+    listening = [c for each in [launcher, *descendants] for c in each.net_connections() if c.status == "LISTEN"]
     assert [each.laddr.ip for each in listening] == ["127.0.0.1"] * 6
     loaded = " ".join(each.path for each in psutil.Process(pids["node 1"]).memory_maps())
     assert "numpy" in loaded and "pyarrow" not in loaded and "matplotlib" not in loaded
 
 
-@pytest.mark.parametrize(("victim", "named"), [("node 3", "node 3"), ("plant", "the plant")])
-def test_a_death_is_named_and_ends_the_rest(start, victim, named):
-    launcher, pids, family = under_way(start)
-    os.kill(pids[victim], signal.SIGKILL)
+@pytest.mark.parametrize(("member", "named"), [("node 3", "node 3"), ("plant", "the plant")])
+def test_a_killed_member_is_named_and_the_others_exit(start, member, named):
+    launcher, pids, descendants = start_endless_run(start)
+    os.kill(pids[member], signal.SIGKILL)
     assert f"{named} died: killed by SIGKILL" in launcher.communicate(timeout=PATIENCE)[1]
     assert launcher.returncode == 3
-    wait_gone(family)
-    assert_kept("failed")
+    wait_gone(descendants)
+    assert_partial_results("failed")
 
 
 @pytest.mark.parametrize("method", ["fork", "spawn"])
 @pytest.mark.slow
 def test_no_process_outlives_a_killed_launcher(start, method):
-    launcher, _, family = under_way(start, env={"FILTERBED_START": method})
+    launcher, _, descendants = start_endless_run(start, env={"FILTERBED_START": method})
     launcher.kill()
-    wait_gone(family)
-    assert_kept("running")
+    wait_gone(descendants)
+    assert_partial_results("running")
 
 
 def test_no_process_outlives_a_killed_fork_server(start):
-    launcher, _, family = under_way(start)
+    launcher, _, descendants = start_endless_run(start)
     launcher.children()[0].kill()
     assert launcher.wait(PATIENCE) == 3
-    wait_gone(family)
+    wait_gone(descendants)
 
 
 @pytest.mark.parametrize(
     ("engine", "number"), [("processes", "SIGINT"), ("processes", "SIGTERM"), ("inline", "SIGINT")]
 )
 def test_an_interrupt_keeps_the_results(start, engine, number):
-    launcher, _, family = under_way(start, "--engine", engine, "--json")
+    launcher, _, descendants = start_endless_run(start, "--engine", engine, "--json")
     launcher.send_signal(signal.Signals[number])
     assert json.loads(launcher.communicate(timeout=PATIENCE)[0])["status"] == "interrupted"
     assert launcher.returncode == 130
-    wait_gone(family)
-    assert_kept("interrupted")
+    wait_gone(descendants)
+    assert_partial_results("interrupted")
 
 
 @pytest.mark.slow
 def test_a_paused_node_is_named_and_waited_for(start):
-    launcher, pids, family = under_way(start)
+    launcher, pids, descendants = start_endless_run(start)
     os.kill(pids["node 4"], signal.SIGSTOP)
     assert any("waiting for node 4:" in line for line in launcher.stderr)
     before = filterbed.load("out").summary["steps"]
@@ -91,7 +91,7 @@ def test_a_paused_node_is_named_and_waited_for(start):
     os.kill(pids["node 4"], signal.SIGSTOP)
     launcher.send_signal(signal.SIGINT)
     assert launcher.wait(PATIENCE) == 130
-    wait_gone(family)
+    wait_gone(descendants)
 
 
 def test_two_runs_side_by_side_do_not_collide(start):
@@ -166,14 +166,14 @@ class Placed(filterbed.Filter):
 
 
 @pytest.mark.skipif(sys.platform != "linux" or len(os.sched_getaffinity(0)) < 2, reason="needs two cores of Linux")
-@pytest.mark.parametrize(("nodes", "at_first"), [(3, [2, 2, 2]), (5, [1, 1, 1, 1, 2])])
-def test_crowded_nodes_keep_to_a_core_until_they_get_little_of_it(nodes, at_first):
+@pytest.mark.parametrize(("nodes", "initial_cores"), [(3, [2, 2, 2]), (5, [1, 1, 1, 1, 2])])
+def test_oversubscribed_nodes_are_pinned_to_a_core_until_they_get_little_cpu_time(nodes, initial_cores):
     write("placed.py", PLACED)
     two = sorted(os.sched_getaffinity(0))[:2]
     arguments = ("ring", f"--set=nodes={nodes}", "--steps=300", "--filter=placed.py:Placed", "--out=out")
     cli("run", *arguments, preexec_fn=lambda: os.sched_setaffinity(0, two))
     rows = filterbed.load("out").table("metrics").to_pylist()
-    assert [row["cores"] for row in rows if row["step"] == 0] == at_first
+    assert [row["cores"] for row in rows if row["step"] == 0] == initial_cores
     assert {(row["cores"], row["in_batches"]) for row in rows if row["step"] == 299} == {(2, 0)}
 
 

@@ -77,13 +77,13 @@ def test_the_log_decides_the_packets_that_it_has_and_the_links_decide_the_rest(s
         assert replayed.summary["replay"]["packets_not_in_the_log"] == unlogged
 
 
-def test_replay_says_when_the_log_has_no_packet_to_go_by():
+def test_replay_warns_of_packets_that_are_not_in_the_log():
     other = filterbed.replay(inline("ring", filter="local"), filter="intersection")
     assert other.summary["fingerprint"] == inline("ring").summary["fingerprint"]
     assert "did not send 1,600" in other.summary["warnings"][0]
 
 
-def test_another_filter_is_set_beside_the_original_on_the_same_trials():
+def test_another_filter_is_compared_with_the_original_on_the_same_trials():
     original = inline("crash", trials=30, record=4, steps=50, out="out")
     few = inline("crash", trials=4, steps=50).summary["mse"]
     assert few != pytest.approx(original.summary["mse"], rel=0.01)
@@ -95,7 +95,7 @@ def test_another_filter_is_set_beside_the_original_on_the_same_trials():
     )
 
 
-def test_a_stored_scenario_is_not_held_to_the_limit_on_files():
+def test_a_stored_scenario_is_exempt_from_the_file_size_limit():
     entry = "0." + "0" * 440 + "1*k"
     plant = {"A": [[entry] * 49] * 49, "Q": 1, "x0": 0, "P0": 1}
     original = inline({"steps": 2, "plant": plant, "nodes": [{"H": [1] * 49, "R": 1}]}, out="out")

@@ -81,7 +81,7 @@ def test_every_name_that_is_accepted_is_in_some_summary():
         ({"mse": 1}, "not a mapping"),
     ],
 )
-def test_mistakes(condition, cause):
+def test_invalid_conditions(condition, cause):
     assert cause in refusal(linear(expect=condition, parameters={"most": 1}))
 
 
@@ -120,7 +120,7 @@ def test_a_sweep_names_the_points_that_fail_and_a_changed_condition_is_another_s
     assert caught.value.result.table["expect_held"].to_pylist() == [True, True, None]
 
 
-def test_a_comparison_judges_the_filters_named_and_not_the_ends_of_its_scale():
+def test_a_comparison_judges_the_named_filters_and_not_the_baselines():
     rows = filterbed.compare(linear(trials=20, expect="mse < 0.3"), ["intersection"], jobs=1).summary["rows"]
     assert [(row["filter"], row["expect_held"]) for row in rows] == [
         ("local", None),

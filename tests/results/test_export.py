@@ -12,14 +12,14 @@ import filterbed
 
 
 def in_octave(file, *expressions):
-    """Each as a flat array, column by column."""
+    """Load the file in Octave, and return each expression as a flat array in column-major order."""
     script = f"load('{file}');" + "".join(f"printf('%.17g ', {each}); disp('');" for each in expressions)
     command = [tool("octave-cli"), "--quiet", "--no-history", "--eval", script]
     lines = subprocess.run(command, capture_output=True, text=True, check=True, timeout=120).stdout.splitlines()
     return [np.array(line.split(), float) for line in lines]
 
 
-def awkward_run():
+def run_with_unusual_names():
     return inline(
         rough(faults=[{"kind": "crash", "node": 3, "start": 5, "end": 9}]),
         central=True,
@@ -28,7 +28,7 @@ def awkward_run():
 
 
 def test_octave_reads_a_run():
-    result = awkward_run()
+    result = run_with_unusual_names()
     cli("export", result.folder, "run.mat")
     expected = {
         "size(estimates)": result.estimates.shape,
@@ -64,7 +64,7 @@ def test_octave_and_pandas_read_a_study():
 
 
 def test_csv_has_every_table_and_every_digit():
-    result = awkward_run()
+    result = run_with_unusual_names()
     folder = result.to_csv()
     assert {file.stem for file in folder.iterdir()} == {file.stem for file in result.folder.glob("*.parquet")}
     table = pd.read_csv(
@@ -75,7 +75,7 @@ def test_csv_has_every_table_and_every_digit():
     assert [row["θ"], row["covariance_θ_𝑣"]] == [result.estimates[1, 29, 2, 0], result.covariances[1, 29, 2, 0, 1]]
 
 
-def test_no_file_of_the_users_is_lost():
+def test_an_export_overwrites_a_users_file_only_on_request():
     result, mine = inline(linear()), write("data/truth.csv", "mine")
     with pytest.raises(filterbed.InputError, match=r"truth\.csv: exists"):
         result.to_csv("data")

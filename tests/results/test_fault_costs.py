@@ -31,7 +31,7 @@ def test_the_cost_is_the_paired_difference_from_a_run_without_that_fault_on_the_
 @pytest.mark.parametrize(
     ("filter", "expected"), [("intersection", "it changed nothing"), (OWN, "cannot be told from chance")]
 )
-def test_a_fault_that_does_nothing_is_not_blamed_for_a_run_of_bad_luck(filter, expected):
+def test_a_fault_without_effect_is_not_blamed_for_a_random_rise_in_error(filter, expected):
     nothing = {"kind": "link", "delay": 0.5, "start": 30, "end": 34}
     runs = (inline(linear(faults=[nothing]), filter=filter, seed=seed) for seed in range(50))
     unlucky = next(run for run in runs if (f := run.summary["faults"][0])["mse_during"] > 1.8 * f["mse_before"])
@@ -48,13 +48,13 @@ def test_a_real_cost_is_found_in_a_single_trial_and_with_the_users_filter():
 
 
 @pytest.mark.parametrize(
-    ("memory", "steps", "most"), [(0, 40, 0.06), (0.7, 40, 0.08), (0.9, 300, 0.08), (0.97, 40, 0.15)]
+    ("correlation", "steps", "max_rate"), [(0, 40, 0.06), (0.7, 40, 0.08), (0.9, 300, 0.08), (0.97, 40, 0.15)]
 )
-def test_how_often_chance_passes_for_a_cost(memory, steps, most):
+def test_the_false_positive_rate_of_the_cost_interval(correlation, steps, max_rate):
     white = np.random.default_rng(0).normal(size=(1000, 200 + steps + 40))
-    errors = signal.lfilter([1], [1, -memory], white)[:, 200:] ** 2
-    alarms = 0
+    errors = signal.lfilter([1], [1, -correlation], white)[:, 200:] ** 2
+    false_positives = 0
     for series in errors:
         low, high = mean_ratio_interval(series[:steps], 40, trials=1)
-        alarms += not low < series[steps:].mean() / series[:steps].mean() < high
-    assert 0.01 < alarms / len(errors) < most
+        false_positives += not low < series[steps:].mean() / series[:steps].mean() < high
+    assert 0.01 < false_positives / len(errors) < max_rate

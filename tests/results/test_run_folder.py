@@ -17,7 +17,7 @@ import filterbed
 FIXTURE = ROOT / "tests/fixtures/format-1"
 
 
-def test_pandas_opens_every_table_unaided():
+def test_pandas_opens_every_table_directly():
     result = inline("crash", trials=12, record=3, central=True)
     sizes = {path.stem: len(pd.read_parquet(path)) for path in result.folder.glob("*.parquet")}
     assert sizes == {
@@ -46,7 +46,7 @@ def test_a_folder_of_format_1_opens_whole_replays_and_runs_again():
     assert "Findings" in filterbed.report(stored).read_text()
 
 
-def test_a_folder_from_a_later_version_or_from_nowhere_is_explained():
+def test_a_newer_or_missing_folder_gives_a_clear_error():
     write("later/run.json", {"format": 2})
     for folder, expected in (("later", "has format 2"), ("absent", "is not a run folder")):
         with pytest.raises(filterbed.InputError, match=expected):
@@ -76,8 +76,8 @@ def test_a_full_disk_is_named_and_leaves_earlier_results_whole():
     assert Path("code").read_text() == "3\n"
     assert "No space left on device" in json.loads(done.stdout)["error"] and "Traceback" not in done.stderr
     np.testing.assert_array_equal(filterbed.load("copy/a").estimates, inline("ring").estimates)
-    cut_short = filterbed.load("copy/b")
-    assert cut_short.summary["steps"] > 0 and np.isfinite(cut_short.estimates).all()
+    truncated = filterbed.load("copy/b")
+    assert truncated.summary["steps"] > 0 and np.isfinite(truncated.estimates).all()
 
 
 @pytest.mark.parametrize("refusals", [3, math.inf])

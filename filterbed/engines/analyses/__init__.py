@@ -1,1 +1,1 @@
-"""Questions that take further runs to answer: what a fault costs, and whether trials are independent."""
+"""Analyses that need extra runs: the cost of each fault, and the independence of trials."""

@@ -1,7 +1,8 @@
-"""What each fault costs, measured against a twin: a run on the same draws, with that one fault left out.
+"""Measures the cost of each fault against a control run: the same random draws, with that one fault removed.
 
-Twins run inline, after the run itself, and only up to the fault's end. The work is judged from the plan and not by a
-clock, so that the same seed gives the same summary. The user's Python gets no twins: it may write files, or be slow.
+Control runs use the inline engine, after the main run, and stop at the end of the fault. Their work is estimated from
+the plan and not timed, so that the same seed gives the same summary. A scenario with user code gets no control runs,
+since that code may be slow or have side effects.
 """
 
 import math
@@ -26,20 +27,20 @@ from filterbed.results.metrics.recovery import Cost
 from filterbed.results.metrics.scoring import squared_errors
 from filterbed.results.reported_steps import ReportedSteps, SentPackets
 
-# Trials cost little beside steps, so a twin has enough for an interval even where the run had a single one.
-_FEWEST_TRIALS = 30
-_MOST_TRIALS = 200
+# Extra trials are cheap, so a control run has enough for a confidence interval even if the main run had only one.
+_MIN_TRIALS = 30
+_MAX_TRIALS = 200
 
-# Work is counted in steps of one node with one trial of three states, each about 0.2 ms.
-_MOST_WORK = 10_000
-_TRIALS_THAT_DOUBLE_IT = 100
-_NEIGHBOURS_THAT_DOUBLE_IT = 8
-_NODES_OF_A_SMALL_NETWORK = 10
-_WORK_OF_SLOW_FILTERS = {"fading_consensus": 3, "soft_measurement": 2, "correlated_noise": 2}
+# A unit of work is one step of one node, with one trial and three states. It takes about 0.2 ms.
+_WORK_BUDGET = 10_000
+_TRIALS_PER_WORK_UNIT = 100
+_PACKETS_PER_WORK_UNIT = 8
+_SMALL_NETWORK_NODES = 10
+_SLOW_FILTER_WORK = {"fading_consensus": 3, "soft_measurement": 2, "correlated_noise": 2}
 
 
 def measure_fault_costs(plan: Plan, interrupt: threading.Event) -> dict[int, Cost]:
-    """By position in the timeline. Empty where that is not cheap, and after Ctrl-C."""
+    """The costs by index in the timeline. It is empty if control runs are unsuitable, fail or are interrupted."""
     spans = {i: range(fault.start, min(fault.end, plan.steps)) for i, fault in enumerate(plan.faults)}
     spans = {i: steps for i, steps in spans.items() if steps}
     is_all_built_in = all(code.kind in FILTERS for code in plan.code())
@@ -48,53 +49,57 @@ def measure_fault_costs(plan: Plan, interrupt: threading.Event) -> dict[int, Cos
         return {}
     ends = [steps.stop for steps in spans.values()]
     trials = _affordable_trials(plan, steps=sum(ends) + max(ends))
-    if trials < _FEWEST_TRIALS:
+    if trials < _MIN_TRIALS:
         return {}
 
     plan = replace(plan, trials=trials, record=0, central=False)
     costs = {}
     try:
-        with_all = _errors(plan, plan, spans, interrupt)
+        with_all_faults = _span_errors(plan, plan, spans, interrupt)
         for i, steps in spans.items():
-            # An empty span, so that the other faults keep their positions.
+            # An empty span, so that the other faults keep their indices.
             faults = (*plan.faults[:i], replace(plan.faults[i], end=steps.start), *plan.faults[i + 1 :])
-            excess = with_all[i] - _errors(replace(plan, faults=faults), plan, {i: steps}, interrupt)[i]
+            excess = with_all_faults[i] - _span_errors(replace(plan, faults=faults), plan, {i: steps}, interrupt)[i]
             if np.isfinite(excess).all():
-                mean, spread = float(excess.mean()), margin(excess)
-                costs[i] = Cost(mean, mean - spread, mean + spread, "same draws", trials)
-    except (Interrupted, RunError):  # a twin may diverge in a trial that the run did not have
+                mean, half_width = float(excess.mean()), margin(excess)
+                costs[i] = Cost(mean, mean - half_width, mean + half_width, "same draws", trials)
+    except (Interrupted, RunError):  # a control run may diverge in a trial that the main run did not have
         return {}
     return costs
 
 
 def _affordable_trials(plan: Plan, steps: int) -> int:
-    work_of = dict(_WORK_OF_SLOW_FILTERS)
+    """The number of trials with which `steps` steps in total fit the work budget."""
+    work_by_kind = dict(_SLOW_FILTER_WORK)
     for filter in plan.filters():
         if filter.kind in ("relay", "hybrid"):  # they may filter their whole window again in each step
             options: Any = FILTERS[filter.kind].Options.model_validate(filter.options)
-            work_of[filter.kind] = options.window or default_window(Model(plan))
-    of_filters = sum(work_of.get(node.filter.kind, 1) for node in plan.nodes)
-    if of_filters > len(plan.nodes):  # the slow filters also grow with the network
-        of_filters *= math.ceil(len(plan.nodes) / _NODES_OF_A_SMALL_NETWORK)
-    of_one_trial = steps * (of_filters + plan.rounds * len(plan.links) / _NEIGHBOURS_THAT_DOUBLE_IT)
+            work_by_kind[filter.kind] = options.window or default_window(Model(plan))
+    filter_work = sum(work_by_kind.get(node.filter.kind, 1) for node in plan.nodes)
+    if filter_work > len(plan.nodes):  # the slow filters also grow with the network
+        filter_work *= math.ceil(len(plan.nodes) / _SMALL_NETWORK_NODES)
+    single_trial_work = steps * (filter_work + plan.rounds * len(plan.links) / _PACKETS_PER_WORK_UNIT)
     if plan.plant.f:
-        of_one_trial *= 2 + plan.plant.substeps
+        single_trial_work *= 2 + plan.plant.substeps
     size = max(1, (len(plan.plant.states) / 3) ** 2)  # of a trial's arrays
-    affordable = int((_MOST_WORK / of_one_trial - 1) * _TRIALS_THAT_DOUBLE_IT / size)
-    return min(affordable, max(plan.trials, _FEWEST_TRIALS), _MOST_TRIALS)
+    affordable = int((_WORK_BUDGET / single_trial_work - 1) * _TRIALS_PER_WORK_UNIT / size)
+    return min(affordable, max(plan.trials, _MIN_TRIALS), _MAX_TRIALS)
 
 
-def _errors(plan: Plan, original: Plan, spans: dict[int, range], interrupt: threading.Event) -> dict[int, Array]:
+def _span_errors(plan: Plan, original: Plan, spans: dict[int, range], interrupt: threading.Event) -> dict[int, Array]:
     """For each span, the mean squared error of each trial."""
     plan = replace(plan, steps=max(steps.stop for steps in spans.values()))
-    listener = _SpanErrors(original, spans)
-    InlineEngine(plan, [NodeFilter(node.filter) for node in plan.nodes], listener).run(interrupt)
+    sink = _SpanErrors(original, spans)
+    InlineEngine(plan, [NodeFilter(node.filter) for node in plan.nodes], sink).run(interrupt)
     with np.errstate(all="ignore"):
-        return {i: listener.sums[i] / listener.counts[i] for i in spans}
+        return {i: sink.sums[i] / sink.counts[i] for i in spans}
 
 
 class _SpanErrors:
-    """Over the nodes that are live in the original, or leaving out a poor node would pass for a gain."""
+    """A `ReportSink` that sums each trial's squared errors over spans of steps.
+
+    Only nodes that are live in the original run count. Otherwise, crashing an inaccurate node would look like a gain.
+    """
 
     def __init__(self, original: Plan, spans: dict[int, range]) -> None:
         self._original = Model(original)
@@ -112,7 +117,7 @@ class _SpanErrors:
             self.counts[i][trials] += counted.sum(axis=(0, 1))
 
     def add_flags(self, node: int, report: Report) -> None:
-        """Of no interest, like what follows."""
+        pass
 
     def add_telemetry(self, node: int, item: Telemetry) -> None:
         pass

@@ -1,6 +1,6 @@
-"""Tries whether the trials of the user's batched code leak into each other.
+"""Checks whether the trials of the user's batched code leak into each other.
 
-A few trials are run together, and then each alone, on the same draws. They must come out the same but for rounding.
+A few trials are run together, and then each alone, on the same draws. The results must agree up to rounding.
 """
 
 import contextlib
@@ -24,27 +24,31 @@ from filterbed.protocol.messages import Report, Telemetry
 from filterbed.results.reported_steps import ReportedSteps, SentPackets
 
 _TRIALS = 5
-_FEWEST_STEPS = 5
-_MOST_EXCHANGES = 1000  # of all nodes together, in one trial
+_MIN_STEPS = 5
+_MAX_EXCHANGES = 1000  # of all nodes together, in one trial
 
-# A difference counts if it is beyond the first share of a standard deviation, and the second of the number itself.
-_OF_THE_SPREAD = 1e-6
-_OF_THE_SIZE = 1e-9
+# The allowed difference is the sum of these shares of the standard deviation and of the value's magnitude.
+_SIGMA_TOLERANCE = 1e-6
+_RELATIVE_TOLERANCE = 1e-9
 
 
 class _Difference(NamedTuple):
     step: int
     node: int
     trial: int
-    what: str
+    quantity: str  # "x" or "P"
 
 
 def check_trial_leaks(model: Model, diagnostics: Diagnostics) -> str | None:
-    """Warn of a leak. Returns a sentence that says what was tested, if the user has batched code and it passed."""
+    """Add a diagnostic if trials leak or the check cannot be done.
+
+    Returns a sentence that says what was tested if the check passed, and None if it did not or there is no batched
+    code.
+    """
     labels = brief(_batched_code(model))
     if not labels:
         return None
-    affordable = max(_FEWEST_STEPS, _MOST_EXCHANGES // (len(model.nodes) * model.rounds))
+    affordable = max(_MIN_STEPS, _MAX_EXCHANGES // (len(model.nodes) * model.rounds))
     plan = replace(model.plan, trials=_TRIALS, steps=min(model.steps, affordable), record=0, central=False)
     how = "together"
     try:
@@ -62,12 +66,12 @@ def check_trial_leaks(model: Model, diagnostics: Diagnostics) -> str | None:
         diagnostics.add(
             Code.TRIAL_LEAK,
             f"the trials of {labels} leak into each other: at step {found.step}, node "
-            f"{model.names[found.node]} has another {found.what} in trial {found.trial} when that trial runs alone. "
-            "Look for a sum, a norm or an `if` over all trials, or a packet that counts where it has not `arrived`",
+            f"{model.names[found.node]} has a different {found.quantity} in trial {found.trial} when that trial runs "
+            "alone. Look for a sum, a norm or an `if` over all trials, or a packet used where it has not `arrived`",
         )
         return None
     return (
-        f"no leak between trials in {labels}: {_TRIALS} came out the same together and alone, "
+        f"no leak between trials in {labels}: {_TRIALS} gave the same results together and alone, "
         f"in {'all' if plan.steps == model.steps else 'the first'} {counted(plan.steps, 'step')}"
     )
 
@@ -80,34 +84,40 @@ def _batched_code(model: Model) -> list[str]:
 
 
 def estimates_of(plan: Plan, trials_at_once: int) -> Estimate:
-    """[step, node, trial, ...]"""
-    from filterbed.engines.inline import InlineEngine  # it loads the table library, which most checks do without
+    """Run the plan in blocks of `trials_at_once` trials, and return the estimates as [step, node, trial, ...]."""
+    from filterbed.engines.inline import InlineEngine  # imported late: it loads pyarrow, which is rarely needed
 
-    listener = _Estimates(plan)
+    sink = _EstimateCollector(plan)
     with contextlib.ExitStack() as stack:
         filters = [stack.enter_context(contextlib.closing(NodeFilter(node.filter))) for node in plan.nodes]
-        InlineEngine(plan, filters, listener, Chunking(plan, trials_at_once)).run(threading.Event())
-    return Estimate(listener.x, listener.P)
+        InlineEngine(plan, filters, sink, Chunking(plan, trials_at_once)).run(threading.Event())
+    return Estimate(sink.x, sink.P)
 
 
 def _first_difference(one: Estimate, other: Estimate) -> _Difference | None:
     deviations = np.sqrt(np.abs(diagonal(one.P)))
-    is_off = {
+    differs = {
         "x": _differ(one.x, other.x, np.nan_to_num(deviations)).any(axis=-1),
         "P": _differ(one.P, other.P, deviations[..., :, None] * deviations[..., None, :]).any(axis=(-2, -1)),
     }
-    found = [_Difference._make([*np.argwhere(off)[0].tolist(), what]) for what, off in is_off.items() if off.any()]
+    found = [
+        _Difference._make([*np.argwhere(mask)[0].tolist(), quantity])
+        for quantity, mask in differs.items()
+        if mask.any()
+    ]
     return min(found, default=None)
 
 
-def _differ(one: Array, other: Array, spread: Array) -> Array:
+def _differ(one: Array, other: Array, sigma: Array) -> Array:
     size = np.fmax.reduce(np.abs(one), axis=2, keepdims=True)  # the largest of the trials
-    is_close = np.abs(one - other) <= _OF_THE_SPREAD * spread + _OF_THE_SIZE * size
+    is_close = np.abs(one - other) <= _SIGMA_TOLERANCE * sigma + _RELATIVE_TOLERANCE * size
     result: Array = ~(is_close | np.isnan(one) & np.isnan(other))
     return result
 
 
-class _Estimates:
+class _EstimateCollector:
+    """A `ReportSink` that keeps every estimate."""
+
     def __init__(self, plan: Plan) -> None:
         states = len(plan.plant.states)
         self.x = np.empty((plan.steps, len(plan.nodes), plan.trials, states))

@@ -38,9 +38,8 @@ class NeesCheck:
         truth, error = restricted_to(truth, group.scored, -1), restricted_to(error, group.scored, -1)
         P = restricted_to(P, group.own, -2, -1)
         scored = [group.own.index(state) for state in group.scored]
-        variance_floor = (
-            _ROUNDING * np.fmax.reduce(np.abs(truth), axis=0).T[:, None, None]
-        ) ** 2  # [state, 1, 1, trial]
+        magnitude = np.fmax.reduce(np.abs(truth), axis=0).T[:, None, None]  # [state, 1, 1, trial]
+        variance_floor = (_ROUNDING * magnitude) ** 2
         nees = np.empty(error.shape[:3])
         invalid = np.empty(error.shape[:3], bool)
         batch_size = len(P) if len(chunk.trials) <= _MAX_TRIALS_TO_BATCH_NODES else 1
@@ -62,7 +61,8 @@ class NeesCheck:
         step, trial, node, cause = self._first_invalid
         text = f"{labels[node]} reported a covariance that is {cause} at step {step}, in trial {trial}"
         if (total := int(self._invalid_counts.sum())) > 1:
-            text += f"; {counted(total, 'such report')} came from {brief(labels[i] for i in self._invalid_counts.nonzero()[0])}"
+            sources = brief(labels[i] for i in self._invalid_counts.nonzero()[0])
+            text += f"; {counted(total, 'such report')} came from {sources}"
         text += ". Their NEES is undefined, and their bound is meaningless"
         return [Diagnostic(Code.INVALID_COVARIANCE, text)]
 
