@@ -59,9 +59,7 @@ def test_draws_from_its_own_rng_are_no_leak():
     assert check_output(rough(), filter=filter).startswith("no leak")
 
 
-@pytest.mark.parametrize(
-    ("centre", "expected"), [("0", "no leak"), ("x.mean()", "warning: the trials of model.py:h leak")]
-)
+@pytest.mark.parametrize(("centre", "expected"), [("0", "no leak"), ("x.mean()", "the trials of model.py:h leak")])
 def test_a_batched_function_of_the_model_is_checked_too(centre, expected):
     write("model.py", f"import numpy as np\ndef h(k, x):\n    return np.sin(x[:, :1] - {centre})\nh.batched = True")
     assert check_output(pendulum(nodes=[{"h": "model.py:h", "R": 0.01}])).startswith(expected)
