@@ -60,7 +60,7 @@ class LinkAudit:
             if link.number not in self._channels:
                 self._channels[link.number] = Channel(model, link, packets.trials)
             k, round = divmod(int(packets.exchanges[row]), model.rounds)
-            ours = self._channels[link.number].send(k, round, int(packets.sizes[row]), gate=outcomes).outcomes
+            ours = self._channels[link.number].send(k, round, int(packets.sizes[row]), blocked=outcomes).outcomes
             self._faults_left_out[link.sender] += int(np.count_nonzero(ours != outcomes))
             if self._faults_left_out[link.sender] >= _BEYOND_CHANCE:
                 self._unsettled.remove(link.sender)

@@ -1,6 +1,6 @@
 """How a packet can end. Each has exactly one fate.
 
-For each trial a link answers with one integer, the outcome: a delay in rounds if it is 0 or more, else minus a fate.
+A link gives one integer for each trial, the outcome: a delay in rounds if it is 0 or more, else a negated fate.
 """
 
 from enum import IntEnum
@@ -11,6 +11,8 @@ from filterbed.linalg import Array
 
 
 class Fate(IntEnum):
+    """What finally happened to a packet in one trial. The values are part of the wire protocol."""
+
     delivered = 0
     lost = 1  # by the link's loss model
     unscheduled = 2  # not the sender's turn, or its trigger did not fire: never transmitted
@@ -33,13 +35,14 @@ LONGEST_DELAY = 2**30
 
 
 def in_rounds(delays: Array, rounds: int) -> Array:
-    """From steps. 0.29 steps of 100 rounds must not come to 28.999..."""
+    """Convert delays from steps to rounds, rounding so that 0.29 steps of 100 rounds give 29 and not 28.999..."""
     if rounds == 1:
         return delays
     return np.round(np.minimum(delays, LONGEST_DELAY) * rounds, 6)
 
 
 def count_transmitted(outcomes: Array) -> int:
+    """Count the trials in which the packet was transmitted, whether or not it arrived."""
     silent = outcomes == ABSENT
     for fate in WITHHELD:
         silent |= outcomes == -fate
@@ -47,6 +50,6 @@ def count_transmitted(outcomes: Array) -> int:
 
 
 def whole_delays(delays: Array) -> Array:
-    """Rounded down into outcomes."""
+    """Round delays down to int32 outcomes."""
     outcomes: Array = np.minimum(delays, LONGEST_DELAY).astype("<i4")
     return outcomes

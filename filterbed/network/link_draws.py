@@ -1,6 +1,6 @@
-"""All that chance and the timeline hold for one round of one link, drawn a tile of steps ahead.
+"""The random effects and timeline faults of one round of one link, drawn a tile of steps in advance.
 
-Each effect draws from a stream of its own, whether or not a packet is sent, so changing one moves no other.
+Each effect draws from its own stream, whether or not a packet is sent, so changing one effect changes no other.
 """
 
 from collections.abc import Iterator
@@ -13,52 +13,52 @@ from filterbed.model.faults import Choice, Effect, LinkChange, LinkFaults, Parti
 from filterbed.model.model import Model
 from filterbed.model.plan import Link
 from filterbed.network.delay import DELAYS
-from filterbed.network.draws import draws_of_a_link
+from filterbed.network.draws import draws_for_link
 from filterbed.network.fates import Fate, in_rounds, whole_delays
 from filterbed.network.loss import LOSSES
-from filterbed.network.loss.base import Odds, VaryingLoss
+from filterbed.network.loss.base import ProbabilityFunction, VaryingLoss
 from filterbed.network.registry import build
 from filterbed.randomness import TILE, steps_of_tile
 
 
 class DeferredDraw(NamedTuple):
-    """An effect that hits where its lot is below a probability which is not known yet."""
+    """Uniform samples, compared with the effect's probability once the distance and the packet's size are known."""
 
-    lots: Array  # [trial]
-    odds: Odds
+    samples: Array  # [trial]
+    probability: ProbabilityFunction
 
 
 class Tile(NamedTuple):
-    """Arrays are [step in tile, trial]."""
+    """Everything that was drawn for one tile of steps. Arrays are [step in tile, trial]."""
 
     number: int
-    timeline: Timeline  # the one that it was drawn under
-    outcomes: Array  # if no wager, queue or schedule has a say
-    delays: Array  # in rounds, not yet whole
-    damaged: Array | None
-    twice: Array | None
+    timeline: Timeline  # the one that it was drawn under; an injection replaces it
+    outcomes: Array  # before deferred draws, the queue and the schedule apply
+    delays: Array  # in rounds, not yet rounded down
+    corrupted: Array | None
+    duplicated: Array | None
     deferred_draws: dict[tuple[Effect, int], DeferredDraw]  # by the effect and the row
     bandwidths: list[Choice | None]  # for each row
 
 
 class _Span(NamedTuple):
-    """Rows of a tile, and faults that hold there. A later span overrules an earlier one, effect by effect."""
+    """Rows of a tile, and the faults that apply there. A later span overrides an earlier one, effect by effect."""
 
     rows: slice
     faults: LinkFaults
 
 
-class _Drawing(NamedTuple):
-    """A loss or delay model at work. Some have a memory, so it is kept from one tile to the next."""
+class _ModelState(NamedTuple):
+    """A running loss or delay model. Some are stateful, so it is kept from one tile to the next."""
 
     tiles: Iterator[Array]
-    odds: Odds | None  # if it has them, its tiles hold lots
+    probability: ProbabilityFunction | None  # set for a `VaryingLoss`, whose tiles hold uniform samples
     latest_tile: int
     latest: Array
 
 
 class LinkDraws:
-    """Steps must come in rising order."""
+    """Draws and caches the current tile for one round of one link. Steps must come in increasing order."""
 
     def __init__(self, model: Model, link: Link, trials: range, round: int) -> None:
         self._model = model
@@ -66,10 +66,11 @@ class LinkDraws:
         self._trials = trials
         self._round = round
         self._tile: Tile | None = None
-        # By the text of their choice, so that spans with the same choice share one memory.
-        self._drawings: dict[tuple[Effect, str], _Drawing] = {}
+        # By the effect and `repr` of the choice, so that spans with the same choice share its state.
+        self._model_states: dict[tuple[Effect, str], _ModelState] = {}
 
     def tile_of(self, k: int) -> Tile:
+        """Return the tile that contains step k. It is drawn again if the timeline has changed."""
         tile = self._tile
         if tile is None or tile.number != k // TILE or tile.timeline is not self._model.faults:
             tile = self._tile = self._draw_tile(k // TILE)
@@ -94,12 +95,14 @@ class LinkDraws:
             outcomes[lost] = -Fate.lost
         for rows in cuts:
             outcomes[rows] = -Fate.cut
-        damaged = self._draw_effect("corrupt", spans, tile, deferred_draws)
-        twice = self._draw_effect("duplicate", spans, tile, deferred_draws)
-        return Tile(tile, self._model.faults, outcomes, delays, damaged, twice, deferred_draws, _bandwidths_over(spans))
+        corrupted = self._draw_effect("corrupt", spans, tile, deferred_draws)
+        duplicated = self._draw_effect("duplicate", spans, tile, deferred_draws)
+        return Tile(
+            tile, self._model.faults, outcomes, delays, corrupted, duplicated, deferred_draws, _bandwidth_by_row(spans)
+        )
 
     def _spans_and_cuts(self, tile: int) -> tuple[list[_Span], list[slice]]:
-        """The link's own faults and what the timeline lays over them, and the rows at which the link is cut."""
+        """Return the link's own faults followed by the timeline's overrides, and the rows at which the link is cut."""
         link = self._link
         spans = [_Span(slice(0, TILE), self._model.plan.faults_of(link))]
         cuts = []
@@ -119,15 +122,16 @@ class LinkDraws:
     def _draw_effect(
         self, effect: Effect, spans: list[_Span], tile: int, deferred_draws: dict[tuple[Effect, int], DeferredDraw]
     ) -> Array | None:
-        """[step in tile, trial]: delays in steps, or else true where the effect hits. None if no span has the effect.
+        """Return [step in tile, trial]: delays in steps, or for other effects true where the packet is hit.
 
-        Rows that cannot be decided yet are false, and go into `deferred_draws`.
+        Returns None if no span has the effect. Rows that cannot be decided yet are false, and are added to
+        `deferred_draws`.
         """
         values = None
         for rows, faults in spans:
             if effect not in faults.named:
                 continue
-            if values is not None:  # an earlier span is overruled
+            if values is not None:  # an earlier span is overridden
                 values[rows] = 0
                 for row in range(TILE)[rows]:
                     deferred_draws.pop((effect, row), None)
@@ -136,38 +140,40 @@ class LinkDraws:
                 continue
             if values is None:
                 values = np.zeros((TILE, len(self._trials)), float if effect == "delay" else bool)
-            drawing = self._draw_choice(effect, choice, tile)
-            if drawing.odds:
+            state = self._draw_choice(effect, choice, tile)
+            if state.probability:
                 deferred_draws |= {
-                    (effect, row): DeferredDraw(drawing.latest[row], drawing.odds) for row in range(TILE)[rows]
+                    (effect, row): DeferredDraw(state.latest[row], state.probability) for row in range(TILE)[rows]
                 }
             else:
-                values[rows] = drawing.latest[rows]
+                values[rows] = state.latest[rows]
         return values
 
-    def _draw_choice(self, effect: Effect, choice: Choice, tile: int) -> _Drawing:
+    def _draw_choice(self, effect: Effect, choice: Choice, tile: int) -> _ModelState:
         key = (effect, repr(choice))
-        drawing = self._drawings.get(key)
-        if drawing and drawing.latest_tile == tile:
-            return drawing
-        if drawing and drawing.latest_tile == tile - 1:
-            tiles, odds = drawing.tiles, drawing.odds
+        state = self._model_states.get(key)
+        if state and state.latest_tile == tile:
+            return state
+        if state and state.latest_tile == tile - 1:
+            tiles, probability = state.tiles, state.probability
         else:
-            tiles, odds = self._start_drawing(effect, choice, tile)
-        self._drawings[key] = _Drawing(tiles, odds, tile, next(tiles))
-        return self._drawings[key]
+            tiles, probability = self._start_model(effect, choice, tile)
+        self._model_states[key] = _ModelState(tiles, probability, tile, next(tiles))
+        return self._model_states[key]
 
-    def _start_drawing(self, effect: Effect, choice: Choice, tile: int) -> tuple[Iterator[Array], Odds | None]:
-        draws = draws_of_a_link(self._model.plan, self._trials, tile, effect, self._link, self._round)
+    def _start_model(
+        self, effect: Effect, choice: Choice, tile: int
+    ) -> tuple[Iterator[Array], ProbabilityFunction | None]:
+        draws = draws_for_link(self._model.plan, self._trials, tile, effect, self._link, self._round)
         if effect == "delay":
             return build(DELAYS, choice).delays(draws), None
-        hazard = build(LOSSES, choice)
-        if isinstance(hazard, VaryingLoss):
-            return map(draws.uniform, draws.tiles()), hazard.odds(draws)
-        return hazard.hits(draws), None
+        loss_model = build(LOSSES, choice)
+        if isinstance(loss_model, VaryingLoss):
+            return map(draws.uniform, draws.tiles()), loss_model.odds(draws)
+        return loss_model.hits(draws), None
 
 
-def _bandwidths_over(spans: list[_Span]) -> list[Choice | None]:
+def _bandwidth_by_row(spans: list[_Span]) -> list[Choice | None]:
     bandwidths: list[Choice | None] = [None] * TILE
     for rows, faults in spans:
         if "bandwidth" in faults.named:

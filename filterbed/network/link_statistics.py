@@ -1,4 +1,4 @@
-"""What a link does in the long run, outside the faults of the timeline. Filters that know their links ask this."""
+"""A link's long-run statistics, ignoring the timeline's faults. Filters that model their links use them."""
 
 import contextlib
 import math
@@ -20,19 +20,19 @@ from filterbed.network.loss.base import VaryingLoss
 from filterbed.network.registry import build, needs_distance
 from filterbed.network.schedules import SCHEDULES
 
-_SAMPLE_TRIALS = 2048  # for a figure that has no formula
+_SAMPLE_TRIALS = 2048  # for a statistic that has no closed form
 _LINKS_SAMPLED = 64
 _EARLY_STEPS = 128
 _LARGEST_FRAME = 127  # bytes, of IEEE 802.15.4; it stands in for a packet's size
 
 
 def _sample_draws(plan: Plan) -> Draws:
-    """From a seed of their own, so that a filter's design does not change with the run's."""
+    """Return draws with a fixed seed, so that a filter's design does not depend on the run's seed."""
     return draws_for(replace(plan, seed=0), range(_SAMPLE_TRIALS), 0, "long run")
 
 
 def typical_delays(plan: Plan, faults: LinkFaults, rounds: int = 1) -> Array:
-    """A sample of a link's delays in whole steps, or in whole rounds of so many to a step. It leaves out the queue."""
+    """Sample a link's delays in whole rounds, of which a step has `rounds`. Queueing delay is not included."""
     if faults.delay is None:
         return np.zeros(1, int)
     sample = build(DELAYS, faults.delay).sample(_sample_draws(plan))
@@ -55,11 +55,11 @@ def survival_rate(plan: Plan, link: Link) -> float:
     faults = plan.faults_of(link)
     rate = 1 - plan.share_lost_by_the_delay(faults)
     for choice in filter(None, (faults.loss, faults.corrupt)):
-        hazard = build(LOSSES, choice)
-        if isinstance(hazard, VaryingLoss):
-            rate *= 1 - _early_rate(plan, link, hazard)
+        loss_model = build(LOSSES, choice)
+        if isinstance(loss_model, VaryingLoss):
+            rate *= 1 - _initial_loss_rate(plan, link, loss_model)
         else:
-            rate *= 1 - float(hazard.rate(_sample_draws(plan)))
+            rate *= 1 - float(loss_model.rate(_sample_draws(plan)))
     return rate
 
 
@@ -67,20 +67,23 @@ def median_survival_rate(plan: Plan) -> float:
     if any(map(needs_distance, plan.profiles)):
         rates = [survival_rate(plan, link) for link in plan.links[:: math.ceil(len(plan.links) / _LINKS_SAMPLED)]]
     else:
-        one_of_each = {link.profile: link for link in plan.links}
-        by_profile = {profile: survival_rate(plan, link) for profile, link in one_of_each.items()}
+        link_by_profile = {link.profile: link for link in plan.links}
+        by_profile = {profile: survival_rate(plan, link) for profile, link in link_by_profile.items()}
         rates = [by_profile[link.profile] for link in plan.links]
     return float(np.median(rates or [1]))
 
 
-def _early_rate(plan: Plan, link: Link, hazard: VaryingLoss) -> float:
-    """At the distance of step 0. It does not go by the length of the run, which a replay may cut short."""
-    odds = hazard.odds(_sample_draws(plan))
+def _initial_loss_rate(plan: Plan, link: Link, loss_model: VaryingLoss) -> float:
+    """Return the mean probability over the first steps, at the distance of step 0.
+
+    It does not depend on the length of the run, which a replay may shorten.
+    """
+    probability = loss_model.odds(_sample_draws(plan))
     distance = LinkDistances(plan).at_the_start(link)
     rates = []
-    for k in range(1 if hazard.is_steady else _EARLY_STEPS):
-        with contextlib.suppress(ModelError):  # the link reports that, if the run gets so far
-            rates.append(odds(k, distance, _LARGEST_FRAME).mean())
+    for k in range(1 if loss_model.is_steady else _EARLY_STEPS):
+        with contextlib.suppress(ModelError):  # the link raises it, if the run reaches that step
+            rates.append(probability(k, distance, _LARGEST_FRAME).mean())
     return float(np.mean(rates or [0]))
 
 

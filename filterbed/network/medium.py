@@ -66,7 +66,7 @@ class IndependentLinks:
             self._transmit_rule = build(SCHEDULES, model.plan.schedule).rule_for(sender, len(model.nodes), draws)
 
     def begin_step(self, k: int, reading: Array, distances: Array | None) -> None:
-        if self._transmit_rule:  # even with nothing to send, since an event trigger has a memory
+        if self._transmit_rule:  # even with nothing to send, since an event trigger is stateful
             self._blocked = self._transmit_rule(k, reading)
         if distances is not None:
             for channel, distance in zip(self._channels.values(), distances.T, strict=True):

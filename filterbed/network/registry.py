@@ -26,7 +26,7 @@ REGISTRIES: dict[Topic, Mapping[str, type[Options]]] = {
 
 
 class Shorthand(NamedTuple):
-    """What a bare value means: this kind, with the value as this option."""
+    """How to expand a bare value in a scenario: to this kind of model, with the value as this option."""
 
     kind: str
     option: str
@@ -39,7 +39,7 @@ SHORTHANDS: dict[Topic, Shorthand] = {
     "delay": Shorthand("fixed", "value"),
     "bandwidth": Shorthand("queue", "rate"),
 }
-BY_EXPRESSION = Shorthand("expression", "probability")  # for a probability that is no constant
+BY_EXPRESSION = Shorthand("expression", "probability")  # for a probability that is not a constant
 
 
 def build(registry: Mapping[str, type[Chosen]], choice: Choice) -> Chosen:
@@ -47,11 +47,11 @@ def build(registry: Mapping[str, type[Chosen]], choice: Choice) -> Chosen:
 
 
 def varying_losses(faults: LinkFaults) -> list[VaryingLoss]:
-    """Among its loss, corruption and duplication."""
+    """Return those of the link's loss, corruption and duplication models that are a `VaryingLoss`."""
     choices = [choice for choice in (faults.loss, faults.corrupt, faults.duplicate) if choice]
-    hazards = [build(LOSSES, choice) for choice in choices if issubclass(LOSSES[choice.kind], VaryingLoss)]
-    return [hazard for hazard in hazards if isinstance(hazard, VaryingLoss)]
+    loss_models = [build(LOSSES, choice) for choice in choices if issubclass(LOSSES[choice.kind], VaryingLoss)]
+    return [loss_model for loss_model in loss_models if isinstance(loss_model, VaryingLoss)]
 
 
 def needs_distance(faults: LinkFaults) -> bool:
-    return any(hazard.needs_distance for hazard in varying_losses(faults))
+    return any(loss_model.needs_distance for loss_model in varying_losses(faults))

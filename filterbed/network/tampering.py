@@ -1,4 +1,4 @@
-"""What the timeline's `tamper` faults make of one node's messages. All its listeners are told the same lie."""
+"""Applies the timeline's `tamper` faults to one node's messages. All receivers get the same altered message."""
 
 import math
 from collections.abc import Iterator
@@ -19,70 +19,72 @@ def note_on_a_missing_field(fault: Tamper, filter: str, sent: tuple[str, ...]) -
 
 
 class Tamperer:
+    """Alters one node's outgoing fields, for one block of trials. It keeps past messages for replay attacks."""
+
     def __init__(self, model: Model, node: int, trials: range) -> None:
         self._model = model
         self._node = node
         self._trials = trials
-        self._past: dict[tuple[int, int], tuple[Fields, Array | None]] = {}  # by step and round, for a replay
-        self._fields_met: dict[int, dict[str, None]] = {}  # by the number of a fault: those sent while it lasted
+        self._history: dict[tuple[int, int], tuple[Fields, Array | None]] = {}  # by step and round
+        self._fields_seen: dict[int, dict[str, None]] = {}  # by fault number: the fields sent while it was active
 
-    def forget(self) -> None:
-        """As in a crash."""
-        self._past.clear()
+    def clear_history(self) -> None:
+        """Discard the past messages, as a crash does."""
+        self._history.clear()
 
     def tampered(self, k: int, round: int, fields: Fields, offered: Array | None) -> Fields:
-        """`offered` [trial] says which trials have the message, if not all do."""
+        """Return the fields with the active faults applied. `offered` is bool [trial], or None if all trials send."""
         faults = self._faults()
         if not faults:
             return fields
         self._remember(k, round, fields, offered)
-        told = dict(fields)
+        result = dict(fields)
         for number, fault in enumerate(faults):
             if not fault.start <= k < fault.end:
                 continue
-            self._fields_met.setdefault(number, {}).update(dict.fromkeys(fields))
+            self._fields_seen.setdefault(number, {}).update(dict.fromkeys(fields))
             stream = Stream(self._model.seed, self._trials, "tamper", self._model.names[self._node], str(number))
-            lies = stream.beside(f"round {round}").uniform(k)[0, :, 0] < fault.probability  # [trial]
-            for name, value in told.items():
+            is_hit = stream.beside(f"round {round}").uniform(k)[0, :, 0] < fault.probability  # [trial]
+            for name, value in result.items():
                 if fault.field in (None, name):
-                    lie = self._lie(fault, k, round, name, value, stream)
-                    told[name] = np.where(by_trial(lies, value), lie, value)
-        return told
+                    altered = self._alter(fault, k, round, name, value, stream)
+                    result[name] = np.where(by_trial(is_hit, value), altered, value)
+        return result
 
-    def faults_that_found_nothing(self, k: int) -> Iterator[tuple[Tamper, tuple[str, ...]]]:
-        """Of those that end with step k, each that never met its field; with the fields that it did meet."""
+    def unmatched_faults(self, k: int) -> Iterator[tuple[Tamper, tuple[str, ...]]]:
+        """Yield each fault that ends with step k and whose field was never sent, with the fields that were."""
         for number, fault in enumerate(self._faults()):
-            met = self._fields_met.get(number)
-            if met and k + 1 == min(fault.end, self._model.steps) and fault.field not in (None, *met):
-                yield fault, tuple(met)
+            seen = self._fields_seen.get(number)
+            if seen and k + 1 == min(fault.end, self._model.steps) and fault.field not in (None, *seen):
+                yield fault, tuple(seen)
 
     def _faults(self) -> list[Tamper]:
-        """Each is known by its number among these, so that other faults do not move its draws."""
+        """Return this node's tamper faults. A fault's index here seeds its draws, so other faults cannot shift them."""
         return [fault for fault in self._model.faults if isinstance(fault, Tamper) and fault.node == self._node]
 
     def _remember(self, k: int, round: int, fields: Fields, offered: Array | None) -> None:
         ages = [int(fault.amounts[0]) for fault in self._faults() if fault.mode == "replay"]
         if not ages:
             return
-        while self._past and next(iter(self._past))[0] < k - max(ages):
-            del self._past[next(iter(self._past))]
-        self._past[k, round] = {name: value.copy() for name, value in fields.items()}, offered
+        while self._history and next(iter(self._history))[0] < k - max(ages):
+            del self._history[next(iter(self._history))]
+        self._history[k, round] = {name: value.copy() for name, value in fields.items()}, offered
 
-    def _lie(self, fault: Tamper, k: int, round: int, name: str, value: Array, stream: Stream) -> Array:
+    def _alter(self, fault: Tamper, k: int, round: int, name: str, value: Array, stream: Stream) -> Array:
         if fault.mode == "replay":
-            return self._as_it_was(k - int(fault.amounts[0]), round, name, value)
+            return self._past_value(k - int(fault.amounts[0]), round, name, value)
         amounts = self._amounts(fault, name, value)
         if fault.mode == "offset":
-            lie: Array = value + amounts
+            altered: Array = value + amounts
         elif fault.mode == "scale":
-            lie = value * amounts
+            altered = value * amounts
         else:
-            lie = value + amounts * _standard_normal(stream.beside(f"round {round} of {name}"), k, value.shape)
-        return lie
+            altered = value + amounts * _standard_normal(stream.beside(f"round {round} of {name}"), k, value.shape)
+        return altered
 
-    def _as_it_was(self, k: int, round: int, name: str, value: Array) -> Array:
-        """The truth stands where the node sent no such field then."""
-        fields, offered = self._past.get((k, round), ({}, None))
+    def _past_value(self, k: int, round: int, name: str, value: Array) -> Array:
+        """Return the field as it was sent at step k. Where it was not sent then, return the current `value`."""
+        fields, offered = self._history.get((k, round), ({}, None))
         if name not in fields or fields[name].shape != value.shape:
             return value
         if offered is None:
@@ -101,7 +103,7 @@ class Tamperer:
 
 
 def _standard_normal(stream: Stream, k: int, shape: tuple[int, ...]) -> Array:
-    """[trial, ...]. A field may be large, so each step has a whole tile of draws to itself."""
+    """Return samples of this shape, [trial, ...]. A field may be large, so each step uses a whole tile of draws."""
     entries = math.prod(shape[1:])
     draws = stream.normal(k, math.ceil(entries / TILE))  # [row, trial, width]
     return draws.swapaxes(0, 1).reshape(shape[0], -1)[:, :entries].reshape(shape)

@@ -1,4 +1,4 @@
-"""What all recorded traces share. Each starts over at its end."""
+"""The base classes of recorded traces. A trace loops when it reaches its end."""
 
 from collections.abc import Iterator
 from typing import Annotated, Literal
@@ -16,6 +16,8 @@ KEYS_FOR_READING = {*LogOptions.model_fields, "sequence", "one_means"}
 
 
 class Trace(TableOptions):
+    """A link effect that is played back from a file."""
+
     file: str
     column: Name | None = None
     start: Annotated[Literal["first", "random"], one_of("first", "random")] = "first"
@@ -25,14 +27,14 @@ class Trace(TableOptions):
         return np.frombuffer(draws.traces[self.file], "<f8")
 
     def starts(self, draws: Draws) -> Array:
-        """[trial], as a share of its length."""
+        """Return where each trial starts, as a fraction of the trace's length."""
         if self.start == "first":
             return np.zeros(draws.trials)
-        return draws.of_the_step.uniform(0)[0, :, 0]
+        return draws.step_stream.uniform(0)[0, :, 0]
 
 
 class PacketTrace(Trace, LogOptions):
-    """One value for each step."""
+    """A trace with one value for each step."""
 
     sequence: Name | None = None
     """The column of sequence numbers, whose gaps are lost packets."""
@@ -42,7 +44,7 @@ class PacketTrace(Trace, LogOptions):
         return self.sequence if is_a_column(self.sequence) else None
 
     def play(self, draws: Draws) -> Iterator[Array]:
-        """Tile after tile, as [step in tile, trial]."""
+        """Yield the values of each tile, as [step in tile, trial]."""
         values = self.values(draws)
         first_rows = (self.starts(draws) * len(values)).astype(int)
         for tile in draws.tiles():

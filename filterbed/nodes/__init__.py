@@ -1,1 +1,1 @@
-"""A sensor node: its filter, its two ends of the network, and its socket loops."""
+"""A sensor node: its filter, its inbox and outbox, and its socket loops."""

@@ -28,7 +28,7 @@ class NodeCore:
         begin(k, reading)
         for each round:
             offer(k, round), then transmit(k, round); or send(k, round), which does both
-            inbox.take_in(packet, exchange), for each packet that has come
+            inbox.take_in(packet, exchange), for each packet that has arrived
         finish(k)
 
     Between steps, `report` and `telemetry.take` return what the coordinator has yet to be told.
@@ -70,18 +70,22 @@ class NodeCore:
         self.malformed = 0
 
     def crashes(self, steps: range) -> list[bool]:
-        """For each step, whether the timeline has the node down."""
+        """Return, for each step, whether the fault timeline has the node crashed."""
         result: list[bool] = self._model.is_crashed(self._node, np.array(steps)).tolist()
         return result
 
     def forget(self) -> None:
-        """Lose the filter's memory, as in a crash."""
+        """Discard the filter's state, as a crash does."""
         self._runner = None
         self._filter.crash()
-        self._outbox.tamperer.forget()
+        self._outbox.tamperer.clear_history()
 
     def begin(self, k: int, reading: Array, crashed: bool = False, distances: Array | None = None) -> None:
-        """With the reading [trial, component], and the plant's word on the links [trial, outgoing link]."""
+        """Start step k. `reading` is [trial, component], and `distances` is [trial, outgoing link].
+
+        If `distances` is None, the links keep their lengths. A `crashed` node loses its filter, sends only ticks and
+        reports no estimate. The next step that is not `crashed` starts a new filter.
+        """
         self._reading = reading
         self._restarted = self._runner is None and not crashed
         if crashed:
@@ -130,7 +134,7 @@ class NodeCore:
             x[:] = np.nan
             P[:] = np.nan
         if self._model.plan.nodes[self._node].states:
-            x, P = self._among_all_states(x, P)
+            x, P = self._expand_to_all_states(x, P)
         if self._restarted:
             flags |= RESTARTED
         self._flags.append(flags)
@@ -142,14 +146,14 @@ class NodeCore:
         self._flags[-1] |= bits
 
     def report(self) -> messages.Report:
-        """Everything since the last report."""
+        """Return the estimates, flags and packet outcomes since the last report, and clear them."""
         log = self.inbox.log.take()
         report = messages.Report(
             block=self._block,
             step=self._first_unreported,
             flags=bytes(self._flags),
-            estimates=_joined(self._x),
-            covariances=_joined(self._P),
+            estimates=_concatenate_bytes(self._x),
+            covariances=_concatenate_bytes(self._P),
             packets=log.packets,
             outcomes=log.outcomes,
             twice=log.twice,
@@ -169,22 +173,22 @@ class NodeCore:
             if runner.gate_counts:
                 self.telemetry.add_gate_counts(runner.gate_counts)
 
-    def _among_all_states(self, x: Array, P: Array) -> tuple[Array, Array]:
-        """With NaN for those that the node does not estimate."""
+    def _expand_to_all_states(self, x: Array, P: Array) -> tuple[Array, Array]:
+        """Expand x and P to all of the plant's states, with NaN for those that the node does not estimate."""
         states, trials = len(self._model.plan.plant.states), len(self._trials)
-        whole_x = np.full((states, trials), np.nan)
-        whole_P = np.full((states, states, trials), np.nan)
-        whole_x[self._own_states] = x
-        whole_P[np.ix_(self._own_states, self._own_states)] = P
-        return whole_x, whole_P
+        full_x = np.full((states, trials), np.nan)
+        full_P = np.full((states, states, trials), np.nan)
+        full_x[self._own_states] = x
+        full_P[np.ix_(self._own_states, self._own_states)] = P
+        return full_x, full_P
 
     def _start_filter(self, k: int) -> Runner:
         logged_values = LoggedValues(self._model.plan, self._trials)
-        place = FilterContext(self._model.seen_by(self._node), self._node, k, self._trials, logged_values)
+        context = FilterContext(self._model.seen_by(self._node), self._node, k, self._trials, logged_values)
         if self._filter.plan.is_external:
-            return ExternalRunner(self._filter, place, self.telemetry)
-        return PythonRunner(self._filter, place)
+            return ExternalRunner(self._filter, context, self.telemetry)
+        return PythonRunner(self._filter, context)
 
 
-def _joined(arrays: list[Array]) -> bytes:
+def _concatenate_bytes(arrays: list[Array]) -> bytes:
     return b"".join(array.astype("<f8", copy=False).data for array in arrays)

@@ -1,4 +1,4 @@
-"""A node's receiving end: checks packets, holds each until its round, and logs its fate. Time is in exchanges."""
+"""A node's receiving end: it validates packets, holds each until it is due, and logs its outcomes."""
 
 from collections import defaultdict
 from operator import attrgetter
@@ -18,17 +18,23 @@ _BY_SENDER_AND_AGE = attrgetter("sender", "sent")
 
 
 class HeldPacket(NamedTuple):
-    """A packet, in the trials in which it is due at one and the same exchange."""
+    """A packet that is waiting for delivery, in the trials in which it is due at the same exchange."""
 
     sender: int
-    sent: int  # the exchange
+    sent: int  # the exchange in which it was sent
     layout: bytes
-    numbers: Array  # [entry, trial]; of all trials, or of those in which it arrives alone
-    arrived: Array  # [trial]
-    twice: Array | None  # [trial]
+    numbers: Array  # [entry, trial]; either all trials, or only those in `arrived`
+    arrived: Array  # bool [trial]
+    twice: Array | None  # bool [trial]: a duplicate arrives too
 
 
 class Inbox:
+    """Delays one node's incoming packets as their outcomes say, for one block of trials. Time is in exchanges.
+
+    `take_in` accepts a packet from the wire, and `due` later hands it to the filter. `log` collects the outcomes for
+    the next report. A packet that is due after the end of the run is logged but not kept.
+    """
+
     def __init__(self, model: Model, node: int, trials: int) -> None:
         self._model = model
         self._trials = trials
@@ -36,30 +42,33 @@ class Inbox:
         self._link_from = {link.sender: link.number for link in model.incoming[node]}
         self._held: defaultdict[int, list[HeldPacket]] = defaultdict(list)  # by when they are due
         self._in_every_trial = read_only(np.ones(trials, bool))
-        self.log = FateLog(trials)
+        self.log = OutcomeLog(trials)
 
     def take_in(self, packet: WirePacket, now: int) -> None:
-        """Hold a packet until it is due, or until `now` if that has passed. Raises Malformed."""
-        is_of_this_run = 0 <= packet.exchange < self._exchanges and 0 <= packet.size < 2**31
-        if packet.sender not in self._link_from or not is_of_this_run:
-            raise Malformed("a packet from no neighbour, or from no step")
+        """Log a packet, and hold it until it is due, or until the exchange `now` if that is later. Ticks are ignored.
+
+        Raises Malformed if the packet is invalid.
+        """
+        is_in_range = 0 <= packet.exchange < self._exchanges and 0 <= packet.size < 2**31
+        if packet.sender not in self._link_from or not is_in_range:
+            raise Malformed("the sender is not a neighbour, or the exchange or size is out of range")
         if not packet.outcomes:  # a tick
             return
         if len(packet.outcomes) != 4 * self._trials or len(packet.twice) not in (0, self._trials):
-            raise Malformed(f"`outcomes` or `twice` is not for {self._trials} trials")
+            raise Malformed(f"`outcomes` or `twice` has the wrong length for {self._trials} trials")
 
         outcome = first_outcome(packet.outcomes)
-        is_alike = packet.outcomes == packet.outcomes[:4] * self._trials  # as it always is for one trial
+        is_uniform = packet.outcomes == packet.outcomes[:4] * self._trials  # as it always is for one trial
         is_overdue = outcome >= 0 and packet.exchange + outcome < now
-        if is_alike and not (packet.twice or packet.checksums or is_overdue):
-            self._take_in_all_trials(packet, outcome)
+        if is_uniform and not (packet.twice or packet.checksums or is_overdue):
+            self._receive_uniform(packet, outcome)
             outcomes = packet.outcomes
         else:
-            outcomes = self._take_in_each_trial(packet, now)
+            outcomes = self._receive_per_trial(packet, now)
         self.log.add(self._link_from[packet.sender], packet.exchange, packet.size, outcomes, packet.twice)
 
     def due(self, exchange: int) -> list[Packet]:
-        """The packets of that exchange, as a filter gets them."""
+        """Remove and return the packets that are due at this exchange, ordered by sender and then oldest first."""
         packets = []
         for held in sorted(self._held.pop(exchange, ()), key=_BY_SENDER_AND_AGE):
             sender = self._model.names[held.sender]
@@ -72,21 +81,21 @@ class Inbox:
                     packets.append(Packet(sender, step, fields, copies, repeat=True, round=round))
         return packets
 
-    def _take_in_all_trials(self, packet: WirePacket, outcome: int) -> None:
-        """The usual case, which needs no arithmetic on arrays."""
+    def _receive_uniform(self, packet: WirePacket, outcome: int) -> None:
+        """The fast path for the usual case: one outcome in all trials, so no array arithmetic is needed."""
         if not (0 <= outcome <= LONGEST_DELAY or outcome in NO_ARRIVAL):
-            raise Malformed("an outcome that is no delay and no fate")
+            raise Malformed("an outcome is neither a delay nor a fate")
         if outcome >= 0:
             numbers = read_numbers(packet.layout, packet.values, self._trials)
             self._hold(packet, outcome, numbers, self._in_every_trial, None)
 
-    def _take_in_each_trial(self, packet: WirePacket, now: int) -> bytes:
-        """Returns the outcomes as they turned out here."""
+    def _receive_per_trial(self, packet: WirePacket, now: int) -> bytes:
+        """The general path. Returns the outcomes, corrected for late arrival and failed checksums."""
         outcomes = to_array(packet.outcomes, (self._trials,), "<i4")
         longest = int(outcomes.max())
-        rare = set(outcomes[outcomes < -Fate.in_flight].tolist())  # all from there to 0 are fates
+        rare = set(outcomes[outcomes < -Fate.in_flight].tolist())  # every value from there to 0 is a fate
         if longest > LONGEST_DELAY or not rare.issubset(NO_ARRIVAL):
-            raise Malformed("an outcome that is no delay and no fate")
+            raise Malformed("an outcome is neither a delay nor a fate")
         if longest < 0:
             return packet.outcomes
 
@@ -95,9 +104,11 @@ class Inbox:
         if age > 0:  # the real wire was slower than the simulated link
             outcomes = np.where(outcomes >= 0, np.maximum(outcomes, age), outcomes)
         if packet.checksums:
-            broken = checksums(numbers) != to_array(packet.checksums, (self._trials,), "<u4")
-            outcomes = np.where(broken & (outcomes >= 0), -Fate.corrupted, outcomes)
-            numbers = np.where(broken, numbers[:, broken.argmin(), None], numbers)  # filled from a sound trial
+            is_corrupted = checksums(numbers) != to_array(packet.checksums, (self._trials,), "<u4")
+            outcomes = np.where(is_corrupted & (outcomes >= 0), -Fate.corrupted, outcomes)
+            numbers = np.where(
+                is_corrupted, numbers[:, is_corrupted.argmin(), None], numbers
+            )  # filled from an intact trial
         twice = None
         if packet.twice:
             twice = to_array(packet.twice, (self._trials,), "u1") > 0
@@ -107,7 +118,7 @@ class Inbox:
             delays = set(outcomes[outcomes >= 0].tolist())
         for delay in delays:
             arrived = outcomes == delay
-            if delay > 0:  # a long wait should not keep the other trials' numbers alive
+            if delay > 0:  # copy these trials, so that the others' memory is freed during the wait
                 self._hold(packet, delay, numbers[:, arrived], arrived, twice)
             elif arrived.any():
                 self._hold(packet, delay, numbers, arrived, twice)
@@ -119,7 +130,7 @@ class Inbox:
             self._held[due].append(HeldPacket(packet.sender, packet.exchange, packet.layout, numbers, arrived, twice))
 
     def _numbers_for_all_trials(self, held: HeldPacket) -> Array:
-        """Trials that were not kept are filled from one that was."""
+        """Return [entry, trial]. Trials that were not kept are filled from one that was."""
         if held.numbers.shape[1] == self._trials:
             return held.numbers
         numbers = np.repeat(held.numbers[:, :1], self._trials, axis=1)
@@ -128,17 +139,19 @@ class Inbox:
 
 
 class LoggedPackets(NamedTuple):
-    """As the fields of these names in `messages.Report`."""
+    """The fields of `messages.Report` that have these names."""
 
     packets: bytes
     outcomes: bytes
     twice: bytes
 
 
-class FateLog:
+class OutcomeLog:
+    """Collects the outcomes of packets until the next report."""
+
     def __init__(self, trials: int) -> None:
-        self._never_twice = bytes(trials)
-        self._packets: list[int] = []  # link, exchange and size of one packet after another
+        self._no_duplicates = bytes(trials)
+        self._packets: list[int] = []  # flattened [packet, (link, exchange, size)]
         self._outcomes: list[bytes] = []
         self._twice: list[bytes] = []
 
@@ -148,10 +161,10 @@ class FateLog:
     def add(self, link: int, exchange: int, size: int, outcomes: bytes, twice: bytes = b"") -> None:
         self._packets += (link, exchange, size)
         self._outcomes.append(outcomes)
-        self._twice.append(twice or self._never_twice)
+        self._twice.append(twice or self._no_duplicates)
 
     def take(self) -> LoggedPackets:
-        """All since the last call."""
+        """Return everything that was added since the last call, and clear the log."""
         taken = LoggedPackets(np.array(self._packets, "<i4").tobytes(), b"".join(self._outcomes), b"".join(self._twice))
         self._packets.clear()
         self._outcomes.clear()

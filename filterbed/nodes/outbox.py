@@ -13,7 +13,6 @@ from filterbed.errors import RunError
 from filterbed.linalg import Array, largest
 from filterbed.model.model import Model
 from filterbed.model.plan import Link
-from filterbed.network.encoding import largest_float, overflows, rounded_to
 from filterbed.network.fates import count_transmitted
 from filterbed.network.medium import Medium, Offer
 from filterbed.network.tampering import Tamperer, note_on_a_missing_field
@@ -34,7 +33,7 @@ class Outgoing(NamedTuple):
 
 
 class Outbox:
-    """Packs each message once for all listeners, and keeps it from `offer` until `transmit`."""
+    """Packs each message once for all receivers, and keeps it from `offer` until `transmit`."""
 
     def __init__(
         self,
@@ -60,7 +59,7 @@ class Outbox:
         self.tamperer = Tamperer(model, node, trials)
 
     def offer(self, k: int, round: int, message: FilterMessage) -> Offer | None:
-        """Pack the message and describe it. Returns None if there is no message, or nobody listens."""
+        """Pack the message and describe it. Returns None if there is no message, or no receiver."""
         if message.fields is None or not self._links:
             return None
         fields = self.tamperer.tampered(k, round, message.fields, message.offered)
@@ -106,29 +105,31 @@ class Outbox:
             transmitted = 0
             for decision in decisions:
                 transmitted += self._trials if decision.is_always_transmitted else count_transmitted(decision.outcomes)
-            self._telemetry.add_numbers(transmitted * len(numbers))
+            self._telemetry.add_traffic(transmitted * len(numbers))
         return outgoing
 
     def finish(self, k: int) -> None:
-        """End step k, with a notice for each `tamper` fault that ends without having found its field."""
-        for fault, fields in self.tamperer.faults_that_found_nothing(k):
-            self._telemetry.notice(Code.UNUSED_TAMPER, note_on_a_missing_field(fault, self._label, fields))
+        """End step k, with a warning for each `tamper` fault that ends without its field ever having been sent."""
+        for fault, fields in self.tamperer.unmatched_faults(k):
+            self._telemetry.add_diagnostic(Code.UNUSED_TAMPER, note_on_a_missing_field(fault, self._label, fields))
 
     def _encoded(self, fields: Fields) -> Fields:
+        """Round the fields to the float width of `network.encoding`, with a warning if one overflows."""
         encoding = self._plan.encoding
         if encoding is None or encoding.bits == 64:
             return fields
         for name, value in fields.items():
-            if overflows(value, encoding.bits):
-                self._telemetry.notice(
+            if _overflows(value, encoding.bits):
+                self._telemetry.add_diagnostic(
                     Code.ENCODING_OVERFLOW,
-                    f"the field '{name}' of {self._label} went beyond {largest_float(encoding.bits):.5g}, "
+                    f"the field '{name}' of {self._label} went beyond {_largest_float(encoding.bits):.5g}, "
                     f"the largest float of {encoding.bits} bits, and was sent as that",
                     "network.encoding",
                 )
-        return {name: rounded_to(value, encoding.bits) for name, value in fields.items()}
+        return {name: _round_to_bits(value, encoding.bits) for name, value in fields.items()}
 
     def _size(self, k: int, payload: Payload) -> int:
+        """Return the simulated size in bytes. Raises RunError if the real frame would be too large."""
         layout, numbers = payload
         if layout not in self._size_by_layout:
             if numbers.nbytes > codec.MAX_FRAME - _MIB:
@@ -154,3 +155,18 @@ def _corrupt(exchange: int, numbers: Array, corrupted: Array) -> tuple[bytes, by
     else:
         sums[corrupted] ^= 1
     return sums.tobytes(), octets.view("<f8").T.tobytes()
+
+
+def _largest_float(bits: int) -> float:
+    return float(np.finfo(f"float{bits}").max)
+
+
+def _overflows(values: Array, bits: int) -> bool:
+    return bool((np.isfinite(values) & (np.abs(values) > _largest_float(bits))).any())
+
+
+def _round_to_bits(values: Array, bits: int) -> Array:
+    """Round to floats of this width, and return them as float64. Finite values saturate instead of overflowing."""
+    largest = _largest_float(bits)
+    within = np.where(np.isinf(values), values, values.clip(-largest, largest))
+    return within.astype(f"float{bits}").astype(float)

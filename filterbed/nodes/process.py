@@ -11,7 +11,7 @@ import zmq
 from filterbed.filters.loading import NodeFilter
 from filterbed.model.plan import Plan
 from filterbed.nodes.core import NodeCore
-from filterbed.nodes.realtime_loop import CrashIsDue, RealtimeLoop
+from filterbed.nodes.realtime_loop import RealtimeLoop, ScheduledCrash
 from filterbed.nodes.virtual_loop import VirtualLoop
 from filterbed.protocol import codec, messages
 from filterbed.protocol.member import CutOff, JoinOptions, Member
@@ -19,20 +19,21 @@ from filterbed.protocol.roles import PLANT, THE_PLANT, MemberName
 
 
 def run_node(contact: JoinOptions, name: MemberName) -> int:
-    with np.errstate(all="ignore"):  # a number that is not finite is caught and named where it appears
-        return Member(contact, name).run(_work)
+    """Join the coordinator as this node, take part in the run, and return the exit code."""
+    with np.errstate(all="ignore"):  # non-finite values are detected and reported where they appear
+        return Member(contact, name).run(_load_and_run)
 
 
-def _work(member: Member) -> None:
+def _load_and_run(member: Member) -> None:
     plan = member.model.plan
     if plan.is_realtime and _may_need_scipy(plan):
         import scipy.special  # noqa: F401 - now, rather than in the middle of a step
-    np.random.seed()  # forked nodes would otherwise all draw the same numbers from it
-    with contextlib.closing(_load_the_filter(member)) as filter:
-        _take_part(member, filter)
+    np.random.seed()  # forked nodes would otherwise all draw the same numbers from numpy's global generator
+    with contextlib.closing(_load_filter(member)) as filter:
+        _handshake_and_run(member, filter)
 
 
-def _take_part(member: Member, filter: NodeFilter) -> None:
+def _handshake_and_run(member: Member, filter: NodeFilter) -> None:
     plan = member.model.plan
     loop = RealtimeLoop(member, filter) if plan.is_realtime else VirtualLoop(member, filter)
     member.say_if_the_model_differs()
@@ -45,20 +46,18 @@ def _take_part(member: Member, filter: NodeFilter) -> None:
     member.can_rejoin = plan.is_realtime
     try:
         loop.run(early)
-    except CrashIsDue:
+    except ScheduledCrash:
         member.close()
-        _start_anew(member, filter)
+        _restart_process(member, filter)
     except CutOff:
-        print(
-            f"{member.name.label}: cut off from the coordinator; starting anew to rejoin", file=sys.stderr, flush=True
-        )
+        print(f"{member.name.label}: cut off from the coordinator; restarting to rejoin", file=sys.stderr, flush=True)
         member.close(is_cut_off=True)
-        _start_anew(member, filter)
+        _restart_process(member, filter)
     finally:
         member.can_rejoin = False
 
 
-def _load_the_filter(member: Member) -> NodeFilter:
+def _load_filter(member: Member) -> NodeFilter:
     plan = member.model.plan.nodes[member.position].filter
     filter = NodeFilter(plan)
     if filter.program:
@@ -73,7 +72,7 @@ def _may_need_scipy(plan: Plan) -> bool:
 
 
 def _await_links(member: Member, core: NodeCore) -> list[messages.Message]:
-    """Wait for a hello over every incoming link. Returns what else came meanwhile."""
+    """Wait for a hello over every incoming link. Returns the other messages that arrived meanwhile."""
     silent = {PLANT: THE_PLANT.title}
     silent |= {sender: member.model.names[sender] for sender in member.model.senders(member.position)}
     early: list[messages.Message] = []
@@ -94,8 +93,8 @@ def _await_links(member: Member, core: NodeCore) -> list[messages.Message]:
     return early
 
 
-def _start_anew(member: Member, filter: NodeFilter) -> None:
-    """End this process. The launcher starts its successor; without one, the process replaces itself."""
+def _restart_process(member: Member, filter: NodeFilter) -> None:
+    """End this process. The launcher starts a new one; without a launcher, the process re-executes itself."""
     filter.crash()
     if member.contact.launched:
         os.kill(os.getpid(), getattr(signal, "SIGKILL", signal.SIGTERM))

@@ -1,7 +1,7 @@
-"""A node's loop on the real-time clock, which runs one trial. It never waits past a deadline.
+"""A node's loop on the real-time clock, which runs one trial.
 
-Step k lasts from k to k + 1 on the member's clock. The node sends at its start, takes in packets until the
-deadline, and has the rest of the step to filter. Several rounds share a later deadline in equal parts.
+Step k lasts from k to k + 1 on the member's clock. The node sends at its start, receives packets until the deadline,
+and has the rest of the step to filter. Several rounds divide a later deadline into equal parts.
 """
 
 import math
@@ -21,38 +21,53 @@ from filterbed.protocol.member import Member
 from filterbed.protocol.messages import LIVE, MISSED_READING, OVERRUN, RESTARTED
 from filterbed.protocol.roles import PLANT, THE_PLANT
 
-_READING_DEADLINE = 0.2  # shares of a step
+_READING_DEADLINE = 0.2  # fractions of a step
 _PACKET_DEADLINE = 0.4
 _END_OF_SEVERAL_ROUNDS = 0.8
-_MOST_FRAMES = 10_000  # in one look at the socket, so that a flood cannot hold the node
+_MAX_FRAMES = 10_000  # per drain of the socket, so that a flood cannot block the node
 
 
-class CrashIsDue(Exception):
+class ScheduledCrash(Exception):
     """The timeline has reached a crash of this node."""
 
 
 class RealtimeLoop:
+    """Drives a `NodeCore` by the wall clock. It never waits past a deadline, whatever the other members do.
+
+    It takes every step in order, and sends a report after each. A reading that misses its deadline is replaced by NaN
+    and flagged MISSED_READING. A packet that misses its round is delivered in a later one. A step that ends late is
+    flagged OVERRUN. A node that is so far behind that it has stalled counts as down until it has caught up.
+    """
+
     def __init__(self, member: Member, filter: NodeFilter) -> None:
         assert member.model.period
         self._member = member
         self._filter = filter
-        self._stall = steps_of_a_stall(member.model.period)  # one that is so far behind skips what it has missed
-        self._silence = steps_of_silence(member.model.period)
+        self._stall_steps = steps_of_a_stall(member.model.period)  # the lag at which the node has stalled
+        self._silence_steps = steps_of_silence(member.model.period)
         self._reading_shape = (1, member.model.plan.nodes[member.position].size)
         self._readings: dict[int, Array] = {}  # by step
         self._distances_shape = (1, len(member.model.outgoing[member.position]))
         self._distances: dict[int, Array] = {}  # by step
         self._rounds = member.model.rounds
         self._round_length = _PACKET_DEADLINE if self._rounds == 1 else _END_OF_SEVERAL_ROUNDS / self._rounds
-        self._packets: list[messages.WirePacket] = []  # that have come, and are not due yet
-        self._names = {sender: member.model.names[sender] for sender in member.model.senders(member.position)}
-        self._names[PLANT] = THE_PLANT.title
-        self._heard: set[int] = set()  # senders, in this step
-        self._last_heard: dict[int, int] = {}  # by sender: the step
-        self._said_unheard: list[str] = []
+        self._packets: list[messages.WirePacket] = []  # received, but not due yet
+        self._sender_names = {sender: member.model.names[sender] for sender in member.model.senders(member.position)}
+        self._sender_names[PLANT] = THE_PLANT.title
+        self._heard: set[int] = set()  # the senders heard from in this step
+        self._last_heard: dict[int, int] = {}  # the latest step in which each sender was heard from
+        self._reported_silent: list[str] = []
         self.core = self._new_core(0)
 
     def run(self, early: list[messages.Message]) -> None:
+        """Run to the last step, and return once it is reported. `early` holds messages from during the handshake.
+
+        A node that has rejoined starts at the first coming step at which the timeline does not have it crashed.
+
+        Raises ScheduledCrash when the timeline crashes the node, and CutOff if its network fails: the caller must then
+        restart the process. Raises Stopped on the coordinator's order, and RunError if the filter fails or the
+        coordinator is gone.
+        """
         member = self._member
         first_step = 0
         flags = 0
@@ -63,12 +78,12 @@ class RealtimeLoop:
             self.core = self._new_core(first_step)
             flags = RESTARTED
         for message in early:
-            self._keep(message)
+            self._buffer_message(message)
         for k in range(first_step, member.model.steps):
             member.sleep_until(k)
-            member.attend()  # only now, so that no injection for this step is missed
+            member.attend()  # after the sleep, so that no injection for this step is missed
             if self._is_crashed(k):
-                raise CrashIsDue
+                raise ScheduledCrash
             self._step(k, flags)
             flags = 0
 
@@ -80,7 +95,7 @@ class RealtimeLoop:
         return bool(self._member.model.is_crashed(self._member.position, np.array(k)))
 
     def _await_end_of_crash(self) -> int:
-        """Returns the first step that the node can take."""
+        """Sleep through a crash in the timeline, if one is active. Returns the first step that the node can take."""
         member = self._member
         k = max(0, math.ceil(member.now()))
         while k < member.model.steps and self._is_crashed(k):
@@ -89,9 +104,9 @@ class RealtimeLoop:
         return k
 
     def _step(self, k: int, flags: int) -> None:
-        """A stalled node still filters, to keep its model going, but with nothing heard and nothing said."""
+        """Run and report step k. A stalled node still calls its filter, with no reading and no packets in or out."""
         member, core = self._member, self.core
-        stalled = member.now() > k + self._stall
+        stalled = member.now() > k + self._stall_steps
         reading = self._take_reading(k, wait=not stalled)
         if reading is None or stalled:
             reading = np.full(self._reading_shape, np.nan)
@@ -101,7 +116,7 @@ class RealtimeLoop:
         for round in range(self._rounds):
             self._exchange(k, round, stalled)
         if stalled:
-            core.telemetry.drop_numbers()
+            core.telemetry.discard_traffic()
         else:
             flags |= LIVE
 
@@ -111,32 +126,39 @@ class RealtimeLoop:
         for item in core.telemetry.take():
             member.send(item)
         member.send(core.report())
-        self._say_whom_it_misses(k, stalled)
+        self._report_silent_senders(k, stalled)
 
     def _exchange(self, k: int, round: int, stalled: bool) -> None:
+        """Run one round: transmit, sleep until its deadline, and deliver the packets that are due."""
         member, core = self._member, self.core
         outgoing = [each for each in core.send(k, round) if each.packet.outcomes]  # nobody waits for a tick
         if outgoing and not stalled:
             if round > 0 and len(core.inbox.log):
-                # These packets depend on those that it has taken in. A replay needs both, even if it is killed now.
+                # These packets depend on those received so far. A replay needs both, even if the node is killed now.
                 member.send(core.report())
             self._transmit(outgoing)
         member.sleep_until(k + (round + 1) * self._round_length)
         self._drain()
         self._deliver(k * self._rounds + round, stalled)
 
-    def _say_whom_it_misses(self, k: int, stalled: bool) -> None:
-        """When that changes, and now and then while it lasts. The coordinator knows whether they are sending."""
+    def _report_silent_senders(self, k: int, stalled: bool) -> None:
+        """Tell the coordinator which senders have been silent, when that changes and periodically while it lasts.
+
+        Only the coordinator knows whether they have been sending.
+        """
         if stalled or not self._last_heard:
-            self._heard.update(self._names)
+            self._heard.update(self._sender_names)
         self._last_heard |= dict.fromkeys(self._heard, k)
         self._heard.clear()
-        unheard = [name for sender, name in self._names.items() if k - self._last_heard[sender] >= self._silence]
-        if unheard != self._said_unheard or (unheard and k % (self._silence // 4) == 0):
-            self._member.send(messages.Waiting(unheard))
-            self._said_unheard = unheard
+        silent = [
+            name for sender, name in self._sender_names.items() if k - self._last_heard[sender] >= self._silence_steps
+        ]
+        if silent != self._reported_silent or (silent and k % (self._silence_steps // 4) == 0):
+            self._member.send(messages.Waiting(silent))
+            self._reported_silent = silent
 
     def _take_reading(self, k: int, wait: bool) -> Array | None:
+        """Return the reading of step k as [1, component], or None if it has not arrived by its deadline."""
         self._drain()
         if k not in self._readings and wait:
             self._member.sleep_until(k + _READING_DEADLINE)
@@ -146,21 +168,21 @@ class RealtimeLoop:
         return reading
 
     def _take_distances(self, k: int) -> Array | None:
-        """The latest that have come for a step up to this one."""
+        """Return the newest unused distances for a step up to k, as [1, outgoing link], or None."""
         due = [self._distances.pop(step) for step in sorted(self._distances) if step <= k]
         return due[-1] if due else None
 
     def _transmit(self, outgoing: list[Outgoing]) -> None:
-        """Only packets that are to arrive go on the wire. The sender logs all, since a receiver may be down."""
+        """Send only the packets that are to arrive. The sender logs all of them, since a receiver may be down."""
         for link, packet in outgoing:
             logged = packet.outcomes
             if first_outcome(packet.outcomes) >= 0:
                 self._member.peers.offer(link.receiver, packet)
-                logged = outcome_to_bytes(-Fate.in_flight)  # the receiver's word overrules this
+                logged = outcome_to_bytes(-Fate.in_flight)  # the receiver's report overrides this
             self.core.inbox.log.add(link.number, packet.exchange, packet.size, logged)
 
     def _deliver(self, now: int, stalled: bool) -> None:
-        """Hand over the packets whose time has come. Those that were due while the node was away are dropped."""
+        """Pass the packets that are due to the inbox. Those that were due while the node was down are dropped."""
         not_yet_due = []
         for packet in self._packets:
             due = packet.exchange + first_outcome(packet.outcomes)
@@ -168,8 +190,8 @@ class RealtimeLoop:
                 not_yet_due.append(packet)
                 continue
             k, step_due = now // self._rounds, due // self._rounds
-            was_away = stalled or step_due < k - self._stall or step_due < self.core.first_step
-            if was_away:
+            was_down = stalled or step_due < k - self._stall_steps or step_due < self.core.first_step
+            if was_down:
                 packet = packet._replace(outcomes=outcome_to_bytes(-Fate.down), twice=b"", checksums=b"")
             try:
                 self.core.inbox.take_in(packet, now)
@@ -178,16 +200,16 @@ class RealtimeLoop:
         self._packets = not_yet_due
 
     def _drain(self) -> None:
-        for _ in range(_MOST_FRAMES):
+        for _ in range(_MAX_FRAMES):
             try:
-                self._keep(codec.decode(self._member.inbox.recv(zmq.NOBLOCK)))
+                self._buffer_message(codec.decode(self._member.inbox.recv(zmq.NOBLOCK)))
             except zmq.Again:
                 return
             except Malformed as error:
                 self.core.malformed += 1
                 self._member.say_why_it_drops(error)
 
-    def _keep(self, message: messages.Message) -> None:
+    def _buffer_message(self, message: messages.Message) -> None:
         if getattr(message, "token", None) != self._member.token:
             self.core.malformed += 1
         elif isinstance(message, messages.WirePacket):

@@ -1,4 +1,4 @@
-"""What a node has to tell the coordinator beside its estimates and fates, gathered from one report to the next."""
+"""A node's telemetry: what it sends the coordinator besides its estimates and packet outcomes."""
 
 from collections import defaultdict
 
@@ -12,12 +12,14 @@ from filterbed.protocol.codec import to_bytes
 
 
 class TelemetryBuffer:
+    """Accumulates outlier gate counts, logged values, traffic counts and diagnostics between two reports."""
+
     def __init__(self) -> None:
         self._gated = messages.Gated(0, 0)
         self._logged: defaultdict[str, dict[int, tuple[float, int]]] = defaultdict(dict)  # by name, then by step
-        self._numbers: int | None = None  # None if no packet has been transmitted
+        self._numbers_sent: int | None = None  # None if no packet has been transmitted
         self._notices: list[str] = []
-        self._noticed: set[str] = set()
+        self._seen_texts: set[str] = set()
 
     def add_gate_counts(self, gate_counts: GateCounts) -> None:
         self._gated = messages.Gated(
@@ -25,35 +27,38 @@ class TelemetryBuffer:
         )
 
     def add_logged(self, k: int, values: dict[str, Array]) -> None:
+        """Keep the sum and count of each value that the filter logged at step k. Each is [trial]; NaN is skipped."""
         for name, by_trial in values.items():
             known = by_trial[~np.isnan(by_trial)]
             self._logged[name][k] = float(known.sum()), len(known)
 
-    def add_numbers(self, numbers: int) -> None:
-        self._numbers = (self._numbers or 0) + numbers
+    def add_traffic(self, numbers: int) -> None:
+        """Add to the count of numbers that the node has transmitted."""
+        self._numbers_sent = (self._numbers_sent or 0) + numbers
 
-    def drop_numbers(self) -> None:
-        """Those since the last report were not transmitted after all."""
-        self._numbers = None
+    def discard_traffic(self) -> None:
+        """Discard the traffic count since the last report, because those packets were not transmitted after all."""
+        self._numbers_sent = None
 
-    def notice(self, code: Code, text: str, key: str | None = None) -> None:
-        """Send the coordinator a diagnostic, unless the same was sent before."""
-        if text not in self._noticed:
-            self._noticed.add(text)
+    def add_diagnostic(self, code: Code, text: str, key: str | None = None) -> None:
+        """Queue a diagnostic for the coordinator, unless one with the same text was queued before."""
+        if text not in self._seen_texts:
+            self._seen_texts.add(text)
             self._notices.append(Diagnostic(code, text, key).tagged())
 
     def take(self) -> list[messages.Telemetry]:
+        """Return the messages that have accumulated, and clear them."""
         telemetry: list[messages.Telemetry] = [messages.Notice(text) for text in self._notices]
         if self._gated.tested:
             telemetry.append(self._gated)
-        if self._numbers is not None:
-            telemetry.append(messages.Traffic(self._numbers))
+        if self._numbers_sent is not None:
+            telemetry.append(messages.Traffic(self._numbers_sent))
         for name, by_step in self._logged.items():
             steps = range(min(by_step), max(by_step) + 1)
-            tallies = np.array([by_step.get(k, (0, 0)) for k in steps], float)
-            telemetry.append(messages.Logged(name, steps.start, to_bytes(tallies)))
+            sums_and_counts = np.array([by_step.get(k, (0, 0)) for k in steps], float)
+            telemetry.append(messages.Logged(name, steps.start, to_bytes(sums_and_counts)))
         self._notices.clear()
         self._gated = messages.Gated(0, 0)
-        self._numbers = None
+        self._numbers_sent = None
         self._logged.clear()
         return telemetry

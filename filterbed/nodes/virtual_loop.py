@@ -1,4 +1,4 @@
-"""A node's loop on the virtual clock. It waits for its readings and its neighbours, and for nothing else."""
+"""A node's loop on the virtual clock."""
 
 import time
 from collections import defaultdict
@@ -10,44 +10,57 @@ from filterbed.errors import RunError
 from filterbed.filters.loading import NodeFilter
 from filterbed.linalg import Array
 from filterbed.nodes.core import NodeCore
-from filterbed.nodes.cpu_affinity import CorePlacement
+from filterbed.nodes.cpu_affinity import CpuPinning
 from filterbed.protocol import codec, messages
 from filterbed.protocol.chunks import Chunk, Chunking
 from filterbed.protocol.codec import Malformed
 from filterbed.protocol.member import Member
 from filterbed.protocol.roles import PLANT, MemberName
 
-_MANY_TRIALS = 256  # from here on, a frame is better read where it lies than copied
+_ZERO_COPY_TRIALS = 256  # from this block size on, a zero-copy receive is faster
 
 
 class VirtualLoop:
+    """Drives a `NodeCore` in lockstep with its neighbours, so that the results do not depend on timing.
+
+    A round ends only when one packet or tick has arrived from every sender. The loop waits for those and for the
+    plant's readings, without a timeout, and for nothing else. While it is blocked, it tells the coordinator whom it is
+    waiting for. A crash is only simulated: the process keeps running, and sends ticks.
+    """
+
     def __init__(self, member: Member, filter: NodeFilter) -> None:
         self._member = member
         self._filter = filter
         self._chunking = Chunking(member.model.plan)
-        self._frames_are_large = self._chunking.block_size >= _MANY_TRIALS
+        self._zero_copy = self._chunking.block_size >= _ZERO_COPY_TRIALS
         self._senders = member.model.senders(member.position)
-        # What has come ahead of its time, by block and step. Packets are by block and exchange, and then by sender.
+        # Messages that are not needed yet, by block and step. Packets are by block and exchange, and then by sender.
         self._distances: dict[tuple[int, int], bytes] = {}
         self._readings: dict[tuple[int, int], bytes] = {}
         self._packets: defaultdict[tuple[int, int], dict[int, messages.WirePacket]] = defaultdict(dict)
-        self._sent_so_far: dict[int, tuple[int, int]] = {}  # by sender: the latest block and point
-        self._awaited = (0, 0)  # the block and the exchange
-        self._attend_at = 0.0
+        self._sent_so_far: dict[int, tuple[int, int]] = {}  # by sender: its latest block and exchange (plant: step)
+        self._awaited = (0, 0)  # the current block and exchange
+        self._next_attend_at = 0.0
         self.core = self._new_core(self._chunking[0])
 
     def run(self, early: list[messages.Message]) -> None:
+        """Run every chunk of every block, with a report after each. `early` holds messages from during the handshake.
+
+        Returns once the last report is sent. Raises Stopped on the coordinator's order. Raises RunError if the filter
+        fails, a neighbour's packet is invalid or repeated, a frame was lost, or the coordinator is gone. The steps that
+        were finished by then are still reported, through `member.last_words`.
+        """
         member = self._member
         member.last_words = self._report
         for message in early:
-            self._keep(message)
-        placement = CorePlacement(member.model.plan, member.position, member.contact.launched)
+            self._buffer_message(message)
+        pinning = CpuPinning(member.model.plan, member.position, member.contact.launched)
         for chunk in self._chunking:
             if chunk.starts_a_block and chunk.block > 0:
                 self.core = self._new_core(chunk)
             self._run_chunk(chunk)
             self._report()
-            placement.review()
+            pinning.review()
 
     def _new_core(self, chunk: Chunk) -> NodeCore:
         member = self._member
@@ -61,10 +74,10 @@ class VirtualLoop:
     def _run_chunk(self, chunk: Chunk) -> None:
         member, core = self._member, self.core
         rounds = member.model.rounds
-        readings = self._await_from_the_plant(self._readings, chunk)
+        readings = self._await_plant_data(self._readings, chunk)
         distances = None
         if member.model.plan.tracks_distances:
-            distances = self._await_from_the_plant(self._distances, chunk)
+            distances = self._await_plant_data(self._distances, chunk)
         for row, (k, crashed) in enumerate(zip(chunk.steps, core.crashes(chunk.steps), strict=True)):
             core.begin(k, readings[row], crashed, None if distances is None else distances[row])
             for round in range(rounds):
@@ -72,19 +85,19 @@ class VirtualLoop:
                     member.peers.send(link.receiver, packet)
                 self._await_packets(chunk.block, k * rounds + round)
             core.finish(k)
-            if time.monotonic() > self._attend_at:
-                self._attend_at = time.monotonic() + member.patience
+            if time.monotonic() > self._next_attend_at:
+                self._next_attend_at = time.monotonic() + member.patience
                 member.attend()
 
-    def _await_from_the_plant(self, kept: dict[tuple[int, int], bytes], chunk: Chunk) -> Array:
-        """[step, trial, component or link]"""
+    def _await_plant_data(self, buffered: dict[tuple[int, int], bytes], chunk: Chunk) -> Array:
+        """Wait for the chunk's readings or distances, and return them as [step, trial, component or link]."""
         key = (chunk.block, chunk.steps.start)
-        while key not in kept:
+        while key not in buffered:
             self._receive([PLANT], *key)
-        return codec.to_array(kept.pop(key), (len(chunk.steps), len(chunk.trials), -1)).copy()
+        return codec.to_array(buffered.pop(key), (len(chunk.steps), len(chunk.trials), -1)).copy()
 
     def _await_packets(self, block: int, exchange: int) -> None:
-        """Take in one packet or tick from every neighbour."""
+        """Wait for one packet or tick from every sender, and pass each to the inbox."""
         self._awaited = (block, exchange)
         missing = set(self._senders)
         arrived = self._packets[block, exchange]
@@ -98,26 +111,30 @@ class VirtualLoop:
                 continue
             try:
                 self.core.inbox.take_in(packet, exchange)
-            except Malformed as error:  # no other will come in its place
-                raise self._misfit(packet, str(error)) from None
+            except Malformed as error:  # fatal, since the sender will not send another
+                raise self._invalid_packet_error(packet, str(error)) from None
             missing.remove(sender)
         del self._packets[block, exchange]
 
     def _receive(self, senders: Collection[int], block: int, point: int) -> None:
-        """One frame, while it waits for what these owe it: the plant of that step, or nodes of that exchange."""
+        """Buffer one frame, or on a timeout tell the coordinator that the node is waiting for `senders`.
+
+        `point` is the awaited step if the sender is the plant, and otherwise the awaited exchange.
+        """
         member = self._member
         try:
-            frame = member.inbox.recv(copy=False).buffer if self._frames_are_large else member.inbox.recv()
-            self._keep(codec.decode(frame))
+            frame = member.inbox.recv(copy=False).buffer if self._zero_copy else member.inbox.recv()
+            self._buffer_message(codec.decode(frame))
         except zmq.Again:
-            self._check_that_they_can_come(senders, block, point)
+            self._check_for_lost_frames(senders, block, point)
             member.say_waiting([member.model.names[sender] for sender in senders if sender != PLANT])
         except Malformed as error:
             self.core.malformed += 1
             member.say_why_it_drops(error)
             member.attend()
 
-    def _check_that_they_can_come(self, senders: Collection[int], block: int, point: int) -> None:
+    def _check_for_lost_frames(self, senders: Collection[int], block: int, point: int) -> None:
+        """Raise RunError if a sender has already passed the awaited point, since its frame will then never arrive."""
         for sender in senders:
             if self._sent_so_far.get(sender, (-1, -1)) >= (block, point):
                 k = point if sender == PLANT else point // self._member.model.rounds
@@ -127,7 +144,7 @@ class VirtualLoop:
                     "; or, if that member is your own, it has left out a tick or an exchange"
                 )
 
-    def _misfit(self, packet: messages.WirePacket, cause: str) -> RunError:
+    def _invalid_packet_error(self, packet: messages.WirePacket, cause: str) -> RunError:
         member = self._member
         sender = (
             MemberName.at(packet.sender, member.model.names).title if packet.sender in self._senders else "a member"
@@ -136,11 +153,11 @@ class VirtualLoop:
             f"{sender} sent {member.name.title} a `packet` for exchange {packet.exchange} that does not fit: {cause}"
         )
 
-    def _keep(self, message: messages.Message) -> None:
+    def _buffer_message(self, message: messages.Message) -> None:
         if isinstance(message, messages.WirePacket) and message.token == self._member.token:
             point = (message.block, message.exchange)
             if point < self._awaited or message.sender in self._packets[point]:
-                raise self._misfit(message, "it has sent one for that exchange already")
+                raise self._invalid_packet_error(message, "it has already sent one for that exchange")
             self._sent_so_far[message.sender] = point
             self._packets[point][message.sender] = message
         elif isinstance(message, messages.Readings) and message.token == self._member.token:

@@ -155,7 +155,7 @@ def test_a_program_that_neither_reads_nor_answers_is_given_up_on():
 
 @pytest.mark.parametrize(
     ("quirk", "words"),
-    [("keeps_the_last", "one trial alone"), ("keeps_the_first", "one trial alone"), ("rounds_off", "%.17g")],
+    [("keeps_the_last", "a trial runs alone"), ("keeps_the_first", "a trial runs alone"), ("rounds_off", "%.17g")],
 )
 def test_what_would_be_wrong_in_silence_is_warned_of(quirk, words):
     (warning,) = inline(lone(), trials=3, filter=scripted(quirk)).summary["warnings"]

@@ -8,12 +8,14 @@ from filterbed.inputs.values import Count, Options
 from filterbed.linalg import Array
 from filterbed.network.draws import Draws
 
-# From when a packet's turn comes, its size, and where it was admitted, to when it has been transmitted. Times are in
-# rounds, and arrays are [trial].
+# (start time, size in bytes, admitted) -> the time at which the transmission ends. Times are in rounds, and arrays are
+# [trial].
 Transmitter = Callable[[Array, int, Array], Array]
 
 
 class Bandwidth(Options):
+    """A model of a link's capacity. Its fields are its scenario keys."""
+
     queue: Annotated[Count, Field(le=10_000)] = 10
     """How many packets the link holds, the one being transmitted included."""
 
@@ -21,12 +23,12 @@ class Bandwidth(Options):
         raise NotImplementedError
 
     def bytes_per_step(self, draws: Draws) -> float:
-        """In the long run."""
+        """Return the long-run mean capacity."""
         raise NotImplementedError
 
 
 class Admission(NamedTuple):
-    """Each array is [trial]."""
+    """A queue's response to a packet. Each array is [trial]."""
 
     admitted: Array
     wait: Array  # in rounds, until the packet has been transmitted
@@ -37,13 +39,13 @@ class Queue:
 
     def __init__(self, bandwidth: Bandwidth, draws: Draws) -> None:
         self._transmit = bandwidth.transmitter(draws)
-        # [place, trial]: when each of the latest packets will have been transmitted. The places form a ring.
+        # A ring buffer [slot, trial]: when the transmission of each of the latest packets ends.
         self._finishes = np.zeros((bandwidth.queue, draws.trials))
         self._admitted_so_far = np.zeros(draws.trials, int)
         self._trials = np.arange(draws.trials)
 
     def offer(self, exchange: int, size: int, offered: Array) -> Admission:
-        """A packet of `size` bytes, in the trials where `offered` is true."""
+        """Enqueue a packet of `size` bytes in the trials where `offered` is true and the queue has room."""
         oldest = self._admitted_so_far % len(self._finishes)
         newest = oldest - 1
         has_room = self._finishes[oldest, self._trials] <= exchange + 1e-6

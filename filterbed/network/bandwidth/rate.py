@@ -11,7 +11,7 @@ _RATE = re.compile(r"(?P<amount>.*\d)\s*(?P<prefix>(?i:[kmgt]i?)?)(?P<unit>bit|b
 _PREFIXES = {"": 1, "k": 1e3, "m": 1e6, "g": 1e9, "t": 1e12, "ki": 2**10, "mi": 2**20, "gi": 2**30, "ti": 2**40}
 
 
-def _time_for_a_byte(value: Any) -> Duration:
+def _parse_time_per_byte(value: Any) -> Duration:
     per_second = None
     if isinstance(value, str):
         per_second = _RATE.fullmatch(value.strip()[:100])
@@ -32,7 +32,7 @@ def _time_for_a_byte(value: Any) -> Duration:
 class SteadyRate(Bandwidth):
     """A packet takes its size over the rate to transmit, after those queued before it."""
 
-    rate: Annotated[Duration, PlainValidator(_time_for_a_byte), WithJsonSchema({"type": ["number", "string"]})]
+    rate: Annotated[Duration, PlainValidator(_parse_time_per_byte), WithJsonSchema({"type": ["number", "string"]})]
     """Bytes per step, or a rate such as 250kbit/s or 30kB/s."""
 
     def transmitter(self, draws: Draws) -> Transmitter:
@@ -43,7 +43,7 @@ class SteadyRate(Bandwidth):
         return 1 / self.steps_per_byte(draws.period)
 
     def steps_per_byte(self, period: float | None) -> float:
-        """Not by `Duration.steps`, whose rounding is for whole delays."""
+        """Convert without `Duration.steps`, whose rounding is meant for whole delays."""
         if self.rate.is_time and period:
             return self.rate.amount / period
         return self.rate.amount

@@ -10,12 +10,14 @@ from filterbed.network.draws import Draws
 
 
 class Delay(Options):
+    """A delay model. Its fields are its scenario keys."""
+
     def delays(self, draws: Draws) -> Iterator[Array]:
-        """Tile after tile, as [step in tile, trial]: each packet's delay in steps, or NaN if it is lost."""
+        """Yield [step in tile, trial] for each tile: the packet's delay in steps, or NaN if it is lost."""
         raise NotImplementedError
 
     def sample(self, draws: Draws) -> Array:
-        """Delays that are typical of the long run, of packets that arrive."""
+        """Return a sample of the long-run delays of packets that arrive."""
         return next(self.delays(draws))
 
 
@@ -25,19 +27,20 @@ class RandomDelay(Delay):
     correlation: Annotated[Number, Field(ge=0, lt=1)] = 0
     """Between the normal scores of one step's delay and the next."""
 
-    def quantile(self, share: Array, period: float | None) -> Array:
+    def quantile(self, u: Array, period: float | None) -> Array:
+        """Return the delay, in steps, at each cumulative probability `u`."""
         raise NotImplementedError
 
     def delays(self, draws: Draws) -> Iterator[Array]:
-        return (self.quantile(share, draws.period) for share in self._shares(draws))
+        return (self.quantile(u, draws.period) for u in self._uniforms(draws))
 
-    def _shares(self, draws: Draws) -> Iterator[Array]:
+    def _uniforms(self, draws: Draws) -> Iterator[Array]:
         if self.correlation:
-            return self._correlated_shares(draws)
+            return self._correlated_uniforms(draws)
         return map(draws.uniform, draws.tiles())
 
-    def _correlated_shares(self, draws: Draws) -> Iterator[Array]:
-        """Uniform on [0, 1), from normal scores that follow z(k) = c z(k-1) + √(1 - c²) noise."""
+    def _correlated_uniforms(self, draws: Draws) -> Iterator[Array]:
+        """Yield uniform samples on [0, 1), from normal scores that follow z(k) = c z(k-1) + √(1 - c²) noise."""
         from scipy.special import ndtr
 
         previous = None

@@ -10,6 +10,6 @@ class Exponential(RandomDelay):
 
     mean: Steps
 
-    def quantile(self, share: Array, period: float | None) -> Array:
-        result: Array = -self.mean.steps(period) * np.log1p(-share)
+    def quantile(self, u: Array, period: float | None) -> Array:
+        result: Array = -self.mean.steps(period) * np.log1p(-u)
         return result

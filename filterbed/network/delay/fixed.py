@@ -13,4 +13,4 @@ class Fixed(Delay):
     value: Steps
 
     def delays(self, draws: Draws) -> Iterator[Array]:
-        return itertools.repeat(draws.everywhere(self.value.steps(draws.period)))
+        return itertools.repeat(draws.broadcast(self.value.steps(draws.period)))

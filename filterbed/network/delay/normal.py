@@ -11,9 +11,9 @@ class Normal(RandomDelay):
     mean: Steps
     std: Steps
 
-    def quantile(self, share: Array, period: float | None) -> Array:
+    def quantile(self, u: Array, period: float | None) -> Array:
         from scipy.special import ndtri
 
-        scores = ndtri(share.clip(min=1e-300))
+        scores = ndtri(u.clip(min=1e-300))
         result: Array = np.maximum(self.mean.steps(period) + self.std.steps(period) * scores, 0)
         return result

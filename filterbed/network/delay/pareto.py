@@ -14,6 +14,6 @@ class Pareto(RandomDelay):
     """The shortest delay."""
     shape: Annotated[Number, Field(ge=0.1)]
 
-    def quantile(self, share: Array, period: float | None) -> Array:
-        result: Array = self.scale.steps(period) * (1 - share) ** (-1 / self.shape)
+    def quantile(self, u: Array, period: float | None) -> Array:
+        result: Array = self.scale.steps(period) * (1 - u) ** (-1 / self.shape)
         return result

@@ -27,13 +27,13 @@ class Uniform(RandomDelay):
     def delays(self, draws: Draws) -> Iterator[Array]:
         if draws.rounds == 1 or self.high.is_time or self.high.amount % 1 == 0:
             return super().delays(draws)
-        # Part of a step is meant in rounds, so it reaches only to the next whole round.
+        # A fractional `high` counts in rounds, so extend it only to the next whole round.
         high = (round(self.high.amount * draws.rounds, 6) // 1 + 1) / draws.rounds
-        return (self.low.amount + share * (high - self.low.amount) for share in self._shares(draws))
+        return (self.low.amount + u * (high - self.low.amount) for u in self._uniforms(draws))
 
-    def quantile(self, share: Array, period: float | None) -> Array:
+    def quantile(self, u: Array, period: float | None) -> Array:
         low = self.low.steps(period)
         high = self.high.steps(period)
-        if not self.high.is_time:  # the link rounds down, so reach to the next whole step
+        if not self.high.is_time:  # the link rounds down, so extend it to the next whole step
             high = high // 1 + 1
-        return low + share * (high - low)
+        return low + u * (high - low)

@@ -6,8 +6,10 @@ from filterbed.network.draws import Draws
 
 
 class Loss(Options):
+    """A loss model whose draws do not depend on the packet. Its fields are its scenario keys."""
+
     def hits(self, draws: Draws) -> Iterator[Array]:
-        """Tile after tile, as [step in tile, trial]: true where the packet is hit."""
+        """Yield [step in tile, trial] for each tile: true where the packet is hit."""
         raise NotImplementedError
 
     def rate(self, draws: Draws) -> float:
@@ -15,8 +17,8 @@ class Loss(Options):
         return float(next(self.hits(draws)).mean())
 
 
-# From the step, the link's distance and the packet's size to the probability of a hit. Arrays are [trial] or a number.
-Odds = Callable[[int, Array | float, int], Array]
+# (step, the link's distance, the packet's size) -> the probability of a hit. Arrays are [trial] or scalar.
+ProbabilityFunction = Callable[[int, Array | float, int], Array]
 
 
 class VaryingLoss(Options):
@@ -31,5 +33,5 @@ class VaryingLoss(Options):
         """Whether, at one distance, all packets of all trials have the same probability."""
         raise NotImplementedError
 
-    def odds(self, draws: Draws) -> Odds:
+    def odds(self, draws: Draws) -> ProbabilityFunction:
         raise NotImplementedError

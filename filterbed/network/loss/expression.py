@@ -9,22 +9,22 @@ from filterbed.inputs.expression import ALWAYS_KNOWN, Entry, names_in_entries, p
 from filterbed.inputs.values import OneFormula
 from filterbed.linalg import Array
 from filterbed.network.draws import Draws
-from filterbed.network.loss.base import Odds, VaryingLoss
+from filterbed.network.loss.base import ProbabilityFunction, VaryingLoss
 
 NAMES = ("k", "distance")
 
 
-def _with_known_names(entry: Entry) -> Entry:
+def _check_names(entry: Entry) -> Entry:
     if unknown := names_in_entries([entry]) - ALWAYS_KNOWN - set(NAMES):
         name = min(unknown)
-        raise ValueError(f"uses the unknown name '{name}', which is no parameter; {suggest(name, NAMES)}")
+        raise ValueError(f"uses the unknown name '{name}', which is not a parameter; {suggest(name, NAMES)}")
     return entry
 
 
 class LossByExpression(VaryingLoss):
     """Each packet is hit independently, with a probability in `k` and the `distance`. It is clipped to 0..1."""
 
-    probability: Annotated[OneFormula, AfterValidator(_with_known_names)]
+    probability: Annotated[OneFormula, AfterValidator(_check_names)]
 
     @property
     def needs_distance(self) -> bool:
@@ -34,24 +34,24 @@ class LossByExpression(VaryingLoss):
     def is_steady(self) -> bool:
         return "k" not in names_in_entries([self.probability])
 
-    def odds(self, draws: Draws) -> Odds:
+    def odds(self, draws: Draws) -> ProbabilityFunction:
         expression = parse(str(self.probability))
 
         def at(k: int, distance: Array | float) -> Array:
             value = np.asarray(expression.at({"k": float(k), "distance": distance}), float)
             if np.isnan(value).any():
-                place = f"at step {k}"
+                location = f"at step {k}"
                 if self.needs_distance:
-                    place += f" and the distance {np.broadcast_to(distance, value.shape)[np.isnan(value)][0]:.6g}"
-                raise ModelError(f"the probability '{self.probability}' of a link has no value {place}")
+                    location += f" and the distance {np.broadcast_to(distance, value.shape)[np.isnan(value)][0]:.6g}"
+                raise ModelError(f"the probability '{self.probability}' of a link has no value {location}")
             return value.clip(0, 1)
 
-        standing_still = functools.lru_cache(maxsize=1)(at)
+        cached = functools.lru_cache(maxsize=1)(at)
         is_steady = self.is_steady
 
         def probability(k: int, distance: Array | float, size: int) -> Array:
             if is_steady and isinstance(distance, float):
-                return standing_still(0, distance)
+                return cached(0, distance)
             return at(k, distance)
 
         return probability

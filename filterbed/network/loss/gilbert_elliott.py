@@ -24,16 +24,18 @@ class GilbertElliott(Loss):
         return self.p / (self.p + self.r)
 
     def hits(self, draws: Draws) -> Iterator[Array]:
-        chance_of_bad = np.full(draws.trials, self._bad_share())
+        bad_probability = np.full(draws.trials, self._bad_share())
         for tile in draws.tiles():
-            for_state, for_loss = np.moveaxis(draws.stream.uniform(tile, 2), -1, 0)  # each [step in tile, trial]
-            if draws.of_the_step is not draws.stream:
-                for_state = draws.of_the_step.uniform(tile, 2)[..., 0]
-            bad = np.empty(for_state.shape, bool)
-            for row, lots in enumerate(for_state):
-                bad[row] = lots < chance_of_bad
-                chance_of_bad = np.where(bad[row], 1 - self.r, self.p)
-            yield for_loss < np.where(bad, self.loss_bad, self.loss_good)
+            state_samples, loss_samples = np.moveaxis(
+                draws.stream.uniform(tile, 2), -1, 0
+            )  # each [step in tile, trial]
+            if draws.step_stream is not draws.stream:
+                state_samples = draws.step_stream.uniform(tile, 2)[..., 0]
+            bad = np.empty(state_samples.shape, bool)
+            for row, samples in enumerate(state_samples):
+                bad[row] = samples < bad_probability
+                bad_probability = np.where(bad[row], 1 - self.r, self.p)
+            yield loss_samples < np.where(bad, self.loss_bad, self.loss_good)
 
     def rate(self, draws: Draws) -> float:
         return self.loss_good + (self.loss_bad - self.loss_good) * self._bad_share()

@@ -13,15 +13,15 @@ import numpy as np
 from filterbed.inputs.values import Count, NonNegative, Number, Positive
 from filterbed.linalg import Array
 from filterbed.network.draws import Draws
-from filterbed.network.loss.base import Odds, VaryingLoss
+from filterbed.network.loss.base import ProbabilityFunction, VaryingLoss
 
-_REFERENCE_DISTANCE = 1.0  # the model does not hold nearer than this, so the loss stays as it is there
+_REFERENCE_DISTANCE = 1.0  # the model is invalid below this, so shorter distances are raised to it
 _SYMBOLS = np.arange(2, 17)  # j
 _FACTORS = np.array([(-1) ** j * math.comb(16, j) for j in _SYMBOLS.tolist()]) * 8 / 15 / 16
 
 
-def bit_error_rate(decibels: Array) -> Array:
-    ratio = 10 ** (np.minimum(decibels, 100) / 10)
+def bit_error_rate(snr_db: Array) -> Array:
+    ratio = 10 ** (np.minimum(snr_db, 100) / 10)
     result: Array = np.exp(20 * ratio[..., None] * (1 / _SYMBOLS - 1)) @ _FACTORS
     return result
 
@@ -49,20 +49,20 @@ class PathLoss(VaryingLoss):
     def is_steady(self) -> bool:
         return self.shadowing == 0 and self.bytes is not None
 
-    def odds(self, draws: Draws) -> Odds:
-        shadow = self.shadowing * draws.of_the_pair.normal(0)[0, :, 0]  # [trial]
+    def odds(self, draws: Draws) -> ProbabilityFunction:
+        shadow = self.shadowing * draws.pair_stream.normal(0)[0, :, 0]  # [trial]
         margin = self.power - self.reference - shadow - self.noise
 
         def error_rate(distance: Array | float, size: int) -> Array:
-            decibels = margin - 10 * self.exponent * np.log10(np.maximum(distance, _REFERENCE_DISTANCE))
-            result: Array = -np.expm1(8 * (self.bytes or size) * np.log1p(-bit_error_rate(decibels)))
+            snr_db = margin - 10 * self.exponent * np.log10(np.maximum(distance, _REFERENCE_DISTANCE))
+            result: Array = -np.expm1(8 * (self.bytes or size) * np.log1p(-bit_error_rate(snr_db)))
             return result
 
-        standing_still = functools.lru_cache(maxsize=4)(error_rate)
+        cached = functools.lru_cache(maxsize=4)(error_rate)
 
         def probability(k: int, distance: Array | float, size: int) -> Array:
             if isinstance(distance, float):
-                return standing_still(distance, size)
+                return cached(distance, size)
             return error_rate(distance, size)
 
         return probability

@@ -4,15 +4,17 @@ from filterbed.inputs.values import Options
 from filterbed.linalg import Array
 from filterbed.network.draws import Draws
 
-# From the step and the node's reading [trial, component] to [trial]: 0 if it transmits, else minus the packet's fate.
+# (step, the node's reading [trial, component]) -> [trial]: 0 if the node transmits, else the packet's negated fate.
 TransmitRule = Callable[[int, Array], Array]
 
 
 class Schedule(Options):
+    """A medium access scheme, which decides who may transmit at each step. Its fields are its scenario keys."""
+
     def rule_for(self, node: int, nodes: int, draws: Draws) -> TransmitRule:
-        """One node's gate. Every node is given the same draws, so they agree without talking."""
+        """Return one node's rule. Every node is given the same draws, so they agree without communicating."""
         raise NotImplementedError
 
     def share(self, nodes: int) -> float:
-        """The long-run share of steps in which a node gets through; 1 where the data decide."""
+        """Return the long-run share of steps in which a node gets through, or 1 if that depends on the readings."""
         return 1.0

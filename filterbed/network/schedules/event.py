@@ -18,7 +18,7 @@ class EventTriggered(Schedule):
     def rule_for(self, node: int, nodes: int, draws: Draws) -> TransmitRule:
         last: Array = np.full((draws.trials, 1), np.inf)  # [trial, component]; the first reading always fires
 
-        def verdict(k: int, reading: Array) -> Array:
+        def rule(k: int, reading: Array) -> Array:
             nonlocal last
             seen = ~np.isnan(reading)
             change = np.where(seen, reading - last, 0)
@@ -26,4 +26,4 @@ class EventTriggered(Schedule):
             last = np.where(fires[:, None] & seen, reading, last)
             return np.where(fires, 0, -Fate.unscheduled)
 
-        return verdict
+        return rule

@@ -20,16 +20,16 @@ class RandomAccess(Schedule):
 
     def rule_for(self, node: int, nodes: int, draws: Draws) -> TransmitRule:
         @functools.lru_cache(maxsize=1)
-        def verdicts(tile: int) -> Array:
-            lots = draws.stream.uniform(tile, nodes)  # [step in tile, trial, node]
+        def tile_outcomes(tile: int) -> Array:
+            samples = draws.stream.uniform(tile, nodes)  # [step in tile, trial, node]
             if self.probability is None:
-                nodes_ahead = (lots < lots[..., node, None]).sum(axis=-1)
+                nodes_ahead = (samples < samples[..., node, None]).sum(axis=-1)
                 return np.where(nodes_ahead < self.slots, 0, -Fate.unscheduled)
-            tries = lots < self.probability
+            tries = samples < self.probability
             outcome = np.where(tries.sum(axis=-1) > self.slots, -Fate.collided, 0)
             return np.where(tries[..., node], outcome, -Fate.unscheduled)
 
-        return lambda k, reading: verdicts(k // TILE)[k % TILE]
+        return lambda k, reading: tile_outcomes(k // TILE)[k % TILE]
 
     def share(self, nodes: int) -> float:
         p = self.probability

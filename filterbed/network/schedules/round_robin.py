@@ -16,13 +16,13 @@ class RoundRobin(Schedule):
         transmits = np.zeros(draws.trials, int)
         waits = np.full(draws.trials, -Fate.unscheduled)
 
-        def verdict(k: int, reading: Array) -> Array:
-            place_in_line = (node - k * self.slots) % nodes
-            if place_in_line < self.slots:
+        def rule(k: int, reading: Array) -> Array:
+            queue_position = (node - k * self.slots) % nodes
+            if queue_position < self.slots:
                 return transmits
             return waits
 
-        return verdict
+        return rule
 
     def share(self, nodes: int) -> float:
         return min(1.0, self.slots / nodes)

@@ -1,4 +1,4 @@
-"""What a node does for its filter in any language: a late start, holding packets, and an estimate with no P."""
+"""What Python and external filters have in common: a late start, held packets, and estimates without a P."""
 
 from collections.abc import Callable
 from typing import Any
@@ -11,7 +11,7 @@ from filterbed.filters.loading import NodeFilter
 from filterbed.filters.outlier_gate import GateCounts
 from filterbed.linalg import Array
 from filterbed.model.array_types import Estimate
-from filterbed.nodes.runners.return_checks import FilterMessage, Inspector, TooManyYields
+from filterbed.nodes.runners.return_checks import FilterMessage, ReturnChecker, TooManyYields
 from filterbed.usercode.program import user_traceback
 
 
@@ -26,7 +26,7 @@ class PacketBuffer:
         self._held += packets
 
     def release(self, latest: list[Packet]) -> list[Packet]:
-        """All that it holds and the latest round's, by sender and then oldest first. `latest` is in that order."""
+        """Return the held packets and `latest`, by sender and then oldest first. `latest` must be in that order."""
         if not self._held:
             return latest
         packets, self._held = self._held + latest, []
@@ -36,7 +36,7 @@ class PacketBuffer:
 class Runner:
     """Runs one node's filter over a block of trials, from its start until the end of the block or a crash.
 
-    In each step: `begin`, then `resume` for every further round, then `finish`. Whatever goes wrong in the filter is
+    In each step: `begin`, then `resume` for every further round, then `finish`. Any failure of the filter is
     raised as a RunError that names the node and the step.
     """
 
@@ -46,11 +46,13 @@ class Runner:
         """`label` and `sent_by` are for error messages. A `batched` filter returns all trials at once."""
         model, node, _, trials, self.logged_values = context
         self._context = context
-        self._who = f"node {model.names[node]}: {label}"
-        self._listens = loaded.filter_class.needs != ()
+        self._error_prefix = f"node {model.names[node]}: {label}"
+        self._uses_packets = loaded.filter_class.needs != ()
         self._senders = {model.names[sender]: sender for sender in model.senders(node)}
         x_shape = model.start(node).x.shape
-        self._inspector = Inspector(self._who, sent_by, trials, (len(trials), *x_shape) if batched else x_shape)
+        self._checker = ReturnChecker(
+            self._error_prefix, sent_by, trials, (len(trials), *x_shape) if batched else x_shape
+        )
 
     def begin(self, k: int, y: Array) -> FilterMessage:
         """Start step k with the reading [trial, component], and return the message of round 0."""
@@ -64,8 +66,8 @@ class Runner:
         """Take the last round's packets, write the estimates `into` arrays [trial, ...], and predict the next step."""
         raise NotImplementedError
 
-    def _first_prediction(self) -> Estimate:
-        """For one trial. A filter that starts late, as after a crash, gets the model's prediction from step 0."""
+    def _initial_prediction(self) -> Estimate:
+        """Return one trial's prior. A filter that starts late, as after a crash, gets the prediction from step 0."""
         model, node, first_step, _, _ = self._context
         x, P = model.start(node)
         for k in range(first_step):
@@ -80,7 +82,7 @@ class Runner:
         Returns the x and P to predict from, and whether that P is the filter's. If the filter returned no P, the
         report gets NaN, and `predicted_P` is carried on.
         """
-        x, P = self._inspector.estimate(k, method, returned, row)
+        x, P = self._checker.estimate(k, method, returned, row)
         into.x[:] = x
         if P is None:
             into.P[:] = np.nan
@@ -89,19 +91,19 @@ class Runner:
         return x, P, True
 
     def _call(self, k: int, function: Callable[..., Any], *arguments: Any) -> Any:
-        """Call a function that may run the user's code."""
+        """Call a function that may run the user's code, and convert what it raises to a RunError."""
         try:
             return function(*arguments)
         except TooManyYields:
             rounds = self._context.model.rounds
             allowed = counted(rounds, "round")
-            raise self._inspector.error(
+            raise self._checker.error(
                 k, f"yielded {rounds + 1} times, but a step has {allowed}; raise network.rounds, or yield less"
             ) from None
         except ModelError as error:
             raise self._model_error(error) from None
         except (Exception, SystemExit) as error:  # noqa: BLE001 - the user's code may raise anything
-            raise RunError(f"{self._who} raised at step {k}:\n{user_traceback(error)}") from None
+            raise RunError(f"{self._error_prefix} raised at step {k}:\n{user_traceback(error)}") from None
 
     def _model_error(self, error: ModelError) -> ModelError:
-        return type(error)(f"{self._who} could not use the model: {error}")
+        return type(error)(f"{self._error_prefix} could not use the model: {error}")

@@ -1,4 +1,4 @@
-"""Checks all that a filter returns. Whatever is wrong is named with the node and the step."""
+"""Validates what a filter returns. Every error names the node and the step."""
 
 from typing import Any, NamedTuple
 
@@ -11,8 +11,10 @@ Fields = dict[str, Array]
 
 
 class FilterMessage(NamedTuple):
+    """What a filter sends in one round, in all trials."""
+
     fields: Fields | None  # each [trial, ...]; None if no trial has a message
-    offered: Array | None = None  # [trial]: which have one, if not all do
+    offered: Array | None = None  # bool [trial]: the trials that have a message; None if all do
 
 
 NO_MESSAGE = FilterMessage(None)
@@ -22,17 +24,19 @@ class TooManyYields(Exception):
     """A filter's `step` has yielded more often than a step has rounds."""
 
 
-class Inspector:
-    def __init__(self, who: str, sent_by: str, trials: range, x_shape: tuple[int, ...]) -> None:
-        """`sent_by` is as in `Stepper`."""
-        self._who = who
+class ReturnChecker:
+    """Converts a filter's messages and estimates to arrays. Raises RunError if a type or shape is wrong."""
+
+    def __init__(self, error_prefix: str, sent_by: str, trials: range, x_shape: tuple[int, ...]) -> None:
+        """`sent_by` tells error messages how the filter sends, such as "yielded from step()"."""
+        self._error_prefix = error_prefix
         self._sent_by = sent_by
         self._trials = trials
         self._x_shape = x_shape
         self._P_shape = (*x_shape, x_shape[-1])
 
     def error(self, k: int, what: str) -> RunError:
-        return RunError(f"{self._who} at step {k} {what}")
+        return RunError(f"{self._error_prefix} at step {k} {what}")
 
     def fields(self, k: int, message: Any) -> Fields | None:
         if message is None:
@@ -47,7 +51,8 @@ class Inspector:
             raise self.error(k, f"{self._sent_by} something other than None or a dict of numbers and arrays") from None
         return fields
 
-    def message_of_all_trials(self, k: int, fields: Fields | None) -> FilterMessage:
+    def batched_message(self, k: int, fields: Fields | None) -> FilterMessage:
+        """Check the message of a batched filter, whose fields must be [trial, ...]."""
         if fields is None:
             return NO_MESSAGE
         trials = len(self._trials)
@@ -56,7 +61,8 @@ class Inspector:
                 raise self.error(k, f"sent '{name}' of shape {value.shape}, without the trial axis {trials} first")
         return FilterMessage(fields)
 
-    def message_of_each_trial(self, k: int, by_trial: list[Fields | None]) -> FilterMessage:
+    def stack_messages(self, k: int, by_trial: list[Fields | None]) -> FilterMessage:
+        """Stack the messages of single trials, which must have the same fields and shapes."""
         sent = [fields for fields in by_trial if fields is not None]
         if not sent:
             return NO_MESSAGE
@@ -75,17 +81,20 @@ class Inspector:
         return FilterMessage(stacked, offered=np.array([fields is not None for fields in by_trial]))
 
     def estimate(
-        self, k: int, method: str, returned: Any, first_trial: int, P_counts: bool = True
+        self, k: int, method: str, returned: Any, first_trial: int, check_P: bool = True
     ) -> tuple[Array, Array | None]:
-        """A P that does not count is the filter's own affair, and may grow as it likes."""
-        x, P = self.pair(k, method, returned)
-        parts = [x, P] if P is not None and P_counts else [x]
+        """Return x and P as arrays. Raises Diverged if they are not finite.
+
+        Without `check_P`, P may overflow: the filter reports no P, so it is only carried along.
+        """
+        x, P = self.shaped_estimate(k, method, returned)
+        parts = [x, P] if P is not None and check_P else [x]
         if not is_finite(*parts):
             raise self._divergence(k, method, parts, first_trial)
         return x, P
 
-    def pair(self, k: int, method: str, returned: Any) -> tuple[Array, Array | None]:
-        """As `estimate`, but it checks the shapes alone."""
+    def shaped_estimate(self, k: int, method: str, returned: Any) -> tuple[Array, Array | None]:
+        """Return x and P as arrays, and check only their shapes."""
         try:
             x, P = returned
             x = np.asarray(x, float)
@@ -107,12 +116,12 @@ class Inspector:
         worst = int(np.argmax(sizes))  # NaN counts as the largest
         found = "NaN" if np.isnan(sizes[worst]) else f"{sizes[worst]:.3g}"
         trial = self._trials[first_trial + worst]
-        return Diverged(f"{self._who} diverged at step {k}: {method}() returned {found} in trial {trial}")
+        return Diverged(f"{self._error_prefix} diverged at step {k}: {method}() returned {found} in trial {trial}")
 
 
 def is_finite(*arrays: Array) -> bool:
-    """With room to be squared."""
-    return sum(map(norm, arrays)) < HUGE  # NaN is not
+    """Return whether the arrays are finite, and small enough to be squared."""
+    return sum(map(norm, arrays)) < HUGE  # false for NaN
 
 
 def _shapes(fields: Fields) -> dict[str, tuple[int, ...]]:

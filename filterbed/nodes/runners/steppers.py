@@ -1,7 +1,7 @@
-"""Takes one instance of a filter through a step, a round at a time, in whichever of the two ways it is written.
+"""Takes one filter instance through a step, a round at a time, whether it defines `update` or `step`.
 
-In each step: `begin`, then `resume` after every round but the last, then `end`. Each is given the packets of the round
-before. What they return is the filter's own, and not yet checked.
+In each step: `begin`, then `resume` after every round but the last, then `end`. The last two take the packets of the
+previous round. They return the filter's own values, not yet checked.
 """
 
 from collections.abc import Generator
@@ -14,7 +14,9 @@ from filterbed.nodes.runners.return_checks import TooManyYields
 
 
 class Stepper:
-    # How errors name what the filter did.
+    """A common interface to the two ways of writing a filter."""
+
+    # For error messages: how the filter sends, and which of its methods returns the estimate.
     sent_by: str
     method: str
 
@@ -23,20 +25,20 @@ class Stepper:
         self._buffer = buffer
 
     def begin(self, k: int, y: Array) -> Any:
-        """The message of round 0."""
+        """Return the message of round 0."""
         raise NotImplementedError
 
     def resume(self, packets: list[Packet]) -> Any:
-        """The message of the next round."""
+        """Return the message of the next round."""
         raise NotImplementedError
 
     def end(self, packets: list[Packet]) -> Any:
-        """The estimate."""
+        """Return the estimate."""
         raise NotImplementedError
 
 
 class UpdateStepper(Stepper):
-    """`message` goes out in round 0, and `update` gets all that has come by the last round."""
+    """Sends `message` in round 0, and calls `update` with the packets of all rounds."""
 
     sent_by = "returned from message()"
     method = "update"
@@ -53,35 +55,35 @@ class UpdateStepper(Stepper):
 
 
 class GeneratorStepper(Stepper):
-    """`step` yields a message for each round that it wants. What comes after it has returned waits for the next."""
+    """Sends what `step` yields, one message per round. Packets after its return are held for the next step."""
 
     sent_by = "yielded from step()"
     method = "step"
 
     def begin(self, k: int, y: Array) -> Any:
         self._returned: Any = self.filter.step(k, y)  # with no yield in it, `step` is a plain method
-        self._under_way: Generator[Any, Any, Any] | None = None
+        self._generator: Generator[Any, Any, Any] | None = None
         if not isinstance(self._returned, Generator):
             return None
-        self._under_way = self._returned
-        return self._run_on(self._returned, None)
+        self._generator = self._returned
+        return self._advance(self._returned, None)
 
     def resume(self, packets: list[Packet]) -> Any:
-        if self._under_way is None:
+        if self._generator is None:
             self._buffer.hold(packets)
             return None
-        return self._run_on(self._under_way, self._buffer.release(packets))
+        return self._advance(self._generator, self._buffer.release(packets))
 
     def end(self, packets: list[Packet]) -> Any:
         self.resume(packets)
-        if self._under_way is not None:
+        if self._generator is not None:
             raise TooManyYields
         return self._returned
 
-    def _run_on(self, step: Generator[Any, Any, Any], packets: list[Packet] | None) -> Any:
+    def _advance(self, step: Generator[Any, Any, Any], packets: list[Packet] | None) -> Any:
         try:
             return step.send(packets)
         except StopIteration as stop:
-            self._under_way = None
+            self._generator = None
             self._returned = stop.value
             return None
