@@ -1,6 +1,6 @@
-"""The coordinator: admits the members, starts them together, watches them, and stops them.
+"""The coordinator: admits the members, starts them together, monitors them, and stops them.
 
-A member is dead when its process has ended or its connection has closed. Silence is only slowness.
+A member is dead when its process has ended or its connection has closed. A silent member only counts as slow.
 """
 
 import os
@@ -11,12 +11,11 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
-from filterbed.coordinator.features import Features
 from filterbed.coordinator.late_joins import LateJoins
 from filterbed.coordinator.launching import Launcher
 from filterbed.coordinator.monitor import Interrupted, Monitor
 from filterbed.coordinator.report_checks import ReportChecker
-from filterbed.coordinator.roster import Received, Roster, addresses_of
+from filterbed.coordinator.roster import Received, Roster, split_addresses
 from filterbed.coordinator.status import NodeState, RunStatus, status_of
 from filterbed.coordinator.steering import Change, reply_to
 from filterbed.diagnostics import Code
@@ -33,22 +32,22 @@ from filterbed.errors import (
 )
 from filterbed.protocol import codec, messages
 from filterbed.protocol.chunks import timeout_scale
-from filterbed.protocol.plan_codec import encode_plan, encode_timeline
+from filterbed.protocol.plan_codec import LIVE_SENSOR_FAULTS, encode_plan, encode_timeline
 from filterbed.protocol.roles import PLANT, MemberName
 from filterbed.results.realtime_assembler import RealtimeAssembler
 from filterbed.results.recorder import Recorder
 from filterbed.results.virtual_assembler import VirtualAssembler
 
 # In seconds.
-_LOOK_EVERY = 0.05  # at the processes and at Ctrl-C
-_PING_EVERY = 0.25  # for up to a hundred members; a larger cluster is pinged less often
-PAUSE = 0.5  # a longer gap between two looks means that this process was held up
-_TELL_STATUS_EVERY = 0.2  # while members are joining
-_FAREWELL = 1.5  # how long stopped members get to hand in their last report
+_POLL_INTERVAL = 0.05  # for ended processes and Ctrl-C
+_PING_INTERVAL = 0.25  # for up to a hundred members; a larger cluster is pinged less often
+PAUSE_THRESHOLD = 0.5  # a longer gap between two polls means that this process was paused
+_STATUS_INTERVAL = 0.2  # while members are joining
+_STOP_TIMEOUT = 1.5  # for stopped members to send their last report
 
-_LONGEST_NOTICE = 1000
-_WAITED_FOR = ("ready", "truth", "report")  # kinds of frames
-_INBOX = re.compile(r"tcp://\d{1,3}(\.\d{1,3}){3}:\d{1,5}")
+_MAX_NOTICE_LENGTH = 1000
+_ESSENTIAL_FRAMES = ("ready", "truth", "report")  # the run would hang if one of these frames were dropped
+_INBOX_ADDRESS = re.compile(r"tcp://\d{1,3}(\.\d{1,3}){3}:\d{1,5}")
 
 
 @dataclass
@@ -61,12 +60,17 @@ class CoordinatorSetup:
     monitor: Monitor
     interrupt: threading.Event
     join_timeout: float
-    services: list[str] | None = None  # under Compose, that of each node
-    conclude: Callable[[], list[str]] = list  # after the last step: says which of the expectations have failed
+    services: list[str] | None = None  # under Compose, each node's service name
+    conclude: Callable[[], list[str]] = list  # called after the last step; returns the failed expectations
 
 
 class Coordinator:
-    """The part that both clocks share."""
+    """Takes a cluster through one run. A subclass for each clock supplies the main loop, `run_steps`.
+
+    The run starts only when every member has joined, knows its peers and is ready. However it ends, every connected
+    member is sent `Stop` with the exit code. Reports from members that the launcher did not start are validated before
+    they are used.
+    """
 
     _assembler: VirtualAssembler | RealtimeAssembler
 
@@ -85,33 +89,38 @@ class Coordinator:
         self._members = [PLANT, *self.model.nodes]
         self._welcome = messages.Welcome(os.urandom(messages.TOKEN_LENGTH), encode_plan(self.model.plan), False)
         self._first_welcome = codec.encode(self._welcome)  # once for all, since a plan can be large
-        self.features = Features(self.roster, self._welcome.plan, self.title)
+        self.features = FeatureChecker(self.roster, self._welcome.plan, self.title)
         self._report_checker = ReportChecker(self.model)
 
         # The stages of a run, in order.
-        self._introduced = False  # all have joined, and have been told of their peers
+        self._peers_sent = False  # all have joined, and have been sent their peers' addresses
         self.running = False
         self._stopping = False
 
-        self._pids: dict[MemberName, int] | None = None  # as the run folder has them
-        self._ping_at = 0.0
-        self._tell_status_at = 0.0
+        self._pids: dict[MemberName, int] | None = None  # as last written to the run folder
+        self._next_ping_at = 0.0
+        self._next_status_at = 0.0
         self._closed_at_last_ping: set[int] = set()
 
     async def run(self) -> None:
-        """Raises RunError or Interrupted, after the members have been stopped and their last reports taken."""
+        """Admit the members, run the clock's loop, and stop the members. Returns when the run has completed.
+
+        Raises Interrupted on Ctrl-C. Raises RunError, or its subclass Diverged, if a member does not join or get ready
+        in time, reports a failure, sends an invalid report, or dies and cannot rejoin. Either is raised only after the
+        members have been stopped and their last reports recorded.
+        """
         stop = messages.Stop(EXIT_FAILED, "the coordinator failed")
         try:
-            await self._admit_everyone()
+            await self._admit_all()
             self.running = True
             if self.model.plan.is_realtime or not self.launcher:
                 self.monitor.started(
                     f"the plant and {counted(len(self.model.nodes), 'node')} have joined; the run begins"
                 )
-            await self.conduct()
+            await self.run_steps()
             stop = messages.Stop(EXIT_CODES["completed"], "completed")
             if failures := self._conclude():
-                stop = messages.Stop(EXIT_UNMET, failures[0][:_LONGEST_NOTICE])
+                stop = messages.Stop(EXIT_UNMET, failures[0][:_MAX_NOTICE_LENGTH])
         except Interrupted:
             stop = messages.Stop(EXIT_CODES["interrupted"], "interrupted")
             raise
@@ -119,16 +128,16 @@ class Coordinator:
             stop = messages.Stop(EXIT_FAILED, str(error))
             raise
         finally:
-            await self._dismiss(stop)
+            await self._stop_members(stop)
 
-    # What a clock decides
+    # Hooks for the two clocks
 
-    async def conduct(self) -> None:
-        """From the start to the last report."""
+    async def run_steps(self) -> None:
+        """Start the members, and return when every step has been recorded."""
         raise NotImplementedError
 
-    def log_the_rest(self) -> None:
-        """Log whatever can still be logged, once the members have gone."""
+    def log_remaining(self) -> None:
+        """Record what the members' last reports allow, after they have stopped."""
         raise NotImplementedError
 
     def elapsed(self) -> float:
@@ -142,40 +151,40 @@ class Coordinator:
         self.welcome(member)
 
     def on_ready(self, member: int) -> None:
-        self.roster.seats[member].ready = True
+        self.roster.joined[member].ready = True
 
     def on_waiting(self, member: int, names: list[str]) -> None:
-        seat = self.roster.seats[member]
-        seat.said_waiting_at = time.monotonic()
-        seat.waiting_for = names
+        entry = self.roster.joined[member]
+        entry.last_waiting_at = time.monotonic()
+        entry.waiting_for = names
 
     def on_duplicate_join(self, member: int, identity: bytes, address: str) -> None:
-        """A peer asks for a seat whose holder is still connected."""
+        """Handle a peer that asks to join as a member that is still connected."""
         self.refuse(identity, f"the name is taken: {self.title(member)} has joined already")
 
     def on_death(self, member: int, cause: str) -> None:
-        self.roster.unseat(member)
-        if self.launcher or self._introduced:  # else whoever started it may start it again
+        self.roster.remove(member)
+        if self.launcher or self._peers_sent:  # otherwise the user may still start it again
             raise RunError(f"{self.title(member)} died: {cause}")
 
-    def on_no_farewell(self, member: int) -> None:
-        """The run has ended, and the member has not answered the order to stop."""
+    def on_stop_timeout(self, member: int) -> None:
+        """Handle a member that has not acknowledged `Stop` at the end of the run."""
 
     def steer(self, request: dict[str, Any]) -> Change:
-        """Inject or heal. Raises InputError."""
+        """Inject or heal a fault. Raises InputError if the request is refused."""
         raise InputError("only a run on the real-time clock takes injections")
 
     def status_while_running(self) -> RunStatus:
         return status_of(self.recorder)
 
-    # What both clocks use
+    # Shared by both clocks
 
     def status(self) -> RunStatus:
         if self.running:
             return self.status_while_running()
-        seats = self.roster.seats
-        absent = [member for member in self._members if member not in seats]
-        nodes = [NodeState("up" if node in seats else "joining") for node in self.model.nodes]
+        joined = self.roster.joined
+        absent = [member for member in self._members if member not in joined]
+        nodes = [NodeState("up" if node in joined else "joining") for node in self.model.nodes]
         return status_of(self.recorder, "joining", nodes=nodes, waiting_for=list(map(self.title, absent)))
 
     def name(self, member: int) -> MemberName:
@@ -185,53 +194,56 @@ class Coordinator:
         return self.name(member).title
 
     def welcome(self, member: int) -> None:
-        self.roster.seats[member].welcomed = True
+        self.roster.joined[member].welcomed = True
         if self.running:
             self.roster.send(member, self._welcome._replace(rejoined=True))
         else:
             self.roster.send(member, self._first_welcome)
 
     def peers_of(self, member: int) -> messages.Peers:
-        """The inboxes of those that it sends to, as far as they are seated."""
-        listeners = list(self.model.nodes)
+        """Return the inbox addresses of the joined nodes that this member sends to."""
+        receivers = list(self.model.nodes)
         if member != PLANT:
-            listeners = [link.receiver for link in self.model.outgoing[member]]
-        seats = self.roster.seats
-        addresses = {node: seats[node].address for node in listeners if node in seats}
-        if not self.model.plan.is_realtime and seats[member].is_launched:
-            addresses = {node: seats[node].local_address or address for node, address in addresses.items()}
+            receivers = [link.receiver for link in self.model.outgoing[member]]
+        joined = self.roster.joined
+        addresses = {node: joined[node].address for node in receivers if node in joined}
+        if not self.model.plan.is_realtime and joined[member].is_launched:
+            addresses = {node: joined[node].local_address or address for node, address in addresses.items()}
         return messages.Peers({self.model.names[node]: address for node, address in addresses.items()})
 
     def start_message(self) -> messages.Start:
         return messages.Start(self.elapsed(), encode_timeline(self.model.faults))
 
-    async def attend(self, seconds: float = _LOOK_EVERY) -> None:
-        """Wait for messages, act on them, and look for the dead."""
+    async def attend(self, seconds: float = _POLL_INTERVAL) -> None:
+        """Wait up to `seconds` for messages, handle them, and check for dead members.
+
+        Raises Interrupted on Ctrl-C, and RunError if a message or a death ends the run.
+        """
         await self.roster.wait(seconds)
         self._read()
         if self._interrupt.is_set():
             raise Interrupted
         if self.launcher:
-            self._look_at_processes(self.launcher)
-        if time.monotonic() > self._ping_at:
+            self._check_processes(self.launcher)
+        if time.monotonic() > self._next_ping_at:
             self._ping()
 
-    # Watching
+    # Monitoring
 
-    def _look_at_processes(self, launcher: Launcher) -> None:
+    def _check_processes(self, launcher: Launcher) -> None:
         for name, cause in launcher.ended():
             member = name.position(self.model.names)
             assert member is not None
-            seat = self.roster.seats.get(member)
-            if seat is None or seat.is_launched:  # else a process that was started by hand has taken its place
+            entry = self.roster.joined.get(member)
+            if entry is None or entry.is_launched:  # otherwise a process that was started by hand has replaced it
                 self.on_death(member, cause)
         if launcher.pids != self._pids:
             self._pids = dict(launcher.pids)
             self.recorder.index_extras["pids"] = {name.label: pid for name, pid in self._pids.items()}
 
     def _ping(self) -> None:
-        """A closed connection counts at the second ping, so that the launcher can first say how the process ended."""
-        self._ping_at = time.monotonic() + _PING_EVERY * max(1, len(self._members) / 100)
+        """Ping all members. A closed connection counts only at the second ping, so the launcher can give the cause."""
+        self._next_ping_at = time.monotonic() + _PING_INTERVAL * max(1, len(self._members) / 100)
         closed = set(self.roster.broadcast(messages.Ping(self.elapsed())))
         vanished = set(self.roster.vanished()) - closed
         dead = (closed | vanished) & self._closed_at_last_ping
@@ -247,17 +259,18 @@ class Coordinator:
                 self.roster.malformed += 1
         self.recorder.malformed += self.roster.malformed
         self.roster.malformed = 0
-        while self.roster.misfits:
-            member, error = self.roster.misfits.pop(0)
-            if error.kind in _WAITED_FOR:
-                self._does_not_fit(member, error.kind, str(error))
+        while self.roster.invalid_frames:
+            member, error = self.roster.invalid_frames.pop(0)
+            if error.kind in _ESSENTIAL_FRAMES:
+                self._fail_on_invalid_frame(member, error.kind, str(error))
             else:
                 self.diagnostics.add(Code.DROPPED_FRAME, f"dropped a frame of {self.title(member)}: {error}")
-        if early := self._report_checker.unexplained():
-            self._does_not_fit(early[0], "report", early[1])
+        if short_report := self._report_checker.unexplained_short_report():
+            node, cause = short_report
+            self._fail_on_invalid_frame(node, "report", cause)
 
-    def _fits(self, member: int, message: messages.Truth | messages.Report) -> bool:
-        if self.roster.seats[member].is_launched:
+    def _validate(self, member: int, message: messages.Truth | messages.Report) -> bool:
+        if self.roster.joined[member].is_launched:
             return True
         try:
             if isinstance(message, messages.Truth):
@@ -265,12 +278,12 @@ class Coordinator:
             else:
                 self._report_checker.check_report(member, message)
         except codec.Malformed as error:
-            self._does_not_fit(member, type(message).__name__.lower(), str(error))
+            self._fail_on_invalid_frame(member, type(message).__name__.lower(), str(error))
             return False
         return True
 
-    def _does_not_fit(self, member: int, kind: str, cause: str) -> None:
-        """It ends the run, unless that is ending anyway."""
+    def _fail_on_invalid_frame(self, member: int, kind: str, cause: str) -> None:
+        """Raise RunError for an invalid frame, unless the run is already stopping."""
         if not self._stopping:
             raise RunError(f"{self.title(member)} sent a `{kind}` that does not fit: {cause}")
 
@@ -284,27 +297,27 @@ class Coordinator:
             case messages.Steer() | messages.Inject():
                 self.roster.answer(identity, reply_to(message, self))
             case _ if member is None:
-                raise codec.Malformed("from a stranger")
+                raise codec.Malformed("from a peer that has not joined")
             case messages.Truth() if member == PLANT:
-                if self._fits(member, message):
+                if self._validate(member, message):
                     self._assembler.add_truth(message)
             case messages.Report() if member != PLANT:
-                if self._fits(member, message):
+                if self._validate(member, message):
                     self._assembler.add_report(member, message)
                     self.recorder.add_flags(member, message)
             case messages.Gated() | messages.Logged() | messages.Traffic() if member != PLANT:
                 self.recorder.add_telemetry(member, message)
             case messages.Knows(features):
-                self.roster.seats[member].features = [str(feature) for feature in features]
+                self.roster.joined[member].features = [str(feature) for feature in features]
             case messages.Ready():
                 self.features.check(member)
                 self.on_ready(member)
             case messages.Waiting(waiting_for):
                 self.on_waiting(member, [str(name) for name in waiting_for])
             case messages.Notice(text):
-                self.recorder.add_telemetry(member, messages.Notice(text[:_LONGEST_NOTICE]))
+                self.recorder.add_telemetry(member, messages.Notice(text[:_MAX_NOTICE_LENGTH]))
             case messages.Bye():
-                self.roster.seats[member].left = True
+                self.roster.joined[member].left = True
             case messages.Failed(reason, diverged):
                 if not self._stopping:
                     raise Diverged(reason) if diverged else RunError(reason)
@@ -316,24 +329,24 @@ class Coordinator:
     def _handle_join(self, identity: bytes, join: messages.Join) -> None:
         member = MemberName(join.role, join.name).position(self.model.names)
         if member is None:
-            role, name = join.role[:20], join.name[:200]  # a stranger's words, so not at any length
+            role, name = join.role[:20], join.name[:200]  # untrusted input, so truncated
             self.refuse(identity, f"the scenario has no {role} named '{name}'; {suggest(name, self.model.names)}")
-        elif member != PLANT and not _INBOX.fullmatch(addresses_of(identity, join.address)[0]):
+        elif member != PLANT and not _INBOX_ADDRESS.fullmatch(split_addresses(identity, join.address)[0]):
             self.refuse(identity, "a node must give its address as tcp://IP:PORT")
         elif self._is_connected(member):
             self.on_duplicate_join(member, identity, join.address)
-        elif self._introduced and not self.can_rejoin(member):
+        elif self._peers_sent and not self.can_rejoin(member):
             self.refuse(identity, f"the run has started, and {self.title(member)} cannot join it again")
         else:
             self.admit(member, identity, join.address)
 
     def admit(self, member: int, identity: bytes, address: str) -> None:
-        self.roster.seat(member, identity, address)
+        self.roster.add(member, identity, address)
         self._closed_at_last_ping.discard(member)
         self.late_joins.forget(member)
         self.on_join(member)
         if not self.launcher:
-            self.monitor.started(f"{self.title(member)} has joined ({len(self.roster.seats)} of {len(self._members)})")
+            self.monitor.started(f"{self.title(member)} has joined ({len(self.roster.joined)} of {len(self._members)})")
 
     def _is_connected(self, member: int) -> bool:
         return self.roster.send(member, messages.Ping(self.elapsed()))
@@ -342,51 +355,82 @@ class Coordinator:
         self.roster.answer(identity, messages.Refused(reason))
         self.diagnostics.add(Code.REFUSED_PEER, f"refused a peer: {reason}")
 
-    async def _admit_everyone(self) -> None:
-        seats, timeout = self.roster.seats, self._join_timeout
+    async def _admit_all(self) -> None:
+        joined, timeout = self.roster.joined, self._join_timeout
         if self.launcher:
             for member in self._members:
                 self.launcher.start(self.roster.address, self.name(member))
-        if not await self._attend_until(lambda: len(seats) == len(self._members), timeout):
-            absent = [self.title(member) for member in self._members if member not in seats]
+        if not await self._attend_until(lambda: len(joined) == len(self._members), timeout):
+            absent = [self.title(member) for member in self._members if member not in joined]
             raise RunError(f"{brief(absent, 20)} did not join within {timeout:g} s")
 
-        self._introduced = True
+        self._peers_sent = True
         for member in self._members:
             self.roster.send(member, self.peers_of(member))
-        if not await self._attend_until(lambda: all(seat.ready for seat in seats.values()), timeout):
-            causes = [self._why_not_ready(member) for member, seat in seats.items() if not seat.ready]
+        if not await self._attend_until(lambda: all(entry.ready for entry in joined.values()), timeout):
+            causes = [self._why_not_ready(member) for member, entry in joined.items() if not entry.ready]
             raise RunError(f"not ready within {timeout:g} s: {brief(causes)}; check --bind and the firewall")
 
     def _why_not_ready(self, member: int) -> str:
-        seat = self.roster.seats[member]
-        if seat.waiting_for:
-            return f"{self.title(member)} at {seat.address} hears no hello from {brief(seat.waiting_for)}"
+        entry = self.roster.joined[member]
+        if entry.waiting_for:
+            return f"{self.title(member)} at {entry.address} hears no hello from {brief(entry.waiting_for)}"
         return f"{self.title(member)} does not answer"
 
     async def _attend_until(self, condition: Callable[[], bool], seconds: float) -> bool:
-        """Time in which this process was paused does not count."""
+        """Return whether the condition was met within `seconds`. Pauses of this process do not count."""
         while not condition() and seconds > 0:
             began = time.monotonic()
             await self.attend()
-            if began > self._tell_status_at:
-                self._tell_status_at = began + _TELL_STATUS_EVERY
+            if began > self._next_status_at:
+                self._next_status_at = began + _STATUS_INTERVAL
                 self.monitor.status(self.status())
-            seconds -= min(time.monotonic() - began, PAUSE)
+            seconds -= min(time.monotonic() - began, PAUSE_THRESHOLD)
         return condition()
 
-    async def _dismiss(self, stop: messages.Stop) -> None:
+    async def _stop_members(self, stop: messages.Stop) -> None:
+        """Send `Stop`, wait briefly for the last reports and acknowledgements, and record them."""
         self._stopping = True
         self.late_joins.stop = stop
         gone = self.roster.broadcast(stop)
-        leaving = [seat for member, seat in self.roster.seats.items() if member not in gone]
-        deadline = time.monotonic() + _FAREWELL * self.timeout_scale
-        while not all(seat.left for seat in leaving) and time.monotonic() < deadline:
-            await self.roster.wait(_LOOK_EVERY)
+        leaving = [entry for member, entry in self.roster.joined.items() if member not in gone]
+        deadline = time.monotonic() + _STOP_TIMEOUT * self.timeout_scale
+        while not all(entry.left for entry in leaving) and time.monotonic() < deadline:
+            await self.roster.wait(_POLL_INTERVAL)
             self._read()
         if not self.running:
             return
-        for member, seat in self.roster.seats.items():
-            if not seat.left:
-                self.on_no_farewell(member)
-        self.log_the_rest()
+        for member, entry in self.roster.joined.items():
+            if not entry.left:
+                self.on_stop_timeout(member)
+        self.log_remaining()
+
+
+class FeatureChecker:
+    """Checks that members support the newer protocol features that a run uses, which they would otherwise ignore."""
+
+    def __init__(self, roster: Roster, plan: dict[str, Any], title: Callable[[int], str]) -> None:
+        """`plan` is the one that members are welcomed with."""
+        self._joined = roster.joined
+        self._plan = plan
+        self._title = title
+
+    def check(self, member: int) -> None:
+        """Raise RunError if the member lacks a feature that the plan needs."""
+        known = self._joined[member].features
+        if unknown := [feature for feature in self._plan.get("needs", ()) if feature not in known]:
+            raise RunError(
+                f"{self._title(member)} does not know these keys of the plan: {brief(unknown)}. "
+                "Give it the coordinator's version of filterbed"
+            )
+
+    def require(self, feature: str) -> None:
+        """Require a feature for an injection, also of members that join later. Raises InputError if one lacks it."""
+        is_plant_feature = feature == LIVE_SENSOR_FAULTS
+        affected = [member for member, entry in self._joined.items() if entry.ready]
+        if is_plant_feature:
+            affected = [member for member in affected if member == PLANT]
+        if unable := [member for member in affected if feature not in self._joined[member].features]:
+            raise InputError(f"the version of filterbed of {brief(map(self._title, unable))} cannot do that")
+        if not is_plant_feature:  # the plant never rejoins
+            self._plan["needs"] = sorted({*self._plan.get("needs", ()), feature})

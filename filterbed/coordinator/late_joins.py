@@ -1,6 +1,7 @@
-"""Members that come when the run is over. Each is told how it ended, and so exits with the run's code.
+"""Handles members that join after the run has ended. Each is told how it ended, and so exits with the run's code.
 
-A node that was started by hand crashes by replacing its own process. The new one is sure to come, so it is waited for.
+A node that was started by hand simulates a crash by re-executing itself. It is certain to reconnect, so the coordinator
+waits for it.
 """
 
 import contextlib
@@ -13,26 +14,29 @@ from filterbed.protocol import messages
 from filterbed.protocol.roles import MemberName
 
 # In seconds.
-_LONGEST_RESTART = 30.0
-_LOOK_EVERY = 0.02
+_RESTART_TIMEOUT = 30.0
+_POLL_INTERVAL = 0.02
 
 
 class LateJoins:
+    """Tracks the nodes that are restarting, and answers every `Join` after the end of the run with `stop`."""
+
     def __init__(self, roster: Roster, diagnostics: Diagnostics, node_names: list[str]) -> None:
         self._roster = roster
         self._diagnostics = diagnostics
         self._node_names = node_names
-        self._give_up_at: dict[int, float] = {}  # by the node that is restarting
+        self._deadlines: dict[int, float] = {}  # by restarting node
         self.stop = messages.Stop(EXIT_FAILED, "the run never began")  # the coordinator sets it as the run ends
 
     def expect(self, node: int) -> None:
-        self._give_up_at[node] = time.monotonic() + _LONGEST_RESTART
+        """Note that this node is restarting, and will join again."""
+        self._deadlines[node] = time.monotonic() + _RESTART_TIMEOUT
 
     def forget(self, member: int) -> None:
-        self._give_up_at.pop(member, None)
+        self._deadlines.pop(member, None)
 
     def answer(self, received: Received) -> None:
-        """A message from a peer that has no seat."""
+        """Reply to a message from a peer that has not joined."""
         identity, _, message = received
         member = None
         if isinstance(message, messages.Join):
@@ -44,24 +48,24 @@ class LateJoins:
             self._roster.answer(identity, messages.Refused("the run is over"))
 
     def see_off(self) -> None:
-        """The last use of the socket. Call it once the results are safe, since it may wait."""
+        """Wait for the restarting nodes and stop them. Call it last, once the results are saved, since it may block."""
         with contextlib.suppress(KeyboardInterrupt):
             self._read()
             if awaited := self._awaited():
-                text = f"waiting for {brief(awaited)} to restart and hear of the end; Ctrl-C skips this"
+                text = f"waiting for {brief(awaited)} to restart and be stopped; Ctrl-C skips this"
                 self._diagnostics.add(Code.WAITING, text)
             while self._awaited():
-                time.sleep(_LOOK_EVERY)
+                time.sleep(_POLL_INTERVAL)
                 self._read()
 
     def _read(self) -> None:
         for received in self._roster.received():
             if received.member is None:
                 self.answer(received)
-            elif isinstance(received.message, messages.Bye):  # it was only slow to hear of the end
+            elif isinstance(received.message, messages.Bye):  # it did not restart, and was only slow to stop
                 self.forget(received.member)
 
     def _awaited(self) -> list[str]:
         now = time.monotonic()
-        nodes = [node for node, deadline in self._give_up_at.items() if now < deadline]
+        nodes = [node for node, deadline in self._deadlines.items() if now < deadline]
         return [MemberName.at(node, self._node_names).title for node in nodes]

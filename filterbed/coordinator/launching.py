@@ -1,4 +1,4 @@
-"""What the coordinator asks of whoever starts its members. `engines` has the launchers."""
+"""The interface through which the coordinator starts its members. `engines` has the implementations."""
 
 from typing import NamedTuple, Protocol
 
@@ -6,18 +6,22 @@ from filterbed.protocol.roles import MemberName
 
 
 class Ended(NamedTuple):
+    """A member whose process has exited."""
+
     member: MemberName
     cause: str  # such as "killed by SIGKILL"
 
 
 class Launcher(Protocol):
-    pids: dict[MemberName, int]  # of the latest process of each
+    """Starts and watches the members' processes."""
+
+    pids: dict[MemberName, int]  # of each member's latest process
 
     def start(self, address: str, member: MemberName) -> None:
         """Start a process that joins the coordinator at that address."""
 
     def ended(self) -> list[Ended]:
-        """The members whose latest process has ended since the last call."""
+        """Return the members whose latest process has ended since the last call."""
 
     def close(self) -> None:
-        """End all that are left."""
+        """End all remaining processes."""

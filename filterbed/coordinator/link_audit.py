@@ -1,4 +1,4 @@
-"""Finds nodes that leave out their part in simulating the links. It looks at the first steps alone."""
+"""Detects third-party nodes that skip their part in simulating the links. It checks only the first steps."""
 
 from collections import Counter
 from collections.abc import Iterator
@@ -12,22 +12,24 @@ from filterbed.network.fates import ABSENT
 from filterbed.results.reported_steps import SentPackets
 
 _STEPS_AUDITED = 512
-_BEYOND_CHANCE = 15  # packets
+_MIN_MISSING_FAULTS = 15  # packets; so many missing faults are not chance
 
 
 class LinkAudit:
+    """Warns of senders that never lose or delay a packet, and of receivers that report no packets."""
+
     def __init__(self, model: Model) -> None:
         self._model = model
         self._channels: dict[int, Channel] = {}  # by link
-        self._faults_left_out: Counter[int] = Counter()  # by sender
-        self._unsettled = set() if model.plan.tracks_distances else set(model.nodes)
+        self._missing_faults: Counter[int] = Counter()  # by sender
+        self._undecided_senders = set() if model.plan.tracks_distances else set(model.nodes)
 
     def check(self, packets: SentPackets) -> Iterator[Diagnostic]:
-        """Packets must come chunk after chunk."""
+        """Yield the warnings for one chunk's packets. Chunks must come in order."""
         model = self._model
         if packets.trials.start > 0 or not (packets.exchanges < _STEPS_AUDITED * model.rounds).any():
             return
-        for sender in self._negligent_senders(packets):
+        for sender in self._senders_without_faults(packets):
             yield Diagnostic(
                 Code.LINKS_NOT_SIMULATED,
                 f"node {model.names[sender]} does not simulate the faults of its links: all its packets arrive at "
@@ -40,29 +42,29 @@ class LinkAudit:
             )
 
     def _silent_receivers(self, packets: SentPackets) -> list[int]:
-        """A message goes to every listener, so others' reports tell that there were some."""
+        """Return the nodes that report no packets, although other receivers of the same sender do."""
         links = [self._model.links[number] for number in np.unique(packets.links)]
-        listeners = {
+        receivers = {
             each.receiver for sender in {link.sender for link in links} for each in self._model.outgoing[sender]
         }
-        return sorted(listeners - {link.receiver for link in links})
+        return sorted(receivers - {link.receiver for link in links})
 
-    def _negligent_senders(self, packets: SentPackets) -> list[int]:
-        """It simulates their links again."""
+    def _senders_without_faults(self, packets: SentPackets) -> list[int]:
+        """Simulate the links again, and return the senders whose packets all arrive at once though many should not."""
         model, found = self._model, []
         for row in np.argsort(packets.exchanges, kind="stable"):
             link, outcomes = model.links[packets.links[row]], packets.outcomes[row]
-            if link.sender not in self._unsettled:
+            if link.sender not in self._undecided_senders:
                 continue
-            if ((outcomes != 0) & (outcomes != ABSENT)).any():  # its draws need not be ours
-                self._unsettled.remove(link.sender)
+            if ((outcomes != 0) & (outcomes != ABSENT)).any():  # it simulates faults, perhaps with other draws
+                self._undecided_senders.remove(link.sender)
                 continue
             if link.number not in self._channels:
                 self._channels[link.number] = Channel(model, link, packets.trials)
             k, round = divmod(int(packets.exchanges[row]), model.rounds)
-            ours = self._channels[link.number].send(k, round, int(packets.sizes[row]), blocked=outcomes).outcomes
-            self._faults_left_out[link.sender] += int(np.count_nonzero(ours != outcomes))
-            if self._faults_left_out[link.sender] >= _BEYOND_CHANCE:
-                self._unsettled.remove(link.sender)
+            expected = self._channels[link.number].send(k, round, int(packets.sizes[row]), blocked=outcomes).outcomes
+            self._missing_faults[link.sender] += int(np.count_nonzero(expected != outcomes))
+            if self._missing_faults[link.sender] >= _MIN_MISSING_FAULTS:
+                self._undecided_senders.remove(link.sender)
                 found.append(link.sender)
         return found

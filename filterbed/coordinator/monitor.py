@@ -1,4 +1,4 @@
-"""How a run talks to whoever started it, and how they interrupt it."""
+"""How a run reports its progress to its caller, and how the caller interrupts it."""
 
 import contextlib
 import logging
@@ -16,39 +16,41 @@ if TYPE_CHECKING:
 
 
 class Monitor:
-    """Hears of a run's progress, on the run's thread. This base class logs the diagnostics and drops the rest."""
+    """Receives a run's progress, on the run's thread. This base class logs the diagnostics and ignores the rest."""
 
-    interrupt: threading.Event | None = None  # if it has one, setting it does what Ctrl-C does
+    interrupt: threading.Event | None = None  # setting this event has the effect of Ctrl-C
 
     def note(self, diagnostic: Diagnostic) -> None:
-        """A warning or a note, as it comes up."""
+        """Receive a warning or a note as soon as it arises."""
         logging.getLogger("filterbed").warning(str(diagnostic))
 
     def concluded(self, diagnostics: list[Diagnostic]) -> None:
-        """The diagnostics that only the end of a run could give."""
+        """Receive the diagnostics that are computed at the end of a run."""
         for diagnostic in diagnostics:
             self.note(diagnostic)
 
     def started(self, text: str) -> None:
-        """Where the run listens, who has joined, or what a search is doing."""
+        """Receive a progress message, such as where the run listens, who has joined, or what a search is doing."""
 
     def progress(self, share: float) -> None:
-        """From 0 to 1."""
+        """Receive the completed share of the work, from 0 to 1."""
 
     def opened(self, recorder: "Recorder") -> None:
-        """A run has its folder."""
+        """Receive the run's recorder, once its folder exists."""
 
     def reachable(self, remote: Remote) -> None:
-        """A run's coordinator listens."""
+        """Receive the coordinator's address, once it is listening."""
 
     def status(self, status: RunStatus) -> None:
-        """Of a run: up to several times a second, and last of all how it has ended."""
+        """Receive the run's status, up to several times a second. The last call says how the run ended."""
 
 
 class MonitorGroup(Monitor):
+    """Forwards every call to several monitors. The interrupt event is that of the first."""
+
     def __init__(self, first: Monitor, *others: Monitor) -> None:
         self.interrupt = first.interrupt
-        self._monitors = [*others, first]  # so that the others are ready once the first hears of anything
+        self._monitors = [*others, first]  # so that the others are up to date when the first is called
 
     def note(self, diagnostic: Diagnostic) -> None:
         for monitor in self._monitors:
@@ -80,12 +82,15 @@ class MonitorGroup(Monitor):
 
 
 class Interrupted(Exception):
-    pass
+    """The run was stopped by Ctrl-C, SIGTERM or its interrupt event."""
 
 
 @contextlib.contextmanager
 def interruption(given: threading.Event | None = None) -> Iterator[threading.Event]:
-    """Ctrl-C and SIGTERM set the event, so that the run can keep its results. A second one does not wait."""
+    """Yield an event that Ctrl-C and SIGTERM set, so that a run can stop cleanly and keep its results.
+
+    A second signal raises KeyboardInterrupt at once.
+    """
     event = given or threading.Event()
 
     def handle(number: int, frame: Any) -> None:
@@ -104,5 +109,5 @@ def interruption(given: threading.Event | None = None) -> Iterator[threading.Eve
 
 
 def ignore_termination() -> None:
-    """For the rest of this process's life, which must be short. Ctrl-C still works."""
+    """Ignore SIGTERM for the rest of this process's life, which must be short. Ctrl-C still works."""
     signal.signal(signal.SIGTERM, signal.SIG_IGN)

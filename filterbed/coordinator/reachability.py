@@ -1,8 +1,8 @@
-"""On the real-time clock: nodes that run and report, but that their senders cannot reach.
+"""Detects nodes that run and report, but that their senders cannot reach, on the real-time clock.
 
-A node says whom it has not heard lately. That alone may be by design, so a neighbour counts only if it has reported
-putting a packet on the wire meanwhile. The sender is then told the node's address again, and makes a new connection:
-after an outage, TCP may wait as long again before it retries on the old one.
+A node reports the senders that have been silent. Silence may be intended, so a neighbour counts as blocked only if it
+has reported transmitting a packet meanwhile. The sender is then sent the node's address again, which makes it
+reconnect: after an outage, TCP's backoff may otherwise wait as long again before it retries.
 """
 
 import time
@@ -17,8 +17,8 @@ from filterbed.protocol.roles import PLANT, THE_PLANT
 from filterbed.results.realtime_assembler import RealtimeAssembler
 
 # In seconds. The wait doubles each time, so that a slow handshake gets to finish.
-_FIRST_RETRY = 1.0
-_RAREST_RETRY = 4.0
+_FIRST_RETRY_WAIT = 1.0
+_MAX_RETRY_WAIT = 4.0
 
 
 class _Retry(NamedTuple):
@@ -27,26 +27,28 @@ class _Retry(NamedTuple):
 
 
 class Reachability:
+    """Tracks each node's blocked senders, and makes them reconnect with exponential backoff."""
+
     def __init__(self, model: Model, roster: Roster, assembler: RealtimeAssembler) -> None:
         assert model.period
         self._model = model
         self._roster = roster
         self._assembler = assembler
-        self.silence = steps_of_silence(model.period)
+        self.silence_steps = steps_of_silence(model.period)
         self._blocked: defaultdict[int, dict[int, _Retry]] = defaultdict(dict)  # by node, then by sender
 
     def blocked_senders(self, node: int) -> list[int]:
         return sorted(self._blocked[node])
 
-    def update(self, node: int, unheard: list[str]) -> None:
-        """With what the node has just said, or with nothing once it has lost its seat."""
+    def update(self, node: int, silent: list[str]) -> None:
+        """Update a node's blocked senders from those that it reports as silent. An empty list clears them."""
         earlier = self._blocked[node]
-        senders = [PLANT] if THE_PLANT.title in unheard else []
+        senders = [PLANT] if THE_PLANT.title in silent else []
         now = self._assembler.reported[node]
-        long_since_sent = range(now - self.silence + 1, now - self.silence // 2)
+        overdue_steps = range(now - self.silence_steps + 1, now - self.silence_steps // 2)
         for link in self._model.incoming[node]:
-            if self._model.names[link.sender] in unheard and link.sender in self._roster.seats:
-                is_sending = any(self._assembler.is_unanswered(link.number, k) for k in long_since_sent)
+            if self._model.names[link.sender] in silent and link.sender in self._roster.joined:
+                is_sending = any(self._assembler.is_unanswered(link.number, k) for k in overdue_steps)
                 if is_sending or link.sender in earlier:
                     senders.append(link.sender)
         self._blocked[node] = {sender: self._reconnect(sender, node, earlier.get(sender)) for sender in senders}
@@ -55,9 +57,9 @@ class Reachability:
         now = time.monotonic()
         if last and now < last.at + last.wait:
             return last
-        seats = self._roster.seats
-        if sender in seats and seats[sender].ready:
-            self._roster.send(sender, messages.Peers({self._model.names[node]: seats[node].address}))
+        joined = self._roster.joined
+        if sender in joined and joined[sender].ready:
+            self._roster.send(sender, messages.Peers({self._model.names[node]: joined[node].address}))
         if last is None:
-            return _Retry(now, _FIRST_RETRY)
-        return _Retry(now, min(2 * last.wait, _RAREST_RETRY))
+            return _Retry(now, _FIRST_RETRY_WAIT)
+        return _Retry(now, min(2 * last.wait, _MAX_RETRY_WAIT))

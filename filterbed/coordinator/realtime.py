@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from filterbed.coordinator.control import PAUSE, Coordinator, CoordinatorSetup
+from filterbed.coordinator.control import PAUSE_THRESHOLD, Coordinator, CoordinatorSetup
 from filterbed.coordinator.reachability import Reachability
 from filterbed.coordinator.roster import Roster
 from filterbed.coordinator.status import NodeState, RunStatus, status_of
@@ -25,21 +25,29 @@ from filterbed.results.realtime_assembler import RealtimeAssembler
 from filterbed.scenario.checks.likely_mistakes import check_link_faults
 
 # All in seconds.
-_LEAD = 0.2  # from the start message to step 0
-_LEAD_FOR_EACH_NODE = 0.001
+_START_LEAD = 0.2  # from the start message to step 0
+_START_LEAD_PER_NODE = 0.001
 _GRACE = 0.5  # after the end of a step, until a node that has not reported it counts as down
 _INJECTION_LEAD = 0.1  # for an injection to reach every node before its first step
 _RESTART_LEAD = 1.0  # for a new process to be ready when a crash ends
-_BATCH = 0.02  # reports are read in batches: waking for each would take the processor from the nodes
-_LOG_EVERY = 0.2
-_PLANT_SILENCE = 3.0
+_READ_INTERVAL = 0.02  # reports are read in batches: waking for each would take CPU time from the nodes
+_LOG_INTERVAL = 0.2
+_PLANT_SILENCE = 3.0  # until a warning says that the plant is late
 _BACKLOG_SILENCE = 1.0  # after a pause of this process, a node that is silent for so long has nothing queued
 
-_SHORTEST_WAIT = 2.0  # seconds
-_STEPS_TO_WAIT = 2  # a running node reports once in each
+# How long a duplicate join waits for the old process to send something: the longer of these.
+_MIN_JOIN_WAIT = 2.0  # seconds
+_JOIN_WAIT_STEPS = 2  # a running node reports once in each
 
 
 class RealtimeCoordinator(Coordinator):
+    """Records a run that follows the wall clock, and never holds its members back.
+
+    A step is recorded once the plant has sent its truth, and either all running nodes have reported it or its grace
+    period is over. A node that misses that counts as down. A node's death does not end the run, and the node may
+    rejoin; after a crash in the timeline, the launcher restarts it. The plant's death does end the run.
+    """
+
     def __init__(self, setup: CoordinatorSetup) -> None:
         super().__init__(setup)
         assert self.model.period
@@ -51,25 +59,30 @@ class RealtimeCoordinator(Coordinator):
         self._pending_joins = PendingJoins(self.roster, self._period)
         self._step_0_at = math.inf
         self._resumed_at: float | None = None  # after a pause, until the reports that queued up have been read
-        self._looked_at = math.inf
-        self._has_named_the_plant = False
-        self._to_restart: set[int] = set()  # crashed nodes whose successor the launcher has yet to start
+        self._last_checked_at = math.inf
+        self._warned_of_plant = False
+        self._to_restart: set[int] = set()  # crashed nodes that the launcher has yet to restart
 
-    async def conduct(self) -> None:
+    async def run_steps(self) -> None:
+        """Fix the time of step 0, start the members, and return when every step has been recorded.
+
+        Meanwhile it handles rejoins and injections. Raises Interrupted on Ctrl-C, and RunError if the plant dies, or
+        any member reports a failure or sends an invalid report.
+        """
         self.recorder.index_extras["address"] = self.roster.address_from_here
         self.recorder.flush("running")
-        self._step_0_at = time.perf_counter() + _LEAD + _LEAD_FOR_EACH_NODE * len(self.model.nodes)
+        self._step_0_at = time.perf_counter() + _START_LEAD + _START_LEAD_PER_NODE * len(self.model.nodes)
         self.recorder.start_clock(in_seconds=-self.elapsed())
         self.roster.broadcast(self.start_message())
         log_at = 0.0
         while self._assembler.steps_closed < self.model.steps:
-            await asyncio.sleep(_BATCH)
+            await asyncio.sleep(_READ_INTERVAL)
             await self.attend(0)
-            self._decide_on_rivals()
-            self._revive()
+            self._resolve_pending_joins()
+            self._restart_and_welcome()
             if time.monotonic() > log_at:
-                log_at = time.monotonic() + _LOG_EVERY
-                self._log_what_is_due()
+                log_at = time.monotonic() + _LOG_INTERVAL
+                self._log_due_steps()
                 self.monitor.status(self.status())
 
     # The clock
@@ -83,15 +96,15 @@ class RealtimeCoordinator(Coordinator):
         return math.floor((self.elapsed() + seconds_from_now) / self._period)
 
     def _is_crashed(self, node: int, first: int, last: int | None = None) -> bool:
-        """By the timeline, at one step or at any from the first to the last."""
+        """Return whether the timeline has the node crashed at step `first`, or at any step from `first` to `last`."""
         steps = np.arange(first, (first if last is None else last) + 1)
         return bool(self.model.is_crashed(node, steps).any())
 
     # Logging
 
-    def _log_what_is_due(self) -> None:
-        """The steps that all running nodes have reported, and those whose grace is over."""
-        running = [node for node, seat in self.roster.seats.items() if node != PLANT and seat.ready]
+    def _log_due_steps(self) -> None:
+        """Record the steps that all running nodes have reported, and those whose grace period is over."""
+        running = [node for node, entry in self.roster.joined.items() if node != PLANT and entry.ready]
         reported_by_all = min((self._assembler.reported[node] for node in running), default=0)
         overdue = self._step(-_GRACE)
         if self._is_reading_a_backlog(running, overdue):
@@ -99,24 +112,24 @@ class RealtimeCoordinator(Coordinator):
             return
         self._log(until=max(reported_by_all, overdue))
         is_silent = self._assembler.steps_closed < min(self._step(-_PLANT_SILENCE), self.model.steps)
-        if is_silent and not self._has_named_the_plant:
+        if is_silent and not self._warned_of_plant:
             self.diagnostics.add(Code.WAITING, "waiting for the plant: connected, but slow or paused")
-        self._has_named_the_plant = is_silent
+        self._warned_of_plant = is_silent
 
     def _is_reading_a_backlog(self, running: list[int], overdue: int) -> bool:
-        """While this process is paused the nodes go on, and their reports queue up. Those are not late."""
+        """Return whether reports that queued up during a pause of this process are still unread. They are not late."""
         now = time.monotonic()
-        if now - self._looked_at > _LOG_EVERY + PAUSE:
+        if now - self._last_checked_at > _LOG_INTERVAL + PAUSE_THRESHOLD:
             self._resumed_at = now
-        self._looked_at = now
+        self._last_checked_at = now
         if self._resumed_at is not None:
             behind = [node for node in running if self._assembler.reported[node] < min(overdue, self.model.steps)]
-            heard_at = [max(self.roster.seats[node].heard_at, self._resumed_at) for node in behind]
+            heard_at = [max(self.roster.joined[node].heard_at, self._resumed_at) for node in behind]
             if all(now > moment + _BACKLOG_SILENCE for moment in heard_at):
                 self._resumed_at = None
         return self._resumed_at is not None
 
-    def log_the_rest(self) -> None:
+    def log_remaining(self) -> None:
         assembler = self._assembler
         still_reporting = [step for step in assembler.reported if step > assembler.steps_closed]
         self._log(until=min(still_reporting, default=0))
@@ -134,37 +147,37 @@ class RealtimeCoordinator(Coordinator):
         return status_of(self.recorder, step=min(max(now, 0), self.model.steps - 1), nodes=states)
 
     def _state_of(self, node: int, now: int) -> NodeState:
-        is_seated = node in self.roster.seats
+        has_joined = node in self.roster.joined
         is_behind = self._assembler.reported[node] < min(self._step(-_GRACE), self.model.steps)
         state = "up"
         if self._is_crashed(node, now):
             state = "crashed"
-        elif is_behind or not is_seated:
+        elif is_behind or not has_joined:
             state = "down"
         elif self._reachability.blocked_senders(node):
             state = "unreachable"
         pid = None
-        if self.launcher and is_seated and self.roster.seats[node].is_launched:
+        if self.launcher and has_joined and self.roster.joined[node].is_launched:
             pid = self.launcher.pids.get(self.name(node))
         return NodeState(state, pid)
 
-    # Nodes that go and come
+    # Nodes that go down and rejoin
 
     def on_death(self, member: int, cause: str) -> None:
         if member == PLANT or not self.running:
             super().on_death(member, cause)
             return
-        seat = self.roster.seats.get(member)
-        if seat is None:  # its closed connection and its exit are one death
+        entry = self.roster.joined.get(member)
+        if entry is None:  # its closed connection and its exit are one death
             return
-        self.roster.unseat(member)
+        self.roster.remove(member)
         self._reachability.update(member, [])
         if not self._was_due_to_crash(member):
             self.diagnostics.add(
                 Code.NODE_DOWN,
                 f"{self.title(member)} is down ({cause}); the others go on. {self._how_to_rejoin(member)}",
             )
-        elif seat.is_launched:
+        elif entry.is_launched:
             self._to_restart.add(member)
         else:
             self.late_joins.expect(member)
@@ -172,11 +185,11 @@ class RealtimeCoordinator(Coordinator):
     def _how_to_rejoin(self, node: int) -> str:
         if self._services:
             return f"`docker compose start {self._services[node]}`, with the flags that `up` had, brings it back"
-        if not self.launcher:  # its host, its key and its way here are not known
+        if not self.launcher:  # its host, its key and its route to the coordinator are unknown
             return "The command that started it brings it back"
         name = self.model.names[node]
         words = [name, "--coordinator", self.roster.address_from_here]
-        if name.startswith("-"):  # else it would pass for a flag
+        if name.startswith("-"):  # otherwise it would be parsed as a flag
             words = [*words[1:], "--", name]
         return f"`filterbed node {shlex.join(words)}` brings it back"
 
@@ -188,8 +201,8 @@ class RealtimeCoordinator(Coordinator):
         self._reachability.update(member, names)
         blocked = self._reachability.blocked_senders(member)
         now = self._assembler.reported[member]
-        steps = range(max(now - self._reachability.silence, 0), now)
-        if self._assembler.was_down_since(member, steps.start):  # it is old news, and the node counted as down
+        steps = range(max(now - self._reachability.silence_steps, 0), now)
+        if self._assembler.was_down_since(member, steps.start):  # those steps already count as down
             return
         if any(sender != PLANT for sender in [*before, *blocked]):
             self._assembler.mark_unreachable(member)
@@ -206,42 +219,44 @@ class RealtimeCoordinator(Coordinator):
         else:
             super().on_duplicate_join(member, identity, address)
 
-    def _decide_on_rivals(self) -> None:
-        for pending, gets_the_seat in self._pending_joins.decided():
-            if gets_the_seat:
-                self.roster.send(pending.node, messages.Stop(EXIT_FAILED, "it was silent, and another took its place"))
+    def _resolve_pending_joins(self) -> None:
+        for pending, is_admitted in self._pending_joins.decided():
+            if is_admitted:
+                self.roster.send(
+                    pending.node, messages.Stop(EXIT_FAILED, "it was silent, and another process replaced it")
+                )
                 self.admit(pending.node, pending.identity, pending.address)
             else:
                 super().on_duplicate_join(pending.node, pending.identity, pending.address)
 
-    def on_no_farewell(self, member: int) -> None:
-        seat = self.roster.seats[member]
-        if member != PLANT and seat.ready and not seat.is_launched and self._was_due_to_crash(member):
+    def on_stop_timeout(self, member: int) -> None:
+        entry = self.roster.joined[member]
+        if member != PLANT and entry.ready and not entry.is_launched and self._was_due_to_crash(member):
             self.late_joins.expect(member)
 
     def _was_due_to_crash(self, node: int) -> bool:
-        """By the timeline, at any step since its last report."""
+        """Return whether the timeline has the node crashed at any step since its last report."""
         return self._is_crashed(node, self._assembler.reported[node], self._step() + 1)
 
     def can_rejoin(self, member: int) -> bool:
         return self.running and member != PLANT
 
     def on_join(self, member: int) -> None:
-        if self.running:  # `_revive` welcomes it when its time has come
+        if self.running:  # `_restart_and_welcome` welcomes it when its crash is about to end
             self._to_restart.discard(member)
             self._reachability.update(member, [])
         else:
             super().on_join(member)
 
-    def _revive(self) -> None:
-        """Start and admit a crashed node's successor shortly before its crash ends."""
+    def _restart_and_welcome(self) -> None:
+        """Restart and welcome crashed nodes shortly before their crashes end."""
         soon = self._step(_RESTART_LEAD)
         for node in list(self._to_restart):
             if self.launcher and not self._is_crashed(node, soon):
                 self._to_restart.remove(node)
                 self.launcher.start(self.roster.address, self.name(node))
-        for member, seat in self.roster.seats.items():
-            if not seat.welcomed and not self._is_crashed(member, soon):
+        for member, entry in self.roster.joined.items():
+            if not entry.welcomed and not self._is_crashed(member, soon):
                 self.welcome(member)
                 self.roster.send(member, self.peers_of(member))
 
@@ -249,10 +264,10 @@ class RealtimeCoordinator(Coordinator):
         super().on_ready(member)
         if not self.running:
             return
-        seats = self.roster.seats
-        new_inbox = messages.Peers({self.model.names[member]: seats[member].address})
+        joined = self.roster.joined
+        new_inbox = messages.Peers({self.model.names[member]: joined[member].address})
         for sender in [PLANT, *self.model.senders(member)]:
-            if sender in seats and seats[sender].welcomed:
+            if sender in joined and joined[sender].welcomed:
                 self.roster.send(sender, new_inbox)
         self.roster.send(member, self.start_message())
 
@@ -268,12 +283,12 @@ class RealtimeCoordinator(Coordinator):
             case _:
                 raise InputError("the action must be inject, heal or status")
         timeline = messages.NewTimeline(encode_timeline(self.model.faults))
-        for member, seat in self.roster.seats.items():
-            if seat.ready:  # the others get it with their start
+        for member, entry in self.roster.joined.items():
+            if entry.ready:  # the others get it in `Start`
                 self.roster.send(member, timeline)
         self.monitor.started(f"step {change.step}: {change.label}")
         self.diagnostics.extend(check_link_faults(replace(self.model.plan, faults=self.model.faults)))
-        self.monitor.status(self.status())  # before the answer, so that whoever has asked finds the change there
+        self.monitor.status(self.status())  # before the reply, so that the caller's status shows the change
         return change
 
     def _first_step_of_an_injection(self) -> int:
@@ -286,6 +301,8 @@ class RealtimeCoordinator(Coordinator):
 
 
 class PendingJoin(NamedTuple):
+    """A duplicate `Join` that has not been decided yet."""
+
     node: int
     identity: bytes
     address: str
@@ -296,22 +313,22 @@ class PendingJoins:
     """Processes that ask to join as a node whose connection still looks open.
 
     A host that vanishes closes nothing, so a node that comes back with another address seems to have joined already.
-    The new process therefore waits. It is refused if the old one speaks meanwhile, and replaces it otherwise.
+    The new process therefore waits. It is refused if the old one sends anything meanwhile, and replaces it otherwise.
     """
 
     def __init__(self, roster: Roster, period: float) -> None:
         self._roster = roster
-        self._wait = max(_SHORTEST_WAIT, _STEPS_TO_WAIT * period)
+        self._wait = max(_MIN_JOIN_WAIT, _JOIN_WAIT_STEPS * period)
         self._waiting: list[PendingJoin] = []
 
     def add(self, node: int, identity: bytes, address: str) -> None:
         self._waiting.append(PendingJoin(node, identity, address, time.monotonic()))
 
     def decided(self) -> Iterator[tuple[PendingJoin, bool]]:
-        """Those whose wait is over, each with whether it gets the seat."""
+        """Remove and yield the joins whose wait is over, each with whether it is admitted."""
         for pending in list(self._waiting):
-            holder = self._roster.seats.get(pending.node)
-            has_spoken = holder is not None and holder.heard_at > pending.since
-            if has_spoken or holder is None or time.monotonic() > pending.since + self._wait:
+            current = self._roster.joined.get(pending.node)
+            is_alive = current is not None and current.heard_at > pending.since
+            if is_alive or current is None or time.monotonic() > pending.since + self._wait:
                 self._waiting.remove(pending)
-                yield pending, not has_spoken
+                yield pending, not is_alive

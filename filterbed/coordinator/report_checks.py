@@ -1,6 +1,6 @@
-"""Looks at the reports of members that others have started, since those may be written from docs/protocol.md alone.
+"""Validates the reports of members that the launcher did not start, which may be third-party implementations.
 
-A report that does not fit would be waited for without end, or counted wrongly. So it raises Malformed, with the cause.
+An invalid report would otherwise hang the run, or be counted wrongly.
 """
 
 import time
@@ -17,15 +17,17 @@ from filterbed.protocol.codec import Malformed
 from filterbed.protocol.roles import PLANT
 from filterbed.results.reported_steps import SentPackets, read_report
 
-_LAST_WORDS_WITHIN = 3.0  # seconds from a report that ends early to the `failed` that explains it
+_FAILURE_TIMEOUT = 3.0  # seconds from a report that ends early to the `failed` that explains it
 
 
 class ReportChecker:
+    """Checks each member's frames in the order sent. The `check_` methods raise Malformed, with the cause."""
+
     def __init__(self, model: Model) -> None:
         self._model = model
         self._chunking = Chunking(model.plan)
-        self._chunks_from: Counter[int] = Counter()  # by member: how many it has delivered
-        self._ended_early: dict[int, tuple[float, str]] = {}  # by node: when, and how
+        self._chunks_received: Counter[int] = Counter()  # by member
+        self._ended_early: dict[int, tuple[float, str]] = {}  # by node: the time, and the error message
         self._receivers = np.array([link.receiver for link in model.links], int)
         self._senders = np.array([link.sender for link in model.links], int)
 
@@ -47,7 +49,7 @@ class ReportChecker:
             if not 0 <= report.step <= model.steps - steps:
                 raise Malformed(f"it has {steps} flags from step {report.step} on, in a run of {model.steps} steps")
         elif steps:
-            trials = self._chunk_of_a_report(node, report).trials
+            trials = self._chunk_for_report(node, report).trials
         else:  # a stopped node may have nothing left to report
             return
         n, packets = model.plant.size, len(report.packets) // 12
@@ -58,27 +60,29 @@ class ReportChecker:
         _check_length("twice", report.twice, 1, packet=packets, trial=len(trials))
         self._check_packets(node, read_report(model, report, trials).packets)
 
-    def unexplained(self) -> tuple[int, str] | None:
-        """A node whose report ended early a while ago, with the cause."""
+    def unexplained_short_report(self) -> tuple[int, str] | None:
+        """Return the node and the error message for a short report that no `failed` has followed in time, or None."""
         for node, (at, cause) in self._ended_early.items():
-            if time.monotonic() > at + _LAST_WORDS_WITHIN:
+            if time.monotonic() > at + _FAILURE_TIMEOUT:
                 return node, cause
         return None
 
     def _next_chunk(self, member: int, block: int, step: int) -> Chunk:
-        if self._chunks_from[member] == len(self._chunking):
-            raise Malformed(f"it is of block {block} from step {step} on, and the run has no further chunk")
-        chunk = self._chunking[self._chunks_from[member]]
+        if self._chunks_received[member] == len(self._chunking):
+            raise Malformed(f"it covers block {block} from step {step} on, and the run has no further chunk")
+        chunk = self._chunking[self._chunks_received[member]]
         if (block, step) != (chunk.block, chunk.steps.start):
-            raise Malformed(f"it is of block {block} from step {step} on, and the next chunk is {described(chunk)}")
-        self._chunks_from[member] += 1
+            raise Malformed(
+                f"it covers block {block} from step {step} on, and the next chunk is {describe_chunk(chunk)}"
+            )
+        self._chunks_received[member] += 1
         return chunk
 
-    def _chunk_of_a_report(self, node: int, report: messages.Report) -> Chunk:
+    def _chunk_for_report(self, node: int, report: messages.Report) -> Chunk:
         if node in self._ended_early:
             raise Malformed(self._ended_early[node][1])
         chunk = self._next_chunk(node, report.block, report.step)
-        cause = f"`flags` has a length of {len(report.flags)}, and a report covers one chunk: {described(chunk)}"
+        cause = f"`flags` has a length of {len(report.flags)}, and a report covers one chunk: {describe_chunk(chunk)}"
         if len(report.flags) > len(chunk.steps):
             raise Malformed(cause)
         if len(report.flags) < len(chunk.steps):
@@ -90,26 +94,26 @@ class ReportChecker:
         may_report = self._receivers == node
         if model.plan.is_realtime:
             may_report |= self._senders == node
-        is_its_own = np.isin(packets.links, np.flatnonzero(may_report))
-        _check_each(packets.links, is_its_own, "`packets` names the link {}, which does not lead to it")
-        is_of_the_run = (packets.exchanges >= 0) & (packets.exchanges < model.steps * model.rounds)
-        _check_each(packets.exchanges, is_of_the_run, "`packets` names the exchange {}, which the run does not have")
+        is_own_link = np.isin(packets.links, np.flatnonzero(may_report))
+        _check_each(packets.links, is_own_link, "`packets` names the link {}, which does not lead to it")
+        is_in_range = (packets.exchanges >= 0) & (packets.exchanges < model.steps * model.rounds)
+        _check_each(packets.exchanges, is_in_range, "`packets` names the exchange {}, which the run does not have")
         outcomes = packets.outcomes
         is_known = ((outcomes >= 0) & (outcomes <= LONGEST_DELAY)) | np.isin(outcomes, NO_ARRIVAL)
-        _check_each(outcomes, is_known, "`outcomes` has {}, which is no delay and no fate")
+        _check_each(outcomes, is_known, "`outcomes` has {}, which is neither a delay nor a fate")
 
 
-def described(chunk: Chunk) -> str:
+def describe_chunk(chunk: Chunk) -> str:
     return f"steps {chunk.steps[0]} to {chunk.steps[-1]} of block {chunk.block}"
 
 
-def _check_length(name: str, data: bytes, bytes_of_an_entry: int, **axes: int) -> None:
-    wanted = bytes_of_an_entry * int(np.prod(list(axes.values())))
+def _check_length(name: str, data: bytes, item_size: int, **axes: int) -> None:
+    wanted = item_size * int(np.prod(list(axes.values())))
     if len(data) != wanted:
         shape = ", ".join(f"{axis} {length}" for axis, length in axes.items())
         raise Malformed(f"`{name}` has {len(data):,} bytes, and [{shape}] takes {wanted:,}")
 
 
-def _check_each(values: Array, is_right: Array, cause: str) -> None:
-    if not is_right.all():
-        raise Malformed(cause.format(values[~is_right][0]))
+def _check_each(values: Array, is_valid: Array, cause: str) -> None:
+    if not is_valid.all():
+        raise Malformed(cause.format(values[~is_valid][0]))

@@ -1,4 +1,4 @@
-"""How a run stands, as plain data for the terminal, the page, Python and the wire. docs/steering.md lists its keys."""
+"""A run's status, as plain data for the terminal, the page, Python and the wire. docs/steering.md lists its keys."""
 
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple
@@ -17,6 +17,8 @@ RunStatus = dict[str, Any]
 
 
 class NodeState(NamedTuple):
+    """A node's state, and its process ID if the coordinator launched it."""
+
     state: str  # joining, up, crashed, down or unreachable
     pid: int | None = None
 
@@ -29,12 +31,12 @@ def status_of(
     waiting_for: Sequence[str] = (),
     error: str | None = None,
 ) -> RunStatus:
-    """The step and the nodes' states are those of the log, unless a coordinator knows better."""
+    """Return the run's status. `step` and `nodes` default to what was last recorded."""
     model = recorder.model
     if step is None:
         step = recorder.latest_step
     if nodes is None:
-        nodes = [_as_logged(recorder, node) for node in model.nodes]
+        nodes = [_recorded_state(recorder, node) for node in model.nodes]
     mse, bound, _ = mean_known(recorder.latest, axis=0).tolist()
     by_name = {
         name: {"state": node.state, "pid": node.pid, "mse": measures[0], "bound": measures[1]}
@@ -50,13 +52,13 @@ def status_of(
         "bound": bound,
         "waiting_for": list(waiting_for),
         "nodes": by_name,
-        "faults": [_fault(model, number, fault, step) for number, fault in enumerate(model.faults)],
+        "faults": [_fault_status(model, number, fault, step) for number, fault in enumerate(model.faults)],
         "error": error,
     })  # fmt: skip
     return result
 
 
-def _as_logged(recorder: "Recorder", node: int) -> NodeState:
+def _recorded_state(recorder: "Recorder", node: int) -> NodeState:
     if recorder.latest_live[node]:
         return NodeState("up")
     if recorder.model.is_crashed(node, np.array(recorder.latest_step)):
@@ -64,7 +66,7 @@ def _as_logged(recorder: "Recorder", node: int) -> NodeState:
     return NodeState("down")
 
 
-def _fault(model: Model, number: int, fault: Fault, step: int) -> dict[str, Any]:
+def _fault_status(model: Model, number: int, fault: Fault, step: int) -> dict[str, Any]:
     state = "active"
     if step < fault.start:
         state = "coming"

@@ -1,7 +1,7 @@
-"""Changes the timeline of a running cluster. Every injection comes here, whether by command, from Python or by a click.
+"""Changes the timeline of a running cluster. All injections pass through here: from the CLI, Python or the page.
 
 An injected fault is checked like one in the file, and added to the scenario in the run folder. The scenario's `faults`
-and the model's timeline stay in step, entry for entry, and a fault's position there is its number.
+and the model's timeline always match, entry for entry, and a fault's position there is its number.
 """
 
 from collections.abc import Callable
@@ -27,23 +27,27 @@ from filterbed.scenario.resolve.parameters import evaluate, read_definitions
 
 
 class Change(NamedTuple):
-    step: int  # from which it holds
+    """The result of an injection or a heal."""
+
+    step: int  # the first step at which it applies
     label: str
     numbers: list[int]  # of the faults that were added or ended
 
 
 class Steering:
+    """Validates and applies injections and heals. A refused request raises InputError, and changes nothing."""
+
     def __init__(self, recorder: Recorder, require: Callable[[str], None]) -> None:
-        """`require` raises InputError if a member lacks a feature. So do the methods here, and then change nothing."""
+        """`require` must raise InputError if a member lacks the given protocol feature."""
         self._recorder = recorder
         self._model = recorder.model
         self._require = require
 
     def inject(self, written: Any, length: Any, step: int) -> Change:
-        """`length` is a duration, or None for until it is healed."""
+        """Add a fault, written as in a scenario, from `step` on. `length` is a duration, or None for until healed."""
         document = Document("inject", Path(), {})
         document.parameters = evaluate(document, read_definitions(document, (), self._recorder.prepared.scenario))
-        entry = _entry(plain_data(written), has_a_length=length is not None)
+        entry = _checked_entry(plain_data(written), has_duration=length is not None)
         fault = self._resolve(document, entry | {"start": step})
         if isinstance(fault, Tamper) and fault.mode == "replay":  # the node keeps its messages only from now on
             step += int(fault.amounts[0])
@@ -53,52 +57,52 @@ class Steering:
         if length is not None:
             entry["end"] = step + self._steps_in(document, length)
         fault = self._resolve(document, entry)
-        self._check_that_the_members_can_do_it(fault)
+        self._check_member_support(fault)
 
         self._model.faults = (*self._model.faults, fault)
-        self._written().append(entry)
-        return self._logged(Change(step, fault.label, [len(self._model.faults) - 1]))
+        self._scenario_faults().append(entry)
+        return self._record(Change(step, fault.label, [len(self._model.faults) - 1]))
 
     def heal(self, number: Any, step: int) -> Change:
-        """One fault; or with None all that are under way, but for the sensor faults that the scenario came with."""
-        numbers = self._to_heal(step) if number is None else [self._one_to_heal(number, step)]
+        """End one fault at `step`. With None, end all active faults except the scenario's own sensor faults."""
+        numbers = self._faults_to_heal(step) if number is None else [self._checked_fault_number(number, step)]
         timeline = list(self._model.faults)
         for each in numbers:
-            self._check_that_the_members_can_do_it(timeline[each])
+            self._check_member_support(timeline[each])
         for each in numbers:
             end = max(step, timeline[each].start + 1)  # one that has not begun yet gets a single step
             timeline[each] = replace(timeline[each], end=end)
-            self._written()[each] = self._written()[each] | {"end": end}
+            self._scenario_faults()[each] = self._scenario_faults()[each] | {"end": end}
         self._model.faults = tuple(timeline)
         last_end = max(timeline[each].end for each in numbers)
-        return self._logged(Change(last_end, f"healed {brief(timeline[each].label for each in numbers)}", numbers))
+        return self._record(Change(last_end, f"healed {brief(timeline[each].label for each in numbers)}", numbers))
 
-    def _to_heal(self, step: int) -> list[int]:
-        under_way = [number for number in range(len(self._model.faults)) if self._is_under_way(number, step)]
+    def _faults_to_heal(self, step: int) -> list[int]:
+        active = [number for number in range(len(self._model.faults)) if self._is_active(number, step)]
         numbers = [
             number
-            for number in under_way
+            for number in active
             if self._was_injected(number) or not isinstance(self._model.faults[number], SensorFault)
         ]
-        if under_way and not numbers:
-            named = brief(map(str, under_way))
+        if active and not numbers:
+            named = brief(map(str, active))
             raise InputError(f"there is nothing to heal but the scenario's own sensor faults; name one: {named}")
         if not numbers:
             raise InputError("there is nothing to heal")
         return numbers
 
-    def _one_to_heal(self, number: Any, step: int) -> int:
+    def _checked_fault_number(self, number: Any, step: int) -> int:
         if type(number) is not int or not 0 <= number < len(self._model.faults):
             raise InputError(f"there is no fault number {str(number)[:40]}; the status lists them")
         fault = self._model.faults[number]
         if fault.end <= step:
             raise InputError(f"the fault “{fault.label}” is over as of step {fault.end}")
-        if not self._is_under_way(number, step):
+        if not self._is_active(number, step):
             raise InputError(f"the fault “{fault.label}” does not start before step {fault.start}")
         return number
 
-    def _is_under_way(self, number: int, step: int) -> bool:
-        """One that was injected a moment ago counts, though its first step is still to come."""
+    def _is_active(self, number: int, step: int) -> bool:
+        """Return whether the fault is active. One that was just injected counts, even before its first step."""
         fault = self._model.faults[number]
         return step < fault.end and (fault.start < step or self._was_injected(number))
 
@@ -121,7 +125,7 @@ class Steering:
         document.stop_on_problems()
         return steps
 
-    def _check_that_the_members_can_do_it(self, fault: Fault) -> None:
+    def _check_member_support(self, fault: Fault) -> None:
         plan = self._model.plan
         if not plan.tracks_distances and has_changing_distances(replace(plan, faults=(fault,))):
             raise InputError(
@@ -132,23 +136,23 @@ class Steering:
         for feature in later_kinds_in(replace(plan, profiles=(), faults=(fault,))):
             self._require(feature)
 
-    def _written(self) -> list[dict[str, Any]]:
+    def _scenario_faults(self) -> list[dict[str, Any]]:
         scenario = self._recorder.prepared.scenario
         scenario["faults"] = scenario.get("faults") or []
         faults: list[dict[str, Any]] = scenario["faults"]
         return faults
 
-    def _logged(self, change: Change) -> Change:
+    def _record(self, change: Change) -> Change:
         self._recorder.add_injection(change.step, change.label)
         return change
 
 
-def _entry(written: Any, has_a_length: bool) -> dict[str, Any]:
+def _checked_entry(written: Any, has_duration: bool) -> dict[str, Any]:
     if not isinstance(written, dict):
         raise InputError("a fault is a mapping as in a scenario's faults, such as {kind: crash, node: 2}")
     if written.get("start") is not None:
         raise InputError("an injected fault starts at once, so it takes no start")
-    if has_a_length and written.get("end") is not None:
+    if has_duration and written.get("end") is not None:
         raise InputError("give the fault an end or a duration, and not both")
     if any(isinstance(value, dict) and "file" in value for value in written.values()):
         raise InputError("a trace cannot be injected, since the nodes were handed theirs on joining")
@@ -156,12 +160,15 @@ def _entry(written: Any, has_a_length: bool) -> dict[str, Any]:
 
 
 class Steerable(Protocol):
+    """What `reply_to` needs of a coordinator."""
+
     def status(self) -> RunStatus: ...
 
     def steer(self, request: dict[str, Any]) -> Change: ...
 
 
 def reply_to(message: messages.Steer | messages.Inject, run: Steerable) -> messages.Message:
+    """Carry out a request and return the reply. `Inject` is the older form of `Steer`, and gets the older replies."""
     if isinstance(message, messages.Steer):
         return messages.Steered(_answer(message.request, run))
     request: dict[str, Any] = {"action": "inject", "fault": message.fault, "duration": message.steps or None}

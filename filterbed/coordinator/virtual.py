@@ -1,11 +1,11 @@
-"""Run control on the virtual clock: give the plant credit, log each chunk, and name whoever is slow."""
+"""Run control on the virtual clock: flow control for the plant, logging, and warnings about slow members."""
 
 import math
 import time
 
 from filterbed.coordinator.control import Coordinator, CoordinatorSetup
 from filterbed.coordinator.link_audit import LinkAudit
-from filterbed.coordinator.report_checks import described
+from filterbed.coordinator.report_checks import describe_chunk
 from filterbed.diagnostics import Code
 from filterbed.errors import brief
 from filterbed.protocol import messages
@@ -14,21 +14,31 @@ from filterbed.protocol.roles import PLANT
 from filterbed.results.virtual_assembler import VirtualAssembler
 
 # In seconds. The first two are longer in a large cluster: see `timeout_scale`.
-_SLOW = 3.0  # without a finished chunk
-_SAYS_WAITING_WITHIN = 2.0
-_REMIND_EVERY = 30.0
+_SLOW_AFTER = 3.0  # without a finished chunk
+_HEARTBEAT_TIMEOUT = 2.0  # a blocked member sends `Waiting` at least this often
+_REMINDER_INTERVAL = 30.0
 
 
 class VirtualCoordinator(Coordinator):
+    """Records a run chunk by chunk, in order, as each is reported by the plant and every node.
+
+    The plant gets credit for at most CHUNKS_AHEAD chunks beyond those recorded, which bounds memory. There is no
+    deadline: a slow member is named in a diagnostic, and waited for. The death of any member ends the run.
+    """
+
     def __init__(self, setup: CoordinatorSetup) -> None:
         super().__init__(setup)
         self._assembler: VirtualAssembler = VirtualAssembler(self.model)
-        self._named_at: dict[int, float] = {}  # when each member was last called slow
+        self._warned_at: dict[int, float] = {}  # when each member was last reported as slow
         self._all_waiting_since = math.inf
         self._audit = None if self.launcher else LinkAudit(self.model)
 
-    async def conduct(self) -> None:
-        moved_at = time.monotonic()
+    async def run_steps(self) -> None:
+        """Start the members, and return when every chunk has been recorded.
+
+        Raises Interrupted on Ctrl-C, and RunError if a member dies, reports a failure or sends an invalid report.
+        """
+        progress_at = time.monotonic()
         self.recorder.flush("running")
         self.recorder.start_clock()
         self.roster.broadcast(self.start_message())
@@ -39,13 +49,13 @@ class VirtualCoordinator(Coordinator):
             chunks_before = self._assembler.chunks_done
             self._log_complete_chunks()
             if self._assembler.chunks_done > chunks_before:
-                moved_at = time.monotonic()
+                progress_at = time.monotonic()
                 self.monitor.status(self.status())
-            elif time.monotonic() > moved_at + _SLOW * self.timeout_scale:
-                self._name_the_slow()
-                self._name_a_stuck_link(moved_at)
+            elif time.monotonic() > progress_at + _SLOW_AFTER * self.timeout_scale:
+                self._warn_of_slow_members()
+                self._warn_of_stuck_network(progress_at)
 
-    def log_the_rest(self) -> None:
+    def log_remaining(self) -> None:
         self._log_complete_chunks()
 
     def _give_credit(self) -> None:
@@ -59,39 +69,41 @@ class VirtualCoordinator(Coordinator):
             if self._audit:
                 self.diagnostics.extend(self._audit.check(packets))
 
-    def _name_the_slow(self) -> None:
-        """Those who are waiting say so. Whoever owes a report and says nothing is what they wait for."""
-        now, within = time.monotonic(), _SAYS_WAITING_WITHIN * self.timeout_scale
+    def _warn_of_slow_members(self) -> None:
+        """Warn of members that owe a report and send no `Waiting`. Blocked members do, so these are the bottleneck."""
+        now, within = time.monotonic(), _HEARTBEAT_TIMEOUT * self.timeout_scale
         slow = [
-            member for member in self._assembler.awaited() if now > self.roster.seats[member].said_waiting_at + within
+            member for member in self._assembler.awaited() if now > self.roster.joined[member].last_waiting_at + within
         ]
-        is_news = any(now > self._named_at.get(member, -math.inf) + _REMIND_EVERY for member in slow)
-        all_are_just_busy = len(slow) >= len(self.model.nodes) and len(slow) > 1
-        has_just_named_others = now < max(self._named_at.values(), default=-math.inf) + _SLOW * self.timeout_scale
-        if is_news and not (all_are_just_busy or has_just_named_others):
-            self._named_at |= dict.fromkeys(slow, now)
-            owed = described(self._assembler.chunking[self._assembler.chunks_done])
+        is_warning_due = any(now > self._warned_at.get(member, -math.inf) + _REMINDER_INTERVAL for member in slow)
+        all_are_busy = len(slow) >= len(self.model.nodes) and len(slow) > 1
+        warned_recently = now < max(self._warned_at.values(), default=-math.inf) + _SLOW_AFTER * self.timeout_scale
+        if is_warning_due and not (all_are_busy or warned_recently):
+            self._warned_at |= dict.fromkeys(slow, now)
+            owed = describe_chunk(self._assembler.chunking[self._assembler.chunks_done])
             who = brief(map(self.title, slow))
             text = f"waiting for {who}: connected, but slow or paused; no report yet of {owed}"
-            if not self.launcher and (listeners := self._waiting_for_any_of(slow)):
-                text += f", and no packet or tick for {brief(map(self.title, listeners))}"
+            if not self.launcher and (blocked := self._waiting_for_any_of(slow)):
+                text += f", and no packet or tick for {brief(map(self.title, blocked))}"
             self.diagnostics.add(Code.WAITING, text)
 
     def _waiting_for_any_of(self, members: list[int]) -> list[int]:
         names = {self.name(member).name for member in members}
-        seats = {node: self.roster.seats[node] for node in self._assembler.awaited() if node not in members}
-        return [node for node, seat in seats.items() if names.intersection(seat.waiting_for)]
+        entries = {node: self.roster.joined[node] for node in self._assembler.awaited() if node not in members}
+        return [node for node, entry in entries.items() if names.intersection(entry.waiting_for)]
 
-    def _name_a_stuck_link(self, moved_at: float) -> None:
-        """If every node that owes a report keeps waiting for others, their frames are not getting through."""
-        now, within = time.monotonic(), _SAYS_WAITING_WITHIN * self.timeout_scale
-        seats = {node: self.roster.seats[node] for node in self._assembler.awaited()}
-        if any(now > seat.said_waiting_at + within for seat in seats.values()):
+    def _warn_of_stuck_network(self, progress_at: float) -> None:
+        """Warn if every node that owes a report keeps waiting for others: their frames are not getting through."""
+        now, within = time.monotonic(), _HEARTBEAT_TIMEOUT * self.timeout_scale
+        entries = {node: self.roster.joined[node] for node in self._assembler.awaited()}
+        if any(now > entry.last_waiting_at + within for entry in entries.values()):
             self._all_waiting_since = math.inf
             return
-        self._all_waiting_since = max(min(self._all_waiting_since, now), moved_at)
-        if now > self._all_waiting_since + _REMIND_EVERY:
+        self._all_waiting_since = max(min(self._all_waiting_since, now), progress_at)
+        if now > self._all_waiting_since + _REMINDER_INTERVAL:
             self._all_waiting_since = now
-            waits = [f"{self.title(node)} for {brief(seat.waiting_for) or 'the plant'}" for node, seat in seats.items()]
+            waits = [
+                f"{self.title(node)} for {brief(entry.waiting_for) or 'the plant'}" for node, entry in entries.items()
+            ]
             text = f"all are waiting, so the network between them is slow or down: {brief(waits)}"
             self.diagnostics.add(Code.WAITING, text)

@@ -13,7 +13,7 @@ import filterbed
 
 SCENARIO = linear(period="20ms", nodes=linear()["nodes"][:2])
 
-# A crashed node runs its own command again, so this stretches its restart for as long as the file `hold` exists.
+# A crashed node runs its own command again, so this delays its restart for as long as the file `hold` exists.
 SLOW_TO_RESTART = """\
 import time
 from pathlib import Path
@@ -25,12 +25,12 @@ while Path("hold").exists():
 main()
 """
 
-# This coordinator waits for a restart for longer than any test runs, so none can pass by sitting the wait out.
+# This coordinator waits for a restart for longer than any test runs, so none can pass by outlasting the wait.
 SLOW_TO_GIVE_UP = """\
 from filterbed.cli import main
 from filterbed.coordinator import late_joins
 
-late_joins._LONGEST_RESTART *= 1000
+late_joins._RESTART_TIMEOUT *= 1000
 main()
 """
 
@@ -38,8 +38,8 @@ main()
 def start_coordinator(start, scenario, *arguments):
     command = ["coordinator", write("s.json", scenario), "--listen=127.0.0.1:0", "--out=out", *arguments]
     script = write("slow_to_give_up.py", SLOW_TO_GIVE_UP)
-    head = start(*command, program=[sys.executable, script])
-    return head, re.search(r"tcp://[\d.:]+", head.stderr.readline())[0]
+    coordinator = start(*command, program=[sys.executable, script])
+    return coordinator, re.search(r"tcp://[\d.:]+", coordinator.stderr.readline())[0]
 
 
 def start_node_2(start, address):
@@ -65,41 +65,41 @@ def wait_for_status(status):
 @pytest.fixture
 def ended_during_a_restart(start):
     """The coordinator of an interrupted run, its address, and node 2, which has not come back yet."""
-    head, address = start_coordinator(start, SCENARIO, "--clock=realtime", "--steps=100000")
+    coordinator, address = start_coordinator(start, SCENARIO, "--clock=realtime", "--steps=100000")
     others = [start(*role, "--coordinator", address) for role in (["plant"], ["node", 1])]
     node = start_node_2(start, address)
     logged_past("out", 0)
     crash_node_2_and_hold_its_restart()
-    head.send_signal(signal.SIGINT)
+    coordinator.send_signal(signal.SIGINT)
     wait_for_status("interrupted")
     assert [each.wait(PATIENCE) for each in others] == [130, 130]
-    return head, address, node
+    return coordinator, address, node
 
 
 @pytest.mark.slow
-def test_whoever_restarts_or_joins_as_the_run_ends_gets_its_code(ended_during_a_restart, start):
-    head, address, node = ended_during_a_restart
+def test_a_member_that_restarts_or_joins_as_the_run_ends_gets_its_code(ended_during_a_restart, start):
+    coordinator, address, node = ended_during_a_restart
     newcomer = start("node", 1, "--coordinator", address)
     misnamed = start("node", 7, "--coordinator", address)
     injection = start("inject", "heal", "--coordinator", address)
     assert [each.wait(PATIENCE) for each in (newcomer, misnamed, injection)] == [130, 2, 2]
     assert "the run is over" in injection.stderr.read()
     Path("hold").unlink()
-    assert [node.wait(PATIENCE), head.wait(PATIENCE)] == [130, 130]
+    assert [node.wait(PATIENCE), coordinator.wait(PATIENCE)] == [130, 130]
     assert "stopped by the coordinator: interrupted" in node.stderr.read()
 
 
 def test_the_wait_for_a_restart_is_announced_and_can_be_skipped(ended_during_a_restart):
-    head, _, _ = ended_during_a_restart
-    assert any("waiting for node 2 to restart" in line for line in head.stderr)
-    head.send_signal(signal.SIGINT)
-    assert "results in out" in head.communicate(timeout=PATIENCE)[0]
-    assert head.returncode == 130
+    coordinator, _, _ = ended_during_a_restart
+    assert any("waiting for node 2 to restart" in line for line in coordinator.stderr)
+    coordinator.send_signal(signal.SIGINT)
+    assert "results in out" in coordinator.communicate(timeout=PATIENCE)[0]
+    assert coordinator.returncode == 130
 
 
 def test_a_node_that_is_restarting_when_the_run_completes_exits_0(start):
     scenario = SCENARIO | {"faults": [{"kind": "crash", "node": 2, "start": 30}]}
-    head, address = start_coordinator(start, scenario, "--clock=realtime")
+    coordinator, address = start_coordinator(start, scenario, "--clock=realtime")
     node = start_node_2(start, address)
     wait_until(node.net_connections, "node 2 to connect")
     Path("hold").touch()
@@ -107,11 +107,11 @@ def test_a_node_that_is_restarting_when_the_run_completes_exits_0(start):
     logged_past("out", 0)
     wait_for_status("completed")
     Path("hold").unlink()
-    assert [each.wait(PATIENCE) for each in [node, head, *others]] == [0] * 4
+    assert [each.wait(PATIENCE) for each in [node, coordinator, *others]] == [0] * 4
 
 
 @pytest.mark.slow
-def test_the_launcher_starts_no_rival_for_a_node_that_restarts_itself(start):
+def test_the_launcher_starts_no_second_process_for_a_node_that_restarts_itself(start):
     launcher = start("run", write("s.json", SCENARIO), "--clock=realtime", "--steps=100000", "--out=out")
     index = logged_past("out", 0)
     os.kill(index["pids"]["node 2"], signal.SIGKILL)
@@ -138,11 +138,11 @@ class Stuck(filterbed.Filter):
             time.sleep(1000)
         return self.x, self.P
 """)  # fmt: skip
-    head, address = start_coordinator(start, SCENARIO, "--filter=stuck.py:Stuck")
+    coordinator, address = start_coordinator(start, SCENARIO, "--filter=stuck.py:Stuck")
     plant, paused, stuck = (start(*role, "--coordinator", address) for role in (["plant"], ["node", 1], ["node", 2]))
     wait_until(Path("stuck").exists, "the filter to hang")
     paused.send_signal(signal.SIGSTOP)
-    head.send_signal(signal.SIGINT)
-    assert head.wait(PATIENCE) == 130
+    coordinator.send_signal(signal.SIGINT)
+    assert coordinator.wait(PATIENCE) == 130
     paused.send_signal(signal.SIGCONT)
     assert [each.wait(PATIENCE) for each in (plant, paused, stuck)] == [130] * 3

@@ -21,7 +21,7 @@ from filterbed.scenario.prepare import RunOptions, prepare
 SCENARIO = linear(period="20ms", network={"topology": "full", "loss": 0.2, "delay": {"kind": "uniform", "high": 2}})
 
 
-def under_way(start):
+def start_run(start):
     launcher = start("run", write("s.json", SCENARIO), "--clock=realtime", "--steps=100000", "--out=out", "--json")
     return launcher, logged_past("out", 0)
 
@@ -35,11 +35,11 @@ def wait_for_state(node, live):
 
 
 def finish(launcher):
-    family = launcher.children(recursive=True)
+    descendants = launcher.children(recursive=True)
     launcher.send_signal(signal.SIGINT)
     summary = json.loads(launcher.communicate(timeout=PATIENCE)[0])
     assert launcher.returncode == 130
-    wait_gone(family)
+    wait_gone(descendants)
     assert fates_add_up(summary)
     result = filterbed.load("out")
     np.testing.assert_allclose(filterbed.replay(result).estimates, result.estimates, rtol=0, atol=1e-9)
@@ -64,7 +64,7 @@ def test_the_same_packets_are_lost_as_on_the_virtual_clock_and_none_comes_early(
     assert filterbed.replay(real).summary["fingerprint"] == real.summary["fingerprint"]
 
 
-def test_a_run_with_rounds_replays_through_a_crash_and_a_lie():
+def test_a_run_with_rounds_replays_through_a_crash_and_tampering():
     network = {"rounds": 3, "duplicate": 0.2, "delay": {"kind": "exponential", "mean": 0.2}}
     faults = [
         {"kind": "crash", "node": 2, "start": 10, "end": 15},
@@ -101,7 +101,7 @@ class Mortal(filterbed.Filter):
     np.testing.assert_array_equal(filterbed.replay(real).estimates, real.estimates)
 
 
-def test_rounds_that_come_too_fast_for_a_node_are_pointed_out():
+def test_rounds_that_come_too_fast_for_a_node_give_a_warning():
     write("slow.py", """\
 import time
 import filterbed
@@ -134,7 +134,7 @@ class Slow(filterbed.Filter):
 
 @pytest.mark.slow
 def test_injections_act_from_their_logged_step_and_a_crash_replaces_the_process(start):
-    launcher, index = under_way(start)
+    launcher, index = start_run(start)
     assert "no node has that name" in cli("inject", "cut", 1, 9, "--run=out", code=2).stderr
     assert "nothing to heal" in cli("inject", "heal", "--run=out", code=2).stderr
     for words in (["cut", 1, 2], ["degrade", 2, 1, "loss=100%"], ["partition", "1,2", 3], ["crash", 3]):
@@ -147,9 +147,9 @@ def test_injections_act_from_their_logged_step_and_a_crash_replaces_the_process(
     logged_past("out", index_of("out")["summary"]["steps"] + 30)
 
     result = finish(launcher)
-    cut, degraded, parted, _, healed = (each["step"] for each in result.summary["injections"])
+    cut, degraded, partitioned, _, healed = (each["step"] for each in result.summary["injections"])
     table = result.packets.to_pandas()
-    for link, since, fate in (("12", cut, "cut"), ("21", degraded, "lost"), ("13", parted, "cut")):
+    for link, since, fate in (("12", cut, "cut"), ("21", degraded, "lost"), ("13", partitioned, "cut")):
         ours = table[table.sender + table.receiver == link]
         assert ours[ours.step.between(since, healed - 1)].fate.mode()[0] == fate
         assert "cut" not in set(ours[ours.step < since].fate)
@@ -160,7 +160,7 @@ def test_injections_act_from_their_logged_step_and_a_crash_replaces_the_process(
 
 @pytest.mark.slow
 def test_a_node_that_is_paused_or_killed_is_marked_down_and_rejoins(start):
-    launcher, index = under_way(start)
+    launcher, index = start_run(start)
     os.kill(index["pids"]["node 1"], signal.SIGSTOP)
     os.kill(index["pids"]["node 2"], signal.SIGKILL)
     for node in "12":
@@ -189,16 +189,16 @@ def test_a_node_that_is_paused_or_killed_is_marked_down_and_rejoins(start):
 
 
 def test_a_run_on_the_virtual_clock_takes_no_injection(start):
-    head = start("coordinator", "fading", "--listen=127.0.0.1:0")
-    address = head.stderr.readline().split()[2].rstrip(",")
+    coordinator = start("coordinator", "fading", "--listen=127.0.0.1:0")
+    address = coordinator.stderr.readline().split()[2].rstrip(",")
     assert "real-time clock" in cli("inject", "heal", "--coordinator", address, code=2).stderr
 
 
 @pytest.mark.slow
 def test_a_paused_coordinator_loses_no_report_and_a_paused_plant_is_an_outage(start):
-    launcher, index = under_way(start)
+    launcher, index = start_run(start)
     launcher.send_signal(signal.SIGSTOP)
-    time.sleep(12)  # longer than any silence that the coordinator takes note of
+    time.sleep(12)  # longer than any silence that the coordinator reacts to
     launcher.send_signal(signal.SIGCONT)
     summary = logged_past("out", index["summary"]["steps"] + 650)["summary"]
     assert all(node["steps_down"] < 200 for node in summary["nodes"].values())  # a busy machine stalls them too
@@ -213,17 +213,17 @@ def test_a_paused_coordinator_loses_no_report_and_a_paused_plant_is_an_outage(st
 
 
 @pytest.mark.slow
-def test_a_silent_node_loses_its_seat_to_a_newcomer_and_a_running_one_does_not(start):
-    launcher, index = under_way(start)
+def test_a_silent_node_is_replaced_by_a_new_process_and_a_running_one_is_not(start):
+    launcher, index = start_run(start)
     os.kill(index["pids"]["node 2"], signal.SIGSTOP)
-    pending, heir = (start("node", name, "--coordinator", index["address"]) for name in (1, 2))
-    assert "the name is taken" in pending.communicate(timeout=PATIENCE)[1]
+    refused, replacement = (start("node", name, "--coordinator", index["address"]) for name in (1, 2))
+    assert "the name is taken" in refused.communicate(timeout=PATIENCE)[1]
     wait_until(lambda: "restart" in filterbed.load("out").table("events")["kind"].to_pylist(), "node 2 to rejoin")
     silent = psutil.Process(index["pids"]["node 2"])
     silent.resume()
     wait_gone([silent])
     assert finish(launcher).summary["malformed_frames"] == 0
-    assert heir.wait(PATIENCE) == 130
+    assert replacement.wait(PATIENCE) == 130
 
 
 def test_a_hung_filter_is_an_outage_and_its_node_is_not_called_the_best():

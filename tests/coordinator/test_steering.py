@@ -64,7 +64,7 @@ def test_what_is_injected_acts_as_if_the_scenario_had_it_and_replays():
     result = filterbed.load(cluster.folder)
     assert len(result.summary["injections"]) == 8
     again = inline(cluster.folder / "scenario.yaml", steps=result.summary["steps"])
-    for name, readings in result.readings.items():  # a plant that is held up hears of a change some steps late
+    for name, readings in result.readings.items():  # a delayed plant receives a change some steps late
         assert (readings == again.readings[name]).all(axis=-1).mean() > 0.7
     undisturbed = inline(SCENARIO, steps=result.summary["steps"])
     assert (result.readings["1"] - undisturbed.readings["1"])[0, drift.step + 25] == pytest.approx(13)
@@ -79,25 +79,25 @@ def test_a_tile_that_is_read_again_equals_one_that_had_the_faults_from_the_start
         for each in (faults, [SENSOR_FAULTS[2] | {"start": 20}])
     )
     model = Model(early)
-    surprised, informed = PlantCore(model), PlantCore(Model(known))
+    changed_late, known_from_start = PlantCore(model), PlantCore(Model(known))
     for chunk in Chunking(known):
-        output = surprised.publish(chunk)
+        output = changed_late.publish(chunk)
         if 40 in chunk.steps:
             model.faults = known.faults
-            output = surprised.publish_again(chunk)
-        np.testing.assert_equal(output.readings, informed.publish(chunk).readings)
+            output = changed_late.publish_again(chunk)
+        np.testing.assert_equal(output.readings, known_from_start.publish(chunk).readings)
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("lie", [{"mode": "offset", "value": -30}, {"mode": "replay", "value": 4}])
-def test_an_injected_lie_is_heard_and_replays(lie):
+@pytest.mark.parametrize("tamper", [{"mode": "offset", "value": -30}, {"mode": "replay", "value": 4}])
+def test_injected_tampering_reaches_the_receivers_and_replays(tamper):
     with filterbed.start(SCENARIO, clock="realtime", period="500ms", assume={"plant.Q": 0.3}) as cluster:
-        told = cluster.inject({"kind": "tamper", "node": 1} | lie, duration=3)
-        cluster.wait_for_step(told.step + 5)
+        injected = cluster.inject({"kind": "tamper", "node": 1} | tamper, duration=3)
+        cluster.wait_for_step(injected.step + 5)
         result = cluster.stop()
     np.testing.assert_allclose(filterbed.replay(result).estimates, result.estimates, rtol=0, atol=1e-9)
-    honest = inline(SCENARIO, steps=result.summary["steps"], assume={"plant.Q": 0.3})
-    assert np.nanmax(np.abs(result.estimates - honest.estimates)[0, told.step :]) > 0.01
+    untampered = inline(SCENARIO, steps=result.summary["steps"], assume={"plant.Q": 0.3})
+    assert np.nanmax(np.abs(result.estimates - untampered.estimates)[0, injected.step :]) > 0.01
 
 
 def test_with_asyncio_a_cancelled_wait_leaves_the_run_going():

@@ -1,4 +1,4 @@
-"""`encoding` and `tamper`, as a listener sees them."""
+"""`encoding` and `tamper`, as a receiver sees them."""
 
 import struct
 
@@ -22,7 +22,7 @@ class Echo(filterbed.Filter):
 
 
 def echo(name="pair", scale=1, trials=1, faults=None, **network):
-    """The run, what node 1 meant to send, and what node 2 heard; both [trial, step, entry]."""
+    """Return the run, node 1's original message, and what node 2 received. The last two are [trial, step, entry]."""
     write("echo.py", ECHO.replace("NAME", name).replace("SCALE", str(scale)))
     scenario = linear(nodes=linear()["nodes"][:2], network={"topology": "full"} | network, faults=faults)
     result = inline(scenario, filter="echo.py:Echo", trials=trials, record=trials)
@@ -30,14 +30,14 @@ def echo(name="pair", scale=1, trials=1, faults=None, **network):
     return result, np.stack([np.ones_like(y) * scale * np.arange(1, 41), y], axis=-1), result.estimates[:, :, 1]
 
 
-def lie(**keys):
+def tamper(**keys):
     return [{"kind": "tamper", "node": 1, "field": "pair", "start": 10, "end": 30} | keys]
 
 
 @pytest.mark.parametrize(("bits", "code"), [(16, "e"), (32, "f"), (64, "d")])
 def test_numbers_are_rounded_and_the_size_is_theirs_plus_the_header(bits, code):
-    result, meant, heard = echo(encoding={"bits": bits, "header": 11})
-    assert heard.ravel().tolist() == [struct.unpack(code, struct.pack(code, value))[0] for value in meant.ravel()]
+    result, original, received = echo(encoding={"bits": bits, "header": 11})
+    assert received.ravel().tolist() == [struct.unpack(code, struct.pack(code, value))[0] for value in original.ravel()]
     assert set(result.packets["bytes"].to_pylist()) == {11 + 3 * bits // 8}
     assert result.summary["numbers_sent"] == 2 * 40 * 3 and result.summary["warnings"] == []
 
@@ -51,8 +51,8 @@ def test_with_an_encoding_the_name_of_a_field_changes_no_fate():
 
 
 def test_a_number_too_large_for_its_float_stays_finite_and_is_named():
-    result, _, heard = echo(scale=2048, encoding={"bits": 16})
-    assert heard[0, 30:33, 0].tolist() == [63488, 65504, 65504]
+    result, _, received = echo(scale=2048, encoding={"bits": 16})
+    assert received[0, 30:33, 0].tolist() == [63488, 65504, 65504]
     (warning,) = result.summary["warnings"]
     assert "the field 'pair' of echo.py:Echo went beyond 65504" in warning
 
@@ -60,49 +60,51 @@ def test_a_number_too_large_for_its_float_stays_finite_and_is_named():
 @pytest.mark.parametrize(
     ("fault", "expected"),
     [
-        ({"mode": "offset", "value": 5}, lambda meant: meant + 5),
-        ({"mode": "offset", "value": [0, -1]}, lambda meant: meant - [0, 1]),
-        ({"mode": "scale", "value": -2}, lambda meant: meant * -2),
-        ({"mode": "replay", "value": 3}, lambda meant: np.roll(meant, 3, axis=1)),
+        ({"mode": "offset", "value": 5}, lambda original: original + 5),
+        ({"mode": "offset", "value": [0, -1]}, lambda original: original - [0, 1]),
+        ({"mode": "scale", "value": -2}, lambda original: original * -2),
+        ({"mode": "replay", "value": 3}, lambda original: np.roll(original, 3, axis=1)),
     ],
 )
-def test_a_node_lies_while_the_fault_lasts_and_passes_the_checksum(fault, expected):
-    result, meant, heard = echo(trials=2, faults=lie(**fault))
-    meant[:, 10:30] = expected(meant)[:, 10:30]
-    np.testing.assert_array_equal(heard, meant)
+def test_messages_are_altered_while_the_fault_lasts_and_pass_the_checksum(fault, expected):
+    result, original, received = echo(trials=2, faults=tamper(**fault))
+    original[:, 10:30] = expected(original)[:, 10:30]
+    np.testing.assert_array_equal(received, original)
     assert set(result.packets["fate"].to_pylist()) == {"delivered"}
     assert set(result.table("metrics")["other"].to_pylist()) == {7}
-    np.testing.assert_array_equal(result.estimates[:, :, 0, 1], result.readings["2"][..., 0])  # node 2 is honest
+    np.testing.assert_array_equal(result.estimates[:, :, 0, 1], result.readings["2"][..., 0])  # node 2 is untouched
 
 
 def test_noise_has_its_size_and_hits_whole_messages_with_their_probability():
-    result, meant, heard = echo(trials=200, faults=lie(mode="noise", value=3, probability=0.25, field=None))
-    errors = (heard - meant)[:, 10:30]
-    lies = errors != 0
-    assert (lies[..., 0] == lies[..., 1]).all() and lies.mean() == pytest.approx(0.25, abs=0.02)
-    np.testing.assert_allclose(np.cov(errors[lies[..., 0]].T), 9 * np.eye(2), atol=1)
+    result, original, received = echo(trials=200, faults=tamper(mode="noise", value=3, probability=0.25, field=None))
+    errors = (received - original)[:, 10:30]
+    is_altered = errors != 0
+    assert (is_altered[..., 0] == is_altered[..., 1]).all() and is_altered.mean() == pytest.approx(0.25, abs=0.02)
+    np.testing.assert_allclose(np.cov(errors[is_altered[..., 0]].T), 9 * np.eye(2), atol=1)
     assert len(set(result.table("metrics")["other"].to_pylist())) == 21
-    alone = echo(faults=lie(mode="noise", value=3, probability=0.25, field=None))[2]
-    np.testing.assert_allclose(alone, heard[:1], atol=1e-9)
+    alone = echo(faults=tamper(mode="noise", value=3, probability=0.25, field=None))[2]
+    np.testing.assert_allclose(alone, received[:1], atol=1e-9)
 
 
-def test_a_lie_about_a_field_that_is_never_sent_is_pointed_out():
-    (warning,) = echo(faults=lie(mode="scale", value=2, field="piar"))[0].summary["warnings"]
+def test_tampering_with_a_field_that_is_never_sent_gives_a_warning():
+    (warning,) = echo(faults=tamper(mode="scale", value=2, field="piar"))[0].summary["warnings"]
     assert warning == "the fault “node 1 lies (scale)” has no effect on echo.py:Echo, which sends only pair, other"
     assert "has no effect on relay" in inline("liar", filter="relay", trials=1, steps=30).summary["warnings"][0]
-    unheard = inline(pair(12), faults=lie(mode="scale", value=2, node=2))
+    unheard = inline(pair(12), faults=tamper(mode="scale", value=2, node=2))
     assert "has no effect: nobody hears that node" in unheard.summary["warnings"][0]
 
 
-def test_processes_and_a_replay_tell_the_same_lies():
-    faults = lie(mode="noise", value=0.1, probability=0.5, field="vector") + lie(mode="replay", value=4, field=None)
+def test_processes_and_a_replay_tamper_identically():
+    faults = tamper(mode="noise", value=0.1, probability=0.5, field="vector") + tamper(
+        mode="replay", value=4, field=None
+    )
     faults.append({"kind": "crash", "node": 1, "start": 15, "end": 17})
     scenario = linear(faults=faults, filter="consensus", trials=2)
     scenario["network"] |= {"rounds": 2, "encoding": {"bits": 16}, "corrupt": 0.1}
-    apart = filterbed.run(scenario)
-    assert "the rounding of packets; tampered packets" in apart.summary["warnings"][0]
-    for other in (inline(scenario), filterbed.replay(apart)):
-        assert other.summary["fingerprint"] == apart.summary["fingerprint"]
+    in_processes = filterbed.run(scenario)
+    assert "the rounding of packets; tampered packets" in in_processes.summary["warnings"][0]
+    for other in (inline(scenario), filterbed.replay(in_processes)):
+        assert other.summary["fingerprint"] == in_processes.summary["fingerprint"]
 
 
 def test_the_bundled_liar_has_a_cost():
@@ -114,9 +116,9 @@ def test_the_bundled_liar_has_a_cost():
     ("keys", "expected"),
     [
         ({"network.encoding.bits": 8}, "network.encoding.bits must be 16, 32 or 64"),
-        ({"faults": lie(mode="offset")}, "faults[0].value is missing"),
-        ({"faults": lie(mode="replay", value=0.5)}, "whole number of steps"),
-        ({"faults": lie(mode="noise", value=-1)}, "0 or more"),
+        ({"faults": tamper(mode="offset")}, "faults[0].value is missing"),
+        ({"faults": tamper(mode="replay", value=0.5)}, "whole number of steps"),
+        ({"faults": tamper(mode="noise", value=-1)}, "0 or more"),
     ],
 )
 def test_mistakes(keys, expected):
@@ -125,4 +127,4 @@ def test_mistakes(keys, expected):
 
 def test_values_that_do_not_fit_the_field_end_the_run():
     with pytest.raises(filterbed.RunError, match=r"has 3 values, but the field 'pair' has the shape \(2,\)"):
-        echo(faults=lie(mode="offset", value=[1, 2, 3]))
+        echo(faults=tamper(mode="offset", value=[1, 2, 3]))

@@ -1,4 +1,4 @@
-"""Links that go by where the nodes are."""
+"""Links that depend on the nodes' positions."""
 
 import itertools
 
@@ -22,7 +22,7 @@ def lost(scenario, trials=100, **keys):
 
 
 def wandering(**network):
-    """Node 1 stands still, node 2 rides on the plant, and node 3 goes to and fro."""
+    """Node 1 stands still, node 2 moves with the plant, and node 3 oscillates."""
     scenario = linear(trials=4, period="20ms", network={"topology": {"kind": "disk", "radius": 1.5}} | network)
     for node, position in zip(scenario["nodes"], [[0, 0], ["x1", "x2"], ["3*sin(k/5)", 0]], strict=True):
         node["position"] = position
@@ -30,18 +30,22 @@ def wandering(**network):
 
 
 def distances_in(table, truth):
-    """Of each packet of `wandering`."""
+    """Return the distance that each packet of `wandering` had to cross."""
     k = table.step.to_numpy()
-    places = np.array([np.zeros((len(k), 2)), truth[table.trial, k], np.column_stack([3 * np.sin(k / 5), 0 * k])])
-    sender, receiver = (places[table[end].astype(int) - 1, range(len(k))] for end in ("sender", "receiver"))
+    positions = np.array([np.zeros((len(k), 2)), truth[table.trial, k], np.column_stack([3 * np.sin(k / 5), 0 * k])])
+    sender, receiver = (positions[table[end].astype(int) - 1, range(len(k))] for end in ("sender", "receiver"))
     return np.linalg.norm(sender - receiver, axis=1)
 
 
 def test_a_disk_links_the_nodes_within_its_radius_and_says_if_that_leaves_some_apart():
     sensor = {"H": 1, "R": 1, "position": {"kind": "random", "size": 100}}
     result = inline(linear(steps=1, nodes=25, sensor=sensor, network={"topology": {"kind": "disk", "radius": 18}}))
-    places = index_of(result.folder)["places"]["nodes"]
-    near = {(a, b) for a, b in itertools.permutations(places, 2) if np.hypot(*np.subtract(places[a], places[b])) <= 18}
+    positions = index_of(result.folder)["places"]["nodes"]
+    near = {
+        (a, b)
+        for a, b in itertools.permutations(positions, 2)
+        if np.hypot(*np.subtract(positions[a], positions[b])) <= 18
+    }
     assert {(link["sender"], link["receiver"]) for link in result.table("links").to_pylist()} == near != set()
     assert "the disk leaves the network in" in result.summary["warnings"][0]
 
@@ -67,7 +71,7 @@ def test_nodes_that_move_go_out_of_range_under_every_engine():
     assert summary["fingerprint"] == filterbed.replay(result).summary["fingerprint"]
 
 
-def test_on_the_real_time_clock_too():
+def test_nodes_go_out_of_range_on_the_real_time_clock():
     result = filterbed.run(wandering(), trials=1, clock="realtime", steps=60)
     table, events = result.packets.to_pandas(), result.table("events").to_pandas()
     late = events.query("kind == 'missed_reading'")  # then the distances were late as well
@@ -96,7 +100,7 @@ def test_an_expression_in_the_step_is_clipped_and_gives_way_to_the_timeline():
 
 
 def test_the_bit_error_rate_is_that_of_the_standard():
-    """These points of its curve are the ones that ns-3 holds its own model of IEEE 802.15.4 to."""
+    """These points of its curve are the ones that ns-3 tests its own model of IEEE 802.15.4 against."""
     published = {5: 7.38e-14, 2: 5.13e-7, -1: 0.00114, -4: 0.0391}
     np.testing.assert_allclose(bit_error_rate(np.array(list(published))), list(published.values()), rtol=0.01)
 
@@ -111,7 +115,7 @@ def test_the_bit_error_rate_is_that_of_sixteen_orthogonal_symbols():
 
 
 @pytest.mark.parametrize(("keys", "size"), [({"bytes": 20}, 20), ({}, 58)])
-def test_path_loss_goes_by_the_distance_and_the_size(keys, size):
+def test_path_loss_depends_on_the_distance_and_the_size(keys, size):
     radio = {"kind": "path_loss", "power": 3, "noise": -96, "reference": 50, "exponent": 2.5, "shadowing": 0}
     at_minus_one_decibel = apart(100, loss=radio | keys, encoding={"header": 50})
     assert lost(at_minus_one_decibel).mean() == pytest.approx(1 - (1 - 0.00114) ** (8 * size), abs=0.015)

@@ -1,4 +1,4 @@
-"""Each link fault and schedule, measured from a run's packets and held against theory."""
+"""Each link fault and schedule, measured from a run's packets and compared with theory."""
 
 from pathlib import Path
 
@@ -141,7 +141,7 @@ def test_a_k7_trace_with_no_header_says_which_channels_it_took():
     )
 
 
-def test_rates_may_be_spelt_as_for_tc_and_the_one_that_differs_is_pointed_out():
+def test_rates_may_be_spelt_as_for_tc_and_the_one_that_differs_gives_a_warning():
     def run(rate):
         return inline(pair(20, bandwidth=rate), filter="intersection")
 

@@ -22,14 +22,14 @@ def rounds_late(table):
     return (table.arrival_step - table.step) * ROUNDS + table.arrival_round - table["round"]
 
 
-def test_each_round_is_lost_by_itself_and_round_0_as_with_one_round():
+def test_each_round_is_lost_independently_and_round_0_as_with_one_round():
     lost = by_round(packets(loss=0.3).fate == "lost")
     np.testing.assert_allclose(lost.mean(axis=(0, 1)), 0.3, atol=0.025)
     np.testing.assert_allclose(np.corrcoef(lost.reshape(-1, ROUNDS).T), np.eye(ROUNDS), atol=0.05)
     np.testing.assert_array_equal(lost[..., 0].ravel(), packets(loss=0.3, rounds=1).fate == "lost")
 
 
-def test_a_burst_lasts_for_whole_steps_and_loses_each_round_by_itself():
+def test_a_burst_lasts_for_whole_steps_and_loses_each_round_independently():
     bursts = {"kind": "gilbert_elliott", "p": 0.1, "r": 0.2}
     bad, lost = (by_round(packets(loss=bursts | {"loss_bad": share}).fate == "lost") for share in (1, 0.5))
     assert (bad == bad[..., :1]).all() and not lost[~bad].any()

@@ -45,10 +45,10 @@ def test_a_crashed_node_is_silent_and_restarts_with_its_memory_lost():
 
 
 def test_sensor_faults_change_the_readings_as_described():
-    faulty, sound = (
+    faulty, healthy = (
         inline("sensor_faults", trials=60, record=60, filter="local", **keys) for keys in ({}, {"faults": []})
     )
-    y, exact = faulty.readings["1"][..., 0], sound.readings["1"][..., 0]
+    y, exact = faulty.readings["1"][..., 0], healthy.readings["1"][..., 0]
     assert (y[:, 30:50] == exact[:, 30:31]).all()
     np.testing.assert_allclose((y - exact)[:, 75:95], np.tile(0.05 * np.arange(1, 21), (60, 1)))
     assert np.isnan(y[:, 120:140]).all()
@@ -101,10 +101,12 @@ def random_scenario(seed):
 @pytest.mark.parametrize("seed", [*range(3), *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(3, 12))])
 def test_any_mix_of_network_faults(seed):
     scenario, name = random_scenario(seed), ["intersection", "relay"][seed % 2]
-    apart, together = (filterbed.run(scenario, engine=e, filter=name, trials=3) for e in ("processes", "inline"))
-    assert apart.summary["fingerprint"] == together.summary["fingerprint"]
-    assert apart.packets.equals(together.packets)
-    assert len(apart.packets) == apart.summary["packets"]["sent"]
+    in_processes, in_memory = (
+        filterbed.run(scenario, engine=e, filter=name, trials=3) for e in ("processes", "inline")
+    )
+    assert in_processes.summary["fingerprint"] == in_memory.summary["fingerprint"]
+    assert in_processes.packets.equals(in_memory.packets)
+    assert len(in_processes.packets) == in_processes.summary["packets"]["sent"]
     for name in ("intersection", "relay"):
         summary = inline(scenario, filter=name, trials=300, record=0).summary
         assert fates_add_up(summary)

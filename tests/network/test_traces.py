@@ -77,7 +77,7 @@ def test_delays(text, options, steps):
         ("loss", "src,lost\na,1\na,0\nb,0\nb,0", [1, 0, 0, 0], "`where: {src: a}`"),
     ],
 )  # fmt: skip
-def test_a_doubt_keeps_the_result(effect, text, values, warning):
+def test_an_ambiguous_trace_is_read_with_a_warning(effect, text, values, warning):
     read = trace(effect, text)
     assert_array_equal(read.traces[0], values)
     assert warning in read.warnings
@@ -136,7 +136,7 @@ def test_a_sequence_that_could_mean_two_things_says_both(numbers, lost, warning)
     assert read.traces[0].sum() == lost and warning in read.warnings
 
 
-def test_losses_that_a_trace_of_delays_marks_are_pointed_out_unless_they_are_played():
+def test_losses_that_a_trace_of_delays_marks_give_a_warning_unless_they_are_played():
     file = {"file": write("t.csv", "rtt_ms,lost\n20,0\n0,1")}
     assert "give the file to `loss` too" in Read(pair(5, delay=file)).warnings
     assert Read(pair(5, delay=file, loss=file)).warnings == ""
@@ -229,9 +229,9 @@ def test_a_mahimahi_trace_equals_a_simulation_opportunity_by_opportunity(size, q
 
     opportunities = (250 * lap + time for lap in range(5) for time in times)
     events = sorted([*((10 * k, False) for k in range(120)), *((time, True) for time in opportunities)])
-    waiting, arrivals, admitted = [], {}, set()  # each that waits is [step, bytes to go]
+    waiting, arrivals, admitted = [], {}, set()  # each queued packet is [step, bytes to go]
     for now, group in itertools.groupby(events, key=lambda event: event[0]):
-        chances = [is_a_chance for _, is_a_chance in group]
+        chances = [is_opportunity for _, is_opportunity in group]
         room = 1500 * sum(chances)
 
         def drain(room, now=now):

@@ -41,7 +41,7 @@ def scripted(quirk, **options):
     return {"kind": "command", "command": [sys.executable, str(PROGRAMS / "scripted.py"), quirk], **options}
 
 
-def lone(**changes):
+def single_node(**changes):
     return linear(nodes=linear()["nodes"][:1], network={}, steps=12) | changes
 
 
@@ -65,13 +65,13 @@ def test_an_option_takes_a_number_in_any_of_its_forms(in_c):
 
 
 @pytest.mark.parametrize("scenario", ["turn", "fading", "resolution", "round_robin"])
-def test_the_model_comes_evaluated(in_c, scenario):
+def test_it_is_sent_the_evaluated_model(in_c, scenario):
     changes = {"steps": 40, "trials": 2, "network": {"rounds": 1}}
     assert_the_same_estimates(inline(scenario, filter=in_c, **changes), inline(scenario, filter=IN_PYTHON, **changes))
 
 
 def test_a_second_block_of_trials_gets_a_new_process(in_c):
-    scenario = lone(steps=1, trials=4100)
+    scenario = single_node(steps=1, trials=4100)
     assert inline(scenario, filter=in_c).summary["mse"] == pytest.approx(
         inline(scenario, filter="local").summary["mse"]
     )
@@ -114,8 +114,8 @@ for line in sys.stdin:
     assert result.summary["packets"]["delivered"] == 4 and result.summary["bound"] is None
 
 
-def test_a_crash_takes_its_memory_and_its_seeds_follow_the_run():
-    scenario = lone(filter=scripted("none"), faults=[{"kind": "crash", "node": 1, "start": 4, "end": 6}])
+def test_a_crash_clears_its_state_and_its_seeds_depend_on_the_runs_seed():
+    scenario = single_node(filter=scripted("none"), faults=[{"kind": "crash", "node": 1, "start": 4, "end": 6}])
     metrics, again, other = (inline(scenario, seed=seed).table("metrics") for seed in (0, 0, 1))
     assert metrics["calls"].to_pylist() == [0, 1, 2, 3, None, None, 0, 1, 2, 3, 4, 5]
     assert metrics["seed"] == again["seed"] != other["seed"]
@@ -137,36 +137,36 @@ def test_a_crash_takes_its_memory_and_its_seeds_follow_the_run():
         ("complains", "failed in update:\nthe matrix is singular"),
     ],
 )
-def test_what_goes_wrong_is_named_with_node_and_step(quirk, words):
+def test_a_failure_names_the_node_and_the_step(quirk, words):
     children = psutil.Process().children()
     with pytest.raises(filterbed.RunError) as caught:
-        inline(lone(), filter=scripted(quirk))
+        inline(single_node(), filter=scripted(quirk))
     assert str(caught.value).startswith("node 1: `python") and "at step 3" in str(caught.value)
     assert words in str(caught.value)
     assert caught.value.result.summary["steps"] == 3
     assert psutil.Process().children() == children
 
 
-def test_a_program_that_neither_reads_nor_answers_is_given_up_on():
+def test_a_program_that_neither_reads_nor_answers_times_out():
     filter = {"kind": "command", "command": ["sleep", 600], "timeout": "300ms", "ballast": "x" * 200_000}
     with pytest.raises(filterbed.RunError, match=r"node 1: `sleep 600` at step 0 .* gave no answer within 0\.3 s"):
-        filterbed.run(lone(), filter=filter)
+        filterbed.run(single_node(), filter=filter)
 
 
 @pytest.mark.parametrize(
     ("quirk", "words"),
     [("keeps_the_last", "a trial runs alone"), ("keeps_the_first", "a trial runs alone"), ("rounds_off", "%.17g")],
 )
-def test_what_would_be_wrong_in_silence_is_warned_of(quirk, words):
-    (warning,) = inline(lone(), trials=3, filter=scripted(quirk)).summary["warnings"]
+def test_shared_state_and_rounded_output_give_a_warning(quirk, words):
+    (warning,) = inline(single_node(), trials=3, filter=scripted(quirk)).summary["warnings"]
     assert words in warning
 
 
 def test_its_standard_error_is_shown_with_the_nodes_name_and_no_shell_reads_its_words():
-    scenario = lone(filter=scripted("$(touch ran); touch ran", gain=[1, "two"]))
+    scenario = single_node(filter=scripted("$(touch ran); touch ran", gain=[1, "two"]))
     done = cli("run", write("s.json", scenario), "--json")
     assert "node 1: ready, with {'gain': [1, 'two']}" in done.stderr and not Path("ran").exists()
-    assert json.loads(done.stdout)["mse"] == pytest.approx(inline(lone(), filter="local").summary["mse"])
+    assert json.loads(done.stdout)["mse"] == pytest.approx(inline(single_node(), filter="local").summary["mse"])
     assert (
         "does not list 'gian' among its options; did you mean 'gain'?"
         in cli("check", "s.json", "--set=filter.gian=1", code=2).stderr
@@ -175,12 +175,14 @@ def test_its_standard_error_is_shown_with_the_nodes_name_and_no_shell_reads_its_
 
 @pytest.mark.parametrize("engine", ["processes", "inline"])
 def test_it_does_not_outlive_a_node_that_is_killed(start, engine):
-    run = start("run", write("s.json", lone(filter=scripted("hangs_with_a_child", timeout=600))), "--engine", engine)
+    run = start(
+        "run", write("s.json", single_node(filter=scripted("hangs_with_a_child", timeout=600))), "--engine", engine
+    )
     (file,) = wait_until(lambda: list(Path().glob("*.pids")), "the hang")
     program, its_child = (psutil.Process(int(pid)) for pid in file.stem.split())
-    family = run.children(recursive=True)
+    descendants = run.children(recursive=True)
     program.parent().kill()
-    wait_gone([program, its_child, *family])
+    wait_gone([program, its_child, *descendants])
 
 
 @pytest.mark.parametrize(
@@ -199,13 +201,13 @@ def test_it_does_not_outlive_a_node_that_is_killed(start, engine):
 )
 def test_mistakes_in_the_scenario(filter, words):
     write("plain.js", "")
-    assert words in refusal(lone(), filter=filter)
+    assert words in refusal(single_node(), filter=filter)
 
 
 def test_it_starts_beside_its_scenario_and_an_edited_helper_is_noticed():
     write("study/helper.py", (PROGRAMS / "scripted.py").read_text())
     write("study/main.py", "import helper")
-    write("study/s.json", lone(filter={"kind": "command", "command": [sys.executable, "main.py", "none"]}))
+    write("study/s.json", single_node(filter={"kind": "command", "command": [sys.executable, "main.py", "none"]}))
     result = inline("study/s.json")
     first, again = (filterbed.sweep("study/s.json", {"filter.gain": [1]}, engine="inline") for _ in range(2))
     write("study/helper.py", (PROGRAMS / "scripted.py").read_text() + "# edited\n")
@@ -220,9 +222,9 @@ def test_in_real_time_it_restarts_after_an_injected_crash_and_replays(in_c):
         cluster.wait_for_step(fault.step + 5)
         wait_until(lambda: cluster.status()["nodes"]["2"]["state"] == "up", "the restart")
         cluster.wait_for_step(cluster.status()["step"] + 20)
-        family = psutil.Process().children(recursive=True)
+        descendants = psutil.Process().children(recursive=True)
         result = cluster.stop()
-    wait_gone(family)
+    wait_gone(descendants)
     assert "restart" in result.table("events")["kind"].to_pylist()
     assert filterbed.replay(result, filter=IN_PYTHON).summary["replay"]["largest_difference"] < 1e-9
 

@@ -14,7 +14,7 @@ ROUGH = {"loss": 0.2, "duplicate": 0.2, "corrupt": 0.1, "delay": {"kind": "expon
 CRASH = [{"kind": "crash", "node": 2, "start": 10, "end": 17}]
 
 
-def own(body):
+def write_filter(body):
     write(
         "mine.py", "import numpy as np\nimport filterbed\nclass Mine(filterbed.Filter):\n" + textwrap.indent(body, " ")
     )
@@ -23,7 +23,7 @@ def own(body):
 
 def failure(body, **keywords):
     with pytest.raises(filterbed.RunError) as caught:
-        inline(linear(steps=3), filter=own(body), **keywords)
+        inline(linear(steps=3), filter=write_filter(body), **keywords)
     return str(caught.value)
 
 
@@ -42,17 +42,22 @@ def step(self, k, y):
 
 @pytest.mark.parametrize("yields", [4, 2])
 def test_each_yield_gets_what_the_log_says_has_come_since_the_last(yields):
-    result = inline(linear(), filter=own(SPY.replace("YIELDS", str(yields))), trials=4, network=ROUGH | {"rounds": 4})
+    result = inline(
+        linear(), filter=write_filter(SPY.replace("YIELDS", str(yields))), trials=4, network=ROUGH | {"rounds": 4}
+    )
     table = result.packets.to_pandas()
     assert set(table["round"]) == set(range(yields)) and set(table.arrival_round.dropna()) == {0, 1, 2, 3}
     assert not table.query("fate != 'duplicate'").duplicated(["trial", "step", "round", "sender", "receiver"]).any()
     expected = np.zeros(result.estimates.shape)
     for packet in table.dropna().itertuples():
-        step, turn = int(packet.arrival_step), int(packet.arrival_round)
-        if turn >= yields:  # it is not listening
-            step, turn = step + 1, 0
+        step, arrival_round = int(packet.arrival_step), int(packet.arrival_round)
+        if arrival_round >= yields:  # it is not listening
+            step, arrival_round = step + 1, 0
         if step < 40:
-            expected[packet.trial, step, int(packet.receiver) - 1] += 1, (turn + 1) * (10 * packet.step + packet.round)
+            expected[packet.trial, step, int(packet.receiver) - 1] += (
+                1,
+                (arrival_round + 1) * (10 * packet.step + packet.round),
+            )
     np.testing.assert_array_equal(result.estimates, expected)
 
 
@@ -66,12 +71,12 @@ def test_a_filter_with_update_is_the_same_with_any_number_of_rounds():
 @pytest.mark.parametrize("name", ["consensus", "hybrid"])
 def test_processes_inline_and_a_replay_agree_under_faults(name):
     scenario = linear(filter=name, trials=3, faults=CRASH, network=ROUGH | {"topology": "line", "rounds": 3})
-    apart, together = filterbed.run(scenario), inline(scenario)
-    assert apart.packets.equals(together.packets) and fates_add_up(apart.summary)
-    assert all(apart.summary["packets"][fate] for fate in ("lost", "duplicate", "corrupted", "down"))
-    for other in (together, filterbed.replay(apart)):
+    in_processes, in_memory = filterbed.run(scenario), inline(scenario)
+    assert in_processes.packets.equals(in_memory.packets) and fates_add_up(in_processes.summary)
+    assert all(in_processes.summary["packets"][fate] for fate in ("lost", "duplicate", "corrupted", "down"))
+    for other in (in_memory, filterbed.replay(in_processes)):
         for key in ("fingerprint", "packets", "bytes_sent", "numbers_sent", "disagreement"):
-            assert other.summary[key] == apart.summary[key], key
+            assert other.summary[key] == in_processes.summary[key], key
 
 
 @pytest.mark.parametrize(
@@ -93,11 +98,11 @@ def test_a_mistake_in_a_step_is_named(body, expected):
 
 
 def test_a_class_needs_update_or_step():
-    assert "update(self, k, y, packets) or step(self, k, y)" in refusal(linear(), filter=own("step = 3"))
+    assert "update(self, k, y, packets) or step(self, k, y)" in refusal(linear(), filter=write_filter("step = 3"))
 
 
-def test_a_released_filter_may_have_the_new_names_for_its_own_ends():
-    filter = own("""
+def test_a_released_filter_may_use_the_new_attribute_names_for_its_own_purposes():
+    filter = write_filter("""
 def setup(self):
     self.rounds, self.nodes, self.degrees, self.position, self.log = 1, 2, 3, 4, []
 def step(self, size):
@@ -111,20 +116,24 @@ def update(self, k, y, packets):
     assert result.summary["warnings"] == ["mine.py:Mine has an update(), so its step() is not called for it"]
 
 
-def test_a_filter_knows_the_network_and_its_own_position_unless_that_is_the_truths():
+def test_a_filter_knows_the_network_and_its_own_position_unless_it_depends_on_the_true_state():
     body = """
 def step(self, k, y):
     assert self.nodes == ["1", "2", "3"] and self.degrees == {"1": 2, "2": 1, "3": 1}
     return self.position(k), self.P
 """
     keys = {"network.topology": "star", "sensor.position": [3, "2*k"]}
-    assert inline(linear(steps=3), filter=own(body), **keys).estimates[0, :, 1].tolist() == [[3, 0], [3, 2], [3, 4]]
+    assert inline(linear(steps=3), filter=write_filter(body), **keys).estimates[0, :, 1].tolist() == [
+        [3, 0],
+        [3, 2],
+        [3, 4],
+    ]
     assert "follows the truth" in failure(body, **keys | {"sensor.position": ["x1", 0]})
 
 
 @pytest.mark.slow
 def test_with_no_covariance_there_is_an_error_but_no_bound():
-    observer = own("def step(self, k, y): return self.x + 0.99 * (y - self.x), None")
+    observer = write_filter("def step(self, k, y): return self.x + 0.99 * (y - self.x), None")
     scenario = {"steps": 120, "plant": {"A": 100, "Q": 0, "x0": [0], "P0": 0}, "nodes": [{"H": 1, "R": 1, "P0": 1}] * 2}
     study = filterbed.compare(scenario, [observer], trials=2, jobs=1)  # though the P of the model alone overflows
     row, result = study.summary["rows"][1], study.runs[1]
@@ -134,7 +143,9 @@ def test_with_no_covariance_there_is_an_error_but_no_bound():
     page = filterbed.report(study).read_text()
     assert "did not hold" not in page and "Accuracy and cost" in page
 
-    mixed = inline(linear(), **{"nodes.0.filter": own("sends = needs = ()\ndef step(self, k, y): return self.x, None")})
+    mixed = inline(
+        linear(), **{"nodes.0.filter": write_filter("sends = needs = ()\ndef step(self, k, y): return self.x, None")}
+    )
     assert [node["bound"] is None for node in mixed.summary["nodes"].values()] == [True, False, False]
     assert mixed.summary["bound"] is None and "no overall bound" in filterbed.report(mixed).read_text()
 
@@ -150,7 +161,7 @@ def step(self, k, y):
 
 @pytest.mark.parametrize(("engine", "trials"), [("processes", 4), ("inline", 5000)], ids=["one block", "two blocks"])
 def test_logged_values_become_columns_of_means_over_the_trials(engine, trials):
-    filter = own(f"batched = {trials > 4}" + LOGGER)
+    filter = write_filter(f"batched = {trials > 4}" + LOGGER)
     result = filterbed.run(linear(steps=160, faults=CRASH), filter=filter, engine=engine, trials=trials, record=0)
     table = pd.read_parquet(result.folder / "metrics.parquet")
     live = table[table.live]

@@ -1,4 +1,4 @@
-"""A Python filter and the same filter as a command, where the node acts for them: a late start, held packets, no P."""
+"""A Python filter and the same filter as a command agree on a late start, held packets and a missing P."""
 
 import sys
 

@@ -39,10 +39,10 @@ def test_it_runs_in_processes_for_many_trials_from_a_path_beside_the_scenario():
     scenario = linear(filter={"kind": "kalman_consensus.py:KalmanConsensus", "epsilon": 0.3})
     path = write("my study/é.json", scenario | {"network": {"topology": "line", "loss": 0.3}})
     shutil.copy(EXAMPLE.rpartition(":")[0], path.parent)
-    apart, together = filterbed.run(path, trials=12), inline(path, trials=12)
-    assert apart.summary["fingerprint"] == together.summary["fingerprint"]
-    np.testing.assert_allclose(inline(path, trials=1).estimates[0], apart.estimates[0], atol=1e-9)
-    assert inline(path, trials=12, **{"filter.epsilon": 0}).summary["mse"] != apart.summary["mse"]
+    in_processes, in_memory = filterbed.run(path, trials=12), inline(path, trials=12)
+    assert in_processes.summary["fingerprint"] == in_memory.summary["fingerprint"]
+    np.testing.assert_allclose(inline(path, trials=1).estimates[0], in_processes.estimates[0], atol=1e-9)
+    assert inline(path, trials=12, **{"filter.epsilon": 0}).summary["mse"] != in_processes.summary["mse"]
 
 
 def test_a_filter_sees_exactly_the_packets_that_the_log_says_arrived():
@@ -156,12 +156,12 @@ def test_its_own_draws_depend_on_the_seed_the_node_the_trial_and_the_start_alone
     assert not np.isin(inline(scenario, filter="draws.py:One", seed=1).estimates, made).any()
 
 
-def test_a_filter_may_use_those_names_for_its_own_ends():
+def test_a_filter_may_use_rng_and_trial_as_its_own_attributes():
     filter = faulty("self.rng, self.trial = 1, 2; return [self.rng, self.trial], self.P")
     assert inline(linear(), filter=filter).estimates[0, 37, 1].tolist() == [1, 2]
 
 
-def test_the_global_generator_differs_between_nodes_and_is_pointed_out():
+def test_the_global_generator_differs_between_nodes_and_gives_a_warning():
     write("global.py", DRAWING.replace("self.rng.integers", "np.random.randint").replace("self.rng", "np.random"))
     result = filterbed.run(linear(), filter="global.py:One")
     assert len(np.unique(result.estimates)) == result.estimates.size

@@ -1,4 +1,4 @@
-"""A command that is a plain Kalman filter, but for what its first argument asks of it at step 3."""
+"""A command that is a plain Kalman filter, except for the misbehaviour that its first argument names."""
 
 import json
 import os
@@ -35,7 +35,7 @@ def update(call):
     x, P, z, H, R = (np.array(call[name]) for name in "xPzHR")
     gain = P @ H.T @ np.linalg.inv(H @ P @ H.T + R)
     x, P = x + gain @ (z - H @ x), P - gain @ H @ P
-    if quirk == "keeps_the_last":  # trial's estimate, for all of them
+    if quirk == "keeps_the_last":  # shares the last trial's estimate between all trials
         x = (x + remembered.get(call["k"] - 1, x)) / 2
         remembered[call["k"]] = x
     if quirk == "keeps_the_first":
@@ -51,7 +51,7 @@ def update(call):
 
 
 for line in sys.stdin:
-    call = json.loads(line, parse_constant=sys.exit)  # NaN and Infinity are no JSON
+    call = json.loads(line, parse_constant=sys.exit)  # NaN and Infinity are not JSON
     if call["call"] == "setup":
         print(f"ready, with {call['options']}", file=sys.stderr, flush=True)
         answer = {"options": ["gain"]}

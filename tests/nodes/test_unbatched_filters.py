@@ -1,4 +1,4 @@
-"""Instances of a one-trial filter share our part of the work. Each must come out as it does with no other beside it."""
+"""filterbed batches its own work for the instances of an unbatched filter. That must not change any trial's result."""
 
 from pathlib import Path
 
@@ -35,7 +35,7 @@ class Mine(filterbed.Filter):
 """
 
 # What a filter may do before it asks for its information, and before it returns.
-HABITS = {
+BEHAVIOURS = {
     "none": ("", ""),
     "changes x and P in place": ("self.x += 0.1 * self.trial; self.P *= 1.1", ""),
     "changes y in place": ("y *= 1 + 0.01 * self.trial", ""),
@@ -58,9 +58,9 @@ SCENARIOS = {
 
 
 @pytest.mark.parametrize("scenario", SCENARIOS)
-@pytest.mark.parametrize("habit", HABITS)
-def test_trials_side_by_side_equal_trials_alone(habit, scenario):
-    before, after = HABITS[habit]
+@pytest.mark.parametrize("behaviour", BEHAVIOURS)
+def test_trials_run_together_equal_trials_run_alone(behaviour, scenario):
+    before, after = BEHAVIOURS[behaviour]
     write("mine.py", FILTER.format(before=before, after=after))
     plan = Read(SCENARIOS[scenario], filter="mine.py:Mine", trials=4).plan
     together, alone = estimates_of(plan, 4), estimates_of(plan, 1)
@@ -84,14 +84,14 @@ h.batched = True
 
 
 @pytest.mark.parametrize(
-    ("after", "said"),
+    ("after", "message"),
     [
         ("x = x * np.nan", r"at step 7: update\(\) returned NaN in trial 2"),
         ("x = np.array([0, 9.9e149])", r"at step 7: predict\(\) returned 1.98e\+150 in trial 2"),
     ],
 )
-def test_the_trial_that_diverges_is_named(after, said):
+def test_the_trial_that_diverges_is_named(after, message):
     write("mine.py", FILTER.format(before="", after=f"if (k, self.trial) == (7, 2): {after}"))
     scenario = rough(plant={"A": [[0.5, 2], [0, 0.5]], "Q": 1, "x0": [0, 0], "P0": 1})
-    with pytest.raises(filterbed.RunError, match=said):
+    with pytest.raises(filterbed.RunError, match=message):
         inline(scenario, filter="mine.py:Mine", trials=4)
