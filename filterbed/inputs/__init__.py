@@ -1,1 +1,1 @@
-"""Reading what the user wrote: text, YAML, tables, values and expressions, each within its limits."""
+"""Parsers for user input: text, YAML, tables, values and expressions. `limits` bounds the size of each."""

@@ -1,6 +1,6 @@
-"""A condition on named numbers, such as `nodes.2.mse < 2*central.mse`, and by how much it fails.
+"""Conditions on summary values, such as `nodes.2.mse < 2*central.mse`, and by how much they fail.
 
-A name is a path of keys. Each is replaced by a plain one, and the rest is an ordinary expression.
+A name is a path of keys. Each path is replaced by a placeholder, and the result is parsed as an ordinary expression.
 """
 
 import functools
@@ -9,7 +9,7 @@ import math
 import re
 from collections.abc import Mapping
 
-from filterbed.inputs.expression import Expression, plain
+from filterbed.inputs.expression import Expression, ascii_signs
 from filterbed.inputs.tape import CONSTANTS, Calculation
 
 KeyPath = tuple[str, ...]
@@ -19,12 +19,12 @@ _PART = re.compile(r"""\.(\w+|\*)|\[\s*(?:"([^"]*)"|'([^']*)'|([^\]]*?))\s*\]"""
 _NAME = re.compile(rf"(?<![\w.])(?P<first>[^\W\d]\w*+)(?!\s*\()(?P<rest>(?:{_PART.pattern})*)")
 _PERCENTAGE = re.compile(r"(?<![\w.])([\d.]+(?:e-?\d+)?)\s*%(?=\s*($|[-+*/)<>=!,]|and\b|or\b))")
 
-_ORDERS = {"<": 1, "<=": 1, ">": -1, ">=": -1}  # 1 where the left side must be the smaller
-_TESTS = {*_ORDERS, "==", "!=", "and", "or", "not"}
+_INEQUALITY_SIGNS = {"<": 1, "<=": 1, ">": -1, ">=": -1}  # 1 if the left side must be the smaller
+_BOOLEAN_OPERATIONS = {*_INEQUALITY_SIGNS, "==", "!=", "and", "or", "not"}
 
 
 def path_text(path: KeyPath) -> str:
-    """As a condition spells it."""
+    """Format a path as it is written in a condition."""
     text = path[0]
     for part in path[1:]:
         if re.fullmatch(r"\w+", part):
@@ -37,11 +37,14 @@ def path_text(path: KeyPath) -> str:
 
 
 class Comparison:
-    """Raises ValueError with the rest of a sentence about the key that holds it."""
+    """A parsed condition. `paths` lists the summary values that it uses.
+
+    For invalid text the constructor raises ValueError, whose message continues a sentence that starts with the key.
+    """
 
     def __init__(self, text: str) -> None:
-        self._stand_ins: dict[KeyPath, str] = {}
-        source = _PERCENTAGE.sub(r"(\1/100)", plain(_NAME.sub(self._stand_in, text.replace("π", "pi"))))
+        self._placeholders: dict[KeyPath, str] = {}
+        source = _PERCENTAGE.sub(r"(\1/100)", ascii_signs(_NAME.sub(self._placeholder, text.replace("π", "pi"))))
         try:
             self._expression = Expression(source)
         except ValueError as error:
@@ -49,15 +52,15 @@ class Comparison:
                 raise ValueError(f"has a single = in {text!r}; compare with <, <=, >, >=, == or !=") from None
             cause = str(error).replace("a number or an expression", "a condition")
             raise ValueError(cause.replace(repr(source), repr(text))) from None
-        self.paths = list(self._stand_ins)
-        if not self.paths or self._expression.tape.terms[self._expression.result].operation not in _TESTS:
+        self.paths = list(self._placeholders)
+        if not self.paths or self._expression.tape.terms[self._expression.result].operation not in _BOOLEAN_OPERATIONS:
             raise ValueError(f"must compare a number of the summary, as in mse < 0.2, and {text!r} does not")
 
     def holds(self, values: Mapping[KeyPath, float]) -> bool:
         return bool(self._value(self._expression.result, values))
 
     def excess(self, values: Mapping[KeyPath, float]) -> float:
-        """From -1 to 1, and above 0 where it fails: the gap between the two sides, as a share of the larger."""
+        """Return the gap between the two sides, relative to the larger: from -1 to 1, and above 0 if it fails."""
         return self._excess(self._expression.result, values)
 
     def _excess(self, position: int, values: Mapping[KeyPath, float]) -> float:
@@ -68,22 +71,22 @@ class Comparison:
             return min(self._excess(each, values) for each in arguments)
         if operation == "not":
             return -self._excess(arguments[0], values)
-        if operation in _ORDERS:
+        if operation in _INEQUALITY_SIGNS:
             left, right = (self._value(each, values) for each in arguments)
             if left != right and math.isfinite(left - right):
-                share = (left - right) / max(abs(left), abs(right), abs(left - right))
-                return _ORDERS[operation] * share
+                relative_gap = (left - right) / max(abs(left), abs(right), abs(left - right))
+                return _INEQUALITY_SIGNS[operation] * relative_gap
         return -1.0 if self._value(position, values) else 1.0
 
     def _value(self, position: int, values: Mapping[KeyPath, float]) -> float:
-        by_stand_in = {stand_in: values[path] for path, stand_in in self._stand_ins.items()}
-        return float(Calculation(self._expression.tape, [position])(CONSTANTS | by_stand_in)[0])
+        by_placeholder = {placeholder: values[path] for path, placeholder in self._placeholders.items()}
+        return float(Calculation(self._expression.tape, [position])(CONSTANTS | by_placeholder)[0])
 
-    def _stand_in(self, name: re.Match[str]) -> str:
+    def _placeholder(self, name: re.Match[str]) -> str:
         if name[0] == "pi" or (keyword.iskeyword(name[0]) and name[0] != "lambda"):
             return name[0]
         path = (name["first"], *("".join(forms) for forms in _PART.findall(name["rest"])))
-        return self._stand_ins.setdefault(path, f"n{len(self._stand_ins)}")
+        return self._placeholders.setdefault(path, f"n{len(self._placeholders)}")
 
 
 @functools.lru_cache(maxsize=1024)

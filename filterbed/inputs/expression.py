@@ -18,7 +18,7 @@ from filterbed.inputs import limits
 from filterbed.inputs.tape import CONSTANTS, FUNCTIONS, Calculation, Tape
 from filterbed.linalg import Array
 
-Entry = float | str  # of a matrix or a vector; text is an expression that varies
+Entry = float | str  # of a matrix or a vector; a string is an expression that is not constant
 
 ALWAYS_KNOWN = frozenset({"k", *CONSTANTS})
 
@@ -27,7 +27,7 @@ _OPERATORS: dict[type, str] = {
     ast.Lt: "<", ast.LtE: "<=", ast.Gt: ">", ast.GtE: ">=", ast.Eq: "==", ast.NotEq: "!=",
     ast.And: "and", ast.Or: "or", ast.Not: "not",
 }  # fmt: skip
-_PASTED = str.maketrans(
+_TYPOGRAPHIC_SIGNS = str.maketrans(
     dict.fromkeys("−–—‐‑", "-")
     | dict.fromkeys("×·⋅∗", "*")
     | dict.fromkeys("\u00a0\u2009\u202f", " ")
@@ -40,24 +40,26 @@ _PERCENTAGE_AFTER_A_SIGN = re.compile(r"[-+<>=].*\d\s*%$")  # as in `k + 10%`
 
 
 class UnknownName(ValueError):
+    """An expression uses a name that is not defined."""
+
     def __init__(self, name: str) -> None:
         super().__init__(f"uses the unknown name '{name}'; here an expression knows k, pi, e and the parameters")
         self.name = name
 
     def hint(self, known: Collection[str]) -> str:
-        """To end the message with; empty unless the name looks like a slip for a known one."""
+        """Return a suggestion to append to the message, or "" unless the name looks like a typo of a known one."""
         if nearest(self.name, known):
             return f"; {suggest(self.name, known)}"
         return ""
 
 
-def plain(text: str) -> str:
-    """Text pasted from a paper, with its typographic signs in ASCII."""
-    return text.translate(_PASTED).strip()
+def ascii_signs(text: str) -> str:
+    """Replace the typographic signs in text pasted from a paper by ASCII."""
+    return text.translate(_TYPOGRAPHIC_SIGNS).strip()
 
 
 def spelling(name: str) -> str:
-    """As Python's parser has it, which joins the variants of a Greek letter and keeps `lambda` for itself."""
+    """Normalise a name as the parser does: Unicode variants are merged, and the keyword `lambda` becomes λ."""
     return re.sub(r"\blambda\b", "λ", unicodedata.normalize("NFKC", name))
 
 
@@ -67,8 +69,8 @@ def _as_python(line: str) -> str:
     return re.sub(r"\blambda\b", "λ", source).replace("^", "**")
 
 
-def _has_a_percent_sign_on_one_term(text: str, tree: ast.expr) -> bool:
-    """`10% + k` would be read as 10 mod k, `k + 10%` as (k + 10)/100, and `k < 10%` as (k < 10)/100."""
+def _has_misplaced_percent_sign(text: str, tree: ast.expr) -> bool:
+    """Detect a % that would be misread: `10% + k` as 10 mod k, or `k + 10%` as (k + 10)/100."""
     if _PERCENT_SIGN_WITHIN.search(text):
         return True
     if not _PERCENTAGE.match(text) or not isinstance(tree, ast.BinOp):
@@ -80,13 +82,13 @@ def _has_a_percent_sign_on_one_term(text: str, tree: ast.expr) -> bool:
 
 
 class Expression:
-    """Raises ValueError, with the cause, for text that is not such an expression."""
+    """An expression, compiled to the term `result` of `tape`. Invalid text raises ValueError with the cause."""
 
     def __init__(self, text: str) -> None:
         if len(text) > limits.EXPRESSION_LENGTH:
             raise ValueError(f"is longer than the {limits.EXPRESSION_LENGTH:,} characters of an expression")
         self._text = text
-        self._line = " ".join(plain(text).split())
+        self._line = " ".join(ascii_signs(text).split())
         self.tape = Tape()
         self.operations = 0
         source = _as_python(self._line)
@@ -95,21 +97,24 @@ class Expression:
                 raise SyntaxError
             with warnings.catch_warnings(action="ignore"):
                 tree = ast.parse(source, mode="eval").body
-            if _has_a_percent_sign_on_one_term(self._line, tree):
+            if _has_misplaced_percent_sign(self._line, tree):
                 raise SyntaxError
             self.result = self._compile(tree)
         except (SyntaxError, RecursionError, MemoryError, OverflowError, UnicodeError):
-            raise self._unreadable() from None
+            raise self._syntax_error() from None
         self.names = self.tape.names_in([self.result])
 
     def __call__(self, k: Array) -> Array:
-        """The values at the steps `k` of one that has no other names; NaN or infinity where it has none."""
+        """Evaluate at the steps `k`. The result is NaN or infinite where the expression is undefined.
+
+        Raises UnknownName if it uses any name but `k` and the constants.
+        """
         if unknown := self.names - ALWAYS_KNOWN:
             raise UnknownName(min(unknown))
         return np.broadcast_to(self.at({"k": k}), k.shape)
 
     def at(self, values: Mapping[str, Array | float]) -> Array | float:
-        """From the value of each of its names."""
+        """Evaluate with the given value for each name."""
         result: Array | float = self._calculation({**CONSTANTS, **values})[0]
         return result
 
@@ -117,7 +122,7 @@ class Expression:
     def _calculation(self) -> Calculation:
         return Calculation(self.tape, [self.result])
 
-    def _unreadable(self) -> ValueError:
+    def _syntax_error(self) -> ValueError:
         hint = ""
         if re.fullmatch(r"\s*-?\d+,\d+\s*", self._text):
             hint = "; write a decimal point, not a comma"
@@ -134,7 +139,7 @@ class Expression:
         return ValueError(f"is not a number or an expression: {self._text!r}{hint}")
 
     def _compile(self, node: ast.expr) -> int:
-        """Returns its position on the tape."""
+        """Add a syntax node to the tape, and return its position there."""
         self.operations += 1
         match node:
             case ast.Constant(value=int() | float() as value) if not isinstance(value, bool):
@@ -150,25 +155,25 @@ class Expression:
             case ast.BinOp(op=op, left=left, right=right) if type(op) in _OPERATORS:
                 return self._call(_OPERATORS[type(op)], [left, right])
             case ast.BoolOp(op=op, values=conditions):
-                return self._joined(_OPERATORS[type(op)], [self._compile(each) for each in conditions])
+                return self._reduce(_OPERATORS[type(op)], [self._compile(each) for each in conditions])
             case ast.Compare(left=left, ops=ops, comparators=others) if all(type(op) in _OPERATORS for op in ops):
                 pairs = itertools.pairwise([self._compile(side) for side in (left, *others)])  # as in a < b < c
                 tests = [self.tape.apply(_OPERATORS[type(op)], *pair) for op, pair in zip(ops, pairs, strict=True)]
-                return self._joined("and", tests)
+                return self._reduce("and", tests)
             case ast.Call(func=ast.Name(id=name), args=arguments, keywords=[]):
                 if name not in FUNCTIONS:
                     raise ValueError(f"uses the unknown function '{name}'; {suggest(name, FUNCTIONS)}")
                 if name == "hypot" and len(arguments) > 2:
-                    return self._joined(name, [self._compile(each) for each in arguments])
-                if len(arguments) != FUNCTIONS[name].arguments:
-                    raise ValueError(f"calls {name} with {len(arguments)} of {FUNCTIONS[name].arguments} arguments")
+                    return self._reduce(name, [self._compile(each) for each in arguments])
+                if len(arguments) != FUNCTIONS[name].arity:
+                    raise ValueError(f"calls {name} with {len(arguments)} of {FUNCTIONS[name].arity} arguments")
                 return self._call(name, arguments)
-        raise self._unreadable()
+        raise self._syntax_error()
 
     def _call(self, operation: str, arguments: list[ast.expr]) -> int:
         return self.tape.apply(operation, *map(self._compile, arguments))
 
-    def _joined(self, operation: str, terms: list[int]) -> int:
+    def _reduce(self, operation: str, terms: list[int]) -> int:
         return functools.reduce(functools.partial(self.tape.apply, operation), terms)
 
 

@@ -1,13 +1,13 @@
-"""What a scenario may ask for. Each limit is far above real use and makes a refusal quick."""
+"""Size limits for a scenario. Each is far above real use, and lets an oversized input be rejected quickly."""
 
 FILE_BYTES = 1_000_000
-# What a run folder keeps is written out in full, and may have come from Python, where no file limited it.
+# The scenario in a run folder is fully expanded, and may have come from Python, where no file limit applied.
 STORED_BYTES = 500_000_000
 STORED_VALUES = 20_000_000
 TABLE_BYTES = 100_000_000  # a recording or trace, after decompression
 NESTING = 32
 VALUES = 500_000  # in one scenario, with aliases expanded
-EXPRESSION_LENGTH = 2_000  # with the values of its parameters written in
+EXPRESSION_LENGTH = 2_000  # with the parameters substituted
 EXPRESSION_WORK = 2_000_000_000  # operations and entries in time-varying matrices, times steps
 MATRIX_ENTRIES = 5_000_000  # in all matrices, with defaults copied to each node
 NODES = 2_000

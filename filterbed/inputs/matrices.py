@@ -5,12 +5,12 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, Literal, NamedTuple
 
-from filterbed.inputs.expression import Entry, plain
+from filterbed.inputs.expression import Entry, ascii_signs
 from filterbed.inputs.scalars import entry, number
 
 _NUMBERS_WITH_SPACES = re.compile(r"[-+.\de]+( +[-+.\de]*\d)+")
-_END_OF_A_ROW = re.compile(r"[;\n]|\]\s*,?\s*\[")
-_SPACES_AROUND_AN_OPERATOR = re.compile(r" ?([*/^]|[<>]=?|[=!]=) ?| ([-+]) ")
+_ROW_END = re.compile(r"[;\n]|\]\s*,?\s*\[")
+_SPACES_AROUND_OPERATOR = re.compile(r" ?([*/^]|[<>]=?|[=!]=) ?| ([-+]) ")
 
 EntryParser = Callable[[Any], Entry]
 
@@ -22,7 +22,7 @@ class Shape(NamedTuple):
 
 @dataclass(frozen=True)
 class MatrixText:
-    """A matrix as written. A multiple of the identity gets its size from where it stands."""
+    """A matrix as written. The size of a multiple of the identity is left to its context."""
 
     form: Literal["rows", "diagonal", "identity"]
     rows: list[list[Entry]]  # a diagonal is one row; a multiple of the identity is one entry
@@ -37,7 +37,7 @@ class MatrixText:
         return None
 
     def expand(self, size: int) -> list[list[Entry]]:
-        """All its entries. Only a multiple of the identity needs the size."""
+        """Return all entries, as [row][column]. `size` is used only for a multiple of the identity."""
         if self.form == "rows":
             return self.rows
         diagonal = self.rows[0]
@@ -50,6 +50,7 @@ class MatrixText:
 
 
 def matrix(value: Any, read: EntryParser = entry) -> MatrixText:
+    """Parse a matrix, using `read` for each entry. A scalar means a multiple of the identity."""
     if isinstance(value, dict):
         if list(value) != ["diag"]:
             raise ValueError("must be a list of rows, {diag: [...]}, {file: ...} or a number")
@@ -60,6 +61,7 @@ def matrix(value: Any, read: EntryParser = entry) -> MatrixText:
 
 
 def vector(value: Any, read: EntryParser = entry) -> list[Entry]:
+    """Parse a row, a column or a scalar as a vector, using `read` for each entry."""
     if not _is_in_brackets(value):
         return [read(value)]
     rows = _rows(value, read)
@@ -69,7 +71,7 @@ def vector(value: Any, read: EntryParser = entry) -> list[Entry]:
 
 
 def numbers(value: Any) -> list[float]:
-    """A vector that does not depend on the step."""
+    """Parse a vector that does not depend on the step."""
     return [number(item) for item in vector(value)]
 
 
@@ -81,7 +83,7 @@ def _rows(value: Any, read: EntryParser) -> list[list[Entry]]:
     written = _split_into_rows(value)
     if not all(isinstance(row, list) for row in written):
         raise ValueError("mixes rows with single entries; put each row in brackets")
-    written = [_with_whole_calls(row) for row in written]
+    written = [_rejoin_calls(row) for row in written]
     if not written or not written[0]:
         raise ValueError("is empty")
     width = len(written[0])
@@ -97,8 +99,8 @@ def _rows(value: Any, read: EntryParser) -> list[list[Entry]]:
     return rows
 
 
-def _with_whole_calls(row: list[Any]) -> list[Any]:
-    """YAML cuts [atan2(y, x)] at the comma, unless it is in quotes."""
+def _rejoin_calls(row: list[Any]) -> list[Any]:
+    """Rejoin function calls: YAML splits an unquoted [atan2(y, x)] at the comma."""
     entries: list[Any] = []
     unclosed = 0
     for item in row:
@@ -124,17 +126,17 @@ def _split_into_rows(value: str | list[Any]) -> list[Any]:
 
 
 def _matlab_rows(text: str) -> list[list[str]]:
-    inside = plain(text).removeprefix("[").removesuffix("]")
+    inside = ascii_signs(text).removeprefix("[").removesuffix("]")
     inside = inside.strip().removeprefix("[").removesuffix("]")  # the rows may have brackets of their own
-    return [_matlab_row(line) for line in _END_OF_A_ROW.split(inside) if line.strip()]
+    return [_matlab_row(line) for line in _ROW_END.split(inside) if line.strip()]
 
 
 def _matlab_row(text: str) -> list[str]:
-    """Commas part entries, and so do spaces, except beside an operator: `1 -2` is two, `1 - 2` is one."""
+    """Split at commas, and at spaces except around an operator: `1 -2` is two entries, `1 - 2` is one."""
     single_spaced = " ".join(text.split())
     entries = [""]
     depth = 0  # of parentheses
-    for character in _SPACES_AROUND_AN_OPERATOR.sub(r"\1\2", single_spaced):
+    for character in _SPACES_AROUND_OPERATOR.sub(r"\1\2", single_spaced):
         if character == "(":
             depth += 1
         elif character == ")":

@@ -1,4 +1,4 @@
-"""Named numbers. They are written into each expression before it is read, so a plan knows nothing of them."""
+"""Named numbers. They are substituted into each expression before it is parsed, so they never reach the plan."""
 
 import contextlib
 import functools
@@ -23,27 +23,27 @@ _NEVER_EXPRESSIONS = ("kind", "file")
 
 
 def in_settings(model: type[BaseModel], data: Any, parameters: Parameters) -> Any:
-    """What was written for a model, with the parameters put into those of its keys that take numbers."""
+    """Return the raw data for a pydantic model, with the parameters substituted into its numeric fields."""
     if not parameters or not isinstance(data, dict):
         return data
     types = types_by_key(model)
-    return {key: _in_a_key(types.get(key, []), value, parameters) for key, value in data.items()}
+    return {key: _substitute_in_field(types.get(key, []), value, parameters) for key, value in data.items()}
 
 
 @functools.cache
 def types_by_key(model: type[BaseModel]) -> dict[str, list[Any]]:
-    """All that the annotation of each key is made of."""
+    """Return, for each key of the model, all the types that occur in its annotation."""
     return {field.alias or name: _types_in(field.annotation) for name, field in model.model_fields.items()}
 
 
 def in_value(value: Any, parameters: Parameters) -> Any:
-    """A number, an expression, or lists and mappings of them."""
+    """Substitute the parameters into a number, an expression, or nested lists and mappings of them."""
     if isinstance(value, list):
         return [in_value(item, parameters) for item in value]
     if isinstance(value, dict):
         return {key: item if key in _NEVER_EXPRESSIONS else in_value(item, parameters) for key, item in value.items()}
     if isinstance(value, str) and not scalars.names_python(value) and not _NUMBER_AND_UNIT.fullmatch(value):
-        return _in_text(value, parameters)
+        return _substitute_in_text(value, parameters)
     return value
 
 
@@ -51,7 +51,7 @@ def names_in(text: str) -> set[str]:
     return set(map(expression.spelling, _NAME.findall(text)))
 
 
-def _in_a_key(types: list[Any], value: Any, parameters: Parameters) -> Any:
+def _substitute_in_field(types: list[Any], value: Any, parameters: Parameters) -> Any:
     for kind in types:
         if isinstance(kind, type) and issubclass(kind, BaseModel):
             if isinstance(value, list):
@@ -66,8 +66,8 @@ def _types_in(annotation: Any) -> list[Any]:
     return [annotation, *(kind for argument in typing.get_args(annotation) for kind in _types_in(argument))]
 
 
-def _in_text(written: str, parameters: Parameters) -> str | float:
-    """A number if nothing else is left to know, since the options of a user's filter may take nothing else."""
+def _substitute_in_text(written: str, parameters: Parameters) -> str | float:
+    """Substitute the parameters. A constant result becomes a number, since a user's filter may accept only that."""
 
     def value_of(name: re.Match[str]) -> str:
         value = parameters.get(expression.spelling(name[0]))
@@ -76,7 +76,7 @@ def _in_text(written: str, parameters: Parameters) -> str | float:
     text = _NAME.sub(value_of, written)
     if text == written:
         return written
-    with contextlib.suppress(ValueError):  # a whole matrix, say, or a mistake that its key will report
+    with contextlib.suppress(ValueError):  # such as a whole matrix, or an error that validation will report
         parsed = expression.parse(text)
         if parsed.names <= {"pi"} and math.isfinite(number := float(parsed(np.zeros(())))):
             return scalars.int_if_whole(number)

@@ -1,6 +1,6 @@
 """Numbers, names and durations, each read the way people write it.
 
-A parser raises ValueError with the rest of a sentence that starts with the key.
+A parser raises ValueError, whose message continues a sentence that starts with the key.
 """
 
 import math
@@ -15,17 +15,17 @@ from filterbed.errors import suggest
 from filterbed.inputs import expression
 from filterbed.inputs.expression import Entry
 
-Word = TypeVar("Word", bound=str)
+Kind = TypeVar("Kind", bound=str)
 
-LARGEST = 1e300  # a number from here on counts as not finite
+LARGEST = 1e300  # a number this large counts as not finite
 
 _SECONDS = {"ns": 1e-9, "us": 1e-6, "µs": 1e-6, "μs": 1e-6, "ms": 1e-3, "s": 1.0, "min": 60.0, "h": 3600.0}
-_WITH_A_UNIT = re.compile(r"(?P<amount>.*[\d.)])\s*(?P<unit>[^\W\d]+)")
+_AMOUNT_AND_UNIT = re.compile(r"(?P<amount>.*[\d.)])\s*(?P<unit>[^\W\d]+)")
 _PYTHON = re.compile(r"(.+\.py|[\w.]+):[\w@]+")
 
 
 def describe(value: Any) -> str:
-    """A value of a scenario, for a message."""
+    """Format a scenario value for a message."""
     if isinstance(value, list):
         return "a list"
     if isinstance(value, dict):
@@ -38,7 +38,7 @@ def describe(value: Any) -> str:
 
 
 def entry(value: Any) -> Entry:
-    """Of a matrix or a vector. An expression stays text only if it depends on the step."""
+    """Parse an entry of a matrix or a vector. An expression stays a string only if it depends on the step."""
     if isinstance(value, str):
         written = value
         parsed = expression.parse(written)
@@ -57,14 +57,14 @@ def entry(value: Any) -> Entry:
 
 
 def formula(value: Any) -> Entry:
-    """An entry that may use further names. Only its place in the scenario tells which there are."""
+    """Parse an entry that may use other names too. The caller checks them, since they depend on the context."""
     if isinstance(value, str) and not expression.parse(value).names <= {"pi"}:
         return value
     return entry(value)
 
 
 def names_python(text: str) -> bool:
-    """Whether it has the form file.py:name or module:name."""
+    """Return whether the text has the form file.py:name or module:name."""
     return bool(_PYTHON.fullmatch(text.strip()))
 
 
@@ -85,7 +85,7 @@ def integer(value: Any) -> int:
 
 
 def int_if_whole(value: float) -> int | float:
-    """For an option of unknown type, which may be a count."""
+    """Convert a whole number to an int, for an option of unknown type that may be a count."""
     if value.is_integer() and abs(value) < 2**53:  # from there on, a float may be whole only by rounding
         return int(value)
     return value
@@ -103,15 +103,16 @@ def name(value: Any) -> str:
 
 
 def kind_name(text: str) -> str:
-    """`Round-Robin`, `round robin`, `RoundRobin` and `round_robin` are one kind."""
-    return re.sub(r"[\s_-]+", "", expression.plain(text)).lower()
+    """Normalise a kind, so that `Round-Robin`, `round robin`, `RoundRobin` and `round_robin` are equal."""
+    return re.sub(r"[\s_-]+", "", expression.ascii_signs(text)).lower()
 
 
 def is_kind(value: Any, kind: str) -> bool:
     return isinstance(value, str) and kind_name(value) == kind_name(kind)
 
 
-def match_kind(value: Any, kinds: Iterable[Word]) -> Word:
+def match_kind(value: Any, kinds: Iterable[Kind]) -> Kind:
+    """Return the one of `kinds` that the value names. Raises ValueError with a suggestion if there is none."""
     kinds = list(kinds)
     for kind in kinds:
         if is_kind(value, kind):
@@ -143,7 +144,7 @@ def duration(value: Any) -> Duration:
         return value
     found = None
     if isinstance(value, str):
-        found = _WITH_A_UNIT.fullmatch(value.strip()[:100])
+        found = _AMOUNT_AND_UNIT.fullmatch(value.strip()[:100])
     if found is None:
         result = Duration(number(value))
     elif seconds := seconds_in(found["unit"]):
@@ -156,7 +157,7 @@ def duration(value: Any) -> Duration:
 
 
 def period(value: Any) -> float:
-    """In seconds."""
+    """Parse a positive time with its unit, and return it in seconds."""
     result = duration(value)
     if not result.is_time or result.amount < 1e-9:
         raise ValueError("must be a time above zero, with its unit, such as 10ms or 1.5s")

@@ -1,7 +1,7 @@
-"""Arithmetic as a flat list of operations, in which each distinct part of several expressions stands once.
+"""Expressions as a flat list of operations (a tape), in which common subexpressions are shared.
 
-A term is known by its position on the tape, and comes after its arguments. All values are floats, or arrays of them;
-a condition is 1 or 0.
+A term is identified by its position on the tape, and comes after its arguments. All values are floats, or arrays of
+them; a condition is 1 or 0.
 """
 
 import math
@@ -16,8 +16,10 @@ CONSTANTS = {"pi": math.pi, "e": math.e}
 
 
 class Operation(NamedTuple):
+    """A numpy function and its number of arguments."""
+
     function: Callable[..., Any]
-    arguments: int
+    arity: int
 
 
 def _sinc(x: Any) -> Any:
@@ -28,12 +30,12 @@ def _condition(test: np.ufunc) -> Operation:
     return Operation(lambda *arguments: test(*arguments).astype(float), test.nin)
 
 
-def _as_they_are(ufuncs: dict[str, np.ufunc]) -> dict[str, Operation]:
+def _ufunc_operations(ufuncs: dict[str, np.ufunc]) -> dict[str, Operation]:
     return {name: Operation(ufunc, ufunc.nin) for name, ufunc in ufuncs.items()}
 
 
 # What an expression may call by name.
-FUNCTIONS = _as_they_are({
+FUNCTIONS = _ufunc_operations({
     "sin": np.sin, "cos": np.cos, "tan": np.tan, "asin": np.arcsin, "acos": np.arccos, "atan": np.arctan,
     "atan2": np.arctan2, "sinh": np.sinh, "cosh": np.cosh, "tanh": np.tanh, "exp": np.exp, "log": np.log,
     "ln": np.log, "log10": np.log10, "log2": np.log2, "sqrt": np.sqrt, "abs": np.abs, "sign": np.sign,
@@ -44,7 +46,7 @@ FUNCTIONS = _as_they_are({
     "sinc": Operation(_sinc, 1),
 }  # fmt: skip
 
-_OPERATIONS = FUNCTIONS | _as_they_are({
+_OPERATIONS = FUNCTIONS | _ufunc_operations({
     "+": np.add, "-": np.subtract, "*": np.multiply, "/": np.divide, "^": np.power, "negative": np.negative,
 }) | {
     "<": _condition(np.less), "<=": _condition(np.less_equal), ">": _condition(np.greater),
@@ -54,54 +56,58 @@ _OPERATIONS = FUNCTIONS | _as_they_are({
 
 
 class Term(NamedTuple):
+    """One entry of a tape: a number, a name, or an operation on the terms at the positions `arguments`."""
+
     operation: str  # or "number", or "name"
     arguments: tuple[int, ...] = ()
     text: str = ""  # of a number or a name
 
 
 class Tape:
+    """An append-only list of distinct terms. Each method that adds a term returns its position."""
+
     def __init__(self) -> None:
         self.terms: list[Term] = []
         self._positions: dict[Term, int] = {}
 
     def number(self, value: float) -> int:
-        return self._position_of(Term("number", text=repr(float(value))))
+        return self._intern(Term("number", text=repr(float(value))))
 
     def name(self, name: str) -> int:
-        return self._position_of(Term("name", text=name))
+        return self._intern(Term("name", text=name))
 
     def apply(self, operation: str, *arguments: int) -> int:
-        """An operation on numbers alone is worked out at once."""
+        """Add an operation. If all its arguments are numbers, it is folded into a number."""
         values = [self.value_of(argument) for argument in arguments]
         if None in values:
-            return self._position_of(Term(operation, arguments))
+            return self._intern(Term(operation, arguments))
         with np.errstate(all="ignore"):
             return self.number(_OPERATIONS[operation].function(*values))
 
     def value_of(self, position: int) -> float | None:
-        """None unless the term is a number."""
+        """Return the term's value if it is a number, else None."""
         term = self.terms[position]
         if term.operation == "number":
             return float(term.text)
         return None
 
-    def include(self, other: "Tape", result: int, meanings: Mapping[str, int]) -> int:
-        """Copy a term of another tape, with these terms in the place of its names."""
+    def include(self, other: "Tape", result: int, bindings: Mapping[str, int]) -> int:
+        """Copy the term `result` of another tape. `bindings` maps its names to terms of this tape."""
         copies: dict[int, int] = {}
         for position in other.needed_for([result]):
             operation, arguments, text = term = other.terms[position]
-            if operation == "name" and text in meanings:
-                copies[position] = meanings[text]
+            if operation == "name" and text in bindings:
+                copies[position] = bindings[text]
             elif operation == "name" and text in CONSTANTS:
                 copies[position] = self.number(CONSTANTS[text])
             elif arguments:
                 copies[position] = self.apply(operation, *(copies[argument] for argument in arguments))
             else:
-                copies[position] = self._position_of(term)
+                copies[position] = self._intern(term)
         return copies[result]
 
     def needed_for(self, results: Sequence[int]) -> list[int]:
-        """In the order of the tape."""
+        """Return the positions of the results and of all terms that they depend on, in ascending order."""
         needed = set(results)
         for position in range(max(results, default=0), -1, -1):
             if position in needed:
@@ -112,7 +118,7 @@ class Tape:
         terms = (self.terms[position] for position in self.needed_for(results))
         return {term.text for term in terms if term.operation == "name"}
 
-    def _position_of(self, term: Term) -> int:
+    def _intern(self, term: Term) -> int:
         if term not in self._positions:
             self._positions[term] = len(self.terms)
             self.terms.append(term)
@@ -120,7 +126,7 @@ class Tape:
 
 
 class Calculation:
-    """Works out some terms of a tape, and only what those need."""
+    """Evaluates some terms of a tape, skipping all that they do not depend on."""
 
     def __init__(self, tape: Tape, results: Sequence[int]) -> None:
         needed = tape.needed_for(results)
@@ -136,7 +142,7 @@ class Calculation:
         self._results = [slot_of[position] for position in results]
 
     def __call__(self, values: Mapping[str, Any]) -> list[Any]:
-        """From the value of each name. A result is NaN or infinite where it has no value."""
+        """Return the results, given a value for each name. An undefined result is NaN or infinite."""
         slots: list[Any] = list(self._numbers)
         for slot, name in self._names:
             slots[slot] = values[name]

@@ -1,4 +1,4 @@
-"""The one place where an input file is read and unpacked, and where it becomes text, whatever saved it."""
+"""Reads, decompresses and decodes input files. All input files go through this module."""
 
 import bz2
 import codecs
@@ -11,7 +11,7 @@ from typing import IO, Any, NamedTuple
 
 from filterbed.errors import InputError
 
-_PACKERS: dict[bytes, Any] = {rb"\x1f\x8b": gzip, rb"BZh\d1AY&SY": bz2, rb"\xfd7zXZ\x00": lzma}  # by how files start
+_COMPRESSORS: dict[bytes, Any] = {rb"\x1f\x8b": gzip, rb"BZh\d1AY&SY": bz2, rb"\xfd7zXZ\x00": lzma}  # by magic bytes
 _DOS_END_OF_FILE = b"\x1a"
 _BYTE_ORDER_MARKS = [
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -25,18 +25,20 @@ ASSUMED_ENCODING = "Windows-1252"
 
 
 class FileText(NamedTuple):
+    """The text of a file, converted to UTF-8."""
+
     utf8: bytes  # with \n line ends
     encoding_is_assumed: bool
 
 
 def read_bytes(path: Path, limit: int) -> bytes:
-    """Unpacked, if it is gzip, bzip2 or xz. Reads no more than `limit` bytes."""
+    """Read a file, decompressing gzip, bzip2 or xz. Raises InputError if that fails or exceeds `limit` bytes."""
     try:
         with path.open("rb") as file:
             source: IO[bytes] = file
-            for mark, packer in _PACKERS.items():
+            for mark, compressor in _COMPRESSORS.items():
                 if re.match(mark, file.peek(10)):
-                    source = packer.open(file)
+                    source = compressor.open(file)
             data = source.read(limit + 1)
     except (OSError, EOFError, ValueError, zlib.error, lzma.LZMAError) as error:
         raise InputError(f"{path}: cannot be read: {getattr(error, 'strerror', None) or error}") from None
@@ -50,17 +52,20 @@ def check_size(path: Path, size: int, limit: int) -> None:
 
 
 def as_text(path: Path, data: bytes) -> FileText:
-    """It stays bytes, since a single character beyond ASCII can make a string four times as large."""
-    encoding = _evident_encoding(data)
+    """Convert to UTF-8 with Unix line ends. Raises InputError for a binary file.
+
+    The text stays bytes, since a single non-ASCII character can make a string four times as large.
+    """
+    encoding = _detect_encoding(data)
     is_assumed = False
     if encoding or not data.isascii():
         try:
-            data = _recoded(data, encoding or "utf-8", "strict")
+            data = _to_utf8(data, encoding or "utf-8", "strict")
         except UnicodeDecodeError:
             if encoding:
                 raise InputError(f"{path}: is not a text file; save it as UTF-8") from None
             # A Windows code page. They agree on ASCII, so a wrong guess can change only names and comments.
-            data = _recoded(data, ASSUMED_ENCODING, "replace")
+            data = _to_utf8(data, ASSUMED_ENCODING, "replace")
             is_assumed = True
     data = data.rstrip(b"\0")  # a logger may fill its last block with these
     if b"\0" in data:
@@ -72,19 +77,19 @@ def as_text(path: Path, data: bytes) -> FileText:
     return FileText(data.rstrip(_DOS_END_OF_FILE), is_assumed)
 
 
-def _recoded(data: bytes, encoding: str, errors: str) -> bytes:
-    pieces = (data[start : start + 2**20] for start in range(0, len(data), 2**20))
-    return b"".join(text.encode() for text in codecs.iterdecode(pieces, encoding, errors))
+def _to_utf8(data: bytes, encoding: str, errors: str) -> bytes:
+    chunks = (data[start : start + 2**20] for start in range(0, len(data), 2**20))
+    return b"".join(text.encode() for text in codecs.iterdecode(chunks, encoding, errors))
 
 
-def _evident_encoding(data: bytes) -> str | None:
+def _detect_encoding(data: bytes) -> str | None:
     for mark, encoding in _BYTE_ORDER_MARKS:
         if data.startswith(mark):
             return encoding
     start = data[:4000].rstrip(b"\0")
     if start.count(0) <= len(start) // 20:
         return None
-    # UTF-16 with no mark: ASCII leaves every other byte zero.
+    # UTF-16 without a byte order mark: ASCII leaves every other byte zero.
     if start[1::2].count(0) > start[0::2].count(0):
         return "utf-16-le"
     return "utf-16-be"

@@ -1,4 +1,4 @@
-"""Runs pydantic on one part of a document and words what it finds."""
+"""Validates one part of a document with pydantic, and turns pydantic's errors into our messages."""
 
 import typing
 from collections.abc import Callable, Mapping
@@ -17,7 +17,7 @@ Checked = TypeVar("Checked", bound=BaseModel)
 
 AddProblem = Callable[[Key, str], None]  # as `Document.add_problem`
 
-# By pydantic's type of error.
+# The message for each pydantic error type.
 _CAUSES = {
     "missing": "is missing",
     "model_type": "must be a mapping of keys to values, not {input}",
@@ -36,6 +36,8 @@ _CAUSES = {
 
 
 class OfKind(NamedTuple, Generic[Checked]):
+    """A kind and its validated options."""
+
     kind: str  # spelt as it is registered
     checked: Checked
 
@@ -46,36 +48,36 @@ def validate(
     model: type[Checked],
     data: Any,
     parameters: Parameters,
-    stand_ins: Mapping[str, Any] | None = None,
+    fallbacks: Mapping[str, Any] | None = None,
 ) -> Checked | None:
-    """The data as an instance of the model, or None if it cannot be used.
+    """Return the data as an instance of the model, or None if it cannot be used.
 
-    So that later checks can still run, an unknown key is reported and left out, and a bad one is reported and
-    replaced if it has a stand-in.
+    So that later checks can still run, an unknown key is reported and dropped, and an invalid value is reported and
+    replaced by its entry in `fallbacks`, if it has one.
     """
-    stand_ins = stand_ins or {}
-    misspelt: set[Key] = set()  # keys that are missing only because of a mistake already reported
+    fallbacks = fallbacks or {}
+    misspelt: set[Key] = set()  # keys that are missing only because of a typo that is already reported
     data = in_settings(model, _without_nulls(data), parameters)
-    for _ in range(2):  # as it was written, and once more as mended
+    for _ in range(2):  # as written, and once more after the repairs
         try:
             return model.model_validate(data)
         except ValidationError as failure:
             errors = failure.errors(include_url=False)
         usable = True
         for error in sorted(errors, key=lambda error: error["type"] == "missing"):
-            place = error["loc"]
+            location = error["loc"]
             if error["type"] == "extra_forbidden":
-                word, known = str(place[-1]), _keys(model, place[:-1])
-                add_problem((*key, *place), f"is not a known key; {suggest(word, known)}")
+                word, known = str(location[-1]), _valid_keys(model, location[:-1])
+                add_problem((*key, *location), f"is not a known key; {suggest(word, known)}")
                 if meant := nearest(word, known):
-                    misspelt.add((*place[:-1], meant))
-                if place[0] in data and (len(place) == 1 or place[0] not in stand_ins):
-                    data = _without(data, place)
+                    misspelt.add((*location[:-1], meant))
+                if location[0] in data and (len(location) == 1 or location[0] not in fallbacks):
+                    data = _without(data, location)
                     continue
-            elif error["type"] != "missing" or place not in misspelt:
-                add_problem((*key, *place), _cause(error, parameters))
-            if place and place[0] in stand_ins:
-                data = _without_nulls(data | {place[0]: stand_ins[str(place[0])]})
+            elif error["type"] != "missing" or location not in misspelt:
+                add_problem((*key, *location), _error_text(error, parameters))
+            if location and location[0] in fallbacks:
+                data = _without_nulls(data | {location[0]: fallbacks[str(location[0])]})
             else:
                 usable = False
         if not usable:
@@ -86,7 +88,10 @@ def validate(
 def validate_kind(
     add_problem: AddProblem, key: Key, kinds: Mapping[str, type[Checked]], data: Any, parameters: Parameters
 ) -> OfKind[Checked] | None:
-    """`{kind: name, ...}`, or the name alone, checked against the model registered under that name."""
+    """Validate `{kind: name, ...}`, or the name alone, against the model registered under that name.
+
+    Returns None if the data cannot be used.
+    """
     options, key_of_kind = {"kind": data}, key
     if isinstance(data, dict):
         options, key_of_kind = dict(data), (*key, "kind")
@@ -106,13 +111,13 @@ def validate_kind(
     return OfKind(kind, checked)
 
 
-def _cause(error: ErrorDetails, parameters: Parameters) -> str:
-    in_pydantics_words = error["msg"].replace("Input should", "must") + ", not {input}"
-    cause = _CAUSES.get(error["type"], in_pydantics_words)
-    blanks = {**error.get("ctx", {}), "input": describe(error["input"])}
-    for name, value in blanks.items():  # not `format`: a message may hold braces of its own
+def _error_text(error: ErrorDetails, parameters: Parameters) -> str:
+    default_message = error["msg"].replace("Input should", "must") + ", not {input}"
+    cause = _CAUSES.get(error["type"], default_message)
+    placeholders = {**error.get("ctx", {}), "input": describe(error["input"])}
+    for name, value in placeholders.items():  # not `format`: a message may hold braces of its own
         cause = cause.replace("{" + name + "}", str(value))
-    if isinstance(unknown := blanks.get("error"), UnknownName):
+    if isinstance(unknown := placeholders.get("error"), UnknownName):
         cause += unknown.hint(parameters)
     return cause
 
@@ -123,8 +128,8 @@ def _without_nulls(data: Any) -> Any:
     return {name: value for name, value in data.items() if value is not None}
 
 
-def _without(data: Any, place: Key) -> Any:
-    first, *rest = place
+def _without(data: Any, location: Key) -> Any:
+    first, *rest = location
     copy = data.copy()
     if rest:
         copy[first] = _without(data[first], tuple(rest))
@@ -133,9 +138,9 @@ def _without(data: Any, place: Key) -> Any:
     return copy
 
 
-def _keys(model: type[BaseModel], place: Key) -> list[str]:
-    """Those that the model has at this place within it."""
-    for part in place:
+def _valid_keys(model: type[BaseModel], location: Key) -> list[str]:
+    """Return the valid keys at this location within the model."""
+    for part in location:
         if isinstance(part, str):
             model = _model_in(model.model_fields[part].annotation) or model
     return [field.alias or name for name, field in model.model_fields.items()]

@@ -1,4 +1,4 @@
-"""The types with which a section, a fault model or a filter declares its keys. Each is read by one of our parsers."""
+"""Field types for the keys of a section, a fault model or a filter. Each uses one of our parsers."""
 
 from collections.abc import Callable
 from typing import Annotated, Any
@@ -19,7 +19,7 @@ def one_of(*kinds: str) -> BeforeValidator:
     return BeforeValidator(lambda value: scalars.match_kind(value, kinds))
 
 
-def _as_a_list(value: Any) -> Any:
+def _as_list(value: Any) -> Any:
     return value if isinstance(value, list) else [value]
 
 
@@ -31,7 +31,7 @@ def _formulas_or_python(value: Any) -> list[Entry] | str:
     return matrices.vector(value, scalars.formula)
 
 
-def _read_by(parser: Callable[[Any], Any], *json_types: str) -> tuple[PlainValidator, WithJsonSchema]:
+def _parsed_by(parser: Callable[[Any], Any], *json_types: str) -> tuple[PlainValidator, WithJsonSchema]:
     return PlainValidator(parser), WithJsonSchema({"type": list(json_types)})
 
 
@@ -43,21 +43,21 @@ NonNegative = Annotated[Number, Field(ge=0)]
 Probability = Annotated[Number, Field(ge=0, le=1)]
 Integer = Annotated[int, BeforeValidator(scalars.integer), _NUMERIC]
 Count = Annotated[Integer, Field(ge=1)]
-Name = Annotated[str, *_read_by(scalars.name, "string", "number", "boolean")]
-Names = Annotated[list[Name], BeforeValidator(_as_a_list), WithJsonSchema({"type": ["array", "string", "number"]})]
+Name = Annotated[str, *_parsed_by(scalars.name, "string", "number", "boolean")]
+Names = Annotated[list[Name], BeforeValidator(_as_list), WithJsonSchema({"type": ["array", "string", "number"]})]
 Indices = Annotated[
-    list[Annotated[Integer, Field(ge=0)]], BeforeValidator(_as_a_list), WithJsonSchema({"type": ["array", "integer"]})
+    list[Annotated[Integer, Field(ge=0)]], BeforeValidator(_as_list), WithJsonSchema({"type": ["array", "integer"]})
 ]
-Steps = Annotated[scalars.Duration, *_read_by(scalars.duration, "number", "string")]
-Period = Annotated[float, *_read_by(scalars.period, "string")]
-Matrix = Annotated[matrices.MatrixText, *_read_by(matrices.matrix, "array", "object", "number", "string")]
-Vector = Annotated[list[Entry], *_read_by(matrices.vector, "array", "object", "number", "string")]
-Numbers = Annotated[list[float], *_read_by(matrices.numbers, "array", "object", "number", "string")]
+Steps = Annotated[scalars.Duration, *_parsed_by(scalars.duration, "number", "string")]
+Period = Annotated[float, *_parsed_by(scalars.period, "string")]
+Matrix = Annotated[matrices.MatrixText, *_parsed_by(matrices.matrix, "array", "object", "number", "string")]
+Vector = Annotated[list[Entry], *_parsed_by(matrices.vector, "array", "object", "number", "string")]
+Numbers = Annotated[list[float], *_parsed_by(matrices.numbers, "array", "object", "number", "string")]
 
-# These may also use names that only their place in the scenario knows, such as those of the states.
-OneFormula = Annotated[Entry, *_read_by(scalars.formula, "number", "string")]
-Formulas = Annotated[list[Entry] | str, *_read_by(_formulas_or_python, "array", "number", "string")]
+# These may also use names that depend on the context, such as those of the states.
+OneFormula = Annotated[Entry, *_parsed_by(scalars.formula, "number", "string")]
+Formulas = Annotated[list[Entry] | str, *_parsed_by(_formulas_or_python, "array", "number", "string")]
 FormulaMatrix = Annotated[
     matrices.MatrixText,
-    *_read_by(lambda value: matrices.matrix(value, scalars.formula), "array", "object", "number", "string"),
+    *_parsed_by(lambda value: matrices.matrix(value, scalars.formula), "array", "object", "number", "string"),
 ]

@@ -1,4 +1,4 @@
-"""YAML or JSON text as a document.
+"""Parses YAML or JSON text into a document.
 
 The data is built from the parser's events, so that nesting and aliases are bounded before they cost anything.
 """
@@ -18,7 +18,7 @@ from filterbed.inputs import limits
 from filterbed.inputs.document import Document, Key, Problem, key_text
 from filterbed.inputs.text import ASSUMED_ENCODING, as_text, read_bytes
 
-_WORDS: dict[str, Any] = {
+_KEYWORDS: dict[str, Any] = {
     "": None, "~": None, "null": None, "true": True, "false": False,
     ".nan": math.nan, ".inf": math.inf, "+.inf": math.inf, "-.inf": -math.inf,
 }  # fmt: skip
@@ -27,8 +27,8 @@ _FLOAT = re.compile(r"[-+]?([0-9]+\.[0-9]*|\.[0-9]+|[0-9]+(?=[eE]))([eE][-+]?[0-
 
 
 def read_document(path: Path, label: str, is_stored: bool = False) -> Document:
-    """`is_stored` says that filterbed wrote it into a run folder."""
-    builder = _Builder(label, most_values=limits.STORED_VALUES if is_stored else limits.VALUES)
+    """Read a scenario file. `is_stored` selects the higher limits for one that filterbed wrote to a run folder."""
+    builder = _Builder(label, max_values=limits.STORED_VALUES if is_stored else limits.VALUES)
     text = as_text(path, read_bytes(path, limits.STORED_BYTES if is_stored else limits.FILE_BYTES))
     data = builder.build(text.utf8.decode())
     if not isinstance(data, dict):
@@ -45,7 +45,7 @@ def read_document(path: Path, label: str, is_stored: bool = False) -> Document:
 
 
 def read_value(text: str, label: str) -> Any:
-    """One YAML value from the command line."""
+    """Parse one YAML value from the command line."""
     builder = _Builder(label, numbered=False)
     value = builder.build(text)
     if builder.duplicates:
@@ -54,14 +54,16 @@ def read_value(text: str, label: str) -> Any:
 
 
 class _Builder:
-    def __init__(self, label: str, numbered: bool = True, most_values: int = limits.VALUES) -> None:
+    """Builds plain data from YAML events, and records the line of each key and any duplicate keys."""
+
+    def __init__(self, label: str, numbered: bool = True, max_values: int = limits.VALUES) -> None:
         self.lines: dict[Key, int] = {}
         self.duplicates: list[Problem] = []
         self._label = label
         self._numbered = numbered
         self._anchors: dict[str, Any] = {}
         self._values = 0
-        self._most_values = most_values
+        self._max_values = max_values
 
     def build(self, text: str) -> Any:
         if text.lstrip().startswith("{"):
@@ -99,8 +101,8 @@ class _Builder:
 
     def _count_against_limits(self, key: Key, line: int) -> None:
         self._values += 1
-        if self._values > self._most_values:
-            raise InputError(self._at(line, f"holds more than {self._most_values:,} values, aliases expanded"))
+        if self._values > self._max_values:
+            raise InputError(self._at(line, f"holds more than {self._max_values:,} values, aliases expanded"))
         if len(key) > limits.NESTING:
             raise InputError(self._at(line, f"is nested more than {limits.NESTING} levels deep"))
 
@@ -128,7 +130,7 @@ class _Builder:
         return value
 
     def _text(self, event: Any) -> str:
-        """JSON writes a character such as an emoji as two escapes, and YAML's parser leaves them apart."""
+        """Return a scalar's text with surrogate pairs joined. JSON writes an emoji as two escapes."""
         try:
             return str(event.value.encode("utf-16", "surrogatepass").decode("utf-16"))
         except UnicodeDecodeError:
@@ -170,9 +172,9 @@ class _Builder:
 
 
 def _scalar(text: str) -> Any:
-    """The YAML 1.2 core schema: `no` and `on` are text, `1e-3` is a number."""
-    if text.lower() in _WORDS:
-        return _WORDS[text.lower()]
+    """Convert an unquoted scalar by the YAML 1.2 core schema: `no` and `on` are text, `1e-3` is a number."""
+    if text.lower() in _KEYWORDS:
+        return _KEYWORDS[text.lower()]
     if _INTEGER.fullmatch(text):
         return int(text)
     if _FLOAT.fullmatch(text):

@@ -1,4 +1,4 @@
-"""What the tools of the field write is read as they meant it."""
+"""Files written by common tools are read correctly."""
 
 import bz2
 import gzip
@@ -26,7 +26,7 @@ DATED = FRAME.assign(time=pd.date_range("2024-01-31 23:59:59.9", periods=4, freq
 A = np.array([[1, 0.1], [0, 0.9]])
 
 
-def assert_it_is_the_frame(recording):
+def assert_reads_as_frame(recording):
     read = Read(recorded(recording, "a", "b"))
     assert_array_equal(np.hstack(read.readings), FRAME[["a", "b"]])
     return read
@@ -36,8 +36,8 @@ def text(content):
     return lambda file: Path(file).write_text(content)
 
 
-def packed(packer):
-    return lambda file: Path(file).write_bytes(packer.compress(CSV.encode()))
+def compressed(compressor):
+    return lambda file: Path(file).write_bytes(compressor.compress(CSV.encode()))
 
 
 def workbook(file):
@@ -69,9 +69,9 @@ WRITERS = {
     "quoted.csv": text(FRAME.assign(note=["p, q", "", 'a "b"', ""]).to_csv(quoting=1)),
     "joined.csv": text(FRAME[:2].to_csv() + "\ufeff" + FRAME[2:].to_csv()),
     "padded.csv": text(CSV + "\0" * 300),
-    "log.gz": packed(gzip),
-    "log.bz2": packed(bz2),
-    "log.xz": packed(lzma),
+    "log.gz": compressed(gzip),
+    "log.bz2": compressed(bz2),
+    "log.xz": compressed(lzma),
     "log.csv.zip": FRAME.to_csv,
 }
 
@@ -79,8 +79,8 @@ WRITERS = {
 @pytest.mark.parametrize("file", WRITERS)
 def test_a_table_means_the_same_in_every_format(file):
     WRITERS[file](file)
-    assert assert_it_is_the_frame(file).warnings == ""
-    assert_it_is_the_frame({"file": file, "time": "time"})
+    assert assert_reads_as_frame(file).warnings == ""
+    assert_reads_as_frame({"file": file, "time": "time"})
 
 
 @pytest.mark.parametrize(
@@ -94,10 +94,10 @@ def test_a_table_means_the_same_in_every_format(file):
         ("t.xlsx", lambda file, array: FRAME.to_excel(file, header=False, index=False)),
     ],
 )
-def test_columns_with_no_names_of_use_ask_for_names(file, writer):
+def test_columns_without_usable_names_need_the_names_option(file, writer):
     writer(file, FRAME.to_numpy())
     assert "`names`" in refusal(recorded(file, "a"))
-    assert_it_is_the_frame({"file": file, "names": ["time", "a", "b"]})
+    assert_reads_as_frame({"file": file, "names": ["time", "a", "b"]})
     assert "but `names` has 2" in refusal(recorded({"file": file, "names": ["a", "b"]}, "a"))
 
 
@@ -115,7 +115,7 @@ def test_a_name_may_have_spaces_and_its_unit_in_it(content):
     assert "did you mean 'range [m]'" in refusal(recorded(source, "range"))
 
 
-def test_what_rostopic_writes_has_its_times_in_nanoseconds():
+def test_rostopic_output_has_times_in_nanoseconds():
     rows = [f"{1700000000123456789 + k * 10**8},{k},base_link,{k}.5" for k in (0, 1, 3)]
     write("t.csv", "\n".join(["%time,field.header.seq,field.header.frame_id,field.range", *rows]))
     read = Read(recorded({"file": "t.csv", "time": "time"}, "field.range"))
@@ -123,7 +123,7 @@ def test_what_rostopic_writes_has_its_times_in_nanoseconds():
     assert "in ns" in read.taken
 
 
-def with_a_matrix(A):
+def with_matrix(A):
     return {
         "steps": 2,
         "plant": {"states": ["p", "v"], "A": A, "Q": 1, "x0": 0, "P0": 1},
@@ -131,22 +131,22 @@ def with_a_matrix(A):
     }
 
 
-def test_what_octave_saves():
+def test_files_saved_by_octave():
     script = """time = (0:3) / 10; a = [1.5; NaN; 1.7; 1.8]; b = [7.5 7.6 7.7 7.8]; s = struct('a', a, 'b', b);
         A = [1 0.1; 0 0.9]; D = 0.3 * eye(2); R = 0.5; S = sparse(A); L = A > 0; I = int32([1 2; 3 4]); c = {1, 2};
         save log.txt time a b; save -v7 log.mat time a b; save -zip log.gz s;
         save m.txt A D R S L I c; save -v7 m.mat A D R S L I c; save -ascii -double A.txt A; csvwrite('A.csv', A);"""
     subprocess.run([tool("octave-cli"), "--quiet", "--eval", script], capture_output=True, timeout=120)
     for file in ("log.txt", "log.mat", "log.gz"):
-        assert_it_is_the_frame(file)
+        assert_reads_as_frame(file)
     matrices = {"A": A, "D": 0.3 * np.eye(2), "R": 0.5 * np.eye(2), "S": A, "L": A > 0, "I": [[1, 2], [3, 4]]}
     for file in ("m.txt", "m.mat"):
         for name, expected in matrices.items():
-            assert_array_equal(Read(with_a_matrix({"file": file, "name": name})).plan.plant.A, expected)
-        assert "cell" in refusal(with_a_matrix({"file": file, "name": "c"}))
-        assert "choose one with `name`" in refusal(with_a_matrix({"file": file}))
+            assert_array_equal(Read(with_matrix({"file": file, "name": name})).plan.plant.A, expected)
+        assert "cell" in refusal(with_matrix({"file": file, "name": "c"}))
+        assert "choose one with `name`" in refusal(with_matrix({"file": file}))
     for file in ("A.txt", "A.csv"):
-        assert_array_equal(Read(with_a_matrix({"file": file})).plan.plant.A, A)
+        assert_array_equal(Read(with_matrix({"file": file})).plan.plant.A, A)
 
 
 LABELLED = pd.DataFrame(A, index=["p", "v"], columns=["p", "v"])
@@ -164,33 +164,33 @@ MATRIX_WRITERS = {
 @pytest.mark.parametrize("file", MATRIX_WRITERS)
 def test_a_matrix_means_the_same_in_every_format(file):
     MATRIX_WRITERS[file](file)
-    read = Read(with_a_matrix({"file": file}))
+    read = Read(with_matrix({"file": file}))
     assert_array_equal(read.plan.plant.A, A)
     assert read.taken.startswith("plant.A: 2 by 2")
 
 
 def test_any_matrix_or_vector_may_be_a_variable():
     scipy.io.savemat("m.mat", {"A": A, "q": [1, 2], "x0": [[3], [4]], "R": 0.25, "G": A.T, "C": 0.01})
-    of = {name: {"file": "m.mat", "name": name} for name in ("A", "q", "x0", "R", "G", "C")}
-    plant = {"A": of["A"], "Q": {"diag": of["q"]}, "x0": of["x0"], "P0": 1}
-    plant["multiplicative"] = [{"G": of["G"], "variance": 1}]
-    sensors = {"sensor": {"H": [1, 0], "R": of["R"]}, "nodes": 2, "cross_covariance": of["C"]}
-    plan = Read(linear(plant=plant, assume={"plant.A": of["G"]}, **sensors)).plan
+    source = {name: {"file": "m.mat", "name": name} for name in ("A", "q", "x0", "R", "G", "C")}
+    plant = {"A": source["A"], "Q": {"diag": source["q"]}, "x0": source["x0"], "P0": 1}
+    plant["multiplicative"] = [{"G": source["G"], "variance": 1}]
+    sensors = {"sensor": {"H": [1, 0], "R": source["R"]}, "nodes": 2, "cross_covariance": source["C"]}
+    plan = Read(linear(plant=plant, assume={"plant.A": source["G"]}, **sensors)).plan
     assert (plan.plant.Q, plan.plant.x0, plan.nodes[1].R) == ([[1, 0], [0, 2]], [3, 4], [[0.25]])
     assert plan.plant.multiplicative[0].G == plan.assumed.plant.A == A.T.tolist()
     assert plan.cross_covariance == [[0.01]]
 
 
-def test_a_sheet_can_be_chosen_and_further_ones_are_pointed_out():
+def test_a_sheet_can_be_chosen_and_other_sheets_give_a_warning():
     with pd.ExcelWriter("t.xlsx") as writer:
         (FRAME + 1).to_excel(writer, sheet_name="Monday")
         FRAME.to_excel(writer, sheet_name="Tuesday")
     assert "'Monday', and also has Tuesday; choose with `sheet`" in Read(recorded("t.xlsx", "a")).warnings
-    assert assert_it_is_the_frame({"file": "t.xlsx", "sheet": "Tuesday"}).warnings == ""
+    assert assert_reads_as_frame({"file": "t.xlsx", "sheet": "Tuesday"}).warnings == ""
     assert "did you mean 'Tuesday'" in refusal(recorded({"file": "t.xlsx", "sheet": "Tusday"}, "a"))
 
 
-def test_a_formula_that_no_spreadsheet_has_worked_out_is_no_empty_cell():
+def test_a_formula_without_a_result_is_not_an_empty_cell():
     book = openpyxl.Workbook()
     for row in (["a", "b"], [1, 2], [3, "=A3*2"]):
         book.active.append(row)
@@ -229,14 +229,14 @@ BOMBS = {
 
 
 @pytest.mark.parametrize("file", BOMBS)
-def test_a_packed_file_is_held_to_the_limit(file, monkeypatch):
+def test_the_size_limit_applies_after_decompression(file, monkeypatch):
     BOMBS[file](file)
     monkeypatch.setattr(limits, "TABLE_BYTES", 10**6)
     assert Path(file).stat().st_size < 10**5
     assert "larger than the limit of 1 MB, unpacked" in refusal(recorded(file, "a"))
 
 
-def test_an_array_that_claims_to_be_huge_is_refused_before_it_is_made():
+def test_an_array_that_claims_to_be_huge_is_refused_before_it_is_allocated():
     header = io.BytesIO()
     np.lib.format.write_array_header_1_0(header, {"descr": "<f8", "fortran_order": False, "shape": (10**12,)})
     with zipfile.ZipFile("t.npz", "w") as archive:
@@ -247,13 +247,13 @@ def test_an_array_that_claims_to_be_huge_is_refused_before_it_is_made():
 @pytest.mark.parametrize(
     "file", ["records.npy", "vectors.npz", "vectors.mat", "indexed.parquet", "book.xlsx", "log.xz"]
 )
-def test_a_file_that_was_cut_short_is_refused(file):
+def test_a_truncated_file_is_refused(file):
     WRITERS[file](file)
     Path(file).write_bytes(Path(file).read_bytes()[:-20])
     assert f"{file}: cannot be read" in refusal(recorded(file, "a"))
 
 
-def test_a_flaw_far_down_a_long_file_is_named_by_its_line():
+def test_an_error_far_down_a_long_file_gives_its_line():
     lines = ["a,b", *["1.25,2.5", "# a comment", "", "3.75,5.0"] * 80_000]
     write("t.csv", "\n".join(lines))
     assert_array_equal(Read(recorded("t.csv", "b")).readings[0].ravel(), [2.5, 5] * 80_000)

@@ -1,4 +1,4 @@
-"""A table is read as it was meant, however it was saved, or it is refused."""
+"""A table is either read correctly, however it was saved, or rejected."""
 
 import numpy as np
 import pytest
@@ -69,6 +69,6 @@ def test_a_table_that_could_be_misread_is_refused(text, expected):
     assert expected in refusal(scenario())
 
 
-def test_where_there_are_only_readings_a_row_of_empty_cells_is_a_step():
+def test_a_row_of_empty_cells_is_a_step_if_all_columns_are_readings():
     write("t.csv", "left a,left b,right\n1,2,3\n,,\n4,5,6\n")
     np.testing.assert_array_equal(inline(scenario()).readings["2"].ravel(), [3, np.nan, 6])

@@ -1,4 +1,4 @@
-"""The plant and the sensors against the model's own moments and definitions."""
+"""The simulated plant and sensors are compared with the model's moments and definitions."""
 
 import numpy as np
 import pytest
@@ -94,6 +94,6 @@ def test_a_range_sensor_reads_the_distance():
     np.testing.assert_allclose(result.readings["1"][..., 0], np.linalg.norm(result.truth - [3, 4], axis=2))
 
 
-def test_a_plant_that_overflows_is_named():
+def test_a_plant_that_overflows_is_reported():
     with pytest.raises(filterbed.RunError, match=r"the plant diverged at step \d+"):
         inline(linear(), plant={"A": 1e20})

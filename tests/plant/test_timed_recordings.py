@@ -1,4 +1,4 @@
-"""Rows that are placed by their times, from one file or from several."""
+"""Timestamped rows, from one file or several, are assigned to the right steps."""
 
 import shutil
 
@@ -62,14 +62,14 @@ def test_in_long_format_each_node_takes_its_rows_and_all_rows_give_the_truth():
     assert "no row where mote is b" in refusal(recorded({"file": "t.csv", "where": {"mote": "b"}}, "y"))
 
 
-MOMENTS = pd.Timestamp("2024-01-31 23:59:59.8") + pd.to_timedelta([0, 100, 400, 300], "ms")
+TIMESTAMPS = pd.Timestamp("2024-01-31 23:59:59.8") + pd.to_timedelta([0, 100, 400, 300], "ms")
 
 
 @pytest.mark.parametrize(
     ("times", "options"),
     [
         *[
-            (MOMENTS.strftime(form), {})
+            (TIMESTAMPS.strftime(form), {})
             for form in (
                 "%Y-%m-%dT%H:%M:%S.%fZ",
                 "%Y/%m/%d %H:%M:%S.%f",
@@ -89,14 +89,14 @@ MOMENTS = pd.Timestamp("2024-01-31 23:59:59.8") + pd.to_timedelta([0, 100, 400, 
             ],
             {},
         ),
-        (MOMENTS - MOMENTS[0], {}),
+        (TIMESTAMPS - TIMESTAMPS[0], {}),
         (["59:59.8", "59:59.9", "00:00.2", "00:00.1"], {}),
         (["0.1 sec", "0.2 sec", "0.5 sec", "0.4 sec"], {}),
         ([1706745599.8, 1706745599.9, 1706745600.2, 1706745600.1], {}),
         ([1706745599800000, 1706745599900000, 1706745600200000, 1706745600100000], {"time_unit": "us"}),
         ([7, 9, 15, 13], {"time_unit": "50ms"}),
         ([7, 8, 11, 10], {"time_unit": "steps"}),
-        (MOMENTS.to_julian_date(), {"time_unit": "d"}),
+        (TIMESTAMPS.to_julian_date(), {"time_unit": "d"}),
     ],
 )
 def test_times_mean_the_same_however_they_are_written(times, options):
@@ -112,7 +112,7 @@ def test_a_date_and_a_time_of_day_may_be_two_columns():
     assert_array_equal(Read(recorded(source, "y")).readings[0].ravel(), [19.9, NAN, 19.3])
 
 
-def test_dates_that_may_have_the_day_or_the_month_first_say_both():
+def test_an_ambiguous_day_and_month_order_gives_a_warning():
     write("t.csv", "when,y\n01/02/2024 23:00,1\n02/02/2024 01:00,2")
     read = Read(recorded({"file": "t.csv", "time": "when"}, "y"), period="1h")
     assert_array_equal(read.readings[0].ravel(), [1, NAN, 2])
@@ -120,7 +120,7 @@ def test_dates_that_may_have_the_day_or_the_month_first_say_both():
 
 
 @pytest.mark.parametrize("times", [["20240131230000", "20240201010000"], ["24/03/10 23:00", "24/03/11 01:00"]])
-def test_dates_that_could_pass_for_something_else(times):
+def test_dates_that_resemble_another_format(times):
     pd.DataFrame({"when": times, "y": [1, 2]}).to_csv("t.csv")
     read = Read(recorded({"file": "t.csv", "time": "when"}, "y"), period="1h")
     assert_array_equal(read.readings[0].ravel(), [1, NAN, 2])
@@ -130,20 +130,20 @@ def test_dates_that_could_pass_for_something_else(times):
     ("times", "warning"),
     [
         ([*range(30), *range(20)], "start over at line 32"),
-        ([0, *range(900, 930)], "leap over more than half of their span at line 3"),
+        ([0, *range(900, 930)], "jump by more than half of their span at line 3"),
         ([120000 + 100 * minute + second for minute in range(3) for second in range(60)], "look like hhmmss"),
         (["00:00", "00:01"], "read as hours and minutes, not minutes and seconds"),
         ([*range(20, 40), *range(20)], ""),
         ([*range(5), *range(6, 30), 5, *range(30, 50)], ""),
     ],
 )
-def test_a_clock_that_does_not_run_through_is_pointed_out(times, warning):
+def test_a_discontinuous_clock_gives_a_warning(times, warning):
     pd.DataFrame({"when": times, "y": 1}).to_csv("t.csv")
     warnings = Read(recorded({"file": "t.csv", "time": "when"}, "y"), period="1s").warnings
     assert warning in warnings and bool(warning) == bool(warnings)
 
 
-def test_a_dropout_of_the_truth_is_pointed_out():
+def test_a_dropout_of_the_truth_gives_a_warning():
     pd.DataFrame({"t": np.arange(60) / 10, "y": 1, "p": [*range(20), *[NAN] * 19, *range(21)]}).to_csv("t.csv")
     read = Read(recorded({"file": "t.csv", "time": "t"}, "y"))
     assert "up to 20 steps apart" in read.taken and "drops out for 20 steps" in read.warnings
@@ -176,11 +176,11 @@ def test_steps_beyond_the_truth_are_left_out_of_the_error():
         ("time,y\n0,1\n0.1,2", "y\n1\n2", "b.csv (nodes[1].recording) has no `time`"),
         ("y\n1\n2\n3", "y\n1\n2", "the tables differ in length"),
         ("time,y\n2024-01-31 12:00:00,1", "time,y\n2024-01-31 13:00:00+01:00,1", "have no time zone"),
-        ("time,y\n0,1\n100,2\n200,3", "time,y\n0,1", "taken for seconds, which puts 3 rows on 2,001 steps"),
+        ("time,y\n0,1\n100,2\n200,3", "time,y\n0,1", "read as seconds, which puts 3 rows on 2,001 steps"),
         ("y,p\n1,1", "y\n1", "the column 'p' in a node's own recording is not taken for the truth"),
     ],
 )
-def test_recordings_that_may_not_line_up_are_pointed_out(one, other, expected):
+def test_recordings_that_may_not_line_up_give_a_warning(one, other, expected):
     nodes = [
         {"columns": "y", "recording": {"file": write(file, text), "time": "time" if "time" in text else None}}
         for file, text in (("a.csv", one), ("b.csv", other))
@@ -192,10 +192,14 @@ def test_recordings_that_may_not_line_up_are_pointed_out(one, other, expected):
     ("text", "changes", "expected"),
     [
         ("time,y\n0,1\n1700000000,2", {}, "t.csv:3: falls on step 17,000,000,000"),
-        ("time,y\n1700000000000,1", {}, "too much for seconds; give `time_unit`"),
-        ("time,y\n2024-01-31,1\n2024-02-31,2", {}, "t.csv:3: '2024-02-31' is no date"),
-        ("time,y\n2024-01-31 12:00Z,1\n2024-01-31 12:01,2", {}, "t.csv:3: '2024-01-31 12:01' is no date"),
-        ("time,y\n2024-03-31 01:59 CET,1\n2024-03-31 03:00 CEST,2", {}, "t.csv:3: '2024-03-31 03:00 CEST' is no date"),
+        ("time,y\n1700000000000,1", {}, "too large for seconds; give `time_unit`"),
+        ("time,y\n2024-01-31,1\n2024-02-31,2", {}, "t.csv:3: '2024-02-31' is not a date"),
+        ("time,y\n2024-01-31 12:00Z,1\n2024-01-31 12:01,2", {}, "t.csv:3: '2024-01-31 12:01' is not a date"),
+        (
+            "time,y\n2024-03-31 01:59 CET,1\n2024-03-31 03:00 CEST,2",
+            {},
+            "t.csv:3: '2024-03-31 03:00 CEST' is not a date",
+        ),
         ("time,y\n,1", {}, "the column 'time' has no times"),
         ("time,y\n0,1", {"period": None}, "the scenario needs a period"),
         ("time,y\n0,1\n0.2,2", {"steps": 4}, "steps is 4, but the recording has 3 steps"),
@@ -204,7 +208,7 @@ def test_recordings_that_may_not_line_up_are_pointed_out(one, other, expected):
         ("time,y\n0,1", {"plant.recording": None, "sensor.recording": {"time": "time"}}, "needs a file"),
     ],
 )
-def test_mistakes(text, changes, expected):
+def test_invalid_times_and_options_are_refused(text, changes, expected):
     write("t.csv", text)
     assert expected in refusal(recorded({"file": "t.csv", "time": "time"}, "y"), **changes)
 

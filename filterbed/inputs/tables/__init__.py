@@ -1,5 +1,5 @@
-"""Tables from the files that loggers, spreadsheets and numerical tools write.
+"""Reads tables from the files that loggers, spreadsheets and numerical tools write.
 
-`opening` tells the format and gets a file's `Contents`; a `Table` hands out its columns as numbers. Whatever is
-inferred on the way is kept in words, for the user. Only `source` and `names` can be imported without pyarrow.
+`formats` detects a file's format and reads its `Contents`; a `Table` returns the columns as numbers. Everything that is
+inferred on the way is described to the user. Only `source` and `column_names` can be imported without pyarrow.
 """

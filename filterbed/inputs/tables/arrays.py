@@ -1,4 +1,4 @@
-"""The variables of numpy's and MATLAB's binary files. Nothing is unpickled."""
+"""Reads the variables in numpy's and MATLAB's binary files. Nothing is unpickled."""
 
 import io
 import math
@@ -16,14 +16,15 @@ from filterbed.inputs.tables.variables import Variables
 from filterbed.inputs.text import check_size
 from filterbed.linalg import Array
 
-NPY_MARK = b"\x93NUMPY"
+NPY_MAGIC = b"\x93NUMPY"
 
-_MAT_HEADER = 128  # bytes, of which the last two tell the byte order
-_MAT_COMPRESSED = 15  # the type of an element
-_PIECE = 2**14
+_MAT_HEADER = 128  # bytes, of which the last two give the byte order
+_MAT_COMPRESSED = 15  # the type code of a compressed element
+_CHUNK_BYTES = 2**14
 
 
 def read_npy(path: Path, data: bytes) -> Array | str:
+    """Return the array, or the reason why it cannot be used."""
     file = io.BytesIO(data)
     major, _ = np.lib.format.read_magic(file)
     read_header = np.lib.format.read_array_header_1_0 if major == 1 else np.lib.format.read_array_header_2_0
@@ -49,7 +50,7 @@ def read_npz(path: Path, archive: zipfile.ZipFile) -> Variables:
 
 
 def dense(matrix: Any) -> Array | str:
-    """Of one of SciPy's sparse matrices."""
+    """Convert a SciPy sparse matrix to an array, or return the reason why it cannot be used."""
     if math.prod(matrix.shape) > limits.MATRIX_ENTRIES:
         return f"has the shape {matrix.shape}; the limit is {limits.MATRIX_ENTRIES:,} entries"
     if hasattr(matrix, "check_format"):  # SciPy trusts the indices
@@ -58,20 +59,23 @@ def dense(matrix: Any) -> Array | str:
     return array
 
 
-def is_a_mat_file(data: bytes) -> bool:
+def is_mat_file(data: bytes) -> bool:
     return data.startswith(b"MATLAB") and data[_MAT_HEADER - 4 : _MAT_HEADER] in (b"\0\x01IM", b"\x01\0MI")
 
 
 def read_mat(path: Path, data: bytes) -> Variables:
     from scipy.io import loadmat
 
-    _check_the_unpacked_size(path, data)
+    _check_decompressed_size(path, data)
     loaded = loadmat(io.BytesIO(data))
     return dict(_flattened({name: value for name, value in loaded.items() if not name.startswith("__")}))
 
 
-def _check_the_unpacked_size(path: Path, data: bytes) -> None:
-    """Each variable is an element: its type, its length, and so many bytes, which may be packed by zlib."""
+def _check_decompressed_size(path: Path, data: bytes) -> None:
+    """Enforce the size limit before SciPy loads the file.
+
+    Each variable is an element: a type code, a length, and that many bytes, which may be compressed with zlib.
+    """
     byte_order = "<" if data[_MAT_HEADER - 2 : _MAT_HEADER] == b"IM" else ">"
     start, size = _MAT_HEADER, 0
     while start + 8 <= len(data):
@@ -81,13 +85,14 @@ def _check_the_unpacked_size(path: Path, data: bytes) -> None:
         if kind != _MAT_COMPRESSED:
             size += len(element)
             continue
-        unpacker = zlib.decompressobj()
-        for offset in range(0, len(element), _PIECE):
-            size += len(unpacker.decompress(element[offset : offset + _PIECE]))
+        decompressor = zlib.decompressobj()
+        for offset in range(0, len(element), _CHUNK_BYTES):
+            size += len(decompressor.decompress(element[offset : offset + _CHUNK_BYTES]))
             check_size(path, size, limits.TABLE_BYTES)
 
 
 def _flattened(values: dict[str, Any]) -> Iterator[tuple[str, Array | str]]:
+    """Yield each variable with its name, and each field of a struct as `struct.field`."""
     for name, value in values.items():
         if hasattr(value, "toarray"):
             yield name, dense(value)

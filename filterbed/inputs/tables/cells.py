@@ -1,4 +1,4 @@
-"""From the cells of a column to numbers."""
+"""Converts the cells of a column to numbers."""
 
 import os
 import re
@@ -14,59 +14,59 @@ from filterbed.columns import Column, as_array, booleans, texts, word
 from filterbed.inputs import expression
 from filterbed.linalg import Array
 
-Outcome = TypeVar("Outcome")
+Result = TypeVar("Result")
 
-_MOST_THREADS = 4  # each takes memory of its own
-_NO_VALUE = ("", "nan", "-nan", "+nan", "-nan(ind)", "nat", "na", "<na>", "n/a", "#n/a", "null", "none")
-_TRUTH_VALUES = {"true": "1", "false": "0"}
+_MAX_THREADS = 4  # each takes memory of its own
+_MISSING_MARKERS = ("", "nan", "-nan", "+nan", "-nan(ind)", "nat", "na", "<na>", "n/a", "#n/a", "null", "none")
+_BOOLEANS = {"true": "1", "false": "0"}
 _NUMBER = r"[-+]?([0-9]+([.,][0-9]*)?|[.,][0-9]+)([eE][-+]?[0-9]+)?"
 _ONE_NUMBER = re.compile(_NUMBER)
 
 
-def on_all_cores(work: Callable[..., Outcome], parts: Sequence[Any], *further: Iterable[Any]) -> list[Outcome]:
-    """As `map`. pyarrow lets other threads run while it works."""
+def parallel_map(work: Callable[..., Result], parts: Sequence[Any], *other_arguments: Iterable[Any]) -> list[Result]:
+    """Like `map`, but on several threads. pyarrow releases the GIL while it works."""
     if len(parts) < 2:
-        return list(map(work, parts, *further))
-    with ThreadPoolExecutor(min(os.cpu_count() or 1, _MOST_THREADS)) as pool:
-        return list(pool.map(work, parts, *further))
+        return list(map(work, parts, *other_arguments))
+    with ThreadPoolExecutor(min(os.cpu_count() or 1, _MAX_THREADS)) as pool:
+        return list(pool.map(work, parts, *other_arguments))
 
 
-def is_a_number(cell: str) -> bool:
-    return bool(_ONE_NUMBER.fullmatch(expression.plain(cell)))
+def is_number(cell: str) -> bool:
+    return bool(_ONE_NUMBER.fullmatch(expression.ascii_signs(cell)))
 
 
-def is_a_value(cell: str) -> bool:
-    """A number, or a word that stands for one or for none."""
-    return is_a_number(cell) or cell.lower() in _NO_VALUE or cell.lower() in _TRUTH_VALUES
+def is_value(cell: str) -> bool:
+    """Return whether the cell is a number, a boolean or a missing-value marker."""
+    return is_number(cell) or cell.lower() in _MISSING_MARKERS or cell.lower() in _BOOLEANS
 
 
-def as_a_number(cell: str) -> float | None:
-    if not is_a_number(cell):
+def as_number(cell: str) -> float | None:
+    if not is_number(cell):
         return None
-    return float(expression.plain(cell).replace(",", "."))
+    return float(expression.ascii_signs(cell).replace(",", "."))
 
 
 def is_text(cells: Column) -> bool:
     return bool(pa.types.is_string(cells.type))
 
 
-def as_words(cells: Column) -> Column:
-    """Of any type, as text without spaces around it."""
+def as_strings(cells: Column) -> Column:
+    """Convert a column of any type to strings without surrounding spaces. A null becomes the empty string."""
     return pc.utf8_trim_whitespace(pc.fill_null(cells.cast(pa.string()), word("")))
 
 
-def has_no_value(words: Column, codes: Sequence[str] = ()) -> Column:
-    return pc.is_in(pc.ascii_lower(words), texts([*_NO_VALUE, *(code.lower() for code in codes)]))
+def is_missing(strings: Column, codes: Sequence[str] = ()) -> Column:
+    return pc.is_in(pc.ascii_lower(strings), texts([*_MISSING_MARKERS, *(code.lower() for code in codes)]))
 
 
 def first_match(cells: Column, pattern: str) -> int | None:
-    """The position of the first cell that has this regular expression in it."""
+    """Return the index of the first cell that contains a match of the regular expression, or None."""
     matches = as_array(pc.match_substring_regex(cells, pattern), bool)
     return int(np.argmax(matches)) if matches.any() else None
 
 
 def first_with(cells: Column, mark: str) -> int | None:
-    """As `first_match` for a single character, which most columns can be seen to lack at a glance."""
+    """Like `first_match` for a single character, but faster: chunks whose raw bytes lack it are skipped."""
     before = 0
     for chunk in cells.chunks:
         if len(chunk) and mark.encode() in (chunk.buffers()[2] or pa.py_buffer(b"")).to_pybytes():
@@ -78,54 +78,55 @@ def first_with(cells: Column, mark: str) -> int | None:
 
 
 def as_numbers(cells: Column, codes: Sequence[str]) -> Array:
-    """NaN where a cell has no value, or one of the codes. Infinity where it has anything else but a finite number."""
+    """Return floats: NaN for a missing value or one of `codes`, and infinity for any other non-finite or bad cell."""
     if is_text(cells):
-        chunks = on_all_cores(lambda chunk: _parsed(as_words(chunk), codes), cells.chunks)
+        chunks = parallel_map(lambda chunk: _parse_floats(as_strings(chunk), codes), cells.chunks)
         values = as_array(pa.chunked_array(chunks, pa.float64()), np.float64, np.nan)
     else:
         values = as_array(cells, np.float64, np.nan)
     for code in codes:
-        if (number := np.inf if code.lower() == "inf" else as_a_number(code)) is not None:
+        if (number := np.inf if code.lower() == "inf" else as_number(code)) is not None:
             with np.errstate(over="ignore"):
-                as_stored_in_32_bits = float(np.float32(number))
-            values[(values == number) | (values == as_stored_in_32_bits)] = np.nan
+                as_float32 = float(np.float32(number))
+            values[(values == number) | (values == as_float32)] = np.nan
     return values
 
 
-def _parsed(words: Column, codes: Sequence[str]) -> Column:
-    """Each attempt costs more than the one before, and is made only if that fails."""
-    words = _blanked(words, pc.equal(words, word("")))
-    if not codes and (numbers := _cast(words)) is not None:
+def _parse_floats(strings: Column, codes: Sequence[str]) -> Column:
+    """Parse strings as floats. Each attempt is slower than the one before, and runs only if that one fails."""
+    strings = _with_nulls(strings, pc.equal(strings, word("")))
+    if not codes and (numbers := _try_cast(strings)) is not None:
         return numbers
-    words = pc.replace_substring(_blanked(words, has_no_value(words, codes)), ",", ".")
-    if (numbers := _cast(words)) is not None:
+    strings = pc.replace_substring(_with_nulls(strings, is_missing(strings, codes)), ",", ".")
+    if (numbers := _try_cast(strings)) is not None:
         return numbers
-    encoded = pc.dictionary_encode(words)
-    spelt_out = [_spelt_out(cell) for cell in encoded.dictionary.to_pylist()]
-    return texts(spelt_out).cast(pa.float64()).take(encoded.indices)
+    encoded = pc.dictionary_encode(strings)
+    normalised = [_normalise(cell) for cell in encoded.dictionary.to_pylist()]
+    return texts(normalised).cast(pa.float64()).take(encoded.indices)
 
 
-def _blanked(words: Column, where: Column) -> Column:
-    return pc.if_else(where, pa.nulls(len(words), pa.string()), words)
+def _with_nulls(strings: Column, where: Column) -> Column:
+    return pc.if_else(where, pa.nulls(len(strings), pa.string()), strings)
 
 
-def _cast(words: Column) -> Column | None:
+def _try_cast(strings: Column) -> Column | None:
     try:
-        words[:20].cast(pa.float64())  # a cast that fails goes on to the end, and slowly
-        return words.cast(pa.float64())
+        strings[:20].cast(pa.float64())  # try a few first, since a failing cast scans the whole column, slowly
+        return strings.cast(pa.float64())
     except pa.ArrowInvalid:
         return None
 
 
-def _spelt_out(cell: str) -> str:
-    text = expression.plain(cell).lower()
-    if text in _NO_VALUE:
+def _normalise(cell: str) -> str:
+    """Return a string that pyarrow can cast to a float; "inf" marks an invalid cell."""
+    text = expression.ascii_signs(cell).lower()
+    if text in _MISSING_MARKERS:
         return "nan"
     if _ONE_NUMBER.fullmatch(text):
         return text
-    return _TRUTH_VALUES.get(text, "inf")
+    return _BOOLEANS.get(text, "inf")
 
 
-def kept(cells: Column, rows: Array | None) -> Column:
-    """`rows` is true for each to keep."""
+def select_rows(cells: Column, rows: Array | None) -> Column:
+    """Return the cells where the mask `rows` is true, or all of them if it is None."""
     return cells if rows is None else cells.filter(booleans(rows))

@@ -1,4 +1,4 @@
-"""What a reader of any format is asked for, and what it answers."""
+"""The request to a reader of any format (`WantedColumns`), and its result (`Contents`)."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
@@ -15,13 +15,13 @@ from filterbed.linalg import Array
 
 
 class WantedColumns(NamedTuple):
-    """The columns that a caller looks for. They tell a header from a title, and one variable or sheet from another."""
+    """The columns that a caller looks for. Readers use them to find the header, the variable or the sheet."""
 
     is_wanted: Callable[[str], bool]  # given a `column_key`
     expected: str  # for a message, as in "has no header with …"
-    default_names: Callable[[int], list[str] | None] = lambda width: None  # for so many columns with no header
-    is_for_a_matrix: bool = False  # then any header will do
-    codes: Sequence[str] = ()  # words that stand for no value
+    default_names: Callable[[int], list[str] | None] = lambda width: None  # for a file with no header
+    is_matrix: bool = False  # if so, any header is accepted
+    codes: Sequence[str] = ()  # extra missing-value markers
 
     def wants(self, name: str) -> bool:
         key = column_key(name)
@@ -29,42 +29,44 @@ class WantedColumns(NamedTuple):
 
 
 class NoHeader(InputError):
-    """None of the wanted columns is there."""
+    """None of the wanted columns was found."""
 
 
 class LineNumbers(NamedTuple):
-    """Of the rows of a text. Those that were skipped are few, so only they are listed."""
+    """Maps the rows of a text file to line numbers. Only the skipped lines are stored, since they are few."""
 
     first: int
-    skipped: Array  # rising
+    skipped: Array  # line numbers, ascending
 
-    def of_row(self, row: int) -> int:
+    def line_of(self, row: int) -> int:
         rows_before_each = self.skipped - self.first - np.arange(len(self.skipped))
         return self.first + row + int(np.searchsorted(rows_before_each, row, side="right"))
 
 
 @dataclass
 class Contents:
+    """All the columns of a file, not yet converted to numbers, and how they were found."""
+
     path: Path
-    names: list[str]  # "" for a column that has none
-    columns: list[Column]  # text, or the types of a format that has them
-    form: list[str]  # how it was read, in phrases
+    names: list[str]  # "" for an unnamed column
+    columns: list[Column]  # strings, unless the format has types of its own
+    format_notes: list[str]  # phrases that describe how it was read
     diagnostics: list[Diagnostic] = field(default_factory=list)
     units: list[str] = field(default_factory=list)  # from a row below the header
-    has_default_names: bool = False  # those of the wish, for want of any
+    has_default_names: bool = False  # the file has no names, so they come from `WantedColumns.default_names`
 
-    # Of a text.
+    # Only for text files and sheets.
     header_line: int | None = None
     lines: LineNumbers | None = None
-    is_filled: Array | None = None  # [row]: whether any of its cells is
+    is_filled: Array | None = None  # bool [row]: whether any cell of the row is non-empty
     first_empty_line: int | None = None  # between rows
     delimiter: str | None = None
 
     def error(self, cause: str, row: int | None = None) -> InputError:
-        """At a row, or else at the header."""
+        """Return an error that points to the row or, without one, to the header."""
         if row is None:
             line = f":{self.header_line}" if self.header_line else ""
             return InputError(f"{self.path}{line}: {cause}")
         if self.lines:
-            return InputError(f"{self.path}:{self.lines.of_row(row)}: {cause}")
+            return InputError(f"{self.path}:{self.lines.line_of(row)}: {cause}")
         return InputError(f"{self.path}, row {row + 1}: {cause}")

@@ -1,4 +1,4 @@
-"""A table in text. pyarrow parses it, a block of lines at a time, once the lines have been made equally wide."""
+"""Reads delimited text such as CSV. Blocks of lines are padded to equal width, and then parsed by pyarrow."""
 
 import itertools
 import re
@@ -14,14 +14,14 @@ from pyarrow import csv
 from filterbed.columns import Column, as_array, booleans, integers, utf8, word
 from filterbed.diagnostics import Code
 from filterbed.errors import InputError, counted
-from filterbed.inputs.tables.cells import is_a_value, on_all_cores
+from filterbed.inputs.tables.cells import is_value, parallel_map
 from filterbed.inputs.tables.contents import Contents, LineNumbers, WantedColumns
 from filterbed.inputs.tables.sample import (
     COMMENT,
-    NO_COMMENT,
     SAMPLE_LINES,
     SEPARATORS,
-    SPACE_WITHIN_A_DATE,
+    SPACE_BETWEEN_DATE_AND_TIME,
+    SPREADSHEET_ERROR,
     Sample,
     TextLayout,
     split,
@@ -29,49 +29,50 @@ from filterbed.inputs.tables.sample import (
 from filterbed.inputs.tables.sniffing import sniff
 from filterbed.linalg import Array
 
-_BLOCK = 2**20  # bytes
-_LONGEST_LINE = 2**20
-_MOST_CELLS_IN_A_BYTE = 2  # short rows under a wide header are padded
-_BYTE_ORDER_MARK = "\ufeff"  # it turns up again where files were joined
+_BLOCK_BYTES = 2**20  # bytes
+_MAX_LINE_BYTES = 2**20
+_MAX_CELLS_PER_BYTE = 2  # bounds the padding of short rows under a wide header
+_BYTE_ORDER_MARK = "\ufeff"  # it also occurs mid-file, where files were concatenated
 
 
 class _Parsed(NamedTuple):
     table: Any  # of the lines that are as wide as the header
-    other_widths: dict[int, int]  # by the position of the line
+    other_widths: dict[int, int]  # the widths of the remaining lines, by index
 
 
 class _Rows(NamedTuple):
-    """Of one block."""
+    """The parsed rows of one block."""
 
-    table: Any  # None if it has none
+    table: Any  # None if the block has no rows
     is_filled: Array  # [row]
-    skipped: Array  # the numbers of the lines that are no rows
-    empty: Array  # and of those that have nothing in them
+    skipped: Array  # the numbers of the lines that are not rows
+    empty: Array  # the numbers of the blank lines
 
 
 def read_delimited(
     path: Path, text: bytes, wanted_columns: WantedColumns, names: list[str] | None, delimiter: str | None = None
 ) -> Contents:
+    """Detect the layout from the first lines, and parse the whole text. Raises NoHeader or InputError."""
     first_lines = [line[0] for line in itertools.islice(re.finditer(rb"^.*", text, re.MULTILINE), SAMPLE_LINES)]
-    decoded = [line[:_LONGEST_LINE].decode(errors="replace") for line in first_lines]
+    decoded = [line[:_MAX_LINE_BYTES].decode(errors="replace") for line in first_lines]
     sample = Sample(path, decoded, wanted_columns, [delimiter] if delimiter else list(SEPARATORS))
     layout = sniff(sample, names)
     _check_last_line(sample, layout, text)
-    spans = list(_spans(text, sum(len(line) + 1 for line in first_lines[: layout.first_line - 1])))
-    lines_in_each = [text.count(b"\n", span.start, span.stop) + 1 for span in spans]
-    if sum(lines_in_each) * len(layout.names) > _MOST_CELLS_IN_A_BYTE * max(len(text), _BLOCK):
+    spans = list(_block_spans(text, sum(len(line) + 1 for line in first_lines[: layout.first_line - 1])))
+    lines_per_block = [text.count(b"\n", span.start, span.stop) + 1 for span in spans]
+    if sum(lines_per_block) * len(layout.names) > _MAX_CELLS_PER_BYTE * max(len(text), _BLOCK_BYTES):
         raise InputError(f"{path}: has far fewer values than its {len(layout.names):,} names")
 
-    def rows_of(span: slice, first_line: int) -> _Rows:
+    def parse_block(span: slice, first_line: int) -> _Rows:
         return _Block(path, layout, text[span], first_line).rows()
 
-    blocks = on_all_cores(rows_of, spans, itertools.accumulate(lines_in_each, initial=layout.first_line))
-    return _joined(path, layout, blocks)
+    blocks = parallel_map(parse_block, spans, itertools.accumulate(lines_per_block, initial=layout.first_line))
+    return _join_blocks(path, layout, blocks)
 
 
 def _check_last_line(sample: Sample, layout: TextLayout, text: bytes) -> None:
-    """A logger that was switched off may have left half a number."""
-    last_line = text[text.rfind(b"\n") + 1 :][:_LONGEST_LINE].decode(errors="replace")
+    """Warn if the last line looks truncated, as when a logger is switched off in the middle of a number."""
+    last_line = text[text.rfind(b"\n") + 1 :][:_MAX_LINE_BYTES].decode(errors="replace")
     widths = [len(row.cells) for row in sample.rows(layout.delimiter, layout.first_line)][:-1]
     is_short = len(split(last_line, layout.delimiter)) < min([*widths, len(layout.names)])
     if widths and is_short and last_line[-1:].isdigit() and not re.match(COMMENT, last_line):
@@ -82,31 +83,31 @@ def _check_last_line(sample: Sample, layout: TextLayout, text: bytes) -> None:
         )
 
 
-def _spans(text: bytes, start: int) -> Iterator[slice]:
-    """Blocks of whole lines, up to the last that has anything in it."""
+def _block_spans(text: bytes, start: int) -> Iterator[slice]:
+    """Yield the byte range of each block of whole lines, up to the last non-blank line."""
     last_filled = len(text.rstrip())
     while start < last_filled:
-        stop = text.find(b"\n", min(start + _BLOCK, last_filled))
+        stop = text.find(b"\n", min(start + _BLOCK_BYTES, last_filled))
         if stop < 0:
             stop = len(text)
         yield slice(start, stop)
         start = stop + 1
 
 
-def _joined(path: Path, layout: TextLayout, blocks: list[_Rows]) -> Contents:
+def _join_blocks(path: Path, layout: TextLayout, blocks: list[_Rows]) -> Contents:
     if not any(block.is_filled.any() for block in blocks):
         raise InputError(f"{path}:{layout.header_line or 1}: has no rows below its header")
     is_filled = np.concatenate([block.is_filled for block in blocks])
     lines = LineNumbers(layout.first_line, np.concatenate([block.skipped for block in blocks]))
-    first = lines.of_row(int(np.argmax(is_filled)))
-    last = lines.of_row(len(is_filled) - 1 - int(np.argmax(is_filled[::-1])))
+    first = lines.line_of(int(np.argmax(is_filled)))
+    last = lines.line_of(len(is_filled) - 1 - int(np.argmax(is_filled[::-1])))
     empty = np.concatenate([block.empty for block in blocks])
     between_rows = empty[(first < empty) & (empty < last)]
     return Contents(
         path=path,
         names=layout.names,
         columns=pa.concat_tables([block.table for block in blocks if block.table is not None]).columns,
-        form=layout.form,
+        format_notes=layout.format_notes,
         diagnostics=layout.diagnostics,
         units=layout.units,
         has_default_names=layout.has_default_names,
@@ -119,6 +120,8 @@ def _joined(path: Path, layout: TextLayout, blocks: list[_Rows]) -> Contents:
 
 
 class _Block:
+    """A run of whole lines, which can be parsed independently of the others."""
+
     def __init__(self, path: Path, layout: TextLayout, text: bytes, first_line: int) -> None:
         self._path = path
         self._layout = layout
@@ -126,30 +129,30 @@ class _Block:
         self._width = len(layout.names)
         self._text = text.replace(_BYTE_ORDER_MARK.encode(), b"")
         if layout.has_split_dates:
-            self._text = re.sub(SPACE_WITHIN_A_DATE.encode(), b"T", self._text)
+            self._text = re.sub(SPACE_BETWEEN_DATE_AND_TIME.encode(), b"T", self._text)
         self._has_quotes = b'"' in text
-        self._numbers = np.arange(first_line, first_line + text.count(b"\n") + 1, dtype=np.int32)  # of its lines
+        self._line_numbers = np.arange(first_line, first_line + text.count(b"\n") + 1, dtype=np.int32)
 
     def rows(self) -> _Rows:
         lines = pc.split_pattern(utf8(self._text), "\n").values
-        empty = self._numbers[_lengths(pc.utf8_trim_whitespace(lines)) == 0]
-        is_a_row = ~self._is_skipped(lines)
-        skipped, self._numbers = self._numbers[~is_a_row], self._numbers[is_a_row]
+        empty = self._line_numbers[_lengths(pc.utf8_trim_whitespace(lines)) == 0]
+        is_row = ~self._is_skipped(lines)
+        skipped, self._line_numbers = self._line_numbers[~is_row], self._line_numbers[is_row]
         if len(skipped):
-            lines = lines.filter(booleans(is_a_row))
+            lines = lines.filter(booleans(is_row))
         is_filled = _lengths(pc.ascii_trim(lines, self._delimiter + ' \t"')) > 0
         return _Rows(self._table(lines, is_filled) if len(lines) else None, is_filled, skipped, empty)
 
     def _is_skipped(self, lines: Column) -> Array:
-        """Empty lines, comments, and the header that files which were joined repeat."""
+        """Return a mask of the blank lines, the comments, and the repeated headers of concatenated files."""
         is_skipped: Array = _lengths(pc.ascii_trim(lines, " ")) == 0
         if b"#" in self._text or b"%" in self._text:
-            is_skipped |= _matches(lines, COMMENT) & ~_matches(lines, NO_COMMENT)
+            is_skipped |= _matches(lines, COMMENT) & ~_matches(lines, SPREADSHEET_ERROR)
         header = self._layout.header
         if header and (longest_name := max(header, key=len)).encode() in self._text:
-            alike = pc.unique(lines.filter(pc.match_substring(lines, longest_name)))
-            is_the_header = [split(line, self._delimiter) == header for line in alike.to_pylist()]
-            is_skipped |= as_array(pc.is_in(lines, alike.filter(booleans(np.array(is_the_header, bool)))), bool)
+            candidates = pc.unique(lines.filter(pc.match_substring(lines, longest_name)))
+            is_header = [split(line, self._delimiter) == header for line in candidates.to_pylist()]
+            is_skipped |= as_array(pc.is_in(lines, candidates.filter(booleans(np.array(is_header, bool)))), bool)
         return is_skipped
 
     def _table(self, lines: Column, is_filled: Array) -> Any:
@@ -159,46 +162,50 @@ class _Block:
         if self._delimiter == " ":
             lines, widths = self._with_single_spaces(lines, is_filled)
         else:
-            lines, widths = self._without_further_cells(lines)
-        if self._width > 1 and (is_alone := is_filled & (widths == 1)).any():
-            cells = lines.filter(booleans(is_alone)).to_pylist()
-            for row, cell in zip(np.flatnonzero(is_alone), cells, strict=True):
-                if not is_a_value(cell.strip(' "')):
+            lines, widths = self._without_extra_cells(lines)
+        if self._width > 1 and (is_single_cell := is_filled & (widths == 1)).any():
+            cells = lines.filter(booleans(is_single_cell)).to_pylist()
+            for row, cell in zip(np.flatnonzero(is_single_cell), cells, strict=True):
+                if not is_value(cell.strip(' "')):
                     raise self._error(row, f"{cell.strip()[:40]!r} is not a row of the table; start a comment with #")
-        table, other_widths = self._parsed(lines, padding=np.maximum(self._width - widths, 0))
+        table, other_widths = self._parse(lines, padding=np.maximum(self._width - widths, 0))
         if other_widths:
             raise self._error(min(other_widths), "has a quotation mark out of place")
         return table
 
     def _check_each_line(self, lines: Column) -> None:
-        is_flawed = _lengths(lines) > _LONGEST_LINE
+        is_invalid = _lengths(lines) > _MAX_LINE_BYTES
         if self._has_quotes:
-            is_flawed |= _count(lines, '"') % 2 == 1
-        if is_flawed.any():
-            raise self._error(np.argmax(is_flawed), "has a quotation mark that is not closed, or is overlong")
+            is_invalid |= _count(lines, '"') % 2 == 1
+        if is_invalid.any():
+            raise self._error(np.argmax(is_invalid), "has a quotation mark that is not closed, or is overlong")
 
     def _with_single_spaces(self, written: Column, is_filled: Array) -> tuple[Column, Array]:
-        """The lines and their widths. An empty cell can be told only where single spaces part all cells."""
+        """Collapse whitespace, and return the lines and their widths.
+
+        An empty cell is recognised only in a line whose cells are all separated by single spaces.
+        """
         lines = pc.binary_join(pc.utf8_split_whitespace(pc.utf8_trim_whitespace(written)), word(" "))
         widths = self._widths(lines)
         is_short = is_filled & (widths < self._width)
         if is_short.any():
-            has_a_space_to_spare = booleans(_count(written, " ") == self._width)
-            written = pc.if_else(has_a_space_to_spare, pc.replace_substring_regex(written, " $", ""), written)
+            has_extra_space = booleans(_count(written, " ") == self._width)
+            written = pc.if_else(has_extra_space, pc.replace_substring_regex(written, " $", ""), written)
             has_empty_cells = is_short & (_count(written, " ") == self._width - 1)
             lines = pc.if_else(booleans(has_empty_cells), written, lines)
             widths = self._widths(lines)
         if (is_wrong := is_filled & (widths != self._width)).any():
             row = np.argmax(is_wrong)
             raise self._error(
-                row, f"{self._misfit(widths[row])}; between spaces, write NaN for no value, or give `names`"
+                row,
+                f"{self._describe_wrong_width(widths[row])}; between spaces, write NaN for no value, or give `names`",
             )
         return lines, widths
 
-    def _without_further_cells(self, lines: Column) -> tuple[Column, Array]:
-        """The lines and their widths. Only empty cells may follow the last column."""
+    def _without_extra_cells(self, lines: Column) -> tuple[Column, Array]:
+        """Strip empty cells after the last column, and return the lines and their widths. Other extras are errors."""
         delimiter = f"[{self._delimiter}]"  # in a regular expression
-        if self._has_quotes and pc.any(pc.match_substring(lines, ' "')).as_py():  # only a first quote opens a cell
+        if self._has_quotes and pc.any(pc.match_substring(lines, ' "')).as_py():  # spaces would hide an opening quote
             lines = pc.replace_substring_regex(lines, f'(^|{delimiter}) +"', r'\1"')
         widths = self._widths(lines)
         if (widths > self._width).any():
@@ -209,24 +216,27 @@ class _Block:
         if (is_wrong := widths > self._width).any():
             row = np.argmax(is_wrong)
             hint = "; decimal commas need semicolons between cells" if self._delimiter == "," else ""
-            raise self._error(row, self._misfit(widths[row]) + hint)
+            raise self._error(row, self._describe_wrong_width(widths[row]) + hint)
         return lines, widths
 
-    def _misfit(self, values: int) -> str:
+    def _describe_wrong_width(self, values: int) -> str:
         if len(self._layout.header) < self._width:
             return f"has {counted(values, 'value')}, and most rows have {self._width}"
         return f"has {counted(values, 'value')} under {counted(self._width, 'name')}"
 
     def _widths(self, lines: Column) -> Array:
         widths = _count(lines, self._delimiter) + 1
-        if self._has_quotes:  # a separator may stand within them, which only the parser can tell
+        if self._has_quotes:  # a separator may be inside quotes, which only the parser can tell
             widths[:] = self._width
-            for row, width in self._parsed(lines, np.zeros_like(widths)).other_widths.items():
+            for row, width in self._parse(lines, np.zeros_like(widths)).other_widths.items():
                 widths[row] = width
         return widths
 
-    def _parsed(self, lines: Column, padding: Array) -> _Parsed:
-        """Each line first gets so many more empty cells, and a spare one, since an empty line would be no row."""
+    def _parse(self, lines: Column, padding: Array) -> _Parsed:
+        """Parse the lines after appending `padding` [line] empty cells to each.
+
+        Every line also gets one spare cell, since pyarrow would skip an empty line.
+        """
         if padding.any():
             empty_cells = pc.binary_repeat(word(self._delimiter), integers(padding))
             lines = pc.binary_join_element_wise(lines, empty_cells, word(""))
@@ -235,14 +245,14 @@ class _Block:
         names = list(map(str, range(self._width)))
         other_widths = {}
 
-        def note_the_width(row: Any) -> str:
+        def record_width(row: Any) -> str:
             other_widths[row.number - 1] = row.actual_columns - 1
             return "skip"
 
         table = csv.read_csv(
             pa.BufferReader(text),
             csv.ReadOptions(column_names=[*names, "spare"], use_threads=False, block_size=len(text) + 1),
-            csv.ParseOptions(delimiter=self._delimiter, invalid_row_handler=note_the_width),
+            csv.ParseOptions(delimiter=self._delimiter, invalid_row_handler=record_width),
             csv.ConvertOptions(column_types=dict.fromkeys(names, pa.string()), include_columns=names),
         )
         if table.num_rows + len(other_widths) != len(lines):  # a cell has run on into the next line
@@ -250,7 +260,7 @@ class _Block:
         return _Parsed(table, other_widths)
 
     def _error(self, row: Any, cause: str) -> InputError:
-        return InputError(f"{self._path}:{self._numbers[row]}: {cause}")
+        return InputError(f"{self._path}:{self._line_numbers[row]}: {cause}")
 
 
 def _lengths(lines: Column) -> Array:

@@ -1,4 +1,4 @@
-"""Tells the format of a file by what is in it, and hands it to the reader of that format."""
+"""Detects the format of a file from its contents, and calls the reader for that format."""
 
 import contextlib
 import io
@@ -16,12 +16,12 @@ from filterbed.inputs.tables.delimited import read_delimited
 from filterbed.inputs.tables.parquet import read_parquet
 from filterbed.inputs.tables.source import TableOptions
 from filterbed.inputs.tables.table import Table
-from filterbed.inputs.tables.variables import Variables, table_of_variables
+from filterbed.inputs.tables.variables import Variables, table_from_variables
 from filterbed.inputs.tables.workbook import read_workbook
 from filterbed.inputs.text import ASSUMED_ENCODING, as_text, check_size, read_bytes
 
-# By how files start.
-_NOT_READ = {
+# The error for each unsupported format, by magic bytes.
+_UNSUPPORTED_FORMATS = {
     b"MATLAB 7.3": "is a .mat file of version 7.3; save it with -v7",
     b"\x89HDF": "is an HDF5 file; save it as a .mat file with -v7, or as Parquet",
     b"Octave-1-": "is in Octave's own binary format; save it with -v7 or -text",
@@ -32,21 +32,22 @@ _NOT_READ = {
 
 
 def open_table(path: Path, options: TableOptions, wanted_columns: WantedColumns) -> Table:
+    """Read a file of any supported format, and select the rows that `options.where` asks for. Raises InputError."""
     return Table(read_contents(path, options, wanted_columns), options)
 
 
 def read_contents(path: Path, options: TableOptions, wanted_columns: WantedColumns) -> Contents:
-    """Of the options, this goes by all but `where`."""
+    """Read a file of any supported format. `options.where` is not applied; `Table` does that."""
     wanted_columns = wanted_columns._replace(codes=options.missing or ())
-    with _refusing_damage(path):
-        contents = _Opened(path, options, wanted_columns).contents(read_bytes(path, limits.TABLE_BYTES))
-    pa.default_memory_pool().release_unused()  # numpy, which comes next, cannot use what pyarrow keeps
+    with _as_input_errors(path):
+        contents = _FormatReader(path, options, wanted_columns).contents(read_bytes(path, limits.TABLE_BYTES))
+    pa.default_memory_pool().release_unused()  # numpy, which runs next, cannot reuse pyarrow's memory pool
     return contents
 
 
 @contextlib.contextmanager
-def _refusing_damage(path: Path) -> Iterator[None]:
-    """The libraries raise errors of all kinds at a file that is damaged."""
+def _as_input_errors(path: Path) -> Iterator[None]:
+    """Convert any exception to InputError, since the libraries raise all kinds for a corrupt file."""
     try:
         yield
     except InputError:
@@ -55,7 +56,9 @@ def _refusing_damage(path: Path) -> Iterator[None]:
         raise InputError(f"{path}: cannot be read: {str(error)[:200] or type(error).__name__}") from None
 
 
-class _Opened:
+class _FormatReader:
+    """Dispatches on the format, and rejects the options that do not apply to it."""
+
     def __init__(self, path: Path, options: TableOptions, wanted_columns: WantedColumns) -> None:
         self._path = path
         self._options = options
@@ -63,52 +66,53 @@ class _Opened:
 
     def contents(self, data: bytes) -> Contents:
         path = self._path
-        for mark, cause in _NOT_READ.items():
-            if data.startswith(mark):
+        for magic, cause in _UNSUPPORTED_FORMATS.items():
+            if data.startswith(magic):
                 raise InputError(f"{path}: {cause}")
         if data.startswith(b"PK\x03\x04"):
-            return self._of_an_archive(zipfile.ZipFile(io.BytesIO(data)), data)
+            return self._read_archive(zipfile.ZipFile(io.BytesIO(data)), data)
         if data.startswith(b"PAR1") and b"\0" in data[:1000]:
-            self._refuse("name", "sheet")
+            self._reject_options("name", "sheet")
             return read_parquet(path, data, self._options.names)
-        if data.startswith(arrays.NPY_MARK):
-            self._refuse("name")
-            return self._of_variables({"": arrays.read_npy(path, data)})
-        if arrays.is_a_mat_file(data):
-            return self._of_variables(arrays.read_mat(path, data))
+        if data.startswith(arrays.NPY_MAGIC):
+            self._reject_options("name")
+            return self._read_variables({"": arrays.read_npy(path, data)})
+        if arrays.is_mat_file(data):
+            return self._read_variables(arrays.read_mat(path, data))
         text, encoding_is_assumed = as_text(path, data)
-        contents = self._of_a_text(text)
-        contents.form += [f"read as {ASSUMED_ENCODING}"] * encoding_is_assumed
+        contents = self._read_text(text)
+        contents.format_notes += [f"read as {ASSUMED_ENCODING}"] * encoding_is_assumed
         return contents
 
-    def _of_a_text(self, text: bytes) -> Contents:
-        if octave.is_of_octave(text):
-            return self._of_variables(octave.read_octave(text))
-        self._refuse("name", "sheet")
-        if ping.is_of_ping(text):
-            self._refuse("names")
+    def _read_text(self, text: bytes) -> Contents:
+        if octave.is_octave_text(text):
+            return self._read_variables(octave.read_octave(text))
+        self._reject_options("name", "sheet")
+        if ping.is_ping_output(text):
+            self._reject_options("names")
             return ping.read_ping(self._path, text)
         return read_delimited(self._path, text, self._wanted_columns, self._options.names)
 
-    def _of_an_archive(self, archive: zipfile.ZipFile, data: bytes) -> Contents:
-        """zipfile unpacks no more than a member says that it holds."""
+    def _read_archive(self, archive: zipfile.ZipFile, data: bytes) -> Contents:
+        """Read a workbook, an .npz file, or one zipped text file."""
         path = self._path
+        # The declared sizes can be trusted, since zipfile never extracts more than that.
         check_size(path, sum(member.file_size for member in archive.infolist()), limits.TABLE_BYTES)
         members = [name for name in archive.namelist() if not name.endswith("/") and not name.startswith("__MACOSX")]
         if "xl/workbook.xml" in members:
-            self._refuse("name")
+            self._reject_options("name")
             return read_workbook(path, data, self._options, self._wanted_columns)
         if all(name.endswith(".npy") for name in members):
-            return self._of_variables(arrays.read_npz(path, archive))
+            return self._read_variables(arrays.read_npz(path, archive))
         if len(members) > 1:
             raise InputError(f"{path}: holds several files ({brief(members, 3)}); unpack one, or save it as .xlsx")
-        return self._of_a_text(as_text(path, archive.read(members[0])).utf8)
+        return self._read_text(as_text(path, archive.read(members[0])).utf8)
 
-    def _of_variables(self, variables: Variables) -> Contents:
-        self._refuse("sheet")
-        return table_of_variables(self._path, variables, self._options, self._wanted_columns)
+    def _read_variables(self, variables: Variables) -> Contents:
+        self._reject_options("sheet")
+        return table_from_variables(self._path, variables, self._options, self._wanted_columns)
 
-    def _refuse(self, *options: str) -> None:
+    def _reject_options(self, *options: str) -> None:
         for option in options:
             if getattr(self._options, option) is not None:
                 raise InputError(f"{self._path}: is of a format in which `{option}` has no meaning")

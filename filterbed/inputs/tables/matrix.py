@@ -1,4 +1,4 @@
-"""A matrix from a file of any format, with the labels of its rows and columns if it has any."""
+"""Reads a matrix from a file of any format, with its row and column labels if it has any."""
 
 from dataclasses import replace
 from pathlib import Path
@@ -16,10 +16,12 @@ from filterbed.inputs.tables.source import ArraySource, TableOptions
 from filterbed.inputs.tables.table import Table
 from filterbed.linalg import Array
 
-_ANY_COLUMNS = WantedColumns(lambda key: False, "numbers", lambda width: [""] * width, is_for_a_matrix=True)
+_ANY_COLUMNS = WantedColumns(lambda key: False, "numbers", lambda width: [""] * width, is_matrix=True)
 
 
 class FileMatrix(NamedTuple):
+    """A matrix read from a file. `in_words` describes for the user how it was read."""
+
     values: Array  # [row, column]
     row_labels: list[str]  # empty if it has none
     column_labels: list[str]
@@ -30,25 +32,25 @@ class FileMatrix(NamedTuple):
 def read_matrix(path: Path, source: ArraySource) -> FileMatrix:
     options = TableOptions(name=source.name, sheet=source.sheet)
     contents = read_contents(path, options, _ANY_COLUMNS)
-    labels = {str(place): label for place, label in enumerate(contents.names, start=1)}
+    labels = {str(column): label for column, label in enumerate(contents.names, start=1)}
     table = Table(replace(contents, names=list(labels)), options)
     table.drop_empty_rows()
     if len(table) * len(labels) > limits.MATRIX_ENTRIES:
         raise InputError(f"{path}: has more than {limits.MATRIX_ENTRIES:,} entries")
 
-    places = list(labels)
+    columns = list(labels)
     row_labels: list[str] = []
-    for place in dict.fromkeys([places[-1], places[0]]) if len(places) > 1 else ():
-        words = table.words(place)
-        has_no_name = any(labels.values()) and not labels[place]
-        if not any(words):  # each row ends in a separator
-            places.remove(place)
-        elif not row_labels and (has_no_name or not any(map(cells.is_a_value, words))):
-            row_labels = words
-            places.remove(place)
-    if not places:
+    for column in dict.fromkeys([columns[-1], columns[0]]) if len(columns) > 1 else ():
+        strings = table.strings(column)
+        has_no_name = any(labels.values()) and not labels[column]
+        if not any(strings):  # each row ends in a separator
+            columns.remove(column)
+        elif not row_labels and (has_no_name or not any(map(cells.is_value, strings))):
+            row_labels = strings
+            columns.remove(column)
+    if not columns:
         raise InputError(f"{path}: has no numbers")
-    values = np.column_stack([table.column(place, missing_allowed=False) for place in places])
-    column_labels = [labels[place] for place in places] if any(labels.values()) else []
-    in_words = f"{len(values)} by {len(places)}{', beside a column of labels' * bool(row_labels)}"
-    return FileMatrix(values, row_labels, column_labels, f"{in_words} {table.form_in_words()}", table.diagnostics)
+    values = np.column_stack([table.column(column, missing_allowed=False) for column in columns])
+    column_labels = [labels[column] for column in columns] if any(labels.values()) else []
+    in_words = f"{len(values)} by {len(columns)}{', beside a column of labels' * bool(row_labels)}"
+    return FileMatrix(values, row_labels, column_labels, f"{in_words} {table.describe_format()}", table.diagnostics)

@@ -1,4 +1,4 @@
-"""The variables in the text of Octave's `save`. Each has some lines of `# key: value`, and then its numbers."""
+"""Reads Octave's text format, in which each variable is some `# key: value` lines followed by its numbers."""
 
 import io
 import math
@@ -14,12 +14,12 @@ _VARIABLE = re.compile(rb"^# name: (.*)\n# type: (?:global )?(.*)\n((?:#.*\n)*)"
 _REAL = re.compile(r"(float |u?int\d+ )?(scalar|matrix|diagonal matrix)|(sparse )?(bool )?matrix|bool|(double_)?range")
 
 
-def is_of_octave(text: bytes) -> bool:
+def is_octave_text(text: bytes) -> bool:
     return bool(_VARIABLE.search(text, 0, 1000))
 
 
 def read_octave(text: bytes) -> Variables:
-    """The fields of a struct follow it, written as variables are, and count as such."""
+    """Return the variables. The fields of a struct are written like variables, and are returned as such."""
     heads = list(_VARIABLE.finditer(text))
     ends = [head.start() for head in heads[1:]] + [len(text)]
     variables: dict[str, Array | str] = {}

@@ -1,4 +1,4 @@
-"""A table in Parquet."""
+"""Reads a table from a Parquet file."""
 
 from pathlib import Path
 from typing import Any
@@ -12,11 +12,14 @@ from filterbed.inputs import limits
 from filterbed.inputs.tables.contents import Contents
 from filterbed.inputs.text import check_size
 
-_INDEX_OF_A_DATAFRAME = "__index_level_0__"
+_DATAFRAME_INDEX = "__index_level_0__"
 
 
 def read_parquet(path: Path, data: bytes, names: list[str] | None) -> Contents:
-    """A few bytes can stand for a long run of one value, so its size is checked before each step that unpacks."""
+    """Read the columns that are not nested.
+
+    A few bytes can encode a long run of one value, so the size is checked before each step that expands the data.
+    """
     from pyarrow import parquet
 
     metadata = parquet.read_metadata(pa.BufferReader(data))
@@ -24,7 +27,7 @@ def read_parquet(path: Path, data: bytes, names: list[str] | None) -> Contents:
     check_size(path, sum(group.total_byte_size for group in groups), limits.TABLE_BYTES)
     schema = metadata.schema.to_arrow_schema()
     flat = [field for field in schema if not pa.types.is_nested(field.type)]
-    size = metadata.num_rows * sum(_bytes_in_a_cell(field.type) for field in flat)
+    size = metadata.num_rows * sum(_bytes_per_cell(field.type) for field in flat)
     check_size(path, size, limits.TABLE_BYTES)
 
     flat_names = [field.name for field in flat]
@@ -32,33 +35,33 @@ def read_parquet(path: Path, data: bytes, names: list[str] | None) -> Contents:
     table = file.read(flat_names, use_threads=False)
     if not table.num_rows or not table.num_columns:
         raise InputError(f"{path}: has no rows")
-    check_size(path, size + sum(map(_bytes_of_text, table.columns)), limits.TABLE_BYTES)
-    own_names = ["" if name == _INDEX_OF_A_DATAFRAME else name for name in table.column_names]
+    check_size(path, size + sum(map(_string_bytes, table.columns)), limits.TABLE_BYTES)
+    own_names = ["" if name == _DATAFRAME_INDEX else name for name in table.column_names]
     if names and len(names) != len(own_names):
         raise InputError(f"{path}: has {counted(len(own_names), 'column')}, but `names` has {len(names)}")
-    return Contents(path, names or own_names, list(map(_plain, table.columns)), ["Parquet"])
+    return Contents(path, names or own_names, list(map(_as_primitive_or_string, table.columns)), ["Parquet"])
 
 
-def _bytes_in_a_cell(kind: Any) -> int:
+def _bytes_per_cell(kind: Any) -> int:
     try:
         return max(1, int(kind.bit_width) // 8)
-    except ValueError:  # text, for which this is its place in a dictionary
+    except ValueError:  # a string, stored as an index into a dictionary
         return 4
 
 
-def _bytes_of_text(column: Column) -> int:
+def _string_bytes(column: Column) -> int:
     if not pa.types.is_dictionary(column.type) or pa.types.is_primitive(column.type.value_type):
         return 0
     return sum(pc.sum(pc.binary_length(chunk.dictionary).take(chunk.indices)).as_py() or 0 for chunk in column.chunks)
 
 
-def _plain(column: Column) -> Column:
-    """Numbers, times or text."""
+def _as_primitive_or_string(column: Column) -> Column:
+    """Convert a column to a primitive type (numbers or times), or else to strings."""
     if pa.types.is_dictionary(column.type):
         column = column.cast(column.type.value_type)
     if pa.types.is_primitive(column.type) and not pa.types.is_null(column.type):
         return column
     try:
         return column.cast(pa.string())
-    except pa.ArrowException:  # which matters only if the column is used
+    except pa.ArrowException:  # this matters only if the column is used
         return pa.chunked_array([texts(["?"] * len(column))])

@@ -1,4 +1,4 @@
-"""The first lines of a text, from which its layout is sniffed."""
+"""The first lines of a text file, from which its layout is detected."""
 
 import csv
 import re
@@ -14,24 +14,26 @@ from filterbed.inputs.tables.contents import WantedColumns
 
 SEPARATORS = {"\t": "tabs", ";": "semicolons", ",": "commas", "|": "bars", " ": "spaces"}  # in order of preference
 COMMENT = r"^(#|%(\s|%|$))"
-NO_COMMENT = r"^#([A-Z/0]+[!?]?([,;\t|]|$)|N/A)"  # a spreadsheet's #VALUE! or #N/A
-SPACE_WITHIN_A_DATE = r"(?<=\d{4}-\d\d-\d\d) (?=\d\d:\d\d)"
+SPREADSHEET_ERROR = r"^#([A-Z/0]+[!?]?([,;\t|]|$)|N/A)"  # a spreadsheet's #VALUE! or #N/A
+SPACE_BETWEEN_DATE_AND_TIME = r"(?<=\d{4}-\d\d-\d\d) (?=\d\d:\d\d)"
 
-HEADER_WITHIN = 50  # lines
-SAMPLE_LINES = 2 * HEADER_WITHIN
+HEADER_SEARCH_LINES = 50  # lines
+SAMPLE_LINES = 2 * HEADER_SEARCH_LINES
 
 
 @dataclass
 class TextLayout:
+    """The detected layout of a delimited text file."""
+
     delimiter: str
     names: list[str]  # one for each cell of a row; "" where the header gives none
     header_line: int | None  # counted from 1
-    first_line: int  # of the rows
-    header: list[str] = field(default_factory=list)  # its cells as written
+    first_line: int  # the line on which the rows begin
+    header: list[str] = field(default_factory=list)  # the header's cells as written
     units: list[str] = field(default_factory=list)
     has_default_names: bool = False
-    has_split_dates: bool = False  # between spaces, a date and its time of day stand under one name
-    form: list[str] = field(default_factory=list)
+    has_split_dates: bool = False  # a date and its time of day share a column, though spaces are the delimiter
+    format_notes: list[str] = field(default_factory=list)  # see `Contents.format_notes`
     diagnostics: list[Diagnostic] = field(default_factory=list)
 
     def warn(self, code: Code, text: str) -> None:
@@ -39,43 +41,47 @@ class TextLayout:
 
 
 class SampleRow(NamedTuple):
+    """The cells of one line, with its number counted from 1."""
+
     line: int
     cells: list[str]
 
 
 class Sample(NamedTuple):
+    """The first lines of a file, and what the caller expects to find in them."""
+
     path: Path
     lines: list[str]
     wanted_columns: WantedColumns
-    delimiters: list[str]  # that it may have
+    delimiters: list[str]  # the candidates
 
     def line(self, number: int) -> str:
         return self.lines[number - 1]
 
     def rows(self, delimiter: str, first_line: int = 1) -> Iterator[SampleRow]:
-        """Without empty lines and comments."""
+        """Yield the rows from `first_line` on, skipping empty lines and comments."""
         for number, line in enumerate(self.lines[first_line - 1 :], start=first_line):
-            is_a_comment = re.match(COMMENT, line) and not re.match(NO_COMMENT, line)
-            if line.strip(" ,;\t") and not is_a_comment:
+            is_comment = re.match(COMMENT, line) and not re.match(SPREADSHEET_ERROR, line)
+            if line.strip(" ,;\t") and not is_comment:
                 yield SampleRow(number, split(line, delimiter))
 
-    def is_a_value(self, cell: str) -> bool:
-        return cells.is_a_value(cell) or cell.lower() in map(str.lower, self.wanted_columns.codes)
+    def is_value(self, cell: str) -> bool:
+        return cells.is_value(cell) or cell.lower() in map(str.lower, self.wanted_columns.codes)
 
 
 def usual_width(rows: list[list[str]]) -> int:
-    """Of two that are as common, the wider."""
+    """Return the most common row width, or the larger one in a tie."""
     counts = Counter(map(len, rows))
     return max(counts, key=lambda width: (counts[width], width), default=0)
 
 
-def separator_in_words(delimiter: str, width: int) -> list[str]:
-    """As phrases for `Contents.form`."""
+def describe_separator(delimiter: str, width: int) -> list[str]:
+    """Return the phrase for `Contents.format_notes`, or none for a single column."""
     return [f"separated by {SEPARATORS[delimiter]}"] if width > 1 else []
 
 
 def split(line: str, delimiter: str) -> list[str]:
-    """Empty if its quotation marks cannot be read."""
+    """Split a line into stripped cells. Returns an empty list if its quoting is invalid."""
     if '"' not in line:
         if delimiter == " ":
             return line.split()

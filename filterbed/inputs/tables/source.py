@@ -1,4 +1,4 @@
-"""The keys with which a scenario names a table, and says how to read it."""
+"""The scenario keys that name a table and say how to read it."""
 
 from typing import Annotated, Any
 
@@ -6,24 +6,25 @@ from pydantic import BeforeValidator, PlainValidator, WithJsonSchema
 
 from filterbed.inputs import scalars
 from filterbed.inputs.scalars import Duration
-from filterbed.inputs.tables.column_names import STEPS, seconds_in_a_unit
+from filterbed.inputs.tables.column_names import STEPS, seconds_per_unit
 from filterbed.inputs.values import Name, Names, Options
 
-_NONE = "none"  # for `time` and `sequence`: the table has such a column, and it is meant to play no part
+_NONE = "none"  # for `time` and `sequence`: ignore such a column, without a warning
 
 
-def path_alone(value: Any) -> Any:
+def expand_bare_path(value: Any) -> Any:
+    """Expand a bare path to `{file: path}`."""
     return {"file": value} if isinstance(value, str) else value
 
 
 class TimeUnit(Duration):
-    """Unlike in a duration, `s` or `h` in it is never a parameter."""
+    """The unit of a time column. It is a separate type so that `s` or `h` is never substituted as a parameter."""
 
 
 def _time_unit(value: Any) -> TimeUnit:
     if scalars.is_kind(value, STEPS):
         return TimeUnit(1)
-    if isinstance(value, str) and (seconds := seconds_in_a_unit(value)):
+    if isinstance(value, str) and (seconds := seconds_per_unit(value)):
         return TimeUnit(seconds, is_time=True)
     try:
         return TimeUnit(scalars.period(value), is_time=True)
@@ -79,8 +80,9 @@ class LogSource(LogOptions):
     file: str | None = None
 
 
-Log = Annotated[LogSource, BeforeValidator(path_alone, json_schema_input_type=LogSource | str)]
+Log = Annotated[LogSource, BeforeValidator(expand_bare_path, json_schema_input_type=LogSource | str)]
 
 
 def is_a_column(name: str | None) -> bool:
+    """Return whether the value of a `time` or `sequence` option names a column."""
     return name is not None and name != _NONE

@@ -1,4 +1,4 @@
-"""The rows that a scenario takes from a file, column by column. A flaw is refused with its line and its cause."""
+"""The selected rows of a file, accessed by column. Errors give the line and the cause."""
 
 import copy
 from collections import Counter
@@ -12,24 +12,30 @@ from filterbed.columns import Column, as_array, texts
 from filterbed.diagnostics import Code, Diagnostic
 from filterbed.errors import InputError, brief, counted, suggest
 from filterbed.inputs.tables import cells
-from filterbed.inputs.tables.column_names import column_key, seconds_by_the_name, seconds_in_a_unit
+from filterbed.inputs.tables.column_names import column_key, seconds_per_unit, time_unit_from_name
 from filterbed.inputs.tables.contents import Contents
 from filterbed.inputs.tables.source import TableOptions
 from filterbed.linalg import Array
 
 _WITH_THOUSANDS = r"^\s*[-+]?[1-9]\d{0,2},\d{3}\s*$"
-_MOST_VALUES_SUGGESTED = 1000
+_MAX_VALUES_SUGGESTED = 1000
 
 
 class Table:
+    """A view of a file's `Contents` that selects rows and converts columns to numbers.
+
+    Column names are matched by `column_key`. Row indices count the selected rows only. Invalid data raises InputError,
+    and warnings collect in `diagnostics`. Several tables can share one `Contents`, which is never modified.
+    """
+
     def __init__(self, contents: Contents, options: TableOptions) -> None:
         self.contents = contents
         self.names = contents.names
         self.file_name = contents.path.name
         self.options = options
         self.diagnostics = list(contents.diagnostics)
-        self._kept: Array | None = None  # [row of the file]; None for all
-        self._decimal_marks: dict[str, int] = {}  # the first row of the file on which each was met
+        self._kept: Array | None = None  # bool [row of the file]; None selects all
+        self._decimal_marks: dict[str, int] = {}  # the first row of the file in which each mark was seen
         for name, value in (options.where or {}).items():
             self._keep_where(name, value)
 
@@ -39,11 +45,11 @@ class Table:
         return int(np.count_nonzero(self._kept))
 
     def warn(self, code: Code, text: str) -> None:
-        """Whoever reads the table passes these on to the scenario's document, with its key."""
+        """Record a warning. The caller passes `diagnostics` on to the scenario's document."""
         self.diagnostics.append(Diagnostic(code, text))
 
-    def beside(self) -> "Table":
-        """The same rows, for a look at further columns that leaves no trace in this table."""
+    def scratch_copy(self) -> "Table":
+        """Return a copy for probing other columns, without affecting this table's warnings or decimal marks."""
         other = copy.copy(self)
         other.diagnostics, other._decimal_marks = [], {}
         return other
@@ -52,32 +58,32 @@ class Table:
         return column_key(name) in map(column_key, self.names)
 
     def is_among(self, name: str, others: Collection[str]) -> bool:
-        """Whether any of the others names the same column."""
-        alike = [other for other in others if column_key(other) == column_key(name)]
-        return any(self._position_of(other) == self._position_of(name) for other in alike)
+        """Return whether any of `others` refers to the same column as `name`."""
+        similar = [other for other in others if column_key(other) == column_key(name)]
+        return any(self._position_of(other) == self._position_of(name) for other in similar)
 
     def other_names(self, used: Collection[str]) -> list[str]:
-        """Of the columns that are not among these, and that `where` does not go by."""
+        """Return the unique column names that are neither in `used` nor in the `where` option."""
         keys = {column_key(name) for name in [*used, *(self.options.where or ())]}
         return [
             name for name, count in Counter(self.names).items() if name and count == 1 and column_key(name) not in keys
         ]
 
     def spelling(self, name: str) -> str:
-        """As the file has it."""
+        """Return the column's name as the file spells it."""
         return self.names[self._position_of(name)]
 
-    def seconds_in_its_unit(self, name: str) -> float | None:
-        """By its type, its name, or a row of units."""
+    def time_unit(self, name: str) -> float | None:
+        """Return the column's time unit in seconds, from its type, its name or a row of units. None if unknown."""
         position, units = self._position_of(name), self.contents.units
         if pa.types.is_duration(self.contents.columns[position].type):
             return 1.0
-        return seconds_by_the_name(self.names[position]) or seconds_in_a_unit("".join(units[position : position + 1]))
+        return time_unit_from_name(self.names[position]) or seconds_per_unit("".join(units[position : position + 1]))
 
-    # Choosing rows
+    # Selecting rows
 
     def keep(self, rows: Array) -> None:
-        """`rows` is true for each of the present rows that stays."""
+        """Narrow the selection. `rows` is a mask over the currently selected rows."""
         if rows.all():
             return
         if self._kept is None:
@@ -87,13 +93,13 @@ class Table:
             kept[self._kept] = rows
             self._kept = kept
 
-    def keep_the_first(self, count: int) -> None:
+    def keep_first(self, count: int) -> None:
         rows = np.zeros(len(self), bool)
         rows[:count] = True
         self.keep(rows)
 
     def is_filled(self) -> Array:
-        """[row]: whether any of its cells is. Only a text or a sheet has rows that are not."""
+        """Return bool [row]: whether any cell is non-empty. Only text files and sheets have empty rows."""
         is_filled = self.contents.is_filled
         if is_filled is None:
             return np.ones(len(self), bool)
@@ -102,34 +108,34 @@ class Table:
     def drop_empty_rows(self) -> None:
         self.keep(self.is_filled())
 
-    def drop_empty_rows_at_the_end(self) -> None:
+    def drop_trailing_empty_rows(self) -> None:
         self.keep(np.logical_or.accumulate(self.is_filled()[::-1])[::-1])
 
     def _keep_where(self, name: str, wanted: str) -> None:
-        words = cells.as_words(self.cells(name))
-        present = pc.unique(words).to_pylist()
-        number = cells.as_a_number(wanted)
+        strings = cells.as_strings(self.cells(name))
+        present = pc.unique(strings).to_pylist()
+        number = cells.as_number(wanted)
         matching = [value for value in present if value == wanted]
         if wanted in ("true", "false"):
             matching = [value for value in present if value.lower() == wanted]
         elif number is not None and abs(number) < 2**53 and (wanted.isdecimal() or not matching):
-            matching = [value for value in present if cells.as_a_number(value) == number]  # 2 is also 2.0 and 02
+            matching = [value for value in present if cells.as_number(value) == number]  # 2 is also 2.0 and 02
         if not matching:
-            hint = suggest(wanted, filter(None, present[:_MOST_VALUES_SUGGESTED]))
+            hint = suggest(wanted, filter(None, present[:_MAX_VALUES_SUGGESTED]))
             raise self.contents.error(f"has no row where {name} is {wanted}; {hint}")
-        self.keep(as_array(pc.is_in(words, texts(matching)), bool))
+        self.keep(as_array(pc.is_in(strings, texts(matching)), bool))
 
     # Columns
 
     def cells(self, name: str) -> Column:
-        return cells.kept(self.contents.columns[self._position_of(name)], self._kept)
+        return cells.select_rows(self.contents.columns[self._position_of(name)], self._kept)
 
-    def words(self, name: str) -> list[str]:
-        words: list[str] = cells.as_words(self.cells(name)).to_pylist()
-        return words
+    def strings(self, name: str) -> list[str]:
+        strings: list[str] = cells.as_strings(self.cells(name)).to_pylist()
+        return strings
 
     def column(self, name: str, missing_allowed: bool = True) -> Array:
-        """The column's numbers, with NaN where a cell has none."""
+        """Return the column as floats [row], with NaN for missing values."""
         written = self.cells(name)
         title = f"the column '{name}'" if name else "the column"
         if pa.types.is_duration(written.type):
@@ -137,31 +143,31 @@ class Table:
         if pa.types.is_temporal(written.type):
             raise self.contents.error(f"{title} holds times or dates, not numbers")
         values = cells.as_numbers(written, self.options.missing or ())
-        if (is_flawed := np.isinf(values)).any():
-            row = int(np.argmax(is_flawed))
+        if (is_invalid := np.isinf(values)).any():
+            row = int(np.argmax(is_invalid))
             cell = str(written[row].as_py()).strip()
-            cause = f"{cell[:40]!r} in {title} is not a finite number; if it stands for none, list it in `missing`"
+            cause = f"{cell[:40]!r} in {title} is not a finite number; if it means no value, list it in `missing`"
             raise self.error(row, cause)
         if cells.is_text(written):
-            self._check_the_decimal_marks(written)
+            self._check_decimal_marks(written)
         if not missing_allowed:
             self.require(~np.isnan(values), f"{title} has no value")
         return values
 
     def _position_of(self, name: str) -> int:
-        alike = [i for i, own in enumerate(self.names) if column_key(own) == column_key(name)]
-        exact = [i for i in alike if self.names[i] == name]
-        matches = exact or alike
+        similar = [i for i, own in enumerate(self.names) if column_key(own) == column_key(name)]
+        exact = [i for i in similar if self.names[i] == name]
+        matches = exact or similar
         if not matches:
             raise self.contents.error(f"has no column '{name}'; {suggest(name, filter(None, self.names))}")
         if len(matches) > 1:
             raise self.contents.error(f"has {len(matches)} columns named '{name}'")
         return matches[0]
 
-    def _check_the_decimal_marks(self, written: Column) -> None:
+    def _check_decimal_marks(self, written: Column) -> None:
         for mark in ".,":
             if (row := cells.first_with(written, mark)) is not None:
-                self._decimal_marks.setdefault(mark, self._row_in_the_file(row))
+                self._decimal_marks.setdefault(mark, self._file_row(row))
         if "," not in self._decimal_marks:
             return
         row = cells.first_match(written, _WITH_THOUSANDS) if self.contents.delimiter in (",", None) else None
@@ -169,30 +175,30 @@ class Table:
             cell = written[row].as_py().strip()
             raise self.error(row, f"{cell!r} may have a decimal comma or a thousands separator; use a point")
         if "." in self._decimal_marks:
-            point, comma = (self._place(self._decimal_marks[mark]) for mark in ".,")
+            point, comma = (self._location(self._decimal_marks[mark]) for mark in ".,")
             cause = f"mixes decimal points ({point}) and commas ({comma}); remove thousands separators"
             raise self.contents.error(cause, max(self._decimal_marks.values()))
 
     @property
     def has_decimal_commas(self) -> bool:
-        """In the columns that have been read."""
+        """Whether any column read so far has a decimal comma."""
         return "," in self._decimal_marks
 
-    # Words for the user
+    # Messages
 
     def require(self, holds: Array, cause: str) -> None:
-        """Refuse the file at the first row where `holds` is false."""
+        """Raise InputError at the first row where `holds` is false."""
         if not holds.all():
             raise self.error(int(np.argmin(holds)), cause)
 
     def error(self, row: int, cause: str) -> InputError:
-        return self.contents.error(cause, self._row_in_the_file(row))
+        return self.contents.error(cause, self._file_row(row))
 
-    def place(self, row: int) -> str:
-        """Such as "line 12"."""
-        return self._place(self._row_in_the_file(row))
+    def location(self, row: int) -> str:
+        """Return a row's location in the file, such as "line 12"."""
+        return self._location(self._file_row(row))
 
-    def rows_in_words(self) -> str:
+    def describe_rows(self) -> str:
         text = counted(len(self), "row")
         if where := self.options.where:
             text += " where " + " and ".join(f"`{self.spelling(name)}` is {value}" for name, value in where.items())
@@ -200,18 +206,18 @@ class Table:
             text += f", with {brief(self.options.missing)} for no value"
         return text
 
-    def form_in_words(self) -> str:
-        form = list(self.contents.form)
+    def describe_format(self) -> str:
+        format_notes = list(self.contents.format_notes)
         if self.contents.has_default_names:
-            form.append(f"its columns taken for {' '.join(self.names)}")
+            format_notes.append(f"its columns taken for {' '.join(self.names)}")
         if self.has_decimal_commas:
-            form.append("decimal commas")
-        return f"({self.file_name}: {', '.join(form)})"
+            format_notes.append("decimal commas")
+        return f"({self.file_name}: {', '.join(format_notes)})"
 
-    def _row_in_the_file(self, row: int) -> int:
+    def _file_row(self, row: int) -> int:
         return row if self._kept is None else int(np.flatnonzero(self._kept)[row])
 
-    def _place(self, row_in_the_file: int) -> str:
+    def _location(self, file_row: int) -> str:
         if lines := self.contents.lines:
-            return f"line {lines.of_row(row_in_the_file)}"
-        return f"row {row_in_the_file + 1}"
+            return f"line {lines.line_of(file_row)}"
+        return f"row {file_row + 1}"

@@ -1,4 +1,4 @@
-"""Signs that a table means something else than it is read as. Each warning names the option that settles it."""
+"""Warnings that a table's values may be misread. Each names the option or the change that resolves it."""
 
 import contextlib
 from collections.abc import Collection, Iterator
@@ -10,68 +10,71 @@ from filterbed.columns import Column
 from filterbed.diagnostics import Code, Diagnostic
 from filterbed.errors import InputError, brief
 from filterbed.inputs.tables import cells
-from filterbed.inputs.tables.column_names import names_a_sequence, names_a_source, names_a_time
+from filterbed.inputs.tables.column_names import is_sequence_name, is_source_name, is_time_name
 from filterbed.inputs.tables.table import Table
 from filterbed.linalg import Array
 
-_CODES_OF_SENSORS = (-127, -273.15, -6999, 6999, 7999)
+_SENSOR_CODES = (-127, -273.15, -6999, 6999, 7999)
 _CODES = (-99, -99.9, -99.99, 999, -999, 999.9, -999.9, 999.99, -999.25, 9999, -9999, -9999.9, 99999, -99999, 999999)
-_LIMITS_OF_INTEGERS = (-32768, 32767, 65535, 2**31 - 1, -(2**31), 2**32 - 1)
+_INTEGER_LIMITS = (-32768, 32767, 65535, 2**31 - 1, -(2**31), 2**32 - 1)
 _HUGE = 1e30  # the largest float of 32 bits, and the fill value of NetCDF, are beyond this
-_ONLY_A_DECIMAL_COMMA = r"(^|[^\d])(0|\d{4,})?,|,(\d{0,2}|\d{4,})([^\d]|$)|,\d+[eE]"
-_ROWS_COMPARED = 10_000
+_UNAMBIGUOUS_DECIMAL_COMMA = r"(^|[^\d])(0|\d{4,})?,|,(\d{0,2}|\d{4,})([^\d]|$)|,\d+[eE]"
+_SAMPLE_ROWS = 10_000
 
 
 def check_several_series(table: Table, used: Collection[str]) -> Iterator[Diagnostic]:
-    """A column with few values, that is named like a source, or tells apart rows of the same time."""
+    """Warn if the table seems to mix several sources.
+
+    The sign is a column with few distinct values that is named like a source, or distinguishes rows of equal time.
+    """
     if table.options.where == {}:
         return
     others = table.other_names(used)
-    counters = [name for name in others if names_a_time(name) or names_a_sequence(name)]
-    repeating = [name for name in counters if _distinct(table, [name]) <= 0.6 * min(len(table), _ROWS_COMPARED)]
+    counters = [name for name in others if is_time_name(name) or is_sequence_name(name)]
+    repeating = [name for name in counters if _count_distinct(table, [name]) <= 0.6 * min(len(table), _SAMPLE_ROWS)]
     for name in others:
-        if name in counters or not (names_a_source(name) or repeating):
+        if name in counters or not (is_source_name(name) or repeating):
             continue
-        values = pc.unique(table.cells(name).slice(0, None if names_a_source(name) else _ROWS_COMPARED))
-        if not 2 <= len(values) <= 0.6 * min(len(table), _ROWS_COMPARED):
+        values = pc.unique(table.cells(name).slice(0, None if is_source_name(name) else _SAMPLE_ROWS))
+        if not 2 <= len(values) <= 0.6 * min(len(table), _SAMPLE_ROWS):
             continue
-        words = [word for word in cells.as_words(values).to_pylist() if word]
-        tells_rows_apart = repeating and _distinct(table, [repeating[0], name]) == min(len(table), _ROWS_COMPARED)
-        if len(words) > 1 and (names_a_source(name) or tells_rows_apart):
+        labels = [label for label in cells.as_strings(values).to_pylist() if label]
+        tells_rows_apart = repeating and _count_distinct(table, [repeating[0], name]) == min(len(table), _SAMPLE_ROWS)
+        if len(labels) > 1 and (is_source_name(name) or tells_rows_apart):
             yield Diagnostic(
                 Code.SEVERAL_SERIES,
-                f"{table.file_name} is read as one series, though its column '{name}' has {brief(words, 4)}. "
-                f"`where: {{{name}: {words[0]}}}` takes the rows of one, and `where: {{}}` says that all are meant",
+                f"{table.file_name} is read as one series, though its column '{name}' has {brief(labels, 4)}. "
+                f"`where: {{{name}: {labels[0]}}}` selects one, and `where: {{}}` silences this warning",
             )
             return
 
 
-def _distinct(table: Table, names: list[str]) -> int:
-    """Among the first rows."""
-    columns = [cells.as_words(table.cells(name)[:_ROWS_COMPARED]).to_pylist() for name in names]
+def _count_distinct(table: Table, names: list[str]) -> int:
+    """Count the distinct combinations of these columns in the first rows."""
+    columns = [cells.as_strings(table.cells(name)[:_SAMPLE_ROWS]).to_pylist() for name in names]
     return len(set(zip(*columns, strict=True)))
 
 
 def check_missing_value_codes(table: Table, name: str, values: Array) -> Iterator[Diagnostic]:
-    """A value that loggers write for none, far from all others."""
+    """Warn about a common missing-value code, such as -999, that lies far from all other values."""
     if table.options.missing is not None:
         return
-    is_a_code = np.abs(values) > _HUGE
+    is_code = np.abs(values) > _HUGE
     extremes = np.fmin.reduce(values), np.fmax.reduce(values)
-    for code in set(extremes).intersection(_CODES + _CODES_OF_SENSORS + _LIMITS_OF_INTEGERS):
-        is_a_code |= values == code
-    if not is_a_code.any():
+    for code in set(extremes).intersection(_CODES + _SENSOR_CODES + _INTEGER_LIMITS):
+        is_code |= values == code
+    if not is_code.any():
         return
-    rest = np.where(is_a_code, np.nan, values)
+    rest = np.where(is_code, np.nan, values)
     low, high = np.fmin.reduce(rest), np.fmax.reduce(rest)
-    is_a_code &= ~((2 * low - high <= values) & (values <= 2 * high - low))
-    if is_a_code.any():
-        row = int(np.argmax(is_a_code))
+    is_code &= ~((2 * low - high <= values) & (values <= 2 * high - low))
+    if is_code.any():
+        row = int(np.argmax(is_code))
         code = f"{values[row]:.17g}" if values[row] % 1 == 0 else repr(float(values[row]))
         yield Diagnostic(
             Code.MISSING_VALUE_CODE,
             f"{code} in {table.file_name} is taken as a value{f' of {name!r}' * bool(name)}, first on "
-            f"{table.place(row)}. If it stands for none, give `missing: [{code}]`; else `missing: []`",
+            f"{table.location(row)}. If it means no value, give `missing: [{code}]`; else `missing: []`",
         )
 
 
@@ -79,22 +82,25 @@ def check_empty_column(table: Table, name: str, values: Array) -> Iterator[Diagn
     if np.isnan(values).all():
         yield Diagnostic(
             Code.EMPTY_COLUMN,
-            f"the column '{name}' of {table.file_name} has no value in any of its {table.rows_in_words()}",
+            f"the column '{name}' of {table.file_name} has no value in any of its {table.describe_rows()}",
         )
 
 
 def check_thousands_separators(table: Table, names: Collection[str]) -> Iterator[Diagnostic]:
-    """Where every comma has three digits behind it, and no 0 before; or points stand beside a column with commas."""
+    """Warn if a decimal mark may be a thousands separator.
+
+    A comma may be one if three digits always follow it and no lone 0 precedes it. A point may be one if other columns
+    have decimal commas.
+    """
     columns = [column for column in map(table.cells, names) if cells.is_text(column)]
     if not table.has_decimal_commas:
         yield from _check_points_beside_commas(table, columns)
         return
-    if any(cells.first_match(column[:_ROWS_COMPARED], _ONLY_A_DECIMAL_COMMA) is not None for column in columns):
+    if any(cells.first_match(column[:_SAMPLE_ROWS], _UNAMBIGUOUS_DECIMAL_COMMA) is not None for column in columns):
         return
     for column in columns:
-        if (row := cells.first_with(column, ",")) is not None and cells.first_match(
-            column, _ONLY_A_DECIMAL_COMMA
-        ) is None:
+        row = cells.first_with(column, ",")
+        if row is not None and cells.first_match(column, _UNAMBIGUOUS_DECIMAL_COMMA) is None:
             cell = column[row].as_py().strip()
             yield Diagnostic(
                 Code.DECIMAL_SEPARATOR,
@@ -107,9 +113,9 @@ def check_thousands_separators(table: Table, names: Collection[str]) -> Iterator
 def _check_points_beside_commas(table: Table, columns: list[Column]) -> Iterator[Diagnostic]:
     if table.contents.delimiter in (",", None):
         return
-    for column in (column[:_ROWS_COMPARED] for column in columns):
+    for column in (column[:_SAMPLE_ROWS] for column in columns):
         row = cells.first_match(column, r"^\s*-?[1-9]\d{0,2}\.\d{3}\s*$")
-        others = (other[:_ROWS_COMPARED] for other in table.contents.columns)
+        others = (other[:_SAMPLE_ROWS] for other in table.contents.columns)
         if row is not None and any(cells.first_match(other, r"^\s*-?\d+,\d+\s*$") is not None for other in others):
             cell = column[row].as_py().strip()
             yield Diagnostic(
@@ -121,6 +127,7 @@ def _check_points_beside_commas(table: Table, columns: list[Column]) -> Iterator
 
 
 def check_rising_delays(table: Table, delays: Array) -> Iterator[Diagnostic]:
+    """Warn if a single column of delays never decreases, which suggests a Mahimahi bandwidth trace."""
     if len(table.names) == 1 and (delays[1:] >= delays[:-1]).all() and np.count_nonzero(np.diff(delays)) >= 4:
         yield Diagnostic(
             Code.RISING_DELAYS,
@@ -130,25 +137,27 @@ def check_rising_delays(table: Table, delays: Array) -> Iterator[Diagnostic]:
 
 
 def check_ignored_sequence(table: Table, used: Collection[str]) -> Iterator[Diagnostic]:
-    for name in filter(names_a_sequence, table.other_names(used)):
+    """Warn about gaps in an unused column of sequence numbers."""
+    for name in filter(is_sequence_name, table.other_names(used)):
         with contextlib.suppress(InputError):
-            numbers = table.beside().column(name)
+            numbers = table.scratch_copy().column(name)
             if len(gaps := np.flatnonzero(np.diff(numbers) > 1)):
                 before, after = numbers[gaps[0] : gaps[0] + 2]
                 yield Diagnostic(
                     Code.IGNORED_SEQUENCE,
                     f"the column '{name}' of {table.file_name} skips from {before:.0f} to {after:.0f}, which is not "
-                    f"taken for a loss. `sequence: {name}` makes it one, and `sequence: none` says that it is meant",
+                    f"taken for a loss. `sequence: {name}` makes it one, and `sequence: none` silences this warning",
                 )
             return
 
 
 def check_commas_in_single_column(table: Table) -> Iterator[Diagnostic]:
+    """Warn if a single unnamed column with decimal commas may be two columns."""
     if table.has_decimal_commas and table.names == [""]:
         written = table.cells("")
         cell = written[cells.first_with(written, ",") or 0].as_py().strip()
         yield Diagnostic(
             Code.DECIMAL_SEPARATOR,
             f"{cell} in {table.file_name} is read as the one number {cell.replace(',', '.')}, but may be two columns, "
-            f"{cell.replace(',', ' and ')}. `names`, with one name or with two, says which",
+            f"{cell.replace(',', ' and ')}. Give `names` one name or two to choose",
         )

@@ -1,4 +1,4 @@
-"""A sheet of an .xlsx workbook. It is turned into text first, so that titles and units are found as they are there."""
+"""Reads a sheet of an .xlsx workbook. It is converted to text, to reuse the detection of titles and units."""
 
 import datetime
 import io
@@ -17,28 +17,31 @@ from filterbed.inputs.tables.source import TableOptions
 from filterbed.inputs.text import check_size
 
 _FORMULA_WITH_NO_RESULT = re.compile(rb'<c (?![^>]*t="str")[^>]*><f\b[^<]*(</f>)?(<v ?/>|<v></v>)?</c>')
-_NOT_WORKED_OUT = "#FORMULA!"
+_UNEVALUATED_FORMULA = "#FORMULA!"
 _EMPTY_ROW = '""'
 
 
 def read_workbook(path: Path, data: bytes, options: TableOptions, wanted_columns: WantedColumns) -> Contents:
-    """Without `sheet`, the first that has the wanted columns."""
+    """Read the sheet that `options.sheet` names, or else the first that has the wanted columns."""
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # about styles and the like
-        book = _Book(path, data)
+        book = _Workbook(path, data)
         if options.sheet and options.sheet not in book.titles:
             raise InputError(f"{path}: has no sheet '{options.sheet}'; {suggest(options.sheet, book.titles)}")
         titles = [options.sheet] if options.sheet else book.titles
-        refusals = []
+        errors = []
         for title in titles:
             try:
                 contents = read_delimited(path, book.text_of(title), wanted_columns, options.names, "\t")
             except NoHeader as error:
-                refusals.append(error)
+                errors.append(error)
                 continue
-            contents.form = [f"sheet `{title}`", *(phrase for phrase in contents.form if "separated" not in phrase)]
+            contents.format_notes = [
+                f"sheet `{title}`",
+                *(phrase for phrase in contents.format_notes if "separated" not in phrase),
+            ]
             contents.delimiter = None
-            if later := [other for other in titles[len(refusals) + 1 :] if book.has_rows(other)]:
+            if later := [other for other in titles[len(errors) + 1 :] if book.has_rows(other)]:
                 contents.diagnostics.append(
                     Diagnostic(
                         Code.OTHER_SHEETS,
@@ -46,17 +49,19 @@ def read_workbook(path: Path, data: bytes, options: TableOptions, wanted_columns
                     )
                 )
             return contents
-    raise refusals[0]
+    raise errors[0]
 
 
-class _Book:
+class _Workbook:
+    """A workbook whose sheets can be read as tab-separated text."""
+
     def __init__(self, path: Path, data: bytes) -> None:
         from openpyxl import load_workbook
 
         self._path = path
         self._results = load_workbook(io.BytesIO(data), read_only=True, data_only=True)
         self.titles: list[str] = [sheet.title for sheet in self._results.worksheets]
-        # A program may write formulas and leave them to the spreadsheet. Their cells must not pass for empty.
+        # A program may write formulas without their results. Such cells must not be read as empty.
         self._formulas = None
         archive = zipfile.ZipFile(io.BytesIO(data))
         sheets = [name for name in archive.namelist() if name.startswith("xl/worksheets/")]
@@ -72,9 +77,9 @@ class _Book:
         filled = 0
         for values in _rows(self._results[title]):
             cells = list(map(_cell, values))
-            for place, formula in enumerate(next(formulas) if formulas else ()):
-                if formula is not None and values[place] is None:
-                    cells[place] = _NOT_WORKED_OUT
+            for column, formula in enumerate(next(formulas) if formulas else ()):
+                if formula is not None and values[column] is None:
+                    cells[column] = _UNEVALUATED_FORMULA
             line = "\t".join(cells)
             text += (line if any(cells) else _EMPTY_ROW).encode() + b"\n"
             if any(cells):

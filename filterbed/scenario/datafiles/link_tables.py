@@ -1,4 +1,4 @@
-"""Who hears whom, from an edge list or from a k7 connectivity trace."""
+"""Reads the links of a network from an edge list or from a k7 connectivity trace."""
 
 import json
 from collections.abc import Sequence
@@ -19,11 +19,11 @@ from filterbed.scenario.resolve.node_labels import labelling, without_a_fraction
 from filterbed.scenario.resolve.topology import Ends
 from filterbed.scenario.schema.network_and_faults import TopologySection
 
-_NAMES_OF_THE_ENDS = [("from", "to"), ("source", "target"), ("src", "dst"), ("sender", "receiver"), ("u", "v")]
+_ENDPOINT_COLUMNS = [("from", "to"), ("source", "target"), ("src", "dst"), ("sender", "receiver"), ("u", "v")]
 
 
 class Edge(NamedTuple):
-    """Each is None where the network's default holds."""
+    """The attributes of a link. None means the network's default."""
 
     weight: float | None = None
     loss: float | None = None
@@ -31,26 +31,29 @@ class Edge(NamedTuple):
 
 
 class LinkTable(NamedTuple):
+    """The links read from a file. `in_words` describes for the user how they were read."""
+
     edges: dict[Ends, Edge]
     in_words: str
     diagnostics: list[Diagnostic]
 
 
 def edge_list(path: Path, section: TopologySection, names: Sequence[str]) -> LinkTable:
-    keys = {name for pair in _NAMES_OF_THE_ENDS for name in pair}
+    """Read a table with one edge per row. `names` are the names of the nodes. Raises InputError."""
+    keys = {name for pair in _ENDPOINT_COLUMNS for name in pair}
     table = open_table(
-        path, section, WantedColumns(keys.__contains__, "the columns from and to", _names_in_an_edge_list)
+        path, section, WantedColumns(keys.__contains__, "the columns from and to", _default_column_names)
     )
     table.drop_empty_rows()
     if len(table) > limits.LINKS:
         raise InputError(f"{path}: has {len(table):,} edges; the limit is {limits.LINKS:,}")
-    columns = next((pair for pair in _NAMES_OF_THE_ENDS if all(map(table.has, pair))), _NAMES_OF_THE_ENDS[0])
-    senders, receivers = map(table.words, columns)
+    columns = next((pair for pair in _ENDPOINT_COLUMNS if all(map(table.has, pair))), _ENDPOINT_COLUMNS[0])
+    senders, receivers = map(table.strings, columns)
     nodes = labelling({*senders, *receivers}, names)
     if nodes is None:
         labels = [*senders, *receivers]
-        place = next(place for place, label in enumerate(labels) if without_a_fraction(label) not in names)
-        raise table.error(place % len(table), f"no node is named '{labels[place]}'; {suggest(labels[place], names)}")
+        index = next(index for index, label in enumerate(labels) if without_a_fraction(label) not in names)
+        raise table.error(index % len(table), f"no node is named '{labels[index]}'; {suggest(labels[index], names)}")
 
     attributes, used = _attributes(table)
     edges: dict[Ends, Edge] = {}
@@ -64,38 +67,41 @@ def edge_list(path: Path, section: TopologySection, names: Sequence[str]) -> Lin
 
     shown = " ".join(f"`{table.spelling(name)}`" for name in [*columns, *used])
     parts = [f"{counted(len(edges), 'link')} from {shown}", "one way" if section.directed else "both ways"]
-    parts += [nodes.in_words, table.rows_in_words()]
+    parts += [nodes.in_words, table.describe_rows()]
     if others := [name for name in table.names if name and not table.is_among(name, [*columns, *used])]:
         parts.append(f"leaving out {brief(others)}")
-    return LinkTable(edges, f"{', '.join(parts)} {table.form_in_words()}", table.diagnostics)
+    return LinkTable(edges, f"{', '.join(parts)} {table.describe_format()}", table.diagnostics)
 
 
-def _names_in_an_edge_list(width: int) -> list[str] | None:
+def _default_column_names(width: int) -> list[str] | None:
     return {2: ["from", "to"], 3: ["from", "to", "weight"]}.get(width)
 
 
 def _attributes(table: Table) -> tuple[list[Edge], list[str]]:
-    """Of each row; and the columns that they come from."""
+    """Return the edge attributes of each row, and the names of the columns that they come from."""
     used = []
-    weights = losses = _amounts(table, None)
+    weights = losses = _non_negative_values(table, None)
     delays: list[str | None] = [None] * len(table)
-    if table.has("weight") and set(table.words("weight")) != {"{}"}:  # which networkx writes for no data
+    if table.has("weight") and set(table.strings("weight")) != {"{}"}:  # which networkx writes for no data
         used.append("weight")
-        weights = _amounts(table, "weight")
+        weights = _non_negative_values(table, "weight")
     if table.has("loss"):
         used.append("loss")
-        losses = _amounts(table, "loss")
+        losses = _non_negative_values(table, "loss")
         table.require(~(table.column("loss") > 1), "the loss must be from 0 to 1")
     if name := next((name for name in table.names if words_in(name)[:1] == ["delay"]), None):
         used.append(name)
-        if seconds := table.seconds_in_its_unit(name):
-            delays = [None if amount is None else f"{amount * seconds!r}s" for amount in _amounts(table, name)]
+        if seconds := table.time_unit(name):
+            delays = [
+                None if amount is None else f"{amount * seconds!r}s" for amount in _non_negative_values(table, name)
+            ]
         else:  # steps, or times with their units
-            delays = [word or None for word in table.words(name)]
+            delays = [word or None for word in table.strings(name)]
     return list(map(Edge, weights, losses, delays)), used
 
 
-def _amounts(table: Table, name: str | None) -> list[float | None]:
+def _non_negative_values(table: Table, name: str | None) -> list[float | None]:
+    """Return a non-negative column with None for missing values, or only Nones if `name` is None."""
     if name is None:
         return [None] * len(table)
     values = table.column(name)
@@ -104,10 +110,10 @@ def _amounts(table: Table, name: str | None) -> list[float | None]:
 
 
 def k7_links(path: Path, section: TopologySection, names: Sequence[str]) -> LinkTable:
-    """Each link's loss: one minus its delivery ratio, as a mean over the channels of their means over time.
+    """Read a k7 trace. A link's loss is one minus its delivery ratio, averaged over time and then over channels.
 
-    As in the 6TiSCH simulator, a channel on which a link has no row delivers nothing, and a row with no channel stands
-    for all of them. A link with no row at all does not exist.
+    As in the 6TiSCH simulator, a channel on which a link has no row delivers nothing, and a row with no channel applies
+    to all of them. A link with no row at all does not exist.
     """
     nodes, channel = len(names), section.channel
     table = open_table(path, section, WantedColumns({"src", "dst", "pdr"}.__contains__, "the columns src, dst and pdr"))
@@ -115,10 +121,10 @@ def k7_links(path: Path, section: TopologySection, names: Sequence[str]) -> Link
     ends = np.column_stack([table.column("src"), table.column("dst")])  # [row, (sender, receiver)]
     ratios = table.column("pdr")
     channel_of_row = table.column("channel") if table.has("channel") else np.full(len(ratios), np.nan)
-    is_for_all = np.isnan(channel_of_row)
+    is_for_all_channels = np.isnan(channel_of_row)
     channels: list[float] = list(_declared_channels(path))
     if not channels:
-        channels = np.unique(channel_of_row[~is_for_all]).tolist()
+        channels = np.unique(channel_of_row[~is_for_all_channels]).tolist()
         if channels and channel is None:
             table.warn(
                 Code.K7_CHANNELS,
@@ -128,7 +134,7 @@ def k7_links(path: Path, section: TopologySection, names: Sequence[str]) -> Link
         if channels and channel not in channels:
             raise InputError(f"{path}: has no rows for channel {channel}")
         channels = [channel]
-    used = ~np.isnan(ends).any(axis=1) & ~np.isnan(ratios) & (is_for_all | np.isin(channel_of_row, channels))
+    used = ~np.isnan(ends).any(axis=1) & ~np.isnan(ratios) & (is_for_all_channels | np.isin(channel_of_row, channels))
     if not used.any():
         which = "" if channel is None else f" for channel {channel}"
         raise InputError(f"{path}: has no rows{which}")
@@ -143,7 +149,7 @@ def k7_links(path: Path, section: TopologySection, names: Sequence[str]) -> Link
     links, link_of_row = np.unique(ends[used].astype(int), axis=0, return_inverse=True)
     means = np.zeros(len(links))
     for each in channels or [np.nan]:
-        counts = (is_for_all | (channel_of_row == each))[used]
+        counts = (is_for_all_channels | (channel_of_row == each))[used]
         rows = np.bincount(link_of_row.ravel(), counts)
         means += np.bincount(link_of_row.ravel(), counts * ratios[used]) / np.maximum(rows, 1)
     means /= max(len(channels), 1)
@@ -151,11 +157,11 @@ def k7_links(path: Path, section: TopologySection, names: Sequence[str]) -> Link
         Ends(i, j): Edge(loss=1 - mean) for (i, j), mean in zip(links.tolist(), means.tolist(), strict=True) if i != j
     }
     in_words = f"{counted(len(edges), 'link')} with their mean loss over {counted(max(len(channels), 1), 'channel')}"
-    return LinkTable(edges, f"{in_words}, {table.rows_in_words()} {table.form_in_words()}", table.diagnostics)
+    return LinkTable(edges, f"{in_words}, {table.describe_rows()} {table.describe_format()}", table.diagnostics)
 
 
 def _declared_channels(path: Path) -> list[int]:
-    """From the line of JSON with which the file starts, if it has one."""
+    """Return the channels listed in the file's first line of JSON, or an empty list if there is no such line."""
     try:
         first_line = as_text(path, read_bytes(path, limits.TABLE_BYTES)).utf8.lstrip().partition(b"\n")[0]
         return sorted({int(channel) for channel in json.loads(first_line)["channels"]})

@@ -1,4 +1,4 @@
-"""The rows of a recording or of a truth: read from their file, and then laid on the steps."""
+"""Reads the rows of a recording or of a ground truth table, and assigns them to steps."""
 
 from collections.abc import Collection, Sequence
 from fractions import Fraction
@@ -20,27 +20,30 @@ from filterbed.inputs.tables.table import Table
 from filterbed.inputs.tables.times import Placement, Times, read_times
 from filterbed.linalg import Array
 
-_DROPOUT = 5  # times the gap that nine in ten stay within
+_DROPOUT_FACTOR = 5  # a gap is a dropout if it exceeds this multiple of the 90th percentile of the gaps
 
 
-class NamedLog(NamedTuple):
-    key: Key  # where its mistakes are reported
+class LogReference(NamedTuple):
+    """A log file that the scenario refers to, with the options for reading it."""
+
+    key: Key  # where its problems are reported
     path: Path
     options: LogSource
 
     @property
     def rows_identity(self) -> Any:
-        """The same for all that take the same rows."""
+        """A key that is equal for logs that select the same rows of the same file."""
         return self.path, repr(self.options)
 
 
 class LogFiles:
-    """Parses each file once, though every node may take other rows of it."""
+    """A cache that parses each file once, even if every node selects different rows of it."""
 
     def __init__(self) -> None:
         self._contents: dict[Any, Contents] = {}
 
-    def table(self, log: NamedLog, wanted: Sequence[str], expected: str) -> Table:
+    def table(self, log: LogReference, wanted: Sequence[str], expected: str) -> Table:
+        """Return the log's selected rows. `expected` describes the `wanted` columns for an error message."""
         options = log.options
         identity = (log.path, options.name, options.sheet, repr([options.names, options.missing]))
         known = self._contents.get(identity)
@@ -51,20 +54,26 @@ class LogFiles:
 
 
 class Series:
-    """Some columns of a table, with their times if it has any. It reports to the document."""
+    """Some columns of a table, with their timestamps if it has any.
 
-    def __init__(self, document: Document, log: NamedLog, table: Table, period: float | None) -> None:
+    Call `read`, then `align`, and then `readings` or `truth`. Problems and diagnostics go to the document.
+    """
+
+    def __init__(self, document: Document, log: LogReference, table: Table, period: float | None) -> None:
         self.log = log
         self.table = table
         self.times: Times | None = None
-        self.steps = len(table)  # up to its last row
+        self.steps = len(table)  # the number of steps up to and including its last row
         self._document = document
         self._period = period
         self._values: dict[str, Array] = {}
         self._placement: Placement | None = None
 
-    def read(self, names: Collection[str], missing_allowed: bool = True, may_repeat_itself: bool = False) -> None:
-        """Each column gets its own complaint."""
+    def read(self, names: Collection[str], missing_allowed: bool = True, may_mix_sources: bool = False) -> None:
+        """Read and check the columns and the timestamps. Each invalid column is reported as a separate problem.
+
+        `may_mix_sources` turns off the warnings about several series and about times that start over.
+        """
         table, options = self.table, self.log.options
         for name in names:
             with self._document.reading(self.log.key):
@@ -72,7 +81,7 @@ class Series:
                 table.diagnostics += value_checks.check_missing_value_codes(table, name, self._values[name])
                 table.diagnostics += value_checks.check_empty_column(table, name, self._values[name])
         table.diagnostics += value_checks.check_thousands_separators(table, self._values)
-        several_series = [] if may_repeat_itself else list(value_checks.check_several_series(table, names))
+        several_series = [] if may_mix_sources else list(value_checks.check_several_series(table, names))
         table.diagnostics += several_series
         if options.time is None and not several_series:
             table.diagnostics += time_checks.check_ignored_times(table, names, self._period)
@@ -84,11 +93,11 @@ class Series:
             table.diagnostics += time_checks.check_unit_and_jumps(
                 table, name, times, self._period, bool(options.time_unit)
             )
-            if not (may_repeat_itself or several_series):
+            if not (may_mix_sources or several_series):
                 table.diagnostics += time_checks.check_restart(table, name, times)
 
-    def place(self, origin: Fraction | None) -> None:
-        """`origin` is the time of step 0; without one, that of its own first row."""
+    def align(self, origin: Fraction | None) -> None:
+        """Assign timestamped rows to steps. `origin` is the time of step 0, by default that of the earliest row."""
         if self.times is None:
             return
         origin = self.times.start if origin is None else origin
@@ -103,25 +112,26 @@ class Series:
     def first_step(self) -> int:
         return self._placement.first_step if self._placement else 0
 
-    def check_its_length(self, columns: int) -> None:
-        """Before anything is made that has so many columns for each of its steps."""
+    def check_length(self, columns: int) -> None:
+        """Raise InputError if a [step, column] array would be too large. Call this before allocating one."""
         most = min(limits.STEPS, limits.TABLE_BYTES // columns)
         if self._placement and self.steps > most:
             cause = (
                 f"falls on step {self.steps - 1:,}, and the limit is {most:,}; "
-                "look at its time, at `time_unit`, and at whether all recordings share one clock"
+                "check its time, `time_unit`, and whether all recordings share one clock"
             )
             raise self.table.error(self._placement.latest_row, cause)
 
     def readings(self, names: Sequence[str], steps: int) -> Array:
-        """[step, column]"""
+        """Return [step, column], with NaN where a step has no reading."""
         if self._placement:
             return np.column_stack([self._placement.latest(self._values[name], steps) for name in names])
         return np.column_stack([self._padded(name, steps) for name in names])
 
-    def truth(self, name: str, steps: int, is_an_angle: bool) -> Array:
+    def truth(self, name: str, steps: int, is_angle: bool) -> Array:
+        """Return a true state as [step], interpolated if the rows have timestamps, with NaN where it is unknown."""
         if self._placement:
-            return self._placement.interpolated(self._values[name], steps, is_an_angle)
+            return self._placement.interpolated(self._values[name], steps, is_angle)
         return self._padded(name, steps)
 
     def _padded(self, name: str, steps: int) -> Array:
@@ -131,43 +141,45 @@ class Series:
         return np.append(values, np.full(steps - len(values), np.nan))
 
     def report(self, readings: Sequence[str], truth: Sequence[str]) -> None:
-        """What was taken, and its diagnostics."""
+        """Record in the document how the table was read, and its diagnostics."""
         table, placement = self.table, self._placement
         parts = [
-            f"{role} from {self._listed(names)}" for role, names in (("readings", readings), ("truth", truth)) if names
+            f"{role} from {self._describe_columns(names)}"
+            for role, names in (("readings", readings), ("truth", truth))
+            if names
         ]
-        parts.append(table.rows_in_words())
+        parts.append(table.describe_rows())
         if placement and self.times:
             steps = f"steps {placement.first_step:,} to {placement.last_step:,}"
-            parts.append(f"placed by {self.times.in_words(self.log.options.time_columns)} on {steps}")
-            parts.append(placement.in_words(merges=bool(readings)))
+            parts.append(f"placed by {self.times.describe(self.log.options.time_columns)} on {steps}")
+            parts.append(placement.describe(merges=bool(readings)))
             if truth:
                 longest = max(self._longest_gap(placement, name) for name in truth)
                 parts.append(f"the truth interpolated between rows up to {longest:.4g} steps apart")
         else:
             parts.append("one to a step")
-        self._document.taken.append(f"{key_text(self.log.key)}: {', '.join(parts)} {table.form_in_words()}")
+        self._document.taken.append(f"{key_text(self.log.key)}: {', '.join(parts)} {table.describe_format()}")
         self._document.add_diagnostics(self.log.key, table.diagnostics)
 
     def _longest_gap(self, placement: Placement, name: str) -> float:
-        """With a warning if it is a dropout."""
+        """Return the longest gap between values, in steps, and warn if it is a dropout."""
         gaps = placement.gaps(self._values[name])
         longest = float(gaps.max(initial=0))
-        if len(gaps) and longest > _DROPOUT * max(1, np.quantile(gaps, 0.9, method="lower")):
+        if len(gaps) and longest > _DROPOUT_FACTOR * max(1, np.quantile(gaps, 0.9, method="lower")):
             self.table.warn(
                 Code.TRUTH_GAP,
-                f"the truth in '{name}' of {self.table.file_name} drops out for {longest:.4g} steps. A straight line "
-                "stands for it there, and errors are taken against that; `burn_in` and `steps` can leave it out",
+                f"the truth in '{name}' of {self.table.file_name} drops out for {longest:.4g} steps. The gap is "
+                "interpolated linearly, and errors are measured against that; `burn_in` and `steps` can exclude it",
             )
         return longest
 
-    def _listed(self, names: Sequence[str]) -> str:
+    def _describe_columns(self, names: Sequence[str]) -> str:
         shown = [f"`{self.table.spelling(name)}`" for name in names[:6]]
         return " ".join(shown + [f"and {counted(len(names) - 6, 'more column')}"] * (len(names) > 6))
 
 
 def drop_padding(table: Table, readings: Collection[str]) -> None:
-    """Rows of empty cells are padding, unless only readings could have filled them: then they are steps."""
+    """Drop rows of empty cells, unless all columns are readings: then such a row is a step with no reading."""
     if len(table.names) == 1 and (line := table.contents.first_empty_line):
         raise InputError(
             f"{table.contents.path}:{line}: an empty line may be a step with no reading; write NaN or delete it"

@@ -1,4 +1,4 @@
-"""`{file, name}` in place of a matrix or a vector. Its numbers are put in before its section is checked."""
+"""Loads matrices and vectors given as `{file, name}`, before the section that contains them is validated."""
 
 from typing import TYPE_CHECKING, Any
 
@@ -14,15 +14,18 @@ from filterbed.inputs.validation import validate
 if TYPE_CHECKING:
     from filterbed.inputs.tables.matrix import FileMatrix
 
-_TYPES_OF_ARRAYS = (MatrixText, list[Entry], list[float])
+_ARRAY_TYPES = (MatrixText, list[Entry], list[float])
 
 
 class UnusableFile(Exception):
-    """The document has the complaint."""
+    """A matrix file cannot be used. The problem is already recorded in the document."""
 
 
 def with_matrices(document: Document, key: Key, model: type[BaseModel], data: Any) -> Any:
-    """A copy of what was written for a model, or for a list of them. Raises UnusableFile."""
+    """Return a copy of the raw data for a model, or for a list of them, with file references replaced by numbers.
+
+    Raises UnusableFile.
+    """
     if isinstance(data, list):
         return [with_matrices(document, (*key, i), model, item) for i, item in enumerate(data)]
     if not isinstance(data, dict):
@@ -34,18 +37,18 @@ def with_matrices(document: Document, key: Key, model: type[BaseModel], data: An
         types = types_by_key(model).get(name, [])
         if inner := [kind for kind in types if isinstance(kind, type) and issubclass(kind, BaseModel)]:
             filled_in[name] = with_matrices(document, (*key, name), inner[0], value)
-        elif any(kind in _TYPES_OF_ARRAYS for kind in types):
-            filled_in[name] = _as_if_written_out(document, (*key, name), value)
+        elif any(kind in _ARRAY_TYPES for kind in types):
+            filled_in[name] = _inline_matrix(document, (*key, name), value)
     return filled_in
 
 
-def _as_if_written_out(document: Document, key: Key, value: Any) -> Any:
+def _inline_matrix(document: Document, key: Key, value: Any) -> Any:
     if isinstance(value, dict) and list(value) == ["diag"]:
-        return {"diag": _as_if_written_out(document, (*key, "diag"), value["diag"])}
+        return {"diag": _inline_matrix(document, (*key, "diag"), value["diag"])}
     if not names_a_file(value):
         return value
     values = matrix_at(document, key, value).values
-    return values.item() if values.size == 1 else values.tolist()  # MATLAB has no number but a matrix of 1 by 1
+    return values.item() if values.size == 1 else values.tolist()  # MATLAB stores a scalar as a 1 by 1 matrix
 
 
 def names_a_file(value: Any) -> bool:
@@ -53,8 +56,8 @@ def names_a_file(value: Any) -> bool:
 
 
 def matrix_at(document: Document, key: Key, written: Any) -> "FileMatrix":
-    """Raises UnusableFile."""
-    from filterbed.inputs.tables.matrix import read_matrix  # late, since it needs pyarrow
+    """Read the matrix that `written` refers to, and record how it was read. Raises UnusableFile."""
+    from filterbed.inputs.tables.matrix import read_matrix  # imported late, since it needs pyarrow
 
     source = validate(document.add_problem, key, ArraySource, written, {})
     if source is None:

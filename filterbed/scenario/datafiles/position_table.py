@@ -1,4 +1,4 @@
-"""A table of the nodes' positions."""
+"""Reads a table of node positions."""
 
 from pathlib import Path
 from typing import NamedTuple
@@ -15,10 +15,12 @@ from filterbed.linalg import Array
 from filterbed.model.positions import AXES
 from filterbed.scenario.resolve.node_labels import without_a_fraction
 
-_NAMES_OF_THE_NODE_COLUMN = ("name", "node")
+_NODE_COLUMNS = ("name", "node")
 
 
 class Places(NamedTuple):
+    """The positions read from a file. `in_words` describes for the user how they were read."""
+
     coordinates: Array  # [row, axis]
     rows_by_name: dict[str, list[int]] | None  # without names, the rows are in the order of the nodes
     in_words: str
@@ -26,42 +28,43 @@ class Places(NamedTuple):
 
 
 def read_places(path: Path, options: TableOptions) -> Places:
-    table = open_table(path, options, WantedColumns(AXES.__contains__, "the columns x and y", _axes_alone))
+    table = open_table(path, options, WantedColumns(AXES.__contains__, "the columns x and y", _default_column_names))
     table.drop_empty_rows()
-    dimensions = max((place for place, axis in enumerate(AXES, start=1) if table.has(axis)), default=1)
+    dimensions = max((count for count, axis in enumerate(AXES, start=1) if table.has(axis)), default=1)
     coordinates = np.column_stack([table.column(axis, missing_allowed=False) for axis in AXES[:dimensions]])
     counts_up = len(coordinates) > 1 and coordinates[0, 0] in (0, 1) and (np.diff(coordinates[:, 0]) == 1).all()
     if table.contents.has_default_names and dimensions == 3 and counts_up:
-        raise InputError(f"{path}: may hold x, y and z, or the node, x and y; `names` says which")
+        raise InputError(f"{path}: may hold x, y and z, or the node, x and y; give `names` to choose")
 
-    column = _column_of_the_nodes(table)
+    column = _node_column(table)
     rows_by_name, order = None, "in the order of the nodes"
     if column is not None:
-        rows_by_name, order = _rows_by_name(table.words(column)), "nodes by name"
-    in_words = f"{' '.join(f'`{axis}`' for axis in AXES[:dimensions])}, {table.rows_in_words()}, {order}"
-    return Places(coordinates, rows_by_name, f"{in_words} {table.form_in_words()}", table.diagnostics)
+        rows_by_name, order = _rows_by_name(table.strings(column)), "nodes by name"
+    in_words = f"{' '.join(f'`{axis}`' for axis in AXES[:dimensions])}, {table.describe_rows()}, {order}"
+    return Places(coordinates, rows_by_name, f"{in_words} {table.describe_format()}", table.diagnostics)
 
 
-def _axes_alone(width: int) -> list[str] | None:
+def _default_column_names(width: int) -> list[str] | None:
     return list(AXES[:width]) if 2 <= width <= len(AXES) else None
 
 
-def _column_of_the_nodes(table: Table) -> str | None:
-    for column in _NAMES_OF_THE_NODE_COLUMN:
+def _node_column(table: Table) -> str | None:
+    """Return the column that names the nodes ("" for unnamed row labels), or None if there is none."""
+    for column in _NODE_COLUMNS:
         if table.has(column):
             return column
     known = [*AXES, *(table.options.where or ())]
     if others := [name for name in table.names if name and not table.is_among(name, known)]:
-        # One of them may well say whose row it is.
+        # It might identify the nodes, so it must not be ignored silently.
         raise table.contents.error(f"has the column '{others[0]}'; call it name if it names the nodes, or remove it")
-    has_row_names = table.names.count("") == 1  # which R and pandas otherwise fill with a count
-    if has_row_names and not all(label.isdecimal() or not label for label in table.words("")):
+    has_row_names = table.names.count("") == 1  # by default, R and pandas just number the rows there
+    if has_row_names and not all(label.isdecimal() or not label for label in table.strings("")):
         return ""
     return None
 
 
 def _rows_by_name(names: list[str]) -> dict[str, list[int]]:
-    """A row for node 2.0 counts for node 2, where none has the very name."""
+    """Return the rows for each name. A row for node 2.0 also counts for node 2, unless a row has that exact name."""
     as_written: dict[str, list[int]] = {}
     as_whole_numbers: dict[str, list[int]] = {}
     for row, name in enumerate(names):

@@ -1,32 +1,34 @@
-"""The recordings of all nodes and their truth, from their tables to their part of the plan."""
+"""Builds the `RecordingPlan` from the recordings of all nodes and their ground truth."""
 
 from typing import Any, NamedTuple
 
 from filterbed.diagnostics import Code
 from filterbed.errors import brief, counted
 from filterbed.inputs.document import Document, Key
-from filterbed.inputs.tables.dates import kind_of_dates
+from filterbed.inputs.tables.dates import describe_dates
 from filterbed.inputs.tables.source import LogSource
 from filterbed.inputs.tables.table import Table
 from filterbed.model.plan import RecordingPlan
 from filterbed.protocol.codec import to_bytes
-from filterbed.scenario.datafiles.log_reader import LogFiles, NamedLog, Series, drop_padding
-from filterbed.scenario.datafiles.truth import PlacedTable, TrueColumns, read_truth, truth_of_recordings
+from filterbed.scenario.datafiles.log_reader import LogFiles, LogReference, Series, drop_padding
+from filterbed.scenario.datafiles.truth import PlacedTable, TruthColumns, read_truth, truth_of_recordings
 from filterbed.scenario.resolve.node_settings import NodeSettings
 from filterbed.scenario.resolve.plant import state_names
 from filterbed.scenario.schema.plant_and_nodes import PlantSection
 
-_OF_THE_PLANT = ("plant", "recording")
+_PLANT_RECORDING_KEY = ("plant", "recording")
 
 
-class _Shared(NamedTuple):
-    """Rows that one or more nodes read."""
+class _SharedLog(NamedTuple):
+    """A selection of rows, and the columns that one or more nodes read from it."""
 
-    log: NamedLog
+    log: LogReference
     readings: list[str]
 
 
 class RecordingResolver:
+    """Reads each node's recording and the ground truth, and aligns them all on the same steps."""
+
     def __init__(
         self, document: Document, plant: PlantSection, nodes: list[NodeSettings], period: float | None
     ) -> None:
@@ -36,19 +38,19 @@ class RecordingResolver:
         self._nodes = nodes
         self._period = period
         self._files = LogFiles()
-        self._columns_that_are_read = {name for node in nodes for name in node.values.columns or ()}
-        self._of_the_plant = self._named([(_OF_THE_PLANT, plant.recording)])
+        self._reading_columns = {name for node in nodes for name in node.values.columns or ()}
+        self._plant_log = self._merge_layers([(_PLANT_RECORDING_KEY, plant.recording)])
 
     def resolve(self) -> PlacedTable | None:
-        """None after a complaint."""
+        """Return the plan and the time of step 0, or None if a problem was recorded."""
         document = self._document
         problems_before = len(document.problems)
-        logs = [log for node in self._nodes if (log := self._log_of(node))]
+        logs = [log for node in self._nodes if (log := self._node_log(node))]
         if len(document.problems) > problems_before:
             return None
-        shared: dict[Any, _Shared] = {}
+        shared: dict[Any, _SharedLog] = {}
         for node, log in zip(self._nodes, logs, strict=True):
-            readings = shared.setdefault(log.rows_identity, _Shared(log, [])).readings
+            readings = shared.setdefault(log.rows_identity, _SharedLog(log, [])).readings
             readings += [name for name in node.values.columns or () if name not in readings]
 
         series: dict[Any, Series] = {}
@@ -64,7 +66,7 @@ class RecordingResolver:
 
         origin = min((each.times.start for each in series.values() if each.times), default=None)
         for each in dict.fromkeys([*series.values(), *([truth.series] if truth else [])]):
-            each.place(origin)
+            each.align(origin)
         steps = self._steps(list(series.values()))
         if len(document.problems) > problems_before:
             return None
@@ -87,41 +89,44 @@ class RecordingResolver:
 
     # Which rows a node reads
 
-    def _log_of(self, node: NodeSettings) -> NamedLog | None:
-        """Its own options lie over those of `sensor`; and, unless either names a file, over those of the plant."""
+    def _node_log(self, node: NodeSettings) -> LogReference | None:
+        """Return the node's log, or record a problem and return None.
+
+        The node's options override those of `sensor`. Unless one of the two names a file, both override the plant's.
+        """
         document = self._document
         if not node.values.columns:
             document.add_problem(node.key("columns"), "is missing; with a recording every node needs its columns")
         for name in ("read", "sees"):
             if getattr(node.values, name) is not None:
-                document.add_problem(node.key(name), "shapes a simulated reading, and a recording has none")
+                document.add_problem(node.key(name), "applies only to simulated readings, not to a recording")
         layers = [(("sensor", "recording"), node.defaults.recording), (node.key("recording"), node.values.recording)]
-        log = self._named(layers) or self._named([(_OF_THE_PLANT, self._plant.recording), *layers])
+        log = self._merge_layers(layers) or self._merge_layers([(_PLANT_RECORDING_KEY, self._plant.recording), *layers])
         if log is None:
             document.add_problem(node.key("recording"), "needs a file; where any node has a recording, all need one")
         return log
 
-    def _named(self, layers: list[tuple[Key, LogSource | None]]) -> NamedLog | None:
-        """Later layers overrule earlier ones, option by option. None if none names a file."""
+    def _merge_layers(self, layers: list[tuple[Key, LogSource | None]]) -> LogReference | None:
+        """Merge the layers option by option, with later ones winning. Returns None if none names a file."""
         given = [(key, layer) for key, layer in layers if layer is not None]
         files = [(key, layer.file) for key, layer in given if layer.file is not None]
         if not files:
             return None
         options = {name: value for _, layer in given for name, value in layer if value is not None and name != "file"}
-        return NamedLog(given[-1][0], self._document.data_file(*files[-1]), LogSource().model_copy(update=options))
+        return LogReference(given[-1][0], self._document.data_file(*files[-1]), LogSource().model_copy(update=options))
 
     # Reading
 
-    def _read(self, log: NamedLog, readings: list[str]) -> tuple[Series, TrueColumns | None]:
-        """With its truth, if it is the plant's recording and has one."""
+    def _read(self, log: LogReference, readings: list[str]) -> tuple[Series, TruthColumns | None]:
+        """Read the columns of a log, and also the true states if it is the plant's recording and has any."""
         table = self._files.table(log, [*readings, *self._states], f"the column '{readings[0]}'")
         drop_padding(table, readings)
         series = Series(self._document, log, table, self._period)
         states = [] if self._plant.truth else self._true_states(table)
-        if states and self._of_the_plant and log.rows_identity == self._of_the_plant.rows_identity:
+        if states and self._plant_log and log.rows_identity == self._plant_log.rows_identity:
             series.read(readings + states)
-            return series, TrueColumns(series, states)
-        if states and not self._of_the_plant:
+            return series, TruthColumns(series, states)
+        if states and not self._plant_log:
             self._document.warn(
                 log.key,
                 Code.COLUMN_NOT_TRUTH,
@@ -132,9 +137,12 @@ class RecordingResolver:
         return series, None
 
     def _true_states(self, table: Table) -> list[str]:
-        """Those with a column that no node reads. An error against a reading would reward a filter for copying it."""
-        with_a_column = [name for name in self._states if table.has(name)]
-        also_read = [name for name in with_a_column if table.is_among(name, self._columns_that_are_read)]
+        """Return the states that have a column which no node reads.
+
+        A reading is never used as the truth, since that would reward a filter for copying it.
+        """
+        with_column = [name for name in self._states if table.has(name)]
+        also_read = [name for name in with_column if table.is_among(name, self._reading_columns)]
         if also_read:
             self._document.warn(
                 ("plant", "recording"),
@@ -142,19 +150,19 @@ class RecordingResolver:
                 f"the column '{also_read[0]}' is named like a state, but a node reads it, so it is not taken for the "
                 "truth; if it is the truth too, name its file in plant.truth",
             )
-        return [name for name in with_a_column if name not in also_read]
+        return [name for name in with_column if name not in also_read]
 
-    def _separate_truth(self, shared: dict[Any, _Shared]) -> TrueColumns | None:
-        """From plant.truth; else from the plant's recording, where no node reads all of its rows."""
+    def _separate_truth(self, shared: dict[Any, _SharedLog]) -> TruthColumns | None:
+        """Read the truth from plant.truth, or else from the plant's recording if no node has the same selection."""
         document = self._document
         if self._plant.truth:
             return read_truth(document, self._files, self._plant, self._period, gaps_allowed=True)
-        log = self._of_the_plant
+        log = self._plant_log
         if log is None or log.rows_identity in shared:
             return None
         with document.reading(log.key):
             is_read_in_parts = any(each.log.path == log.path for each in shared.values())
-            wanted = [*self._states, *(self._columns_that_are_read if is_read_in_parts else ())]
+            wanted = [*self._states, *(self._reading_columns if is_read_in_parts else ())]
             table = self._files.table(log, wanted, f"a state, such as '{self._states[0]}',")
             table.drop_empty_rows()
             states = self._true_states(table)
@@ -167,29 +175,30 @@ class RecordingResolver:
                 )
             elif states:
                 series = Series(document, log, table, self._period)
-                series.read(states, may_repeat_itself=is_read_in_parts)
-                return TrueColumns(series, states)
+                series.read(states, may_mix_sources=is_read_in_parts)
+                return TruthColumns(series, states)
         return None
 
-    # Laying them side by side
+    # Aligning the tables
 
     def _steps(self, recordings: list[Series]) -> int:
         longest = max(recordings, key=lambda series: series.steps)
         with self._document.reading(longest.log.key):
-            longest.check_its_length(len(self._states) + sum(len(node.values.columns or ()) for node in self._nodes))
+            longest.check_length(len(self._states) + sum(len(node.values.columns or ()) for node in self._nodes))
         return longest.steps
 
-    def _check_alignment(self, recordings: list[Series], truth: TrueColumns | None) -> None:
+    def _check_alignment(self, recordings: list[Series], truth: TruthColumns | None) -> None:
+        """Warn if the tables may not share a time base."""
         warn = self._document.warn
-        everything = recordings + ([truth.series] if truth else [])
-        timed = [series for series in everything if series.times]
-        untimed = [series for series in everything if not series.times]
+        all_series = recordings + ([truth.series] if truth else [])
+        timed = [series for series in all_series if series.times]
+        untimed = [series for series in all_series if not series.times]
         if timed and untimed:
             warn(
                 untimed[0].log.key,
                 Code.UNALIGNED_TABLES,
-                f"{untimed[0].title} has no `time`, so its rows play one to a step from step 0, "
-                f"while {timed[0].title} goes by its times",
+                f"{untimed[0].title} has no `time`, so its rows are played one per step from step 0, "
+                f"while {timed[0].title} is placed by its times",
             )
         elif len(lengths := {series.steps: series for series in untimed}) > 1:
             rows = brief(f"{counted(steps, 'row')} in {series.title}" for steps, series in lengths.items())
@@ -209,6 +218,6 @@ class RecordingResolver:
                 f"{first_to_end.title} ends before {last_to_begin.title} begins; they must share one clock",
             )
         by_kind = {series.times.kind.partition(",")[0]: series for series in timed if series.times}
-        if kind_of_dates(has_a_zone=False) in by_kind and len(by_kind) > 1:
-            naive = by_kind[kind_of_dates(has_a_zone=False)]
+        if describe_dates(has_zone=False) in by_kind and len(by_kind) > 1:
+            naive = by_kind[describe_dates(has_zone=False)]
             warn(naive.log.key, Code.TIME_ZONE, f"the dates of {naive.title} have no time zone, and are taken as UTC")

@@ -1,4 +1,4 @@
-"""A trace, from its table to the values that a link plays."""
+"""Reads a delay, loss or bandwidth trace into the values that a link replays."""
 
 import re
 from fractions import Fraction
@@ -11,8 +11,8 @@ from filterbed.errors import InputError, brief, counted
 from filterbed.inputs import limits
 from filterbed.inputs.scalars import seconds_in
 from filterbed.inputs.tables import value_checks
-from filterbed.inputs.tables.cells import as_a_number, as_numbers, as_words
-from filterbed.inputs.tables.column_names import STEPS, column_key, unit_in_words, words_in
+from filterbed.inputs.tables.cells import as_number, as_numbers, as_strings
+from filterbed.inputs.tables.column_names import STEPS, column_key, unit_name, words_in
 from filterbed.inputs.tables.contents import WantedColumns
 from filterbed.inputs.tables.formats import open_table
 from filterbed.linalg import Array
@@ -20,32 +20,35 @@ from filterbed.network.bandwidth.recorded import BYTES_IN_AN_OPPORTUNITY, Record
 from filterbed.network.delay.recorded import RecordedDelay
 from filterbed.network.loss.recorded import RecordedLoss
 from filterbed.network.trace import PacketTrace, Trace
-from filterbed.scenario.datafiles.trace_steps import TraceSteps, note_truncation
+from filterbed.scenario.datafiles.trace_steps import TraceSteps, warn_of_truncation
 
 _MINUTE = 60
-_ROWS_LOOKED_AT = 100_000
-_CELLS_LOOKED_AT = 100
-_FEW_STEPS = 10  # delays that are usually longer, and have no unit, are more likely times
+_SAMPLE_ROWS = 100_000
+_SAMPLE_CELLS = 100
+_LONG_DELAY_STEPS = 10  # unitless delays with a median this large are probably times, not steps
 
-# Anywhere in a name. They also make a column the default of a loss trace.
-_LOST = ("lost", "loss", "drop")
-_ARRIVED = ("delivered", "received", "arrived", "success")
-# Only as whole words.
-_FURTHER_LOST = {"missed", "missing", "timeout", "nack", "corrupt", "corrupted", "duplicate", "duplicated", "dup"}
-_FURTHER_ARRIVED = {"ok", "ack", "acked", "recv", "rcvd", "valid"}
+# These match anywhere in a name. They also make a column the default for a loss trace.
+_LOST_STEMS = ("lost", "loss", "drop")
+_ARRIVED_STEMS = ("delivered", "received", "arrived", "success")
+# These match only as whole words.
+_LOST_WORDS = {"missed", "missing", "timeout", "nack", "corrupt", "corrupted", "duplicate", "duplicated", "dup"}
+_ARRIVED_WORDS = {"ok", "ack", "acked", "recv", "rcvd", "valid"}
 _FAILURES = {"fail", "failed", "failure", "error", "err"}
 _NEGATIONS = ("not", "non", "no", "un", "never")
 
 # A column with one of these in its name is the default.
-_WORDS: dict[type, tuple[str, ...]] = {
+_DEFAULT_COLUMN_STEMS: dict[type, tuple[str, ...]] = {
     RecordedDelay: ("delay", "latency", "rtt"),
-    RecordedLoss: (*_LOST, *_ARRIVED),
+    RecordedLoss: (*_LOST_STEMS, *_ARRIVED_STEMS),
     RecordedBandwidth: ("time",),
 }
 
 
 class TraceReader:
-    """Raises InputError. `origin` is the time of step 0, if the recordings have one."""
+    """Reads one trace file, and raises InputError if it is invalid.
+
+    `origin` is the time of step 0, if the recordings have timestamps.
+    """
 
     def __init__(self, trace: Trace, path: Path, period: float | None, origin: Fraction | None) -> None:
         self._trace = trace
@@ -57,50 +60,55 @@ class TraceReader:
             self._time = trace.time_columns
             self._sequence = trace.sequence_column
         self._table = open_table(path, trace, self._wanted_columns())
-        self._taken: list[str] = []
+        self._notes: list[str] = []
 
     @property
     def diagnostics(self) -> list[Diagnostic]:
         return self._table.diagnostics
 
     def in_words(self) -> str:
-        """Once it has been read."""
-        return f"{', '.join(self._taken)} {self._table.form_in_words()}"
+        """Describe how the trace was read. Call this after `read`."""
+        return f"{', '.join(self._notes)} {self._table.describe_format()}"
 
     def read(self) -> Array:
+        """Return the values to replay.
+
+        A delay trace gives the delay in steps as [step], with NaN for a lost packet. A loss trace gives [step], with 1
+        for a lost packet. A bandwidth trace gives the time of each delivery opportunity, in steps.
+        """
         trace, table = self._trace, self._table
         self._drop_padding()
         if len(table) > limits.STEPS and not self._time:
-            note_truncation(table, counted(len(table), "row"))
-            table.keep_the_first(limits.STEPS)
+            warn_of_truncation(table, counted(len(table), "row"))
+            table.keep_first(limits.STEPS)
         if isinstance(trace, RecordedDelay):
             values = self._by_step(trace, self._delays(trace), lost=np.nan)
             if lost := int(np.isnan(values).sum()):
-                self._taken.append(f"{lost:,} of {counted(len(values), 'step')} lost")
+                self._notes.append(f"{lost:,} of {counted(len(values), 'step')} lost")
         elif isinstance(trace, RecordedLoss):
             values = self._by_step(trace, self._losses(trace), lost=1)
-            self._taken.append(f"{int(values.sum()):,} of {counted(len(values), 'step')} lost")
+            self._notes.append(f"{int(values.sum()):,} of {counted(len(values), 'step')} lost")
         else:
             values = self._opportunities()
         table.diagnostics += value_checks.check_commas_in_single_column(table)
         return values
 
-    # Its column
+    # Choosing the column
 
-    def _is_played(self, key: str) -> bool:
+    def _is_value_column(self, key: str) -> bool:
         if self._trace.column:
             return key == column_key(self._trace.column)
-        has_another_job = key in map(column_key, [*self._time, self._sequence or ""])
-        return not has_another_job and any(word in key for word in _WORDS[type(self._trace)])
+        is_time_or_sequence = key in map(column_key, [*self._time, self._sequence or ""])
+        return not is_time_or_sequence and any(word in key for word in _DEFAULT_COLUMN_STEMS[type(self._trace)])
 
     def _wanted_columns(self) -> WantedColumns:
-        expected = f"a column named like {brief(_WORDS[type(self._trace)], 3)}"
+        expected = f"a column named like {brief(_DEFAULT_COLUMN_STEMS[type(self._trace)], 3)}"
         if named := self._trace.column or self._sequence:
             expected = f"the column '{named}'"
         if isinstance(self._trace, RecordedLoss) and not named:
             expected += " (or give `sequence`)"
         return WantedColumns(
-            is_wanted=lambda key: self._is_played(key) or key == column_key(self._sequence or ""),
+            is_wanted=lambda key: self._is_value_column(key) or key == column_key(self._sequence or ""),
             expected=expected,
             default_names=lambda width: [self._sequence or ""] if width == 1 else None,
         )
@@ -111,7 +119,7 @@ class TraceReader:
             return [self._table.spelling(self._trace.column)]
         if len(names) == 1 and not self._sequence:
             return names
-        return [name for name in names if name and self._is_played(column_key(name))]
+        return [name for name in names if name and self._is_value_column(column_key(name))]
 
     def _column(self) -> str:
         names = self._candidates()
@@ -121,25 +129,25 @@ class TraceReader:
         return names[0]
 
     def _drop_padding(self) -> None:
-        """Between the rows of a single column of delays, an empty cell is a packet."""
+        """Drop empty rows. In a single column of delays, an empty cell before the last value is a lost packet."""
         table = self._table
         if len(table.names) > 1 or not isinstance(self._trace, RecordedDelay):
             table.drop_empty_rows()
             return
-        table.drop_empty_rows_at_the_end()
+        table.drop_trailing_empty_rows()
         if line := table.contents.first_empty_line:
             table.warn(
                 Code.EMPTY_LINE,
                 f"the empty line {line} of {table.file_name} is skipped; if it is a lost packet, write NaN",
             )
 
-    def _say_where_from(self, what: str, name: str, meaning: str) -> None:
-        self._taken += [f"{what} from `{name}`" if name else what, meaning, self._table.rows_in_words()]
+    def _note_source(self, what: str, name: str, meaning: str) -> None:
+        self._notes += [f"{what} from `{name}`" if name else what, meaning, self._table.describe_rows()]
 
-    # Its values
+    # Reading the values
 
     def _delays(self, trace: RecordedDelay) -> Array:
-        """In steps."""
+        """Return the delays as [row], in steps."""
         table, name = self._table, self._column()
         values = table.column(name)
         table.require(~(values < 0), "a delay must not be negative; if it stands for a loss, list it in `missing`")
@@ -147,20 +155,23 @@ class TraceReader:
         table.diagnostics += value_checks.check_empty_column(table, name, values)
         table.diagnostics += value_checks.check_thousands_separators(table, [name])
         table.diagnostics += value_checks.check_rising_delays(table, values)
-        seconds = seconds_in(trace.unit) if trace.unit else self._seconds_in_its_unit(name)
+        seconds = seconds_in(trace.unit) if trace.unit else self._time_unit(name)
         if not trace.unit:
             self._check_delay_unit(name, values, seconds)
-        unit = STEPS if seconds is None else unit_in_words(seconds)
-        self._say_where_from("delay", name, f"in {unit}" + f", times {trace.scale:g}" * (trace.scale != 1))
+        unit = STEPS if seconds is None else unit_name(seconds)
+        self._note_source("delay", name, f"in {unit}" + f", times {trace.scale:g}" * (trace.scale != 1))
         values *= trace.scale
         if seconds is not None:
             values *= seconds
-            values /= self._needed_period()
+            values /= self._required_period()
             np.round(values, 9, out=values)
         return values
 
     def check_ignored_losses(self) -> None:
-        """For a file that no loss plays too. A logger may write a delay of 0 for a packet that it marks as lost."""
+        """Warn if a delay trace flags packets as lost but gives them a delay, such as 0.
+
+        Call this only if the file is not also used as a loss trace.
+        """
         table, delay = self._table, self._column()
         for name in table.other_names([delay]):
             if (meaning := _what_one_means(name)) and self._holds_flags(name):
@@ -172,103 +183,106 @@ class TraceReader:
                         "delay; give the file to `loss` too",
                     )
 
-    def _seconds_in_its_unit(self, name: str) -> float | None:
-        """`delayMin` and `delay_d` are hardly minutes and days. Only `min` and `h`, set apart at the end, count."""
-        seconds = self._table.seconds_in_its_unit(name)
+    def _time_unit(self, name: str) -> float | None:
+        """Return the column's time unit in seconds, or None.
+
+        `delayMin` and `delay_d` hardly mean minutes and days, so the only long units are a separate final `min` or `h`.
+        """
+        seconds = self._table.time_unit(name)
         if seconds and seconds >= _MINUTE and not re.search(r"(^|[\W_])(min|h)[\W_]*$", name, re.IGNORECASE):
             return None
         return seconds
 
     def _check_delay_unit(self, name: str, values: Array, seconds: float | None) -> None:
         table = self._table
-        title = f"the delays in {f'{name!r} of ' * bool(name)}{table.file_name}"
+        subject = f"the delays in {f'{name!r} of ' * bool(name)}{table.file_name}"
         if seconds is not None:
-            if seconds >= _MINUTE:  # rtt_min
-                table.warn(Code.DELAY_UNIT, f"{title} are taken to be in {unit_in_words(seconds)}; if not, give `unit`")
+            if seconds >= _MINUTE:  # rtt_min may mean the minimum
+                table.warn(Code.DELAY_UNIT, f"{subject} are taken to be in {unit_name(seconds)}; if not, give `unit`")
             return
         if words_in(name)[-1:] in (["step"], [STEPS]):
             return
         if name.endswith((")", "]")):
             raise InputError(f"{table.contents.path}: the unit of the column '{name}' is unknown; give `unit`")
-        first = values[:_ROWS_LOOKED_AT]
+        first = values[:_SAMPLE_ROWS]
         known = first[~np.isnan(first)]
-        if len(known) and ((known % 1).any() or np.median(known) >= _FEW_STEPS):
+        if len(known) and ((known % 1).any() or np.median(known) >= _LONG_DELAY_STEPS):
             table.warn(
                 Code.DELAY_UNIT,
-                f"{title} have no unit, and are taken for steps, typically {np.median(known):.3g}; "
+                f"{subject} have no unit, and are taken for steps, typically {np.median(known):.3g}; "
                 "`unit` says whether they are in steps, s or ms",
             )
 
     def _losses(self, trace: RecordedLoss) -> Array:
-        """1 where the packet of a row is lost."""
+        """Return [row]: 1 if the row's packet is lost, else 0."""
         table = self._table
         if self._sequence and not trace.column and not any(map(self._holds_flags, self._candidates())):
-            self._taken += ["each row a packet that arrived", table.rows_in_words()]
+            self._notes += ["each row a packet that arrived", table.describe_rows()]
             return np.zeros(len(table))
         name = self._column()
         values = table.column(name, missing_allowed=False)
         table.require((values == 0) | (values == 1), f"the column '{name}' must hold 0 or 1")
         meaning = trace.one_means or _what_one_means(name)
         if meaning is None:
-            meaning = "arrived" if column_key(name).removeprefix("is").startswith(_ARRIVED) else "lost"
+            meaning = "arrived" if column_key(name).removeprefix("is").startswith(_ARRIVED_STEMS) else "lost"
             if name:
                 table.warn(
                     Code.LOSS_FLAG,
                     f"a 1 in '{name}' of {table.file_name} is taken to mean {meaning}, but its name does not tell; "
                     "`one_means` says lost or arrived",
                 )
-        self._say_where_from("loss", name, f"where 1 means {meaning}")
+        self._note_source("loss", name, f"where 1 means {meaning}")
         if meaning == "arrived":
             np.subtract(1, values, out=values)
         return values
 
     def _holds_flags(self, name: str) -> bool:
-        """Unlike `received_at`, say. A flawed cell among them does not count against it."""
-        words = as_words(self._table.cells(name)[:_CELLS_LOOKED_AT]).to_pylist()
-        flags = [word for word in words if word.lower() in ("true", "false") or as_a_number(word) in (0, 1)]
+        """Return whether most of the first cells are 0, 1 or booleans. This rules out a column like `received_at`."""
+        words = as_strings(self._table.cells(name)[:_SAMPLE_CELLS]).to_pylist()
+        flags = [word for word in words if word.lower() in ("true", "false") or as_number(word) in (0, 1)]
         return len(flags) > len(words) / 2
 
     def _opportunities(self) -> Array:
-        """Their times, in steps."""
+        """Return the times of the delivery opportunities, in steps."""
         table, name = self._table, self._column()
         times = table.column(name, missing_allowed=False)
         rises = np.diff(times, prepend=0) >= 0
         table.require(rises, "falls; a trace of mahimahi holds rising times, each a chance to send 1,500 bytes")
-        seconds = table.seconds_in_its_unit(name) or 1e-3
+        seconds = table.time_unit(name) or 1e-3
         if times[-1] * seconds < 1e-9:
             raise InputError(f"{table.contents.path}: must last for some time, but its last row is 0")
         rate = len(times) * BYTES_IN_AN_OPPORTUNITY * 8 / (times[-1] * seconds)
-        self._say_where_from("times at which 1,500 bytes can cross", name, f"in {unit_in_words(seconds)}")
-        self._taken.append(f"{rate / 1e6:.3g} Mbit/s over {times[-1] * seconds:g} s")
-        times *= seconds / self._needed_period()
+        self._note_source("times at which 1,500 bytes can cross", name, f"in {unit_name(seconds)}")
+        self._notes.append(f"{rate / 1e6:.3g} Mbit/s over {times[-1] * seconds:g} s")
+        times *= seconds / self._required_period()
         return times
 
-    def _needed_period(self) -> float:
+    def _required_period(self) -> float:
         if self._period is None:
             raise InputError(f"{self._table.contents.path}: holds times, so the scenario needs a period")
         return self._period
 
     def _by_step(self, trace: PacketTrace, values: Array, lost: float) -> Array:
         steps = TraceSteps(trace, self._table, self._period, self._origin)
-        values = steps.of(values, self._candidates(), lost)
-        self._taken += steps.taken
+        values = steps.resample(values, self._candidates(), lost)
+        self._notes += steps.notes
         return values
 
 
 def _what_one_means(name: str) -> str | None:
-    """Either lost or arrived; None if the name says both, or neither."""
+    """Infer from a column's name whether 1 means "lost" or "arrived". Returns None if it suggests both or neither."""
     key, words = column_key(name), set(words_in(name))
-    stems_of_loss = [stem for stem in _LOST if stem in key] + list(words & _FURTHER_LOST)
-    stems_of_arrival = [stem for stem in _ARRIVED if stem in key] + list(words & _FURTHER_ARRIVED)
+    loss_stems = [stem for stem in _LOST_STEMS if stem in key] + list(words & _LOST_WORDS)
+    arrival_stems = [stem for stem in _ARRIVED_STEMS if stem in key] + list(words & _ARRIVED_WORDS)
     if words & _FAILURES:
         return None if words.intersection(_NEGATIONS) else "lost"
-    if bool(stems_of_loss) == bool(stems_of_arrival):
+    if bool(loss_stems) == bool(arrival_stems):
         return None
-    stem = (stems_of_loss or stems_of_arrival)[0]
-    # Not in `run_lost` or `seq_no_lost`.
+    stem = (loss_stems or arrival_stems)[0]
+    # The `un` of `run_lost` and the `no` of `seq_no_lost` are not negations.
     own_words = [word for word in words_in(name) if stem in word]
     is_negated = bool(words & {"not", "non", "never"}) or key.startswith(f"no{stem}") or f"{stem}less" in key
     is_negated |= any(word.startswith(negation + stem) for word in own_words for negation in _NEGATIONS)
-    if bool(stems_of_loss) != is_negated:
+    if bool(loss_stems) != is_negated:
         return "lost"
     return "arrived"

@@ -1,4 +1,4 @@
-"""From the rows of a trace to its steps: by its sequence numbers, by its times, or one to a step."""
+"""Maps the rows of a trace to steps: by sequence number, by timestamp, or one row per step."""
 
 from collections.abc import Collection
 from fractions import Fraction
@@ -9,7 +9,7 @@ from filterbed.diagnostics import Code
 from filterbed.errors import counted
 from filterbed.inputs import limits
 from filterbed.inputs.tables import time_checks, value_checks
-from filterbed.inputs.tables.sequence import packets_by_sequence
+from filterbed.inputs.tables.sequence import unwrap_sequence
 from filterbed.inputs.tables.table import Table
 from filterbed.inputs.tables.times import Placement, Times, read_times
 from filterbed.linalg import Array
@@ -19,25 +19,28 @@ _MANY_REPEATS = 0.1  # of the rows
 
 
 class TraceSteps:
-    """`origin` is the time of step 0, if the recordings have one. Warnings go to the table."""
+    """Resamples a trace's rows onto steps. Warnings go to the table, and `notes` describes what was done.
+
+    `origin` is the time of step 0, if the recordings have timestamps.
+    """
 
     def __init__(self, trace: PacketTrace, table: Table, period: float | None, origin: Fraction | None) -> None:
         self._trace = trace
         self._table = table
         self._period = period
         self._origin = origin
-        self.taken: list[str] = []
+        self.notes: list[str] = []
 
-    def of(self, values: Array, played: Collection[str], lost: float) -> Array:
-        """[step] from [row]. A packet in a gap of the sequence gets the value `lost`."""
+    def resample(self, values: Array, value_columns: Collection[str], lost: float) -> Array:
+        """Convert `values` from [row] to [step]. A packet in a gap of the sequence gets the value `lost`."""
         trace = self._trace
-        self._check_ignored_columns([*played, *filter(None, [trace.sequence_column])])
+        self._check_ignored_columns([*value_columns, *filter(None, [trace.sequence_column])])
         times = self._times()
         if trace.sequence_column:
             values, times = self._by_packet(trace.sequence_column, values, times)
             values[np.isnan(values)] = lost
         if times is None:
-            self.taken.append("one to a step")
+            self.notes.append("one to a step")
             return values
         return self._by_time(values, times)
 
@@ -59,49 +62,56 @@ class TraceSteps:
         return times
 
     def _by_packet(self, name: str, values: Array, times: Times | None) -> tuple[Array, Times | None]:
-        """NaN for a packet that has no row. Of one that has several, the best counts."""
+        """Convert values and times from [row] to [packet].
+
+        A packet with no row gets NaN and an interpolated time. One with several rows gets the minimum of each.
+        """
         table = self._table
         numbers = table.column(name, missing_allowed=False)
         table.require((numbers % 1 == 0) & (np.abs(numbers) < 2**53), f"the column '{name}' must hold whole numbers")
-        packets = packets_by_sequence(table.file_name, numbers)
+        packets = unwrap_sequence(table.file_name, numbers)
         table.diagnostics += packets.diagnostics
 
-        logged = int(np.count_nonzero(np.bincount(packets.of_row)))
+        logged = int(np.count_nonzero(np.bincount(packets.packet_of_row)))
         repeats = len(values) - logged
         if repeats > _MANY_REPEATS * len(values):
             table.warn(
                 Code.AMBIGUOUS_SEQUENCE,
-                f"{repeats:,} rows of {table.file_name} repeat a number in '{name}', and are taken for copies; "
+                f"{repeats:,} rows of {table.file_name} repeat a number in '{name}', and are treated as duplicates; "
                 "if it holds several senders, `where` takes the rows of one",
             )
-        self.taken += [f"{counted(packets.sent, 'packet')} by `{table.spelling(name)}`", *packets.form]
-        self.taken += [f"{packets.sent - logged:,} in its gaps", f"{counted(repeats, 'repeat')} merged"]
+        self.notes += [f"{counted(packets.sent, 'packet')} by `{table.spelling(name)}`", *packets.format_notes]
+        self.notes += [f"{packets.sent - logged:,} in its gaps", f"{counted(repeats, 'repeat')} merged"]
 
-        def least_of_each(of_rows: Array) -> Array:
-            of_packets = np.full(packets.sent, np.nan)
-            np.fmin.at(of_packets, packets.of_row, of_rows)
-            return of_packets
+        def minimum_per_packet(by_row: Array) -> Array:
+            by_packet = np.full(packets.sent, np.nan)
+            np.fmin.at(by_packet, packets.packet_of_row, by_row)
+            return by_packet
 
         if times:
-            offsets = least_of_each(times.offsets)
+            offsets = minimum_per_packet(times.offsets)
             timed = np.flatnonzero(~np.isnan(offsets))
             times = times._replace(offsets=np.interp(np.arange(packets.sent), timed, offsets[timed]))
-        return least_of_each(values), times
+        return minimum_per_packet(values), times
 
     def _by_time(self, values: Array, times: Times) -> Array:
-        """From its own first row, unless it is so near the recordings that it seems to share their clock."""
+        """Resample by zero-order hold.
+
+        Step 0 is the trace's first row, unless the trace starts so near the recordings that it seems to share their
+        clock.
+        """
         origin, counted_from = times.start, "its first row"
         if self._origin is not None and abs(self._origin - times.start) <= float(np.nanmax(times.offsets)):
             origin, counted_from = self._origin, "the first row of the recordings"
         placement = Placement(times.in_steps(origin, self._period))
         steps = placement.last_step + 1
         if steps > limits.STEPS:
-            note_truncation(self._table, counted(steps, "step"))
-        self.taken.append(f"placed by {times.in_words(self._trace.time_columns)} from {counted_from}, and held")
-        self.taken.append(placement.in_words())
+            warn_of_truncation(self._table, counted(steps, "step"))
+        self.notes.append(f"placed by {times.describe(self._trace.time_columns)} from {counted_from}, and held")
+        self.notes.append(placement.describe())
         return placement.held(values, min(steps, limits.STEPS))
 
 
-def note_truncation(table: Table, length: str) -> None:
-    """No run could play more."""
+def warn_of_truncation(table: Table, length: str) -> None:
+    """Warn that the trace is longer than any run can be, and is truncated."""
     table.warn(Code.LONG_TRACE, f"{table.file_name} has {length}; only the first {limits.STEPS:,} are played")

@@ -1,4 +1,4 @@
-"""A table of true states, from its file to its part of the plan."""
+"""Reads the ground truth, a table of true states, for the plan."""
 
 from fractions import Fraction
 from typing import NamedTuple
@@ -12,33 +12,37 @@ from filterbed.inputs.tables.column_names import column_key
 from filterbed.linalg import Array
 from filterbed.model.plan import RecordingPlan
 from filterbed.protocol.codec import to_bytes
-from filterbed.scenario.datafiles.log_reader import LogFiles, NamedLog, Series, drop_padding
+from filterbed.scenario.datafiles.log_reader import LogFiles, LogReference, Series, drop_padding
 from filterbed.scenario.resolve.plant import state_names
 from filterbed.scenario.schema.plant_and_nodes import PlantSection
 
 _KEY = ("plant", "truth")
 
 
-class TrueColumns(NamedTuple):
+class TruthColumns(NamedTuple):
+    """The series that holds the ground truth, and the states that it covers."""
+
     series: Series
     states: list[str]  # those that have a column
 
 
 class PlacedTable(NamedTuple):
+    """A recording or a ground truth table, aligned on the steps."""
+
     plan: RecordingPlan
-    origin: Fraction | None  # the time of step 0, if it has times
+    origin: Fraction | None  # the time of step 0, if the table has timestamps
 
 
 def truth_for_simulated_sensors(document: Document, plant: PlantSection, period: float | None) -> PlacedTable | None:
-    """Every step needs a true state. None after a complaint."""
+    """Read plant.truth, which must have a value at every step. Returns None if a problem was recorded."""
     truth = read_truth(document, LogFiles(), plant, period, gaps_allowed=False)
     if truth is None:
         return None
     series, states = truth.series, state_names(plant)
     scored = list(map(states.index, truth.states))
-    series.place(origin=None)
+    series.align(origin=None)
     with document.reading(_KEY):
-        series.check_its_length(len(states))
+        series.check_length(len(states))
         values = _by_step(truth, plant, series.steps)
         for step, column in np.argwhere(np.isnan(values[:, scored]))[:1]:
             raise InputError(f"{series.log.path}: has no value of {truth.states[column]} around step {step:,}")
@@ -50,17 +54,19 @@ def truth_for_simulated_sensors(document: Document, plant: PlantSection, period:
 
 def read_truth(
     document: Document, files: LogFiles, plant: PlantSection, period: float | None, gaps_allowed: bool
-) -> TrueColumns | None:
-    """Of plant.truth. None after a complaint."""
+) -> TruthColumns | None:
+    """Read the columns of plant.truth. Returns None if a problem was recorded."""
     options, states = plant.truth, state_names(plant)
     assert options and options.file is not None
     problems_before = len(document.problems)
     with document.reading(_KEY):
-        log = NamedLog(_KEY, document.data_file(_KEY, options.file), options)
+        log = LogReference(_KEY, document.data_file(_KEY, options.file), options)
         table = files.table(log, states, f"a state, such as '{states[0]}',")
-        known = [name for name in states if table.has(name)] or states[:1]  # which is then refused
+        known = [name for name in states if table.has(name)] or states[
+            :1
+        ]  # with none, reading the first reports the error
         drop_padding(table, known)
-        table.drop_empty_rows_at_the_end()
+        table.drop_trailing_empty_rows()
         if len(set(map(column_key, known))) < len(known) and not set(known) <= set(table.names):
             raise InputError("its columns must be spelt exactly as the states, since some of these differ only in case")
         series = Series(document, log, table, period)
@@ -73,11 +79,11 @@ def read_truth(
             Code.PARTIAL_TRUTH,
             f"plant.truth has no column for {brief(unknown)}, so the metrics leave that out",
         )
-    return TrueColumns(series, known)
+    return TruthColumns(series, known)
 
 
-def truth_of_recordings(document: Document, truth: TrueColumns | None, plant: PlantSection, steps: int) -> Array:
-    """[step, state], with NaN where it is not known."""
+def truth_of_recordings(document: Document, truth: TruthColumns | None, plant: PlantSection, steps: int) -> Array:
+    """Return the truth as [step, state], with NaN where it is unknown, and warn if it covers only some steps."""
     if truth is None:
         return np.full((steps, len(state_names(plant))), np.nan)
     values = _by_step(truth, plant, steps)
@@ -92,9 +98,9 @@ def truth_of_recordings(document: Document, truth: TrueColumns | None, plant: Pl
     return values
 
 
-def _by_step(truth: TrueColumns, plant: PlantSection, steps: int) -> Array:
+def _by_step(truth: TruthColumns, plant: PlantSection, steps: int) -> Array:
     states = state_names(plant)
     values = np.full((steps, len(states)), np.nan)
     for name in truth.states:
-        values[:, states.index(name)] = truth.series.truth(name, steps, is_an_angle=name in (plant.angles or ()))
+        values[:, states.index(name)] = truth.series.truth(name, steps, is_angle=name in (plant.angles or ()))
     return values

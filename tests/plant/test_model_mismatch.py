@@ -87,12 +87,12 @@ def test_a_node_may_move_with_the_step_or_with_the_truth():
 
 
 def test_random_positions_follow_the_seed_and_the_name():
-    def places(nodes, seed):
+    def positions(nodes, seed):
         sensor = {"position": {"kind": "random", "size": [100, 10]}, "h": "dx", "R": 1}
         return places_of(inline(tracked(), nodes=nodes, sensor=sensor, seed=seed, steps=1))["nodes"]
 
-    many = places(100, seed=1)
-    assert places(2, seed=1)["2"] == many["2"] != places(2, seed=2)["2"]
+    many = positions(100, seed=1)
+    assert positions(2, seed=1)["2"] == many["2"] != positions(2, seed=2)["2"]
     shares = np.array(list(many.values())) / [100, 10]
     assert 0 <= shares.min() < shares.max() < 1 and shares.mean(axis=0) == pytest.approx([0.5, 0.5], abs=0.1)
 
@@ -112,7 +112,7 @@ def test_positions_from_a_file_go_by_name_or_else_by_row():
     assert filterbed.replay(named).summary["fingerprint"] == named.summary["fingerprint"]
 
 
-def test_filters_are_told_what_is_assumed_and_the_truth_stays():
+def test_assume_changes_the_filters_model_but_not_the_truth():
     scenario = {
         "steps": 200,
         "burn_in": 30,
@@ -121,8 +121,8 @@ def test_filters_are_told_what_is_assumed_and_the_truth_stays():
         "sensor": {"H": 1, "R": 1},
         "nodes": 1,
     }
-    told, assumed = inline(scenario), inline(scenario | {"assume": {"sensor.R": 16}}, central=True)
-    np.testing.assert_array_equal(assumed.readings["1"], told.readings["1"])
+    matched, assumed = inline(scenario), inline(scenario | {"assume": {"sensor.R": 16}}, central=True)
+    np.testing.assert_array_equal(assumed.readings["1"], matched.readings["1"])
     P = error = 1
     for _ in range(100):  # the filter's own recursion, and the true error under its gain
         gain = P / (P + 16)

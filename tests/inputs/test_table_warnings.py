@@ -1,4 +1,4 @@
-"""What is inferred is said; where a table may mean something else, the warning names the option that settles it."""
+"""Inferences about a table are reported, and a warning about an ambiguity names the option that resolves it."""
 
 import json
 import os
@@ -13,7 +13,7 @@ NAN = np.nan
 
 
 @pytest.mark.parametrize(
-    ("text", "as_it_is", "named", "options", "settled"),
+    ("text", "by_default", "hint", "options", "with_options"),
     [
         ("time,a\n0,1\n0.3,2\n0.1,3", [1, 2, 3], "`time: time`", {"time": "time"}, [1, 3, NAN, 2]),
         ("t_ms,a\n0,1\n200,2", [1, 2], "0.2 s apart. `time: t_ms`", {"time": "t_ms"}, [1, NAN, 2]),
@@ -27,13 +27,15 @@ NAN = np.nan
         ("t a\n1 0 5\n2 0.1 6", [5, 6], "row name", {"names": ["t", "a", "spare"], "time": "none"}, [0, 0.1]),
     ],
 )  # fmt: skip
-def test_a_doubt_keeps_the_result_and_names_the_option_that_ends_it(text, as_it_is, named, options, settled):
+def test_a_warning_keeps_the_result_and_names_the_option_that_resolves_it(
+    text, by_default, hint, options, with_options
+):
     write("t.csv", text)
-    doubted, told = Read(recorded("t.csv", "a")), Read(recorded({"file": "t.csv", **options}, "a"))
-    assert_array_equal(doubted.readings[0].ravel(), as_it_is)
-    assert named in doubted.warnings
-    assert_array_equal(told.readings[0].ravel(), settled)
-    assert told.warnings == ""
+    default, explicit = Read(recorded("t.csv", "a")), Read(recorded({"file": "t.csv", **options}, "a"))
+    assert_array_equal(default.readings[0].ravel(), by_default)
+    assert hint in default.warnings
+    assert_array_equal(explicit.readings[0].ravel(), with_options)
+    assert explicit.warnings == ""
 
 
 @pytest.mark.parametrize(
@@ -63,45 +65,45 @@ def test_a_tidy_table_gets_no_warning(text):
         ("105,107\n1,2", 107, "taken for the header, though it holds only numbers; if it has no header, give its"),
     ],
 )
-def test_further_doubts(text, column, expected):
+def test_other_warnings(text, column, expected):
     write("t.csv", text)
     assert expected in Read(recorded("t.csv", column)).warnings
 
 
-def test_a_row_of_numbers_is_no_header():
+def test_a_row_of_numbers_is_not_a_header():
     write("t.csv", "0,5.5,1\n0.1,5.6,0.9")
     assert "t.csv:1: holds numbers, not the names of columns" in refusal(recorded("t.csv", 1))
 
 
-def test_a_word_in_the_first_row_is_no_unit():
+def test_a_word_in_the_first_row_is_not_a_unit():
     write("t.csv", "a\nERR\n2")
     assert "t.csv:2: 'ERR'" in refusal(recorded("t.csv", "a"))
     assert_array_equal(Read(recorded({"file": "t.csv", "missing": "ERR"}, "a")).readings[0].ravel(), [NAN, 2])
 
 
-def test_a_reading_is_no_truth_unless_the_scenario_says_so():
+def test_a_reading_is_not_the_truth_unless_the_scenario_says_so():
     write("t.csv", "p\n1.3\n0.8\n1.1")
     summary = inline(recorded("t.csv", "p")).summary
     assert summary["mse"] is None and "a node reads it" in summary["warnings"][0]
     assert Read(recorded("t.csv", "p", truth="t.csv")).truth.ravel().tolist() == [1.3, 0.8, 1.1]
 
 
-def test_check_and_the_run_folder_say_what_was_taken():
+def test_check_and_the_run_folder_describe_how_a_file_was_read():
     write("t.csv", "seq;latencyMs\n" + "".join(f"{k};20,5\n" for k in range(1219)))
     scenario = write("s.json", pair(5, delay={"kind": "trace", "file": "t.csv"}))
-    said = (
+    description = (
         "network.delay: delay from `latencyMs`, in ms, 1,219 rows, one to a step "
         "(t.csv: separated by semicolons, header on line 1, decimal commas)"
     )
-    assert said in cli("check", scenario).stdout.splitlines()
-    assert json.loads((inline(scenario).folder / "run.json").read_text())["summary"]["inputs"] == [said]
+    assert description in cli("check", scenario).stdout.splitlines()
+    assert json.loads((inline(scenario).folder / "run.json").read_text())["summary"]["inputs"] == [description]
 
 
-def test_a_scenario_in_a_code_page_is_pointed_out_if_a_name_depends_on_it():
+def test_a_scenario_in_a_code_page_gives_a_warning_if_a_name_depends_on_it():
     text = "# узел\nsteps: 2\nplant: {A: 0.9, Q: 0.1, x0: 0, P0: 1}\nnodes: [{name: NAME, H: 1, R: 1}]"
-    for name, is_doubted in (("узел", True), ("a", False)):
+    for name, has_warning in (("узел", True), ("a", False)):
         Path("s.yaml").write_bytes(text.replace("NAME", name).encode("cp1251"))
-        assert ("is read as Windows-1252" in Read("s.yaml").warnings) == is_doubted
+        assert ("is read as Windows-1252" in Read("s.yaml").warnings) == has_warning
 
 
 def test_a_name_beyond_ascii_runs_in_an_ascii_locale():
