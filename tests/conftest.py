@@ -1,19 +1,36 @@
 import contextlib
+import gc
 import os
 import shutil
 import signal
 import subprocess
+import sys
+
+# The tests start hundreds of interpreters, which should not each compile the same modules.
+os.environ.pop("PYTHONDONTWRITEBYTECODE", None)
+# Idle BLAS threads sleep at once instead of spinning. OpenBLAS reads this when numpy is imported.
+os.environ.setdefault("OPENBLAS_THREAD_TIMEOUT", "4")
 
 import psutil
 import pytest
 from helpers import FILTERBED, unavailable
 from hypothesis import settings
 
+from filterbed.allocator import keep_freed_memory
+
+sys.dont_write_bytecode = False
+keep_freed_memory()
+gc.set_threshold(50_000)  # at the default of 700, the collector scans the imported libraries again and again
+
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 settings.load_profile("seeded")
 
 # A shell's background job ignores SIGINT, and so would every process that a test wants to interrupt.
 signal.signal(signal.SIGINT, signal.default_int_handler)
+
+
+def pytest_collection_finish():
+    gc.freeze()  # what has been imported stays, so the collector need not scan it
 
 
 @pytest.fixture(autouse=True)
