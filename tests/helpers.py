@@ -13,6 +13,7 @@ from pathlib import Path
 import numpy as np
 import psutil
 import pytest
+from forked_cli import run_forked
 
 import filterbed
 from filterbed.api import overrides_from
@@ -119,7 +120,12 @@ def refusal(scenario, **keywords):
 
 
 def cli(*arguments, code=0, **options):
-    done = subprocess.run([*FILTERBED, *map(str, arguments)], capture_output=True, text=True, timeout=300, **options)
+    """Runs a command to its end. With options for `subprocess.run`, it gets a new interpreter, as under `start`."""
+    arguments = list(map(str, arguments))
+    if options or sys.platform != "linux":
+        done = subprocess.run([*FILTERBED, *arguments], capture_output=True, text=True, timeout=300, **options)
+    else:
+        done = run_forked(arguments, timeout=300)
     assert done.returncode == code, done.stdout + done.stderr
     return done
 

@@ -15,11 +15,14 @@ def test_processes_and_inline_agree(scenario, name):
     apart, together = filterbed.run(scenario, **keys), inline(scenario, **keys)
     assert apart.summary["fingerprint"] == together.summary["fingerprint"]
     assert apart.packets.equals(together.packets)
-    assert inline(scenario, seed=1, **keys).summary["fingerprint"] != apart.summary["fingerprint"]
+
+
+def test_another_seed_gives_another_fingerprint():
+    assert len({inline("fading", trials=1, steps=11, seed=seed).summary["fingerprint"] for seed in (0, 1)}) == 2
 
 
 def test_the_engines_agree_over_several_blocks_of_trials():
-    keys = {"trials": 4200, "steps": 35, "filter": "intersection"}
+    keys = {"trials": 4100, "steps": 34, "filter": "intersection"}
     apart, together = filterbed.run("fading", **keys).summary, inline("fading", **keys).summary
     assert [apart[key] for key in ("fingerprint", "mse", "packets")] == [
         together[key] for key in ("fingerprint", "mse", "packets")

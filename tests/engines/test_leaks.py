@@ -69,7 +69,7 @@ def test_a_batched_function_of_the_model_is_checked_too(centre, expected):
 def test_rounding_is_not_reported_as_a_leak(name):
     parent = FILTERS[name]
     write("mine.py", f"from {parent.__module__} import {parent.__name__} as Parent\nclass Mine(Parent): pass")
-    assert check_output(rough(), filter="mine.py:Mine").startswith("no leak")
+    assert check_output(rough(steps=27), filter="mine.py:Mine").startswith("no leak")
 
 
 def test_nothing_is_run_without_batched_code_of_the_user():

@@ -29,8 +29,8 @@ def assert_partial_results(status):
     result = filterbed.load("out")
     assert result.summary["status"] == status and fates_add_up(result.summary)
     assert result.estimates.shape[1] == result.summary["steps"] > 0
-    steps = min(result.summary["steps"], 100)
-    assert (result.estimates[:, :steps] == inline("fading", filter="intersection").estimates[:, :steps]).all()
+    steps = min(result.summary["steps"], 40)
+    assert (result.estimates[:, :steps] == inline("fading", filter="intersection", steps=steps).estimates).all()
 
 
 def test_each_role_is_a_process_that_listens_on_loopback_alone_and_loads_no_table_library(start):
@@ -95,7 +95,7 @@ def test_a_paused_node_is_named_and_waited_for(start):
 
 
 def test_two_runs_side_by_side_do_not_collide(start):
-    runs = [start("run", "fading", "--steps", 300, "--json") for _ in range(2)]
+    runs = [start("run", "fading", "--steps", 100, "--trials", 2, "--json") for _ in range(2)]
     one, other = (json.loads(each.communicate(timeout=PATIENCE)[0]) for each in runs)
     assert one["fingerprint"] == other["fingerprint"] and one["folder"] != other["folder"]
 

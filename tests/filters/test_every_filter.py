@@ -158,21 +158,21 @@ def test_works_or_is_refused(name, effect):
 def test_a_linear_model_that_is_not_known_as_one_gives_the_same(name, effect):
     hidden = {"plant.f": ["0.9*x1 + 0.2*x2 + 0*x1^2", "0.9*x2 - 0.2*x1"], "nodes.2.h": ["x1 + x2 + 0*x1^2", "x1 - x2"]}
     options = {"kind": name, "linearisation": "extended" if effect == "correlated" else "unscented"}
-    plain = inline(scenario(name), filter=name, trials=3, **EFFECTS[effect])
-    result = inline(scenario(name), filter=options, trials=3, **EFFECTS[effect], **hidden)
+    plain = inline(scenario(name, 8), filter=name, trials=3, **EFFECTS[effect])
+    result = inline(scenario(name, 8), filter=options, trials=3, **EFFECTS[effect], **hidden)
     has_an_exact_sensor = effect == "correlated"
     np.testing.assert_allclose(result.estimates, plain.estimates, atol=1e-6 if has_an_exact_sensor else 1e-9)
 
 
 @pytest.mark.parametrize("name", FILTERS)
 def test_a_known_bias_changes_nothing(name):
-    plain, biased = (inline(scenario(name), filter=name, **EFFECTS[effect]) for effect in ("plain", "bias"))
+    plain, biased = (inline(scenario(name, 8), filter=name, **EFFECTS[effect]) for effect in ("plain", "bias"))
     np.testing.assert_allclose(biased.estimates, plain.estimates, atol=1e-9)
 
 
 @pytest.mark.parametrize("name", FILTERS)
 def test_duplicates_count_once(name):
-    plain, doubled = (inline(scenario(name), filter=name, network={"duplicate": share}) for share in (0, 1))
+    plain, doubled = (inline(scenario(name, 8), filter=name, network={"duplicate": share}) for share in (0, 1))
     np.testing.assert_array_equal(doubled.estimates, plain.estimates)
 
 

@@ -217,12 +217,13 @@ def test_it_starts_beside_its_scenario_and_an_edited_helper_is_noticed():
 
 @pytest.mark.slow
 def test_in_real_time_it_restarts_after_an_injected_crash_and_replays(in_c):
+    earlier = set(psutil.Process().children(recursive=True))
     with filterbed.start(linear(filter=in_c), clock="realtime", period="50ms", steps=20_000) as cluster:
         fault = cluster.inject({"kind": "crash", "node": 2}, duration=5)
         cluster.wait_for_step(fault.step + 5)
         wait_until(lambda: cluster.status()["nodes"]["2"]["state"] == "up", "the restart")
         cluster.wait_for_step(cluster.status()["step"] + 20)
-        descendants = psutil.Process().children(recursive=True)
+        descendants = set(psutil.Process().children(recursive=True)) - earlier
         result = cluster.stop()
     wait_gone(descendants)
     assert "restart" in result.table("events")["kind"].to_pylist()

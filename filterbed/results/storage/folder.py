@@ -1,5 +1,6 @@
 """Creating and writing results folders. Files are replaced atomically, and existing results are never overwritten."""
 
+import functools
 import io
 import json
 import math
@@ -147,6 +148,7 @@ def write_copy(source: Path | bytes, path: Path) -> None:
         write_whole(path, lambda target: shutil.copyfile(source, target))
 
 
+@functools.cache
 def library_versions() -> dict[str, str]:
     import platform
 

@@ -12,7 +12,7 @@ from filterbed.model.formula import GEOMETRY, geometry_of
 from filterbed.model.plan import Entries, PlantPlan
 
 
-class Geometry(NamedTuple):
+class NodeGeometry(NamedTuple):
     """What the geometry variables (dx, dy, dz, distance, bearing) of a node are computed from."""
 
     position: Entries | None  # the node's; None if it has none, empty if it is invalid
@@ -23,7 +23,7 @@ class Scope:
     """The names that are available to the expressions of the plant, or of one node."""
 
     def __init__(
-        self, document: Document, states: Sequence[str], parameters: Parameters, geometry: Geometry | None = None
+        self, document: Document, states: Sequence[str], parameters: Parameters, geometry: NodeGeometry | None = None
     ) -> None:
         self._document = document
         self._states = {spelling(name): name for name in states}
@@ -78,7 +78,7 @@ def state_indices(
     return tuple(map(states.index, written))
 
 
-def _why_geometry_unavailable(name: str, geometry: Geometry) -> str | None:
+def _why_geometry_unavailable(name: str, geometry: NodeGeometry) -> str | None:
     position, plant = geometry
     if position is None:
         return f"uses {name}, which needs the node's position"

@@ -15,7 +15,7 @@ from filterbed.model.formula import GEOMETRY
 from filterbed.model.plan import ComponentSchedule, Entries, NodePlan, PlantPlan, Rows
 from filterbed.scenario.checks.model_functions import count_outputs, plant_matrices_are_valid
 from filterbed.scenario.resolve.durations import whole_steps
-from filterbed.scenario.resolve.expression_scope import Geometry, Scope, state_indices
+from filterbed.scenario.resolve.expression_scope import NodeGeometry, Scope, state_indices
 from filterbed.scenario.resolve.filter import FilterResolver
 from filterbed.scenario.resolve.matrix_shapes import IDENTITY, MatrixResolver, Size, required_size
 from filterbed.scenario.resolve.node_settings import NodeSettings
@@ -92,7 +92,7 @@ class NodeResolver:
         self._position = context.positions.resolve(node)
         self._location = self._position if self._position is not None else node.values.range_to
         self._scope = Scope(
-            context.document, context.plant.states, node.parameters, Geometry(self._location, context.plant)
+            context.document, context.plant.states, node.parameters, NodeGeometry(self._location, context.plant)
         )
 
     def resolve(self) -> NodePlan:
