@@ -21,7 +21,7 @@ PARTS = {
     "update": "the filter",
     "predict": "the filter",
     "send": "packing, and link faults",
-    "take_in": "checking and unpacking",
+    "receive": "checking and unpacking",
     "due": "checking and unpacking",
 }
 OWN_FILTER = f"{Path(__file__).resolve().parents[1]}/docs/examples/kalman_consensus.py:KalmanConsensus"

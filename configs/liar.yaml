@@ -1,4 +1,4 @@
-# One node of a ring lies for a while: it shifts the position in the predictions that it sends.
+# One node of a ring sends false data for a while: it shifts the position in the predictions that it sends.
 steps: 200
 trials: 100
 burn_in: 20

@@ -10,7 +10,7 @@ if TYPE_CHECKING:
     from filterbed.api import compare, replay, report, run, stress, sweep
     from filterbed.cluster import AsyncCluster, Cluster, start, start_async
     from filterbed.errors import ExpectationError, InputError, RunError
-    from filterbed.experiments.stress.verdict import StressResult
+    from filterbed.experiments.stress.result import StressResult
     from filterbed.experiments.study import Study
     from filterbed.filters.base import Filter, Packet
     from filterbed.inputs.values import Options
@@ -50,7 +50,7 @@ _MODULE_BY_NAME = {
     "RunError": "errors",
     "Result": "results.result",
     "load": "results.result",
-    "StressResult": "experiments.stress.verdict",
+    "StressResult": "experiments.stress.result",
     "Study": "experiments.study",
 }
 

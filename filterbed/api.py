@@ -9,14 +9,14 @@ from filterbed.coordinator.monitor import MonitorGroup
 from filterbed.diagnostics import Code
 from filterbed.engines.execute import execute
 from filterbed.errors import ExpectationError, RunError
-from filterbed.reporting.progress_bar import watching
+from filterbed.reporting.progress_bar import progress_monitor
 from filterbed.results.expectations import unmet
 from filterbed.results.result import Result
-from filterbed.scenario.overrides import ALSO_EXPECT, SECTIONS, Override, Overrides, plain_data
+from filterbed.scenario.overrides import APPEND_EXPECT, SECTIONS, Override, Overrides, plain_data
 from filterbed.scenario.prepare import Prepared, RunOptions, Source, checked_engine, prepare
 
 if TYPE_CHECKING:
-    from filterbed.experiments.stress.verdict import StressResult
+    from filterbed.experiments.stress.result import StressResult
     from filterbed.experiments.study import Study
 
 
@@ -52,7 +52,7 @@ def run(
         KeyboardInterrupt: The run was interrupted. The message names the folder with the partial results.
     """
     prepared = prepared_run(scenario, engine, clock, record, central, overrides)
-    with watching(prepared.name) as monitor:
+    with progress_monitor(prepared.name) as monitor:
         if not watch:
             return completed_run(execute(prepared, out, monitor))
         from filterbed.watch.page_monitor import live_page
@@ -75,7 +75,7 @@ def replay(folder: str | Path | Result, *, filter: Any = None, out: str | Path |
 
     if isinstance(folder, Result):
         folder = folder.folder
-    with watching("replay") as monitor:
+    with progress_monitor("replay") as monitor:
         return completed_run(replay.replay(folder, filter, out, monitor))
 
 
@@ -113,7 +113,7 @@ def compare(
     if isinstance(filters, str | type | Mapping):  # a single one
         filters = [filters]
     pool = workers.Workers(jobs, dask, _is_inline(engine))
-    with watching("compare") as monitor:
+    with progress_monitor("compare") as monitor:
         return _completed_study(compare.compare(scenario, list(filters), overrides_from(overrides), out, pool, monitor))
 
 
@@ -140,7 +140,7 @@ def sweep(
             values = [values]
         axes.append(sweep.Axis(key, list(values)))
     pool = workers.Workers(jobs, dask, _is_inline(engine))
-    with watching("sweep") as monitor:
+    with progress_monitor("sweep") as monitor:
         return _completed_study(sweep.sweep(scenario, axes, overrides_from(overrides), out, pool, monitor))
 
 
@@ -173,11 +173,11 @@ def stress(
     from filterbed.experiments import workers
     from filterbed.experiments.stress import base_scenario, search, search_limits
 
-    under_test = base_scenario.Subject(scenario, overrides_from(overrides))
+    under_test = base_scenario.BaseScenario(scenario, overrides_from(overrides))
     only, also = ([kinds] if isinstance(kinds, str) else kinds for kinds in (only, also))
-    bounds = search_limits.read_bounds(under_test.plan, plain_data(limit or {}), only, also)
+    bounds = search_limits.read_limits(under_test.plan, plain_data(limit or {}), only, also)
     pool = workers.Workers(jobs, dask, _is_inline(engine))
-    with watching("stress") as monitor:
+    with progress_monitor("stress") as monitor:
         result = search.stress(under_test, bounds, plain_data(runs), out, pool, monitor)
     if result.summary["status"] == "interrupted":
         raise KeyboardInterrupt(f"what was found so far is in {result.folder}")
@@ -222,7 +222,7 @@ def overrides_from(keywords: Mapping[str, Any]) -> Overrides:
             inner = overrides_from(value) if key == "assume" else value.items()
             overrides += [Override(f"{key}.{name}", item) for name, item in inner]
         elif key == "expect" and value is not None:
-            overrides.append(Override(ALSO_EXPECT, value))
+            overrides.append(Override(APPEND_EXPECT, value))
         else:
             overrides.append(Override(key, value))
     return overrides
@@ -244,11 +244,11 @@ def _completed_study(study: "Study") -> "Study":
     """Write the study's main figure and return the study, or raise as `compare` documents."""
     if study.summary["status"] == "interrupted":
         raise KeyboardInterrupt(f"the same call resumes from {study.folder}")
-    from filterbed.experiments.study import unmet_in_a_study
+    from filterbed.experiments.study import unmet_expectations
     from filterbed.reporting.study_figures import write_main_figure
 
     write_main_figure(study)
-    _raise_if_unmet(unmet_in_a_study(study.summary), study)
+    _raise_if_unmet(unmet_expectations(study.summary), study)
     return study
 
 

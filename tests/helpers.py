@@ -217,8 +217,11 @@ class Read:
 
     def __init__(self, scenario, **keywords):
         prepared = prepare(scenario, overrides_from(keywords), RunOptions())
-        self.plan, recording = prepared.plan, prepared.plan.table_of_the_truth
-        self.taken, self.warnings = "\n".join(prepared.taken), "\n".join(each.text for each in prepared.diagnostics)
+        self.plan, recording = prepared.plan, prepared.plan.truth_table
+        self.input_descriptions, self.warnings = (
+            "\n".join(prepared.input_descriptions),
+            "\n".join(each.text for each in prepared.diagnostics),
+        )
         self.traces = [np.frombuffer(trace) for trace in self.plan.traces.values()]
         if recording:
             self.truth = np.frombuffer(recording.truth).reshape(recording.rows, -1)

@@ -98,7 +98,7 @@ def test_damaged_packets_in_an_inbox(damage, is_cut):
         frame[place] = byte
     inbox = NodeCore(MODEL, 1, FILTER, 0, range(2), b"abcd").inbox
     with contextlib.suppress(codec.Malformed):
-        inbox.take_in(codec.decode(bytes(frame[: -1 if is_cut else None])), 0)
+        inbox.receive(codec.decode(bytes(frame[: -1 if is_cut else None])), 0)
         assert all(len(value) == 2 for packet in inbox.due(0) for value in packet.fields.values())
 
 

@@ -36,7 +36,7 @@ def compose(
     from filterbed.scenario.prepare import RunOptions, prepare
 
     overrides = flags.read_overrides(sets, filter_name, trials=trials, steps=steps, seed=seed, expect=expect)
-    prepared = prepare(scenario, overrides, RunOptions.for_nodes_elsewhere(clock, record, central))
+    prepared = prepare(scenario, overrides, RunOptions.for_remote_nodes(clock, record, central))
     write_compose(prepared, scenario, overrides, out, watch_port or (WATCH_PORT if watch else None))
     print(f"wrote {out}; start it with: {start_command(out, out)}")
     prepared.diagnostics.show_with(lambda diagnostic: print(diagnostic, file=sys.stderr))
@@ -79,7 +79,7 @@ def coordinator(
     if drop_root:
         compose.drop_root()
     overrides = flags.read_overrides(sets, filter_name, trials=trials, steps=steps, seed=seed, expect=expect)
-    prepared = prepare(scenario, overrides, RunOptions.for_nodes_elsewhere(clock, record, central))
+    prepared = prepare(scenario, overrides, RunOptions.for_remote_nodes(clock, record, central))
     if drop_root:  # only a Compose file passes it
         hosting = replace(hosting, services=compose.service_names(prepared.plan))
     work = partial(run_as_processes, prepared, out, hosting=hosting)

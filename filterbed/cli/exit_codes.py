@@ -11,7 +11,7 @@ from filterbed.errors import EXIT_CODES, EXIT_UNMET
 
 if TYPE_CHECKING:
     from filterbed.coordinator.monitor import Monitor
-    from filterbed.experiments.stress.verdict import StressResult
+    from filterbed.experiments.stress.result import StressResult
     from filterbed.experiments.study import Study
     from filterbed.results.result import Result
 
@@ -20,14 +20,14 @@ class PageOptions(NamedTuple):
     """The arguments of `live_page`."""
 
     port: int
-    in_a_container: bool = False
+    in_container: bool = False
 
     @classmethod
-    def from_flags(cls, watch: bool, port: int | None, in_a_container: bool = False) -> "PageOptions | None":
+    def from_flags(cls, watch: bool, port: int | None, in_container: bool = False) -> "PageOptions | None":
         """Returns None if no live page was requested."""
         if not (watch or port):
             return None
-        return cls(port or 0, in_a_container)
+        return cls(port or 0, in_container)
 
 
 def show_run_and_exit(
@@ -55,7 +55,7 @@ def show_run_and_exit(
 
 def show_study_and_exit(title: str, work: "Callable[[Monitor], Study]", as_json: bool, report: bool) -> NoReturn:
     from filterbed.cli import terminal
-    from filterbed.experiments.study import unmet_in_a_study
+    from filterbed.experiments.study import unmet_expectations
     from filterbed.reporting import findings
 
     with terminal.TerminalMonitor(title).watching() as monitor:
@@ -64,8 +64,8 @@ def show_study_and_exit(title: str, work: "Callable[[Monitor], Study]", as_json:
             from filterbed.reporting.study_figures import write_main_figure
 
             write_main_figure(study)
-    terminal.show_study(study.summary, findings.of_study(study), as_json)
-    _exit(study.summary["status"], unmet_in_a_study(study.summary), study.folder, report)
+    terminal.show_study(study.summary, findings.study_findings(study), as_json)
+    _exit(study.summary["status"], unmet_expectations(study.summary), study.folder, report)
 
 
 def show_stress_and_exit(work: "Callable[[Monitor], StressResult]", as_json: bool) -> NoReturn:

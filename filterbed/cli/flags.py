@@ -51,7 +51,7 @@ def read_overrides(
     **numbers: int | None,
 ) -> "Overrides":
     """Convert the flags to overrides. `--set` follows `--filter`, so that it can change the filter's options."""
-    from filterbed.scenario.overrides import ALSO_EXPECT, Override, parse_override
+    from filterbed.scenario.overrides import APPEND_EXPECT, Override, parse_override
 
     given = {"filter": read_filter(filter_name), **numbers, "steps": steps}
     with contextlib.suppress(ValueError):  # anything else is a duration, which the scenario's reader checks
@@ -59,5 +59,5 @@ def read_overrides(
     overrides = [Override(key, value) for key, value in given.items() if value is not None]
     overrides += [parse_override(text) for text in sets or []]
     if expect:
-        overrides.append(Override(ALSO_EXPECT, list(expect)))
+        overrides.append(Override(APPEND_EXPECT, list(expect)))
     return overrides

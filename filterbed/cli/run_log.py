@@ -24,7 +24,7 @@ def headline(status: RunStatus) -> str:
     return text
 
 
-def nodes_grid(status: RunStatus) -> TextTable:
+def nodes_table(status: RunStatus) -> TextTable:
     """A table of the nodes. A large cluster shows only some: first those that are not up, then the largest errors."""
     nodes = list(status["nodes"].items())
     if len(nodes) > _MAX_NODES:
@@ -36,7 +36,7 @@ def nodes_grid(status: RunStatus) -> TextTable:
     return TextTable(["node", "state", "pid", "squared error", "bound"], rows, text_columns=2)
 
 
-def faults_grid(status: RunStatus) -> TextTable:
+def faults_table(status: RunStatus) -> TextTable:
     rows = []
     for fault in status["faults"]:
         steps = f"from {fault['start']}" if fault["end"] is None else f"{fault['start']} to {fault['end']}"

@@ -50,7 +50,7 @@ def check(scenario: flags.ScenarioName, sets: flags.Sets = None, filter_name: fl
     prepared.diagnostics.extend(try_external_filters(model))
     sizes = {"state": model.plant.size, "node": len(model.names), "link": len(model.links), "step": model.steps}
     print(f"{scenario} is valid: {', '.join(counted(size, noun) for noun, size in sizes.items())}")
-    for text in prepared.taken:
+    for text in prepared.input_descriptions:
         print(text)
     prepared.diagnostics.show_with(lambda diagnostic: print(diagnostic, flush=True))
     prepared.diagnostics.extend(check_guarantees(model, conditions(model)))

@@ -78,6 +78,6 @@ def stress(
     from filterbed.experiments.stress import base_scenario, search, search_limits
 
     overrides = flags.read_overrides(sets, filter_name, trials=trials, steps=steps, seed=seed, expect=expect)
-    under_test = base_scenario.Subject(scenario, overrides)
-    bounds = search_limits.read_bounds(under_test.plan, search_limits.parse_limits(limit or []), only or [], also or [])
+    under_test = base_scenario.BaseScenario(scenario, overrides)
+    bounds = search_limits.read_limits(under_test.plan, search_limits.parse_limits(limit or []), only or [], also or [])
     show_stress_and_exit(partial(search.stress, under_test, bounds, runs, out, workers.Workers(jobs, dask)), as_json)

@@ -18,13 +18,13 @@ from filterbed.coordinator.monitor import Monitor
 from filterbed.coordinator.status import RunStatus
 from filterbed.diagnostics import Diagnostic
 from filterbed.errors import counted
-from filterbed.experiments.stress.verdict import StressResult
-from filterbed.experiments.study import unmet_in_a_study
+from filterbed.experiments.stress.result import StressResult
+from filterbed.experiments.study import unmet_expectations
 from filterbed.reporting import findings, tables
 from filterbed.reporting.fault_findings import fault_findings
 from filterbed.reporting.tables import TextTable, rounded
-from filterbed.results.expectations import in_words, unmet
-from filterbed.results.result import SAME_ESTIMATES
+from filterbed.results.expectations import describe_expectation, unmet
+from filterbed.results.result import ESTIMATE_TOLERANCE
 
 _MAX_ROWS = 20
 
@@ -86,7 +86,7 @@ class TerminalMonitor(Monitor):
     def concluded(self, diagnostics: list[Diagnostic]) -> None:
         self.closing_diagnostics = diagnostics
 
-    def started(self, text: str) -> None:
+    def message(self, text: str) -> None:
         self._console.print(Text(text), soft_wrap=True)
 
     def progress(self, share: float) -> None:
@@ -96,15 +96,15 @@ class TerminalMonitor(Monitor):
         self.progress(status["progress"])
         if not self._console.is_terminal:
             for line in self._log.lines(status):
-                self.started(line)
+                self.message(line)
         elif status["clock"] == "realtime":
-            table = rich_table(run_log.nodes_grid(status), self._console.width)
+            table = rich_table(run_log.nodes_table(status), self._console.width)
             self._live.update(Group(self._bar, Text(run_log.headline(status)), table))
 
 
 def show_status(status: RunStatus) -> None:
     say(run_log.headline(status) + "\n")
-    show(run_log.nodes_grid(status), run_log.faults_grid(status))
+    show(run_log.nodes_table(status), run_log.faults_table(status))
 
 
 def show_run(summary: dict[str, Any], monitor: TerminalMonitor, as_json: bool) -> None:
@@ -126,8 +126,8 @@ def _show_run_as_text(summary: dict[str, Any]) -> None:
         further = [f"and {len(inputs) - _MAX_ROWS} more, in run.json"] * (len(inputs) > _MAX_ROWS)
         say("\n".join([*inputs[:_MAX_ROWS], *further, ""]))
     if summary["steps"]:
-        show(tables.nodes_grid(summary, _MAX_ROWS), tables.packets_grid(summary), tables.faults_grid(summary))
-        for text in findings.of_a_replay(summary) + fault_findings(summary):
+        show(tables.nodes_table(summary, _MAX_ROWS), tables.packets_table(summary), tables.faults_table(summary))
+        for text in findings.replay_findings(summary) + fault_findings(summary):
             say(text)
         facts = [f"fingerprint {summary['fingerprint']}", f"{rounded(summary['steps_per_second'], 3)} steps/s"]
         if "overruns" in summary:
@@ -137,13 +137,13 @@ def _show_run_as_text(summary: dict[str, Any]) -> None:
         say(", ".join(facts))
     if "replay" in summary:
         difference = summary["replay"]["largest_difference"]
-        if difference > SAME_ESTIMATES:
+        if difference > ESTIMATE_TOLERANCE:
             say(f"estimates differ from the original's by up to {difference:.3g}")
         else:
             say("the estimates are the same as the original's, to 1e-9")
     for entry in summary.get("expect", []):
         if entry["held"]:
-            say(in_words(entry))
+            say(describe_expectation(entry))
     say(_status_line(summary))
 
 
@@ -151,7 +151,7 @@ def show_study(summary: dict[str, Any], found: list[str], as_json: bool) -> None
     if as_json:
         print(json.dumps(summary))
     else:
-        show(tables.study_grid(summary))
+        show(tables.study_table(summary))
         for text in found:
             say(text)
         if summary["status"] == "interrupted":
@@ -161,7 +161,7 @@ def show_study(summary: dict[str, Any], found: list[str], as_json: bool) -> None
     errors = [row["error"] for row in summary["rows"] if row["error"] and row["status"] != "refused"]
     for error in dict.fromkeys(errors):
         say(f"error: {error}", "red", stderr=True)
-    for text in unmet_in_a_study(summary):
+    for text in unmet_expectations(summary):
         say(text, "red", stderr=True)
 
 

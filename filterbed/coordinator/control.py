@@ -16,7 +16,7 @@ from filterbed.coordinator.launching import Launcher
 from filterbed.coordinator.monitor import Interrupted, Monitor
 from filterbed.coordinator.report_checks import ReportChecker
 from filterbed.coordinator.roster import Received, Roster, split_addresses
-from filterbed.coordinator.status import NodeState, RunStatus, status_of
+from filterbed.coordinator.status import NodeState, RunStatus, run_status
 from filterbed.coordinator.steering import Change, reply_to
 from filterbed.diagnostics import Code
 from filterbed.errors import (
@@ -114,7 +114,7 @@ class Coordinator:
             await self._admit_all()
             self.running = True
             if self.model.plan.is_realtime or not self.launcher:
-                self.monitor.started(
+                self.monitor.message(
                     f"the plant and {counted(len(self.model.nodes), 'node')} have joined; the run begins"
                 )
             await self.run_steps()
@@ -175,7 +175,7 @@ class Coordinator:
         raise InputError("only a run on the real-time clock takes injections")
 
     def status_while_running(self) -> RunStatus:
-        return status_of(self.recorder)
+        return run_status(self.recorder)
 
     # Shared by both clocks
 
@@ -185,7 +185,7 @@ class Coordinator:
         joined = self.roster.joined
         absent = [member for member in self._members if member not in joined]
         nodes = [NodeState("up" if node in joined else "joining") for node in self.model.nodes]
-        return status_of(self.recorder, "joining", nodes=nodes, waiting_for=list(map(self.title, absent)))
+        return run_status(self.recorder, "joining", nodes=nodes, waiting_for=list(map(self.title, absent)))
 
     def name(self, member: int) -> MemberName:
         return MemberName.at(member, self.model.names)
@@ -285,7 +285,7 @@ class Coordinator:
     def _fail_on_invalid_frame(self, member: int, kind: str, cause: str) -> None:
         """Raise RunError for an invalid frame, unless the run is already stopping."""
         if not self._stopping:
-            raise RunError(f"{self.title(member)} sent a `{kind}` that does not fit: {cause}")
+            raise RunError(f"{self.title(member)} sent a `{kind}` that is invalid: {cause}")
 
     def _handle(self, received: Received) -> None:
         identity, member, message = received
@@ -346,7 +346,7 @@ class Coordinator:
         self.late_joins.forget(member)
         self.on_join(member)
         if not self.launcher:
-            self.monitor.started(f"{self.title(member)} has joined ({len(self.roster.joined)} of {len(self._members)})")
+            self.monitor.message(f"{self.title(member)} has joined ({len(self.roster.joined)} of {len(self._members)})")
 
     def _is_connected(self, member: int) -> bool:
         return self.roster.send(member, messages.Ping(self.elapsed()))

@@ -47,7 +47,7 @@ class LateJoins:
         elif isinstance(message, messages.Join | messages.Inject | messages.Steer):
             self._roster.answer(identity, messages.Refused("the run is over"))
 
-    def see_off(self) -> None:
+    def wait_for_restarts(self) -> None:
         """Wait for the restarting nodes and stop them. Call it last, once the results are saved, since it may block."""
         with contextlib.suppress(KeyboardInterrupt):
             self._read()

@@ -29,7 +29,7 @@ class Monitor:
         for diagnostic in diagnostics:
             self.note(diagnostic)
 
-    def started(self, text: str) -> None:
+    def message(self, text: str) -> None:
         """Receive a progress message, such as where the run listens, who has joined, or what a search is doing."""
 
     def progress(self, share: float) -> None:
@@ -60,9 +60,9 @@ class MonitorGroup(Monitor):
         for monitor in self._monitors:
             monitor.concluded(diagnostics)
 
-    def started(self, text: str) -> None:
+    def message(self, text: str) -> None:
         for monitor in self._monitors:
-            monitor.started(text)
+            monitor.message(text)
 
     def progress(self, share: float) -> None:
         for monitor in self._monitors:

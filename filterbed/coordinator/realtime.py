@@ -13,7 +13,7 @@ import numpy as np
 from filterbed.coordinator.control import PAUSE_THRESHOLD, Coordinator, CoordinatorSetup
 from filterbed.coordinator.reachability import Reachability
 from filterbed.coordinator.roster import Roster
-from filterbed.coordinator.status import NodeState, RunStatus, status_of
+from filterbed.coordinator.status import NodeState, RunStatus, run_status
 from filterbed.coordinator.steering import Change, Steering
 from filterbed.diagnostics import Code
 from filterbed.errors import EXIT_FAILED, InputError, brief
@@ -133,7 +133,7 @@ class RealtimeCoordinator(Coordinator):
         assembler = self._assembler
         still_reporting = [step for step in assembler.reported if step > assembler.steps_closed]
         self._log(until=min(still_reporting, default=0))
-        assembler.give_up_on_receivers()
+        assembler.settle_unreported_packets()
         self.recorder.add_packets(assembler.take_packets())
 
     def _log(self, until: int) -> None:
@@ -144,7 +144,7 @@ class RealtimeCoordinator(Coordinator):
     def status_while_running(self) -> RunStatus:
         now = self._step()
         states = [self._state_of(node, now) for node in self.model.nodes]
-        return status_of(self.recorder, step=min(max(now, 0), self.model.steps - 1), nodes=states)
+        return run_status(self.recorder, step=min(max(now, 0), self.model.steps - 1), nodes=states)
 
     def _state_of(self, node: int, now: int) -> NodeState:
         has_joined = node in self.roster.joined
@@ -286,7 +286,7 @@ class RealtimeCoordinator(Coordinator):
         for member, entry in self.roster.joined.items():
             if entry.ready:  # the others get it in `Start`
                 self.roster.send(member, timeline)
-        self.monitor.started(f"step {change.step}: {change.label}")
+        self.monitor.message(f"step {change.step}: {change.label}")
         self.diagnostics.extend(check_link_faults(replace(self.model.plan, faults=self.model.faults)))
         self.monitor.status(self.status())  # before the reply, so that the caller's status shows the change
         return change

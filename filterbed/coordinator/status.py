@@ -7,7 +7,7 @@ import numpy as np
 
 from filterbed.model.faults import NEVER, Crash, Fault, SensorFault, Tamper
 from filterbed.model.model import Model
-from filterbed.results.confidence_intervals import mean_known
+from filterbed.results.confidence_intervals import nanmean
 from filterbed.results.storage.folder import without_nan
 
 if TYPE_CHECKING:
@@ -23,7 +23,7 @@ class NodeState(NamedTuple):
     pid: int | None = None
 
 
-def status_of(
+def run_status(
     recorder: "Recorder",
     status: str = "running",
     step: int | None = None,
@@ -37,7 +37,7 @@ def status_of(
         step = recorder.latest_step
     if nodes is None:
         nodes = [_recorded_state(recorder, node) for node in model.nodes]
-    mse, bound, _ = mean_known(recorder.latest, axis=0).tolist()
+    mse, bound, _ = nanmean(recorder.latest, axis=0).tolist()
     by_name = {
         name: {"state": node.state, "pid": node.pid, "mse": measures[0], "bound": measures[1]}
         for name, node, measures in zip(model.names, nodes, recorder.latest.tolist(), strict=True)

@@ -43,7 +43,7 @@ def start_python(module: str, *arguments: str, stdout: int) -> Child:
     )
 
 
-def take_over_input() -> int:
+def detach_stdin() -> int:
     """In a child, move the parent's pipe from stdin to a new descriptor, and return it. Stdin is left empty.
 
     On Windows, a thread that is reading stdin blocks any other access to it, and some libraries access it on import.

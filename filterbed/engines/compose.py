@@ -178,7 +178,7 @@ def _override_flags(prepared: Prepared, overrides: Overrides, mounts: _Mounts) -
     """The `--set` flags for the user's overrides, and for the container path of each file that the scenario names."""
     relocated: dict[str, str | None] = {}
     for file in prepared.files:
-        relocated[file.key] = mounts.container_path(file.path) + (f":{file.name_inside}" if file.name_inside else "")
+        relocated[file.key] = mounts.container_path(file.path) + (f":{file.object_name}" if file.object_name else "")
         if file.code_folder and file.key.endswith(".kind") and file.path.suffix == ".m":
             relocated[file.key.removesuffix("kind") + "interpreter"] = None  # use the image's Octave
     kept = [override for override in overrides if override.key not in relocated]

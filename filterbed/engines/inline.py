@@ -9,7 +9,7 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from filterbed.coordinator.monitor import Interrupted, Monitor
-from filterbed.coordinator.status import status_of
+from filterbed.coordinator.status import run_status
 from filterbed.engines.inline_filters import loaded_filters
 from filterbed.filters.loading import NodeFilter
 from filterbed.model.array_types import PlantOutput
@@ -48,7 +48,7 @@ def run_inline(recorder: Recorder, monitor: Monitor, interrupt: threading.Event)
 
 
 def report_progress(recorder: Recorder, monitor: Monitor) -> None:
-    monitor.status(status_of(recorder))
+    monitor.status(run_status(recorder))
 
 
 class InlineEngine:
@@ -99,7 +99,7 @@ class InlineEngine:
             for round in range(rounds):
                 for core in cores:
                     for link, packet in core.send(k, round):
-                        cores[link.receiver].inbox.take_in(packet, k * rounds + round)
+                        cores[link.receiver].inbox.receive(packet, k * rounds + round)
             for node, core in enumerate(cores):
                 core.finish(k, flags[node])
 

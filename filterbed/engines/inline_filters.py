@@ -29,7 +29,7 @@ def loaded_filters(recorder: Recorder) -> Iterator[list[NodeFilter]]:
             stack.callback(filters[-1].close)
             if node.filter.is_external:
                 with contextlib.suppress(ExternalFilterError):  # its node retries, and reports the error
-                    filters[-1].conversation(node.name).start()
+                    filters[-1].client(node.name).start()
         shared = {each.plan.label: each.filter_class for each in filters if each.is_shared}
         before = {label: _class_attributes(filter_class) for label, filter_class in shared.items()}
         recorder.start_clock()

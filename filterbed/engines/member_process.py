@@ -12,7 +12,7 @@ import threading
 from pathlib import Path
 
 from filterbed.allocator import keep_freed_memory
-from filterbed.engines.child_processes import raise_open_file_limit, take_over_input
+from filterbed.engines.child_processes import detach_stdin, raise_open_file_limit
 from filterbed.errors import EXIT_FAILED, InputError, RunError
 from filterbed.nodes.process import run_node
 from filterbed.plant.process import run_plant
@@ -31,7 +31,7 @@ def run_standalone(member: MemberName, options: JoinOptions) -> int:
 
 def run_launched(address: str, member: MemberName) -> int:
     """Run a member in a launcher's child process, and return the exit code."""
-    threading.Thread(target=_end_with_the_parent, args=(take_over_input(),), daemon=True).start()
+    threading.Thread(target=_end_with_the_parent, args=(detach_stdin(),), daemon=True).start()
     keep_freed_memory()
     with contextlib.suppress(OSError):  # forked children share one command line, so name them for ps and top
         Path("/proc/self/comm").write_bytes(member.label.encode())

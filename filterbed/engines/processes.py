@@ -63,14 +63,16 @@ def run_as_processes(
 
             monitor.reachable(Remote(roster.address_from_here, hosting.security))
             if plan.is_realtime or not launcher:  # the user needs the address, to inject faults or start members
-                monitor.started(f"coordinator at {roster.address}, results in {recorder.path}")
+                monitor.message(f"coordinator at {roster.address}, results in {recorder.path}")
             setup = CoordinatorSetup(
                 recorder, roster, launcher, monitor, interrupt, hosting.join_timeout, hosting.services
             )
             if not launcher:
                 setup.conclude = partial(_conclude_before_stopping, recorder, interrupt)
             coordinator = RealtimeCoordinator(setup) if plan.is_realtime else VirtualCoordinator(setup)
-            stack.callback(coordinator.late_joins.see_off)  # after the folder is written, and before the socket closes
+            stack.callback(
+                coordinator.late_joins.wait_for_restarts
+            )  # after the folder is written, and before the socket closes
             _run_coroutine(coordinator.run())
 
         return run_into_folder(prepared, out, monitor, coordinate)

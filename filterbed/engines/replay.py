@@ -27,9 +27,9 @@ from filterbed.results.confidence_intervals import batch_means, margin
 from filterbed.results.metrics.estimation_error import MEASURES
 from filterbed.results.metrics.scoring import squared_errors
 from filterbed.results.recorder import Recorder
-from filterbed.results.result import SAME_ESTIMATES, Result, digests_of_code, is_from_this_version
+from filterbed.results.result import ESTIMATE_TOLERANCE, Result, code_digests, is_from_this_version
 from filterbed.results.storage.folder import SCENARIO_FILE
-from filterbed.scenario.overrides import Override, every_node_runs
+from filterbed.scenario.overrides import Override, filter_overrides
 from filterbed.scenario.prepare import Prepared, RunOptions, open_scenario, prepare_document
 
 
@@ -60,7 +60,7 @@ def replay(folder: str | Path, filter: Any, out: str | Path | None, monitor: Mon
                 f"the original filter did not send {log.unlogged_packets:,} of these packets, "
                 "so the scenario's link models decided their fates",
             )
-        if is_the_same_filter and not code_changes and comparison["largest_difference"] > SAME_ESTIMATES:
+        if is_the_same_filter and not code_changes and comparison["largest_difference"] > ESTIMATE_TOLERANCE:
             recorder.diagnostics.add(
                 Code.REPLAY_DIFFERS, f"the estimates differ from the original's: {_likely_cause(original)}"
             )
@@ -71,7 +71,7 @@ def replay(folder: str | Path, filter: Any, out: str | Path | None, monitor: Mon
 def _code_changes(original: Result, code: Sequence[CodePlan]) -> list[str]:
     notes = []
     for plan in code:
-        if changed := changed_files(plan, digests_of_code(original, plan.kind)):
+        if changed := changed_files(plan, code_digests(original, plan.kind)):
             notes.append(f"the code of {plan.label} has changed since the original run: {brief(changed)}")
     return notes
 
@@ -114,7 +114,7 @@ def _prepare(original: Result, filter: Any) -> Prepared:
     burn_in = min(document.data.get("burn_in", 0), steps - 1)
     overrides = [Override("trials", trials), Override("steps", steps), Override("burn_in", burn_in)]
     if filter is not None:
-        overrides += every_node_runs(document.data, filter)
+        overrides += filter_overrides(document.data, filter)
     options = RunOptions("inline", record=trials, central="central" in original.summary)
     return prepare_document(original.summary["scenario"] + "-replay", document, overrides, options)
 

@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from filterbed.coordinator.monitor import Interrupted, Monitor, interruption
-from filterbed.coordinator.status import status_of
+from filterbed.coordinator.status import run_status
 from filterbed.diagnostics import diagnostics_in
 from filterbed.errors import Diverged, InputError, RunError
 from filterbed.results.result import Result
@@ -49,7 +49,7 @@ def run_into_folder(prepared: Prepared, out: str | Path | None, monitor: Monitor
         else:
             result = Result(path)
         monitor.concluded(list(filter(prepared.diagnostics.is_new, diagnostics_in(result.summary))))
-        monitor.status(status_of(recorder, result.summary["status"], error=result.summary["error"]))
+        monitor.status(run_status(recorder, result.summary["status"], error=result.summary["error"]))
         return result
 
 

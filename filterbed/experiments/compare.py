@@ -18,7 +18,7 @@ from filterbed.inputs.scalars import is_kind
 from filterbed.model.model import Model
 from filterbed.results import confidence_intervals
 from filterbed.scenario.checks.unused_overrides import check_overrides
-from filterbed.scenario.overrides import Overrides, every_node_runs, plain_data
+from filterbed.scenario.overrides import Overrides, filter_overrides, plain_data
 from filterbed.scenario.prepare import OpenedScenario, Source, open_scenario, prepare_document
 
 
@@ -44,7 +44,7 @@ def compare(
     # The central filter runs beside `local`, with the options of the reference.
     local.plan = replace(local.plan, central_options=reference_prepared.plan.central_options)
     local.plan = replace(local.plan, central=central_refusal(Model(local.plan)) is None)
-    with_local = overrides + every_node_runs(scenario.document.data, "local")
+    with_local = overrides + filter_overrides(scenario.document.data, "local")
     unused = list(check_overrides(scenario.document, with_local, local.plan, len(overrides)))
 
     tabulate = partial(_rows, reference=reference)
@@ -71,7 +71,7 @@ def _points(scenario: OpenedScenario, filters: list[Any], overrides: Overrides) 
     points = []
     errors = []
     for label, filter in by_label.items():
-        changes = overrides + every_node_runs(document.data, filter)
+        changes = overrides + filter_overrides(document.data, filter)
         try:
             points.append(Point({"filter": label}, prepare_document(name, document, changes, POINT_OPTIONS)))
         except InputError as error:

@@ -19,7 +19,7 @@ import msgpack
 from filterbed.allocator import keep_freed_memory
 from filterbed.coordinator.monitor import Monitor
 from filterbed.diagnostics import CODES, Diagnostic, Diagnostics, diagnostics_in, summary_entries
-from filterbed.engines.child_processes import take_over_input
+from filterbed.engines.child_processes import detach_stdin
 from filterbed.engines.execute import execute
 from filterbed.errors import RunError
 from filterbed.experiments.time_limit import time_limit
@@ -61,7 +61,13 @@ class _SilentMonitor(Monitor):
 def pack_job(prepared: Prepared, seconds: float | None = None) -> bytes:
     """Serialise a run with its data files and the user's code. `seconds` limits its processor time."""
     inputs = {place: file if isinstance(file, bytes) else file.read_bytes() for place, file in prepared.inputs.items()}
-    run = [prepared.name, encode_plan(prepared.plan), prepared.scenario, prepared.expectations, prepared.taken]
+    run = [
+        prepared.name,
+        encode_plan(prepared.plan),
+        prepared.scenario,
+        prepared.expectations,
+        prepared.input_descriptions,
+    ]
     diagnostics = [summary_entries(prepared.diagnostics), list(map(str, prepared.diagnostics.ignored))]
     job: bytes = msgpack.packb([source_digest(), run, diagnostics, inputs, prepared.plan.sources, seconds])
     return job
@@ -75,7 +81,9 @@ def run_job(job: bytes) -> Files:
     (name, plan, scenario, expectations, taken), (found, ignored), inputs, code, seconds = contents
     sources = {kind: {module: SourceFile(*file) for module, file in files.items()} for kind, files in code.items()}
     plan = replace(decode_plan(plan), sources=sources)
-    prepared = Prepared(name, plan, scenario, inputs, RunOptions("inline"), taken=taken, measures_fault_costs=False)
+    prepared = Prepared(
+        name, plan, scenario, inputs, RunOptions("inline"), input_descriptions=taken, measures_fault_costs=False
+    )
     prepared.expectations = [Expectation(*each) for each in expectations]
     prepared.diagnostics = Diagnostics(diagnostics_in(found), [CODES[name] for name in ignored])
     with tempfile.TemporaryDirectory(prefix="filterbed-") as scratch:
@@ -102,7 +110,7 @@ def _serve() -> None:
                 jobs.put(job)
         os._exit(0)  # the parent has closed the pipe or died
 
-    threading.Thread(target=read, args=(take_over_input(),), daemon=True).start()
+    threading.Thread(target=read, args=(detach_stdin(),), daemon=True).start()
     while True:
         try:
             answers.write(msgpack.packb(run_job(jobs.get())))

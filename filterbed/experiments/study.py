@@ -62,7 +62,7 @@ def open_results(path: Path) -> Result | Study:
     return Study(path) if (path / STUDY_FILE).exists() else Result(path)
 
 
-def unmet_in_a_study(summary: dict[str, Any]) -> list[str]:
+def unmet_expectations(summary: dict[str, Any]) -> list[str]:
     """Return a sentence for each point at which an `expect` failed or could not be tested."""
     expects_something = any(row.get("expect_held") is not None for row in summary["rows"])
     sentences = []
@@ -95,7 +95,7 @@ def _write_parquet(path: Path, rows: list[Row]) -> None:
             field = field.with_type(not_numbers.get(field.name, pa.float64()))
         fields.append(field)
     table = inferred.cast(pa.schema(fields))
-    folder.write_whole(path, lambda target: pq.write_table(table, target))
+    folder.write_atomically(path, lambda target: pq.write_table(table, target))
 
 
 def _write_csv(path: Path, rows: list[Row]) -> None:

@@ -28,7 +28,7 @@ from filterbed.experiments.workers import Workers
 from filterbed.filters.loading import changed_files
 from filterbed.installation import source_digest
 from filterbed.protocol.plan_codec import encode_plan
-from filterbed.results.result import Result, digests_of_code
+from filterbed.results.result import Result, code_digests
 from filterbed.results.storage import folder
 
 _MAX_PER_CODE = 5  # of the diagnostics that apply to only some points
@@ -136,7 +136,7 @@ def _remaining_jobs(path: Path, points: list[Point]) -> Jobs:
 def _ran_other_code(point: Point, earlier: Result) -> bool:
     """Whether a dynamically imported module has changed since the run. The signature does not cover those."""
     for plan in point.prepared.plan.code() if point.prepared else []:
-        ran = digests_of_code(earlier, plan.kind)
+        ran = code_digests(earlier, plan.kind)
         if ran != plan.code and changed_files(plan, ran):
             return True
     return False

@@ -59,7 +59,7 @@ class NodeFilter:
         """Whether the class is a user's that all nodes in this process share, with any state that it holds."""
         return self.program.is_shared if self.program else self.plan.is_a_passed_object
 
-    def conversation(self, node: str | None) -> ExternalClient:
+    def client(self, node: str | None) -> ExternalClient:
         """The client of the named node's external filter. None gives a second process, whose output is not shown."""
         if node not in self._clients:
             self._clients[node] = ExternalClient(self.plan, None if node is None else f"node {node}")

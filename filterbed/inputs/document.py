@@ -43,7 +43,7 @@ class Document:
     overridden: set[Key] = field(default_factory=set)
     problems: list[Problem] = field(default_factory=list)
     diagnostics: list[Diagnostic] = field(default_factory=list)  # what was guessed, or looks unintended
-    taken: list[str] = field(default_factory=list)  # a description of how each data file was read
+    input_descriptions: list[str] = field(default_factory=list)  # a description of how each data file was read
     data_files: dict[Key, Path] = field(default_factory=dict)
     parameters: dict[str, float] = field(default_factory=dict)  # the top-level ones, once they have been read
     matrices: dict[Any, Any] = field(default_factory=dict)  # a cache of the matrices read from files

@@ -20,7 +20,7 @@ from filterbed.linalg import Array
 
 Entry = float | str  # of a matrix or a vector; a string is an expression that is not constant
 
-ALWAYS_KNOWN = frozenset({"k", *CONSTANTS})
+BUILTIN_NAMES = frozenset({"k", *CONSTANTS})
 
 _OPERATORS: dict[type, str] = {
     ast.Add: "+", ast.Sub: "-", ast.Mult: "*", ast.Div: "/", ast.Pow: "^", ast.Mod: "mod", ast.USub: "negative",
@@ -109,7 +109,7 @@ class Expression:
 
         Raises UnknownName if it uses any name but `k` and the constants.
         """
-        if unknown := self.names - ALWAYS_KNOWN:
+        if unknown := self.names - BUILTIN_NAMES:
             raise UnknownName(min(unknown))
         return np.broadcast_to(self.at({"k": k}), k.shape)
 

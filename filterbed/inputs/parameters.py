@@ -22,7 +22,7 @@ _NUMERIC_TYPES = (int, float, scalars.Duration, MatrixText)
 _NEVER_EXPRESSIONS = ("kind", "file")
 
 
-def in_settings(model: type[BaseModel], data: Any, parameters: Parameters) -> Any:
+def substitute_in_settings(model: type[BaseModel], data: Any, parameters: Parameters) -> Any:
     """Return the raw data for a pydantic model, with the parameters substituted into its numeric fields."""
     if not parameters or not isinstance(data, dict):
         return data
@@ -36,13 +36,16 @@ def types_by_key(model: type[BaseModel]) -> dict[str, list[Any]]:
     return {field.alias or name: _types_in(field.annotation) for name, field in model.model_fields.items()}
 
 
-def in_value(value: Any, parameters: Parameters) -> Any:
+def substitute_in_value(value: Any, parameters: Parameters) -> Any:
     """Substitute the parameters into a number, an expression, or nested lists and mappings of them."""
     if isinstance(value, list):
-        return [in_value(item, parameters) for item in value]
+        return [substitute_in_value(item, parameters) for item in value]
     if isinstance(value, dict):
-        return {key: item if key in _NEVER_EXPRESSIONS else in_value(item, parameters) for key, item in value.items()}
-    if isinstance(value, str) and not scalars.names_python(value) and not _NUMBER_AND_UNIT.fullmatch(value):
+        return {
+            key: item if key in _NEVER_EXPRESSIONS else substitute_in_value(item, parameters)
+            for key, item in value.items()
+        }
+    if isinstance(value, str) and not scalars.is_python_reference(value) and not _NUMBER_AND_UNIT.fullmatch(value):
         return _substitute_in_text(value, parameters)
     return value
 
@@ -55,10 +58,10 @@ def _substitute_in_field(types: list[Any], value: Any, parameters: Parameters) -
     for kind in types:
         if isinstance(kind, type) and issubclass(kind, BaseModel):
             if isinstance(value, list):
-                return [in_settings(kind, item, parameters) for item in value]
-            return in_settings(kind, value, parameters)
+                return [substitute_in_settings(kind, item, parameters) for item in value]
+            return substitute_in_settings(kind, value, parameters)
     if any(kind is numeric for kind in types for numeric in _NUMERIC_TYPES):
-        return in_value(value, parameters)
+        return substitute_in_value(value, parameters)
     return value
 
 

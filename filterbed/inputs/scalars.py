@@ -42,7 +42,7 @@ def entry(value: Any) -> Entry:
     if isinstance(value, str):
         written = value
         parsed = expression.parse(written)
-        if unknown := parsed.names - expression.ALWAYS_KNOWN:
+        if unknown := parsed.names - expression.BUILTIN_NAMES:
             raise expression.UnknownName(min(unknown))
         if "k" in parsed.names:
             return written
@@ -63,7 +63,7 @@ def formula(value: Any) -> Entry:
     return entry(value)
 
 
-def names_python(text: str) -> bool:
+def is_python_reference(text: str) -> bool:
     """Return whether the text has the form file.py:name or module:name."""
     return bool(_PYTHON.fullmatch(text.strip()))
 

@@ -94,7 +94,7 @@ class Tape:
     def include(self, other: "Tape", result: int, bindings: Mapping[str, int]) -> int:
         """Copy the term `result` of another tape. `bindings` maps its names to terms of this tape."""
         copies: dict[int, int] = {}
-        for position in other.needed_for([result]):
+        for position in other.dependencies([result]):
             operation, arguments, text = term = other.terms[position]
             if operation == "name" and text in bindings:
                 copies[position] = bindings[text]
@@ -106,7 +106,7 @@ class Tape:
                 copies[position] = self._intern(term)
         return copies[result]
 
-    def needed_for(self, results: Sequence[int]) -> list[int]:
+    def dependencies(self, results: Sequence[int]) -> list[int]:
         """Return the positions of the results and of all terms that they depend on, in ascending order."""
         needed = set(results)
         for position in range(max(results, default=0), -1, -1):
@@ -115,7 +115,7 @@ class Tape:
         return sorted(needed)
 
     def names_in(self, results: Sequence[int]) -> set[str]:
-        terms = (self.terms[position] for position in self.needed_for(results))
+        terms = (self.terms[position] for position in self.dependencies(results))
         return {term.text for term in terms if term.operation == "name"}
 
     def _intern(self, term: Term) -> int:
@@ -129,7 +129,7 @@ class Calculation:
     """Evaluates some terms of a tape, skipping all that they do not depend on."""
 
     def __init__(self, tape: Tape, results: Sequence[int]) -> None:
-        needed = tape.needed_for(results)
+        needed = tape.dependencies(results)
         slot_of = {position: slot for slot, position in enumerate(needed)}
         terms = [tape.terms[position] for position in needed]
         self._numbers = [tape.value_of(position) for position in needed]

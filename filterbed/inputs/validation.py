@@ -10,7 +10,7 @@ from pydantic_core import ErrorDetails
 from filterbed.errors import nearest, suggest
 from filterbed.inputs.document import Key
 from filterbed.inputs.expression import UnknownName
-from filterbed.inputs.parameters import Parameters, in_settings
+from filterbed.inputs.parameters import Parameters, substitute_in_settings
 from filterbed.inputs.scalars import describe, match_kind
 
 Checked = TypeVar("Checked", bound=BaseModel)
@@ -35,7 +35,7 @@ _CAUSES = {
 }
 
 
-class OfKind(NamedTuple, Generic[Checked]):
+class ValidatedKind(NamedTuple, Generic[Checked]):
     """A kind and its validated options."""
 
     kind: str  # spelt as it is registered
@@ -57,7 +57,7 @@ def validate(
     """
     fallbacks = fallbacks or {}
     misspelt: set[Key] = set()  # keys that are missing only because of a typo that is already reported
-    data = in_settings(model, _without_nulls(data), parameters)
+    data = substitute_in_settings(model, _without_nulls(data), parameters)
     for _ in range(2):  # as written, and once more after the repairs
         try:
             return model.model_validate(data)
@@ -87,7 +87,7 @@ def validate(
 
 def validate_kind(
     add_problem: AddProblem, key: Key, kinds: Mapping[str, type[Checked]], data: Any, parameters: Parameters
-) -> OfKind[Checked] | None:
+) -> ValidatedKind[Checked] | None:
     """Validate `{kind: name, ...}`, or the name alone, against the model registered under that name.
 
     Returns None if the data cannot be used.
@@ -108,7 +108,7 @@ def validate_kind(
     checked = validate(add_problem, key, kinds[kind], options, parameters)
     if checked is None:
         return None
-    return OfKind(kind, checked)
+    return ValidatedKind(kind, checked)
 
 
 def _error_text(error: ErrorDetails, parameters: Parameters) -> str:

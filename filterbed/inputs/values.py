@@ -24,7 +24,7 @@ def _as_list(value: Any) -> Any:
 
 
 def _formulas_or_python(value: Any) -> list[Entry] | str:
-    if isinstance(value, str) and scalars.names_python(value):
+    if isinstance(value, str) and scalars.is_python_reference(value):
         return value.strip()
     if isinstance(value, str) and value.strip().endswith(".py"):
         raise ValueError(f"needs the name of a function too: {value.strip()}:name")

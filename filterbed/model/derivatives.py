@@ -48,7 +48,7 @@ Gradient = dict[str, int]  # by variable, the tape position of the derivative; a
 def gradients(tape: Tape, results: Sequence[int], names: Sequence[str]) -> list[Gradient]:
     """The gradient of each result with respect to the variables in `names`."""
     known: dict[int, Gradient] = {}
-    for position in tape.needed_for(results):
+    for position in tape.dependencies(results):
         term = tape.terms[position]
         argument_gradients = [known[argument] for argument in term.arguments]
         if term.operation == "name" and term.text in names:
@@ -65,7 +65,7 @@ def gradients(tape: Tape, results: Sequence[int], names: Sequence[str]) -> list[
 def is_linear(tape: Tape, results: Sequence[int], names: Sequence[str]) -> bool:
     """Whether the form of the expressions shows that all results are affine in the variables in `names`."""
     varying: set[int] = set()
-    for position in tape.needed_for(results):
+    for position in tape.dependencies(results):
         operation, arguments, text = tape.terms[position]
         varies = [argument in varying for argument in arguments]
         if any(varies) and not _preserves_linearity(operation, varies):

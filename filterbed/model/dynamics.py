@@ -56,7 +56,7 @@ def scales_of(plan: PlantPlan) -> Array:
     return result
 
 
-def near_the_start(plant: PlantPlan) -> Array:
+def near_initial_state(plant: PlantPlan) -> Array:
     """A test point slightly off x0, since x0 often lies on a node's position or on a line of symmetry."""
     n = len(plant.states)
     result: Array = Varying(plant.x0)(0) + 0.1 * scales_of(plant) * np.sin(np.arange(1, n + 1))

@@ -187,21 +187,21 @@ class Plan:
         return any(code.is_in_the_main_script for code in self.code())
 
     @property
-    def table_of_the_truth(self) -> RecordingPlan | None:
+    def truth_table(self) -> RecordingPlan | None:
         """The recording or the table in plant.truth, if there is one. A scenario never has both."""
         return self.recording or self.truth
 
     @property
     def bytes_in_tables(self) -> int:
         parts = list(self.traces.values())
-        if table := self.table_of_the_truth:
+        if table := self.truth_table:
             parts += [table.truth, *table.readings]
         return sum(map(len, parts)) + (self.assumed.bytes_in_tables if self.assumed else 0)
 
     @property
     def scored(self) -> list[int]:
         """The states that the metrics cover. A recording with no ground truth still reports a bound for every state."""
-        table = self.table_of_the_truth
+        table = self.truth_table
         with_truth = table.scored if table else ()
         return sorted(self.score or with_truth or range(len(self.plant.states)))
 

@@ -24,7 +24,7 @@ def coordinates_sensed(node: NodePlan) -> int:
     return len(node.range_to or ())
 
 
-def place_of_the_plant(plan: Plan) -> list[int]:
+def plant_position_states(plan: Plan) -> list[int]:
     """The states that are the plant's position; empty unless the scenario states or implies that it has one."""
     plant = plan.plant
     if plant.position:
@@ -35,7 +35,7 @@ def place_of_the_plant(plan: Plan) -> list[int]:
     return list(range(coordinates))
 
 
-def states_of_a_place(node: NodePlan, plant: PlantPlan) -> list[int]:
+def position_states(node: NodePlan, plant: PlantPlan) -> list[int]:
     """The states that are the node's position, if that is written as a plain list of states; otherwise empty."""
     names = list(map(spelling, plant.states))
     written = [spelling(str(entry).strip()) for entry in node.position or ()]

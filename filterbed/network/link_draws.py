@@ -169,7 +169,7 @@ class LinkDraws:
             return build(DELAYS, choice).delays(draws), None
         loss_model = build(LOSSES, choice)
         if isinstance(loss_model, VaryingLoss):
-            return map(draws.uniform, draws.tiles()), loss_model.odds(draws)
+            return map(draws.uniform, draws.tiles()), loss_model.probability_function(draws)
         return loss_model.hits(draws), None
 
 

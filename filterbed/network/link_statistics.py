@@ -78,7 +78,7 @@ def _initial_loss_rate(plan: Plan, link: Link, loss_model: VaryingLoss) -> float
 
     It does not depend on the length of the run, which a replay may shorten.
     """
-    probability = loss_model.odds(_sample_draws(plan))
+    probability = loss_model.probability_function(_sample_draws(plan))
     distance = LinkDistances(plan).at_the_start(link)
     rates = []
     for k in range(1 if loss_model.is_steady else _EARLY_STEPS):

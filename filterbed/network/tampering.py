@@ -14,7 +14,7 @@ from filterbed.randomness import TILE, Stream
 Fields = dict[str, Array]  # each [trial, ...]
 
 
-def note_on_a_missing_field(fault: Tamper, filter: str, sent: tuple[str, ...]) -> str:
+def missing_field_warning(fault: Tamper, filter: str, sent: tuple[str, ...]) -> str:
     return f"the fault “{fault.label}” has no effect on {filter}, which sends only {brief(sent, 8)}"
 
 

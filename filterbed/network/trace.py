@@ -5,7 +5,7 @@ from typing import Annotated, Literal
 
 import numpy as np
 
-from filterbed.inputs.tables.source import LogOptions, TableOptions, is_a_column
+from filterbed.inputs.tables.source import LogOptions, TableOptions, is_column_name
 from filterbed.inputs.values import Name, one_of
 from filterbed.linalg import Array
 from filterbed.network.draws import Draws
@@ -21,7 +21,7 @@ class Trace(TableOptions):
     file: str
     column: Name | None = None
     start: Annotated[Literal["first", "random"], one_of("first", "random")] = "first"
-    """With `random`, each link and trial starts at a place of its own."""
+    """With `random`, each link and trial starts at its own random offset."""
 
     def values(self, draws: Draws) -> Array:
         return np.frombuffer(draws.traces[self.file], "<f8")
@@ -41,7 +41,7 @@ class PacketTrace(Trace, LogOptions):
 
     @property
     def sequence_column(self) -> str | None:
-        return self.sequence if is_a_column(self.sequence) else None
+        return self.sequence if is_column_name(self.sequence) else None
 
     def play(self, draws: Draws) -> Iterator[Array]:
         """Yield the values of each tile, as [step in tile, trial]."""

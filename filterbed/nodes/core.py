@@ -28,7 +28,7 @@ class NodeCore:
         begin(k, reading)
         for each round:
             offer(k, round), then transmit(k, round); or send(k, round), which does both
-            inbox.take_in(packet, exchange), for each packet that has arrived
+            inbox.receive(packet, exchange), for each packet that has arrived
         finish(k)
 
     Between steps, `report` and `telemetry.take` return what the coordinator has yet to be told.

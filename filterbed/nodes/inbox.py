@@ -31,7 +31,7 @@ class HeldPacket(NamedTuple):
 class Inbox:
     """Delays one node's incoming packets as their outcomes say, for one block of trials. Time is in exchanges.
 
-    `take_in` accepts a packet from the wire, and `due` later hands it to the filter. `log` collects the outcomes for
+    `receive` accepts a packet from the wire, and `due` later hands it to the filter. `log` collects the outcomes for
     the next report. A packet that is due after the end of the run is logged but not kept.
     """
 
@@ -44,7 +44,7 @@ class Inbox:
         self._in_every_trial = read_only(np.ones(trials, bool))
         self.log = OutcomeLog(trials)
 
-    def take_in(self, packet: WirePacket, now: int) -> None:
+    def receive(self, packet: WirePacket, now: int) -> None:
         """Log a packet, and hold it until it is due, or until the exchange `now` if that is later. Ticks are ignored.
 
         Raises Malformed if the packet is invalid.

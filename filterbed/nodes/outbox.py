@@ -15,7 +15,7 @@ from filterbed.model.model import Model
 from filterbed.model.plan import Link
 from filterbed.network.fates import count_transmitted
 from filterbed.network.medium import Medium, Offer
-from filterbed.network.tampering import Tamperer, note_on_a_missing_field
+from filterbed.network.tampering import Tamperer, missing_field_warning
 from filterbed.nodes.runners.return_checks import Fields, FilterMessage
 from filterbed.nodes.telemetry import TelemetryBuffer
 from filterbed.protocol import codec
@@ -111,7 +111,7 @@ class Outbox:
     def finish(self, k: int) -> None:
         """End step k, with a warning for each `tamper` fault that ends without its field ever having been sent."""
         for fault, fields in self.tamperer.unmatched_faults(k):
-            self._telemetry.add_diagnostic(Code.UNUSED_TAMPER, note_on_a_missing_field(fault, self._label, fields))
+            self._telemetry.add_diagnostic(Code.UNUSED_TAMPER, missing_field_warning(fault, self._label, fields))
 
     def _encoded(self, fields: Fields) -> Fields:
         """Round the fields to the float width of `network.encoding`, with a warning if one overflows."""

@@ -194,7 +194,7 @@ class RealtimeLoop:
             if was_down:
                 packet = packet._replace(outcomes=outcome_to_bytes(-Fate.down), twice=b"", checksums=b"")
             try:
-                self.core.inbox.take_in(packet, now)
+                self.core.inbox.receive(packet, now)
             except Malformed:
                 self.core.malformed += 1
         self._packets = not_yet_due

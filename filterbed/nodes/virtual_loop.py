@@ -48,10 +48,10 @@ class VirtualLoop:
 
         Returns once the last report is sent. Raises Stopped on the coordinator's order. Raises RunError if the filter
         fails, a neighbour's packet is invalid or repeated, a frame was lost, or the coordinator is gone. The steps that
-        were finished by then are still reported, through `member.last_words`.
+        were finished by then are still reported, through `member.before_exit`.
         """
         member = self._member
-        member.last_words = self._report
+        member.before_exit = self._report
         for message in early:
             self._buffer_message(message)
         pinning = CpuPinning(member.model.plan, member.position, member.contact.launched)
@@ -110,7 +110,7 @@ class VirtualLoop:
                 self.core.malformed += 1
                 continue
             try:
-                self.core.inbox.take_in(packet, exchange)
+                self.core.inbox.receive(packet, exchange)
             except Malformed as error:  # fatal, since the sender will not send another
                 raise self._invalid_packet_error(packet, str(error)) from None
             missing.remove(sender)
@@ -150,7 +150,7 @@ class VirtualLoop:
             MemberName.at(packet.sender, member.model.names).title if packet.sender in self._senders else "a member"
         )
         return RunError(
-            f"{sender} sent {member.name.title} a `packet` for exchange {packet.exchange} that does not fit: {cause}"
+            f"{sender} sent {member.name.title} a `packet` for exchange {packet.exchange} that is invalid: {cause}"
         )
 
     def _buffer_message(self, message: messages.Message) -> None:

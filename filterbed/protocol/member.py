@@ -88,7 +88,7 @@ class Member:
         self.name = name
         self.can_rejoin = False  # if so, `attend` may raise CutOff
         self.credit = 0  # how many chunks the plant may have published by now
-        self.last_words: Callable[[], None] = lambda: None  # called before leaving, to flush unsent reports
+        self.before_exit: Callable[[], None] = lambda: None  # called before leaving, to flush unsent reports
         self._sockets = Sockets(contact.security, most=limits.NODES + 32)
         self._connection = Connection(self._sockets, contact.address, contact.launched)
         self._watchdog = Watchdog(self._connection, name)
@@ -118,7 +118,7 @@ class Member:
                 self.attend(self.patience)
                 self.peers.announce_progress()
         except Stopped as stopped:
-            self.last_words()
+            self.before_exit()
             self.send(messages.Bye())
             if stopped.stop.exit_code and not self.contact.launched:
                 print(f"stopped by the coordinator: {stopped.stop.reason}", file=sys.stderr)
@@ -184,7 +184,7 @@ class Member:
             reason = str(error)
             if not isinstance(error, RunError | InputError):
                 reason = f"{self.name.title} failed:\n{traceback.format_exc()}"
-            self.last_words()
+            self.before_exit()
             self.send(messages.Failed(reason, diverged=isinstance(error, Diverged)))
 
     # Talking to the coordinator

@@ -21,8 +21,8 @@ from filterbed.reporting.plotting import (
     escape_label,
     panels,
 )
-from filterbed.results.confidence_intervals import mean_known
-from filterbed.results.result import Result, angle_states, covariances_in
+from filterbed.results.confidence_intervals import nanmean
+from filterbed.results.result import Result, angle_states, covariance_column
 
 _WINDOW = 300  # steps of a trajectory that can be told apart on a page
 _STEPS_BEFORE_FAULT = 50  # in that window
@@ -65,7 +65,7 @@ def tracking(result: Result) -> Plot | None:
             x = own[state].to_numpy()
             if number in angle_states(result) and not truth[state].null_count:  # unwrap to within π of the truth
                 x = truth[state].to_numpy() + wrap(x - truth[state].to_numpy())
-            spread = 2 * np.sqrt(covariances_in(own, len(result.states))[:, number, number].clip(min=0))
+            spread = 2 * np.sqrt(covariance_column(own, len(result.states))[:, number, number].clip(min=0))
             label = f"node {escape_label(name)} ({rank}), ±2σ"
             if has_partial_nodes:
                 label = f"the {rank} node that has the state, ±2σ"
@@ -149,7 +149,7 @@ def error_and_bound(result: Result) -> Plot:
     summary = result.summary
     errors = by_step(result, "mse")
     figure, (panel,) = panels(1)
-    curves = _draw_error_and_bound(panel, mean_known(errors, 1), mean_known(by_step(result, "bound"), 1))
+    curves = _draw_error_and_bound(panel, nanmean(errors, 1), nanmean(by_step(result, "bound"), 1))
     if len(result.nodes) > 1 and not np.isnan(errors).all():
         steps, per_node = downsample(errors)
         best = np.fmin.reduce(per_node, axis=1)

@@ -41,14 +41,16 @@ def _describe_fault(fault: dict[str, Any], steps: int) -> str:
 
 def _describe_cost(fault: dict[str, Any]) -> str:
     if fault.get("cost_low") is None:
-        return "With no confidence interval, its cost cannot be told from chance."
+        return "With no confidence interval, its cost is not statistically significant."
     is_paired = fault["cost_against"] == "same draws"
     baseline = f"Against {counted(fault['cost_trials'], 'trial')} on the same draws without it"
     if is_paired and fault["cost_low"] == fault["cost_high"] == 0:
         return f"{baseline}, it changed nothing."
     if not is_significant(fault):
         return (
-            f"{baseline}, its cost cannot be told from chance." if is_paired else "Its cost cannot be told from chance."
+            f"{baseline}, its cost is not statistically significant."
+            if is_paired
+            else "Its cost is not statistically significant."
         )
     amount = f"{signed(fault['cost'], 3)} (95% interval: {cost_interval(fault)})"
     return f"{baseline}, it costs {amount}." if is_paired else f"That is a change of {amount}."

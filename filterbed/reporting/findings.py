@@ -12,8 +12,8 @@ from filterbed.experiments.study import Row, Study
 from filterbed.reporting.fault_findings import fault_findings
 from filterbed.reporting.tables import rounded
 from filterbed.results import confidence_intervals
-from filterbed.results.expectations import in_words
-from filterbed.results.result import SAME_ESTIMATES, Result
+from filterbed.results.expectations import describe_expectation
+from filterbed.results.result import ESTIMATE_TOLERANCE, Result
 
 _MAX_DIAGNOSTICS = 50
 _MAX_LINES = 8  # trends described for a sweep
@@ -35,12 +35,14 @@ def _describe_consistency(value: float | None, measure: str) -> str:
     return f"The reported covariance is roughly consistent: its {measure} is {rounded(value, 3)}."
 
 
-def of_run(result: Result) -> list[str]:
+def run_findings(result: Result) -> list[str]:
     summary = result.summary
     found = []
     if summary["status"] != "completed":
         found.append(_describe_unfinished(summary))
-    found += [_sentence(in_words(entry)) for entry in summary.get("expect", []) if entry["held"] is not None]
+    found += [
+        _sentence(describe_expectation(entry)) for entry in summary.get("expect", []) if entry["held"] is not None
+    ]
     if any(node["mse"] is not None for node in summary["nodes"].values()):
         found += _describe_error(result)
     else:
@@ -49,7 +51,7 @@ def of_run(result: Result) -> list[str]:
         found.append(_describe_gates(summary))
     if summary["packets"]["sent"]:
         found.append(_describe_packets(summary["packets"]))
-    found += of_a_replay(summary)
+    found += replay_findings(summary)
     found += fault_findings(summary)
     if summary.get("overruns"):
         found.append(f"Nodes overran their step {counted(summary['overruns'], 'time')}.")
@@ -107,15 +109,15 @@ def _describe_error(result: Result) -> Iterator[str]:
         )
 
 
-def of_a_replay(summary: dict[str, Any]) -> list[str]:
+def replay_findings(summary: dict[str, Any]) -> list[str]:
     replay = summary.get("replay", {})
-    if replay.get("mse_difference") is None or replay["largest_difference"] <= SAME_ESTIMATES:
+    if replay.get("mse_difference") is None or replay["largest_difference"] <= ESTIMATE_TOLERANCE:
         return []
     original, difference, margin = replay["original"], replay["mse_difference"], replay["mse_difference_margin"]
     text = f"On the same {counted(summary['trials'], 'trial')}, the original's error with {original['filter']} "
     text += f"was {rounded(original['mse'])}."
     if margin is None or abs(difference) <= margin:
-        return [f"{text} The difference cannot be told from chance."]
+        return [f"{text} The difference is not statistically significant."]
     side = "lower" if difference < 0 else "higher"
     return [f"{text} This one is {rounded(abs(difference), 3)} ± {rounded(margin, 2)} {side}."]
 
@@ -146,7 +148,7 @@ def _describe_packets(packets: dict[str, int]) -> str:
     return f"Of {counted(sent, 'packet')}: {shares}."
 
 
-def of_study(study: Study) -> list[str]:
+def study_findings(study: Study) -> list[str]:
     summary = study.summary
     keys = summary["varied"]
     scored = [row for row in summary["rows"] if row["status"] == "completed" and row["mse"] is not None]

@@ -99,8 +99,8 @@ def _opening(about: str, found: list[str], summary: dict[str, Any]) -> str:
 def _run_page(result: Result) -> _Page:
     summary = result.summary
     about = f"{tables.headline(summary)}; fingerprint {summary['fingerprint']}"
-    found = findings.of_run(result) if summary["steps"] else [f"No step was logged. {summary['error'] or ''}"]
-    grids = [tables.nodes_grid(summary), tables.faults_grid(summary), tables.packets_grid(summary)]
+    found = findings.run_findings(result) if summary["steps"] else [f"No step was logged. {summary['error'] or ''}"]
+    grids = [tables.nodes_table(summary), tables.faults_table(summary), tables.packets_table(summary)]
     parts: list[_Part] = [
         _opening(about, found, summary),
         *run_plots(result),
@@ -122,8 +122,8 @@ def _study_page(study: Study) -> _Page:
         first = completed[0].run.summary
         about += f"; {counted(first['trials'], 'trial')} of {counted(first['steps'], 'step')}"
     parts: list[_Part] = [
-        _opening(about, findings.of_study(study), summary),
-        markup.table(tables.study_grid(summary)),
+        _opening(about, findings.study_findings(study), summary),
+        markup.table(tables.study_table(summary)),
         *study_plots(study),
     ]
     if completed:

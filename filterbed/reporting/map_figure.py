@@ -12,7 +12,7 @@ from filterbed.linalg import Array
 from filterbed.reporting import plotting
 from filterbed.reporting.estimation_figures import ShownNode, nodes_to_show
 from filterbed.reporting.plotting import GREEN, Plot, escape_label, panels
-from filterbed.results.result import Result, covariances_in, places_of
+from filterbed.results.result import Result, covariance_column, stored_positions
 
 _MAX_STEPS = 1000
 _MAX_NAMES = 30
@@ -29,7 +29,7 @@ class _Gaussian(NamedTuple):
 
 def plot_map(result: Result) -> Plot | None:
     """Plot trial 0 in the plane. Returns None unless some of the states are a position in a plane."""
-    places = places_of(result)
+    places = stored_positions(result)
     carried = {name: place[:2] for name, place in places["nodes"].items() if isinstance(place[0], str)}
     bodies = {tuple(states[:2]) for states in (places["plant"], *carried.values()) if len(states) > 1}
     if not bodies:
@@ -75,14 +75,14 @@ def _draw_estimate(
     path = _columns(own, body)
     panel.plot(*path.T, color=shown.colour, lw=1, label=label)
     states = list(map(result.states.index, body))
-    P = covariances_in(own, len(result.states))[:, states][:, :, states]
+    P = covariance_column(own, len(result.states))[:, states][:, :, states]
     steps = np.unique(np.linspace(0, len(path) - 1, _ELLIPSES + 1).astype(int)[1:])  # skip the wide prior
     return [_Gaussian(path[k], P[k], shown.colour) for k in steps if np.isfinite(P[k]).all()]
 
 
 def _draw_nodes(panel: Axes, result: Result, truth: Any, window: Any) -> None:
     """Mark each node. A moving node is marked at its final position."""
-    places = places_of(result)
+    places = stored_positions(result)
     ends = {}
     for name, place in places["nodes"].items():
         if len(place) > 1:

@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from filterbed.errors import counted
-from filterbed.experiments.stress.verdict import StressResult
+from filterbed.experiments.stress.result import StressResult
 from filterbed.experiments.study import Study
 from filterbed.reporting import findings, markup, tables
 from filterbed.results.result import Result
@@ -38,11 +38,11 @@ def as_html(results: Result | Study | StressResult) -> str:
     summary = results.summary
     if isinstance(results, Result):
         title = tables.headline(summary)
-        grids = [tables.nodes_grid(summary, _MAX_NODES), tables.faults_grid(summary)] if summary["steps"] else []
-        found = findings.of_run(results)
+        grids = [tables.nodes_table(summary, _MAX_NODES), tables.faults_table(summary)] if summary["steps"] else []
+        found = findings.run_findings(results)
     elif isinstance(results, Study):
         title = f"{summary['scenario']}: {counted(len(summary['rows']), 'point')} over {', '.join(summary['varied'])}"
-        grids, found = [tables.study_grid(summary)], findings.of_study(results)
+        grids, found = [tables.study_table(summary)], findings.study_findings(results)
     else:
         title = f"{'Broken' if results.broken else 'Not broken'}, after {counted(results.runs, 'run')}"
         grids, found = [], [results.reason[0].upper() + results.reason[1:]]

@@ -27,7 +27,7 @@ class Figures(dict[str, Figure]):
         return "".join(_as_html(name, figure, self._captions.get(name, "")) for name, figure in self.items())
 
 
-def figures_of(results: Result | Study, name: str | None) -> Figures | Figure:
+def get_figures(results: Result | Study, name: str | None) -> Figures | Figure:
     plots = _plots(results, name)
     if name is not None and not plots:
         raise InputError(f"there is no figure '{name}' here; {suggest(str(name), _plots(results, None))}")

@@ -19,7 +19,7 @@ from matplotlib.figure import Figure, SubFigure
 from filterbed.experiments.study import Study
 from filterbed.linalg import Array
 from filterbed.reporting.fonts import fonts_for
-from filterbed.results.confidence_intervals import mean_known
+from filterbed.results.confidence_intervals import nanmean
 from filterbed.results.result import Result
 from filterbed.results.storage.folder import write_copy
 
@@ -131,7 +131,7 @@ def downsample(values: Array) -> Curve:
     padded = np.full((len(firsts) * size, *values.shape[1:]), np.nan)
     padded[: len(values)] = values
     groups = padded.reshape(len(firsts), size, *values.shape[1:])
-    return Curve(steps=firsts + (size - 1) / 2, values=mean_known(groups, 1))
+    return Curve(steps=firsts + (size - 1) / 2, values=nanmean(groups, 1))
 
 
 def downsampling_note(steps: int) -> str:

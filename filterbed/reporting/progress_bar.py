@@ -20,7 +20,7 @@ def in_notebook() -> bool:
 
 
 @contextlib.contextmanager
-def watching(title: str) -> Iterator[Monitor]:
+def progress_monitor(title: str) -> Iterator[Monitor]:
     """Yield the monitor for a call of the Python API. In a notebook, it shows a bar until the call ends."""
     if not in_notebook():
         yield Monitor()
@@ -39,7 +39,7 @@ class _ProgressBar(Monitor):
         self._draw_at = 0.0
         self.progress(0)
 
-    def started(self, text: str) -> None:
+    def message(self, text: str) -> None:
         self._text = f"{self._title}: {text}"
 
     def status(self, status: RunStatus) -> None:

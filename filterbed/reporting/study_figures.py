@@ -13,7 +13,7 @@ from filterbed.linalg import Array
 from filterbed.reporting import plotting
 from filterbed.reporting.cost_figure import draw_error_against_bytes
 from filterbed.reporting.plotting import BLUE, COLOURS, MARKERS, SKY_BLUE, VERMILION, Plot, escape_label, panels
-from filterbed.results.confidence_intervals import mean_known
+from filterbed.results.confidence_intervals import nanmean
 from filterbed.results.result import Result
 
 _MAX_CURVES = len(COLOURS)
@@ -201,7 +201,7 @@ def _time_series_figure(series: list[_Series], columns: dict[str, str], title: s
     for panel, (column, label) in zip(axes, columns.items(), strict=True):
         curves = []
         for each, colour in zip(series, COLOURS, strict=False):
-            steps, curve = plotting.downsample(mean_known(by_step(each.run, column, each.table), 1))
+            steps, curve = plotting.downsample(nanmean(by_step(each.run, column, each.table), 1))
             panel.plot(steps, curve, color=colour, lw=1.1, label=escape_label(each.label, 90))
             curves.append(curve)
         plotting.choose_scale(panel, np.concatenate(curves))

@@ -37,7 +37,7 @@ def headline(summary: dict[str, Any]) -> str:
     return f"{summary['scenario']} with {summary['filter']}: {', '.join(sizes)}, seed {summary['seed']}"
 
 
-def nodes_grid(summary: dict[str, Any], most: int | None = None) -> TextTable:
+def nodes_table(summary: dict[str, Any], most: int | None = None) -> TextTable:
     """Return the table of nodes. If there are more than `most`, only the best and the worst are listed."""
     nodes = summary["nodes"]
     headings = ["node", "MSE", "RMSE", "bound", "NEES"]
@@ -92,13 +92,13 @@ def _measures(name: str, means: dict[str, Any]) -> list[str]:
     return cells
 
 
-def packets_grid(summary: dict[str, Any]) -> TextTable:
+def packets_table(summary: dict[str, Any]) -> TextTable:
     sent = summary["packets"]["sent"]
     rows = [[fate, f"{count:,}", f"{count / sent:.1%}"] for fate, count in summary["packets"].items() if count]
     return TextTable(["packets", "count", "share"], rows)
 
 
-def faults_grid(summary: dict[str, Any]) -> TextTable:
+def faults_table(summary: dict[str, Any]) -> TextTable:
     rows = []
     for fault in summary["faults"]:
         end = "end" if fault["end"] is None else fault["end"]
@@ -124,7 +124,7 @@ def _cost(fault: dict[str, Any]) -> str:
         return cost_interval(fault)
     if fault["cost_low"] == fault["cost_high"] == 0:
         return "none"
-    return "may be chance"
+    return "not significant"
 
 
 def _recovery(fault: dict[str, Any]) -> str:
@@ -135,7 +135,7 @@ def _recovery(fault: dict[str, Any]) -> str:
     return str(fault["steps_to_recover"])
 
 
-def study_grid(summary: dict[str, Any]) -> TextTable:
+def study_table(summary: dict[str, Any]) -> TextTable:
     keys = summary["varied"]
     is_paired = summary["kind"] == "compare"
     headings = [*keys, "MSE (95%)"]

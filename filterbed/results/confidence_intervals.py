@@ -12,7 +12,7 @@ _MIN_EFFECTIVE_SAMPLES = 4
 _SHORT_SERIES_CORRECTION = 8  # found by simulation; tests/results/test_fault_costs.py checks the false-positive rate
 
 
-def mean_known(values: Array, axis: int) -> Array:
+def nanmean(values: Array, axis: int) -> Array:
     """The mean along an axis, ignoring NaN. It is NaN where all values are."""
     known = ~np.isnan(values)
     count = known.sum(axis)
@@ -22,7 +22,7 @@ def mean_known(values: Array, axis: int) -> Array:
 
 def batch_means(steps: Array) -> Array:
     """The means of consecutive batches of one trial's values [step, ...]. Unlike steps, they are nearly independent."""
-    return np.array([mean_known(batch.ravel(), 0) for batch in np.array_split(steps, _BATCHES)])
+    return np.array([nanmean(batch.ravel(), 0) for batch in np.array_split(steps, _BATCHES)])
 
 
 def margin(values: Array, confidence: float = 0.95) -> float:

@@ -6,7 +6,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 from filterbed.inputs.comparison import KeyPath, parse_comparison, path_text
-from filterbed.scenario.resolve.expect import EACH, Expectation
+from filterbed.scenario.resolve.expect import WILDCARD, Expectation
 
 Summary = Mapping[str, Any]
 
@@ -24,7 +24,7 @@ class Judgement(NamedTuple):
 
 def judge(expectation: Expectation, summary: Summary) -> Judgement:
     """Evaluate a condition. With wildcards, return the worst match; if they match nothing, the condition holds."""
-    sections = sorted({path[0] for path in expectation.paths if path[1:2] == (EACH,)})
+    sections = sorted({path[0] for path in expectation.paths if path[1:2] == (WILDCARD,)})
     matches = [_wildcard_matches(section, expectation.paths, summary) for section in sections]
     judgements = [
         _judge_one(expectation, summary, dict(zip(sections, each, strict=True))) for each in itertools.product(*matches)
@@ -46,17 +46,17 @@ def expectation_entries(expectations: Sequence[Expectation], summary: Summary) -
 
 def unmet(summary: Summary) -> list[str]:
     """A sentence for each condition that failed."""
-    return [in_words(entry) for entry in summary.get("expect", []) if entry["held"] is False]
+    return [describe_expectation(entry) for entry in summary.get("expect", []) if entry["held"] is False]
 
 
-def in_words(entry: Mapping[str, Any]) -> str:
+def describe_expectation(entry: Mapping[str, Any]) -> str:
     """A sentence that describes one entry of the summary's `expect`."""
     verdict = "holds" if entry["held"] else "fails"
-    return f"expect {entry['condition']} {verdict}: {numbers_in_words(entry['found']) or 'there is nothing to test'}"
+    return f"expect {entry['condition']} {verdict}: {describe_values(entry['found']) or 'there is nothing to test'}"
 
 
-def numbers_in_words(found: Mapping[str, float | None]) -> str:
-    return ", ".join(f"{name} is {_number_in_words(value)}" for name, value in found.items())
+def describe_values(found: Mapping[str, float | None]) -> str:
+    return ", ".join(f"{name} is {_describe_value(value)}" for name, value in found.items())
 
 
 def number_at(summary: Summary, path: KeyPath) -> float | None:
@@ -75,7 +75,7 @@ def number_at(summary: Summary, path: KeyPath) -> float | None:
     return number
 
 
-def _number_in_words(value: float | None) -> str:
+def _describe_value(value: float | None) -> str:
     if value is None:
         return "unknown in this run"
     if isinstance(value, int):
@@ -89,7 +89,7 @@ def _judge_one(expectation: Expectation, summary: Summary, chosen: Mapping[str, 
     found = {}
     for path in expectation.paths:
         actual = path
-        if path[1:2] == (EACH,):
+        if path[1:2] == (WILDCARD,):
             actual = (path[0], chosen[path[0]], *path[2:])
         number = found[path_text(actual)] = number_at(summary, actual)
         if number is not None:
@@ -102,7 +102,7 @@ def _judge_one(expectation: Expectation, summary: Summary, chosen: Mapping[str, 
 
 def _wildcard_matches(section: str, paths: list[KeyPath], summary: Summary) -> list[str]:
     """The nodes or faults that a wildcard matches: all but those that lack the requested values under any filter."""
-    keys = {path[2] for path in paths if path[:2] == (section, EACH)}
+    keys = {path[2] for path in paths if path[:2] == (section, WILDCARD)}
     if section == "faults":
         return [str(i) for i, fault in enumerate(summary["faults"]) if _has_keys(fault, keys)]
     if keys & {"mse", "bound", "nees"} and number_at(summary, ("mse",)) is not None:

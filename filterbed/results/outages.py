@@ -20,6 +20,8 @@ _RESTART_SECONDS = 2.0  # after a scheduled crash, a new process may take this l
 
 
 class Outage(NamedTuple):
+    """Consecutive steps in which nodes failed for a cause outside the timeline."""
+
     start: int
     end: int  # the first step without it
     label: str

@@ -9,7 +9,7 @@ from filterbed.errors import ModelError
 from filterbed.linalg import Array
 from filterbed.model.formula import Formula
 from filterbed.model.model import Model
-from filterbed.model.positions import AXES, moves, place_of_the_plant, states_of_a_place
+from filterbed.model.positions import AXES, moves, plant_position_states, position_states
 from filterbed.results.reported_steps import ReportedSteps
 
 
@@ -34,9 +34,9 @@ class Positions:
         def named(states: list[int]) -> list[str]:
             return [plan.plant.states[i] for i in states]
 
-        position_states = {node.name: named(states_of_a_place(node, plan.plant)) for node in plan.nodes}
+        position_states = {node.name: named(position_states(node, plan.plant)) for node in plan.nodes}
         return {
-            "plant": named(place_of_the_plant(plan)),
+            "plant": named(plant_position_states(plan)),
             "nodes": self._fixed | {name: states for name, states in position_states.items() if states},
             "moving": [plan.nodes[node].name for node in self.moving],
         }

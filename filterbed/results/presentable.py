@@ -11,7 +11,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
-class ShownInANotebook:
+class NotebookDisplay:
     """Displays itself as HTML in a notebook."""
 
     def _repr_html_(self) -> str:
@@ -19,7 +19,7 @@ class ShownInANotebook:
         return html
 
 
-class Presentable(ShownInANotebook):
+class Presentable(NotebookDisplay):
     """Plotting and export, shared by `Result` and `Study`."""
 
     folder: Path
@@ -35,7 +35,7 @@ class Presentable(ShownInANotebook):
 
         Raises InputError if there is no figure of that name.
         """
-        return _import_from_reporting("plot_api").figures_of(self, name)
+        return _import_from_reporting("plot_api").get_figures(self, name)
 
     def to_mat(self, path: str | Path | None = None, *, overwrite: bool = False) -> Path:
         """Write the results as one .mat file for MATLAB or Octave, and return its path.

@@ -124,7 +124,7 @@ class RealtimeAssembler:
             self._last_down[node] = steps[row]
         return reported
 
-    def give_up_on_receivers(self) -> None:
+    def settle_unreported_packets(self) -> None:
         """At the end of the run: settle the packets that no receiver has reported."""
         for packet in self._only_from_sender.values():
             receiver = self._model.links[packet.link].receiver

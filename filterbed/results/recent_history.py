@@ -13,9 +13,9 @@ import numpy as np
 from filterbed.linalg import Array
 from filterbed.model.faults import LinkChange, Partition
 from filterbed.model.model import Model
-from filterbed.model.positions import place_of_the_plant
+from filterbed.model.positions import plant_position_states
 from filterbed.network.fates import Fate
-from filterbed.results.confidence_intervals import mean_known
+from filterbed.results.confidence_intervals import nanmean
 from filterbed.results.positions import Positions
 from filterbed.results.reported_steps import ReportedSteps
 
@@ -39,7 +39,7 @@ class Recent(NamedTuple):
     each moving node.
     """
 
-    so_far: int  # the total number of points, including those no longer kept
+    total_points: int  # the total number of points, including those no longer kept
     points: list[bytes]
     losses: bytes  # uint8 [link]: a percentage, or UNKNOWN_LOSS, OUT_OF_RANGE or CUT
 
@@ -49,9 +49,9 @@ class RecentHistory:
 
     def __init__(self, model: Model) -> None:
         self._model = model
-        self.geography = Positions(model)
+        self.positions = Positions(model)
         plan = model.plan
-        by_priority = dict.fromkeys([*place_of_the_plant(plan), *plan.scored, *range(len(plan.plant.states))])
+        by_priority = dict.fromkeys([*plant_position_states(plan), *plan.scored, *range(len(plan.plant.states))])
         self.states = sorted(list(by_priority)[:_MAX_STATES])
         self.span = model.steps
         if plan.is_realtime and model.period:
@@ -93,8 +93,8 @@ class RecentHistory:
 
     def _point(self, reported: ReportedSteps, row: int) -> bytes:
         k, truth = reported.chunk.steps[row], reported.truth[row, 0]
-        node_values = np.hstack([mean_known(np.array(self._pending), 0), reported.estimates[:, row, 0][:, self.states]])
-        places = self.geography.positions_at(k, truth[None])[0, :, :2]
+        node_values = np.hstack([nanmean(np.array(self._pending), 0), reported.estimates[:, row, 0][:, self.states]])
+        places = self.positions.positions_at(k, truth[None])[0, :, :2]
         return np.concatenate([[k], truth[self.states], node_values.ravel(), places.ravel()]).astype("<f8").tobytes()
 
     def _recent_losses(self, step: int, counts: Array) -> bytes:

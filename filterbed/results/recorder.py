@@ -23,7 +23,7 @@ from filterbed.linalg import Array
 from filterbed.model.array_types import Estimate
 from filterbed.model.model import Model
 from filterbed.protocol import messages
-from filterbed.results.confidence_intervals import mean_known
+from filterbed.results.confidence_intervals import nanmean
 from filterbed.results.events import Event, EventLog
 from filterbed.results.expectations import expectation_entries
 from filterbed.results.metrics.disagreement import Disagreement
@@ -164,7 +164,7 @@ class Recorder:
         chunk, live = reported.chunk, reported.live
         values = self._node_log.add(chunk, reported.truth, live, Estimate(reported.estimates, reported.covariances))
         self._latest_steps.extend(values[-_LATEST_STEPS:, :, : len(MEASURES)])
-        self.latest = np.where(live[:, -1:], mean_known(np.array(self._latest_steps), 0), np.nan)
+        self.latest = np.where(live[:, -1:], nanmean(np.array(self._latest_steps), 0), np.nan)
         self.latest_step, self.latest_live = chunk.steps[-1], live[:, -1]
         if self.live:
             self.live.add(reported, values[..., : MEASURES.index("nees")], self._packet_counts.counts)
@@ -269,8 +269,8 @@ class Recorder:
             **summary_entries([*self.diagnostics, *self._result_diagnostics(status)]),
             "error": error,
         }
-        if self.prepared.taken:
-            summary["inputs"] = self.prepared.taken
+        if self.prepared.input_descriptions:
+            summary["inputs"] = self.prepared.input_descriptions
         if self._central_log:
             summary["central"] = _by_measure(self._central_log.metrics.overall())
         if model.plan.is_realtime:

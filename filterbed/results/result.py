@@ -12,7 +12,7 @@ from filterbed.linalg import Array
 from filterbed.results.presentable import Presentable
 from filterbed.results.storage.folder import RUN_FILE, read_json
 
-SAME_ESTIMATES = 1e-9  # two runs that differ by no more than this agree
+ESTIMATE_TOLERANCE = 1e-9  # two runs that differ by no more than this agree
 
 _TABLES = ("metrics", "central", "trials", "links", "events", "truth", "readings", "estimates", "packets", "positions")
 
@@ -97,7 +97,7 @@ class Result(Presentable):
         values = self._nan_array(len(self.nodes), n, n)
         if values.size:
             table = self.table("estimates")
-            values[*_trial_and_step(table), positions(table["node"], self.nodes)] = covariances_in(table, n)
+            values[*_trial_and_step(table), positions(table["node"], self.nodes)] = covariance_column(table, n)
         return values
 
     @cached_property
@@ -148,7 +148,7 @@ class Result(Presentable):
         return np.column_stack([table[state].to_numpy() for state in self.states])
 
 
-def digests_of_code(result: Result, kind: str) -> dict[str, str]:
+def code_digests(result: Result, kind: str) -> dict[str, str]:
     """The digests of the modules that a user's filter or function ran. Empty for a folder of the first release."""
     return dict(result._index.get("code", {}).get(kind, {}))
 
@@ -157,7 +157,7 @@ def angle_states(result: Result) -> list[int]:
     return [result.states.index(name) for name in result._index.get("angles", [])]
 
 
-def places_of(result: Result) -> dict[str, Any]:
+def stored_positions(result: Result) -> dict[str, Any]:
     """The positions of the plant and the nodes, in the format of `Positions.index`."""
     return dict(result._index.get("places", {"plant": [], "nodes": {}}))
 
@@ -170,7 +170,7 @@ def _trial_and_step(table: Any) -> tuple[Array, Array]:
     return table["trial"].to_numpy(), table["step"].to_numpy()
 
 
-def covariances_in(estimates: Any, states: int) -> Array:
+def covariance_column(estimates: Any, states: int) -> Array:
     """The covariance column of an estimates table, as [row, state, state]."""
     entries: Array = estimates["covariance"].combine_chunks().flatten().to_numpy()
     return entries.reshape(-1, states, states)

@@ -17,7 +17,7 @@ from filterbed.scenario.schema.plant_and_nodes import alternatives_to
 from filterbed.usercode.objects import name_of
 
 SECTIONS = ("plant", "sensor", "network", "parameters", "assume")  # a mapping for these merges, key by key
-ALSO_EXPECT = "expect+"  # the key of an override that adds conditions to `expect`
+APPEND_EXPECT = "expect+"  # the key of an override that adds conditions to `expect`
 
 
 class Override(NamedTuple):
@@ -43,7 +43,7 @@ def parse_override(text: str) -> Override:
     return Override(key, read_value(value, f"--set {key}"))
 
 
-def every_node_runs(data: dict[str, Any], filter: Any) -> Overrides:
+def filter_overrides(data: dict[str, Any], filter: Any) -> Overrides:
     """Return the overrides that give all nodes this filter, and remove the filters that `sensor` or a node sets."""
     overrides = [Override("filter", filter)]
     if isinstance(data.get("sensor"), dict) and "filter" in data["sensor"]:
@@ -88,7 +88,7 @@ def without_brackets(dotted: str) -> str:
 def apply_override(document: Document, override: Override) -> None:
     """Change the document's data in place. An invalid override is recorded as a problem in the document."""
     dotted, value = override
-    if dotted == ALSO_EXPECT:
+    if dotted == APPEND_EXPECT:
         _add_conditions(document, plain_data(value))
         return
     parts = without_brackets(dotted).split(".")

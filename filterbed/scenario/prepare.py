@@ -60,7 +60,7 @@ class RunOptions:
         return options
 
     @classmethod
-    def for_nodes_elsewhere(cls, clock: Any, record: Any, central: Any) -> "RunOptions":
+    def for_remote_nodes(cls, clock: Any, record: Any, central: Any) -> "RunOptions":
         return replace(cls.checked("processes", clock, record, central), has_local_nodes=False)
 
 
@@ -81,7 +81,7 @@ class NamedFile(NamedTuple):
 
     key: str  # dotted
     path: Path
-    name_inside: str | None = None  # for Python code: the name of the class or function
+    object_name: str | None = None  # for Python code: the name of the class or function
     code_folder: Path | None = None  # for code: the folder that holds all of it
 
 
@@ -95,7 +95,7 @@ class Prepared:
     inputs: Mapping[str, Path | bytes]  # those files, by their path within the run folder
     options: RunOptions
     diagnostics: Diagnostics = field(default_factory=Diagnostics)  # the run adds more
-    taken: list[str] = field(default_factory=list)  # how each data file was read
+    input_descriptions: list[str] = field(default_factory=list)  # how each data file was read
     files: list[NamedFile] = field(default_factory=list)
     measures_fault_costs: bool = True  # whether extra runs may measure what each fault costs
     expectations: Sequence[Expectation] = ()
@@ -149,7 +149,7 @@ def prepare_document(name: str, original: Document, overrides: Overrides, option
         inputs={stored: path for path, stored in stored_paths.items()},
         options=options,
         diagnostics=Diagnostics([*resolved.document.diagnostics, *check_plan(plan)], resolved.ignored),
-        taken=list(dict.fromkeys(resolved.document.taken)),
+        input_descriptions=list(dict.fromkeys(resolved.document.input_descriptions)),
         files=_named_files(resolved),
         expectations=resolved.expectations,
     )

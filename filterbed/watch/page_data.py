@@ -8,7 +8,7 @@ from typing import Any
 from filterbed.coordinator.status import RunStatus
 from filterbed.diagnostics import Diagnostic
 from filterbed.model.plan import NodePlan
-from filterbed.model.positions import place_of_the_plant
+from filterbed.model.positions import plant_position_states
 from filterbed.results.recent_history import LOSS_WINDOW, RecentHistory
 from filterbed.results.recorder import Recorder
 from filterbed.watch.graph_layout import layout
@@ -61,8 +61,8 @@ class PageData:
             "allStates": len(plan.plant.states),
             "isMap": is_map,
             "places": places,
-            "moving": list(log.geography.moving),
-            "plantPlace": [log.states.index(state) for state in place_of_the_plant(plan)[:2]] if is_map else [],
+            "moving": list(log.positions.moving),
+            "plantPlace": [log.states.index(state) for state in plant_position_states(plan)[:2]] if is_map else [],
             "noise": [_noise_std(node) for node in plan.nodes],
             "span": log.span,
             "stride": log.stride,
@@ -76,7 +76,7 @@ class PageData:
         return {
             "status": status,
             "notes": list(map(str, self._diagnostics)),
-            "count": recent.so_far,
+            "count": recent.total_points,
             "points": [base64.b64encode(point).decode() for point in recent.points],
             "losses": base64.b64encode(recent.losses).decode(),
         }

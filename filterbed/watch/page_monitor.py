@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from typing import TYPE_CHECKING
 
 from filterbed.coordinator.monitor import Monitor
-from filterbed.coordinator.status import RunStatus, status_of
+from filterbed.coordinator.status import RunStatus, run_status
 from filterbed.diagnostics import Diagnostic
 from filterbed.protocol.remote import Remote
 from filterbed.results.storage.folder import WriteError, write_text
@@ -21,12 +21,12 @@ SNAPSHOT_FILE = "watch.html"
 
 
 @contextlib.contextmanager
-def live_page(port: int = 0, in_a_container: bool = False) -> Iterator["PageMonitor"]:
+def live_page(port: int = 0, in_container: bool = False) -> Iterator["PageMonitor"]:
     """Serve the live page, yield its monitor, and save a snapshot at the end.
 
     In a container the server listens on all addresses, since a container's loopback cannot be published.
     """
-    with contextlib.closing(PageServer("0.0.0.0" if in_a_container else "127.0.0.1", port)) as server:
+    with contextlib.closing(PageServer("0.0.0.0" if in_container else "127.0.0.1", port)) as server:
         monitor = PageMonitor(server)
         yield monitor
         monitor.save_snapshot()
@@ -41,7 +41,7 @@ class PageMonitor(Monitor):
         self._data: PageData | None = None
 
     def opened(self, recorder: "Recorder") -> None:
-        self._data = PageData(recorder, status_of(recorder, "joining"))
+        self._data = PageData(recorder, run_status(recorder, "joining"))
         self._server.show(self._data)
         print(f"watch it at {self.url}", file=sys.stderr, flush=True)
 

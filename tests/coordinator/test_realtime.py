@@ -238,7 +238,7 @@ class Hang(filterbed.Filter):
 """)  # fmt: skip
     result = filterbed.run(SCENARIO, clock="realtime", filter="hang.py:Hang")
     assert result.summary["nodes"]["2"]["steps_down"] >= 35
-    found = " ".join(findings.of_run(result))
+    found = " ".join(findings.run_findings(result))
     assert "node 2 for " in found and "During the outage “node 2 down”" in found and "2 does best" not in found
 
 

@@ -91,7 +91,8 @@ def test_another_filter_is_compared_with_the_original_on_the_same_trials():
     assert replay["replay"]["original"]["mse"] == pytest.approx(few)
     assert replay["replay"]["mse_difference"] == pytest.approx(replay["mse"] - few)
     assert (
-        f"On the same 4 trials, the original's error with intersection was {few:.4g}" in findings.of_a_replay(replay)[0]
+        f"On the same 4 trials, the original's error with intersection was {few:.4g}"
+        in findings.replay_findings(replay)[0]
     )
 
 

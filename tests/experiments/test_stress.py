@@ -126,9 +126,9 @@ def test_a_filter_that_fails_without_faults_is_reported_as_that():
 
 def test_limits_hold_in_every_case_and_what_is_asked_for_is_added():
     six = line(nodes=6, sensor={"H": 1, "R": 1}, network={"topology": "full"})
-    base = base_scenario.Subject(six, [])
+    base = base_scenario.BaseScenario(six, [])
     limits = {"loss": "30%", "crash": 1, "delay": "40ms", "cut": 3, "outage": 7, "duplicate": 0, "bandwidth": "8kB/s"}
-    checked_limits = search_limits.read_bounds(base.plan, limits, [], ["tamper"])
+    checked_limits = search_limits.read_limits(base.plan, limits, [], ["tamper"])
     waves = case_generator.waves(base, fault_space.FaultSpace(base, checked_limits, inline(six).summary))
     kinds = set()
     for case in itertools.chain(*itertools.islice(waves, 20)):

@@ -120,7 +120,7 @@ def test_rostopic_output_has_times_in_nanoseconds():
     write("t.csv", "\n".join(["%time,field.header.seq,field.header.frame_id,field.range", *rows]))
     read = Read(recorded({"file": "t.csv", "time": "time"}, "field.range"))
     assert_array_equal(read.readings[0].ravel(), [0.5, 1.5, np.nan, 3.5])
-    assert "in ns" in read.taken
+    assert "in ns" in read.input_descriptions
 
 
 def with_matrix(A):
@@ -166,7 +166,7 @@ def test_a_matrix_means_the_same_in_every_format(file):
     MATRIX_WRITERS[file](file)
     read = Read(with_matrix({"file": file}))
     assert_array_equal(read.plan.plant.A, A)
-    assert read.taken.startswith("plant.A: 2 by 2")
+    assert read.input_descriptions.startswith("plant.A: 2 by 2")
 
 
 def test_any_matrix_or_vector_may_be_a_variable():

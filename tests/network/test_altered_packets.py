@@ -91,7 +91,7 @@ def test_tampering_with_a_field_that_is_never_sent_gives_a_warning():
     assert warning == "the fault “node 1 lies (scale)” has no effect on echo.py:Echo, which sends only pair, other"
     assert "has no effect on relay" in inline("liar", filter="relay", trials=1, steps=30).summary["warnings"][0]
     unheard = inline(pair(12), faults=tamper(mode="scale", value=2, node=2))
-    assert "has no effect: nobody hears that node" in unheard.summary["warnings"][0]
+    assert "has no effect: that node has no outgoing link" in unheard.summary["warnings"][0]
 
 
 def test_processes_and_a_replay_tamper_identically():

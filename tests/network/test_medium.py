@@ -67,7 +67,7 @@ def run(decision, sends, offers, rounds=1):
             offers[k, round] = [core.offer(k, round) for core in cores]
             for core in cores:
                 for link, packet in core.transmit(k, round):
-                    cores[link.receiver].inbox.take_in(packet, k * rounds + round)
+                    cores[link.receiver].inbox.receive(packet, k * rounds + round)
         for core in cores:
             core.finish(k)
     return np.array([np.frombuffer(core.report().estimates).reshape(steps, 2, trials) for core in cores]), media

@@ -103,7 +103,7 @@ def test_the_gaps_of_a_sequence_are_the_losses_though_it_wraps_repeats_and_overt
     logged = logged[np.argsort(logged + rng.uniform(0, 5, len(logged)))]
     read = trace("loss", "n\n" + "\n".join(map(str, (logged - 130) % modulus)), sequence="n")
     assert_array_equal(read.traces[0], is_lost)
-    assert f"at {modulus:,}, {is_lost.sum():,} in its gaps, 50 repeats merged" in read.taken
+    assert f"at {modulus:,}, {is_lost.sum():,} in its gaps, 50 repeats merged" in read.input_descriptions
     assert read.warnings == ""
 
 
@@ -288,7 +288,10 @@ def test_the_rural_5g_trace_agrees_with_pandas():
     frame = pd.read_csv(file, sep=" ", index_col=False, usecols=range(10))
     by_row = Read(pair(5, delay={"kind": "trace", "file": file}))
     assert_allclose(by_row.traces[0], frame["delay(ms)"] / 10)
-    assert "delay from `delay(ms)`, in ms, 1,219 rows" in by_row.taken and "`time: pub_time(ms)`" in by_row.warnings
+    assert (
+        "delay from `delay(ms)`, in ms, 1,219 rows" in by_row.input_descriptions
+        and "`time: pub_time(ms)`" in by_row.warnings
+    )
 
     steps = (frame["pub_time(ms)"] - frame["pub_time(ms)"].min() + 5) // 10
     held = frame.groupby(steps)["delay(ms)"].last().reindex(range(steps.max() + 1)).ffill()

@@ -194,7 +194,7 @@ def test_it_does_not_outlive_a_node_that_is_killed(start, engine):
         ({"kind": "command", "command": ["./absent"]}, "there is no program './absent'"),
         ({"kind": "command", "command": ["./plain.js"]}, "is not executable; name its interpreter first"),
         ({"kind": "command", "command": ["true"], "timeout": 0}, "must be a time above zero"),
-        ({"kind": "command", "command": ["true"], "folder": "absent"}, "which is no folder"),
+        ({"kind": "command", "command": ["true"], "folder": "absent"}, "which is not a folder"),
         ("plain.js", "run any other as {kind: command"),
         ("comand", "did you mean 'command'?"),
     ],

@@ -7,7 +7,7 @@ import pytest
 from helpers import Read, inline, pendulum, rough, write
 
 import filterbed
-from filterbed.engines.analyses.trial_leaks import estimates_of
+from filterbed.engines.analyses.trial_leaks import run_for_estimates
 
 FILTER = """\
 import copy
@@ -63,7 +63,7 @@ def test_trials_run_together_equal_trials_run_alone(behaviour, scenario):
     before, after = BEHAVIOURS[behaviour]
     write("mine.py", FILTER.format(before=before, after=after))
     plan = Read(SCENARIOS[scenario], filter="mine.py:Mine", trials=4).plan
-    together, alone = estimates_of(plan, 4), estimates_of(plan, 1)
+    together, alone = run_for_estimates(plan, 4), run_for_estimates(plan, 1)
     assert np.isfinite(alone.x[-1]).all()
     np.testing.assert_allclose(together.x, alone.x, rtol=1e-9, atol=1e-11)
     np.testing.assert_allclose(together.P, alone.P, rtol=1e-9, atol=1e-11)

@@ -5,7 +5,7 @@ import pytest
 from helpers import inline, linear, refusal, write
 
 import filterbed
-from filterbed.results.result import places_of
+from filterbed.results.result import stored_positions
 
 
 def tracked(**node):
@@ -89,7 +89,7 @@ def test_a_node_may_move_with_the_step_or_with_the_truth():
 def test_random_positions_follow_the_seed_and_the_name():
     def positions(nodes, seed):
         sensor = {"position": {"kind": "random", "size": [100, 10]}, "h": "dx", "R": 1}
-        return places_of(inline(tracked(), nodes=nodes, sensor=sensor, seed=seed, steps=1))["nodes"]
+        return stored_positions(inline(tracked(), nodes=nodes, sensor=sensor, seed=seed, steps=1))["nodes"]
 
     many = positions(100, seed=1)
     assert positions(2, seed=1)["2"] == many["2"] != positions(2, seed=2)["2"]
@@ -102,10 +102,13 @@ def test_positions_from_a_file_go_by_name_or_else_by_row():
         write("places.csv", table)
         return tracked() | {"nodes": 2, "sensor": {"position": {"file": "places.csv"}, "h": "dx", "R": 1}}
 
-    assert places_of(inline(scenario("x,y\n1,2\n3,4")))["nodes"] == {"1": [1, 2], "2": [3, 4]}
+    assert stored_positions(inline(scenario("x,y\n1,2\n3,4")))["nodes"] == {"1": [1, 2], "2": [3, 4]}
     named = inline(scenario("y;name;x\n1;2;3\n4;1;5"))
-    assert places_of(named)["nodes"] == {"1": [5, 4], "2": [3, 1]}
-    assert places_of(inline(scenario("name,x,y\n2.0,3.0,1.0\n1.0,5.0,4.0")))["nodes"] == {"1": [5, 4], "2": [3, 1]}
+    assert stored_positions(named)["nodes"] == {"1": [5, 4], "2": [3, 1]}
+    assert stored_positions(inline(scenario("name,x,y\n2.0,3.0,1.0\n1.0,5.0,4.0")))["nodes"] == {
+        "1": [5, 4],
+        "2": [3, 1],
+    }
     assert "needs a row for each node" in refusal(scenario("x,y\n1,2"))
     assert "has 0 rows for node 2" in refusal(scenario("name,x,y\n1,1,2\n3,1,2"))
     assert "call it name" in refusal(scenario("id,x,y\n2,1,2\n1,1,2"))

@@ -56,7 +56,10 @@ def test_in_long_format_each_node_takes_its_rows_and_all_rows_give_the_truth():
     read = Read(recorded({"file": "t.csv", "time": "time"}, *nodes))
     assert_array_equal(np.hstack(read.readings).T, [[1, NAN, NAN, NAN, 5], [2, NAN, 3, NAN, NAN]])
     assert_array_equal(read.truth.ravel(), [0, 2, 4, 3, 2])
-    assert "3 rows where `mote` is a" in read.taken and "1 dropped for having no time" in read.taken
+    assert (
+        "3 rows where `mote` is a" in read.input_descriptions
+        and "1 dropped for having no time" in read.input_descriptions
+    )
     assert read.warnings == ""
     assert "not taken for the truth, since the nodes read different rows" in Read(recorded("t.csv", *nodes)).warnings
     assert "no row where mote is b" in refusal(recorded({"file": "t.csv", "where": {"mote": "b"}}, "y"))
@@ -146,7 +149,7 @@ def test_a_discontinuous_clock_gives_a_warning(times, warning):
 def test_a_dropout_of_the_truth_gives_a_warning():
     pd.DataFrame({"t": np.arange(60) / 10, "y": 1, "p": [*range(20), *[NAN] * 19, *range(21)]}).to_csv("t.csv")
     read = Read(recorded({"file": "t.csv", "time": "t"}, "y"))
-    assert "up to 20 steps apart" in read.taken and "drops out for 20 steps" in read.warnings
+    assert "up to 20 steps apart" in read.input_descriptions and "drops out for 20 steps" in read.warnings
 
 
 def test_rows_halfway_between_steps_all_go_the_same_way():

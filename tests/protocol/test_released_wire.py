@@ -98,7 +98,7 @@ def test_a_released_member_is_stopped_where_it_would_skip_part_of_the_model(star
     lie = {"kind": "tamper", "node": 1, "mode": "scale", "value": 2}
     scenario = write("s.json", linear(nodes=linear()["nodes"][:1], network={"rounds": 2}, faults=[lie], filter="local"))
     head = start("coordinator", scenario, "--set=plant.input=1", "--listen=127.0.0.1:0", "--json")
-    assert "nobody hears that node" in head.stderr.readline()
+    assert "that node has no outgoing link" in head.stderr.readline()
     address = re.search(r"tcp://[\d.:]+", head.stderr.readline())[0]
     members = [start("plant", "--coordinator", address)]
     members.append(start("node", "1", "--coordinator", address, program=released_program))

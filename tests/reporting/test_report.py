@@ -86,7 +86,7 @@ def test_a_sweep_says_from_where_the_error_has_doubled_and_which_points_it_draws
     study = filterbed.sweep(linear(trials=30, steps=10), {"nodes.*.R": np.geomspace(0.01, 0.1, 10).round(3)}, jobs=1)
     errors, values = study.table["mse"].to_numpy(), study.table["nodes.*.R"].to_pylist()
     doubled = values[np.argmax(errors >= 2 * errors[0])]
-    assert doubled != values[1] and f"it doubles between 0.01 and {doubled}." in findings.of_study(study)[1]
+    assert doubled != values[1] and f"it doubles between 0.01 and {doubled}." in findings.study_findings(study)[1]
     panel = study_figures.over_time(study)[0].figure.axes[0]
     assert panel.get_title().startswith("8 of the 10 points") and panel.lines[-1].get_label().endswith("=0.1")
 
@@ -118,7 +118,7 @@ def test_the_bound_check_is_inconclusive_with_one_outlier_trial():
     assert row["mse"] > 100 * row["bound"] and row["mse_low"] == 0
     assert row["bound_held"] is None
     for found in (
-        findings.of_study(study),
-        findings.of_run(inline(linear(steps=20, trials=10), filter="wild.py:Wild")),
+        findings.study_findings(study),
+        findings.run_findings(inline(linear(steps=20, trials=10), filter="wild.py:Wild")),
     ):
         assert any("it takes more trials" in sentence for sentence in found)

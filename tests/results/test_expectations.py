@@ -58,7 +58,7 @@ def test_every_name_that_is_accepted_is_in_some_summary():
     scenario = {"plant": {"A": 1, "Q": 0.1, "x0": [1], "P0": 1, "recording": "r.csv"}, "nodes": 2, "trials": 30}
     scenario |= {"sensor": {"H": 1, "R": 1, "columns": "y"}, "network": {"topology": "full"}}
     scenario |= {"faults": [CRASH | {"node": 2}], "filter": {"kind": "intersection", "gate": 0.999}}
-    tree = {**expect._OF_THE_RUN, "nodes.1": expect._OF_A_NODE, "faults.0": expect._OF_A_FAULT}
+    tree = {**expect._RUN_KEYS, "nodes.1": expect._NODE_KEYS, "faults.0": expect._FAULT_KEYS}
     _, entries = verdicts(scenario, [f"{name} > -1e9" for name in paths(tree)])
     assert [entry["condition"] for entry in entries if not entry["held"]] == ["overruns > -1e9"]  # real time alone
 
@@ -69,7 +69,7 @@ def test_every_name_that_is_accepted_is_in_some_summary():
         ("msee < 1", "did you mean 'mse'?"),
         ("rmse < 1", "write sqrt(mse)"),
         ("nodes.4.mse < 1", "choose from *, 1, 2, 3"),
-        ("nodes.1 < 1", "go on as in nodes.1.mse"),
+        ("nodes.1 < 1", "add a key, as in nodes.1.mse"),
         ("mse.x1 < 1", "mse is a single number"),
         ("faults.0.cost < 1", "there are 0 faults"),
         ("mse", "must compare"),

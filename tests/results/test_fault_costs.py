@@ -29,13 +29,13 @@ def test_the_cost_is_the_paired_difference_from_a_run_without_that_fault_on_the_
 
 
 @pytest.mark.parametrize(
-    ("filter", "expected"), [("intersection", "it changed nothing"), (OWN, "cannot be told from chance")]
+    ("filter", "expected"), [("intersection", "it changed nothing"), (OWN, "is not statistically significant")]
 )
 def test_a_fault_without_effect_is_not_blamed_for_a_random_rise_in_error(filter, expected):
     nothing = {"kind": "link", "delay": 0.5, "start": 30, "end": 34}
     runs = (inline(linear(faults=[nothing]), filter=filter, seed=seed) for seed in range(50))
     unlucky = next(run for run in runs if (f := run.summary["faults"][0])["mse_during"] > 1.8 * f["mse_before"])
-    assert expected in " ".join(findings.of_run(unlucky))
+    assert expected in " ".join(findings.run_findings(unlucky))
 
 
 def test_a_real_cost_is_found_in_a_single_trial_and_with_the_users_filter():
@@ -44,7 +44,7 @@ def test_a_real_cost_is_found_in_a_single_trial_and_with_the_users_filter():
         result = inline(linear(faults=[stuck]), filter=filter)
         (fault,) = result.summary["faults"]
         assert fault["cost_against"] == against and 0 < fault["cost_low"] < fault["cost"] < fault["cost_high"]
-        assert "95% interval" in " ".join(findings.of_run(result))
+        assert "95% interval" in " ".join(findings.run_findings(result))
 
 
 @pytest.mark.parametrize(

@@ -52,13 +52,13 @@ def check_trial_leaks(model: Model, diagnostics: Diagnostics) -> str | None:
     plan = replace(model.plan, trials=_TRIALS, steps=min(model.steps, affordable), record=0, central=False)
     how = "together"
     try:
-        together = estimates_of(plan, _TRIALS)
-        if _first_difference(together, estimates_of(plan, _TRIALS)):
+        together = run_for_estimates(plan, _TRIALS)
+        if _first_difference(together, run_for_estimates(plan, _TRIALS)):
             text = f"two runs of {labels} differ, so leaks between trials cannot be seen; draw only from rng"
             diagnostics.add(Code.LEAK_CHECK_FAILED, text)
             return None
         how = "one by one"
-        alone = estimates_of(plan, 1)
+        alone = run_for_estimates(plan, 1)
     except (InputError, RunError) as error:
         diagnostics.add(Code.LEAK_CHECK_FAILED, f"{_TRIALS} trials of {labels} failed when run {how}: {error}")
         return None
@@ -83,7 +83,7 @@ def _batched_code(model: Model) -> list[str]:
     return list(dict.fromkeys(each.label for each in batched))
 
 
-def estimates_of(plan: Plan, trials_at_once: int) -> Estimate:
+def run_for_estimates(plan: Plan, trials_at_once: int) -> Estimate:
     """Run the plan in blocks of `trials_at_once` trials, and return the estimates as [step, node, trial, ...]."""
     from filterbed.engines.inline import InlineEngine  # imported late: it loads pyarrow, which is rarely needed
 

@@ -18,7 +18,7 @@ from filterbed.model.python_function import Programs
 from filterbed.scenario.checks.unused_overrides import check_overrides
 from filterbed.scenario.overrides import Overrides
 from filterbed.scenario.prepare import Prepared, RunOptions, Source, open_scenario, prepare_document
-from filterbed.scenario.resolve.expect import EACH
+from filterbed.scenario.resolve.expect import WILDCARD
 
 QUEUE = 3  # packets that can wait behind a bandwidth limit
 
@@ -31,7 +31,7 @@ _SUMS_OVER_TRIALS = {"packets", "bytes_sent", "numbers_sent", "gate", "trials", 
 _SENSOR_SIZE_KEYS = {"drift": "rate", "outliers": "size"}
 
 
-class Subject:
+class BaseScenario:
     """The user's scenario, on which every case is built. Raises InputError if it cannot be searched."""
 
     def __init__(self, source: Source, overrides: Overrides) -> None:
@@ -47,7 +47,7 @@ class Subject:
         self.as_written = Case(plan.steps, tuple(self._own_faults()))
 
         paths = [path for expectation in self.expectations for path in expectation.paths]
-        if any(path[0] == "faults" and path[1] != EACH for path in paths):
+        if any(path[0] == "faults" and path[1] != WILDCARD for path in paths):
             raise InputError("the search changes the timeline, so expect cannot name a fault by number; write faults.*")
         was_asked_for = any(override.key == "trials" for override in overrides)
         self.has_fixed_trials = was_asked_for or any(_SUMS_OVER_TRIALS.intersection(path) for path in paths)

@@ -12,7 +12,7 @@ from typing import TypeVar
 
 import numpy as np
 
-from filterbed.experiments.stress.base_scenario import Subject
+from filterbed.experiments.stress.base_scenario import BaseScenario
 from filterbed.experiments.stress.case import KINDS, Case, SearchFault
 from filterbed.experiments.stress.fault_space import FaultSpace, round_numbers
 
@@ -23,7 +23,7 @@ _MAX_KINDS = 3  # in a mixture
 _MAX_DRAWS = 200  # per wave, so that the search ends when a small space is exhausted
 
 
-def waves(base: Subject, space: FaultSpace) -> Iterator[list[Case]]:
+def waves(base: BaseScenario, space: FaultSpace) -> Iterator[list[Case]]:
     """Yield lists of cases to run in parallel, until no new case can be found. No case is yielded twice."""
     as_written = base.as_written
     harshest = [space.harshest(kind, mode) for kind in space.kinds for mode in space.modes(kind)]
@@ -64,7 +64,7 @@ def _at_half_strength(fault: SearchFault, space: FaultSpace) -> SearchFault:
 class _MixtureSampler:
     """Draws random combinations of faults, preferring pairs of kinds that have not yet been tried together."""
 
-    def __init__(self, base: Subject, space: FaultSpace) -> None:
+    def __init__(self, base: BaseScenario, space: FaultSpace) -> None:
         self._base = base
         self._space = space
         self._rng = np.random.default_rng(base.plan.seed)

@@ -11,7 +11,7 @@ from filterbed.coordinator.monitor import Interrupted
 from filterbed.errors import RunError
 from filterbed.experiments.job import Finished, Jobs, RunJobs, pack_job
 from filterbed.experiments.local_workers import WORKER_DIED
-from filterbed.experiments.stress.base_scenario import Subject
+from filterbed.experiments.stress.base_scenario import BaseScenario
 from filterbed.experiments.stress.case import Case
 from filterbed.results.expectations import Summary
 from filterbed.results.storage.folder import RUN_FILE
@@ -38,7 +38,7 @@ class CaseRunner:
 
     def __init__(
         self,
-        base: Subject,
+        base: BaseScenario,
         run_jobs: RunJobs,
         max_runs: int | None,
         interrupt: threading.Event,

@@ -4,11 +4,11 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from filterbed.diagnostics import Code, diagnostics_in
-from filterbed.experiments.stress.base_scenario import Subject
+from filterbed.experiments.stress.base_scenario import BaseScenario
 from filterbed.experiments.stress.case import KINDS, Case, Names, SearchFault
 from filterbed.experiments.stress.fault_space import FaultSpace
 from filterbed.experiments.stress.symptoms import Symptom
-from filterbed.results.expectations import Summary, judge, number_at, numbers_in_words
+from filterbed.results.expectations import Summary, describe_values, judge, number_at
 
 _MAX_NAMES = 6
 _SCHEDULES = {"round_robin": "a Round-Robin schedule", "random": "a random schedule", "aloha": "slotted ALOHA"}
@@ -34,11 +34,11 @@ def listed(words: Sequence[str], limit: int | None = None) -> str:
     return f"{', '.join(words[:-1])} and {words[-1]}"
 
 
-def describe_case(base: Subject, case: Case, include_own: bool = True) -> str:
+def describe_case(base: BaseScenario, case: Case, include_own: bool = True) -> str:
     return _describe_faults(base, case, include_own).text
 
 
-def reason(base: Subject, case: Case, symptom: Symptom, summary: Summary, baseline_median: float | None) -> str:
+def reason(base: BaseScenario, case: Case, symptom: Symptom, summary: Summary, baseline_median: float | None) -> str:
     """Return the sentence that says which faults cause which symptom, with the numbers that show it."""
     predicate, evidence = _effect(base, symptom, summary, baseline_median)
     if not case.has_faults:
@@ -48,7 +48,7 @@ def reason(base: Subject, case: Case, symptom: Symptom, summary: Summary, baseli
     return f"{faults.text}{comma} {'make' if faults.is_plural else 'makes'} {predicate}: {evidence}"
 
 
-def evidence(base: Subject, symptom: Symptom, summary: Summary, baseline_median: float | None) -> str:
+def evidence(base: BaseScenario, symptom: Symptom, summary: Summary, baseline_median: float | None) -> str:
     text = _effect(base, symptom, summary, baseline_median).evidence
     if symptom.node and symptom.kind in ("overconfident", "far_off"):
         return f"at node {symptom.node}, {text}"
@@ -80,7 +80,7 @@ def _describe_range(space: FaultSpace, kind: str) -> str:
     return f"{kind} on up to {places} for {_counted(space.longest_outage, 'step')}"
 
 
-def _describe_faults(base: Subject, case: Case, include_own: bool) -> _Phrase:
+def _describe_faults(base: BaseScenario, case: Case, include_own: bool) -> _Phrase:
     phrases = [_describe_fault(base, fault) for fault in case.added]
     if include_own or not phrases:
         phrases += [_Phrase(own.description) for own in case.own]
@@ -92,7 +92,7 @@ def _describe_faults(base: Subject, case: Case, include_own: bool) -> _Phrase:
     return _Phrase(f"{first}, together with {listed(others, _MAX_NAMES)}", phrases[0].is_plural)
 
 
-def _describe_fault(base: Subject, fault: SearchFault) -> _Phrase:
+def _describe_fault(base: BaseScenario, fault: SearchFault) -> _Phrase:
     if KINDS[fault.kind].acts_on == "network":
         return _Phrase(f"{_SCHEDULES[str(fault.mode)]} with {_counted(fault.size, 'slot')}")
     if KINDS[fault.kind].acts_on == "links":
@@ -146,7 +146,7 @@ def _describe_node_fault(fault: SearchFault, nodes: str) -> _Phrase:
     return _Phrase(f"tampering by {nodes} ({fault.mode} {size:g})")
 
 
-def _links(base: Subject, fault: SearchFault) -> str:
+def _links(base: BaseScenario, fault: SearchFault) -> str:
     links = base.affected_links(fault)
     if len(links) == 1:
         return f"the link {links[0][0]} → {links[0][1]}"
@@ -159,7 +159,7 @@ def _links(base: Subject, fault: SearchFault) -> str:
     return f"the links {listed([f'{sender} → {receiver}' for sender, receiver in links], _MAX_NAMES)}"
 
 
-def _nodes(base: Subject, names: Names) -> str:
+def _nodes(base: BaseScenario, names: Names) -> str:
     if len(names) == 1:
         return f"node {names[0]}"
     if len(names) == len(base.names):
@@ -167,13 +167,13 @@ def _nodes(base: Subject, names: Names) -> str:
     return f"nodes {listed(names, _MAX_NAMES)}"
 
 
-def _effect(base: Subject, symptom: Symptom, summary: Summary, baseline_median: float | None) -> _Effect:
+def _effect(base: BaseScenario, symptom: Symptom, summary: Summary, baseline_median: float | None) -> _Effect:
     who = f"node {symptom.node}" if symptom.node else "the nodes"
     match symptom.kind:
         case "unmet":
             assert symptom.expectation is not None
             expectation = base.expectations[symptom.expectation]
-            found = numbers_in_words(judge(expectation, summary).found)
+            found = describe_values(judge(expectation, summary).found)
             return _Effect("an expectation fail", f"{found}, where {expectation.text} is expected")
         case "overconfident" | "far_off":
             measure = f"{symptom.path[-1].upper()} {_rounded(number_at(summary, symptom.path))}"

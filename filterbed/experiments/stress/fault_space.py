@@ -4,7 +4,7 @@ import math
 from collections import Counter
 from dataclasses import replace
 
-from filterbed.experiments.stress.base_scenario import Subject
+from filterbed.experiments.stress.base_scenario import BaseScenario
 from filterbed.experiments.stress.case import KINDS, Names, SearchFault
 from filterbed.experiments.stress.search_limits import SearchLimits
 from filterbed.results.expectations import Summary
@@ -47,7 +47,7 @@ def _up_to(values: list[float], limit: float) -> list[float]:
 class FaultSpace:
     """The kinds, values and locations of faults that can be tried on a scenario."""
 
-    def __init__(self, base: Subject, limits: SearchLimits, baseline: Summary) -> None:
+    def __init__(self, base: BaseScenario, limits: SearchLimits, baseline: Summary) -> None:
         """`baseline` is the summary of a run without faults. It sets the scale of bandwidths and of tampering."""
         self._base = base
         self._plan = plan = base.plan

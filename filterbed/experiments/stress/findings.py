@@ -9,8 +9,8 @@ from filterbed.errors import Status, counted
 from filterbed.experiments.stress import descriptions
 from filterbed.experiments.stress.case_runner import RunSpec
 from filterbed.experiments.stress.coverage import Coverage
+from filterbed.experiments.stress.result import write_smallest, write_summary
 from filterbed.experiments.stress.symptoms import Symptom, SymptomDetector
-from filterbed.experiments.stress.verdict import write_smallest, write_summary
 
 
 class Finding(NamedTuple):
@@ -39,9 +39,9 @@ class FindingLog:
         symptom, reproducer, _ = finding
         faults = descriptions.describe_case(self._base, reproducer.case)
         if self.finding is None:
-            self._monitor.started(f"broken by {faults}")
+            self._monitor.message(f"broken by {faults}")
         elif self.finding.reproducer.case != reproducer.case:
-            self._monitor.started(f"  also by {faults}, in a run of {counted(reproducer.case.steps, 'step')}")
+            self._monitor.message(f"  also by {faults}, in a run of {counted(reproducer.case.steps, 'step')}")
         baseline_median = self._detector.baseline_median(symptom.path, reproducer)
         reason = descriptions.reason(self._base, reproducer.case, symptom, self._summaries[reproducer], baseline_median)
         prepared = self._base.prepared(*reproducer, condition=self._detector.failing_condition(symptom, reproducer))

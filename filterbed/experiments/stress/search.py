@@ -10,7 +10,7 @@ from filterbed.diagnostics import Code
 from filterbed.errors import InputError, RunError, brief, counted
 from filterbed.experiments.job import RunJobs
 from filterbed.experiments.stress import descriptions
-from filterbed.experiments.stress.base_scenario import Subject
+from filterbed.experiments.stress.base_scenario import BaseScenario
 from filterbed.experiments.stress.case import Case
 from filterbed.experiments.stress.case_generator import waves
 from filterbed.experiments.stress.case_runner import CaseRunner, OutOfRuns, RunSpec
@@ -18,6 +18,7 @@ from filterbed.experiments.stress.confirm import sign_test, streak_needed
 from filterbed.experiments.stress.coverage import Coverage
 from filterbed.experiments.stress.fault_space import FaultSpace
 from filterbed.experiments.stress.findings import Finding, FindingLog
+from filterbed.experiments.stress.result import StressResult
 from filterbed.experiments.stress.search_limits import SearchLimits
 from filterbed.experiments.stress.seeds import SELECTION_SEEDS, Seeds
 from filterbed.experiments.stress.shrink import shrink
@@ -29,7 +30,6 @@ from filterbed.experiments.stress.symptoms import (
     Symptom,
     SymptomDetector,
 )
-from filterbed.experiments.stress.verdict import StressResult
 from filterbed.experiments.workers import Workers
 from filterbed.results.storage.folder import new_folder
 
@@ -38,7 +38,12 @@ _TYPICAL_SHRINK_RUNS = 70  # only for the progress bar
 
 
 def stress(
-    base: Subject, limits: SearchLimits, runs: int | None, out: str | Path | None, workers: Workers, monitor: Monitor
+    base: BaseScenario,
+    limits: SearchLimits,
+    runs: int | None,
+    out: str | Path | None,
+    workers: Workers,
+    monitor: Monitor,
 ) -> StressResult:
     """Run a search, and return its result. `runs` limits the total number of runs.
 
@@ -73,7 +78,7 @@ class _Search:
 
     def __init__(
         self,
-        base: Subject,
+        base: BaseScenario,
         limits: SearchLimits,
         runs: int | None,
         path: Path,
@@ -162,7 +167,7 @@ class _Search:
                 f"not searched, since they could do nothing here within the limits: {brief(useless, 14)}",
             )
         ranges = descriptions.describe_space(space, space.kinds)
-        self._monitor.started(f"trying {ranges}; {counted(baseline[0].trials, 'trial')} in each run")
+        self._monitor.message(f"trying {ranges}; {counted(baseline[0].trials, 'trial')} in each run")
         return space
 
     def _try(self, cases: list[Case]) -> None:
@@ -206,7 +211,7 @@ class _Search:
 
     def _confirm(self, case: Case, symptom: Symptom) -> None:
         """Raise _Found if the symptom is significant on fresh seeds."""
-        self._monitor.started(f"testing on fresh seeds: {descriptions.describe_case(self._base, case)}")
+        self._monitor.message(f"testing on fresh seeds: {descriptions.describe_case(self._base, case)}")
         self._suspects += 1
 
         def shows(numbers: range) -> list[bool]:

@@ -35,7 +35,7 @@ def parse_limits(texts: Iterable[str]) -> dict[str, str]:
     return limits
 
 
-def read_bounds(plan: Plan, limits: Mapping[str, Any], only: Iterable[str], also: Iterable[str]) -> SearchLimits:
+def read_limits(plan: Plan, limits: Mapping[str, Any], only: Iterable[str], also: Iterable[str]) -> SearchLimits:
     """Validate the user's limits and fill in the defaults. Raises InputError listing every mistake."""
     if not isinstance(limits, Mapping):
         raise InputError("limit must be a dict, such as {'loss': 0.3, 'crash': 1}")

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from filterbed.experiments.stress.base_scenario import Subject
+from filterbed.experiments.stress.base_scenario import BaseScenario
 from filterbed.experiments.stress.case import Case
 from filterbed.experiments.stress.case_runner import RunSpec
 
@@ -14,7 +14,7 @@ _FINAL_TRIALS_FACTOR = 8  # more trials in smallest.yaml, so that a fixed filter
 class Seeds:
     """Assigns seeds and trial counts to cases. All cases share the same seeds."""
 
-    def __init__(self, base: Subject) -> None:
+    def __init__(self, base: BaseScenario) -> None:
         self._base = base
         # Not the scenario's seed plus 1, 2, 3, or searches from neighbouring seeds would share their runs.
         self._first = 100 * int(np.random.default_rng(base.plan.seed).integers(1, 10**6))

@@ -5,7 +5,7 @@ from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from typing import Literal, Protocol
 
-from filterbed.experiments.stress.base_scenario import Subject
+from filterbed.experiments.stress.base_scenario import BaseScenario
 from filterbed.experiments.stress.case import KINDS, Case, Names, OwnFault, SearchFault
 from filterbed.experiments.stress.fault_space import FaultSpace, round_numbers
 
@@ -24,7 +24,7 @@ class SmallerCases:
     """A greedy shrinker. Iterating yields cases that still break the filter, each smaller than the one before."""
 
     def __init__(
-        self, base: Subject, space: FaultSpace, case: Case, worst_node: str | None, breaks: StillBreaks
+        self, base: BaseScenario, space: FaultSpace, case: Case, worst_node: str | None, breaks: StillBreaks
     ) -> None:
         """`worst_node` is the node that is most affected. Faults near it are tried first."""
         self._base = base

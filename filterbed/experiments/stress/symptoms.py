@@ -9,7 +9,7 @@ import statistics
 from collections.abc import Sequence
 from typing import Literal, NamedTuple
 
-from filterbed.experiments.stress.base_scenario import Subject
+from filterbed.experiments.stress.base_scenario import BaseScenario
 from filterbed.experiments.stress.case_runner import CaseRunner, RunSpec
 from filterbed.experiments.time_limit import STILL_BUSY
 from filterbed.filters.external.process import NO_ANSWER
@@ -55,7 +55,7 @@ class FailsWithoutFaults(Exception):
 class SymptomDetector:
     """Scores runs against the user's expectations or, if there are none, against their baselines."""
 
-    def __init__(self, base: Subject, runner: CaseRunner) -> None:
+    def __init__(self, base: BaseScenario, runner: CaseRunner) -> None:
         self.base = base
         self.runner = runner
 

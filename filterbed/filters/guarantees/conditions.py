@@ -10,8 +10,8 @@ from enum import Enum
 import numpy as np
 
 from filterbed.errors import ModelError
-from filterbed.inputs.expression import ALWAYS_KNOWN, Entry, names_in_entries
-from filterbed.model.dynamics import near_the_start
+from filterbed.inputs.expression import BUILTIN_NAMES, Entry, names_in_entries
+from filterbed.model.dynamics import near_initial_state
 from filterbed.model.faults import Fault, LinkChange, LinkFaults, SensorFault, Tamper
 from filterbed.model.model import Model
 from filterbed.model.plan import NodePlan, Plan
@@ -123,7 +123,7 @@ def _is_driven_by_other_states(model: Model, own: tuple[int, ...]) -> bool:
     others = [state for state in range(model.plant.size) if state not in own]
     with contextlib.suppress(ModelError):  # the run itself reports it
         for k in range(min(model.steps, 2)):
-            if model.plant.linearise(k, near_the_start(model.plan.plant)).jacobian[np.ix_(own, others)].any():
+            if model.plant.linearise(k, near_initial_state(model.plan.plant)).jacobian[np.ix_(own, others)].any():
                 return True
     return False
 
@@ -163,7 +163,7 @@ def _sensor_conditions(node: NodePlan) -> Iterator[Condition]:
 
 def _depends_on_the_state(entries: Iterable[Entry]) -> bool:
     """If it does, then that data are missing says something about the state, which no built-in filter uses."""
-    return bool(names_in_entries(entries) - ALWAYS_KNOWN)
+    return bool(names_in_entries(entries) - BUILTIN_NAMES)
 
 
 def _fault_conditions(fault: Fault, plan: Plan) -> Iterator[Condition]:

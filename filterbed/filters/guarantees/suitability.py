@@ -12,6 +12,8 @@ from filterbed.model.model import Model
 
 
 class Refusal(NamedTuple):
+    """Why a node cannot run its filter."""
+
     node: int
     cause: str  # the rest of a sentence about its key `filter`
 

@@ -20,12 +20,12 @@ _ANY_COLUMNS = WantedColumns(lambda key: False, "numbers", lambda width: [""] * 
 
 
 class FileMatrix(NamedTuple):
-    """A matrix read from a file. `in_words` describes for the user how it was read."""
+    """A matrix read from a file. `description` describes for the user how it was read."""
 
     values: Array  # [row, column]
     row_labels: list[str]  # empty if it has none
     column_labels: list[str]
-    in_words: str
+    description: str
     diagnostics: list[Diagnostic]
 
 
@@ -52,5 +52,5 @@ def read_matrix(path: Path, source: ArraySource) -> FileMatrix:
         raise InputError(f"{path}: has no numbers")
     values = np.column_stack([table.column(column, missing_allowed=False) for column in columns])
     column_labels = [labels[column] for column in columns] if any(labels.values()) else []
-    in_words = f"{len(values)} by {len(columns)}{', beside a column of labels' * bool(row_labels)}"
-    return FileMatrix(values, row_labels, column_labels, f"{in_words} {table.describe_format()}", table.diagnostics)
+    description = f"{len(values)} by {len(columns)}{', beside a column of labels' * bool(row_labels)}"
+    return FileMatrix(values, row_labels, column_labels, f"{description} {table.describe_format()}", table.diagnostics)

@@ -71,7 +71,7 @@ class LogOptions(TableOptions):
 
     @property
     def time_columns(self) -> list[str]:
-        return [name for name in self.time or () if is_a_column(name)]
+        return [name for name in self.time or () if is_column_name(name)]
 
 
 class LogSource(LogOptions):
@@ -83,6 +83,6 @@ class LogSource(LogOptions):
 Log = Annotated[LogSource, BeforeValidator(expand_bare_path, json_schema_input_type=LogSource | str)]
 
 
-def is_a_column(name: str | None) -> bool:
+def is_column_name(name: str | None) -> bool:
     """Return whether the value of a `time` or `sequence` option names a column."""
     return name is not None and name != _NONE

@@ -5,13 +5,13 @@ from filterbed.network.bandwidth.base import Bandwidth, Transmitter
 from filterbed.network.draws import Draws
 from filterbed.network.trace import Trace
 
-BYTES_IN_AN_OPPORTUNITY = 1500
+BYTES_PER_OPPORTUNITY = 1500
 
 _TIME_TOLERANCE = 1e-7  # steps
 
 
 class RecordedBandwidth(Trace, Bandwidth):
-    """A trace of mahimahi: each row is a time in ms at which 1,500 bytes can cross. Those that find none are wasted."""
+    """A trace of mahimahi: each row is a time in ms at which 1,500 bytes can cross. Unused opportunities are wasted."""
 
     def transmitter(self, draws: Draws) -> Transmitter:
         times = self.values(draws)  # in steps; the last is also the trace's period
@@ -21,9 +21,9 @@ class RecordedBandwidth(Trace, Bandwidth):
         def transmit(begin: Array, size: int, admitted: Array) -> Array:
             cycle, within = np.divmod(np.maximum(begin / draws.rounds + offset - _TIME_TOLERANCE, 0), times[-1])
             first = cycle.astype(np.int64) * len(times) + np.searchsorted(times, within)
-            end = np.maximum(used, first * BYTES_IN_AN_OPPORTUNITY) + max(size, 1)
+            end = np.maximum(used, first * BYTES_PER_OPPORTUNITY) + max(size, 1)
             used[admitted] = end[admitted]
-            cycle, last = np.divmod((end - 1) // BYTES_IN_AN_OPPORTUNITY, len(times))
+            cycle, last = np.divmod((end - 1) // BYTES_PER_OPPORTUNITY, len(times))
             finish: Array = (cycle * times[-1] + times[last] - offset) * draws.rounds
             return finish
 
@@ -31,4 +31,4 @@ class RecordedBandwidth(Trace, Bandwidth):
 
     def bytes_per_step(self, draws: Draws) -> float:
         times = self.values(draws)
-        return float(BYTES_IN_AN_OPPORTUNITY * len(times) / times[-1])
+        return float(BYTES_PER_OPPORTUNITY * len(times) / times[-1])

@@ -33,5 +33,5 @@ class VaryingLoss(Options):
         """Whether, at one distance, all packets of all trials have the same probability."""
         raise NotImplementedError
 
-    def odds(self, draws: Draws) -> ProbabilityFunction:
+    def probability_function(self, draws: Draws) -> ProbabilityFunction:
         raise NotImplementedError

@@ -5,7 +5,7 @@ import numpy as np
 from pydantic import AfterValidator
 
 from filterbed.errors import ModelError, suggest
-from filterbed.inputs.expression import ALWAYS_KNOWN, Entry, names_in_entries, parse
+from filterbed.inputs.expression import BUILTIN_NAMES, Entry, names_in_entries, parse
 from filterbed.inputs.values import OneFormula
 from filterbed.linalg import Array
 from filterbed.network.draws import Draws
@@ -15,7 +15,7 @@ NAMES = ("k", "distance")
 
 
 def _check_names(entry: Entry) -> Entry:
-    if unknown := names_in_entries([entry]) - ALWAYS_KNOWN - set(NAMES):
+    if unknown := names_in_entries([entry]) - BUILTIN_NAMES - set(NAMES):
         name = min(unknown)
         raise ValueError(f"uses the unknown name '{name}', which is not a parameter; {suggest(name, NAMES)}")
     return entry
@@ -34,7 +34,7 @@ class LossByExpression(VaryingLoss):
     def is_steady(self) -> bool:
         return "k" not in names_in_entries([self.probability])
 
-    def odds(self, draws: Draws) -> ProbabilityFunction:
+    def probability_function(self, draws: Draws) -> ProbabilityFunction:
         expression = parse(str(self.probability))
 
         def at(k: int, distance: Array | float) -> Array:

@@ -14,7 +14,7 @@ class GilbertElliott(Loss):
     p: Probability
     """The probability of going from good to bad."""
     r: Probability
-    """The probability of going from bad to good; a bad spell lasts 1/r steps on average."""
+    """The probability of going from bad to good; a burst lasts 1/r steps on average."""
     loss_good: Probability = 0
     loss_bad: Probability = 1
 

@@ -30,7 +30,7 @@ class PathLoss(VaryingLoss):
     """Log-distance path loss with shadowing, and the packet error curve of IEEE 802.15.4."""
 
     power: Number = 0
-    """Of the transmitter, in dBm."""
+    """The transmit power, in dBm."""
     noise: Number = -100
     """The receiver's noise floor, in dBm."""
     reference: Number = 40.2
@@ -49,7 +49,7 @@ class PathLoss(VaryingLoss):
     def is_steady(self) -> bool:
         return self.shadowing == 0 and self.bytes is not None
 
-    def odds(self, draws: Draws) -> ProbabilityFunction:
+    def probability_function(self, draws: Draws) -> ProbabilityFunction:
         shadow = self.shadowing * draws.pair_stream.normal(0)[0, :, 0]  # [trial]
         margin = self.power - self.reference - shadow - self.noise
 

@@ -37,7 +37,7 @@ class ExternalRunner(Runner):
     def __init__(self, loaded: NodeFilter, context: FilterContext, telemetry: TelemetryBuffer) -> None:
         model, node, first_step, trials, _ = context
         self._loaded = loaded
-        self._client = loaded.conversation(model.names[node])
+        self._client = loaded.client(model.names[node])
         self._telemetry = telemetry
         self._label = f"`{loaded.plan.label}`" if loaded.plan.is_a_command else loaded.plan.label
         super().__init__(loaded, context, self._label, "sent", batched=False)
@@ -102,7 +102,7 @@ class ExternalRunner(Runner):
 
         first_with_this_filter = next(each for each in model.nodes if model.plan.nodes[each].filter.kind == plan.kind)
         if node == first_with_this_filter and len(trials) > 1 and trials.start == first_step == 0:
-            self._solo_client = self._loaded.conversation(None)
+            self._solo_client = self._loaded.client(None)
             self._solo_client.set_up(node_description)
 
     def _message(self, k: int, packets: list[Packet], is_first_call: bool = False) -> FilterMessage:

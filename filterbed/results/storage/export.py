@@ -9,7 +9,7 @@ import numpy as np
 
 from filterbed.errors import InputError
 from filterbed.linalg import Array
-from filterbed.results.storage.folder import WriteError, write_whole
+from filterbed.results.storage.folder import WriteError, write_atomically
 
 ArrowTable = Any
 
@@ -50,7 +50,7 @@ def _write_all(writers: Mapping[Path, Callable[[Path], None]], overwrite: bool) 
             raise InputError(f"{path}: exists; choose another name, or allow it to be overwritten")
     try:
         for path, writer in writers.items():
-            write_whole(path, writer)
+            write_atomically(path, writer)
     except WriteError as error:
         raise InputError(str(error)) from None
 

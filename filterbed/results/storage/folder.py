@@ -60,7 +60,7 @@ def _fresh_folder(parent: Path, stem: str) -> Path:
             return folder
 
 
-def write_whole(path: Path, write: Callable[[Path], object], scratch: Path | None = None) -> None:
+def write_atomically(path: Path, write: Callable[[Path], object], scratch: Path | None = None) -> None:
     """Write a file atomically, so that a kill or a full disk leaves the old one. Raises WriteError.
 
     `write` is called with a temporary path, next to `path` or in `scratch`, which is then renamed.
@@ -104,7 +104,7 @@ def without_nan(value: Any) -> Any:
 
 
 def write_text(path: Path, text: str) -> None:
-    write_whole(path, lambda target: target.write_text(text, encoding="utf-8", newline="\n"))
+    write_atomically(path, lambda target: target.write_text(text, encoding="utf-8", newline="\n"))
 
 
 def write_json(path: Path, content: dict[str, Any]) -> None:
@@ -143,9 +143,9 @@ def write_yaml(path: Path, content: dict[str, Any], comment: str = "") -> None:
 def write_copy(source: Path | bytes, path: Path) -> None:
     """Write `path` atomically with the contents of another file, or with the given bytes."""
     if isinstance(source, bytes):
-        write_whole(path, lambda target: target.write_bytes(source))
+        write_atomically(path, lambda target: target.write_bytes(source))
     else:
-        write_whole(path, lambda target: shutil.copyfile(source, target))
+        write_atomically(path, lambda target: shutil.copyfile(source, target))
 
 
 @functools.cache

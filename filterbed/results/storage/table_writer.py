@@ -7,7 +7,7 @@ from typing import Any
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from filterbed.results.storage.folder import write_whole
+from filterbed.results.storage.folder import write_atomically
 
 
 class TableWriter:
@@ -61,7 +61,9 @@ class TableWriter:
     def _write(self, path: Path, table: Any) -> None:
         # Names and counts repeat, so a dictionary shrinks them. Measured numbers do not.
         repeating = [field.name for field in table.schema if field.type != pa.float64() and field.name != "covariance"]
-        write_whole(path, lambda target: pq.write_table(table, target, use_dictionary=repeating), scratch=self._folder)
+        write_atomically(
+            path, lambda target: pq.write_table(table, target, use_dictionary=repeating), scratch=self._folder
+        )
 
 
 def _widened(table: Any, schema: Any) -> Any:

@@ -14,13 +14,13 @@ from filterbed.filters.loading import load_filter
 from filterbed.inputs.expression import parse, spelling
 from filterbed.inputs.tape import Tape
 from filterbed.model.code import FunctionPlan
-from filterbed.model.dynamics import near_the_start
+from filterbed.model.dynamics import near_initial_state
 from filterbed.model.faults import LinkChange, LinkFaults, Tamper
 from filterbed.model.model import Model
 from filterbed.model.plan import NodePlan, Plan, PlantPlan
 from filterbed.model.positions import AXES, coordinates_sensed
 from filterbed.network.link_statistics import typical_delays
-from filterbed.network.tampering import note_on_a_missing_field
+from filterbed.network.tampering import missing_field_warning
 from filterbed.scenario.checks.nominal_path import check_nominal_path
 
 _TC_BYTE_RATE = re.compile(r".*\d\s*([kmgt]i?)?bps")
@@ -140,10 +140,10 @@ def _check_tamper_faults(plan: Plan) -> Iterator[Diagnostic]:
         filter = plan.nodes[fault.node].filter
         sent = load_filter(filter).sends
         if not any(link.sender == fault.node for link in plan.links):
-            text = f"the fault “{fault.label}” has no effect: nobody hears that node"
+            text = f"the fault “{fault.label}” has no effect: that node has no outgoing link"
             yield Diagnostic(Code.UNUSED_TAMPER, text, key)
         elif sent and fault.field not in (None, *sent):
-            yield Diagnostic(Code.UNUSED_TAMPER, note_on_a_missing_field(fault, filter.label, sent), key)
+            yield Diagnostic(Code.UNUSED_TAMPER, missing_field_warning(fault, filter.label, sent), key)
 
 
 # The plant and the sensors
@@ -205,7 +205,7 @@ def _angle_like_components(node: NodePlan, plant: PlantPlan) -> list[int]:
 def _is_angle(tape: Tape, result: int, angle_names: set[str]) -> bool:
     """Whether the expression is an angle, or a sum with an angle among its terms."""
     is_angle: dict[int, bool] = {}
-    for index in tape.needed_for([result]):
+    for index in tape.dependencies([result]):
         operation, arguments, text = tape.terms[index]
         if operation in ("+", "-", "negative"):
             is_angle[index] = any(is_angle[argument] for argument in arguments)
@@ -219,7 +219,7 @@ def _check_readings_left_out(model: Model) -> Iterator[Diagnostic]:
     partial = [number for number, node in enumerate(plan.nodes) if node.states and node.filter.kind in FILTERS]
     if not partial:
         return
-    x = near_the_start(plan.plant)
+    x = near_initial_state(plan.plant)
     affected = []
     for node in partial:
         with contextlib.suppress(ModelError), np.errstate(all="ignore"):

@@ -11,7 +11,7 @@ from filterbed.errors import ModelError, NoValue
 from filterbed.inputs.document import Document, Key
 from filterbed.linalg import Array
 from filterbed.model.code import FunctionPlan
-from filterbed.model.dynamics import near_the_start, scales_of
+from filterbed.model.dynamics import near_initial_state, scales_of
 from filterbed.model.formula import Formula
 from filterbed.model.function import StateFunction
 from filterbed.model.model import Model
@@ -44,7 +44,7 @@ def count_outputs(h: FunctionPlan, programs: Programs, plant: PlantPlan, positio
     position_formula = Formula("with its position", position, plant.states) if position else None
     function = PythonFunction("", h, programs, Signature(plant.states, scales_of(plant), 0, position=position_formula))
     with np.errstate(all="ignore"):
-        outputs = function.count_outputs(0, near_the_start(plant))
+        outputs = function.count_outputs(0, near_initial_state(plant))
     if not outputs:
         raise ModelError(f"({h.label}) returned no value at step 0; where there is no reading, use sees")
     return outputs
@@ -87,12 +87,12 @@ class _Probe:
     def call_state_function(self, key: Key, function: StateFunction | None) -> None:
         if isinstance(function, PythonFunction) and key not in self._probed:
             with self._reporting_errors(key, function):
-                self._check_jacobian(key, function, near_the_start(self._plant))
+                self._check_jacobian(key, function, near_initial_state(self._plant))
 
     def call_script(self, key: Key, function: PythonFunction | None) -> None:
         if function and key not in self._probed:
             with self._reporting_errors(key, function):
-                function.draw(0, near_the_start(self._plant)[None], [generator(0, "probe")], may_be_missing=True)
+                function.draw(0, near_initial_state(self._plant)[None], [generator(0, "probe")], may_be_missing=True)
 
     @contextlib.contextmanager
     def _reporting_errors(self, key: Key, function: PythonFunction) -> Iterator[None]:

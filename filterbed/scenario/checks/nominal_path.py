@@ -44,7 +44,7 @@ def _horizon(model: Model) -> int:
 
 def _path(model: Model, x: Array) -> Iterator[tuple[int, Array]]:
     """Yield each step and its nominal state. Values from a truth table replace what the model predicts."""
-    table = model.plan.table_of_the_truth
+    table = model.plan.truth_table
     rows = to_array(table.truth, (table.rows, -1)) if table else None
     must_propagate = _is_state_dependent(model)
     for k in range(_horizon(model)):

@@ -8,7 +8,7 @@ from filterbed.diagnostics import Code, Diagnostic
 from filterbed.errors import InputError
 from filterbed.inputs.document import Document
 from filterbed.model.plan import Plan
-from filterbed.scenario.overrides import ALSO_EXPECT, Override, Overrides
+from filterbed.scenario.overrides import APPEND_EXPECT, Override, Overrides
 from filterbed.scenario.resolve.plan import resolve
 
 # The usual reason why an override has no effect, by section. Only these sections hold defaults that can be shadowed.
@@ -28,7 +28,7 @@ def check_overrides(
     """Warn of each of the first `count` overrides that changes the file and yet not the plan."""
     for i, override in enumerate(overrides[:count]):
         earlier, later = overrides[:i], overrides[i + 1 :]
-        if override.key != ALSO_EXPECT and any(override.key == other.key for other in later):
+        if override.key != APPEND_EXPECT and any(override.key == other.key for other in later):
             yield unused_override(override.key, "it is set again, or varied")
         elif _is_shadowed(original, override, earlier + later, plan):
             yield unused_override(override.key)

@@ -15,7 +15,7 @@ from filterbed.inputs.tables.contents import WantedColumns
 from filterbed.inputs.tables.formats import open_table
 from filterbed.inputs.tables.table import Table
 from filterbed.inputs.text import as_text, read_bytes
-from filterbed.scenario.resolve.node_labels import labelling, without_a_fraction
+from filterbed.scenario.resolve.node_labels import match_labels, normalise_label
 from filterbed.scenario.resolve.topology import Ends
 from filterbed.scenario.schema.network_and_faults import TopologySection
 
@@ -31,10 +31,10 @@ class Edge(NamedTuple):
 
 
 class LinkTable(NamedTuple):
-    """The links read from a file. `in_words` describes for the user how they were read."""
+    """The links read from a file. `description` describes for the user how they were read."""
 
     edges: dict[Ends, Edge]
-    in_words: str
+    description: str
     diagnostics: list[Diagnostic]
 
 
@@ -49,10 +49,10 @@ def edge_list(path: Path, section: TopologySection, names: Sequence[str]) -> Lin
         raise InputError(f"{path}: has {len(table):,} edges; the limit is {limits.LINKS:,}")
     columns = next((pair for pair in _ENDPOINT_COLUMNS if all(map(table.has, pair))), _ENDPOINT_COLUMNS[0])
     senders, receivers = map(table.strings, columns)
-    nodes = labelling({*senders, *receivers}, names)
+    nodes = match_labels({*senders, *receivers}, names)
     if nodes is None:
         labels = [*senders, *receivers]
-        index = next(index for index, label in enumerate(labels) if without_a_fraction(label) not in names)
+        index = next(index for index, label in enumerate(labels) if normalise_label(label) not in names)
         raise table.error(index % len(table), f"no node is named '{labels[index]}'; {suggest(labels[index], names)}")
 
     attributes, used = _attributes(table)
@@ -67,7 +67,7 @@ def edge_list(path: Path, section: TopologySection, names: Sequence[str]) -> Lin
 
     shown = " ".join(f"`{table.spelling(name)}`" for name in [*columns, *used])
     parts = [f"{counted(len(edges), 'link')} from {shown}", "one way" if section.directed else "both ways"]
-    parts += [nodes.in_words, table.describe_rows()]
+    parts += [nodes.description, table.describe_rows()]
     if others := [name for name in table.names if name and not table.is_among(name, [*columns, *used])]:
         parts.append(f"leaving out {brief(others)}")
     return LinkTable(edges, f"{', '.join(parts)} {table.describe_format()}", table.diagnostics)
@@ -156,8 +156,8 @@ def k7_links(path: Path, section: TopologySection, names: Sequence[str]) -> Link
     edges = {
         Ends(i, j): Edge(loss=1 - mean) for (i, j), mean in zip(links.tolist(), means.tolist(), strict=True) if i != j
     }
-    in_words = f"{counted(len(edges), 'link')} with their mean loss over {counted(max(len(channels), 1), 'channel')}"
-    return LinkTable(edges, f"{in_words}, {table.describe_rows()} {table.describe_format()}", table.diagnostics)
+    description = f"{counted(len(edges), 'link')} with their mean loss over {counted(max(len(channels), 1), 'channel')}"
+    return LinkTable(edges, f"{description}, {table.describe_rows()} {table.describe_format()}", table.diagnostics)
 
 
 def _declared_channels(path: Path) -> list[int]:

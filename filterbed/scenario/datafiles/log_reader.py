@@ -158,7 +158,9 @@ class Series:
                 parts.append(f"the truth interpolated between rows up to {longest:.4g} steps apart")
         else:
             parts.append("one to a step")
-        self._document.taken.append(f"{key_text(self.log.key)}: {', '.join(parts)} {table.describe_format()}")
+        self._document.input_descriptions.append(
+            f"{key_text(self.log.key)}: {', '.join(parts)} {table.describe_format()}"
+        )
         self._document.add_diagnostics(self.log.key, table.diagnostics)
 
     def _longest_gap(self, placement: Placement, name: str) -> float:

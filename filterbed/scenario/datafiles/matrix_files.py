@@ -45,13 +45,13 @@ def with_matrices(document: Document, key: Key, model: type[BaseModel], data: An
 def _inline_matrix(document: Document, key: Key, value: Any) -> Any:
     if isinstance(value, dict) and list(value) == ["diag"]:
         return {"diag": _inline_matrix(document, (*key, "diag"), value["diag"])}
-    if not names_a_file(value):
+    if not is_file_reference(value):
         return value
     values = matrix_at(document, key, value).values
     return values.item() if values.size == 1 else values.tolist()  # MATLAB stores a scalar as a 1 by 1 matrix
 
 
-def names_a_file(value: Any) -> bool:
+def is_file_reference(value: Any) -> bool:
     return isinstance(value, dict) and "file" in value
 
 
@@ -68,7 +68,7 @@ def matrix_at(document: Document, key: Key, written: Any) -> "FileMatrix":
         if identity not in document.matrices:
             document.matrices[identity] = read_matrix(path, source)
         matrix: FileMatrix = document.matrices[identity]
-        document.taken.append(f"{key_text(key)}: {matrix.in_words}")
+        document.input_descriptions.append(f"{key_text(key)}: {matrix.description}")
         document.add_diagnostics(key, matrix.diagnostics)
         return matrix
     raise UnusableFile

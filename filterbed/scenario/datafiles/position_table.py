@@ -13,21 +13,21 @@ from filterbed.inputs.tables.source import TableOptions
 from filterbed.inputs.tables.table import Table
 from filterbed.linalg import Array
 from filterbed.model.positions import AXES
-from filterbed.scenario.resolve.node_labels import without_a_fraction
+from filterbed.scenario.resolve.node_labels import normalise_label
 
 _NODE_COLUMNS = ("name", "node")
 
 
-class Places(NamedTuple):
-    """The positions read from a file. `in_words` describes for the user how they were read."""
+class PositionTable(NamedTuple):
+    """The positions read from a file. `description` describes for the user how they were read."""
 
     coordinates: Array  # [row, axis]
     rows_by_name: dict[str, list[int]] | None  # without names, the rows are in the order of the nodes
-    in_words: str
+    description: str
     diagnostics: list[Diagnostic]
 
 
-def read_places(path: Path, options: TableOptions) -> Places:
+def read_positions(path: Path, options: TableOptions) -> PositionTable:
     table = open_table(path, options, WantedColumns(AXES.__contains__, "the columns x and y", _default_column_names))
     table.drop_empty_rows()
     dimensions = max((count for count, axis in enumerate(AXES, start=1) if table.has(axis)), default=1)
@@ -40,8 +40,8 @@ def read_places(path: Path, options: TableOptions) -> Places:
     rows_by_name, order = None, "in the order of the nodes"
     if column is not None:
         rows_by_name, order = _rows_by_name(table.strings(column)), "nodes by name"
-    in_words = f"{' '.join(f'`{axis}`' for axis in AXES[:dimensions])}, {table.describe_rows()}, {order}"
-    return Places(coordinates, rows_by_name, f"{in_words} {table.describe_format()}", table.diagnostics)
+    description = f"{' '.join(f'`{axis}`' for axis in AXES[:dimensions])}, {table.describe_rows()}, {order}"
+    return PositionTable(coordinates, rows_by_name, f"{description} {table.describe_format()}", table.diagnostics)
 
 
 def _default_column_names(width: int) -> list[str] | None:
@@ -69,5 +69,5 @@ def _rows_by_name(names: list[str]) -> dict[str, list[int]]:
     as_whole_numbers: dict[str, list[int]] = {}
     for row, name in enumerate(names):
         as_written.setdefault(name, []).append(row)
-        as_whole_numbers.setdefault(without_a_fraction(name), []).append(row)
+        as_whole_numbers.setdefault(normalise_label(name), []).append(row)
     return as_whole_numbers | as_written

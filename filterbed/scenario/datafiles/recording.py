@@ -11,7 +11,7 @@ from filterbed.inputs.tables.table import Table
 from filterbed.model.plan import RecordingPlan
 from filterbed.protocol.codec import to_bytes
 from filterbed.scenario.datafiles.log_reader import LogFiles, LogReference, Series, drop_padding
-from filterbed.scenario.datafiles.truth import PlacedTable, TruthColumns, read_truth, truth_of_recordings
+from filterbed.scenario.datafiles.truth import AlignedRecording, TruthColumns, read_truth, truth_of_recordings
 from filterbed.scenario.resolve.node_settings import NodeSettings
 from filterbed.scenario.resolve.plant import state_names
 from filterbed.scenario.schema.plant_and_nodes import PlantSection
@@ -41,7 +41,7 @@ class RecordingResolver:
         self._reading_columns = {name for node in nodes for name in node.values.columns or ()}
         self._plant_log = self._merge_layers([(_PLANT_RECORDING_KEY, plant.recording)])
 
-    def resolve(self) -> PlacedTable | None:
+    def resolve(self) -> AlignedRecording | None:
         """Return the plan and the time of step 0, or None if a problem was recorded."""
         document = self._document
         problems_before = len(document.problems)
@@ -85,7 +85,7 @@ class RecordingResolver:
                 for node, log in zip(self._nodes, logs, strict=True)
             ],
         )
-        return PlacedTable(plan, origin)
+        return AlignedRecording(plan, origin)
 
     # Which rows a node reads
 

@@ -16,7 +16,7 @@ from filterbed.inputs.tables.column_names import STEPS, column_key, unit_name, w
 from filterbed.inputs.tables.contents import WantedColumns
 from filterbed.inputs.tables.formats import open_table
 from filterbed.linalg import Array
-from filterbed.network.bandwidth.recorded import BYTES_IN_AN_OPPORTUNITY, RecordedBandwidth
+from filterbed.network.bandwidth.recorded import BYTES_PER_OPPORTUNITY, RecordedBandwidth
 from filterbed.network.delay.recorded import RecordedDelay
 from filterbed.network.loss.recorded import RecordedLoss
 from filterbed.network.trace import PacketTrace, Trace
@@ -66,7 +66,7 @@ class TraceReader:
     def diagnostics(self) -> list[Diagnostic]:
         return self._table.diagnostics
 
-    def in_words(self) -> str:
+    def describe(self) -> str:
         """Describe how the trace was read. Call this after `read`."""
         return f"{', '.join(self._notes)} {self._table.describe_format()}"
 
@@ -251,7 +251,7 @@ class TraceReader:
         seconds = table.time_unit(name) or 1e-3
         if times[-1] * seconds < 1e-9:
             raise InputError(f"{table.contents.path}: must last for some time, but its last row is 0")
-        rate = len(times) * BYTES_IN_AN_OPPORTUNITY * 8 / (times[-1] * seconds)
+        rate = len(times) * BYTES_PER_OPPORTUNITY * 8 / (times[-1] * seconds)
         self._note_source("times at which 1,500 bytes can cross", name, f"in {unit_name(seconds)}")
         self._notes.append(f"{rate / 1e6:.3g} Mbit/s over {times[-1] * seconds:g} s")
         times *= seconds / self._required_period()

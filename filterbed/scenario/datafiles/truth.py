@@ -26,14 +26,16 @@ class TruthColumns(NamedTuple):
     states: list[str]  # those that have a column
 
 
-class PlacedTable(NamedTuple):
+class AlignedRecording(NamedTuple):
     """A recording or a ground truth table, aligned on the steps."""
 
     plan: RecordingPlan
     origin: Fraction | None  # the time of step 0, if the table has timestamps
 
 
-def truth_for_simulated_sensors(document: Document, plant: PlantSection, period: float | None) -> PlacedTable | None:
+def truth_for_simulated_sensors(
+    document: Document, plant: PlantSection, period: float | None
+) -> AlignedRecording | None:
     """Read plant.truth, which must have a value at every step. Returns None if a problem was recorded."""
     truth = read_truth(document, LogFiles(), plant, period, gaps_allowed=False)
     if truth is None:
@@ -48,7 +50,7 @@ def truth_for_simulated_sensors(document: Document, plant: PlantSection, period:
             raise InputError(f"{series.log.path}: has no value of {truth.states[column]} around step {step:,}")
         series.report([], truth.states)
         plan = RecordingPlan(series.steps, scored, to_bytes(values), readings=[])
-        return PlacedTable(plan, series.times.start if series.times else None)
+        return AlignedRecording(plan, series.times.start if series.times else None)
     return None
 
 

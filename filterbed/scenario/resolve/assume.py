@@ -66,7 +66,7 @@ class Assumptions:
         truth = self._truth
         truth.problems += [Problem(line, f"{message} (under assume)") for line, message in self.document.problems]
         truth.diagnostics += self.document.diagnostics
-        truth.taken += self.document.taken
+        truth.input_descriptions += self.document.input_descriptions
         truth.data_files |= {self.source_key(key): path for key, path in self.document.data_files.items()}
 
     def _check_assumable(self, dotted: str) -> bool:

@@ -13,22 +13,22 @@ from filterbed.inputs.tape import CONSTANTS
 from filterbed.model.plan import Plan
 from filterbed.network.fates import Fate
 
-EACH = "*"  # in a path, matches every node or every fault
+WILDCARD = "*"  # in a path, matches every node or every fault
 
 # The keys that a summary can have, as a tree. None marks a number.
 _Tree = Mapping[str, "_Tree | None"]
 _METRICS = dict.fromkeys(("mse", "bound", "nees"))
 _GATE = dict.fromkeys(("tested", "rejected"))
-_OF_A_NODE: _Tree = {
+_NODE_KEYS: _Tree = {
     **_METRICS,
     **dict.fromkeys(("steps_down", "missed_readings")),
     "gate": _GATE,
     "innovations": dict.fromkeys(("count", "mean", "rms", "nis")),
 }
-_OF_A_FAULT = dict.fromkeys(
+_FAULT_KEYS = dict.fromkeys(
     ("start", "end", "mse_before", "mse_during", "mse_after", "steps_to_recover", "cost", "cost_low", "cost_high")
 )
-_OF_THE_RUN: _Tree = {
+_RUN_KEYS: _Tree = {
     **_METRICS,
     **dict.fromkeys(("disagreement", "steps", "trials", "steps_per_second", "bytes_sent", "numbers_sent")),
     **dict.fromkeys(("overruns", "malformed_frames", "diverged", "warnings")),
@@ -85,7 +85,7 @@ def _parse_expectation(text: Any, parameters: Mapping[str, float]) -> Expectatio
     used = {}
     for name, *rest in parse_comparison(text).paths:
         if spelling(name) in known and not rest:
-            if name in _OF_THE_RUN:
+            if name in _RUN_KEYS:
                 raise ValueError(
                     f"uses {name}, which is both a parameter and a number of the summary; rename the first"
                 )
@@ -100,9 +100,9 @@ def _check_path(path: KeyPath, plan: Plan, parameters: Mapping[str, float]) -> N
     """Raise ValueError unless the path leads to one number of the summary."""
     dotted = ".".join(path)
     tree: _Tree | None = {
-        **_OF_THE_RUN,
-        "nodes": dict.fromkeys([EACH, *(node.name for node in plan.nodes)], _OF_A_NODE),
-        "faults": dict.fromkeys([EACH, *map(str, range(len(plan.faults)))], _OF_A_FAULT),
+        **_RUN_KEYS,
+        "nodes": dict.fromkeys([WILDCARD, *(node.name for node in plan.nodes)], _NODE_KEYS),
+        "faults": dict.fromkeys([WILDCARD, *map(str, range(len(plan.faults)))], _FAULT_KEYS),
     }
     for depth, part in enumerate(path):
         if tree is None:
@@ -115,4 +115,4 @@ def _check_path(path: KeyPath, plan: Plan, parameters: Mapping[str, float]) -> N
             raise ValueError(f"uses {dotted}, which the summary does not have; {hint}")
         tree = tree[part]
     if tree is not None:
-        raise ValueError(f"uses {dotted}, which is not one number; go on as in {dotted}.{next(iter(tree))}")
+        raise ValueError(f"uses {dotted}, which is not one number; add a key, as in {dotted}.{next(iter(tree))}")

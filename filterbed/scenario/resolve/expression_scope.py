@@ -42,7 +42,7 @@ class Scope:
     def depends_on_state(self, entries: Iterable[Entry]) -> bool:
         """Whether the entries use a state, or any other name that is neither k nor a constant."""
         names = names_in_entries(entries) - {"k"}
-        return bool(names - expression.ALWAYS_KNOWN or names & self._states.keys())
+        return bool(names - expression.BUILTIN_NAMES or names & self._states.keys())
 
     def _why_unavailable(self, name: str) -> str | None:
         has_position = self._geometry is not None and self._geometry.position is not None
@@ -52,7 +52,7 @@ class Scope:
             if name in GEOMETRY and has_position:
                 return f"uses {name}, which is both a state and a geometry variable; rename the state"
             return None
-        if name in expression.ALWAYS_KNOWN:
+        if name in expression.BUILTIN_NAMES:
             return None
         if name in GEOMETRY and self._geometry:
             return _why_geometry_unavailable(name, self._geometry)

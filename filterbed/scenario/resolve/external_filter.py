@@ -14,7 +14,7 @@ from filterbed.filters.external.process import ExternalFilterError
 from filterbed.filters.external.settings import CommandOptions, MatlabOptions
 from filterbed.inputs import scalars
 from filterbed.inputs.document import Document, Key
-from filterbed.inputs.parameters import Parameters, in_value
+from filterbed.inputs.parameters import Parameters, substitute_in_value
 from filterbed.inputs.validation import validate
 from filterbed.model.code import COMMAND, FilterPlan
 
@@ -45,7 +45,7 @@ def resolve_external(
     if isinstance(checked, CommandOptions):
         folder = _command_folder(document, key, checked)
         if not folder.is_dir():
-            document.add_problem((*key, "folder"), f"names {checked.folder}, which is no folder")
+            document.add_problem((*key, "folder"), f"names {checked.folder}, which is not a folder")
             return None
         plan = FilterPlan(f"{COMMAND} {shlex.join(checked.command)}", options | {"folder": str(folder)})
     else:
@@ -98,7 +98,7 @@ def _with_numbers(value: Any, parameters: Parameters, guesses: dict[str, float])
         return [_with_numbers(item, parameters, guesses) for item in value]
     if isinstance(value, dict):
         return {name: _with_numbers(item, parameters, guesses) for name, item in value.items()}
-    evaluated = in_value(value, parameters)
+    evaluated = substitute_in_value(value, parameters)
     if not isinstance(evaluated, str):
         return evaluated
     if value.strip() == "e":  # more likely a letter than Euler's number

@@ -9,7 +9,7 @@ from filterbed.filters import FILTERS
 from filterbed.filters.base import uses_step
 from filterbed.filters.loading import load_filter, sources_of
 from filterbed.inputs.document import Document, Key
-from filterbed.inputs.parameters import Parameters, in_settings
+from filterbed.inputs.parameters import Parameters, substitute_in_settings
 from filterbed.inputs.scalars import describe, match_kind
 from filterbed.inputs.validation import validate
 from filterbed.model.code import COMMAND, FilterPlan
@@ -68,7 +68,9 @@ class FilterResolver:
             self._document.warn(
                 key, Code.UNUSED_STEP_METHOD, f"{plan.label} has an update(), so its step() is not called for it"
             )
-        return replace(plan, options=in_settings(declared_options, options, parameters), code=digests(sources))
+        return replace(
+            plan, options=substitute_in_settings(declared_options, options, parameters), code=digests(sources)
+        )
 
     def _locate(self, key: Key, kind: Any, options: dict[str, Any]) -> FilterPlan:
         if kind is None and COMMAND in options:

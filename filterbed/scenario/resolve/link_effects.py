@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 from filterbed.errors import nearest
 from filterbed.inputs.document import Document, Key, key_text
-from filterbed.inputs.parameters import in_settings, in_value, names_in
+from filterbed.inputs.parameters import names_in, substitute_in_settings, substitute_in_value
 from filterbed.inputs.scalars import Duration, is_kind
 from filterbed.inputs.validation import validate_kind
 from filterbed.inputs.values import Options
@@ -58,7 +58,7 @@ class ChoiceResolver:
             elif topic == "bandwidth":
                 written = {"kind": "queue"} | written
             return self._from_long_form(topic, key, written)
-        if REGISTRIES[topic] is LOSSES and _is_per_packet(in_value(written, self._document.parameters)):
+        if REGISTRIES[topic] is LOSSES and _is_per_packet(substitute_in_value(written, self._document.parameters)):
             return self._from_shorthand(topic, key, written, BY_EXPRESSION)
         if topic in SHORTHANDS and not any(is_kind(written, kind) for kind in REGISTRIES[topic]):
             return self._from_shorthand(topic, key, written, SHORTHANDS[topic])
@@ -74,7 +74,7 @@ class ChoiceResolver:
             self._document.add_problem((*key, option), _NEEDS_A_PERIOD)
         settings = {}
         if isinstance(written, dict):
-            with_numbers = in_settings(type(found.checked), written, parameters)
+            with_numbers = substitute_in_settings(type(found.checked), written, parameters)
             settings = {name: value for name, value in with_numbers.items() if value is not None}
         settings["kind"] = found.kind
         if isinstance(found.checked, Trace):
@@ -86,7 +86,7 @@ class ChoiceResolver:
         """Resolve a bare value such as `loss: 0.1`. Problems are reported at `key`, not at the implied option."""
         kind, option = shorthand
         kinds, parameters = REGISTRIES[topic], self._document.parameters
-        settings = in_settings(kinds[kind], {"kind": kind, option: value}, parameters)
+        settings = substitute_in_settings(kinds[kind], {"kind": kind, option: value}, parameters)
         found = validate_kind(lambda _, cause: self._document.add_problem(key, cause), key, kinds, settings, parameters)
         if found is None:
             return None
@@ -116,7 +116,7 @@ class ChoiceResolver:
                 loss_files = [file for file_key, file in document.data_files.items() if "loss" in file_key]
                 if key[-1] == "delay" and path not in loss_files:
                     reader.check_ignored_losses()
-                document.taken.append(f"{key_text(key)}: {reader.in_words()}")
+                document.input_descriptions.append(f"{key_text(key)}: {reader.describe()}")
                 document.add_diagnostics(key, reader.diagnostics)
         return self._trace_names[cache_key]
 

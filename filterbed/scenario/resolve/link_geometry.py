@@ -69,7 +69,7 @@ def has_changing_distances(plan: Plan) -> bool:
 
 def why_position_unknown(plan: Plan) -> str | None:
     """If the truth table lacks a state that a moving node's position needs, return that as a cause."""
-    table, states = plan.table_of_the_truth, plan.plant.states
+    table, states = plan.truth_table, plan.plant.states
     if table is None:
         return None
     unknown = np.isnan(to_array(table.truth, (table.rows, -1))[: plan.steps])

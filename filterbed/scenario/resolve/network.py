@@ -12,10 +12,10 @@ from filterbed.model.faults import Choice, Effect, LinkFaults
 from filterbed.model.plan import Link, NodePlan
 from filterbed.model.positions import moves
 from filterbed.network.registry import needs_distance
-from filterbed.scenario.datafiles.matrix_files import matrix_at, names_a_file
+from filterbed.scenario.datafiles.matrix_files import is_file_reference, matrix_at
 from filterbed.scenario.resolve.link_effects import ChoiceResolver
 from filterbed.scenario.resolve.link_geometry import connected_components, disk_links, endpoint_nodes, why_no_distances
-from filterbed.scenario.resolve.node_labels import labelling
+from filterbed.scenario.resolve.node_labels import match_labels
 from filterbed.scenario.resolve.node_settings import NodeNames
 from filterbed.scenario.resolve.topology import Ends, named_topology
 from filterbed.scenario.schema.network_and_faults import LinkSection, NetworkSection, TopologySection
@@ -56,7 +56,7 @@ def read_network(document: Document) -> NetworkSections:
         for i, link in enumerate(written["links"]):
             listed.append(read_section(document, ("network", "links", i), LinkSection, link))
         written = written | {"links": None}
-    elif isinstance(written, dict) and names_a_file(written.get("links")):
+    elif isinstance(written, dict) and is_file_reference(written.get("links")):
         document.add_problem(("network", "links"), "is a list; an edge list is `topology: {kind: edges, file: ...}`")
         written = written | {"links": None}
     return NetworkSections(read_section(document, ("network",), NetworkSection, written), listed)
@@ -197,7 +197,7 @@ class _LinkDrafts:
         read = k7_links if topology.kind == "k7" else edge_list
         with document.reading((*key, "file")):
             table = read(document.data_file(key, topology.file), topology, self._names.in_order)
-            document.taken.append(f"{key_text(key)}: {table.in_words}")
+            document.input_descriptions.append(f"{key_text(key)}: {table.description}")
             document.add_diagnostics(key, table.diagnostics)
             for ends, edge in table.edges.items():
                 effects = dict(default.effects)
@@ -229,15 +229,15 @@ class _LinkDrafts:
         document, names = self._document, self._names.in_order
         in_order = range(len(names))
         written = document.data["network"]["adjacency"]
-        if not names_a_file(written):
+        if not is_file_reference(written):
             return [in_order, in_order]
         matrix = matrix_at(document, key, written)
         axes: list[Sequence[int]] = []
         for labels in (matrix.row_labels or matrix.column_labels, matrix.column_labels or matrix.row_labels):
-            found = labelling(labels, names) if labels else None
+            found = match_labels(labels, names) if labels else None
             if found and len(set(found.positions.values())) == len(names):
                 axes.append([found.positions[label] for label in labels])
-                document.taken.append(f"{key_text(key)}: by its labels, {found.in_words}")
+                document.input_descriptions.append(f"{key_text(key)}: by its labels, {found.description}")
                 continue
             axes.append(in_order)
             if set(labels) & set(names):

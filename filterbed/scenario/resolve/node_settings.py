@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 from filterbed.errors import suggest
 from filterbed.inputs import limits, scalars
 from filterbed.inputs.document import Document, Key
-from filterbed.inputs.parameters import Parameters, in_value
+from filterbed.inputs.parameters import Parameters, substitute_in_value
 from filterbed.scenario.resolve.parameters import Definitions, evaluate, read_definitions
 from filterbed.scenario.schema.plant_and_nodes import NodeSection, SensorSection, alternatives_to
 from filterbed.scenario.schema.top_level import read_section
@@ -126,7 +126,11 @@ def _count_nodes(document: Document, written: Any) -> int:
     if written is None:
         return 0
     try:
-        count = len(written) if isinstance(written, list) else scalars.integer(in_value(written, document.parameters))
+        count = (
+            len(written)
+            if isinstance(written, list)
+            else scalars.integer(substitute_in_value(written, document.parameters))
+        )
     except ValueError:
         document.add_problem(("nodes",), f"must be a list of nodes or a count, not {scalars.describe(written)}")
         return 0

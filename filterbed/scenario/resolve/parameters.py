@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 from filterbed.inputs import scalars
 from filterbed.inputs.document import Document, Key
 from filterbed.inputs.expression import UnknownName, spelling
-from filterbed.inputs.parameters import in_value, names_in
+from filterbed.inputs.parameters import names_in, substitute_in_value
 from filterbed.inputs.tape import FUNCTIONS
 
 _RESERVED_NAMES = {"k", "pi", "nan", "inf", "infinity", *FUNCTIONS}
@@ -56,7 +56,7 @@ def evaluate(document: Document, definitions: Definitions) -> dict[str, float]:
     for name in in_order:
         key, written = definitions[name]
         try:
-            value = scalars.entry(in_value(written, values))
+            value = scalars.entry(substitute_in_value(written, values))
             if isinstance(value, str):
                 raise ValueError("must be a constant, and cannot depend on k")
             values[name] = value

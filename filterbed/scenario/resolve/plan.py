@@ -17,7 +17,7 @@ from filterbed.filters import FILTERS
 from filterbed.filters.general_base import shared_options
 from filterbed.inputs import limits, scalars
 from filterbed.inputs.document import Document, Key
-from filterbed.inputs.parameters import in_value
+from filterbed.inputs.parameters import substitute_in_value
 from filterbed.model.code import FilterPlan, FunctionPlan
 from filterbed.model.formula import Formula
 from filterbed.model.model import Model
@@ -212,7 +212,7 @@ def _period(document: Document) -> float | None:
     if written is None:
         return None
     with contextlib.suppress(ValueError):
-        return scalars.duration(in_value(written, document.parameters)).amount or 1.0
+        return scalars.duration(substitute_in_value(written, document.parameters)).amount or 1.0
     return 1.0
 
 
@@ -306,7 +306,7 @@ def _scored_states(document: Document, written: list[str] | None, plan: Plan) ->
     if written == []:
         document.add_problem(key, "is empty")
     score = state_indices(document, key, written, states)
-    table = plan.table_of_the_truth
+    table = plan.truth_table
     if table and table.scored and (missing := [states[i] for i in score if i not in table.scored]):
         document.add_problem(key, f"names {brief(missing)}, for which the table has no true value")
     estimated = {i for node in plan.nodes for i in node.states or range(len(states))}

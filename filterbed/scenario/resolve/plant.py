@@ -4,7 +4,7 @@ from filterbed.errors import counted
 from filterbed.inputs import limits
 from filterbed.inputs.document import Document
 from filterbed.inputs.matrices import MatrixText
-from filterbed.inputs.scalars import names_python
+from filterbed.inputs.scalars import is_python_reference
 from filterbed.model.code import FunctionPlan
 from filterbed.model.plan import NORMAL, Entries, MultiplicativePlan, NoiseLaw, NonlinearityPlan, PlantPlan
 from filterbed.model.substeps import FEWEST_SUBSTEPS
@@ -50,7 +50,7 @@ def resolve_plant(
         noises = required_size(len(B[0]), "column", "B has") if B else None
     square = Size(n, f"it has {counted(n, 'row')} and must be square")
     truth = None
-    if plant.truth_in_python and names_python(plant.truth_in_python):
+    if plant.truth_in_python and is_python_reference(plant.truth_in_python):
         truth = functions.resolve(("plant", "truth"), plant.truth_in_python, SCRIPT_ARGUMENTS, document.parameters)
     return PlantPlan(
         states=names,
@@ -102,7 +102,7 @@ def _check_key_combinations(document: Document, plant: PlantSection, period: flo
         document.add_problem(("plant", "continuous"), "needs the scenario's period, such as 100ms")
     if plant.continuous and (plant.nonlinearity or plant.multiplicative):
         key = "nonlinearity" if plant.nonlinearity else "multiplicative"
-        document.add_problem(("plant", key), "is a noise of a step, which a plant in continuous time cannot have")
+        document.add_problem(("plant", key), "is a discrete-time noise, which a plant in continuous time cannot have")
     if plant.truth and plant.truth.file and plant.truth.file.endswith(".py"):
         document.add_problem(("plant", "truth"), f"needs the name of a function too: {plant.truth.file}:name")
 

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 from filterbed.errors import InputError, counted
 from filterbed.inputs import matrices, scalars
 from filterbed.inputs.document import Document, Key, key_text
-from filterbed.inputs.parameters import in_value
+from filterbed.inputs.parameters import substitute_in_value
 from filterbed.model.plan import Entries, PlantPlan
 from filterbed.model.positions import AXES
 from filterbed.randomness import Stream
@@ -17,7 +17,7 @@ from filterbed.scenario.schema.plant_and_nodes import PlacementSection
 from filterbed.scenario.schema.top_level import read_section
 
 if TYPE_CHECKING:
-    from filterbed.scenario.datafiles.position_table import Places
+    from filterbed.scenario.datafiles.position_table import PositionTable
 
 
 class PositionResolver:
@@ -28,7 +28,7 @@ class PositionResolver:
         self._matrix_resolver = matrix_resolver
         self._plant = plant
         self._seed = seed
-        self._tables: dict[tuple[Path, str], Places] = {}
+        self._tables: dict[tuple[Path, str], PositionTable] = {}
 
     def resolve(self, node: NodeSettings) -> Entries | None:
         """Return the coordinates: None if the node has no position, and empty if a problem was reported."""
@@ -47,7 +47,7 @@ class PositionResolver:
         return position
 
     def _from_coordinates(self, key: Key, node: NodeSettings) -> Entries:
-        entries = matrices.vector(in_value(node.values.position, node.parameters), scalars.formula)
+        entries = matrices.vector(substitute_in_value(node.values.position, node.parameters), scalars.formula)
         scope = Scope(self._document, self._plant.states, node.parameters)
         if not scope.depends_on_state(entries):
             return self._matrix_resolver.vector(key, [scalars.entry(entry) for entry in entries], None)
@@ -68,17 +68,17 @@ class PositionResolver:
         return [float(fraction * side) for fraction, side in zip(fractions, sides, strict=True)]
 
     def _from_table(self, node: NodeSettings, key: Key, placement: PlacementSection) -> Entries:
-        from filterbed.scenario.datafiles.position_table import read_places  # lazy: it imports pyarrow
+        from filterbed.scenario.datafiles.position_table import read_positions  # lazy: it imports pyarrow
 
         assert placement.file is not None
         path = self._document.data_file(key, placement.file)
         cache_key = (path, repr(placement))
         if cache_key not in self._tables:
             try:
-                table = self._tables[cache_key] = read_places(path, placement)
+                table = self._tables[cache_key] = read_positions(path, placement)
             except InputError as error:
                 raise ValueError(f"cannot be used: {error}") from None
-            self._document.taken.append(f"{key_text(key)}: {table.in_words}")
+            self._document.input_descriptions.append(f"{key_text(key)}: {table.description}")
             self._document.add_diagnostics(key, table.diagnostics)
         table = self._tables[cache_key]
         row = node.number

@@ -7,7 +7,7 @@ from filterbed.errors import InputError
 from filterbed.inputs.document import Document, Key
 from filterbed.inputs.expression import spelling
 from filterbed.inputs.parameters import Parameters
-from filterbed.inputs.scalars import describe, names_python
+from filterbed.inputs.scalars import describe, is_python_reference
 from filterbed.model.code import FunctionPlan
 from filterbed.model.python_function import Programs, named_arguments
 from filterbed.scenario.resolve.user_code import check_global_generator, locate_code
@@ -35,7 +35,7 @@ class FunctionResolver:
         `positional` names the arguments that it will be called with.
         """
         try:
-            if not names_python(written):
+            if not is_python_reference(written):
                 raise InputError(
                     f"must name a Python function, as file.py:name or module:name, not {describe(written)}"
                 )

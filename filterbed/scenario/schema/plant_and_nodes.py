@@ -4,7 +4,7 @@ from typing import Annotated, Any, Self, get_args
 
 from pydantic import BeforeValidator, Field, WithJsonSchema, field_validator, model_validator
 
-from filterbed.inputs.scalars import names_python
+from filterbed.inputs.scalars import is_python_reference
 from filterbed.inputs.tables.source import Log, LogSource, TableOptions
 from filterbed.inputs.values import (
     FormulaMatrix,
@@ -125,7 +125,7 @@ class PlantSection(Section):
     @property
     def truth_in_python(self) -> str | None:
         written = self.truth.file if self.truth else None
-        if written and (names_python(written) or written.endswith(".py")):
+        if written and (is_python_reference(written) or written.endswith(".py")):
             return written
         return None
 

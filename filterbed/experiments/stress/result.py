@@ -3,7 +3,7 @@
 from pathlib import Path
 from typing import Any
 
-from filterbed.results.presentable import ShownInANotebook
+from filterbed.results.presentable import NotebookDisplay
 from filterbed.results.storage import folder
 from filterbed.scenario.prepare import Prepared
 
@@ -11,7 +11,7 @@ STRESS_FILE = "stress.json"
 SMALLEST_FILE = "smallest.yaml"
 
 
-class StressResult(ShownInANotebook):
+class StressResult(NotebookDisplay):
     """What a search found. `scenario` is the file of the smallest failure, if there is one."""
 
     def __init__(self, path: str | Path) -> None:
