@@ -20,7 +20,8 @@ PARTS = {
     "message": "the filter",
     "update": "the filter",
     "predict": "the filter",
-    "send": "packing, and link faults",
+    "offer": "packing, and link faults",
+    "transmit": "packing, and link faults",
     "receive": "checking and unpacking",
     "due": "checking and unpacking",
 }

@@ -13,7 +13,7 @@ if TYPE_CHECKING:
     from filterbed.experiments.stress.result import StressResult
     from filterbed.experiments.study import Study
     from filterbed.filters.base import Filter, Packet
-    from filterbed.inputs.values import Options
+    from filterbed.inputs.field_types import Options
     from filterbed.results.result import Result, load
 
 __all__ = [

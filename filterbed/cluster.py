@@ -14,7 +14,7 @@ from filterbed.coordinator.status import RunStatus
 from filterbed.engines.execute import execute
 from filterbed.errors import InputError, RunError
 from filterbed.inputs.scalars import duration as read_duration
-from filterbed.protocol.remote import Remote
+from filterbed.protocol.remote_control import Remote
 from filterbed.results.result import Result
 from filterbed.scenario.overrides import plain_data
 from filterbed.scenario.prepare import Prepared, Source

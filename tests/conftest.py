@@ -16,7 +16,7 @@ import pytest
 from helpers import FILTERBED, unavailable
 from hypothesis import settings
 
-from filterbed.allocator import keep_freed_memory
+from filterbed.memory_tuning import keep_freed_memory
 
 sys.dont_write_bytecode = False
 keep_freed_memory()

@@ -16,7 +16,7 @@ from hypothesis import strategies as st
 from ruamel.yaml import YAML
 
 from filterbed import InputError
-from filterbed.coordinator.steering import Steering
+from filterbed.coordinator.injection import Steering
 from filterbed.filters.loading import NodeFilter
 from filterbed.inputs import matrices, scalars
 from filterbed.inputs.expression import Expression

@@ -28,8 +28,8 @@ ROWS = [
     {"protocol", "network"},
     {"model"},
     {"inputs", "usercode"},
-    {"randomness", "covariance", "columns"},
-    {"diagnostics", "errors", "linalg", "allocator", "installation"},
+    {"randomness", "covariance", "arrow_columns"},
+    {"diagnostics", "errors", "linalg", "memory_tuning", "installation"},
 ]
 ROW_OF = {package: number for number, row in enumerate(ROWS) for package in row}
 

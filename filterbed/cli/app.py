@@ -6,9 +6,9 @@ import sys
 
 import typer
 
-from filterbed.allocator import keep_freed_memory
 from filterbed.cli import cluster_commands, run_commands, scenario_commands, study_commands
 from filterbed.errors import EXIT_BAD_INPUT, EXIT_FAILED, InputError, RunError
+from filterbed.memory_tuning import keep_freed_memory
 
 _INJECT_ACTIONS = (
     "Actions: cut A B | degrade A B loss=0.5 delay=30ms | partition A,B C,D | crash A | sensor A drift rate=0.1 | "

@@ -135,7 +135,7 @@ def inject(
 ) -> None:
     """Change a cluster that is running on the real-time clock, or show its status."""
     from filterbed.cli.inject import find_address, request_from_words
-    from filterbed.protocol.remote import Remote
+    from filterbed.protocol.remote_control import Remote
     from filterbed.protocol.sockets import Security
 
     request = request_from_words(action, words or [], both_ways, steps)

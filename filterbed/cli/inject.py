@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 from filterbed.errors import InputError
 from filterbed.inputs.scalars import match_kind
 from filterbed.inputs.yaml_reader import read_value
-from filterbed.protocol.remote import Answer, Remote
+from filterbed.protocol.remote_control import Answer, Remote
 from filterbed.results.storage.folder import RESULTS, RUN_FILE, read_json
 
 _USAGE = {

@@ -7,10 +7,10 @@ from typing import Annotated
 
 from typer import Argument, Option
 
-from filterbed.allocator import collector_paused
 from filterbed.cli import flags
 from filterbed.cli.exit_codes import PageOptions, show_run_and_exit
 from filterbed.errors import InputError
+from filterbed.memory_tuning import collector_paused
 
 
 def run(

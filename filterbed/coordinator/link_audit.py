@@ -8,7 +8,7 @@ import numpy as np
 from filterbed.diagnostics import Code, Diagnostic
 from filterbed.model.model import Model
 from filterbed.network.channel import Channel
-from filterbed.network.fates import ABSENT
+from filterbed.network.fate_codes import ABSENT
 from filterbed.results.reported_steps import SentPackets
 
 _STEPS_AUDITED = 512

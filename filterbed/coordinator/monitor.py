@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 from filterbed.coordinator.status import RunStatus
 from filterbed.diagnostics import Diagnostic
-from filterbed.protocol.remote import Remote
+from filterbed.protocol.remote_control import Remote
 
 if TYPE_CHECKING:
     from filterbed.results.recorder import Recorder

@@ -10,11 +10,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from filterbed.coordinator.control import PAUSE_THRESHOLD, Coordinator, CoordinatorSetup
+from filterbed.coordinator.injection import Change, Steering
+from filterbed.coordinator.lifecycle import PAUSE_THRESHOLD, Coordinator, CoordinatorSetup
 from filterbed.coordinator.reachability import Reachability
 from filterbed.coordinator.roster import Roster
 from filterbed.coordinator.status import NodeState, RunStatus, run_status
-from filterbed.coordinator.steering import Change, Steering
 from filterbed.diagnostics import Code
 from filterbed.errors import EXIT_FAILED, InputError, brief
 from filterbed.protocol import messages

@@ -10,7 +10,7 @@ import numpy as np
 
 from filterbed.linalg import Array
 from filterbed.model.model import Model
-from filterbed.network.fates import LONGEST_DELAY, NO_ARRIVAL
+from filterbed.network.fate_codes import LONGEST_DELAY, NO_ARRIVAL
 from filterbed.protocol import messages
 from filterbed.protocol.chunks import Chunk, Chunking
 from filterbed.protocol.codec import Malformed

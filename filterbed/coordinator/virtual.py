@@ -3,7 +3,7 @@
 import math
 import time
 
-from filterbed.coordinator.control import Coordinator, CoordinatorSetup
+from filterbed.coordinator.lifecycle import Coordinator, CoordinatorSetup
 from filterbed.coordinator.link_audit import LinkAudit
 from filterbed.coordinator.report_checks import describe_chunk
 from filterbed.diagnostics import Code

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from filterbed.filters.external.files import folder_here, named_files, words_of
-from filterbed.model.code import FilterPlan
+from filterbed.model.code_plan import FilterPlan
 from filterbed.model.plan import Plan
 
 PACKAGES = "PACKAGES"  # the Dockerfile's argument

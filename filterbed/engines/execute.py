@@ -4,7 +4,7 @@ import threading
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from filterbed.coordinator.launching import Launcher
+from filterbed.coordinator.launcher_interface import Launcher
 from filterbed.coordinator.monitor import Monitor
 from filterbed.engines.processes import Hosting, run_as_processes
 from filterbed.engines.run_lifecycle import run_into_folder

@@ -9,7 +9,7 @@ import sys
 import threading
 from typing import IO
 
-from filterbed.coordinator.launching import Ended, Launcher
+from filterbed.coordinator.launcher_interface import Ended, Launcher
 from filterbed.engines.child_processes import Child, end_children, raise_open_file_limit, start_python
 from filterbed.errors import InputError, RunError, describe_exit
 from filterbed.protocol.roles import MemberName

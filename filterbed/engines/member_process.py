@@ -11,9 +11,9 @@ import sys
 import threading
 from pathlib import Path
 
-from filterbed.allocator import keep_freed_memory
 from filterbed.engines.child_processes import detach_stdin, raise_open_file_limit
 from filterbed.errors import EXIT_FAILED, InputError, RunError
+from filterbed.memory_tuning import keep_freed_memory
 from filterbed.nodes.process import run_node
 from filterbed.plant.process import run_plant
 from filterbed.protocol.member import JoinOptions

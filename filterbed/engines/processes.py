@@ -10,14 +10,14 @@ from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from filterbed.coordinator.launching import Launcher
+from filterbed.coordinator.launcher_interface import Launcher
 from filterbed.coordinator.monitor import Monitor, ignore_termination
 from filterbed.coordinator.roster import Roster
 from filterbed.engines.child_processes import raise_open_file_limit
 from filterbed.engines.launcher import new_launcher
 from filterbed.engines.run_lifecycle import add_fault_costs, run_into_folder
 from filterbed.errors import InputError
-from filterbed.protocol.remote import Remote
+from filterbed.protocol.remote_control import Remote
 from filterbed.protocol.sockets import Security, Sockets
 from filterbed.results.expectations import unmet
 from filterbed.results.result import Result
@@ -57,7 +57,7 @@ def run_as_processes(
         roster = stack.enter_context(contextlib.closing(Roster(sockets, hosting.host, hosting.port)))
 
         def coordinate(recorder: "Recorder", monitor: Monitor, interrupt: threading.Event) -> None:
-            from filterbed.coordinator.control import CoordinatorSetup
+            from filterbed.coordinator.lifecycle import CoordinatorSetup
             from filterbed.coordinator.realtime import RealtimeCoordinator
             from filterbed.coordinator.virtual import VirtualCoordinator
 

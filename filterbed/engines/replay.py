@@ -18,7 +18,7 @@ from filterbed.errors import InputError, brief
 from filterbed.filters.loading import NodeFilter, changed_files
 from filterbed.linalg import Array
 from filterbed.model.array_types import PlantOutput
-from filterbed.model.code import CodePlan
+from filterbed.model.code_plan import CodePlan
 from filterbed.model.model import Model
 from filterbed.network.medium import Medium
 from filterbed.nodes.core import NodeCore

@@ -7,7 +7,7 @@ import numpy as np
 from filterbed.linalg import Array
 from filterbed.model.model import Model
 from filterbed.network.channel import LinkDecision
-from filterbed.network.fates import ABSENT, FATE_NAMES, Fate
+from filterbed.network.fate_codes import ABSENT, FATE_NAMES, Fate
 from filterbed.network.medium import Medium, Offer
 from filterbed.protocol.messages import LIVE, MISSED_READING
 from filterbed.results.result import Result, positions

@@ -16,7 +16,6 @@ from typing import NamedTuple
 
 import msgpack
 
-from filterbed.allocator import keep_freed_memory
 from filterbed.coordinator.monitor import Monitor
 from filterbed.diagnostics import CODES, Diagnostic, Diagnostics, diagnostics_in, summary_entries
 from filterbed.engines.child_processes import detach_stdin
@@ -24,6 +23,7 @@ from filterbed.engines.execute import execute
 from filterbed.errors import RunError
 from filterbed.experiments.time_limit import time_limit
 from filterbed.installation import source_digest
+from filterbed.memory_tuning import keep_freed_memory
 from filterbed.protocol.plan_codec import decode_plan, encode_plan
 from filterbed.scenario.prepare import Prepared, RunOptions
 from filterbed.scenario.resolve.expect import Expectation

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from filterbed.model.code import COMMAND
+from filterbed.model.code_plan import COMMAND
 
 
 def label(value: Any) -> str:

@@ -8,7 +8,7 @@ from typing import Any
 
 from filterbed.errors import InputError, counted
 from filterbed.experiments.labels import describe_point
-from filterbed.results.presentable import Presentable
+from filterbed.results.notebook_display import Presentable
 from filterbed.results.result import Result
 from filterbed.results.storage import folder
 

@@ -11,12 +11,12 @@ from filterbed.errors import suggest
 from filterbed.filters.guarantees.conditions import Condition
 from filterbed.filters.logged_values import LoggedValues
 from filterbed.filters.numerics.linearised_reading import INFORMATION_FLOOR, linear_reading, whiten
-from filterbed.inputs import values
+from filterbed.inputs import field_types
 from filterbed.linalg import Array, apply, for_each_trial, product
 from filterbed.model.model import Model
 from filterbed.model.sensor import Sensor
 from filterbed.randomness import generator
-from filterbed.usercode.generators import TrialGenerators
+from filterbed.usercode.random_generators import TrialGenerators
 
 
 @dataclass(slots=True)
@@ -80,7 +80,7 @@ class Filter:
     is returned, and then the estimate. A reading `y` has NaN for each component that is missing.
     """
 
-    Options: ClassVar[type[values.Options]] = values.Options
+    Options: ClassVar[type[field_types.Options]] = field_types.Options
     """The filter's options, as a nested subclass of `filterbed.Options`."""
     batched: ClassVar[bool] = False
     """If true, one instance handles many trials, and x, P, y and all fields have a leading trial axis."""

@@ -15,7 +15,7 @@ from filterbed.filters.base import Information, Rounds
 from filterbed.filters.consensus_base import StandardFilter, packets_in_round
 from filterbed.filters.general_base import GeneralOptions
 from filterbed.filters.guarantees.conditions import NETWORK, Condition
-from filterbed.inputs import values
+from filterbed.inputs import field_types
 from filterbed.inputs.scalars import kind_name
 from filterbed.linalg import Array, apply, inverse
 from filterbed.model.model import Model
@@ -27,7 +27,7 @@ class Consensus(StandardFilter):
     """Averages information over the rounds of a step; with enough of them it is the central filter."""
 
     class Options(GeneralOptions):
-        average: Annotated[Average, values.one_of(*get_args(Average))] = "both"
+        average: Annotated[Average, field_types.one_of(*get_args(Average))] = "both"
         """`both` has ω = N; `information` has ω = 1; `measurements` has ω = N, and leaves Y and q unmixed."""
 
     sends = needs = _information_fields = ("vector", "matrix")

@@ -19,7 +19,7 @@ import numpy as np
 from filterbed.filters.base import Packet, PublishedFilter
 from filterbed.filters.guarantees.conditions import MISSING_READINGS, NETWORK, Condition
 from filterbed.filters.numerics.linearised_reading import NOISE_FLOOR, faded_reading, repair_covariance
-from filterbed.inputs import values
+from filterbed.inputs import field_types
 from filterbed.linalg import Array, apply, inverse, outer, sandwich
 from filterbed.model.array_types import Estimate
 from filterbed.model.model import Model
@@ -28,9 +28,9 @@ from filterbed.model.model import Model
 class DelayPrediction(PublishedFilter):
     """Hu, Wang, Liu, Zhang and Navaratne: late estimates, carried forward through the model."""
 
-    class Options(values.Options):
-        sigma1: values.Positive = 0.1
-        sigma2: values.Positive = 0.3
+    class Options(field_types.Options):
+        sigma1: field_types.Positive = 0.1
+        sigma2: field_types.Positive = 0.3
         predict: bool = True
         """With false, a neighbour's estimate is used as it was sent, however old."""
 

@@ -24,7 +24,7 @@ from filterbed.filters.base import Packet, PublishedFilter
 from filterbed.filters.guarantees.conditions import MISSING_READINGS, Condition
 from filterbed.filters.numerics.linearised_reading import INFORMATION_FLOOR, faded_reading
 from filterbed.filters.received_covariances import drop_invalid_covariance, packets_may_be_altered
-from filterbed.inputs import values
+from filterbed.inputs import field_types
 from filterbed.linalg import (
     NEGLIGIBLE,
     Array,
@@ -54,10 +54,10 @@ class _Fusion(NamedTuple):
 class FadingConsensus(PublishedFilter):
     """Jin, Du and Ma: consensus on predictions under fading sensors and packet loss."""
 
-    class Options(values.Options):
-        iterations: Annotated[values.Count, Field(le=1000)] = 10
+    class Options(field_types.Options):
+        iterations: Annotated[field_types.Count, Field(le=1000)] = 10
         """How many times the gains and the scalars are optimised in turn."""
-        fixed: values.Positive | None = None
+        fixed: field_types.Positive | None = None
         """Use this value for every scalar θ, φ and π, and do not optimise."""
 
     sends = needs = ("prediction", "covariance")

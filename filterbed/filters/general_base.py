@@ -8,17 +8,17 @@ from typing import Annotated, Any, Literal
 from pydantic import Field
 
 from filterbed.filters.base import Filter
-from filterbed.inputs import values
+from filterbed.inputs import field_types
 from filterbed.model.model import Model
 from filterbed.model.plan import Plan
 
 
-class GeneralOptions(values.Options):
+class GeneralOptions(field_types.Options):
     """The options that all general filters have."""
 
-    linearisation: Annotated[Literal["extended", "unscented"], values.one_of("extended", "unscented")] = "extended"
+    linearisation: Annotated[Literal["extended", "unscented"], field_types.one_of("extended", "unscented")] = "extended"
     """How a nonlinear model is linearised: by its Jacobian, or over sigma points."""
-    gate: Annotated[values.Number, Field(gt=0, lt=1)] | None = None
+    gate: Annotated[field_types.Number, Field(gt=0, lt=1)] | None = None
     """The probability that a valid reading passes the chi-squared test for outliers, such as 0.999."""
 
     @property

@@ -22,7 +22,7 @@ from filterbed.filters.general_base import GeneralFilter, GeneralOptions
 from filterbed.filters.numerics.covariance_intersection import Predictions, intersect
 from filterbed.filters.numerics.window import NODES_SAMPLED, Window, default_window, upstream_hops, window_refusal
 from filterbed.filters.received_covariances import drop_invalid_covariance, packets_may_be_altered
-from filterbed.inputs import values
+from filterbed.inputs import field_types
 from filterbed.linalg import NEGLIGIBLE, Array, for_each_trial, stack, trace
 from filterbed.model.array_types import Estimate
 from filterbed.model.model import Model
@@ -48,7 +48,7 @@ class Hybrid(GeneralFilter):
     """Floods as many recent readings as the links carry, and fuses the rest by intersection; a good choice anywhere."""
 
     class Options(GeneralOptions):
-        window: Annotated[values.Count, Field(le=10_000)] | None = None
+        window: Annotated[field_types.Count, Field(le=10_000)] | None = None
         """For how many steps a reading is forwarded; by default as for `relay`, or as many as the links can carry."""
 
     sends = needs = ("first_x", "first_P", "readings")

@@ -32,7 +32,7 @@ from filterbed.filters.received_covariances import (
     packets_may_be_altered,
     repair_information_matrix,
 )
-from filterbed.inputs import values
+from filterbed.inputs import field_types
 from filterbed.linalg import NEGLIGIBLE, Array, apply, stack, trace
 from filterbed.model.array_types import Estimate
 from filterbed.model.model import Model
@@ -52,7 +52,7 @@ class Intersection(GeneralFilter):
     """Fuses neighbours' predictions without knowing their correlation; consistent under any network fault."""
 
     class Options(GeneralOptions):
-        max_age: values.Count = 100
+        max_age: field_types.Count = 100
         """A packet that is more steps late than this is ignored."""
 
     sends = needs = _FIELDS

@@ -13,7 +13,7 @@ import numpy as np
 from filterbed.filters.base import Information, Rounds
 from filterbed.filters.consensus_base import StandardFilter, packets_in_round
 from filterbed.filters.general_base import GeneralOptions
-from filterbed.inputs import values
+from filterbed.inputs import field_types
 from filterbed.linalg import Array, apply, by_trial, inverse
 
 
@@ -21,7 +21,7 @@ class KalmanConsensus(StandardFilter):
     """Updates with its neighbours' readings, and pulls toward their predictions."""
 
     class Options(GeneralOptions):
-        epsilon: values.NonNegative = 0.1
+        epsilon: field_types.NonNegative = 0.1
         """The consensus gain ε: how strongly a node is pulled toward its neighbours."""
 
     sends = needs = ("information_vector", "information_matrix", "prediction")

@@ -11,9 +11,9 @@ from filterbed.filters.base import Filter, uses_step
 from filterbed.filters.external.client import ExternalClient
 from filterbed.filters.external.files import changed_since
 from filterbed.filters.external.settings import placeholder_class
-from filterbed.model.code import CodePlan, FilterPlan
-from filterbed.usercode.objects import object_named
-from filterbed.usercode.program import Program, current_program
+from filterbed.model.code_plan import CodePlan, FilterPlan
+from filterbed.usercode.loader import Program, current_program
+from filterbed.usercode.object_names import object_named
 from filterbed.usercode.sources import Sources
 
 

@@ -28,7 +28,7 @@ from filterbed.covariance import least_variance
 from filterbed.filters.base import Packet, PublishedFilter
 from filterbed.filters.guarantees.conditions import MISSING_READINGS, NETWORK, Condition
 from filterbed.filters.numerics.linearised_reading import NOISE_FLOOR
-from filterbed.inputs import values
+from filterbed.inputs import field_types
 from filterbed.linalg import (
     Array,
     apply,
@@ -61,8 +61,8 @@ class _Lifted(NamedTuple):
 class Multirate(PublishedFilter):
     """Zhao, Liu and others: slow sampling, with one component released at a time."""
 
-    class Options(values.Options):
-        epsilon: Annotated[values.Numbers, AfterValidator(_expand_to_four)] = [1.0] * 4
+    class Options(field_types.Options):
+        epsilon: Annotated[field_types.Numbers, AfterValidator(_expand_to_four)] = [1.0] * 4
         """The scalars ε of the bound: one for all, or four."""
 
     sends = needs = ("released",)

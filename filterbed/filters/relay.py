@@ -16,7 +16,7 @@ from filterbed.filters.base import Packet
 from filterbed.filters.general_base import GeneralFilter, GeneralOptions
 from filterbed.filters.guarantees.conditions import ALTERED_PACKETS, EXACT_MODEL, Condition
 from filterbed.filters.numerics.window import Window, default_window, window_refusal
-from filterbed.inputs import values
+from filterbed.inputs import field_types
 from filterbed.linalg import Array
 from filterbed.model.array_types import Estimate
 from filterbed.model.model import Model
@@ -32,7 +32,7 @@ class Relay(GeneralFilter):
     """Forwards every recent reading it knows, and refilters when an old one arrives; trades bytes for accuracy."""
 
     class Options(GeneralOptions):
-        window: Annotated[values.Count, Field(le=10_000)] | None = None
+        window: Annotated[field_types.Count, Field(le=10_000)] | None = None
         """For how many steps a reading is kept and forwarded; by default enough to cross the network."""
 
     sends = needs = ("recent_readings",)

@@ -24,7 +24,7 @@ from filterbed.filters.base import Packet
 from filterbed.filters.guarantees.conditions import Condition
 from filterbed.filters.numerics.joint_gain_design import JointFilter
 from filterbed.filters.numerics.truncated_normal import truncated_normal
-from filterbed.inputs import values
+from filterbed.inputs import field_types
 from filterbed.linalg import ZERO_FLOOR, Array, apply, block_diagonal, sandwich, symmetric
 from filterbed.model.array_types import Estimate
 from filterbed.model.sensor import Sensor
@@ -38,8 +38,8 @@ class _SoftDesign(NamedTuple):
 class SoftMeasurement(JointFilter[_SoftDesign]):
     """Chen, Wang, Shen and Liang: sensors of coarse resolution."""
 
-    class Options(values.Options):
-        gamma: values.Positive = 1
+    class Options(field_types.Options):
+        gamma: field_types.Positive = 1
         """The scalar γ of the bound."""
         soft: bool = True
         """With false, the raw reading replaces the soft measurement."""

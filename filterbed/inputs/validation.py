@@ -10,7 +10,7 @@ from pydantic_core import ErrorDetails
 from filterbed.errors import nearest, suggest
 from filterbed.inputs.document import Key
 from filterbed.inputs.expression import UnknownName
-from filterbed.inputs.parameters import Parameters, substitute_in_settings
+from filterbed.inputs.parameter_substitution import Parameters, substitute_in_settings
 from filterbed.inputs.scalars import describe, match_kind
 
 Checked = TypeVar("Checked", bound=BaseModel)

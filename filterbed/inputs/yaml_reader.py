@@ -16,7 +16,7 @@ from filterbed.diagnostics import Code
 from filterbed.errors import InputError
 from filterbed.inputs import limits
 from filterbed.inputs.document import Document, Key, Problem, key_text
-from filterbed.inputs.text import ASSUMED_ENCODING, as_text, read_bytes
+from filterbed.inputs.file_text import ASSUMED_ENCODING, as_text, read_bytes
 
 _KEYWORDS: dict[str, Any] = {
     "": None, "~": None, "null": None, "true": True, "false": False,

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from filterbed.linalg import Array, product, sandwich, symmetric
-from filterbed.model.function import StateFunction
+from filterbed.model.state_function import StateFunction
 
 
 class Discretised(NamedTuple):

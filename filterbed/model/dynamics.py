@@ -6,12 +6,12 @@ from typing import NamedTuple
 import numpy as np
 
 from filterbed.linalg import Array, sandwich
-from filterbed.model.code import FunctionPlan
+from filterbed.model.code_plan import FunctionPlan
 from filterbed.model.continuous import Discretised, discretise
 from filterbed.model.formula import Formula
-from filterbed.model.function import StateFunction
 from filterbed.model.plan import PlantPlan
 from filterbed.model.python_function import Programs, PythonFunction, Signature
+from filterbed.model.state_function import StateFunction
 from filterbed.model.time_varying import Derived, Undefined, Varying, varying_or_none
 
 _RANDOM_WALK_STEPS = 1e4  # a state's scale is at most the deviation of its random walk after this many steps

@@ -11,8 +11,8 @@ from filterbed.inputs.tape import Calculation, Tape
 from filterbed.linalg import Array
 from filterbed.model.array_types import Linearisation
 from filterbed.model.derivatives import gradients, is_linear
-from filterbed.model.function import StateFunction
 from filterbed.model.plan import Entries
+from filterbed.model.state_function import StateFunction
 
 GEOMETRY = {"dx": 1, "dy": 2, "dz": 3, "distance": 1, "bearing": 2}  # how many coordinates each name needs
 

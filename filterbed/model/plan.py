@@ -12,7 +12,7 @@ from typing import Any, Literal, NamedTuple
 import numpy as np
 
 from filterbed.inputs.expression import Entry
-from filterbed.model.code import CodePlan, FilterPlan, FunctionPlan
+from filterbed.model.code_plan import CodePlan, FilterPlan, FunctionPlan
 from filterbed.model.faults import Choice, LinkChange, LinkFaults, Timeline
 from filterbed.usercode.sources import Sources
 

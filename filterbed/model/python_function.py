@@ -10,11 +10,11 @@ import numpy as np
 from filterbed.errors import InputError, ModelError, NoValue, suggest
 from filterbed.linalg import HUGE, Array, wrapped
 from filterbed.model.array_types import Linearisation
-from filterbed.model.code import FunctionPlan
-from filterbed.model.function import StateFunction
-from filterbed.usercode.generators import TrialGenerators
-from filterbed.usercode.objects import object_named
-from filterbed.usercode.program import Program, user_traceback
+from filterbed.model.code_plan import FunctionPlan
+from filterbed.model.state_function import StateFunction
+from filterbed.usercode.loader import Program, user_traceback
+from filterbed.usercode.object_names import object_named
+from filterbed.usercode.random_generators import TrialGenerators
 from filterbed.usercode.sources import Sources
 
 # The step of a central difference is the larger of these fractions of the state's scale and of its value. The second

@@ -8,12 +8,12 @@ from filterbed.covariance import exact_components, lowest_scaled_eigenvalue
 from filterbed.errors import ModelError
 from filterbed.linalg import Array, apply, diagonal, has_nan, read_only, sandwich, wrapped
 from filterbed.model.array_types import Expected, Interval, Linearisation
-from filterbed.model.code import FunctionPlan
+from filterbed.model.code_plan import FunctionPlan
 from filterbed.model.dynamics import scales_of
 from filterbed.model.formula import Formula, geometry_of
-from filterbed.model.function import StateFunction
 from filterbed.model.plan import Entries, NodePlan, PlantPlan
 from filterbed.model.python_function import Programs, PythonFunction, Signature
+from filterbed.model.state_function import StateFunction
 from filterbed.model.time_varying import Undefined, Varying, varying_or_none
 from filterbed.model.unscented import unscented_transform
 

@@ -16,7 +16,7 @@ from filterbed.model.plan import Link
 from filterbed.network.bandwidth import BANDWIDTHS
 from filterbed.network.bandwidth.base import Queue
 from filterbed.network.draws import draws_for_link
-from filterbed.network.fates import Fate, whole_delays
+from filterbed.network.fate_codes import Fate, whole_delays
 from filterbed.network.link_draws import LinkDraws, Tile
 from filterbed.network.registry import build
 from filterbed.randomness import TILE
@@ -25,7 +25,7 @@ from filterbed.randomness import TILE
 class LinkDecision(NamedTuple):
     """What happens to one packet on one link. Each array is [trial]."""
 
-    outcomes: Array  # little-endian int32: a delay in rounds, or minus a fate; see `fates`
+    outcomes: Array  # little-endian int32: a delay in rounds, or minus a fate; see `fate_codes`
     corrupted: Array | None = None  # bool: the packet arrives with a bit flipped
     duplicated: Array | None = None  # bool: a second copy arrives
     is_always_transmitted: bool = False  # if true, no outcome is ABSENT or WITHHELD, so nobody needs to count them

@@ -14,7 +14,7 @@ from filterbed.model.model import Model
 from filterbed.model.plan import Link
 from filterbed.network.delay import DELAYS
 from filterbed.network.draws import draws_for_link
-from filterbed.network.fates import Fate, in_rounds, whole_delays
+from filterbed.network.fate_codes import Fate, in_rounds, whole_delays
 from filterbed.network.loss import LOSSES
 from filterbed.network.loss.base import ProbabilityFunction, VaryingLoss
 from filterbed.network.registry import build

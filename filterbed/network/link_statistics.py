@@ -14,7 +14,7 @@ from filterbed.model.plan import Link, Plan
 from filterbed.network.bandwidth import BANDWIDTHS
 from filterbed.network.delay import DELAYS
 from filterbed.network.draws import Draws, draws_for
-from filterbed.network.fates import in_rounds, whole_delays
+from filterbed.network.fate_codes import in_rounds, whole_delays
 from filterbed.network.loss import LOSSES
 from filterbed.network.loss.base import VaryingLoss
 from filterbed.network.registry import build, needs_distance

@@ -14,7 +14,7 @@ from filterbed.model.model import Model
 from filterbed.model.plan import Link
 from filterbed.network.channel import Channel, LinkDecision
 from filterbed.network.draws import draws_for
-from filterbed.network.fates import ABSENT
+from filterbed.network.fate_codes import ABSENT
 from filterbed.network.registry import build
 from filterbed.network.schedules import SCHEDULES
 from filterbed.network.schedules.base import TransmitRule

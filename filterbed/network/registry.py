@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from typing import Literal, NamedTuple, TypeVar
 
-from filterbed.inputs.values import Options
+from filterbed.inputs.field_types import Options
 from filterbed.model.faults import Choice, Effect, LinkFaults
 from filterbed.network.bandwidth import BANDWIDTHS
 from filterbed.network.delay import DELAYS

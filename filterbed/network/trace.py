@@ -5,8 +5,8 @@ from typing import Annotated, Literal
 
 import numpy as np
 
+from filterbed.inputs.field_types import Name, one_of
 from filterbed.inputs.tables.source import LogOptions, TableOptions, is_column_name
-from filterbed.inputs.values import Name, one_of
 from filterbed.linalg import Array
 from filterbed.network.draws import Draws
 

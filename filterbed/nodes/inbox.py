@@ -9,7 +9,7 @@ import numpy as np
 from filterbed.filters.base import Packet
 from filterbed.linalg import Array, read_only
 from filterbed.model.model import Model
-from filterbed.network.fates import LONGEST_DELAY, NO_ARRIVAL, Fate
+from filterbed.network.fate_codes import LONGEST_DELAY, NO_ARRIVAL, Fate
 from filterbed.protocol.codec import Malformed, first_outcome, to_array
 from filterbed.protocol.messages import WirePacket
 from filterbed.protocol.payload import checksums, read_numbers, unpack_fields

@@ -13,7 +13,7 @@ from filterbed.errors import RunError
 from filterbed.linalg import Array, largest
 from filterbed.model.model import Model
 from filterbed.model.plan import Link
-from filterbed.network.fates import count_transmitted
+from filterbed.network.fate_codes import count_transmitted
 from filterbed.network.medium import Medium, Offer
 from filterbed.network.tampering import Tamperer, missing_field_warning
 from filterbed.nodes.runners.return_checks import Fields, FilterMessage

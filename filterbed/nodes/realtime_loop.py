@@ -11,7 +11,7 @@ import zmq
 
 from filterbed.filters.loading import NodeFilter
 from filterbed.linalg import Array
-from filterbed.network.fates import Fate
+from filterbed.network.fate_codes import Fate
 from filterbed.nodes.core import NodeCore
 from filterbed.nodes.outbox import Outgoing
 from filterbed.protocol import codec, messages

@@ -6,7 +6,7 @@ from filterbed.linalg import Array
 from filterbed.model.array_types import PlantOutput
 from filterbed.model.model import Model
 from filterbed.model.plan import RecordingPlan
-from filterbed.plant.instrument import Instrument
+from filterbed.plant.sensor_effects import Instrument
 from filterbed.plant.simulation import Simulation
 from filterbed.protocol.chunks import Chunk
 from filterbed.protocol.codec import to_array, to_bytes

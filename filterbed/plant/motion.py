@@ -5,7 +5,7 @@ import numpy as np
 from filterbed.errors import Diverged
 from filterbed.linalg import HUGE, Array, apply, noise_factor
 from filterbed.model.model import Model
-from filterbed.model.scripted import scripted_truth
+from filterbed.model.user_simulation import scripted_truth
 from filterbed.protocol.codec import to_array
 from filterbed.randomness import TILE, Stream, generator
 

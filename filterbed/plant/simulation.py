@@ -6,7 +6,7 @@ from filterbed.linalg import Array, consecutive_slices, noise_factor
 from filterbed.model.array_types import PlantOutput
 from filterbed.model.model import Model
 from filterbed.model.time_varying import Undefined, Varying
-from filterbed.plant.measurement import Measurement
+from filterbed.plant.exact_readings import Measurement
 from filterbed.plant.motion import Motion
 from filterbed.plant.noise import UnitNoise
 from filterbed.randomness import Stream

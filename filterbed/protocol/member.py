@@ -14,7 +14,7 @@ import zmq
 from filterbed.diagnostics import Code, Diagnostic
 from filterbed.errors import Diverged, InputError, RunError, brief
 from filterbed.inputs import limits
-from filterbed.model.code import CodePlan
+from filterbed.model.code_plan import CodePlan
 from filterbed.model.model import Model
 from filterbed.protocol import codec, messages
 from filterbed.protocol.chunks import timeout_scale
@@ -32,7 +32,7 @@ from filterbed.protocol.sockets import (
     split_address,
 )
 from filterbed.protocol.watchdog import Watchdog
-from filterbed.usercode.program import Program
+from filterbed.usercode.loader import Program
 
 ExpectedMessage = TypeVar("ExpectedMessage")
 

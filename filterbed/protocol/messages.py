@@ -200,7 +200,7 @@ class Steer(NamedTuple):
     """A request to the coordinator from outside the cluster: inject, heal or status."""
 
     version: int
-    request: dict[str, Any]  # see `remote`
+    request: dict[str, Any]  # see `remote_control`
 
 
 class Steered(NamedTuple):

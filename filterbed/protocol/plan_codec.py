@@ -9,7 +9,7 @@ import dataclasses
 from collections.abc import Mapping
 from typing import Any, TypeVar
 
-from filterbed.model.code import CodePlan, FilterPlan, FunctionPlan
+from filterbed.model.code_plan import CodePlan, FilterPlan, FunctionPlan
 from filterbed.model.faults import (
     Choice,
     Crash,

@@ -11,7 +11,7 @@ from matplotlib.collections import LineCollection
 from matplotlib.patches import FancyArrowPatch
 
 from filterbed.linalg import Array
-from filterbed.network.fates import FATE_NAMES, Fate
+from filterbed.network.fate_codes import FATE_NAMES, Fate
 from filterbed.reporting import plotting
 from filterbed.reporting.plotting import Plot, escape_label, panels
 from filterbed.results.result import Result, positions

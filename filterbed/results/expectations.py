@@ -5,7 +5,7 @@ import math
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
-from filterbed.inputs.comparison import KeyPath, parse_comparison, path_text
+from filterbed.inputs.summary_conditions import KeyPath, parse_comparison, path_text
 from filterbed.scenario.resolve.expect import WILDCARD, Expectation
 
 Summary = Mapping[str, Any]

@@ -9,7 +9,7 @@ from filterbed.diagnostics import Code, Diagnostic
 from filterbed.linalg import Array
 from filterbed.model.faults import Crash
 from filterbed.model.model import Model
-from filterbed.network.fates import ABSENT, WITHHELD, Fate
+from filterbed.network.fate_codes import ABSENT, WITHHELD, Fate
 from filterbed.results.reported_steps import SentPackets
 
 _MIN_LATE_SHARE = 0.01  # of the delivered packets; below it there is no warning

@@ -7,7 +7,7 @@ import numpy as np
 
 from filterbed.linalg import Array
 from filterbed.model.model import Model
-from filterbed.network.fates import Fate
+from filterbed.network.fate_codes import Fate
 from filterbed.protocol import messages
 from filterbed.protocol.chunks import Chunk
 from filterbed.results.reported_steps import ReportedSteps, SentPackets, read_report, read_truth

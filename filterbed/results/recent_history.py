@@ -14,7 +14,7 @@ from filterbed.linalg import Array
 from filterbed.model.faults import LinkChange, Partition
 from filterbed.model.model import Model
 from filterbed.model.positions import plant_position_states
-from filterbed.network.fates import Fate
+from filterbed.network.fate_codes import Fate
 from filterbed.results.confidence_intervals import nanmean
 from filterbed.results.positions import Positions
 from filterbed.results.reported_steps import ReportedSteps

@@ -29,7 +29,7 @@ from filterbed.results.expectations import expectation_entries
 from filterbed.results.metrics.disagreement import Disagreement
 from filterbed.results.metrics.estimation_error import MEASURES
 from filterbed.results.metrics.innovations import Innovations
-from filterbed.results.metrics.precision import IntegrationCheck, PrecisionCheck
+from filterbed.results.metrics.numerical_accuracy import IntegrationCheck, PrecisionCheck
 from filterbed.results.metrics.recovery import Cost, fault_costs
 from filterbed.results.metrics.scoring import central_scoring_groups, node_scoring_groups
 from filterbed.results.metrics.step_table import MetricsLog

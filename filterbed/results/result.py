@@ -9,7 +9,7 @@ import numpy as np
 from filterbed.errors import InputError, suggest
 from filterbed.installation import source_digest
 from filterbed.linalg import Array
-from filterbed.results.presentable import Presentable
+from filterbed.results.notebook_display import Presentable
 from filterbed.results.storage.folder import RUN_FILE, read_json
 
 ESTIMATE_TOLERANCE = 1e-9  # two runs that differ by no more than this agree

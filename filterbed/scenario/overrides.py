@@ -14,7 +14,7 @@ from filterbed.inputs.document import OVERRIDE_LINE, Document, Key, Problem
 from filterbed.inputs.yaml_reader import read_value
 from filterbed.scenario.datafiles import python_tables
 from filterbed.scenario.schema.plant_and_nodes import alternatives_to
-from filterbed.usercode.objects import name_of
+from filterbed.usercode.object_names import name_of
 
 SECTIONS = ("plant", "sensor", "network", "parameters", "assume")  # a mapping for these merges, key by key
 APPEND_EXPECT = "expect+"  # the key of an override that adds conditions to `expect`

@@ -13,7 +13,7 @@ from filterbed.filters.guarantees.suitability import refusals
 from filterbed.inputs import scalars
 from filterbed.inputs.document import Document, Key, key_text
 from filterbed.inputs.yaml_reader import read_document
-from filterbed.model.code import COMMAND, CodePlan, FilterPlan
+from filterbed.model.code_plan import COMMAND, CodePlan, FilterPlan
 from filterbed.model.model import Model
 from filterbed.model.plan import Clock, Plan
 from filterbed.protocol.codec import MAX_FRAME

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 from filterbed.coordinator.monitor import Monitor
 from filterbed.coordinator.status import RunStatus, run_status
 from filterbed.diagnostics import Diagnostic
-from filterbed.protocol.remote import Remote
+from filterbed.protocol.remote_control import Remote
 from filterbed.results.storage.folder import WriteError, write_text
 from filterbed.watch.page_data import PageData
 from filterbed.watch.page_file import page

@@ -19,7 +19,7 @@ from typing import Any
 from aiohttp import web
 
 from filterbed.errors import InputError, RunError
-from filterbed.protocol.remote import Remote
+from filterbed.protocol.remote_control import Remote
 from filterbed.watch.page_data import PageData
 from filterbed.watch.page_file import page
 

@@ -6,7 +6,7 @@ from helpers import Read, linear, write
 from filterbed.filters.loading import NodeFilter
 from filterbed.model.model import Model
 from filterbed.network.channel import LinkDecision
-from filterbed.network.fates import ABSENT, Fate
+from filterbed.network.fate_codes import ABSENT, Fate
 from filterbed.nodes.core import NodeCore
 
 # A node sends in the trials where its reading is positive. Its estimate is the sum of the names of the senders that

@@ -10,7 +10,7 @@ import msgpack
 import pytest
 from helpers import ROOT, Read, linear
 
-from filterbed.model.code import FilterPlan
+from filterbed.model.code_plan import FilterPlan
 from filterbed.model.faults import EFFECTS, Fault
 from filterbed.model.plan import Link, MultiplicativePlan, NodePlan, NonlinearityPlan, Plan, PlantPlan, RecordingPlan
 from filterbed.network.registry import REGISTRIES

@@ -6,7 +6,7 @@ import pytest
 from helpers import PATIENCE, cli, inline, linear, refusal, write
 
 import filterbed
-from filterbed.inputs.comparison import parse_comparison
+from filterbed.inputs.summary_conditions import parse_comparison
 from filterbed.scenario.resolve import expect
 
 NAMED = [node | {"name": name} for node, name in zip(linear()["nodes"], ["left-cam", "Süd 1", "and"], strict=True)]

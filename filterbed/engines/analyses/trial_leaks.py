@@ -16,7 +16,7 @@ from filterbed.filters import FILTERS
 from filterbed.filters.loading import NodeFilter, load_filter
 from filterbed.linalg import Array, diagonal
 from filterbed.model.array_types import Estimate
-from filterbed.model.code import CodePlan
+from filterbed.model.code_plan import CodePlan
 from filterbed.model.model import Model
 from filterbed.model.plan import Plan
 from filterbed.protocol.chunks import Chunking

@@ -3,7 +3,7 @@
 from pathlib import Path
 from typing import Any
 
-from filterbed.results.presentable import NotebookDisplay
+from filterbed.results.notebook_display import NotebookDisplay
 from filterbed.results.storage import folder
 from filterbed.scenario.prepare import Prepared
 

@@ -13,7 +13,7 @@ from filterbed.experiments.stress.base_scenario import BaseScenario
 from filterbed.experiments.stress.case_runner import CaseRunner, RunSpec
 from filterbed.experiments.time_limit import STILL_BUSY
 from filterbed.filters.external.process import NO_ANSWER
-from filterbed.inputs.comparison import KeyPath, path_text
+from filterbed.inputs.summary_conditions import KeyPath, path_text
 from filterbed.results.expectations import Summary, judge, number_at
 from filterbed.scenario.resolve.expect import Expectation
 

@@ -9,7 +9,7 @@ from filterbed.filters.external.language import Language, Request
 from filterbed.filters.external.matlab import MatlabLanguage
 from filterbed.filters.external.process import ExternalFilterError, ExternalProcess, quoted
 from filterbed.filters.external.settings import options_class
-from filterbed.model.code import FilterPlan
+from filterbed.model.code_plan import FilterPlan
 
 Answer = dict[str, Any]
 

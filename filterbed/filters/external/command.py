@@ -15,7 +15,7 @@ from filterbed.filters.external.files import folder_here, is_program_on_path, wo
 from filterbed.filters.external.language import Request
 from filterbed.filters.external.process import ExternalFilterError, Launch, quoted
 from filterbed.linalg import Array
-from filterbed.model.code import FilterPlan
+from filterbed.model.code_plan import FilterPlan
 
 # Each pattern matches quoted strings first, so that NaN and infinity are replaced only outside them.
 _PYTHON_NON_FINITE = re.compile(r'"(?:[^"\\]|\\.)*"|NaN|Infinity')

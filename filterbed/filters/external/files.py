@@ -9,7 +9,7 @@ import shutil
 from collections.abc import Mapping
 from pathlib import Path
 
-from filterbed.model.code import CodePlan
+from filterbed.model.code_plan import CodePlan
 
 _MAX_SCRIPT_BYTES = 2**20  # a larger file is not searched for the names of helpers
 

@@ -18,7 +18,7 @@ from filterbed.filters.external.language import Request
 from filterbed.filters.external.process import ExternalFilterError, Launch
 from filterbed.filters.external.settings import MatlabOptions
 from filterbed.linalg import Array
-from filterbed.model.code import FilterPlan
+from filterbed.model.code_plan import FilterPlan
 
 _MARKER = "@filterbed "  # starts each answer; must match filterbed_loop.m
 _LENGTH_DIGITS = 10

@@ -6,8 +6,8 @@ from typing import Annotated, Any, ClassVar
 from pydantic import ConfigDict, PlainValidator, WithJsonSchema
 
 from filterbed.filters.base import Filter
-from filterbed.inputs import scalars, values
-from filterbed.model.code import FilterPlan
+from filterbed.inputs import field_types, scalars
+from filterbed.model.code_plan import FilterPlan
 
 
 def _parse_command(value: Any) -> list[str]:
@@ -30,16 +30,16 @@ _Command = Annotated[list[str], PlainValidator(_parse_command), WithJsonSchema({
 _Seconds = Annotated[float, PlainValidator(_parse_seconds), WithJsonSchema({"type": ["number", "string"]})]
 
 
-class ExternalOptions(values.Options):
+class ExternalOptions(field_types.Options):
     """Any further key is an option of the filter itself."""
 
     model_config = ConfigDict(extra="allow")
 
     timeout: _Seconds = 20.0
     """How long an answer may take."""
-    sends: values.Names | None = None
+    sends: field_types.Names | None = None
     """The fields that it sends, to mix it with other filters."""
-    needs: values.Names | None = None
+    needs: field_types.Names | None = None
     """The fields that it reads."""
 
 

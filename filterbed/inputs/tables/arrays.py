@@ -12,8 +12,8 @@ from typing import Any
 import numpy as np
 
 from filterbed.inputs import limits
+from filterbed.inputs.file_text import check_size
 from filterbed.inputs.tables.variables import Variables
-from filterbed.inputs.text import check_size
 from filterbed.linalg import Array
 
 NPY_MAGIC = b"\x93NUMPY"

@@ -10,7 +10,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from filterbed.columns import Column, as_array, booleans, texts, word
+from filterbed.arrow_columns import Column, as_array, booleans, texts, word
 from filterbed.inputs import expression
 from filterbed.linalg import Array
 

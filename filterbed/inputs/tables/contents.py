@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from filterbed.columns import Column
+from filterbed.arrow_columns import Column
 from filterbed.diagnostics import Diagnostic
 from filterbed.errors import InputError
 from filterbed.inputs.tables.column_names import column_key

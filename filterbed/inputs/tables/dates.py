@@ -12,7 +12,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from filterbed.columns import Column, as_array, word
+from filterbed.arrow_columns import Column, as_array, word
 from filterbed.inputs.tables.cells import as_numbers
 from filterbed.linalg import Array
 

@@ -11,12 +11,12 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from pyarrow import csv
 
-from filterbed.columns import Column, as_array, booleans, integers, utf8, word
+from filterbed.arrow_columns import Column, as_array, booleans, integers, utf8, word
 from filterbed.diagnostics import Code
 from filterbed.errors import InputError, counted
 from filterbed.inputs.tables.cells import is_value, parallel_map
 from filterbed.inputs.tables.contents import Contents, LineNumbers, WantedColumns
-from filterbed.inputs.tables.sample import (
+from filterbed.inputs.tables.first_lines import (
     COMMENT,
     SAMPLE_LINES,
     SEPARATORS,

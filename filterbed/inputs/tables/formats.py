@@ -10,6 +10,7 @@ import pyarrow as pa
 
 from filterbed.errors import InputError, brief
 from filterbed.inputs import limits
+from filterbed.inputs.file_text import ASSUMED_ENCODING, as_text, check_size, read_bytes
 from filterbed.inputs.tables import arrays, octave, ping
 from filterbed.inputs.tables.contents import Contents, WantedColumns
 from filterbed.inputs.tables.delimited import read_delimited
@@ -18,7 +19,6 @@ from filterbed.inputs.tables.source import TableOptions
 from filterbed.inputs.tables.table import Table
 from filterbed.inputs.tables.variables import Variables, table_from_variables
 from filterbed.inputs.tables.workbook import read_workbook
-from filterbed.inputs.text import ASSUMED_ENCODING, as_text, check_size, read_bytes
 
 # The error for each unsupported format, by magic bytes.
 _UNSUPPORTED_FORMATS = {

@@ -8,7 +8,7 @@ from filterbed.diagnostics import Code
 from filterbed.errors import InputError, counted
 from filterbed.inputs.tables.cells import as_number, is_number
 from filterbed.inputs.tables.column_names import is_counter_name, is_time_name, is_unit
-from filterbed.inputs.tables.sample import (
+from filterbed.inputs.tables.first_lines import (
     SPACE_BETWEEN_DATE_AND_TIME,
     Sample,
     SampleRow,

@@ -6,11 +6,11 @@ from typing import Any
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from filterbed.columns import Column, texts
+from filterbed.arrow_columns import Column, texts
 from filterbed.errors import InputError, counted
 from filterbed.inputs import limits
+from filterbed.inputs.file_text import check_size
 from filterbed.inputs.tables.contents import Contents
-from filterbed.inputs.text import check_size
 
 _DATAFRAME_INDEX = "__index_level_0__"
 

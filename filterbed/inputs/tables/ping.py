@@ -6,11 +6,11 @@ from pathlib import Path
 import numpy as np
 import pyarrow as pa
 
-from filterbed import columns
+from filterbed import arrow_columns
 from filterbed.diagnostics import Diagnostic
 from filterbed.errors import InputError
 from filterbed.inputs.tables.contents import Contents
-from filterbed.inputs.tables.sequence import unwrap_sequence
+from filterbed.inputs.tables.sequence_numbers import unwrap_sequence
 from filterbed.linalg import Array
 
 _ANY_REPLY = re.compile(rb"^(PING .* data|Pinging .* data:|(\[[\d.]+\] )?\d+ bytes from .*seq=\d+.* ms)", re.MULTILINE)
@@ -48,7 +48,7 @@ def read_ping(path: Path, text: bytes) -> Contents:
     table = {"seq": np.arange(len(times), dtype=float), "rtt_ms": round_trips, "lost": np.isnan(round_trips) * 1.0}
     if len(stamped := np.flatnonzero(~np.isnan(times))):
         table["time"] = np.interp(table["seq"], stamped, times[stamped])
-    chunked = [pa.chunked_array([columns.numbers(values)]) for values in table.values()]
+    chunked = [pa.chunked_array([arrow_columns.numbers(values)]) for values in table.values()]
     return Contents(path, list(table), chunked, ["the output of ping, a row for each round trip"], diagnostics)
 
 

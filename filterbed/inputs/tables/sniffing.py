@@ -8,8 +8,7 @@ from typing import NamedTuple
 from filterbed.errors import counted
 from filterbed.inputs.tables.cells import is_number
 from filterbed.inputs.tables.contents import NoHeader
-from filterbed.inputs.tables.header import MAX_UNIT_ROWS, check_numeric_header, layout_from_header, names_in
-from filterbed.inputs.tables.sample import (
+from filterbed.inputs.tables.first_lines import (
     COMMENT,
     HEADER_SEARCH_LINES,
     Sample,
@@ -19,6 +18,7 @@ from filterbed.inputs.tables.sample import (
     split,
     usual_width,
 )
+from filterbed.inputs.tables.header import MAX_UNIT_ROWS, check_numeric_header, layout_from_header, names_in
 
 _MAX_HEADER_LENGTH = 100_000  # characters
 _SINGLE_COLUMN_NAME = re.compile(r'"?[^\W\d][\w.]*( ?[(\[][nuµm]?s[)\]])?"?\s*')

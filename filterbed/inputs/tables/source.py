@@ -5,9 +5,9 @@ from typing import Annotated, Any
 from pydantic import BeforeValidator, PlainValidator, WithJsonSchema
 
 from filterbed.inputs import scalars
+from filterbed.inputs.field_types import Name, Names, Options
 from filterbed.inputs.scalars import Duration
 from filterbed.inputs.tables.column_names import STEPS, seconds_per_unit
-from filterbed.inputs.values import Name, Names, Options
 
 _NONE = "none"  # for `time` and `sequence`: ignore such a column, without a warning
 

@@ -8,7 +8,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from filterbed.columns import Column, as_array, texts
+from filterbed.arrow_columns import Column, as_array, texts
 from filterbed.diagnostics import Code, Diagnostic
 from filterbed.errors import InputError, brief, counted, suggest
 from filterbed.inputs.tables import cells

@@ -9,7 +9,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from filterbed.columns import Column, as_array, integers, word
+from filterbed.arrow_columns import Column, as_array, integers, word
 from filterbed.diagnostics import Code
 from filterbed.inputs.scalars import Duration
 from filterbed.inputs.tables import cells

@@ -6,7 +6,7 @@ from collections.abc import Collection, Iterator
 import numpy as np
 import pyarrow.compute as pc
 
-from filterbed.columns import Column
+from filterbed.arrow_columns import Column
 from filterbed.diagnostics import Code, Diagnostic
 from filterbed.errors import InputError, brief
 from filterbed.inputs.tables import cells

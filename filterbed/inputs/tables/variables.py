@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 import pyarrow as pa
 
-from filterbed import columns
+from filterbed import arrow_columns
 from filterbed.errors import InputError, brief, counted, suggest
 from filterbed.inputs.tables.contents import Contents, NoHeader, WantedColumns
 from filterbed.inputs.tables.source import TableOptions
@@ -91,14 +91,14 @@ def _contents(path: Path, names: list[str], vectors: list[Array], format_notes: 
     return Contents(path, names, [pa.chunked_array([_column(path, vector)]) for vector in vectors], format_notes)
 
 
-def _column(path: Path, vector: Array) -> columns.Column:
+def _column(path: Path, vector: Array) -> arrow_columns.Column:
     kind = vector.dtype.kind
     if vector.ndim != 1 or kind not in "biufMmUS":
         raise InputError(f"{path}: holds values of the type {vector.dtype}, which are not real numbers")
     if kind in "iu":
-        return columns.integers(vector)
+        return arrow_columns.integers(vector)
     if kind in "bf":
-        return columns.numbers(vector.astype(np.float64))
+        return arrow_columns.numbers(vector.astype(np.float64))
     if kind in "US":
-        return columns.texts(vector.astype(str).tolist())
+        return arrow_columns.texts(vector.astype(str).tolist())
     return pa.array(vector.astype(f"{kind}8[ns]"))

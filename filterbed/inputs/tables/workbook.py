@@ -11,10 +11,10 @@ from typing import Any
 from filterbed.diagnostics import Code, Diagnostic
 from filterbed.errors import InputError, brief, suggest
 from filterbed.inputs import limits
+from filterbed.inputs.file_text import check_size
 from filterbed.inputs.tables.contents import Contents, NoHeader, WantedColumns
 from filterbed.inputs.tables.delimited import read_delimited
 from filterbed.inputs.tables.source import TableOptions
-from filterbed.inputs.text import check_size
 
 _FORMULA_WITH_NO_RESULT = re.compile(rb'<c (?![^>]*t="str")[^>]*><f\b[^<]*(</f>)?(<v ?/>|<v></v>)?</c>')
 _UNEVALUATED_FORMULA = "#FORMULA!"

@@ -4,7 +4,7 @@ from typing import Annotated, NamedTuple
 import numpy as np
 from pydantic import Field
 
-from filterbed.inputs.values import Count, Options
+from filterbed.inputs.field_types import Count, Options
 from filterbed.linalg import Array
 from filterbed.network.draws import Draws
 

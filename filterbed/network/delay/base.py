@@ -4,7 +4,7 @@ from typing import Annotated
 
 from pydantic import Field
 
-from filterbed.inputs.values import Number, Options
+from filterbed.inputs.field_types import Number, Options
 from filterbed.linalg import Array
 from filterbed.network.draws import Draws
 

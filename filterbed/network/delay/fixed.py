@@ -1,7 +1,7 @@
 import itertools
 from collections.abc import Iterator
 
-from filterbed.inputs.values import Steps
+from filterbed.inputs.field_types import Steps
 from filterbed.linalg import Array
 from filterbed.network.delay.base import Delay
 from filterbed.network.draws import Draws

@@ -1,6 +1,6 @@
 import numpy as np
 
-from filterbed.inputs.values import Steps
+from filterbed.inputs.field_types import Steps
 from filterbed.linalg import Array
 from filterbed.network.delay.base import RandomDelay
 

@@ -2,7 +2,7 @@ from typing import Annotated
 
 from pydantic import Field
 
-from filterbed.inputs.values import Number, Steps
+from filterbed.inputs.field_types import Number, Steps
 from filterbed.linalg import Array
 from filterbed.network.delay.base import RandomDelay
 

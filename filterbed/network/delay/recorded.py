@@ -3,7 +3,7 @@ from typing import Annotated
 
 import numpy as np
 
-from filterbed.inputs.values import Positive, one_of
+from filterbed.inputs.field_types import Positive, one_of
 from filterbed.linalg import Array
 from filterbed.network.delay.base import Delay
 from filterbed.network.draws import Draws

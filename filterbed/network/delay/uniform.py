@@ -3,8 +3,8 @@ from typing import Self
 
 from pydantic import model_validator
 
+from filterbed.inputs.field_types import Steps
 from filterbed.inputs.scalars import Duration
-from filterbed.inputs.values import Steps
 from filterbed.linalg import Array
 from filterbed.network.delay.base import RandomDelay
 from filterbed.network.draws import Draws

@@ -1,6 +1,6 @@
 from collections.abc import Iterator
 
-from filterbed.inputs.values import Probability
+from filterbed.inputs.field_types import Probability
 from filterbed.linalg import Array
 from filterbed.network.draws import Draws
 from filterbed.network.loss.base import Loss

@@ -6,7 +6,7 @@ from pydantic import AfterValidator
 
 from filterbed.errors import ModelError, suggest
 from filterbed.inputs.expression import BUILTIN_NAMES, Entry, names_in_entries, parse
-from filterbed.inputs.values import OneFormula
+from filterbed.inputs.field_types import OneFormula
 from filterbed.linalg import Array
 from filterbed.network.draws import Draws
 from filterbed.network.loss.base import ProbabilityFunction, VaryingLoss

@@ -2,7 +2,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from filterbed.inputs.values import Probability
+from filterbed.inputs.field_types import Probability
 from filterbed.linalg import Array
 from filterbed.network.draws import Draws
 from filterbed.network.loss.base import Loss

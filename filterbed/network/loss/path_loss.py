@@ -10,7 +10,7 @@ import math
 
 import numpy as np
 
-from filterbed.inputs.values import Count, NonNegative, Number, Positive
+from filterbed.inputs.field_types import Count, NonNegative, Number, Positive
 from filterbed.linalg import Array
 from filterbed.network.draws import Draws
 from filterbed.network.loss.base import ProbabilityFunction, VaryingLoss

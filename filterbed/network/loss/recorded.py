@@ -1,7 +1,7 @@
 from collections.abc import Iterator
 from typing import Annotated
 
-from filterbed.inputs.values import one_of
+from filterbed.inputs.field_types import one_of
 from filterbed.linalg import Array
 from filterbed.network.draws import Draws
 from filterbed.network.loss.base import Loss

@@ -1,6 +1,6 @@
 from collections.abc import Callable
 
-from filterbed.inputs.values import Options
+from filterbed.inputs.field_types import Options
 from filterbed.linalg import Array
 from filterbed.network.draws import Draws
 

@@ -1,9 +1,9 @@
 import numpy as np
 
-from filterbed.inputs.values import NonNegative
+from filterbed.inputs.field_types import NonNegative
 from filterbed.linalg import Array
 from filterbed.network.draws import Draws
-from filterbed.network.fates import Fate
+from filterbed.network.fate_codes import Fate
 from filterbed.network.schedules.base import Schedule, TransmitRule
 
 

@@ -3,10 +3,10 @@ import math
 
 import numpy as np
 
-from filterbed.inputs.values import Count, Probability
+from filterbed.inputs.field_types import Count, Probability
 from filterbed.linalg import Array
 from filterbed.network.draws import Draws
-from filterbed.network.fates import Fate
+from filterbed.network.fate_codes import Fate
 from filterbed.network.schedules.base import Schedule, TransmitRule
 from filterbed.randomness import TILE
 

@@ -12,7 +12,7 @@ from filterbed.filters.outlier_gate import GateCounts
 from filterbed.linalg import Array
 from filterbed.model.array_types import Estimate
 from filterbed.nodes.runners.return_checks import FilterMessage, ReturnChecker, TooManyYields
-from filterbed.usercode.program import user_traceback
+from filterbed.usercode.loader import user_traceback
 
 
 class PacketBuffer:

@@ -4,11 +4,11 @@ from typing import Any
 
 import numpy as np
 
-from filterbed.columns import Column, booleans, chosen, integers, matrices, numbers, table, texts
+from filterbed.arrow_columns import Column, booleans, chosen, integers, matrices, numbers, table, texts
 from filterbed.linalg import Array
 from filterbed.model.model import Model
 from filterbed.model.positions import AXES
-from filterbed.network.fates import FATE_NAMES, Fate
+from filterbed.network.fate_codes import FATE_NAMES, Fate
 from filterbed.results.events import Event
 from filterbed.results.packet_counts import PacketCounts, PacketRows
 from filterbed.results.positions import Positions

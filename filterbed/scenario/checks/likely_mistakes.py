@@ -13,7 +13,7 @@ from filterbed.filters.base import uses_step
 from filterbed.filters.loading import load_filter
 from filterbed.inputs.expression import parse, spelling
 from filterbed.inputs.tape import Tape
-from filterbed.model.code import FunctionPlan
+from filterbed.model.code_plan import FunctionPlan
 from filterbed.model.dynamics import near_initial_state
 from filterbed.model.faults import LinkChange, LinkFaults, Tamper
 from filterbed.model.model import Model

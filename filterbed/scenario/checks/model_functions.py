@@ -10,15 +10,15 @@ from filterbed.diagnostics import Code
 from filterbed.errors import ModelError, NoValue
 from filterbed.inputs.document import Document, Key
 from filterbed.linalg import Array
-from filterbed.model.code import FunctionPlan
+from filterbed.model.code_plan import FunctionPlan
 from filterbed.model.dynamics import near_initial_state, scales_of
 from filterbed.model.formula import Formula
-from filterbed.model.function import StateFunction
 from filterbed.model.model import Model
 from filterbed.model.plan import Entries, Plan, PlantPlan
 from filterbed.model.python_function import Programs, PythonFunction, Signature
-from filterbed.model.scripted import scripted_reading, scripted_truth
+from filterbed.model.state_function import StateFunction
 from filterbed.model.substeps import choose_substeps
+from filterbed.model.user_simulation import scripted_reading, scripted_truth
 from filterbed.randomness import generator
 from filterbed.scenario.resolve.node_settings import NodeSettings
 

@@ -10,11 +10,11 @@ import numpy as np
 from filterbed.diagnostics import Code, Diagnostic
 from filterbed.errors import InputError, brief, counted, suggest
 from filterbed.inputs import limits
+from filterbed.inputs.file_text import as_text, read_bytes
 from filterbed.inputs.tables.column_names import words_in
 from filterbed.inputs.tables.contents import WantedColumns
 from filterbed.inputs.tables.formats import open_table
 from filterbed.inputs.tables.table import Table
-from filterbed.inputs.text import as_text, read_bytes
 from filterbed.scenario.resolve.node_labels import match_labels, normalise_label
 from filterbed.scenario.resolve.topology import Ends
 from filterbed.scenario.schema.network_and_faults import TopologySection

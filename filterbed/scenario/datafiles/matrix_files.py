@@ -7,7 +7,7 @@ from pydantic import BaseModel
 from filterbed.inputs.document import Document, Key, key_text
 from filterbed.inputs.expression import Entry
 from filterbed.inputs.matrices import MatrixText
-from filterbed.inputs.parameters import types_by_key
+from filterbed.inputs.parameter_substitution import types_by_key
 from filterbed.inputs.tables.source import ArraySource
 from filterbed.inputs.validation import validate
 

@@ -10,7 +10,7 @@ from filterbed.inputs.tables.source import LogSource
 from filterbed.inputs.tables.table import Table
 from filterbed.model.plan import RecordingPlan
 from filterbed.protocol.codec import to_bytes
-from filterbed.scenario.datafiles.log_reader import LogFiles, LogReference, Series, drop_padding
+from filterbed.scenario.datafiles.measurement_log import LogFiles, LogReference, Series, drop_padding
 from filterbed.scenario.datafiles.truth import AlignedRecording, TruthColumns, read_truth, truth_of_recordings
 from filterbed.scenario.resolve.node_settings import NodeSettings
 from filterbed.scenario.resolve.plant import state_names

@@ -9,7 +9,7 @@ from filterbed.diagnostics import Code
 from filterbed.errors import counted
 from filterbed.inputs import limits
 from filterbed.inputs.tables import time_checks, value_checks
-from filterbed.inputs.tables.sequence import unwrap_sequence
+from filterbed.inputs.tables.sequence_numbers import unwrap_sequence
 from filterbed.inputs.tables.table import Table
 from filterbed.inputs.tables.times import Placement, Times, read_times
 from filterbed.linalg import Array

@@ -12,7 +12,7 @@ from filterbed.inputs.tables.column_names import column_key
 from filterbed.linalg import Array
 from filterbed.model.plan import RecordingPlan
 from filterbed.protocol.codec import to_bytes
-from filterbed.scenario.datafiles.log_reader import LogFiles, LogReference, Series, drop_padding
+from filterbed.scenario.datafiles.measurement_log import LogFiles, LogReference, Series, drop_padding
 from filterbed.scenario.resolve.plant import state_names
 from filterbed.scenario.schema.plant_and_nodes import PlantSection
 

@@ -5,13 +5,13 @@ from typing import Any, NamedTuple
 
 from filterbed.errors import counted, suggest
 from filterbed.inputs import limits
-from filterbed.inputs.comparison import KeyPath, parse_comparison
 from filterbed.inputs.document import Document, Key
 from filterbed.inputs.expression import spelling
 from filterbed.inputs.scalars import describe
+from filterbed.inputs.summary_conditions import KeyPath, parse_comparison
 from filterbed.inputs.tape import CONSTANTS
 from filterbed.model.plan import Plan
-from filterbed.network.fates import Fate
+from filterbed.network.fate_codes import Fate
 
 WILDCARD = "*"  # in a path, matches every node or every fault
 

@@ -7,7 +7,7 @@ from filterbed.errors import counted, suggest
 from filterbed.inputs import expression
 from filterbed.inputs.document import Document, Key
 from filterbed.inputs.expression import Entry, names_in_entries, spelling
-from filterbed.inputs.parameters import Parameters
+from filterbed.inputs.parameter_substitution import Parameters
 from filterbed.model.formula import GEOMETRY, geometry_of
 from filterbed.model.plan import Entries, PlantPlan
 

@@ -14,9 +14,9 @@ from filterbed.filters.external.process import ExternalFilterError
 from filterbed.filters.external.settings import CommandOptions, MatlabOptions
 from filterbed.inputs import scalars
 from filterbed.inputs.document import Document, Key
-from filterbed.inputs.parameters import Parameters, substitute_in_value
+from filterbed.inputs.parameter_substitution import Parameters, substitute_in_value
 from filterbed.inputs.validation import validate
-from filterbed.model.code import COMMAND, FilterPlan
+from filterbed.model.code_plan import COMMAND, FilterPlan
 
 
 def names_an_external_filter(kind: Any) -> bool:

@@ -9,10 +9,10 @@ from filterbed.filters import FILTERS
 from filterbed.filters.base import uses_step
 from filterbed.filters.loading import load_filter, sources_of
 from filterbed.inputs.document import Document, Key
-from filterbed.inputs.parameters import Parameters, substitute_in_settings
+from filterbed.inputs.parameter_substitution import Parameters, substitute_in_settings
 from filterbed.inputs.scalars import describe, match_kind
 from filterbed.inputs.validation import validate
-from filterbed.model.code import COMMAND, FilterPlan
+from filterbed.model.code_plan import COMMAND, FilterPlan
 from filterbed.scenario.resolve.external_filter import (
     names_an_external_filter,
     resolve_external,

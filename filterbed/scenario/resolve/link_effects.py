@@ -6,10 +6,10 @@ from typing import Any, NamedTuple
 
 from filterbed.errors import nearest
 from filterbed.inputs.document import Document, Key, key_text
-from filterbed.inputs.parameters import names_in, substitute_in_settings, substitute_in_value
+from filterbed.inputs.field_types import Options
+from filterbed.inputs.parameter_substitution import names_in, substitute_in_settings, substitute_in_value
 from filterbed.inputs.scalars import Duration, is_kind
 from filterbed.inputs.validation import validate_kind
-from filterbed.inputs.values import Options
 from filterbed.model.faults import EFFECTS, Choice, Effect
 from filterbed.network.loss import LOSSES
 from filterbed.network.loss.expression import NAMES
@@ -103,7 +103,7 @@ class ChoiceResolver:
 
     def _read_trace(self, key: Key, trace: Trace) -> str:
         """Read the trace into `traces` unless it is there already, and return its name in there."""
-        from filterbed.scenario.datafiles.trace import TraceReader  # lazy: it imports pyarrow
+        from filterbed.scenario.datafiles.network_trace import TraceReader  # lazy: it imports pyarrow
 
         document = self._document
         path = document.data_file(key, trace.file)

@@ -10,7 +10,7 @@ from filterbed.inputs.document import Document
 from filterbed.inputs.expression import Entry
 from filterbed.inputs.matrices import MatrixText
 from filterbed.inputs.scalars import Duration
-from filterbed.model.code import FilterPlan, FunctionPlan
+from filterbed.model.code_plan import FilterPlan, FunctionPlan
 from filterbed.model.formula import GEOMETRY
 from filterbed.model.plan import ComponentSchedule, Entries, NodePlan, PlantPlan, Rows
 from filterbed.scenario.checks.model_functions import count_outputs, plant_matrices_are_valid

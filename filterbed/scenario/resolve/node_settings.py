@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 from filterbed.errors import suggest
 from filterbed.inputs import limits, scalars
 from filterbed.inputs.document import Document, Key
-from filterbed.inputs.parameters import Parameters, substitute_in_value
+from filterbed.inputs.parameter_substitution import Parameters, substitute_in_value
 from filterbed.scenario.resolve.parameters import Definitions, evaluate, read_definitions
 from filterbed.scenario.schema.plant_and_nodes import NodeSection, SensorSection, alternatives_to
 from filterbed.scenario.schema.top_level import read_section

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 from filterbed.inputs import scalars
 from filterbed.inputs.document import Document, Key
 from filterbed.inputs.expression import UnknownName, spelling
-from filterbed.inputs.parameters import names_in, substitute_in_value
+from filterbed.inputs.parameter_substitution import names_in, substitute_in_value
 from filterbed.inputs.tape import FUNCTIONS
 
 _RESERVED_NAMES = {"k", "pi", "nan", "inf", "infinity", *FUNCTIONS}

@@ -17,8 +17,8 @@ from filterbed.filters import FILTERS
 from filterbed.filters.general_base import shared_options
 from filterbed.inputs import limits, scalars
 from filterbed.inputs.document import Document, Key
-from filterbed.inputs.parameters import substitute_in_value
-from filterbed.model.code import FilterPlan, FunctionPlan
+from filterbed.inputs.parameter_substitution import substitute_in_value
+from filterbed.model.code_plan import FilterPlan, FunctionPlan
 from filterbed.model.formula import Formula
 from filterbed.model.model import Model
 from filterbed.model.plan import Encoding, NodePlan, Plan, PlantPlan, RecordingPlan

@@ -5,7 +5,7 @@ from filterbed.inputs import limits
 from filterbed.inputs.document import Document
 from filterbed.inputs.matrices import MatrixText
 from filterbed.inputs.scalars import is_python_reference
-from filterbed.model.code import FunctionPlan
+from filterbed.model.code_plan import FunctionPlan
 from filterbed.model.plan import NORMAL, Entries, MultiplicativePlan, NoiseLaw, NonlinearityPlan, PlantPlan
 from filterbed.model.substeps import FEWEST_SUBSTEPS
 from filterbed.scenario.resolve.expression_scope import Scope, state_indices

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 from filterbed.errors import InputError, counted
 from filterbed.inputs import matrices, scalars
 from filterbed.inputs.document import Document, Key, key_text
-from filterbed.inputs.parameters import substitute_in_value
+from filterbed.inputs.parameter_substitution import substitute_in_value
 from filterbed.model.plan import Entries, PlantPlan
 from filterbed.model.positions import AXES
 from filterbed.randomness import Stream

@@ -6,9 +6,9 @@ from dataclasses import replace
 from filterbed.errors import InputError
 from filterbed.inputs.document import Document, Key
 from filterbed.inputs.expression import spelling
-from filterbed.inputs.parameters import Parameters
+from filterbed.inputs.parameter_substitution import Parameters
 from filterbed.inputs.scalars import describe, is_python_reference
-from filterbed.model.code import FunctionPlan
+from filterbed.model.code_plan import FunctionPlan
 from filterbed.model.python_function import Programs, named_arguments
 from filterbed.scenario.resolve.user_code import check_global_generator, locate_code
 from filterbed.usercode.sources import Sources, digests

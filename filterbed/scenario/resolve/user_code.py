@@ -9,7 +9,7 @@ from typing import TypeVar
 
 from filterbed.diagnostics import Code
 from filterbed.inputs.document import Document, Key
-from filterbed.model.code import CodePlan
+from filterbed.model.code_plan import CodePlan
 from filterbed.usercode.sources import SourceFile, Sources, syntax_nodes
 
 SomePlan = TypeVar("SomePlan", bound=CodePlan)

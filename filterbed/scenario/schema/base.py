@@ -4,7 +4,7 @@ from typing import Any
 
 from pydantic import ConfigDict
 
-from filterbed.inputs.values import Options
+from filterbed.inputs.field_types import Options
 
 
 def expand_kind(value: Any) -> Any:

@@ -12,7 +12,7 @@ from pydantic.json_schema import GenerateJsonSchema
 
 from filterbed.filters import FILTERS
 from filterbed.filters.external.settings import CommandOptions, MatlabOptions
-from filterbed.model.code import COMMAND
+from filterbed.model.code_plan import COMMAND
 from filterbed.network.bandwidth.base import Bandwidth
 from filterbed.network.registry import REGISTRIES, SHORTHANDS
 from filterbed.network.trace import Trace

@@ -8,9 +8,7 @@ from typing import Annotated, Any, Self, get_args
 from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 
 from filterbed.inputs import limits
-from filterbed.inputs.scalars import Duration
-from filterbed.inputs.tables.source import TableOptions
-from filterbed.inputs.values import (
+from filterbed.inputs.field_types import (
     Count,
     Integer,
     Matrix,
@@ -23,6 +21,8 @@ from filterbed.inputs.values import (
     Steps,
     one_of,
 )
+from filterbed.inputs.scalars import Duration
+from filterbed.inputs.tables.source import TableOptions
 from filterbed.model.faults import SensorMode, TamperMode
 from filterbed.scenario.schema.base import Section, expand_kind
 

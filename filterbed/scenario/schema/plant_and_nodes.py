@@ -4,9 +4,7 @@ from typing import Annotated, Any, Self, get_args
 
 from pydantic import BeforeValidator, Field, WithJsonSchema, field_validator, model_validator
 
-from filterbed.inputs.scalars import is_python_reference
-from filterbed.inputs.tables.source import Log, LogSource, TableOptions
-from filterbed.inputs.values import (
+from filterbed.inputs.field_types import (
     FormulaMatrix,
     Formulas,
     Indices,
@@ -22,6 +20,8 @@ from filterbed.inputs.values import (
     Vector,
     one_of,
 )
+from filterbed.inputs.scalars import is_python_reference
+from filterbed.inputs.tables.source import Log, LogSource, TableOptions
 from filterbed.model.plan import ComponentSchedule, NoiseKind
 from filterbed.scenario.schema.base import Section, expand_kind
 

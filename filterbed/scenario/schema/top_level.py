@@ -7,10 +7,10 @@ from pydantic import BeforeValidator, Field, WithJsonSchema
 from filterbed.diagnostics import CODES, Code
 from filterbed.inputs import limits
 from filterbed.inputs.document import Document, Key
-from filterbed.inputs.parameters import Parameters
+from filterbed.inputs.field_types import Count, Integer, Matrix, Names, Period, Steps
+from filterbed.inputs.parameter_substitution import Parameters
 from filterbed.inputs.scalars import Duration, match_kind
 from filterbed.inputs.validation import validate
-from filterbed.inputs.values import Count, Integer, Matrix, Names, Period, Steps
 from filterbed.scenario.datafiles.matrix_files import UnusableFile, with_matrices
 from filterbed.scenario.schema.base import Section
 from filterbed.scenario.schema.plant_and_nodes import NamedNumbers, NodeSection, PlantSection, SensorSection

@@ -50,7 +50,7 @@ class CodePlan:
 
     @property
     def is_a_passed_object(self) -> bool:
-        """Whether it was passed as an object that cannot be looked up by name; see `usercode/objects.py`."""
+        """Whether it was passed as an object that cannot be looked up by name; see `usercode/object_names.py`."""
         return self.is_in_the_main_script and "@" in self.name
 
     @property

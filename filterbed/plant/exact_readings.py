@@ -5,7 +5,7 @@ import numpy as np
 from filterbed.errors import ModelError
 from filterbed.linalg import Array, apply, has_nan, noise_factor, wrapped
 from filterbed.model.model import Model
-from filterbed.model.scripted import scripted_reading
+from filterbed.model.user_simulation import scripted_reading
 from filterbed.randomness import TILE, Stream, generator
 
 

@@ -16,7 +16,7 @@ from pathlib import Path
 
 from filterbed.errors import InputError
 from filterbed.installation import PACKAGE
-from filterbed.usercode.copies import LOAD_LOCK, CodeCopy, is_copied_module, strip_private_packages
+from filterbed.usercode.isolated_modules import LOAD_LOCK, CodeCopy, is_copied_module, strip_private_packages
 from filterbed.usercode.sources import SourceFile, SourceFinder, Sources, is_in_a_library
 
 _UNIMPORTABLE_FILE = "_named_file"  # the module name for a file such as my-filter.py or random.py

@@ -11,13 +11,13 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
+from filterbed.coordinator.injection import Change, reply_to
 from filterbed.coordinator.late_joins import LateJoins
-from filterbed.coordinator.launching import Launcher
+from filterbed.coordinator.launcher_interface import Launcher
 from filterbed.coordinator.monitor import Interrupted, Monitor
 from filterbed.coordinator.report_checks import ReportChecker
 from filterbed.coordinator.roster import Received, Roster, split_addresses
 from filterbed.coordinator.status import NodeState, RunStatus, run_status
-from filterbed.coordinator.steering import Change, reply_to
 from filterbed.diagnostics import Code
 from filterbed.errors import (
     EXIT_CODES,
