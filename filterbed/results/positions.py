@@ -34,10 +34,10 @@ class Positions:
         def named(states: list[int]) -> list[str]:
             return [plan.plant.states[i] for i in states]
 
-        position_states = {node.name: named(position_states(node, plan.plant)) for node in plan.nodes}
+        by_node = {node.name: named(position_states(node, plan.plant)) for node in plan.nodes}
         return {
             "plant": named(plant_position_states(plan)),
-            "nodes": self._fixed | {name: states for name, states in position_states.items() if states},
+            "nodes": self._fixed | {name: states for name, states in by_node.items() if states},
             "moving": [plan.nodes[node].name for node in self.moving],
         }
 
