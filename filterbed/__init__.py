@@ -44,7 +44,7 @@ _MODULE_BY_NAME = {
     **dict.fromkeys(("start", "start_async", "Cluster", "AsyncCluster"), "cluster"),
     "Filter": "filters.base",
     "Packet": "filters.base",
-    "Options": "inputs.values",
+    "Options": "inputs.field_types",
     "ExpectationError": "errors",
     "InputError": "errors",
     "RunError": "errors",

@@ -82,5 +82,5 @@ def test_a_run_says_where_its_substeps_become_too_few():
 
 def test_what_continuous_time_cannot_have_is_refused():
     assert "needs the scenario's period" in refusal(swinging(), period=None)
-    assert "noise of a step" in refusal(rates(A=A, multiplicative=[{"G": 1, "variance": 1}]))
+    assert "discrete-time noise" in refusal(rates(A=A, multiplicative=[{"G": 1, "variance": 1}]))
     assert "in continuous time" in refusal(rates(A=A), sensor={"S": [[0.01], [0]]})
