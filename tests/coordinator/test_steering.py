@@ -11,9 +11,12 @@ import pytest
 from helpers import PATIENCE, cli, inline, linear, logged_past, wait_gone, wait_until, write
 
 import filterbed
+from filterbed.coordinator.injection import Steering
+from filterbed.coordinator.status import run_status
 from filterbed.model.model import Model
 from filterbed.plant.core import PlantCore
 from filterbed.protocol.chunks import Chunking
+from filterbed.results.recorder import Recorder
 from filterbed.scenario.prepare import RunOptions, prepare
 
 SCENARIO = linear(period="50ms", steps=20_000, parameters={"slope": 0.5})
@@ -69,6 +72,24 @@ def test_what_is_injected_acts_as_if_the_scenario_had_it_and_replays():
     undisturbed = inline(SCENARIO, steps=result.summary["steps"])
     assert (result.readings["1"] - undisturbed.readings["1"])[0, drift.step + 25] == pytest.approx(13)
     np.testing.assert_allclose(filterbed.replay(result).estimates, result.estimates, rtol=0, atol=1e-9)
+
+
+def recorder_with(*faults):
+    return Recorder(prepare(SCENARIO | {"faults": list(faults)}, [], RunOptions(clock="realtime")), Path())
+
+
+def test_the_status_calls_a_fault_active_from_its_start_until_before_its_end():
+    recorder = recorder_with({"kind": "crash", "node": 1, "start": 5, "end": 7})
+    states = [run_status(recorder, step=step)["faults"][0]["state"] for step in range(4, 8)]
+    assert states == ["coming", "active", "active", "over"]
+
+
+def test_healing_everything_ends_injected_sensor_faults_and_not_those_of_the_scenario():
+    recorder = recorder_with(SENSOR_FAULTS[0])
+    steering = Steering(recorder, require=lambda feature: None)
+    steering.inject(SENSOR_FAULTS[2], None, step=5)
+    assert steering.heal(None, step=9).numbers == [1]
+    assert [fault["end"] for fault in run_status(recorder)["faults"]] == [None, 9]
 
 
 def test_a_tile_that_is_read_again_equals_one_that_had_the_faults_from_the_start():

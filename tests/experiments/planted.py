@@ -102,3 +102,11 @@ class TakesALateCopyAsFresh(Sound):
 
     def usable(self, k, packets):
         return [packet for packet in packets if (packet.sent == k) != packet.repeat]
+
+
+class TrustsACopyFarTooMuch(Sound):
+    """Conservative until a duplicate arrives, and then overconfident."""
+
+    def update(self, k, y, packets):
+        x, P = super().update(k, y, packets)
+        return x, P * (0.01 if any(packet.repeat for packet in packets) else 2)

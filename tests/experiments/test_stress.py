@@ -81,6 +81,12 @@ def test_a_planted_bug_is_found_and_shrunk_to_its_cause(bug, symptom, kinds, is_
     inline(found.scenario, filter=f"{PLANTED}:Sound")
 
 
+def test_the_threshold_of_a_conservative_filter_is_not_below_that_of_a_consistent_one():
+    options = {"only": "duplicate", "engine": "inline", "steps": 20, "trials": 2}
+    found = stress("TrustsACopyFarTooMuch", **options)
+    assert YAML(typ="safe").load(found.scenario)["expect"].endswith("nees < 1.1")
+
+
 @slow
 @pytest.mark.parametrize("seed", range(2))
 def test_the_sound_filter_passes(seed):

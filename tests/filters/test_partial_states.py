@@ -68,3 +68,11 @@ def test_the_robots_beat_dead_reckoning_and_stay_consistent():
     assert reckoning["bound"] == pytest.approx(np.mean([2 * (0.01 + 84.5 * q) for q in (1e-4, 0.01, 0.01, 0.01)]))
     assert ranging["central"]["mse"] < ranging["mse"] < reckoning["mse"] / 3
     assert ranging["nees"] < 1 and max(node["nees"] for node in ranging["nodes"].values()) < 1.3
+
+
+def test_the_central_filter_is_scored_on_each_part_as_often_as_a_node_has_it():
+    scenario = two_plants()
+    scenario["nodes"].append({"states": "x1", "H": [0, 0, 0], "R": 1})  # learns nothing, and adds nothing
+    summary = inline(scenario, filter="local", trials=3, central=True).summary
+    first, second = (summary["nodes"][name]["mse"] for name in "12")
+    assert summary["central"]["mse"] == pytest.approx((2 * first + second) / 3)

@@ -4,9 +4,10 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from helpers import SHARED, fates_add_up, inline, linear, needs_shared_data, pair, write
+from helpers import SHARED, Read, fates_add_up, inline, linear, needs_shared_data, pair, write
 from scipy import stats
 
+from filterbed.network.link_statistics import delivery_rate
 from filterbed.scenario.datafiles.link_tables import k7_links
 from filterbed.scenario.schema.network_and_faults import TopologySection
 
@@ -217,3 +218,13 @@ def test_an_event_trigger_fires_when_the_reading_has_moved():
 def test_topologies(network, expected):
     links = inline(pair(2) | {"nodes": 4, "network": network}).table("links").to_pandas()
     assert " ".join(links.sender + links.receiver) == expected
+
+
+def test_the_delivery_rate_that_a_filter_is_designed_for_is_the_share_that_arrives_on_time():
+    network = {
+        "loss": {"kind": "gilbert_elliott", "p": 0.3, "r": 0.3, "loss_good": 0.3, "loss_bad": 0.6},
+        "delay": {"kind": "exponential", "mean": 0.5},
+        "schedule": {"kind": "random", "probability": 0.7},
+    }
+    plan, table = Read(pair(STEPS, **network)).plan, packets(trials=50, **network)
+    assert delivery_rate(plan, plan.links[0]) == pytest.approx((table.arrival_step == table.step).mean(), abs=0.02)

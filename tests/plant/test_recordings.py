@@ -43,3 +43,10 @@ def test_the_real_robot_is_tracked_as_by_a_central_ekf(name):
         expected.append(ekf.x.copy())
         ekf.predict()
     np.testing.assert_allclose(result.estimates[0, :, 2], expected, atol=1e-8)
+
+
+def test_the_innovation_statistics_leave_out_the_burn_in():
+    write("t.csv", "y\n" + "\n".join(map(str, [100, 100, 1, 3])))
+    plant = {"A": 1, "Q": 0, "x0": [0], "P0": 0, "recording": "t.csv"}  # so every prediction is 0
+    summary = inline({"burn_in": 2, "plant": plant, "nodes": [{"H": 1, "R": 1, "columns": ["y"]}]}).summary
+    assert summary["nodes"]["1"]["innovations"] == pytest.approx({"count": 2, "mean": 2, "rms": 5**0.5, "nis": 5})

@@ -13,6 +13,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 from helpers import chromium, cli, inline, linear, write
+from scipy import stats
 
 import filterbed
 from filterbed.reporting import estimation_figures, findings, plotting, study_figures
@@ -122,3 +123,17 @@ def test_the_bound_check_is_inconclusive_with_one_outlier_trial():
         findings.run_findings(inline(linear(steps=20, trials=10), filter="wild.py:Wild")),
     ):
         assert any("it takes more trials" in sentence for sentence in found)
+
+
+@pytest.mark.parametrize(("factor", "verdict"), [(0.6, "overconfident"), (1, "consistent"), (1.6, "conservative")])
+def test_the_findings_judge_a_covariance_that_is_off_by_a_known_factor(factor, verdict):
+    scenario = {"steps": 20, "trials": 200, "plant": {"A": 0, "Q": 1, "x0": 0, "P0": 1}, "nodes": [{"H": 1, "R": 1}]}
+    assumed = dict.fromkeys(("plant.Q", "plant.P0", "nodes.0.R"), factor)  # the same gain, so the NEES is 1 / factor
+    (sentence,) = [each for each in findings.run_findings(inline(scenario, assume=assumed)) if "NEES" in each]
+    assert f"{verdict}: its" in sentence
+
+
+def test_the_band_of_the_nees_holds_95_percent_of_a_consistent_filter():
+    plot = estimation_figures.consistency(inline(linear(steps=5, trials=10)))
+    band = plot.figure.axes[0].collections[0].get_paths()[0].vertices[:, 1]
+    assert (band.min(), band.max()) == pytest.approx(stats.chi2.interval(0.95, 20, scale=1 / 20))

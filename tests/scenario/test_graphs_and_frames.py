@@ -120,3 +120,7 @@ def test_a_series_or_an_array_is_a_trace_also_in_a_sweep():
     study = filterbed.sweep(pair(8), {"network.loss": traces}, engine="inline")
     assert study.table["delivered"].to_pylist() == [0.75, 0.5]
     assert "1 of 4 steps lost" in study.runs[0].summary["inputs"][0]
+
+
+def test_the_diagonal_of_an_adjacency_matrix_is_ignored_even_if_negative():
+    assert links({"adjacency": [[-1, 1], [0, 5]]}, "ab") == {"ba": 1}
