@@ -78,11 +78,17 @@ def run_job(job: bytes) -> Files:
     digest, *contents = msgpack.unpackb(job)
     if digest != source_digest():
         raise VersionMismatch("its copy of filterbed is not the one that began the study")
-    (name, plan, scenario, expectations, taken), (found, ignored), inputs, code, seconds = contents
+    (name, plan, scenario, expectations, input_descriptions), (found, ignored), inputs, code, seconds = contents
     sources = {kind: {module: SourceFile(*file) for module, file in files.items()} for kind, files in code.items()}
     plan = replace(decode_plan(plan), sources=sources)
     prepared = Prepared(
-        name, plan, scenario, inputs, RunOptions("inline"), input_descriptions=taken, measures_fault_costs=False
+        name,
+        plan,
+        scenario,
+        inputs,
+        RunOptions("inline"),
+        input_descriptions=input_descriptions,
+        measures_fault_costs=False,
     )
     prepared.expectations = [Expectation(*each) for each in expectations]
     prepared.diagnostics = Diagnostics(diagnostics_in(found), [CODES[name] for name in ignored])

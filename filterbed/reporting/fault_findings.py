@@ -41,7 +41,7 @@ def _describe_fault(fault: dict[str, Any], steps: int) -> str:
 
 def _describe_cost(fault: dict[str, Any]) -> str:
     if fault.get("cost_low") is None:
-        return "With no confidence interval, its cost is not statistically significant."
+        return "With no confidence interval, the significance of its cost is unknown."
     is_paired = fault["cost_against"] == "same draws"
     baseline = f"Against {counted(fault['cost_trials'], 'trial')} on the same draws without it"
     if is_paired and fault["cost_low"] == fault["cost_high"] == 0:

@@ -83,7 +83,7 @@ class Coverage:
             sentences.append(f"The worst case was {self._describe(worst)}")
             if worst.score > 0 and not self.suspect:
                 sentences.append(
-                    "That would count as broken, but too few fresh seeds showed it. It not significant, "
+                    "That would count as broken, but too few fresh seeds showed it. It may be due to chance, "
                     "or come from a few outlier trials, which more --trials would bring out"
                 )
         error_ratio = self._detector.ratio_to_baseline

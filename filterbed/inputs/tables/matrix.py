@@ -20,7 +20,7 @@ _ANY_COLUMNS = WantedColumns(lambda key: False, "numbers", lambda width: [""] * 
 
 
 class FileMatrix(NamedTuple):
-    """A matrix read from a file. `description` describes for the user how it was read."""
+    """A matrix read from a file. `description` tells the user how it was read."""
 
     values: Array  # [row, column]
     row_labels: list[str]  # empty if it has none

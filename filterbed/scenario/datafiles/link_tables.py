@@ -31,7 +31,7 @@ class Edge(NamedTuple):
 
 
 class LinkTable(NamedTuple):
-    """The links read from a file. `description` describes for the user how they were read."""
+    """The links read from a file. `description` tells the user how they were read."""
 
     edges: dict[Ends, Edge]
     description: str

@@ -19,7 +19,7 @@ _NODE_COLUMNS = ("name", "node")
 
 
 class PositionTable(NamedTuple):
-    """The positions read from a file. `description` describes for the user how they were read."""
+    """The positions read from a file. `description` tells the user how they were read."""
 
     coordinates: Array  # [row, axis]
     rows_by_name: dict[str, list[int]] | None  # without names, the rows are in the order of the nodes
