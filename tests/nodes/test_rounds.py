@@ -5,7 +5,7 @@ import textwrap
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import fates_add_up, inline, linear, refusal, write
+from helpers import codes, fates_add_up, inline, linear, refusal, write
 
 import filterbed
 from filterbed.results.storage.table_writer import TableWriter
@@ -139,7 +139,7 @@ def test_with_no_covariance_there_is_an_error_but_no_bound():
     row, result = study.summary["rows"][1], study.runs[1]
     assert row["mse"] == pytest.approx(result.table("metrics")["mse"].to_numpy().mean())
     assert row["bound"] is row["nees"] is row["bound_held"] is None
-    assert np.isnan(result.covariances).all() and result.summary["warnings"] == []
+    assert np.isnan(result.covariances).all() and codes(result.summary) == ["isolated_node"]
     page = filterbed.report(study).read_text()
     assert "did not hold" not in page and "Accuracy and cost" in page
 

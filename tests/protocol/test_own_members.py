@@ -103,7 +103,7 @@ def slow(*case):
         slow(replacing("report", {3: b"\1", 4: bytes(8), 5: bytes(8)}), "`flags` has a length of 1"),
         slow(replacing("report", {6: int32(0, 0, 50), 7: int32(0), 8: b"\0"}), "the link 0, which does not lead to it"),
         slow(replacing("packet", {10: bytes(4)}), "a `packet` for exchange 0 that is invalid: `values` has 4 bytes"),
-        slow(replacing("packet", {4: 5}), "it has sent one for that exchange already"),
+        slow(replacing("packet", {4: 5}), "it has already sent one for that exchange"),
     ],
 )
 def test_what_does_not_fit_is_named(start, change, words):
