@@ -1,4 +1,4 @@
-"""Runs a command of filterbed in a process that is forked from an interpreter which has the imports behind it.
+"""Runs a command of filterbed in a process that is forked from an interpreter that has done the imports.
 
 Imports are most of a short command. The process is a real one, with its own folder, environment, output and exit
 code, and it starts its members and workers as usual.
@@ -11,15 +11,23 @@ import sys
 import tempfile
 from pathlib import Path
 
+_PRELOADED = [
+    "forked_cli",
+    "filterbed.api",
+    "filterbed.cli",
+    "filterbed.cli.terminal",
+    "filterbed.engines.execute",
+    "filterbed.experiments.compare",
+    "filterbed.experiments.sweep",
+    "filterbed.reporting.html_report",
+    "filterbed.reporting.study_figures",
+    "matplotlib.backends.backend_pdf",
+    "pandas",
+    "pyarrow.parquet",
+    "scipy.special",
+]
 _FORK_SERVER = multiprocessing.get_context("forkserver")
-_FORK_SERVER.set_forkserver_preload(
-    [
-        *("forked_cli", "filterbed.api", "filterbed.cli", "filterbed.cli.terminal", "filterbed.engines.execute"),
-        *("filterbed.experiments.compare", "filterbed.experiments.sweep", "filterbed.reporting.html_report"),
-        *("filterbed.reporting.study_figures", "matplotlib.backends.backend_pdf", "pandas"),
-        *("pyarrow.parquet", "scipy.special"),
-    ]
-)
+_FORK_SERVER.set_forkserver_preload(_PRELOADED)
 
 
 def run_forked(arguments, timeout):

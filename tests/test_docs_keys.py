@@ -38,11 +38,11 @@ def cells(section, row=None, column=0):
 
 def names(text):
     """The code spans that are a name, as `key` and `key: value` are."""
-    return set(re.findall(r"(\w+)(?::[^`]*)?`", " ".join(spans_that_match(r"\w+(:.*)?", text))))
+    return {span.partition(":")[0] for span in spans_that_match(r"\w+(:.*)?", text)}
 
 
 def spans_that_match(pattern, text):
-    return [f"{span}`" for span in re.findall(r"`([^`]+)`", text) if re.fullmatch(pattern, span)]
+    return [span for span in re.findall(r"`([^`]+)`", text) if re.fullmatch(pattern, span)]
 
 
 def mapping_keys(text, kind=None):

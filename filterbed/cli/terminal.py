@@ -79,7 +79,7 @@ class TerminalMonitor(Monitor):
         finally:
             self._live.stop()
 
-    def note(self, diagnostic: Diagnostic) -> None:
+    def diagnostic(self, diagnostic: Diagnostic) -> None:
         colour = "yellow" if diagnostic.level == "warning" else "cyan"
         self._console.print(Text(wrap_text(str(diagnostic), self._console), colour), soft_wrap=True)
 
@@ -113,7 +113,7 @@ def show_run(summary: dict[str, Any], monitor: TerminalMonitor, as_json: bool) -
     else:
         _show_run_as_text(summary)
     for diagnostic in monitor.closing_diagnostics:
-        monitor.note(diagnostic)
+        monitor.diagnostic(diagnostic)
     if summary["error"]:
         say(f"error: {summary['error']}", "red", stderr=True)
     for text in unmet(summary):

@@ -20,14 +20,14 @@ class Monitor:
 
     interrupt: threading.Event | None = None  # setting this event has the effect of Ctrl-C
 
-    def note(self, diagnostic: Diagnostic) -> None:
+    def diagnostic(self, diagnostic: Diagnostic) -> None:
         """Receive a warning or a note as soon as it arises."""
         logging.getLogger("filterbed").warning(str(diagnostic))
 
     def concluded(self, diagnostics: list[Diagnostic]) -> None:
         """Receive the diagnostics that are computed at the end of a run."""
         for diagnostic in diagnostics:
-            self.note(diagnostic)
+            self.diagnostic(diagnostic)
 
     def message(self, text: str) -> None:
         """Receive a progress message, such as where the run listens, who has joined, or what a search is doing."""
@@ -52,9 +52,9 @@ class MonitorGroup(Monitor):
         self.interrupt = first.interrupt
         self._monitors = [*others, first]  # so that the others are up to date when the first is called
 
-    def note(self, diagnostic: Diagnostic) -> None:
+    def diagnostic(self, diagnostic: Diagnostic) -> None:
         for monitor in self._monitors:
-            monitor.note(diagnostic)
+            monitor.diagnostic(diagnostic)
 
     def concluded(self, diagnostics: list[Diagnostic]) -> None:
         for monitor in self._monitors:

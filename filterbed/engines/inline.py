@@ -3,7 +3,6 @@
 import threading
 from collections.abc import Callable
 from functools import partial
-from typing import Protocol
 
 import numpy as np
 from threadpoolctl import threadpool_limits
@@ -19,23 +18,11 @@ from filterbed.network.medium import IndependentLinks, Medium
 from filterbed.nodes.core import NodeCore
 from filterbed.plant.core import PlantCore, distances_of, truth_message
 from filterbed.protocol.chunks import Chunk, Chunking
-from filterbed.protocol.messages import LIVE, TOKEN_LENGTH, Report, Telemetry
+from filterbed.protocol.messages import LIVE, TOKEN_LENGTH
 from filterbed.results.recorder import Recorder
-from filterbed.results.reported_steps import ReportedSteps, SentPackets
+from filterbed.results.reported_steps import ReportSink
 from filterbed.results.virtual_assembler import VirtualAssembler
 from filterbed.usercode.sources import digests
-
-
-class ReportSink(Protocol):
-    """Receives the engine's output. It is usually a `Recorder`, which documents the methods."""
-
-    def add_flags(self, node: int, report: Report) -> None: ...
-
-    def add_telemetry(self, node: int, item: Telemetry) -> None: ...
-
-    def add_packets(self, packets: SentPackets) -> None: ...
-
-    def add_steps(self, reported: ReportedSteps) -> None: ...
 
 
 def run_inline(recorder: Recorder, monitor: Monitor, interrupt: threading.Event) -> None:

@@ -38,7 +38,7 @@ def run_into_folder(prepared: Prepared, out: str | Path | None, monitor: Monitor
         except WriteError as error:
             raise InputError(str(error)) from None
         monitor.opened(recorder)
-        prepared.diagnostics.show_with(monitor.note)
+        prepared.diagnostics.show_with(monitor.diagnostic)
         try:
             _run_and_record_status(engine, recorder, monitor, interrupt)
         except WriteError as error:

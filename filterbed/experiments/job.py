@@ -54,7 +54,7 @@ RunJobs = Callable[[Jobs], Progress]
 class _SilentMonitor(Monitor):
     """The study shows the diagnostics of its points, from their summaries."""
 
-    def note(self, diagnostic: Diagnostic) -> None:
+    def diagnostic(self, diagnostic: Diagnostic) -> None:
         pass
 
 

@@ -59,14 +59,15 @@ def run_study(plan: StudyPlan, out: str | Path | None, workers: Workers, monitor
     """
     signature = _signature(plan)
     in_this_process = any(point.prepared and point.prepared.plan.is_tied_to_this_process for point in plan.points)
-    prepared = [(point, point.prepared.diagnostics) for point in plan.points if point.prepared]
-    diagnostics = Diagnostics(ignored=frozenset.intersection(*(each.ignored for _, each in prepared)))
-    diagnostics.extend([*_merge_diagnostics(prepared, plan.varied), *plan.diagnostics])
+    known_beforehand = [(point, point.prepared.diagnostics) for point in plan.points if point.prepared]
+    ignored_by_every_point = frozenset.intersection(*(known.ignored for _, known in known_beforehand))
+    diagnostics = Diagnostics(_merge_diagnostics(known_beforehand, plan.varied), ignored_by_every_point)
+    diagnostics.extend(plan.diagnostics)
     with workers.opened(in_this_process, diagnostics) as run_jobs, interruption() as interrupt:
         path = _open_folder(out, f"{plan.scenario}-{plan.kind}", signature)
         jobs = _remaining_jobs(path, plan.points)
         _write_index(path, plan, signature, "running", diagnostics)
-        diagnostics.show_with(monitor.note)
+        diagnostics.show_with(monitor.diagnostic)
         if done := sum(point.result is not None for point in plan.points):
             diagnostics.add(
                 Code.RESUMING, f"resuming {path}: {done} of {counted(len(plan.points), 'point')} done already"
@@ -80,7 +81,7 @@ def run_study(plan: StudyPlan, out: str | Path | None, workers: Workers, monitor
             raise RunError(f"{error}\nThe finished points are kept; the same command resumes {path}") from None
         observed = [
             (point, filter(known.is_new, diagnostics_in(point.result.summary)))
-            for point, known in prepared
+            for point, known in known_beforehand
             if point.result
         ]
         diagnostics.extend(_merge_diagnostics(observed, plan.varied))

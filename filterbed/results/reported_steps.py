@@ -1,6 +1,6 @@
 """The reports of the plant and the nodes as arrays, both singly and joined over all members."""
 
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
@@ -70,3 +70,21 @@ def read_report(model: Model, report: messages.Report, trials: range) -> NodeSte
         covariances=to_array(report.covariances, (steps, n, n, len(trials))),
         packets=SentPackets(trials, links, exchanges, sizes, outcomes, twice),
     )
+
+
+class ReportSink(Protocol):
+    """Receives the inline engine's output. It is usually a `Recorder`, which documents the methods.
+
+    A subclass that needs only the steps inherits the other methods, which do nothing.
+    """
+
+    def add_steps(self, reported: ReportedSteps) -> None: ...
+
+    def add_flags(self, node: int, report: messages.Report) -> None:
+        return None
+
+    def add_telemetry(self, node: int, item: messages.Telemetry) -> None:
+        return None
+
+    def add_packets(self, packets: SentPackets) -> None:
+        return None

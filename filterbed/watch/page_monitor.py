@@ -48,7 +48,7 @@ class PageMonitor(Monitor):
     def reachable(self, remote: Remote) -> None:
         self._server.remote = remote
 
-    def note(self, diagnostic: Diagnostic) -> None:
+    def diagnostic(self, diagnostic: Diagnostic) -> None:
         if self._data:
             self._data.add_diagnostic(diagnostic)
 

@@ -247,7 +247,7 @@ def test_the_live_table_drops_the_pid_of_a_process_that_is_no_longer_the_node(st
         def __init__(self):
             self.seen = []
 
-        def note(self, diagnostic):
+        def diagnostic(self, diagnostic):
             if command := re.search("`filterbed (.*)` brings it back", diagnostic.text):
                 start(*shlex.split(command[1]))
 

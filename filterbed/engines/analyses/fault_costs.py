@@ -21,11 +21,10 @@ from filterbed.filters.numerics.window import default_window
 from filterbed.linalg import Array
 from filterbed.model.model import Model
 from filterbed.model.plan import Plan
-from filterbed.protocol.messages import Report, Telemetry
 from filterbed.results.confidence_intervals import margin
 from filterbed.results.metrics.recovery import Cost
 from filterbed.results.metrics.scoring import squared_errors
-from filterbed.results.reported_steps import ReportedSteps, SentPackets
+from filterbed.results.reported_steps import ReportedSteps, ReportSink
 
 # Extra trials are cheap, so a control run has enough for a confidence interval even if the main run had only one.
 _MIN_TRIALS = 30
@@ -95,8 +94,8 @@ def _span_errors(plan: Plan, original: Plan, spans: dict[int, range], interrupt:
         return {i: sink.sums[i] / sink.counts[i] for i in spans}
 
 
-class _SpanErrors:
-    """A `ReportSink` that sums each trial's squared errors over spans of steps.
+class _SpanErrors(ReportSink):
+    """Sums each trial's squared errors over spans of steps.
 
     Only nodes that are live in the original run count. Otherwise, crashing an inaccurate node would look like a gain.
     """
@@ -115,12 +114,3 @@ class _SpanErrors:
             counted = (live & (steps >= span.start) & (steps < span.stop))[..., None] & ~np.isnan(errors)
             self.sums[i][trials] += errors.sum(axis=(0, 1), where=counted)
             self.counts[i][trials] += counted.sum(axis=(0, 1))
-
-    def add_flags(self, node: int, report: Report) -> None:
-        pass
-
-    def add_telemetry(self, node: int, item: Telemetry) -> None:
-        pass
-
-    def add_packets(self, packets: SentPackets) -> None:
-        pass

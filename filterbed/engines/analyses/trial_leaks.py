@@ -20,8 +20,7 @@ from filterbed.model.code_plan import CodePlan
 from filterbed.model.model import Model
 from filterbed.model.plan import Plan
 from filterbed.protocol.chunks import Chunking
-from filterbed.protocol.messages import Report, Telemetry
-from filterbed.results.reported_steps import ReportedSteps, SentPackets
+from filterbed.results.reported_steps import ReportedSteps, ReportSink
 
 _TRIALS = 5
 _MIN_STEPS = 5
@@ -115,8 +114,8 @@ def _differ(one: Array, other: Array, sigma: Array) -> Array:
     return result
 
 
-class _EstimateCollector:
-    """A `ReportSink` that keeps every estimate."""
+class _EstimateCollector(ReportSink):
+    """Keeps every estimate."""
 
     def __init__(self, plan: Plan) -> None:
         states = len(plan.plant.states)
@@ -128,12 +127,3 @@ class _EstimateCollector:
         place = np.s_[steps.start : steps.stop, :, trials.start : trials.stop]
         self.x[place] = reported.estimates.swapaxes(0, 1)
         self.P[place] = reported.covariances.swapaxes(0, 1)
-
-    def add_flags(self, node: int, report: Report) -> None:
-        pass
-
-    def add_telemetry(self, node: int, item: Telemetry) -> None:
-        pass
-
-    def add_packets(self, packets: SentPackets) -> None:
-        pass

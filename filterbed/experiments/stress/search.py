@@ -105,7 +105,7 @@ class _Search:
     def run(self) -> None:
         """Find and shrink. However this ends, the folder holds the best finding so far."""
         log = self._log
-        self._diagnostics.show_with(self._monitor.note)
+        self._diagnostics.show_with(self._monitor.diagnostic)
         log.write("running")
         try:
             self._find_and_shrink()

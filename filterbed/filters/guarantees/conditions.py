@@ -162,7 +162,7 @@ def _sensor_conditions(node: NodePlan) -> Iterator[Condition]:
 
 
 def _depends_on_the_state(entries: Iterable[Entry]) -> bool:
-    """If it does, then that data are missing says something about the state, which no built-in filter uses."""
+    """Where the state decides what is missing, a gap is information that no built-in filter uses."""
     return bool(names_in_entries(entries) - BUILTIN_NAMES)
 
 
