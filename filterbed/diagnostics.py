@@ -45,8 +45,10 @@ class Code(Enum):
     UNOBSERVABLE = _warning("All sensors together do not observe the whole state, along the path without noise.")
     MODEL_UNDEFINED = _warning("The plant or a sensor has no value somewhere on the path without noise.")
     WRONG_JACOBIAN = _warning("A Jacobian that you supply differs from finite differences.")
+    NOT_DETERMINISTIC = _warning("A function of the model gives different results for the same arguments.")
     POSITION_STATES = _warning("Ranges use the leading states, which do not look like a position.")
     UNWRAPPED_ANGLE = _warning("A reading looks like an angle, but is not listed in `angles`.")
+    ANGLE_UNIT = _warning("Values that are listed in `angles` look like degrees, but angles are in radians.")
     READING_LEFT_OUT = _warning("A reading depends on states that its node does not estimate.")
 
     # The network and the faults
@@ -57,6 +59,7 @@ class Code(Enum):
     DELAY_ROUNDS_TO_ZERO = _warning("A delay is shorter than a step or a round, and so has no effect.")
     BANDWIDTH_UNIT = _warning("A rate in `bps` is taken as bits, where `tc` means bytes.")
     UNUSED_ROUNDS = _warning("The network has several rounds, but the filter sends once in a step.")
+    IDLE_CONTENDER = _warning("Under random access, nodes that had nothing to send caused collisions.")
     UNUSED_TAMPER = _warning("A `tamper` fault has no listener, or names a field that the filter does not send.")
     FAULT_AFTER_END = _warning("A fault starts after the last step.")
 
@@ -104,6 +107,7 @@ class Code(Enum):
     PRECISION_LOSS = _warning("A state or a covariance is too large for double precision.")
     INTEGRATION_ERROR = _warning("A plant in continuous time went where its substeps are too long.")
     GATE_REJECTS_MOST = _warning("An outlier gate rejected more than half of the readings.")
+    GATE_LOCKED_OUT = _warning("An outlier gate rejected every reading from some step to the end of the run.")
     ENCODING_OVERFLOW = _warning("A number was too large for the packets' encoding.")
     MISSED_ROUNDS = _warning("In real time, the nodes could not keep up with the rounds.")
     DROPPED_FRAME = _warning("A frame that breaks the protocol was dropped.")
