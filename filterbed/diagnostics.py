@@ -102,6 +102,9 @@ class Code(Enum):
 
     # What a run observes
     NOT_GUARANTEED = _note("The theory behind a built-in filter's bound does not cover this scenario.")
+    OVERCONFIDENT = _warning("The NEES, or with no truth the NIS, is above 1 by more than chance explains.")
+    HEAVY_TAILS = _warning("A few trials carry the MSE, so the true mean may be far higher.")
+    GROWING_ERROR = _warning("The error or its bound kept growing to the end of the run.")
     DIVERGED = _warning("A node's error grew more than a thousandfold in the second half of the run.")
     INVALID_COVARIANCE = _warning("A filter reported a matrix that is not a covariance.")
     PRECISION_LOSS = _warning("A state or a covariance is too large for double precision.")

@@ -16,7 +16,6 @@ from filterbed.experiments.workers import Workers
 from filterbed.filters.central import central_refusal
 from filterbed.inputs.scalars import is_kind
 from filterbed.model.model import Model
-from filterbed.results import confidence_intervals
 from filterbed.scenario.checks.unused_overrides import check_overrides
 from filterbed.scenario.overrides import Overrides, filter_overrides, plain_data
 from filterbed.scenario.prepare import OpenedScenario, Source, open_scenario, prepare_document
@@ -106,8 +105,6 @@ def _difference(point: Point, mse: float | None, base: Point, central: bool) -> 
     is_reference = point is base and not central
     if is_reference or mse is None or not point.result or not base.result or base.mse is None:
         return {"difference": None, "difference_low": None, "difference_high": None}
-    difference = mse - base.mse
-    margin = confidence_intervals.margin(
-        statistics.samples(point.result, "mse", central) - statistics.samples(base.result, "mse")
-    )
-    return {"difference": difference, "difference_low": difference - margin, "difference_high": difference + margin}
+    errors = statistics.samples(point.result, "mse", central)
+    low, high = statistics.difference_interval(errors, statistics.samples(base.result, "mse")) or (None, None)
+    return {"difference": mse - base.mse, "difference_low": low, "difference_high": high}

@@ -5,7 +5,6 @@ from typing import Any
 
 from filterbed.experiments import statistics
 from filterbed.experiments.study import Row
-from filterbed.results import confidence_intervals
 from filterbed.results.expectations import unmet
 from filterbed.results.result import Result
 from filterbed.scenario.prepare import Prepared, RunOptions
@@ -19,6 +18,7 @@ _COLUMNS = (
     "mse",
     "mse_low",
     "mse_high",
+    "trials_needed",
     "bound",
     "nees",
     "bound_held",
@@ -90,9 +90,9 @@ def _accuracy(result: Result, central: bool) -> Row:
     cells = {name: means[name] for name in ("mse", "bound", "nees")}
     cells["bound_held"] = statistics.bound_held(result, central)
     if means["mse"] is not None:
-        margin = confidence_intervals.margin(statistics.samples(result, "mse", central))
-        cells["mse_low"] = max(means["mse"] - margin, 0.0)
-        cells["mse_high"] = means["mse"] + margin
+        errors = statistics.samples(result, "mse", central)
+        cells["mse_low"], cells["mse_high"] = errors.interval() or (None, None)
+        cells["trials_needed"] = errors.trials_needed
     return cells
 
 

@@ -10,29 +10,43 @@ from filterbed.experiments import statistics
 from filterbed.experiments.labels import describe_point, group_rows
 from filterbed.experiments.study import Row, Study
 from filterbed.reporting.fault_findings import fault_findings
-from filterbed.reporting.tables import rounded
-from filterbed.results import confidence_intervals
+from filterbed.reporting.tables import rounded, with_interval
+from filterbed.results.confidence_intervals import MANY_TRIALS
 from filterbed.results.expectations import describe_expectation
 from filterbed.results.result import ESTIMATE_TOLERANCE, Result
+from filterbed.results.verdicts import Consistency, consistency_of, describe_overconfidence
 
 _MAX_DIAGNOSTICS = 50
 _MAX_LINES = 8  # trends described for a sweep
 _NO_DISAGREEMENT = 1e-12  # as a share of the error
-_INCONCLUSIVE = "is well below the error, but it takes more trials to tell that from chance"
+_INCONCLUSIVE = "may or may not hold: it takes more trials to tell"
+_CONSERVATIVE = 0.8  # a NEES below this is worth a word, if chance does not explain it
+_WEAK_TEST = 1.5  # with a higher limit, the test of the NEES says little
 
 
 def _sentence(text: str) -> str:
     return text[0].upper() + text[1:].removesuffix(".") + "."
 
 
-def _describe_consistency(value: float | None, measure: str) -> str:
-    if value is None:
-        return f"There is no {measure}."
-    if value > 1.25:
-        return f"The filter is overconfident: its {measure} is {rounded(value, 3)}, where 1 is consistent."
-    if value < 0.8:
-        return f"The filter is conservative: its {measure} is {rounded(value, 3)}, where 1 is consistent."
-    return f"The reported covariance is roughly consistent: its {measure} is {rounded(value, 3)}."
+def _describe_consistency(summary: dict[str, Any], found: Consistency, is_below_one: bool) -> str:
+    """`is_below_one` tells whether it is so beyond chance."""
+    if text := describe_overconfidence(summary):
+        return f"The filter is {text}."
+    if is_below_one and found.value < _CONSERVATIVE:
+        return f"The filter is conservative: its {found.measure} is {rounded(found.value, 3)}, where 1 is consistent."
+    if found.limit > _WEAK_TEST:
+        return f"The run is too small to show whether the covariance is consistent: its {found}."
+    return f"The reported covariance is roughly consistent: its {found}."
+
+
+def _describe_nees(result: Result) -> str:
+    summary = result.summary
+    if summary["nees"] is None:
+        return "There is no NEES."
+    if "nees_limit" not in summary:  # a killed run, or a folder of an earlier version
+        summary = summary | {"nees_limit": statistics.chance_limit(result, "nees")}
+    _, high = statistics.samples(result, "nees").interval() or (0, math.inf)
+    return _describe_consistency(summary, Consistency("NEES", summary["nees"], summary["nees_limit"]), high < 1)
 
 
 def run_findings(result: Result) -> list[str]:
@@ -76,16 +90,22 @@ def _describe_unfinished(summary: dict[str, Any]) -> str:
 def _describe_error(result: Result) -> Iterator[str]:
     summary = result.summary
     mse = summary["mse"]
-    margin = confidence_intervals.margin(statistics.samples(result, "mse"))
-    spread = "" if math.isnan(margin) else f" ± {rounded(margin, 2)}"
-    yield f"With {summary['filter']}, the mean squared error is {rounded(mse)}{spread} (RMSE {rounded(mse**0.5)})."
+    samples = statistics.samples(result, "mse")
+    interval = samples.interval()
+    shown = with_interval(mse, *interval) if interval else rounded(mse)
+    yield f"With {summary['filter']}, the mean squared error is {shown} (RMSE {rounded(mse**0.5)})."
+    if samples.trials_needed:
+        text = f"It has no 95% interval, which takes about {counted(samples.trials_needed, 'trial')}"
+        if "effective_samples" in summary and samples.trials < MANY_TRIALS:
+            steps = result.burn_in + math.ceil((summary["steps"] - result.burn_in) * samples.shortfall)
+            text += f", or at least {counted(steps, 'step')}"
+        yield f"{text}."
 
     if summary["bound"] is None:
         yield "Not every estimate came with a covariance, so there is no overall bound and no NEES."
     else:
         verdict = {True: "held", False: "did not hold", None: _INCONCLUSIVE}[statistics.bound_held(result)]
-        nees_check = _describe_consistency(summary["nees"], "NEES")
-        yield f"The reported bound, {rounded(summary['bound'])} on average, {verdict}. {nees_check}"
+        yield f"The reported bound, {rounded(summary['bound'])} on average, {verdict}. {_describe_nees(result)}"
     if len(summary["nodes"]) > 1 and (summary.get("disagreement") or 0) > _NO_DISAGREEMENT * mse:
         distance = rounded(summary["disagreement"])
         yield f"The nodes' estimates lie at a mean squared distance of {distance} from their average."
@@ -116,7 +136,9 @@ def replay_findings(summary: dict[str, Any]) -> list[str]:
     original, difference, margin = replay["original"], replay["mse_difference"], replay["mse_difference_margin"]
     text = f"On the same {counted(summary['trials'], 'trial')}, the original's error with {original['filter']} "
     text += f"was {rounded(original['mse'])}."
-    if margin is None or abs(difference) <= margin:
+    if margin is None:
+        return [f"{text} There is too little data to tell the difference from chance."]
+    if abs(difference) <= margin:
         return [f"{text} The difference is not statistically significant."]
     side = "lower" if difference < 0 else "higher"
     return [f"{text} This one is {rounded(abs(difference), 3)} ± {rounded(margin, 2)} {side}."]
@@ -125,10 +147,13 @@ def replay_findings(summary: dict[str, Any]) -> list[str]:
 def _describe_innovations(summary: dict[str, Any]) -> Iterator[str]:
     scores = [node["innovations"] for node in summary["nodes"].values() if node.get("innovations", {}).get("count")]
     scores = [score for score in scores if score["nis"] is not None]  # the NIS needs a covariance
-    if scores:
-        nis = sum(score["nis"] * score["count"] for score in scores) / sum(score["count"] for score in scores)
-        verdict = _describe_consistency(nis, "NIS")
-        yield f"There is no truth, so the estimates are judged by how they predict the readings. {verdict}"
+    if not scores:
+        return
+    nis = sum(score["nis"] * score["count"] for score in scores) / sum(score["count"] for score in scores)
+    verdict = f"The NIS is {rounded(nis, 3)}, where 1 is consistent."
+    if limits := [each.limit for each in map(consistency_of, summary["nodes"].values()) if each]:
+        verdict = _describe_consistency(summary, Consistency("NIS", nis, max(limits)), nis * min(limits) < 1)
+    yield f"There is no truth, so the estimates are judged by how they predict the readings. {verdict}"
 
 
 def _describe_gates(summary: dict[str, Any]) -> str:
@@ -159,6 +184,10 @@ def study_findings(study: Study) -> list[str]:
         found += _describe_sweep(scored, keys)
     elif any(row["bound"] is not None for row in summary["rows"]):
         found.append("There is no truth, so the points can be told apart only by the bounds that they report.")
+    if uncertain := [row for row in scored if row.get("trials_needed")]:
+        trials = counted(max(row["trials_needed"] for row in uncertain), "trial")
+        where = "" if len(uncertain) == len(scored) else f" for {_quoted(uncertain, keys)}"
+        found.append(f"There is no 95% interval{where}: that takes about {trials}.")
     if broken := [row for row in scored if row["bound_held"] is False]:
         found.append(f"The reported bound did not hold for {_quoted(broken, keys)}.")
     if inconclusive := [row for row in scored if row["bound_held"] is None and row["bound"] is not None]:

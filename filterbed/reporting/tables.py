@@ -6,6 +6,8 @@ from typing import Any, NamedTuple
 
 from filterbed.errors import counted
 
+_LOPSIDED = 1.25  # the ratio of an interval's two sides
+
 
 class TextTable(NamedTuple):
     """A table whose cells are already formatted."""
@@ -146,9 +148,9 @@ def study_table(summary: dict[str, Any]) -> TextTable:
     rows = []
     for row in summary["rows"]:
         cells = [str(row[key]) for key in keys]
-        cells.append(_with_margin(row, "mse") if row["status"] == "completed" else row["status"])
+        cells.append(_cell_with_interval(row, "mse") if row["status"] == "completed" else row["status"])
         if is_paired:
-            cells.append(_with_margin(row, "difference", with_sign=True))
+            cells.append(_cell_with_interval(row, "difference", with_sign=True))
         held = "-"
         if row["mse"] is not None and row["bound"] is not None:
             held = {True: "yes", False: "no", None: "?"}[row["bound_held"]]
@@ -163,11 +165,18 @@ def _whole(value: float | None) -> str:
     return f"{value:,.0f}"
 
 
-def _with_margin(row: dict[str, Any], column: str, with_sign: bool = False) -> str:
-    value, high = row[column], row[f"{column}_high"]
+def _cell_with_interval(row: dict[str, Any], column: str, with_sign: bool = False) -> str:
+    value, low, high = row[column], row[f"{column}_low"], row[f"{column}_high"]
     if value is None:
         return "-"
-    text = signed(value) if with_sign else rounded(value)
-    if high is not None:
-        text += f" ± {rounded(high - value, 2)}"
-    return text
+    if low is None or high is None:
+        return signed(value) if with_sign else rounded(value)
+    return with_interval(value, low, high, signed if with_sign else rounded)
+
+
+def with_interval(value: float, low: float, high: float, show: Callable[..., str] = rounded) -> str:
+    """As "value ± margin", or with both ends if the interval is clearly lopsided."""
+    shorter, longer = sorted([value - low, high - value])
+    if longer <= _LOPSIDED * shorter:
+        return f"{show(value)} ± {rounded(longer, 2)}"
+    return f"{show(value)} ({show(low, 3)} to {show(high, 3)})"

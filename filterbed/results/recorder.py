@@ -40,6 +40,7 @@ from filterbed.results.recent_history import RecentHistory
 from filterbed.results.reported_steps import ReportedSteps, SentPackets
 from filterbed.results.storage import folder, tables
 from filterbed.results.storage.table_writer import TableWriter
+from filterbed.results.verdicts import check_mean_error, check_overconfidence
 from filterbed.scenario.prepare import Prepared
 
 _FLUSH_SECONDS = 1.0
@@ -266,19 +267,29 @@ class Recorder:
             "faults": self._faults(status),
             "diverged": self._diverged_nodes(),
             "malformed_frames": self.malformed,
-            **summary_entries([*self.diagnostics, *self._result_diagnostics(status)]),
             "error": error,
         }
         if self.prepared.input_descriptions:
             summary["inputs"] = self.prepared.input_descriptions
         if self._central_log:
             summary["central"] = _by_measure(self._central_log.metrics.overall())
+        if status != "running":
+            self._add_chance_limits(summary)
+        summary |= summary_entries([*self.diagnostics, *self._result_diagnostics(summary)])
         if model.plan.is_realtime:
             summary["overruns"] = self._events.overruns
             summary["injections"] = self._injections
         if self.prepared.expectations:
             summary["expect"] = expectation_entries(self.prepared.expectations, summary)
         return summary | self.summary_extras
+
+    def _add_chance_limits(self, summary: dict[str, Any]) -> None:
+        overall, by_node = self._node_log.metrics.chance_limits()
+        summary |= overall
+        for entry, limit in zip(summary["nodes"].values(), by_node, strict=True):
+            entry["nees_limit"] = limit
+        if self._central_log:
+            summary["central"] |= self._central_log.metrics.chance_limits()[0]
 
     def _faults(self, status: Status) -> list[dict[str, Any]]:
         outages = self.outages.outages()
@@ -309,12 +320,13 @@ class Recorder:
     def _diverged_nodes(self) -> list[str]:
         return [self.model.names[node] for node in self._node_log.metrics.diverging()]
 
-    def _result_diagnostics(self, status: Status) -> list[Diagnostic]:
+    def _result_diagnostics(self, summary: dict[str, Any]) -> list[Diagnostic]:
         """Diagnostics of the steps so far. Their texts keep changing, so they are not in `self.diagnostics`."""
-        return list(dict.fromkeys(filter(self.diagnostics.is_new, self._check_results(status))))
+        return list(dict.fromkeys(filter(self.diagnostics.is_new, self._check_results(summary))))
 
-    def _check_results(self, status: Status) -> Iterator[Diagnostic]:
-        if status != "running":
+    def _check_results(self, summary: dict[str, Any]) -> Iterator[Diagnostic]:
+        metrics = self._node_log.metrics
+        if summary["status"] != "running":
             present = conditions(self.model) | self._events.conditions
             if self._packet_counts.late:
                 present.add(Condition.DELAY)
@@ -323,12 +335,16 @@ class Recorder:
         yield from self._precision.diagnostics()
         yield from self._integration.diagnostics
         yield from self._gates.diagnostics()
-        yield from self._node_log.metrics.nees_check.diagnostics([f"node {name}" for name in self.model.names])
+        yield from metrics.nees_check.diagnostics([f"node {name}" for name in self.model.names])
         if self._central_log:
             yield from self._central_log.metrics.nees_check.diagnostics(["the central filter"])
-        if diverged := self._diverged_nodes():
+        if diverged := summary["diverged"]:
             text = f"diverged: the error grew more than a thousandfold in the second half on node {brief(diverged)}"
             yield Diagnostic(Code.DIVERGED, text)
+        if summary["status"] != "running":
+            growth = None if diverged else metrics.growth()
+            yield from check_mean_error(metrics.by_trial()[:, MEASURES.index("mse")], growth)
+            yield from check_overconfidence(summary)
 
 
 def _by_measure(measures: Array) -> dict[str, Any]:

@@ -21,7 +21,7 @@ from filterbed.filters.numerics.window import default_window
 from filterbed.linalg import Array
 from filterbed.model.model import Model
 from filterbed.model.plan import Plan
-from filterbed.results.confidence_intervals import margin
+from filterbed.results.confidence_intervals import mean_interval
 from filterbed.results.metrics.recovery import Cost
 from filterbed.results.metrics.scoring import squared_errors
 from filterbed.results.reported_steps import ReportedSteps, ReportSink
@@ -60,8 +60,7 @@ def measure_fault_costs(plan: Plan, interrupt: threading.Event) -> dict[int, Cos
             faults = (*plan.faults[:i], replace(plan.faults[i], end=steps.start), *plan.faults[i + 1 :])
             excess = with_all_faults[i] - _span_errors(replace(plan, faults=faults), plan, {i: steps}, interrupt)[i]
             if np.isfinite(excess).all():
-                mean, half_width = float(excess.mean()), margin(excess)
-                costs[i] = Cost(mean, mean - half_width, mean + half_width, "same draws", trials)
+                costs[i] = Cost(float(excess.mean()), *mean_interval(excess), "same draws", trials)
     except (Interrupted, RunError):  # a control run may diverge in a trial that the main run did not have
         return {}
     return costs

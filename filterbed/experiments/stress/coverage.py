@@ -9,8 +9,22 @@ from filterbed.experiments.stress.case import KINDS, Case
 from filterbed.experiments.stress.case_runner import RunSpec
 from filterbed.experiments.stress.fault_space import FaultSpace
 from filterbed.experiments.stress.symptoms import CLEAR_SCORE, Symptom, SymptomDetector
+from filterbed.results.expectations import Summary
+from filterbed.results.verdicts import describe_overconfidence
 
-_OVERCONFIDENT_BASELINE = 1.25  # NEES
+
+def check_baseline(summary: Summary) -> list[Diagnostic]:
+    """Return diagnostics if a run without faults shows that overconfidence will be hard to detect."""
+    if found := describe_overconfidence(summary):
+        text = (
+            f"already without faults, the filter is {found}. Only a further rise counts as broken; "
+            "to require consistency, add --expect 'nees <= nees_limit'"
+        )
+        return [Diagnostic(Code.OVERCONFIDENT_BASELINE, text)]
+    if summary["bound"] is None:
+        text = "not every estimate has a covariance, so overconfidence cannot be seen there; consider --expect"
+        return [Diagnostic(Code.NO_COVARIANCE, text)]
+    return []
 
 
 class TopScore(NamedTuple):
@@ -34,23 +48,6 @@ class Coverage:
         self.tried: list[RunSpec] = []  # the first run of each case, even if it never finished
         self.suspect: Case | None = None  # the case that is being confirmed, if any
         self.remeasured: RunSpec | None = None  # the repeat of the worst case with more trials
-
-    def check_baseline(self, baseline: list[RunSpec]) -> list[Diagnostic]:
-        """Return diagnostics if the runs without faults show that overconfidence will be hard to detect."""
-        if self._base.expectations:
-            return []
-        summaries = [self._runner.summaries[spec] for spec in baseline]
-        if all((summary["nees"] or 0) > _OVERCONFIDENT_BASELINE for summary in summaries):
-            nees = self._detector.baseline_median(("nees",), baseline[0])
-            text = (
-                f"the filter is overconfident already without faults, with a NEES of about {nees:.2g}; only a clear "
-                "rise from there counts as broken. To require consistency, add --expect 'nees < 1.2'"
-            )
-            return [Diagnostic(Code.OVERCONFIDENT_BASELINE, text)]
-        if summaries[0]["bound"] is None:
-            text = "not every estimate has a covariance, so overconfidence cannot be seen there; consider --expect"
-            return [Diagnostic(Code.NO_COVARIANCE, text)]
-        return []
 
     def worst(self) -> TopScore | None:
         tops = [each for each in map(self._top_score, self._finished_runs()) if each]
@@ -81,7 +78,7 @@ class Coverage:
             if self.remeasured in self._runner.summaries:
                 worst = self._top_score(self.remeasured) or worst
             sentences.append(f"The worst case was {self._describe(worst)}")
-            if worst.score > 0 and not self.suspect:
+            if worst.score > 0 and not self.suspect and self._detector.reproducer(worst.symptom, [worst.spec]):
                 sentences.append(
                     "That would count as broken, but too few fresh seeds showed it. It may be due to chance, "
                     "or come from a few outlier trials, which more --trials would bring out"

@@ -15,7 +15,7 @@ from filterbed.experiments.stress.case import Case
 from filterbed.experiments.stress.case_generator import waves
 from filterbed.experiments.stress.case_runner import CaseRunner, OutOfRuns, RunSpec
 from filterbed.experiments.stress.confirm import sign_test, streak_needed
-from filterbed.experiments.stress.coverage import Coverage
+from filterbed.experiments.stress.coverage import Coverage, check_baseline
 from filterbed.experiments.stress.fault_space import FaultSpace
 from filterbed.experiments.stress.findings import Finding, FindingLog
 from filterbed.experiments.stress.result import StressResult
@@ -160,7 +160,11 @@ class _Search:
         baseline = self._seeds.selection(self._base.as_written.without_faults())
         self._follow_up(baseline)
         space = self._coverage.space = FaultSpace(self._base, self._limits, self._runner.summaries[baseline[0]])
-        self._diagnostics.extend(self._coverage.check_baseline(baseline))
+        if not self._base.expectations:
+            precise = self._seeds.final_run(baseline[0].case)
+            self._follow_up([precise])
+            self._detector.precise_baseline = self._runner.summaries[precise]
+            self._diagnostics.extend(check_baseline(self._detector.precise_baseline))
         if useless := [kind for kind in self._limits.kinds if kind not in space.kinds]:
             self._diagnostics.add(
                 Code.FAULTS_NOT_SEARCHED,

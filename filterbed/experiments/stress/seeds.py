@@ -9,6 +9,7 @@ from filterbed.experiments.stress.case_runner import RunSpec
 SELECTION_SEEDS = 2
 
 _FINAL_TRIALS_FACTOR = 8  # more trials in smallest.yaml, so that a fixed filter does not fail it by chance
+_MIN_TRIALS_FOR_THE_NEES = 200  # with these, chance typically explains a NEES up to 1.05 or 1.1
 
 
 class Seeds:
@@ -22,7 +23,10 @@ class Seeds:
     def final_run(self, case: Case) -> RunSpec:
         """Return the high-precision run that can be saved as smallest.yaml."""
         times = 1 if self._base.has_fixed_trials else _FINAL_TRIALS_FACTOR
-        return RunSpec(case, self._first, times * self._base.trials(case))
+        trials = times * self._base.trials(case)
+        if not self._base.expectations:
+            trials = max(trials, _MIN_TRIALS_FOR_THE_NEES)
+        return RunSpec(case, self._first, trials)
 
     def selection(self, case: Case) -> list[RunSpec]:
         return [self._spec(case, 1 + number) for number in range(SELECTION_SEEDS)]

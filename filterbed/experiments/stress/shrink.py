@@ -102,4 +102,6 @@ def _checked_on_fresh_seeds(finding: Finding, detector: SymptomDetector, seeds: 
     with_more_trials = [seeds.final_run(reproducer.case)]
     detector.run_and_score(with_more_trials, paired=False)
     final = detector.reproducer(symptom, with_more_trials)
-    return final and Finding(symptom, final, outcomes)
+    if final is None or not detector.is_beyond_chance(symptom, final):
+        return None
+    return Finding(symptom, final, outcomes)

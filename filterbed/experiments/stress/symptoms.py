@@ -15,12 +15,12 @@ from filterbed.experiments.time_limit import STILL_BUSY
 from filterbed.filters.external.process import NO_ANSWER
 from filterbed.inputs.summary_conditions import KeyPath, path_text
 from filterbed.results.expectations import Summary, judge, number_at
+from filterbed.results.verdicts import consistency_of
 from filterbed.scenario.resolve.expect import Expectation
 
 MARGIN = 0.08  # a symptom with this score usually shows on other seeds too
 CLEAR_SCORE = 0.25  # a score that rarely occurs by chance
 
-_NEES_FACTOR = 1.1  # times the NEES without faults, or times 1 if that is more
 _ERROR_FACTOR = 1000  # times the error without faults, for a filter that reports no covariance
 
 
@@ -58,6 +58,8 @@ class SymptomDetector:
     def __init__(self, base: BaseScenario, runner: CaseRunner) -> None:
         self.base = base
         self.runner = runner
+        # A run without faults that has as many trials as a final one. Its limits say what rise such a run can prove.
+        self.precise_baseline: Summary = {}
 
     def run_and_score(self, specs: Sequence[RunSpec], paired: bool = True) -> list[Scores]:
         """Run the specs, and their baselines where needed, and return the scores of each.
@@ -120,6 +122,14 @@ class SymptomDetector:
         """Return the first of these runs that also fails under `filterbed run`, which has no paired baseline."""
         return next((spec for spec in specs if self._fails_standalone(symptom, spec)), None)
 
+    def is_beyond_chance(self, symptom: Symptom, spec: RunSpec) -> bool:
+        """Whether the run's own test finds the overconfidence. True for any other symptom."""
+        if symptom.kind != "overconfident":
+            return True
+        summary = self.runner.summaries[spec]
+        found = consistency_of(summary["nodes"][symptom.node] if symptom.node else summary)
+        return bool(found and found.is_overconfident)
+
     def worst_node(self, symptom: Symptom, spec: RunSpec) -> str | None:
         """Return the node that the symptom names, or else the one whose error has risen most."""
         summary, names = self.runner.summaries[spec], self.base.names
@@ -159,7 +169,7 @@ class SymptomDetector:
         baseline_median = self.baseline_median(symptom.path, spec) or math.nan
         if symptom.kind == "far_off":
             return _ERROR_FACTOR * baseline_median
-        return _NEES_FACTOR * max(baseline_median, 1)
+        return (number_at(self.precise_baseline, _limit_path(symptom)) or math.nan) * max(baseline_median, 1)
 
     def _score(self, symptom: Symptom, spec: RunSpec, value: float, paired_value: float) -> float:
         """Score a value against its threshold. Dividing by the paired baseline removes most of the seed's variance."""
@@ -172,6 +182,11 @@ class SymptomDetector:
 
 def baseline_run(spec: RunSpec) -> RunSpec:
     return spec._replace(case=spec.case.without_faults())
+
+
+def _limit_path(symptom: Symptom) -> KeyPath:
+    """Where the summary has the largest NEES or NIS that chance explains."""
+    return (*symptom.path[:-1], f"{symptom.path[-1]}_limit")
 
 
 def _monitored_symptoms(baseline: Summary) -> list[Symptom]:

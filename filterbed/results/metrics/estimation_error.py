@@ -1,18 +1,26 @@
 """Mean squared error, bound and NEES: for each step and node over the trials, and their means over the run."""
 
+import math
+from typing import Any
+
 import numpy as np
 
 from filterbed.linalg import Array, diagonal, with_trials_last_in_memory
 from filterbed.model.array_types import Estimate
 from filterbed.model.model import Model
 from filterbed.protocol.chunks import Chunk
+from filterbed.results.confidence_intervals import MANY_TRIALS
 from filterbed.results.metrics.nees import NeesCheck
+from filterbed.results.metrics.sampling_error import SamplingError
 from filterbed.results.metrics.scoring import ScoringGroup, estimation_errors, restricted_to
 
 MEASURES = ("mse", "bound", "nees")
 
 _PHASES = 10  # equal parts of a run
+_MIDDLE = _PHASES // 2 - 1  # the last phase of the first half
 _DIVERGENCE_FACTOR = 1e3  # an error that rises through the second half of a run, and by this factor, has diverged
+_GROWTH_FACTOR = 1.5  # likewise, has no steady state in sight; linear growth from zero gives 2.1
+_MIN_STEPS_FOR_GROWTH = 30  # a shorter run is mostly its initial transient
 
 
 class _RunningMean:
@@ -46,7 +54,11 @@ class Metrics:
         self._by_node = _RunningMean(nodes, len(MEASURES))  # these two leave out the burn-in
         self._by_trial = _RunningMean(model.trials, len(MEASURES))
         self._error_by_step = _RunningMean(model.steps)
-        self._error_by_phase = _RunningMean(nodes, _PHASES)
+        self._by_phase = _RunningMean(len(MEASURES), nodes, _PHASES)
+        scored_states = np.zeros(nodes)
+        for group in groups:
+            scored_states[group.rows] = len(group.scored)
+        self.sampling_error = SamplingError(model, scored_states)
 
     def add(self, chunk: Chunk, truth: Array, live: Array, estimates: Estimate) -> Array:
         """Add a chunk, and return its means over the trials as [step, node, column], in the order of `columns`.
@@ -74,6 +86,7 @@ class Metrics:
         measures[MEASURES.index("nees"), invalid] = np.nan
         means = measures.mean(axis=3)
         self._accumulate(chunk, measures, means, known)
+        self.sampling_error.add_errors(chunk, error, variances)
 
         error_by_state = np.einsum("nstc->snc", restricted_to(squares, self._scored, -1)) / trials
         bound_by_state = np.einsum("nstc->snc", restricted_to(variances, self._scored, -1)) / trials
@@ -89,16 +102,16 @@ class Metrics:
         block = slice(chunk.trials.start, chunk.trials.stop)
         self._by_trial.sums[block] += measures.sum(axis=(1, 2), where=counted[..., None]).T
         self._by_trial.counts[block] += counted.sum(axis=(1, 2))
+        mse, bound, nees = range(len(MEASURES))
+        self.sampling_error.add(chunk, counted[mse], measures[bound], measures[nees])
 
-        mse = MEASURES.index("mse")
-        error_sums = np.where(known[mse], means[mse], 0) * trials  # [node, step]
-        error_counts = known[mse] * trials
-        self._error_by_step.sums[steps] += error_sums.sum(axis=0)
-        self._error_by_step.counts[steps] += error_counts.sum(axis=0)
+        sums, counts = np.where(known, means, 0) * trials, known * trials  # [measure, node, step]
+        self._error_by_step.sums[steps] += sums[mse].sum(axis=0)
+        self._error_by_step.counts[steps] += counts[mse].sum(axis=0)
         phase = steps * _PHASES // self._model.steps
         is_in_phase = phase[:, None] == np.arange(_PHASES)  # [step, phase]
-        self._error_by_phase.sums += error_sums @ is_in_phase
-        self._error_by_phase.counts += error_counts @ is_in_phase
+        self._by_phase.sums += sums @ is_in_phase
+        self._by_phase.counts += counts @ is_in_phase
 
     def overall(self) -> Array:
         """[measure]"""
@@ -118,7 +131,36 @@ class Metrics:
 
     def diverging(self) -> list[int]:
         """The nodes whose error rose throughout the second half of the run, by more than `_DIVERGENCE_FACTOR`."""
-        from_the_middle = self._error_by_phase.means()[:, _PHASES // 2 - 1 :]
-        always_rose = (from_the_middle[:, 1:] > from_the_middle[:, :-1]).all(axis=1)
-        grew = from_the_middle[:, -1] > _DIVERGENCE_FACTOR * from_the_middle[:, 0]
-        return np.flatnonzero(always_rose & grew).tolist()
+        errors = self._by_phase.means()[MEASURES.index("mse")]
+        return np.flatnonzero(_rises_by(errors, _DIVERGENCE_FACTOR)).tolist()
+
+    def growth(self) -> tuple[str, float] | None:
+        """The measure that rose throughout the second half of the run, if one did, and the factor by which it rose.
+
+        A few trials' errors wander too much to tell, but a bound that grows shows the same, unless the errors deny it.
+        """
+        if self._model.steps < _MIN_STEPS_FOR_GROWTH:
+            return None
+        errors, bounds, _ = _ratio(self._by_phase.sums.sum(axis=1), self._by_phase.counts.sum(axis=1))
+        # The logarithm of a ratio of two means of squared Gaussian errors has a variance of at most 4 / trials.
+        chance = math.exp(3.3 * math.sqrt(4 / self._model.trials))
+        if self._model.trials >= MANY_TRIALS and _rises_by(errors, max(_GROWTH_FACTOR, chance)):
+            return "error", float(errors[-1] / errors[_MIDDLE])
+        if _rises_by(bounds, _GROWTH_FACTOR) and not errors[-1] * chance < _GROWTH_FACTOR * errors[_MIDDLE]:
+            return "reported bound", float(bounds[-1] / bounds[_MIDDLE])
+        return None
+
+    def chance_limits(self) -> tuple[dict[str, Any], list[float]]:
+        """The summary's `effective_samples` and `nees_limit`, and each node's `nees_limit`."""
+        times = self.sampling_error.correlation_times()
+        samples = self.sampling_error.effective_samples(times, self.by_trial()[:, MEASURES.index("bound")])
+        overall, by_node = self.sampling_error.nees_limits(times)
+        return {"effective_samples": samples, "nees_limit": overall}, by_node
+
+
+def _rises_by(by_phase: Array, factor: float) -> Array:
+    """Whether values [..., phase] rise in every phase of the second half, and in all by more than the factor."""
+    from_the_middle = by_phase[..., _MIDDLE:]
+    always_rose = (from_the_middle[..., 1:] > from_the_middle[..., :-1]).all(axis=-1)
+    result: Array = always_rose & (by_phase[..., -1] > factor * by_phase[..., _MIDDLE])
+    return result

@@ -1,6 +1,6 @@
 """Innovation statistics: how well each node predicts its next reading. They need no truth, so they suit recordings."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -9,6 +9,8 @@ from filterbed.filters.numerics.linearised_reading import NOISE_FLOOR, linear_re
 from filterbed.linalg import Array, apply, for_each_trial, inverse, sandwich
 from filterbed.model.array_types import Estimate
 from filterbed.model.model import Model
+from filterbed.results.confidence_intervals import BATCHES, Samples
+from filterbed.results.metrics.sampling_error import batch_of
 from filterbed.results.reported_steps import ReportedSteps
 
 
@@ -16,10 +18,11 @@ from filterbed.results.reported_steps import ReportedSteps
 class _Sums:
     """Sums over the components of one node's innovations r, in all trials."""
 
-    count: int = 0
     total: float = 0.0
     squares: float = 0.0
-    normalised: float = 0.0  # r' S⁻¹ r, where S = H P H' + R
+    # These two are for each batch of steps.
+    counts: Array = field(default_factory=lambda: np.zeros(BATCHES))
+    normalised: Array = field(default_factory=lambda: np.zeros(BATCHES))  # r' S⁻¹ r, where S = H P H' + R
 
 
 class Innovations:
@@ -52,13 +55,18 @@ class Innovations:
     def node_summary(self, node: int) -> dict[str, Any]:
         """The node's statistics, as means per reading component. `nis` is 1 for a consistent filter."""
         sums = self._sums[node]
-        if not sums.count:
-            return {"count": 0, "mean": None, "rms": None, "nis": None}
+        count = float(sums.counts.sum())
+        if not count:
+            return {"count": 0, "mean": None, "rms": None, "nis": None, "nis_limit": None}
+        # A consistent filter's innovations are independent, but all trials share them.
+        has_readings = sums.counts > 0
+        by_batch = Samples(sums.normalised[has_readings] / sums.counts[has_readings], 1, self._count_in_one_trial[node])
         return {
             "count": self._count_in_one_trial[node],
-            "mean": sums.total / sums.count,
-            "rms": (sums.squares / sums.count) ** 0.5,
-            "nis": sums.normalised / sums.count,
+            "mean": sums.total / count,
+            "rms": (sums.squares / count) ** 0.5,
+            "nis": float(sums.normalised.sum()) / count,
+            "nis_limit": by_batch.chance_limit(tests=len(self._sums)),
         }
 
     def _start_block(self, trials: int) -> None:
@@ -83,7 +91,8 @@ class Innovations:
         if self._model.plan.nodes[node].states:  # leave out components that depend on states it does not estimate
             y = sensor.expected(k, x, P, y).y
         sums = self._sums[node]
-        sums.count += int(np.count_nonzero(~np.isnan(y)))
+        batch = batch_of(self._model, np.array(k))
+        sums.counts[batch] += np.count_nonzero(~np.isnan(y))
         sums.total += float(r.sum())
         sums.squares += float(np.vdot(r, r))
-        sums.normalised += float(np.vdot(r, apply(inverse(sandwich(H, P) + R), r)))
+        sums.normalised[batch] += np.vdot(r, apply(inverse(sandwich(H, P) + R), r))

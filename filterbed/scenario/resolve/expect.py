@@ -17,13 +17,13 @@ WILDCARD = "*"  # in a path, matches every node or every fault
 
 # The keys that a summary can have, as a tree. None marks a number.
 _Tree = Mapping[str, "_Tree | None"]
-_METRICS = dict.fromkeys(("mse", "bound", "nees"))
+_METRICS = dict.fromkeys(("mse", "bound", "nees", "nees_limit"))
 _GATE = dict.fromkeys(("tested", "rejected"))
 _NODE_KEYS: _Tree = {
     **_METRICS,
     **dict.fromkeys(("steps_down", "missed_readings")),
     "gate": _GATE,
-    "innovations": dict.fromkeys(("count", "mean", "rms", "nis")),
+    "innovations": dict.fromkeys(("count", "mean", "rms", "nis", "nis_limit")),
 }
 _FAULT_KEYS = dict.fromkeys(
     ("start", "end", "mse_before", "mse_during", "mse_after", "steps_to_recover", "cost", "cost_low", "cost_high")
@@ -31,7 +31,7 @@ _FAULT_KEYS = dict.fromkeys(
 _RUN_KEYS: _Tree = {
     **_METRICS,
     **dict.fromkeys(("disagreement", "steps", "trials", "steps_per_second", "bytes_sent", "numbers_sent")),
-    **dict.fromkeys(("overruns", "malformed_frames", "diverged", "warnings")),
+    **dict.fromkeys(("overruns", "malformed_frames", "diverged", "warnings", "effective_samples")),
     "central": _METRICS,
     "gate": _GATE,
     "packets": dict.fromkeys(("sent", *(fate.name for fate in Fate))),

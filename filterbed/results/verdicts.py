@@ -1,0 +1,87 @@
+"""What a run says of its own results: that a filter is overconfident, or that the mean error misleads.
+
+The terminal, the report, studies and `stress` all take the word *overconfident* from here.
+"""
+
+from collections.abc import Iterator, Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from filterbed.diagnostics import Code, Diagnostic
+from filterbed.errors import brief, counted
+from filterbed.linalg import Array
+from filterbed.results.confidence_intervals import Samples
+
+_MIN_TRIALS_FOR_PERCENTILES = 10
+
+
+class Consistency(NamedTuple):
+    """A mean normalised error, which is 1 for a consistent filter, and the most that chance explains."""
+
+    measure: str  # NEES or NIS
+    value: float
+    limit: float
+
+    @property
+    def is_overconfident(self) -> bool:
+        return self.value > self.limit
+
+    def __str__(self) -> str:
+        digits = 3 if abs(self.value / self.limit - 1) > 0.01 else 5
+        return f"{self.measure} is {self.value:.{digits}g}, where chance explains up to {self.limit:.{digits}g}"
+
+
+def consistency_of(means: Mapping[str, Any]) -> Consistency | None:
+    """From a summary, or its entry for a node or the central filter. With no truth, the NIS stands in for the NEES."""
+    for holder, name in ((means, "nees"), (means.get("innovations", {}), "nis")):
+        value, limit = holder.get(name), holder.get(f"{name}_limit")
+        if value is not None and limit is not None and not np.isnan([value, limit]).any():
+            return Consistency(name.upper(), value, limit)
+    return None
+
+
+def describe_overconfidence(summary: Mapping[str, Any]) -> str | None:
+    """The rest of the sentence "The filter is ...", or None if it is overconfident nowhere."""
+    by_node = {name: consistency_of(node) for name, node in summary["nodes"].items()}
+    accused = {name: each for name, each in by_node.items() if each and each.is_overconfident}
+    overall = consistency_of(summary)
+    if overall and overall.is_overconfident and len(accused) in (0, len(by_node)):
+        return f"overconfident: its {overall}"
+    if not accused:
+        return None
+    worst_first = sorted(accused, key=lambda name: -accused[name].value)
+    whose = f"node {worst_first[0]}'s" if len(accused) > 1 else "its"
+    return f"overconfident on node {brief(worst_first)}: {whose} {accused[worst_first[0]]}"
+
+
+def check_overconfidence(summary: Mapping[str, Any]) -> Iterator[Diagnostic]:
+    if text := describe_overconfidence(summary):
+        yield Diagnostic(Code.OVERCONFIDENT, f"the filter is {text}", "filter")
+    central = consistency_of(summary.get("central", {}))
+    if central and central.is_overconfident:
+        yield Diagnostic(Code.OVERCONFIDENT, f"the central filter is overconfident: its {central}")
+
+
+def check_mean_error(by_trial: Array, growth: tuple[str, float] | None) -> Iterator[Diagnostic]:
+    """Warn where the MSE does not describe the filter. `by_trial` is each trial's, and `growth` as in `Metrics`."""
+    by_trial = by_trial[~np.isnan(by_trial)]
+    trials = len(by_trial)
+    percentiles = ""
+    if trials >= _MIN_TRIALS_FOR_PERCENTILES:
+        with np.errstate(all="ignore"):
+            median, upper, top = np.percentile(by_trial, [50, 90, 99])
+        percentiles = f". Over the trials, its median is {median:.3g}, and its 90th and 99th percentiles are "
+        percentiles += f"{upper:.3g} and {top:.3g}"
+    if growth:
+        what, factor = growth
+        text = f"the {what} kept growing, {factor:.3g}-fold in the second half of the run. It may grow without bound, "
+        yield Diagnostic(Code.GROWING_ERROR, f"{text}and the MSE depends on the number of steps{percentiles}")
+    if trials and Samples(by_trial, trials, trials).has_heavy_tails:
+        shares = np.cumsum(np.sort(by_trial)[::-1]) / by_trial.sum()
+        carrying = int(np.searchsorted(shares, 0.5)) + 1
+        text = (
+            f"half of the MSE comes from {carrying:,} of {counted(trials, 'trial')}, so it has no confidence interval: "
+            f"the true mean may be far higher, or grow without bound{percentiles}"
+        )
+        yield Diagnostic(Code.HEAVY_TAILS, text)
