@@ -18,7 +18,7 @@ THREE_STAGES = linear(
     plant={"A": [[0.9, 0.2], [-0.2, 0.9]], "Q": 0.1, "x0": [1e5, 0], "P0": 1},
     network={"topology": "full", "delay": 0.5, "encoding": {"bits": 16}},
 )
-THEIR_CODES = ["delay_rounds_to_zero", "encoding_overflow", "not_guaranteed"]
+THEIR_CODES = ["delay_rounds_to_zero", "encoding_overflow", "not_guaranteed", "overconfident"]
 
 
 def codes(results):
@@ -115,7 +115,7 @@ def test_a_study_says_each_once_and_for_which_points(caplog):
 
 def test_a_study_passes_on_what_is_ignored_and_gathers_what_its_runs_observe():
     study = filterbed.compare(THREE_STAGES, ["intersection"], ignore="delay_rounds_to_zero", engine="inline")
-    assert set(codes(study)) == set(codes(study.runs[1])) == {"encoding_overflow", "not_guaranteed"}
+    assert set(codes(study)) == set(codes(study.runs[1])) == set(THEIR_CODES[1:])
     assert all(text.startswith("with intersection: ") for text in study.summary["warnings"])
 
 

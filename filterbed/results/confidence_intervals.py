@@ -107,10 +107,9 @@ class Samples(NamedTuple):
         """About how many trials a confidence interval needs, or None if there are enough."""
         if self.shortfall <= 1:
             return None
-        needed = 1.25 * self.shortfall * self.trials  # with some to spare, since the shortfall is an estimate
-        if self.trials < MANY_TRIALS and not self.has_heavy_tails:
-            needed = min(needed, MANY_TRIALS)
-        return math.ceil(needed)
+        if self.trials < MANY_TRIALS:  # fewer may do, but so few cannot tell how many
+            return MANY_TRIALS
+        return math.ceil(1.25 * self.shortfall * self.trials)  # with some to spare, since that is an estimate
 
     def interval(self) -> tuple[float, float] | None:
         """The 95% confidence interval for the mean, or None if there is too little data for one."""

@@ -3,13 +3,14 @@
 The terminal, the report, studies and `stress` all take the word *overconfident* from here.
 """
 
+import math
 from collections.abc import Iterator, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from filterbed.diagnostics import Code, Diagnostic
-from filterbed.errors import brief, counted
+from filterbed.errors import brief
 from filterbed.linalg import Array
 from filterbed.results.confidence_intervals import Samples
 
@@ -71,17 +72,16 @@ def check_mean_error(by_trial: Array, growth: tuple[str, float] | None) -> Itera
     if trials >= _MIN_TRIALS_FOR_PERCENTILES:
         with np.errstate(all="ignore"):
             median, upper, top = np.percentile(by_trial, [50, 90, 99])
-        percentiles = f". Over the trials, its median is {median:.3g}, and its 90th and 99th percentiles are "
+        percentiles = f". Over the trials, the MSE's median is {median:.3g}, and its 90th and 99th percentiles are "
         percentiles += f"{upper:.3g} and {top:.3g}"
     if growth:
         what, factor = growth
         text = f"the {what} kept growing, {factor:.3g}-fold in the second half of the run. It may grow without bound, "
         yield Diagnostic(Code.GROWING_ERROR, f"{text}and the MSE depends on the number of steps{percentiles}")
     if trials and Samples(by_trial, trials, trials).has_heavy_tails:
-        shares = np.cumsum(np.sort(by_trial)[::-1]) / by_trial.sum()
-        carrying = int(np.searchsorted(shares, 0.5)) + 1
+        worst = np.sort(by_trial)[-math.ceil(trials / 100) :]
         text = (
-            f"half of the MSE comes from {carrying:,} of {counted(trials, 'trial')}, so it has no confidence interval: "
-            f"the true mean may be far higher, or grow without bound{percentiles}"
+            f"a few trials carry the MSE: {worst.sum() / by_trial.sum():.0%} of it comes from {len(worst):,} of "
+            f"{trials:,}. The true mean may be far higher, or grow without bound{percentiles}"
         )
         yield Diagnostic(Code.HEAVY_TAILS, text)

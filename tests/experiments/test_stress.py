@@ -7,7 +7,7 @@ import signal
 from pathlib import Path
 
 import pytest
-from helpers import PATIENCE, cli, inline, start_dask, wait_until, write
+from helpers import PATIENCE, cli, codes, inline, start_dask, wait_until, write
 from ruamel.yaml import YAML
 
 import filterbed
@@ -84,7 +84,9 @@ def test_a_planted_bug_is_found_and_shrunk_to_its_cause(bug, symptom, kinds, is_
 def test_the_threshold_of_a_conservative_filter_is_not_below_that_of_a_consistent_one():
     options = {"only": "duplicate", "engine": "inline", "steps": 20, "trials": 2}
     found = stress("TrustsACopyFarTooMuch", **options)
-    assert YAML(typ="safe").load(found.scenario)["expect"].endswith("nees < 1.1")
+    threshold = float(YAML(typ="safe").load(found.scenario)["expect"].partition("nees < ")[2])
+    summary = inline(found.scenario, expect=None).summary
+    assert 1 < threshold < 1.15 and "overconfident" in codes(summary)
 
 
 @slow

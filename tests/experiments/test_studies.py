@@ -12,9 +12,9 @@ import pandas as pd
 import psutil
 import pytest
 from helpers import PATIENCE, ROOT, cli, inline, linear, start_dask, wait_gone, wait_until, write
-from scipy import stats
 
 import filterbed
+from filterbed.results.confidence_intervals import mean_interval
 
 # Waits at its first step for as long as a file named after its option exists, and says which process waits.
 GATED = """\
@@ -56,10 +56,8 @@ def test_compare_pairs_the_filters_between_local_and_central():
     runs = [inline("fading", filter=name, trials=30, steps=40, record=30) for name in table.index[1:3]]
     errors = [((run.estimates - run.truth[:, :, None])[:, 10:] ** 2).sum(axis=3).mean(axis=(1, 2)) for run in runs]
     row = table.loc["fading_consensus"]
-    assert [row.mse_low, row.mse_high] == pytest.approx(stats.ttest_1samp(errors[1], 0).confidence_interval())
-    assert [row.difference_low, row.difference_high] == pytest.approx(
-        stats.ttest_rel(errors[1], errors[0]).confidence_interval()
-    )
+    assert [row.mse_low, row.mse_high] == pytest.approx(mean_interval(errors[1]))
+    assert [row.difference_low, row.difference_high] == pytest.approx(mean_interval(errors[1] - errors[0]))
     assert row.bytes_per_step == pytest.approx(runs[1].packets.to_pandas().bytes.sum() / (30 * 40))
     assert row.bound_held and table.bytes_per_step["local"] == 0
 
@@ -199,7 +197,7 @@ def test_a_folder_named_like_a_partition_adds_no_column():
 def test_a_study_passes_on_what_its_runs_warn_of():
     write("sign.py", WITH_A_HELPER.replace("self.P", "-0.01 * abs(self.P)"))
     write("gains.py", "X = 0")
-    summary = filterbed.compare(linear(steps=3, trials=3), "sign.py:Gated", jobs=1).summary
+    summary = filterbed.compare(linear(steps=3, trials=20), "sign.py:Gated", jobs=1).summary
     (warning,) = summary["warnings"]
     assert warning.startswith("with sign.py:Gated: node 1 reported a covariance that is not positive semidefinite")
     assert [row["bound_held"] for row in summary["rows"]] == [True, False, True]

@@ -29,7 +29,8 @@ def test_a_node_with_a_part_equals_one_with_all_states_there_and_is_scored_on_it
     second = part.summary["nodes"]["2"]
     assert second["mse"] == pytest.approx((error**2).sum(axis=-1).mean())
     assert second["nees"] == pytest.approx((error * weighed).mean())
-    assert part.summary["central"] == pytest.approx({key: part.summary[key] for key in ("mse", "bound", "nees")})
+    for key in ("mse", "bound", "nees"):
+        assert part.summary["central"][key] == pytest.approx(part.summary[key])
     assert part.summary["warnings"] == []
 
 

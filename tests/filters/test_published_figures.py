@@ -5,7 +5,7 @@ import tempfile
 
 import numpy as np
 import pytest
-from helpers import inline
+from helpers import codes, inline
 
 # Enough that the standard error of an MSE is about a third of its tolerance, or less.
 TRIALS = {"fading": 600, "resolution": 1300, "correlated": 6000, "round_robin": 400, "delay": 4000}
@@ -18,9 +18,9 @@ def summary(scenario, *overrides, trials=None):
         return result.summary
 
 
-def assert_each_node_is_under_its_bound(found):
+def assert_each_node_is_under_its_bound(found, diagnostics=()):
     assert all(node["mse"] < node["bound"] for node in found["nodes"].values())
-    assert found["warnings"] == []
+    assert codes(found) == list(diagnostics)
 
 
 @pytest.mark.slow
@@ -90,7 +90,7 @@ def test_prediction_beats_stale_estimates_and_no_links_beat_both():
 def test_delay_prediction_improves_as_detection_rises():
     runs = [summary("delay", ("sensor.detection", p), trials=300) for p in (0.75, 0.85, 0.95, 1)]
     assert (np.diff([[run["mse"], run["bound"]] for run in runs], axis=0) < 0).all()
-    assert_each_node_is_under_its_bound(runs[2])  # the paper's example
+    assert_each_node_is_under_its_bound(runs[2], ["heavy_tails"])  # the paper's example
 
 
 @pytest.mark.parametrize(

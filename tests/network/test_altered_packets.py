@@ -25,7 +25,7 @@ def echo(name="pair", scale=1, trials=1, faults=None, **network):
     """Return the run, node 1's original message, and what node 2 received. The last two are [trial, step, entry]."""
     write("echo.py", ECHO.replace("NAME", name).replace("SCALE", str(scale)))
     scenario = linear(nodes=linear()["nodes"][:2], network={"topology": "full"} | network, faults=faults)
-    result = inline(scenario, filter="echo.py:Echo", trials=trials, record=trials)
+    result = inline(scenario, filter="echo.py:Echo", trials=trials, record=trials, ignore="overconfident")
     y = result.readings["1"][..., 0]
     return result, np.stack([np.ones_like(y) * scale * np.arange(1, 41), y], axis=-1), result.estimates[:, :, 1]
 

@@ -16,6 +16,7 @@ def test_with_no_truth_there_are_estimates_and_innovation_statistics():
     prediction = (1 + 17**0.5) / 2  # the steady variance, from the Riccati equation
     assert np.mean((result.estimates.ravel() - x) ** 2) == pytest.approx(prediction - 1, rel=0.15)
     expected = {"count": 1500, "mean": 0, "rms": (prediction + 4) ** 0.5, "nis": 1}
+    expected["nis_limit"] = 1 + 3.3 * (2 / 1500) ** 0.5
     assert result.summary["nodes"]["1"]["innovations"] == pytest.approx(expected, abs=0.15)
 
 
@@ -49,4 +50,5 @@ def test_the_innovation_statistics_leave_out_the_burn_in():
     write("t.csv", "y\n" + "\n".join(map(str, [100, 100, 1, 3])))
     plant = {"A": 1, "Q": 0, "x0": [0], "P0": 0, "recording": "t.csv"}  # so every prediction is 0
     summary = inline({"burn_in": 2, "plant": plant, "nodes": [{"H": 1, "R": 1, "columns": ["y"]}]}).summary
-    assert summary["nodes"]["1"]["innovations"] == pytest.approx({"count": 2, "mean": 2, "rms": 5**0.5, "nis": 5})
+    found = summary["nodes"]["1"]["innovations"]
+    assert [found[key] for key in ("count", "mean", "rms", "nis")] == pytest.approx([2, 2, 5**0.5, 5])

@@ -31,7 +31,7 @@ def test_a_file_for_each_node_and_one_for_the_truth_agree_with_pandas():
     frames[0].to_csv("one.csv"), frames[1].to_parquet("two.parquet"), truth.to_csv("truth.csv")
     nodes = [{"recording": file, "columns": "y"} for file in ("one.csv", "two.parquet")]
     scenario = recorded(None, *nodes, truth={"file": "truth.csv", "time": "t_ms"})
-    result = inline(scenario, sensor={"recording": {"time": "time"}})
+    result = inline(scenario, sensor={"recording": {"time": "time"}}, ignore=["isolated_node", "overconfident"])
 
     origin = frames[1].time.min()
     steps = round((frames[0].time.max() - origin) / 0.1) + 1

@@ -3,10 +3,10 @@
 import numpy as np
 import pytest
 from helpers import ROOT, inline, linear
-from scipy import signal, stats
+from scipy import signal
 
 from filterbed.reporting import findings
-from filterbed.results.confidence_intervals import mean_ratio_interval
+from filterbed.results.confidence_intervals import mean_interval, mean_ratio_interval
 
 OWN = f"{ROOT}/docs/examples/kalman_consensus.py:KalmanConsensus"
 CUT = {"kind": "partition", "groups": [[1], [2], [3]], "start": 20, "end": 35}
@@ -23,9 +23,7 @@ def test_the_cost_is_the_paired_difference_from_a_run_without_that_fault_on_the_
         excess = np.nanmean((with_both - errors([other])[1])[:, fault["start"] : fault["end"]], axis=(1, 2))
         assert (fault["cost_against"], fault["cost_trials"]) == ("same draws", 40)
         assert fault["cost"] == pytest.approx(excess.mean())
-        assert [fault["cost_low"], fault["cost_high"]] == pytest.approx(
-            stats.ttest_1samp(excess, 0).confidence_interval()
-        )
+        assert [fault["cost_low"], fault["cost_high"]] == pytest.approx(mean_interval(excess))
 
 
 @pytest.mark.parametrize(

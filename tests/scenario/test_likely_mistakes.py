@@ -9,7 +9,7 @@ INTERLEAVED = {"A": np.kron(np.eye(2), [[1, 1], [0, 1]]), "Q": 0.01, "x0": [0, 1
 
 def range_scenario(**plant):
     nodes = [{"range_to": [3, 4], "R": 1e-12}]
-    return {"steps": 5, "plant": INTERLEAVED | plant, "nodes": nodes, "ignore": ["unobservable"]}
+    return {"steps": 5, "plant": INTERLEAVED | plant, "nodes": nodes, "ignore": ["unobservable", "overconfident"]}
 
 
 @pytest.mark.parametrize("plant", [{}, {"A": np.eye(4), "states": ["x", "drift", "y", "bias"]}])
