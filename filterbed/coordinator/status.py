@@ -2,10 +2,11 @@
 
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from filterbed.model.faults import NEVER, Crash, Fault, SensorFault, Tamper
+from filterbed.model.faults import NEVER, Crash, Fault, SensorFault, Tamper, Timeline
 from filterbed.model.model import Model
 from filterbed.results.confidence_intervals import nanmean
 from filterbed.results.storage.folder import without_nan
@@ -21,6 +22,15 @@ class NodeState(NamedTuple):
 
     state: str  # joining, up, crashed, down or unreachable
     pid: int | None = None
+
+
+class _FaultStatuses(NamedTuple):
+    timeline: Timeline
+    step: int
+    entries: list[dict[str, Any]]
+
+
+_last_fault_statuses: WeakKeyDictionary[Model, _FaultStatuses] = WeakKeyDictionary()
 
 
 def run_status(
@@ -52,9 +62,10 @@ def run_status(
         "bound": bound,
         "waiting_for": list(waiting_for),
         "nodes": by_name,
-        "faults": [_fault_status(model, number, fault, step) for number, fault in enumerate(model.faults)],
+        "faults": None,
         "error": error,
     })  # fmt: skip
+    result["faults"] = _fault_statuses(model, step)
     return result
 
 
@@ -64,6 +75,19 @@ def _recorded_state(recorder: "Recorder", node: int) -> NodeState:
     if recorder.model.is_crashed(node, np.array(recorder.latest_step)):
         return NodeState("crashed")
     return NodeState("down")
+
+
+def _fault_statuses(model: Model, step: int) -> list[dict[str, Any]]:
+    """An entry for each fault. Only those that were active since the model's last status are made anew."""
+    last = _last_fault_statuses.get(model)
+    if last and last.timeline is model.faults and last.step <= step:
+        entries = list(last.entries)
+        for number, fault in model.fault_index.timeline.during(range(last.step, step + 1)).items():
+            entries[number] = _fault_status(model, number, fault, step)
+    else:
+        entries = [_fault_status(model, number, fault, step) for number, fault in enumerate(model.faults)]
+    _last_fault_statuses[model] = _FaultStatuses(model.faults, step, entries)
+    return entries
 
 
 def _fault_status(model: Model, number: int, fault: Fault, step: int) -> dict[str, Any]:

@@ -18,7 +18,6 @@ The paper knows beforehand which component is new and how old the others are. He
 as values arrive, which gives the same result on the paper's schedule and also covers any other.
 """
 
-import itertools
 from typing import Annotated, NamedTuple
 
 import numpy as np
@@ -79,7 +78,7 @@ class Multirate(PublishedFilter):
         # Second moments of the held values' signal and noise, between components that were sampled together.
         self._signal = np.zeros((trials, components, components))
         self._noise = np.zeros((trials, components, components))
-        self._X = next(itertools.islice(self.plant.second_moments(), first_step, None))
+        self._X = model.item_at(first_step, self.plant.second_moments, ("second moment", node))
         self._next_sample_prediction: Estimate | None = None
 
     def message(self, k: int, y: Array) -> dict[str, Array] | None:

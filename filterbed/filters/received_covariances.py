@@ -7,14 +7,13 @@ import numpy as np
 from filterbed.covariance import is_no_covariance, nearest_covariance
 from filterbed.filters.base import Packet
 from filterbed.linalg import Array, by_trial, symmetric
-from filterbed.model.faults import Tamper
 from filterbed.model.model import Model
 
 
 def packets_may_be_altered(model: Model) -> bool:
     """Whether the scenario rounds or tampers with packets. If not, filters skip these checks to save time."""
     encoding = model.plan.encoding
-    return bool(encoding and encoding.bits < 64) or any(isinstance(fault, Tamper) for fault in model.faults)
+    return bool(encoding and encoding.bits < 64) or bool(model.fault_index.tampering)
 
 
 def drop_invalid_covariance(packet: Packet, field: str, placeholder: Array) -> Packet:

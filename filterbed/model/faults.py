@@ -4,8 +4,6 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, ClassVar, Literal
 
-from filterbed.linalg import Array
-
 Effect = Literal["loss", "delay", "duplicate", "corrupt", "bandwidth"]  # what a link can do to a packet
 EFFECTS: tuple[Effect, ...] = ("loss", "delay", "duplicate", "corrupt", "bandwidth")
 
@@ -72,17 +70,12 @@ class Fault:
     end: int  # the first step without the fault
     label: str
 
-    def is_active(self, steps: Array) -> Array:
-        active: Array = (steps >= self.start) & (steps < self.end)
-        return active
+    def is_active_during(self, steps: range) -> bool:
+        return max(self.start, steps.start) < min(self.end, steps.stop)
 
-    def rows_within(self, steps: range) -> slice | None:
-        """The slice of `steps` during which the fault is active, or None if that is empty."""
-        first = max(self.start, steps.start) - steps.start
-        stop = min(self.end, steps.stop) - steps.start
-        if first >= stop:
-            return None
-        return slice(first, stop)
+    def rows_within(self, steps: range) -> slice:
+        """The slice of `steps` in which the fault is active. It must be active during them."""
+        return slice(max(self.start, steps.start) - steps.start, min(self.end, steps.stop) - steps.start)
 
 
 @dataclass(frozen=True, slots=True)

@@ -1,14 +1,17 @@
 """The plan in numerical form: the plant, the sensors, the network graph and the current fault timeline."""
 
-from collections.abc import Iterable
+import itertools
+from collections.abc import Callable, Hashable, Iterable, Iterator
 from dataclasses import replace
 from functools import cached_property
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
 from filterbed.linalg import Array, block_diagonal, consecutive_slices, outer, sandwich
 from filterbed.model.array_types import Estimate
-from filterbed.model.faults import Crash, Timeline
+from filterbed.model.fault_index import FaultIndex
+from filterbed.model.faults import Timeline
 from filterbed.model.link_distances import LinkDistances
 from filterbed.model.partial_state import PartialPlant, PartialSensor
 from filterbed.model.plan import Link, Plan
@@ -19,6 +22,16 @@ from filterbed.model.time_varying import Varying, varying_or_none
 
 # The fields of the plan that `assume` can replace.
 _ASSUMED_FIELDS = ("plant", "nodes", "cross_covariance", "links", "profiles", "schedule", "traces", "encoding", "reach")
+
+Item = TypeVar("Item")
+
+
+class _Cursor(NamedTuple):
+    """How far a sequence has been computed."""
+
+    step: int
+    item: Any  # of that step
+    rest: Iterator[Any]
 
 
 class Model:
@@ -40,6 +53,8 @@ class Model:
         self.period = plan.period
         self.links = plan.links
         self._faults = plan.faults
+        self._fault_index: FaultIndex | None = None
+        self._cursors: dict[Hashable, _Cursor] = {}
         self.names = [node.name for node in plan.nodes]
         self.nodes = range(len(plan.nodes))
         self._partial_models: dict[tuple[int, ...], Model] = {}
@@ -54,6 +69,16 @@ class Model:
     @faults.setter
     def faults(self, timeline: Timeline) -> None:
         self._faults = timeline
+        self._fault_index = None
+
+    @property
+    def fault_index(self) -> FaultIndex:
+        """The current timeline, for whatever looks up its faults in each step."""
+        if self._origin:
+            return self._origin.fault_index
+        if self._fault_index is None:
+            self._fault_index = FaultIndex(self._faults)
+        return self._fault_index
 
     @cached_property
     def plant(self) -> Plant:
@@ -132,6 +157,27 @@ class Model:
             return Estimate(x0, Varying(node_plan.P0)(0))
         return Estimate(x0, plant.P0 + outer(plant.difference(x0, plant.x0)))
 
+    def open_loop(self, node: int) -> Iterator[Estimate]:
+        """Yield a node's predictions of steps 0, 1, 2, ... from its start and the plant alone."""
+        estimate = self.start(node)
+        for k in itertools.count():
+            yield estimate
+            estimate = self.plant.predict(k, *estimate)
+
+    def item_at(self, k: int, sequence: Callable[[], Iterator[Item]], key: Hashable) -> Item:
+        """Item k of a sequence that needs no data. It goes on from the latest call with this key, unless k is earlier.
+
+        A filter that restarts after a crash gets its state this way, so that no restart repeats the steps from 0.
+        """
+        cursor = self._cursors.pop(key, None)
+        if cursor is None or cursor.step > k:
+            cursor = _Cursor(-1, None, sequence())
+        item: Item = cursor.item
+        for _ in range(cursor.step, k):
+            item = next(cursor.rest)
+        self._cursors[key] = _Cursor(k, item, cursor.rest)
+        return item
+
     def recorded_trials(self, trials: range) -> int:
         """How many of these trials, counted from the first, are stored in full in the run folder."""
         return len(range(trials.start, min(trials.stop, self.plan.record)))
@@ -144,11 +190,9 @@ class Model:
 
     def is_crashed(self, node: int, steps: Array) -> Array:
         """[step]: whether a crash on the timeline has the node down."""
-        crashed = np.zeros(steps.shape, bool)
-        for fault in self.faults:
-            if isinstance(fault, Crash) and fault.node == node:
-                crashed |= fault.is_active(steps)
-        return crashed
+        if crashes := self.fault_index.crashes.get(node):
+            return crashes.is_down(steps)
+        return np.zeros(steps.shape, bool)
 
     @cached_property
     def is_linear(self) -> bool:

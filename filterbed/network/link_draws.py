@@ -106,10 +106,9 @@ class LinkDraws:
         link = self._link
         spans = [_Span(slice(0, TILE), self._model.plan.faults_of(link))]
         cuts = []
-        for fault in self._model.faults:
-            rows = fault.rows_within(steps_of_tile(tile))
-            if rows is None:
-                continue
+        steps = steps_of_tile(tile)
+        for fault in self._model.fault_index.on_links.during(steps).values():
+            rows = fault.rows_within(steps)
             if isinstance(fault, Partition) and fault.separates(link.sender, link.receiver):
                 cuts.append(rows)
             elif isinstance(fault, LinkChange) and link.number in fault.links:

@@ -34,14 +34,9 @@ class Tamperer:
 
     def tampered(self, k: int, round: int, fields: Fields, offered: Array | None) -> Fields:
         """Return the fields with the active faults applied. `offered` is bool [trial], or None if all trials send."""
-        faults = self._faults()
-        if not faults:
-            return fields
         self._remember(k, round, fields, offered)
         result = dict(fields)
-        for number, fault in enumerate(faults):
-            if not fault.start <= k < fault.end:
-                continue
+        for number, fault in self._active_faults(k).items():
             self._fields_seen.setdefault(number, {}).update(dict.fromkeys(fields))
             stream = Stream(self._model.seed, self._trials, "tamper", self._model.names[self._node], str(number))
             is_hit = stream.beside(f"round {round}").uniform(k)[0, :, 0] < fault.probability  # [trial]
@@ -53,20 +48,21 @@ class Tamperer:
 
     def unmatched_faults(self, k: int) -> Iterator[tuple[Tamper, tuple[str, ...]]]:
         """Yield each fault that ends with step k and whose field was never sent, with the fields that were."""
-        for number, fault in enumerate(self._faults()):
+        for number, fault in self._active_faults(k).items():
             seen = self._fields_seen.get(number)
             if seen and k + 1 == min(fault.end, self._model.steps) and fault.field not in (None, *seen):
                 yield fault, tuple(seen)
 
-    def _faults(self) -> list[Tamper]:
-        """Return this node's tamper faults. A fault's index here seeds its draws, so other faults cannot shift them."""
-        return [fault for fault in self._model.faults if isinstance(fault, Tamper) and fault.node == self._node]
+    def _active_faults(self, k: int) -> dict[int, Tamper]:
+        """By their number among this node's tamper faults. That seeds their draws, so no other fault shifts them."""
+        faults = self._model.fault_index.tampering.get(self._node)
+        return faults.at(k) if faults else {}
 
     def _remember(self, k: int, round: int, fields: Fields, offered: Array | None) -> None:
-        ages = [int(fault.amounts[0]) for fault in self._faults() if fault.mode == "replay"]
-        if not ages:
+        age = self._model.fault_index.longest_replay.get(self._node)
+        if not age:
             return
-        while self._history and next(iter(self._history))[0] < k - max(ages):
+        while self._history and next(iter(self._history))[0] < k - age:
             del self._history[next(iter(self._history))]
         self._history[k, round] = {name: value.copy() for name, value in fields.items()}, offered
 

@@ -18,8 +18,8 @@ class Instrument:
         self._node = node
         self._stream = Stream(model.seed, trials, "sensor", self._sensor.name)
         # State between tiles. The arrays are [trial, component], and are never modified: the checkpoint shares them.
-        self._stuck_at: dict[int, Array] = {}  # by the fault's index in the timeline; NaN until it sticks
-        self._last_released = np.full((len(trials), self._sensor.size), np.inf)
+        self._stuck_at: dict[int, Array] = {}  # by the fault's number among this sensor's; NaN until it sticks
+        self._last_released = np.full((len(trials), self._sensor.size), np.nan)
         self._checkpoint = ({**self._stuck_at}, self._last_released)
 
     def rewind_tile(self) -> None:
@@ -31,8 +31,10 @@ class Instrument:
         sensor = self._sensor
         self._checkpoint = ({**self._stuck_at}, self._last_released)
         y = np.array(exact)
-        for number, fault in enumerate(self._model.faults):
-            if isinstance(fault, SensorFault) and fault.node == self._node:
+        if faults := self._model.fault_index.on_sensors.get(self._node):
+            active = faults.during(steps)
+            self._stuck_at = {number: value for number, value in self._stuck_at.items() if number in active}
+            for number, fault in active.items():
                 self._apply_fault(y, number, fault, steps)
         if sensor.resolution is not None and not self._is_recorded:
             y = np.trunc(y / sensor.resolution) * sensor.resolution + 0.0  # the sum turns -0 into 0
@@ -45,8 +47,6 @@ class Instrument:
     def _apply_fault(self, readings: Array, number: int, fault: SensorFault, steps: range) -> None:
         """Apply one fault, in place."""
         rows = fault.rows_within(steps)
-        if rows is None:
-            return
         y = readings[rows]
         match fault.mode:
             case "silent":
@@ -78,7 +78,9 @@ class Instrument:
                 if sensor.schedule == "random":
                     released = components == (samples[row] * sensor.size).astype(int)
                 elif sensor.schedule == "try_once_discard":
-                    change = np.nan_to_num(np.abs(y[row] - self._last_released), nan=-1)
+                    change = np.abs(sensor.difference(y[row], self._last_released))
+                    change[np.isnan(self._last_released)] = np.inf  # one that was never released comes first
+                    change[np.isnan(y[row])] = -1
                     released = components == change.argmax(axis=1)[:, None]
             y[row] = np.where(released, y[row], np.nan)
             self._last_released = np.where(np.isnan(y[row]), self._last_released, y[row])

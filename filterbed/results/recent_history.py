@@ -112,9 +112,7 @@ class RecentHistory:
 
     def _cut_links(self, step: int) -> list[int]:
         links: list[int] = []
-        for fault in self._model.faults:
-            if not fault.start <= step < fault.end:
-                continue
+        for fault in self._model.fault_index.on_links.at(step).values():
             if isinstance(fault, LinkChange) and fault.cuts:
                 links += fault.links
             elif isinstance(fault, Partition):

@@ -4,6 +4,7 @@ The design needs no data, only the scenario, so each node repeats it and keeps i
 errors of all N nodes (N n rows), or the components of all readings.
 """
 
+import itertools
 from collections.abc import Iterator
 from typing import Generic, TypeVar
 
@@ -86,9 +87,7 @@ class JointFilter(PublishedFilter, Generic[Design]):
         self._joint = JointModel(model)
         self._own_rows = self._joint.rows[node]
         self._columns = dict(zip(model.names, self._joint.columns, strict=True))
-        self._designs = self._design()
-        for _ in range(first_step):  # after a crash, skip to the current step
-            next(self._designs)
+        self._designs = (model.item_at(k, self._design, ("design", node)) for k in itertools.count(first_step))
 
     @classmethod
     def _refusal(cls, model: Model, node: int) -> str | None:
