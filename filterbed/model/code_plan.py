@@ -69,6 +69,8 @@ class CodePlan:
 class FilterPlan(CodePlan):
     """A node's filter. Its options are validated, but kept as the scenario wrote them."""
 
+    is_silent: bool = False  # it never sends; other nodes need to know that without loading its code
+
 
 @dataclass(frozen=True, slots=True)
 class FunctionPlan(CodePlan):

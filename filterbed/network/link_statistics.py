@@ -47,7 +47,7 @@ def schedule_share(plan: Plan) -> float:
     """The share of steps in which the schedule lets a node through."""
     if plan.schedule is None:
         return 1.0
-    return float(build(SCHEDULES, plan.schedule).share(len(plan.nodes)))
+    return float(build(SCHEDULES, plan.schedule).share(plan))
 
 
 def survival_rate(plan: Plan, link: Link) -> float:

@@ -63,7 +63,7 @@ class IndependentLinks:
         self._blocked: Array | None = None  # [trial]: the rule's result for this step
         if model.plan.schedule:
             draws = draws_for(model.plan, trials, 0, "schedule")
-            self._transmit_rule = build(SCHEDULES, model.plan.schedule).rule_for(sender, len(model.nodes), draws)
+            self._transmit_rule = build(SCHEDULES, model.plan.schedule).rule_for(model, sender, draws)
 
     def begin_step(self, k: int, reading: Array, distances: Array | None) -> None:
         if self._transmit_rule:  # even with nothing to send, since an event trigger is stateful

@@ -7,12 +7,15 @@ import numpy as np
 
 from filterbed.diagnostics import Code, Diagnostic
 from filterbed.linalg import Array
-from filterbed.model.faults import Crash
 from filterbed.model.model import Model
 from filterbed.network.fate_codes import ABSENT, WITHHELD, Fate
+from filterbed.network.registry import build
+from filterbed.network.schedules import SCHEDULES
+from filterbed.network.schedules.random_access import RandomAccess
 from filterbed.results.reported_steps import SentPackets
 
 _MIN_LATE_SHARE = 0.01  # of the delivered packets; below it there is no warning
+_MIN_IDLE_SHARE = 0.01  # of the transmissions, likewise
 
 
 class PacketRows(NamedTuple):
@@ -44,11 +47,15 @@ class PacketCounts:
         self.bytes = np.zeros(len(model.links), np.int64)
         self._numbers: dict[int, int] = {}  # the count of scalars transmitted, as each sender reports it
         self.late = 0  # delivered, but not in the round in which they were sent
+        schedule = model.plan.schedule and build(SCHEDULES, model.plan.schedule)
+        self._idle_contention = _IdleContention(model, schedule.slots) if isinstance(schedule, RandomAccess) else None
 
     def add(self, packets: SentPackets) -> PacketRows:
         """Count every trial, and return a row for each packet of the recorded ones."""
         final = self._final_fates(packets)
         self._count(packets, final)
+        if self._idle_contention:
+            self._idle_contention.add(packets)
         return self._rows(packets, final)
 
     def add_numbers(self, sender: int, numbers: int) -> None:
@@ -66,6 +73,9 @@ class PacketCounts:
         return {"sent": sum(counts)} | {fate.name: counts[fate] for fate in Fate}
 
     def diagnostics(self) -> list[Diagnostic]:
+        return self._check_missed_rounds() + (self._idle_contention.diagnostics() if self._idle_contention else [])
+
+    def _check_missed_rounds(self) -> list[Diagnostic]:
         """Warn of packets that came late though no link has a delay, as they can in real time."""
         model = self._model
         link_faults = replace(model.plan, faults=model.faults).link_faults()
@@ -87,7 +97,7 @@ class PacketCounts:
         if_not_lost = np.where(arrivals < model.steps * model.rounds, Fate.delivered, Fate.in_flight)
         fates = np.where(outcomes >= 0, if_not_lost, -outcomes)
         if not model.plan.is_realtime:  # in real time, the receiver reports what it has missed
-            for node in {fault.node for fault in model.faults if isinstance(fault, Crash)}:
+            for node in model.fault_index.crashes:
                 to_node = self._receivers[packets.links] == node
                 missed = model.is_crashed(node, arrivals[to_node] // model.rounds) & (fates[to_node] == Fate.delivered)
                 fates[to_node] = np.where(missed, Fate.down, fates[to_node])
@@ -124,3 +134,43 @@ class PacketCounts:
         )
         order = np.lexsort((rows.link, rows.trial, rows.exchange))  # by time first
         return PacketRows(*(column[order] for column in rows))
+
+
+class _IdleContention:
+    """Finds the collisions of slotted ALOHA in which too few nodes transmitted to explain them.
+
+    Each sender draws every node's tries for itself, and so cannot know that another had no message.
+    """
+
+    def __init__(self, model: Model, slots: int) -> None:
+        self._slots = slots
+        self._is_realtime = model.plan.is_realtime
+        self._first_links = [links[0].number for links in model.outgoing if links]  # to count each message once
+        self._collided: dict[int, Array] = {}  # by exchange: how many messages, as [trial]
+        self._transmitted = 0
+        self._unexplained = 0
+
+    def add(self, packets: SentPackets) -> None:
+        rows = np.isin(packets.links, self._first_links)
+        outcomes = packets.outcomes[rows]
+        self._transmitted += int(np.count_nonzero((outcomes != ABSENT) & (outcomes != -Fate.unscheduled)))
+        for exchange, collided in zip(packets.exchanges[rows].tolist(), outcomes == -Fate.collided, strict=True):
+            if collided.any():
+                self._collided[exchange] = self._collided.get(exchange, 0) + collided.astype(int)
+        if not self._is_realtime:  # there, the packets of one exchange may come in several calls
+            self._settle()
+
+    def diagnostics(self) -> list[Diagnostic]:
+        self._settle()
+        if self._unexplained <= _MIN_IDLE_SHARE * self._transmitted:
+            return []
+        text = (
+            f"{self._unexplained:,} of {self._transmitted:,} transmissions collided only because nodes with nothing to "
+            "send took their tries: slotted ALOHA does not see who has a message, and there is no shared `radio` yet "
+            "that would. If a node never sends, remove its outgoing links, or declare `sends = ()` in its filter"
+        )
+        return [Diagnostic(Code.IDLE_CONTENDER, text, "network.schedule")]
+
+    def _settle(self) -> None:
+        self._unexplained += sum(int(count[count <= self._slots].sum()) for count in self._collided.values())
+        self._collided.clear()

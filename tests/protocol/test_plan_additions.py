@@ -26,7 +26,9 @@ RELEASED_RECORDS = {
 }
 UNLISTED = {
     Plan: {"sources"},  # never sent
-    FilterPlan: {"folders", "code"},  # they only help to find the user's code, and to notice that it has changed
+    # The first two only help to find the user's code, and to notice that it has changed. The third only bears on
+    # random access, where a member may draw as it likes.
+    FilterPlan: {"folders", "code", "is_silent"},
     # A known gap. It is always sent and never in `needs`, though `range_to` measures from these states.
     PlantPlan: {"position"},
 }

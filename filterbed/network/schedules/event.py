@@ -1,7 +1,8 @@
 import numpy as np
 
 from filterbed.inputs.field_types import NonNegative
-from filterbed.linalg import Array
+from filterbed.linalg import Array, wrapped
+from filterbed.model.model import Model
 from filterbed.network.draws import Draws
 from filterbed.network.fate_codes import Fate
 from filterbed.network.schedules.base import Schedule, TransmitRule
@@ -15,14 +16,16 @@ class EventTriggered(Schedule):
 
     threshold: NonNegative
 
-    def rule_for(self, node: int, nodes: int, draws: Draws) -> TransmitRule:
-        last: Array = np.full((draws.trials, 1), np.inf)  # [trial, component]; the first reading always fires
+    def rule_for(self, model: Model, node: int, draws: Draws) -> TransmitRule:
+        angles = list(model.plan.nodes[node].angles)
+        last: Array = np.full((draws.trials, 1), np.nan)  # [trial, component]
 
         def rule(k: int, reading: Array) -> Array:
             nonlocal last
             seen = ~np.isnan(reading)
-            change = np.where(seen, reading - last, 0)
-            fires = np.sqrt((change**2).sum(axis=1)) >= self.threshold
+            is_first = seen & np.isnan(last)
+            change = np.where(seen & ~is_first, wrapped(reading - last, angles), 0)
+            fires = is_first.any(axis=1) | (np.sqrt((change**2).sum(axis=1)) >= self.threshold)
             last = np.where(fires[:, None] & seen, reading, last)
             return np.where(fires, 0, -Fate.unscheduled)
 

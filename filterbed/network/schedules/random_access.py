@@ -5,33 +5,45 @@ import numpy as np
 
 from filterbed.inputs.field_types import Count, Probability
 from filterbed.linalg import Array
+from filterbed.model.fault_index import FaultIndex
+from filterbed.model.model import Model
+from filterbed.model.plan import Plan
 from filterbed.network.draws import Draws
 from filterbed.network.fate_codes import Fate
 from filterbed.network.schedules.base import Schedule, TransmitRule
-from filterbed.randomness import TILE
+from filterbed.randomness import TILE, steps_of_tile
 
 
 class RandomAccess(Schedule):
-    """In each step `slots` nodes are drawn at random."""
+    """In each step `slots` nodes are drawn at random, from those that are up and can send."""
 
     slots: Count = 1
     probability: Probability | None = None
     """Slotted ALOHA instead: each node tries with this probability, and more than `slots` tries collide."""
 
-    def rule_for(self, node: int, nodes: int, draws: Draws) -> TransmitRule:
+    def rule_for(self, model: Model, node: int, draws: Draws) -> TransmitRule:
+        can_send = _can_send(model.plan)
+
         @functools.lru_cache(maxsize=1)
-        def tile_outcomes(tile: int) -> Array:
-            samples = draws.stream.uniform(tile, nodes)  # [step in tile, trial, node]
+        def tile_outcomes(tile: int, faults: FaultIndex) -> Array:
+            contends = np.tile(can_send, (TILE, 1))  # [step in tile, node]
+            for other, crashes in faults.crashes.items():
+                contends[:, other] &= ~crashes.is_down(np.array(steps_of_tile(tile)))
+            samples = draws.stream.uniform(tile, len(model.nodes))  # [step in tile, trial, node]
+            samples = np.where(contends[:, None], samples, np.inf)
             if self.probability is None:
                 nodes_ahead = (samples < samples[..., node, None]).sum(axis=-1)
-                return np.where(nodes_ahead < self.slots, 0, -Fate.unscheduled)
+                return np.where(contends[:, node, None] & (nodes_ahead < self.slots), 0, -Fate.unscheduled)
             tries = samples < self.probability
             outcome = np.where(tries.sum(axis=-1) > self.slots, -Fate.collided, 0)
             return np.where(tries[..., node], outcome, -Fate.unscheduled)
 
-        return lambda k, reading: tile_outcomes(k // TILE)[k % TILE]
+        return lambda k, reading: tile_outcomes(k // TILE, model.fault_index)[
+            k % TILE
+        ]  # an injection replaces the index
 
-    def share(self, nodes: int) -> float:
+    def share(self, plan: Plan) -> float:
+        nodes = max(int(_can_send(plan).sum()), 1)
         p = self.probability
         if p is None:
             return min(1.0, self.slots / nodes)
@@ -43,3 +55,9 @@ class RandomAccess(Schedule):
         others = range(min(self.slots, nodes))
         logs = (math.log(math.comb(nodes - 1, i)) + i * math.log(p / (1 - p)) for i in others)
         return p * sum(math.exp(log + (nodes - 1) * math.log1p(-p)) for log in logs)
+
+
+def _can_send(plan: Plan) -> Array:
+    """bool [node]: whether it has an outgoing link, and a filter that may send."""
+    senders = {link.sender for link in plan.links}
+    return np.array([number in senders and not node.filter.is_silent for number, node in enumerate(plan.nodes)])

@@ -2,6 +2,8 @@ import numpy as np
 
 from filterbed.inputs.field_types import Count
 from filterbed.linalg import Array
+from filterbed.model.model import Model
+from filterbed.model.plan import Plan
 from filterbed.network.draws import Draws
 from filterbed.network.fate_codes import Fate
 from filterbed.network.schedules.base import Schedule, TransmitRule
@@ -12,17 +14,17 @@ class RoundRobin(Schedule):
 
     slots: Count = 1
 
-    def rule_for(self, node: int, nodes: int, draws: Draws) -> TransmitRule:
+    def rule_for(self, model: Model, node: int, draws: Draws) -> TransmitRule:
         transmits = np.zeros(draws.trials, int)
         waits = np.full(draws.trials, -Fate.unscheduled)
 
         def rule(k: int, reading: Array) -> Array:
-            queue_position = (node - k * self.slots) % nodes
+            queue_position = (node - k * self.slots) % len(model.nodes)
             if queue_position < self.slots:
                 return transmits
             return waits
 
         return rule
 
-    def share(self, nodes: int) -> float:
-        return min(1.0, self.slots / nodes)
+    def share(self, plan: Plan) -> float:
+        return min(1.0, self.slots / len(plan.nodes))

@@ -6,7 +6,7 @@ from typing import Any
 
 from filterbed.diagnostics import Code
 from filterbed.filters import FILTERS
-from filterbed.filters.base import uses_step
+from filterbed.filters.base import Filter, uses_step
 from filterbed.filters.loading import load_filter, sources_of
 from filterbed.inputs.document import Document, Key
 from filterbed.inputs.parameter_substitution import Parameters, substitute_in_settings
@@ -51,9 +51,11 @@ class FilterResolver:
         kind = settings.pop("kind", None)
         options = {name: value for name, value in settings.items() if value is not None}
         if names_an_external_filter(kind):
-            if external := resolve_external(self._document, key, str(kind), options, parameters):
-                self.by_key[key] = with_options_as_written(external, options)
-            return external or _INVALID
+            external = resolve_external(self._document, key, str(kind), options, parameters)
+            if external is None:
+                return _INVALID
+            self.by_key[key] = with_options_as_written(external, options)
+            return replace(external, is_silent=load_filter(external).sends == ())
         try:
             plan = self.by_key[key] = self._locate(key, kind, options)
             filter = load_filter(plan)
@@ -68,9 +70,8 @@ class FilterResolver:
             self._document.warn(
                 key, Code.UNUSED_STEP_METHOD, f"{plan.label} has an update(), so its step() is not called for it"
             )
-        return replace(
-            plan, options=substitute_in_settings(declared_options, options, parameters), code=digests(sources)
-        )
+        options = substitute_in_settings(declared_options, options, parameters)
+        return replace(plan, options=options, code=digests(sources), is_silent=_is_silent(filter))
 
     def _locate(self, key: Key, kind: Any, options: dict[str, Any]) -> FilterPlan:
         if kind is None and COMMAND in options:
@@ -86,3 +87,9 @@ class FilterResolver:
         if ":" not in kind:
             return FilterPlan(match_kind(kind, [*FILTERS, COMMAND]), options)
         return locate_code(self._document, (*key, "kind"), FilterPlan(kind.strip(), options))
+
+
+def _is_silent(filter: type[Filter]) -> bool:
+    """Whether it has no way to send, or declares that it sends nothing. A subclass may send, so it declares anew."""
+    has_no_message = not uses_step(filter) and filter.message is Filter.message
+    return has_no_message or vars(filter).get("sends") == ()
