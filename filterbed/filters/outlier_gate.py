@@ -15,11 +15,21 @@ from filterbed.model.sensor import Sensor
 
 
 class GateCounts(NamedTuple):
-    """A reading after the test, and the counts of that test."""
+    """A reading after the test, and the results of that test. The arrays after `y` are [trial]."""
 
     y: Array  # [trial, component], with NaN in the trials where it was rejected
-    tested: int  # how many trials had a reading
-    rejected: int
+    nis: Array  # r'S⁻¹r
+    components: Array  # how many the reading had
+    is_rejected: Array
+
+    @property
+    def tested(self) -> int:
+        """How many trials had a reading."""
+        return int(np.count_nonzero(self.components))
+
+    @property
+    def rejected(self) -> int:
+        return int(np.count_nonzero(self.is_rejected))
 
 
 class OutlierGate:
@@ -37,8 +47,9 @@ class OutlierGate:
         """Test y against the prediction x, P. The arrays are [trial, ...]."""
         r, H, R = linear_reading(self._sensor, k, x, P, y, NOISE_FLOOR, self._unscented)
         degrees = np.count_nonzero((r != 0) | H.any(axis=-1), axis=-1)  # both are zero for a missing component
-        rejected = dot(r, apply(inverse(sandwich(H, P) + R), r)) > self._thresholds[degrees]
-        return GateCounts(np.where(rejected[:, None], np.nan, y), int(np.count_nonzero(degrees)), int(rejected.sum()))
+        nis = dot(r, apply(inverse(sandwich(H, P) + R), r))
+        rejected = nis > self._thresholds[degrees]
+        return GateCounts(np.where(rejected[:, None], np.nan, y), nis, degrees, rejected)
 
 
 def gate_for(sensor: Sensor, options: GeneralOptions) -> OutlierGate | None:

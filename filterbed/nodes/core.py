@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from filterbed.diagnostics import Code
 from filterbed.filters.base import FilterContext
 from filterbed.filters.loading import NodeFilter
 from filterbed.filters.logged_values import LoggedValues
@@ -9,6 +10,7 @@ from filterbed.linalg import Array
 from filterbed.model.array_types import Estimate
 from filterbed.model.model import Model
 from filterbed.network.medium import IndependentLinks, Medium, Offer
+from filterbed.nodes.gate_lock_out import LockOutCheck
 from filterbed.nodes.inbox import Inbox
 from filterbed.nodes.outbox import Outbox, Outgoing
 from filterbed.nodes.runners.base import Runner
@@ -172,6 +174,9 @@ class NodeCore:
             self.telemetry.add_logged(k, logged)
             if runner.gate_counts:
                 self.telemetry.add_gate_counts(runner.gate_counts)
+                self._lock_out.add(k, runner.gate_counts)
+                if k == self._model.steps - 1 and (warning := self._lock_out.warning(k)):
+                    self.telemetry.add_diagnostic(Code.GATE_LOCKED_OUT, warning, "filter")
 
     def _expand_to_all_states(self, x: Array, P: Array) -> tuple[Array, Array]:
         """Expand x and P to all of the plant's states, with NaN for those that the node does not estimate."""
@@ -183,6 +188,7 @@ class NodeCore:
         return full_x, full_P
 
     def _start_filter(self, k: int) -> Runner:
+        self._lock_out = LockOutCheck(self._model, self._node, len(self._trials))
         logged_values = LoggedValues(self._model.plan, self._trials)
         context = FilterContext(self._model.seen_by(self._node), self._node, k, self._trials, logged_values)
         if self._filter.plan.is_external:

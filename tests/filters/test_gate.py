@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from helpers import inline, linear, refusal
+from helpers import codes, inline, linear, refusal, write
 
 import filterbed
 from filterbed.filters.local import Local
@@ -53,6 +53,52 @@ def test_a_gate_that_rejects_most_readings_gets_a_warning():
     )
     assert any("the gate of node 2 rejected most readings" in warning for warning in result.summary["warnings"])
     assert "must be below 1" in refusal(linear(), filter={"kind": "local", "gate": 3})
+
+
+def jumping(nodes, height, **changes):
+    """A constant, which jumps at step 55 of 100. The filters' model has hardly any process noise."""
+    values = np.random.default_rng(0).normal(0, 0.1, 100) + height * (np.arange(100) >= 55)
+    write("log.csv", "v\n" + "\n".join(map(str, values)))
+    return {
+        "plant": {"A": 1, "Q": 1e-4, "x0": 0, "P0": 1, "recording": "log.csv"},
+        "sensor": {"H": 1, "R": 0.01, "columns": "v"},
+        "nodes": nodes,
+        "filter": {"kind": "local", "gate": 0.999},
+    } | changes
+
+
+def lock_outs(result):
+    return [each["text"] for each in result.summary["diagnostics"] if each["code"] == "gate_locked_out"]
+
+
+def test_a_gate_that_shuts_late_gets_a_warning():
+    (text,) = lock_outs(inline(jumping(1, 10)))
+    assert "node 1 rejected every reading from step 55 on" in text
+    assert lock_outs(inline(jumping(1, 10), **{"sensor.every": 3}))[0].count("from step 57 on")
+    assert not lock_outs(inline(jumping(1, 10), steps=60))  # too few to tell from outliers
+    assert not lock_outs(inline(jumping(1, 10, faults=[{"kind": "crash", "node": 1, "start": 80, "end": 95}])))
+
+
+def test_many_nodes_that_are_locked_out_give_one_warning():
+    assert len(lock_outs(inline(jumping(5, 10), steps=70))) == 1
+
+
+def test_a_lock_out_in_a_few_trials_is_found():
+    """A wild first reading passes the gate under a vague prior. Nothing else does after that."""
+    outlier = {"kind": "sensor", "node": 1, "mode": "outliers", "size": 100, "probability": 0.02, "end": 1}
+    scenario = {"steps": 20, "trials": 200, "plant": {"A": 1, "Q": 0, "x0": 0, "P0": 1e6}, "nodes": [{"H": 1, "R": 1}]}
+    result = inline(scenario, faults=[outlier], filter={"kind": "local", "gate": 0.999}, record=200)
+    lost = np.count_nonzero(np.abs(result.estimates[:, -1, 0] - result.truth[:, -1]) > 10)
+    assert 0 < lost < 10 and f"in {lost} of 200" in lock_outs(result)[0]
+    assert "gate_rejects_most" not in codes(result.summary)
+
+
+def test_a_gate_is_not_blamed_for_chance_or_for_a_stuck_sensor():
+    walk = {"steps": 100, "plant": {"A": 1, "Q": 1, "x0": 0, "P0": 1}, "nodes": [{"H": 1, "R": 0.01}]}
+    walk["filter"] = {"kind": "local", "gate": 0.99}
+    assert not lock_outs(inline(walk, trials=4000, record=0))  # about two of them end with 10 rejections or more
+    stuck = {"kind": "sensor", "node": 1, "mode": "stuck", "value": 1000, "start": 60}
+    assert not lock_outs(inline(walk, faults=[stuck]))
 
 
 class OwnGate(Local):
