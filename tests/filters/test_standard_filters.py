@@ -14,6 +14,7 @@ FILTERS = {
     "measurements": {"kind": "consensus", "average": "measurements"},
     "diffusion": "diffusion",
     "kalman_consensus": "kalman_consensus",
+    "averaged": {"kind": "kalman_consensus", "average_estimates": True},
 }
 
 
@@ -42,13 +43,16 @@ def by_matrices(name, scenario, result):
         u = np.array([g @ y[0, k] for g, y in zip(weighted, result.readings.values(), strict=True)])
         Y = np.linalg.inv(P)
         q = np.matvec(Y, x)
-        if name in ("diffusion", "kalman_consensus"):
+        if name in ("diffusion", "kalman_consensus", "averaged"):
             U, u = (np.tensordot(heard[k, 0] + np.eye(3), each, 1) for each in (U, u))
             M = np.linalg.inv(Y + U)
             psi = np.matvec(M, q + u)
             pull = heard[k, 0] @ x - heard[k, 0].sum(axis=1)[:, None] * x
             gamma = 0.1 / (1 + np.sqrt((P**2).sum(axis=(1, 2))))
             x = metropolis[k, 1] @ psi if name == "diffusion" else psi + gamma[:, None] * np.matvec(P, pull)
+            for later in heard[k, 1:] if name == "averaged" else []:
+                laplacian = np.diag(later.sum(axis=1)) - later
+                x = x - gamma[:, None] * np.matvec(P, laplacian @ x)
         else:
             W = np.linalg.multi_dot(metropolis[k, ::-1])
             U, u = (np.tensordot(W, each, 1) * (1 if name == "information" else 3) for each in (U, u))
@@ -146,3 +150,10 @@ def test_the_reference_figures(scenario, row):
     tolerance = 0.08 if scenario == "cameras" else 0.03
     assert means["mse"] == pytest.approx(mse, rel=tolerance)
     assert means["nees"] == pytest.approx(nees, rel=tolerance)
+
+
+@pytest.mark.slow
+def test_averaging_halves_the_error_of_kalman_consensus_on_cameras():
+    """The figure is from a separate implementation."""
+    summary = inline("cameras", filter=FILTERS["averaged"], trials=2000, record=0).summary
+    assert summary["mse"] == pytest.approx(1458, rel=0.08)
