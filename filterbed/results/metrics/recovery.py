@@ -13,6 +13,7 @@ from filterbed.results.outages import Outage
 
 _RECOVERY_FACTOR = 1.25  # times the error before the fault
 _MIN_SAMPLES = 30  # with fewer trials than this, the error is averaged over several steps
+_SEARCH_STEPS = 512
 
 
 class Cost(NamedTuple):
@@ -49,14 +50,17 @@ def fault_costs(
     undisturbed[: model.burn_in] = np.nan
     for each in disturbances:
         undisturbed[each.start : each.end] = np.nan
+    undisturbed_steps = np.flatnonzero(~np.isnan(undisturbed))
+    undisturbed = undisturbed[undisturbed_steps]
 
     entries = []
     for start, end, keys, cost in disturbances:
-        baseline = _baseline_error(undisturbed[:start], model.trials)
+        before = undisturbed[: undisturbed_steps.searchsorted(start)]
+        baseline = _baseline_error(before, model.trials)
         recovery = None
         if baseline is not None:
             recovery = _steps_to_recover(errors[end:], baseline, model.trials)
-        cost = cost or _cost_against_baseline(undisturbed[:start], errors[start:end], model.trials, with_intervals)
+        cost = cost or _cost_against_baseline(baseline, before, errors[start:end], model.trials, with_intervals)
         entry = keys | {"start": start, "end": end if end < model.steps else None}
         entry |= {
             "mse_before": baseline,
@@ -70,15 +74,16 @@ def fault_costs(
     return entries
 
 
-def _cost_against_baseline(before: Array, during: Array, trials: int, with_interval: bool) -> Cost:
+def _cost_against_baseline(
+    baseline: float | None, before: Array, during: Array, trials: int, with_interval: bool
+) -> Cost:
     """Estimate the cost from the errors [step] before and during the fault.
 
     The interval assumes that the error has the same relative variance during the fault as before it.
     """
-    baseline, mean = _baseline_error(before, trials), _mean(during)
+    mean = _mean(during)
     if baseline is None or mean is None:
         return Cost(None, None, None, "before", trials)
-    before = before[~np.isnan(before)]
     if trials >= _MIN_SAMPLES:  # the median ignores the initial transient, so the variance must too
         before = before[len(before) // 2 :]
     ratios = mean_ratio_interval(before, int(count_known(during, 0)), trials) if with_interval else None
@@ -100,18 +105,18 @@ def _baseline_error(before: Array, trials: int) -> float | None:
 
     The median is preferred because the recovery from an earlier fault does not raise it.
     """
-    known = before[~np.isnan(before)]
-    if len(known) and trials >= _MIN_SAMPLES:
-        return float(np.median(known))
-    return _mean(known)
+    if not len(before):
+        return None
+    return float(np.median(before) if trials >= _MIN_SAMPLES else before.mean())
 
 
 def _steps_to_recover(after: Array, baseline: float, trials: int) -> int | None:
     window = min(math.ceil(_MIN_SAMPLES / trials), len(after))
     if not window:
         return None
-    smoothed = np.convolve(after, np.ones(window) / window, mode="valid")
-    recovered = smoothed <= _RECOVERY_FACTOR * baseline
-    if not recovered.any():
-        return None
-    return int(np.argmax(recovered))
+    for first in range(0, len(after) - window + 1, _SEARCH_STEPS):  # in pieces, since most faults are soon over
+        piece = after[first : first + _SEARCH_STEPS + window - 1]
+        recovered = np.convolve(piece, np.ones(window) / window, mode="valid") <= _RECOVERY_FACTOR * baseline
+        if recovered.any():
+            return first + int(np.argmax(recovered))
+    return None
