@@ -55,7 +55,7 @@ class LockOutCheck:
             first = self._run_start[locked].min()
             finding = f"the gate of node {model.names[self._node]} rejected every reading from step {first} on"
             if model.trials > 1:
-                finding += f" in one trial, and ended so in {locked.sum():,} of {model.trials:,}"
+                finding += f" at the earliest, in {locked.sum():,} of {model.trials:,} trials"
         return (
             f"lock-out: {finding}. Unless the sensor is at fault, the filter has lost track of the state, and rejects "
             "the readings that would bring it back; raise `gate`, or the process noise that the filter assumes"
