@@ -38,9 +38,8 @@ class RandomAccess(Schedule):
             outcome = np.where(tries.sum(axis=-1) > self.slots, -Fate.collided, 0)
             return np.where(tries[..., node], outcome, -Fate.unscheduled)
 
-        return lambda k, reading: tile_outcomes(k // TILE, model.fault_index)[
-            k % TILE
-        ]  # an injection replaces the index
+        # An injection replaces the index, so the tile is then worked out again.
+        return lambda k, reading: tile_outcomes(k // TILE, model.fault_index)[k % TILE]
 
     def share(self, plan: Plan) -> float:
         nodes = max(int(_can_send(plan).sum()), 1)
