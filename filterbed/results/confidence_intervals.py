@@ -24,6 +24,7 @@ _EFFECTIVE_SAMPLES_NEEDED = 30  # for an interval from a few trials, or from one
 _EFFECTIVE_TRIALS_WITH_HEAVY_TAILS = 100
 
 _MIN_STEPS = 10
+_MAX_CORRELATION_STEPS = 1024  # bounds the work for each fault
 _MIN_EFFECTIVE_SAMPLES = 4
 _SHORT_SERIES_CORRECTION = 8  # found by simulation; tests/results/test_fault_costs.py checks the false-positive rate
 
@@ -147,21 +148,22 @@ class Samples(NamedTuple):
         return (1 - spread + quantile * math.sqrt(spread)) ** 3  # Wilson and Hilferty: χ²(d) / d is a normal cubed
 
 
-def mean_ratio_interval(series: Array, steps: int, trials: int) -> tuple[float, float] | None:
+def mean_ratio_interval(series: Array, steps: int, trials: int, least_time: float) -> tuple[float, float] | None:
     """The 95% prediction interval for the mean of `steps` further values, divided by the mean of the series.
 
     `series` holds squared errors, each a mean over the trials. Both means are modelled as χ², with degrees of freedom
-    estimated from the variance and autocorrelation of the series, so their ratio has an F distribution. Returns None if
-    the series is empty, or its mean is zero or not finite.
+    estimated from the variance and autocorrelation of the series, so their ratio has an F distribution. `least_time`
+    is a lower limit for the correlation time. Returns None if the series is empty, or its mean is zero or not finite.
     """
     from scipy.special import fdtri, ndtr, stdtrit
 
     if not len(series) or not 0 < series.mean() < math.inf:
         return None
     deviations = series / series.mean() - 1
-    correlation_time = _correlation_time(deviations)
+    correlation_time = _correlation_time(deviations[-_MAX_CORRELATION_STEPS:])
     # A short series underestimates its correlation time.
     correlation_time *= 1 + _SHORT_SERIES_CORRECTION * correlation_time / len(series)
+    correlation_time = max(correlation_time, least_time)
     effective_samples = len(series) / correlation_time
     if len(series) >= _MIN_STEPS and effective_samples >= _MIN_EFFECTIVE_SAMPLES:
         variance = max(float(deviations.var(ddof=1)), 1e-9)

@@ -295,8 +295,8 @@ class Recorder:
         outages = self.outages.outages()
         if not (self.model.faults or outages):
             return []
-        errors = self._node_log.metrics.error_by_step()
-        return fault_costs(self.model, errors, outages, self.measured_costs, with_intervals=status != "running")
+        metrics = self._node_log.metrics
+        return fault_costs(self.model, metrics, outages, self.measured_costs, with_intervals=status != "running")
 
     def _node_summaries(self) -> dict[str, Any]:
         nodes = {}

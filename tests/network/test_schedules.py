@@ -63,13 +63,13 @@ def aloha(nodes):
     return nodes * P * (1 - P) ** (nodes - 1)
 
 
-@pytest.mark.parametrize(("schedule", "expected"), [(ALOHA, aloha(3)), ("random", 1)])
-def test_only_nodes_that_can_send_contend(schedule, expected):
+@pytest.mark.parametrize(("schedule", "expected"), [(ALOHA, aloha(3)), ("random", 3 / 7)])
+def test_only_nodes_that_can_send_contend_but_every_node_gets_its_slots(schedule, expected):
     others = [{"filter": "local"}, {"filter": "mine.py:Declared"}, {}]
     summary = run(crowd(others, schedule, faults=[{"kind": "crash", "node": 6}]))
     assert throughput(summary) == pytest.approx(expected, abs=0.015)
     assert "idle_contender" not in codes(summary)
-    assert schedule_share(Read(crowd(others[:2], schedule)).plan) == pytest.approx(expected / 3)
+    assert schedule_share(Read(crowd([*others[:2], others[0]], schedule)).plan) == pytest.approx(expected / 3)
 
 
 def test_a_crash_frees_the_channel_while_it_lasts_even_if_it_is_injected():

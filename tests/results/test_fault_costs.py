@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from helpers import ROOT, inline, linear
+from helpers import ROOT, inline, linear, write
 from scipy import signal
 
 from filterbed.reporting import findings
@@ -53,6 +53,16 @@ def test_the_false_positive_rate_of_the_cost_interval(correlation, steps, max_ra
     errors = signal.lfilter([1], [1, -correlation], white)[:, 200:] ** 2
     false_positives = 0
     for series in errors:
-        low, high = mean_ratio_interval(series[:steps], 40, trials=1)
+        low, high = mean_ratio_interval(series[:steps], 40, trials=1, least_time=1)
         false_positives += not low < series[steps:].mean() / series[:steps].mean() < high
     assert 0.01 < false_positives / len(errors) < max_rate
+
+
+def test_a_slow_error_that_wanders_is_not_taken_for_a_cost():
+    """Forty steps of it look like noise around a known level, unless their sign is seen."""
+    slow = {"steps": 80, "plant": {"A": 1, "Q": 1e-4, "x0": 0, "P0": 0.01}, "nodes": [{"H": 1, "R": 1}]}
+    nothing = {"kind": "sensor", "node": 1, "mode": "drift", "rate": 0, "start": 40}
+    write("own.py", "from filterbed.filters.local import Local\nclass Own(Local): pass")  # so it gets no control run
+    for seed in range(16, 23):
+        (fault,) = inline(slow, filter="own.py:Own", faults=[nothing], seed=seed).summary["faults"]
+        assert fault["cost_against"] == "before" and fault["cost_low"] < 0 < fault["cost_high"]

@@ -15,26 +15,25 @@ from filterbed.randomness import TILE, steps_of_tile
 
 
 class RandomAccess(Schedule):
-    """In each step `slots` nodes are drawn at random, from those that are up and can send."""
+    """In each step `slots` nodes are drawn at random."""
 
     slots: Count = 1
     probability: Probability | None = None
-    """Slotted ALOHA instead: each node tries with this probability, and more than `slots` tries collide."""
+    """Slotted ALOHA instead: each node that can send tries with this probability; more than `slots` tries collide."""
 
     def rule_for(self, model: Model, node: int, draws: Draws) -> TransmitRule:
         can_send = _can_send(model.plan)
 
         @functools.lru_cache(maxsize=1)
         def tile_outcomes(tile: int, faults: FaultIndex) -> Array:
+            samples = draws.stream.uniform(tile, len(model.nodes))  # [step in tile, trial, node]
+            if self.probability is None:  # as under Round-Robin, a node gets its slot whether or not it uses it
+                nodes_ahead = (samples < samples[..., node, None]).sum(axis=-1)
+                return np.where(nodes_ahead < self.slots, 0, -Fate.unscheduled)
             contends = np.tile(can_send, (TILE, 1))  # [step in tile, node]
             for other, crashes in faults.crashes.items():
                 contends[:, other] &= ~crashes.is_down(np.array(steps_of_tile(tile)))
-            samples = draws.stream.uniform(tile, len(model.nodes))  # [step in tile, trial, node]
-            samples = np.where(contends[:, None], samples, np.inf)
-            if self.probability is None:
-                nodes_ahead = (samples < samples[..., node, None]).sum(axis=-1)
-                return np.where(contends[:, node, None] & (nodes_ahead < self.slots), 0, -Fate.unscheduled)
-            tries = samples < self.probability
+            tries = contends[:, None] & (samples < self.probability)
             outcome = np.where(tries.sum(axis=-1) > self.slots, -Fate.collided, 0)
             return np.where(tries[..., node], outcome, -Fate.unscheduled)
 
@@ -42,10 +41,10 @@ class RandomAccess(Schedule):
         return lambda k, reading: tile_outcomes(k // TILE, model.fault_index)[k % TILE]
 
     def share(self, plan: Plan) -> float:
-        nodes = max(int(_can_send(plan).sum()), 1)
         p = self.probability
         if p is None:
-            return min(1.0, self.slots / nodes)
+            return min(1.0, self.slots / len(plan.nodes))
+        nodes = max(int(_can_send(plan).sum()), 1)
         if p == 0:
             return 0.0
         if p == 1:  # all try in every step

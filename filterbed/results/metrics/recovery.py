@@ -9,6 +9,7 @@ import numpy as np
 from filterbed.linalg import Array, count_known
 from filterbed.model.model import Model
 from filterbed.results.confidence_intervals import mean_ratio_interval
+from filterbed.results.metrics.estimation_error import Metrics
 from filterbed.results.outages import Outage
 
 _RECOVERY_FACTOR = 1.25  # times the error before the fault
@@ -34,9 +35,10 @@ class _Disturbance(NamedTuple):
 
 
 def fault_costs(
-    model: Model, errors: Array, outages: list[Outage], measured: Mapping[int, Cost], with_intervals: bool
+    model: Model, metrics: Metrics, outages: list[Outage], measured: Mapping[int, Cost], with_intervals: bool
 ) -> list[dict[str, Any]]:
-    """The summary's `faults`. `errors` is the mean squared error at each step, NaN where it is unknown."""
+    """The summary's `faults`."""
+    errors = metrics.error_by_step()
     disturbances = [
         _Disturbance(fault.start, fault.end, {"fault": fault.label, "kind": fault.kind}, measured.get(i))
         for i, fault in enumerate(model.faults)
@@ -50,6 +52,10 @@ def fault_costs(
     undisturbed[: model.burn_in] = np.nan
     for each in disturbances:
         undisturbed[each.start : each.end] = np.nan
+    correlation_time = None
+    if with_intervals and (starts := [each.start for each in disturbances if each.cost is None]):
+        is_baseline = ~np.isnan(undisturbed) & (np.arange(model.steps) < max(starts))
+        correlation_time = float(metrics.sampling_error.correlation_times(is_baseline).max())
     undisturbed_steps = np.flatnonzero(~np.isnan(undisturbed))
     undisturbed = undisturbed[undisturbed_steps]
 
@@ -60,7 +66,7 @@ def fault_costs(
         recovery = None
         if baseline is not None:
             recovery = _steps_to_recover(errors[end:], baseline, model.trials)
-        cost = cost or _cost_against_baseline(baseline, before, errors[start:end], model.trials, with_intervals)
+        cost = cost or _cost_against_baseline(baseline, before, errors[start:end], model.trials, correlation_time)
         entry = keys | {"start": start, "end": end if end < model.steps else None}
         entry |= {
             "mse_before": baseline,
@@ -75,18 +81,21 @@ def fault_costs(
 
 
 def _cost_against_baseline(
-    baseline: float | None, before: Array, during: Array, trials: int, with_interval: bool
+    baseline: float | None, before: Array, during: Array, trials: int, correlation_time: float | None
 ) -> Cost:
     """Estimate the cost from the errors [step] before and during the fault.
 
-    The interval assumes that the error has the same relative variance during the fault as before it.
+    The interval assumes that the error has the same relative variance during the fault as before it. Without a
+    `correlation_time` of the signed errors, there is none.
     """
     mean = _mean(during)
     if baseline is None or mean is None:
         return Cost(None, None, None, "before", trials)
     if trials >= _MIN_SAMPLES:  # the median ignores the initial transient, so the variance must too
         before = before[len(before) // 2 :]
-    ratios = mean_ratio_interval(before, int(count_known(during, 0)), trials) if with_interval else None
+    ratios = None
+    if correlation_time is not None:
+        ratios = mean_ratio_interval(before, int(count_known(during, 0)), trials, correlation_time)
     if ratios is None:
         return Cost(mean - baseline, None, None, "before", trials)
     lowest, highest = ratios
