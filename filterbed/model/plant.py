@@ -135,7 +135,8 @@ class Plant:
     def predict(self, k: int, x: Array, P: Array, unscented: bool = False) -> Estimate:
         """Predict step k + 1 from an estimate of step k. The new covariance is A P A' + W(P + x x')."""
         if unscented and not self.is_linear:
-            next_x, A, residual_covariance = unscented_transform(partial(self.step, k), x, P, self.angles)
+            angles = [] if self.integrator else self.angles  # an integrator never wraps them
+            next_x, A, residual_covariance = unscented_transform(partial(self.step, k), x, P, angles)
             noise = residual_covariance + self.additive_noise(k, x)
         else:
             next_x, A, noise = self.transition(k, x)

@@ -9,6 +9,8 @@ negative. Their values y₀ and yᵢ± split into an odd and an even part:
 
 The transform's covariance is H P H' + Ω, and its cross covariance is P H'. So a Kalman filter that takes this H, and Ω
 as additional noise, is the unscented Kalman filter.
+
+An output that is an angle is followed continuously from x to each sigma point, so it may change by more than π.
 """
 
 import math
@@ -21,6 +23,7 @@ from filterbed.covariance import square_root, whitening
 from filterbed.linalg import Array, outer, product, wrapped
 
 _BETA = 2
+_FRACTIONS = 2.0 ** np.arange(-16, 1)  # of the way to a sigma point, at which an angle is followed
 
 
 class Regression(NamedTuple):
@@ -35,12 +38,34 @@ def unscented_transform(function: Callable[[Array], Array], x: Array, P: Array, 
     """Linearise `function` over the estimate (x, P). `angles` holds the indices of the outputs that are angles."""
     n = x.shape[-1]
     offsets = math.sqrt(n) * np.moveaxis(square_root(P), -1, 0)  # [column, ..., state]
-    values = function(np.concatenate([x[None], x + offsets, x - offsets]))
+    offsets = np.concatenate([offsets, -offsets])
+    nearby = [x + _FRACTIONS[0] * offsets[:n]] if angles else []
+    values = function(np.concatenate([x[None], x + offsets, *nearby]))
     centre = values[0]
-    above, below = np.split(wrapped(values[1:] - centre, angles), 2)
+    changes, small_changes = np.split(wrapped(values[1:] - centre, angles), [2 * n])
+    if angles:
+        extrapolated = np.concatenate([small_changes, -small_changes]) / _FRACTIONS[0]
+        is_wide = (np.maximum(np.abs(changes), np.abs(extrapolated))[..., angles] > math.pi / 2).any(axis=-1)
+        if is_wide.any():
+            owners = np.nonzero(is_wide)[1:]  # for each such sigma point, the index of its estimate
+            way = function(x[owners] + _FRACTIONS[:, None, None] * offsets[is_wide])
+            changes[is_wide] = _unwrapped(way - centre[owners], angles)
+    above, below = np.split(changes, 2)
 
     even = (above + below) / 2
     shift = even.mean(axis=0)
     residual_covariance = outer(even - shift).mean(axis=0) + _BETA * outer(shift)
     odd = np.moveaxis(above - below, 0, -1) / (2 * math.sqrt(n))
     return Regression(centre + shift, product(odd, whitening(P)), residual_covariance)
+
+
+def _unwrapped(changes: Array, angles: Sequence[int]) -> Array:
+    """The last of `changes` [fraction, ..., output], with the whole turns that its angles made on the way.
+
+    Each fraction is twice the one before, so each angle is taken within π of twice its previous change. That is right
+    for a linear function, for a bearing, which turns by less than π along a straight line, and for their sum.
+    """
+    result = np.zeros(changes.shape[1:])
+    for change in changes:
+        result = 2 * result + wrapped(change - 2 * result, angles)
+    return result

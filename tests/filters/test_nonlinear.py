@@ -160,3 +160,58 @@ def test_a_known_input_moves_the_truth_and_the_estimates_alike():
         response.append(np.array(linear()["plant"]["A"]) @ response[-1] + [np.sin(k), 2])
     np.testing.assert_allclose(driven.truth[0] - plain.truth[0], response, atol=1e-9)
     assert driven.summary["mse"] == pytest.approx(plain.summary["mse"])
+
+
+class LostRobot:
+    """Its heading is unknown, so sigma points lie more than π from the mean. The reference never wraps them."""
+
+    Q, R = 1e-4 * np.eye(4), np.diag([1, 0.01])
+    x0 = np.array([0, 0, 0, 1.0])
+    residual = staticmethod(np.subtract)
+
+    def __init__(self, variance, heading="th"):
+        self.P0 = np.diag([0.01, 0.01, variance, 0.01])
+        f = ["x + 0.1*v*cos(th)", "y + 0.1*v*sin(th)", heading, "v"]
+        self.scenario = {
+            "steps": 6,
+            "plant": {"states": ["x", "y", "th", "v"], "angles": "th", "f": f, "Q": 1e-4, "x0": self.x0, "P0": self.P0},
+            "nodes": [{"position": [-20, 0], "h": ["distance", f"bearing - {heading}"], "angles": 1, "R": self.R}],
+        }
+
+    def f(self, x, dt=None):
+        return x + 0.1 * x[3] * np.array([np.cos(x[2]), np.sin(x[2]), 0, 0])
+
+    def h(self, x):
+        return np.array([np.hypot(x[0] + 20, x[1]), np.arctan2(x[1], x[0] + 20) - x[2]])
+
+
+@pytest.mark.parametrize("heading", ["th", "wrap(th)"])
+@pytest.mark.parametrize("variance", [np.pi**2 / 3, np.pi**2, 1e4], ids=["uniform", "a whole turn", "diffuse"])
+def test_sigma_points_beyond_half_a_turn_keep_their_side(variance, heading):
+    robot = LostRobot(variance, heading)
+    robot.scenario["faults"] = [{"kind": "sensor", "node": 1, "mode": "silent", "start": 0, "end": 2}]
+    result = inline(robot.scenario, filter={"kind": "local", "linearisation": "unscented"}, trials=2)
+    for trial, readings in enumerate(result.readings["1"]):
+        readings[:, 1] = readings[2, 1] + wrapped(readings[:, 1] - readings[2, 1])
+        x, P = map(np.array, zip(*unscented(robot, [None, None, *readings[2:]]), strict=True))
+        np.testing.assert_allclose(wrapped(result.estimates[trial, :, 0] - x), 0, atol=1e-7)
+        np.testing.assert_allclose(result.covariances[trial, :, 0], P, atol=1e-7)
+
+
+def test_an_angle_that_a_wide_rate_drives_keeps_its_slope():
+    plant = {"states": ["a", "rate"], "angles": "a", "f": ["wrap(a + rate)", "rate"], "Q": 0, "x0": 0}
+    scenario = {"steps": 3, "plant": plant | {"P0": {"diag": [0.01, 20]}}, "nodes": [{"H": [0, 0], "R": 1}]}
+    result = inline(scenario, filter={"kind": "local", "linearisation": "unscented"})
+    np.testing.assert_allclose(result.covariances[0, 2, 0], [[80.01, 40], [40, 20]])
+
+
+@pytest.mark.parametrize("name", GENERAL)
+def test_with_an_unknown_heading_the_gate_passes_and_unscented_is_as_good_as_extended(name):
+    extended, unscented = (
+        inline(
+            LostRobot(9).scenario, filter={"kind": name, "linearisation": how, "gate": 0.9999}, trials=30, score="th"
+        )
+        for how in ("extended", "unscented")
+    )
+    assert unscented.summary["mse"] == pytest.approx(extended.summary["mse"], rel=0.05)
+    assert unscented.summary["mse"] < 0.01
