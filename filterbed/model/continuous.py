@@ -11,6 +11,8 @@ import numpy as np
 from filterbed.linalg import Array, product, sandwich, symmetric
 from filterbed.model.state_function import StateFunction
 
+_TAYLOR_TERMS = 30  # at most, after the 2n that may be needed to reach every entry of Q
+
 
 class Discretised(NamedTuple):
     """The discrete-time matrices of a linear plant, for the period T."""
@@ -29,20 +31,26 @@ class Transition(NamedTuple):
 
 
 def discretise(A: Array, G: Array, period: float) -> Discretised:
-    """Discretise a linear plant exactly, by Van Loan's method.
+    """Discretise a linear plant exactly: by Taylor series over a short interval h, which is then doubled repeatedly.
 
-    The block exponential contains exp(-A t), which overflows for a fast stable mode. So it is computed over a short
-    interval, which is then doubled repeatedly.
+        Φ = Σ (A h)ʲ / j!        Γ = h Σ (A h)ʲ / (j + 1)!        Q = h Σ Lʲ(G) / (j + 1)!,  L(X) = (A X + X A') h
+
+    The result does not depend on the units of the states. A library's matrix exponential does, because it measures its
+    error by a norm. Here h comes from eigenvalues, and each entry has to converge by itself.
     """
-    from scipy.linalg import expm
-
     n = len(A)
-    doublings = math.ceil(math.log2(max(1, np.abs(A).sum(axis=1).max() * period)))
-    scale = np.abs(G).max() or 1  # normalises G, so that its units do not affect the accuracy of expm
-    zero = np.zeros((n, n))
-    blocks = np.block([[A, G / scale, np.eye(n)], [zero, -A.T, zero], [zero, zero, zero]])
-    Phi, Q_by_Phi, Gamma = np.hsplit(expm(blocks * (period / 2**doublings))[:n], 3)
-    Q = scale * Q_by_Phi @ Phi.T
+    fastest_rate = np.abs(np.linalg.eigvals(np.abs(A))).max()  # the least norm that A has in any units
+    doublings = math.ceil(math.log2(max(1, 2 * fastest_rate * period)))
+    h = period / 2**doublings
+    terms = sums = np.array([np.eye(n), h * np.eye(n), h * G])
+    for j in range(1, 2 * n + _TAYLOR_TERMS):
+        terms = A * h @ terms
+        terms[2] += terms[2].T
+        terms /= np.array([j, j + 1, j + 1])[:, None, None]
+        if (sums + terms == sums).all():
+            break
+        sums = sums + terms
+    Phi, Gamma, Q = sums
     with np.errstate(all="ignore"):
         for _ in range(doublings):
             Phi, Gamma, Q = Phi @ Phi, Gamma + Phi @ Gamma, Q + sandwich(Phi, Q)

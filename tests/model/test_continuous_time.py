@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from helpers import inline, pendulum, refusal
+from helpers import codes, inline, pendulum, refusal
 from scipy.integrate import quad_vec, solve_ivp
 from scipy.linalg import expm
 
@@ -47,6 +47,34 @@ def test_a_linear_plant_steps_by_the_matrix_exponential(motion, matrix, toleranc
     np.testing.assert_allclose(jacobian, expm(matrix * PERIOD), atol=tolerance)
     expected_noise = integral(lambda t: expm(matrix * t) @ B @ DENSITY @ B.T @ expm(matrix * t).T)
     np.testing.assert_allclose(noise, expected_noise, atol=tolerance / 10)
+
+
+@pytest.mark.parametrize("span", [-60, -15, 8, 15, 60])
+@pytest.mark.parametrize("shape", ["full", "triangular", "blocks", "chain"])
+def test_the_discretisation_does_not_depend_on_the_units_of_the_states(shape, span):
+    rng = np.random.default_rng(1)
+    full, root, u = 4 * rng.normal(size=(6, 6)), rng.normal(size=(6, 6)), rng.normal(size=6)
+    blocks = full * np.kron(np.tri(3), np.ones((2, 2)))
+    matrix = {"full": full, "triangular": np.triu(full), "blocks": blocks, "chain": np.eye(6, k=1)}[shape]
+    G, units = root @ root.T, 10.0 ** (span * np.array([0, 1, -0.5, 0.3, -1, 0.7]))
+    plant = {"A": units[:, None] * matrix / units, "Q": G * np.outer(units, units), "input": units * u}
+    scenario = rates(**plant, B=None, x0=0, P0=0) | {"nodes": [{"H": 1, "R": 1}]}
+    value, jacobian, noise = plant_of(scenario).transition(0, np.zeros(6))
+
+    van_loan = expm(np.block([[matrix, G], [0 * G, -matrix.T]]) * PERIOD)  # in units that suit it
+    Phi = van_loan[:6, :6]
+    np.testing.assert_allclose(jacobian / units[:, None] * units, Phi, atol=1e-12)
+    np.testing.assert_allclose(noise / np.outer(units, units), van_loan[:6, 6:] @ Phi.T, atol=1e-11)
+    np.testing.assert_allclose(value / units, integral(lambda t: expm(matrix * t)) @ u, atol=1e-12)
+
+
+@pytest.mark.parametrize("c", [1e-15, 1e15])
+def test_the_unit_of_a_hidden_state_changes_neither_the_bound_nor_observability(c):
+    plant = {"continuous": True, "A": [[-0.1, c], [0, -0.2]], "Q": {"diag": [1, c**-2]}, "x0": 0, "P0": 0}
+    result = inline({"steps": 2, "period": "1s", "plant": plant, "nodes": [{"H": [1, 0], "R": 1e12}]}, filter="local")
+    expected = quad_vec(lambda t: np.exp(-0.2 * t) + 100 * (np.exp(-0.1 * t) - np.exp(-0.2 * t)) ** 2, 0, 1)[0]
+    assert result.covariances[0, 1, 0, 0, 0] == pytest.approx(expected, rel=1e-9)
+    assert "unobservable" not in codes(result.summary)
 
 
 def swinging(**plant):

@@ -97,12 +97,15 @@ def _observable_rank(model: Model, start: Array) -> int:
     """Return the rank of the observability matrix along the path from `start`.
 
     States in very different units can hide a direction below the tolerance. So a deficient rank is computed again, with
-    each state in units of its initial standard deviation.
+    each state in units of its initial standard deviation, or else that of its process noise.
     """
     plant = model.plant
     rank = _rank_in_units(model, start, np.ones(plant.size))
-    deviations = np.sqrt(plant.P0.diagonal())
-    if rank == plant.size or np.ptp(deviations) == 0:
+    if rank == plant.size:
+        return rank
+    initial = plant.P0.diagonal()
+    deviations = np.sqrt(np.where(initial > 0, initial, plant.additive_noise(0, start).diagonal()))
+    if np.ptp(deviations) == 0:
         return rank
     return max(rank, _rank_in_units(model, start, np.where(deviations > 0, deviations, 1)))
 
