@@ -11,16 +11,14 @@ from filterbed.errors import ModelError, brief
 from filterbed.filters import FILTERS
 from filterbed.filters.base import uses_step
 from filterbed.filters.loading import load_filter
-from filterbed.inputs.expression import parse, spelling
-from filterbed.inputs.tape import Tape
-from filterbed.model.code_plan import FunctionPlan
 from filterbed.model.dynamics import near_initial_state
 from filterbed.model.faults import LinkChange, LinkFaults, Tamper
 from filterbed.model.model import Model
-from filterbed.model.plan import NodePlan, Plan, PlantPlan
+from filterbed.model.plan import Plan, PlantPlan
 from filterbed.model.positions import AXES, coordinates_sensed
 from filterbed.network.link_statistics import typical_delays
 from filterbed.network.tampering import missing_field_warning
+from filterbed.scenario.checks.angles import check_angles
 from filterbed.scenario.checks.nominal_path import check_nominal_path
 
 _TC_BYTE_RATE = re.compile(r".*\d\s*([kmgt]i?)?bps")
@@ -32,7 +30,7 @@ def check_plan(plan: Plan) -> Iterator[Diagnostic]:
     """Yield the warnings of all checks. The plan must be valid."""
     model = Model(plan)
     yield from _check_position_states(plan)
-    yield from _check_angles(plan)
+    yield from check_angles(model)
     yield from _check_readings_left_out(model)
     yield from check_nominal_path(model)
     yield from _check_isolated_nodes(model)
@@ -170,48 +168,6 @@ def _includes_velocity(plant: PlantPlan, leading: int) -> bool:
     A = plant.A
     pairs = [(i, j) for i in range(leading) for j in range(leading) if i != j]
     return any(A[i][i] == 1 and A[i][j] != 0 and A[j][i] == 0 for i, j in pairs)
-
-
-def _check_angles(plan: Plan) -> Iterator[Diagnostic]:
-    unmarked = {
-        number: component
-        for number, node in enumerate(plan.nodes)
-        for component in _angle_like_components(node, plan.plant)
-        if component not in node.angles
-    }
-    if unmarked:
-        first, component = next(iter(unmarked.items()))
-        names = [plan.nodes[number].name for number in unmarked if unmarked[number] == component]
-        yield Diagnostic(
-            Code.UNWRAPPED_ANGLE,
-            f"component {component} of node {brief(names)} looks "
-            f"like an angle, but its residual does not wrap at ±π; add `angles: {component}` to the node",
-            f"nodes[{first}].angles",
-        )
-
-
-def _angle_like_components(node: NodePlan, plant: PlantPlan) -> list[int]:
-    if node.h is None:
-        return [component for component, row in enumerate(node.H) if any(row[i] in (1, -1) for i in plant.angles)]
-    if isinstance(node.h, FunctionPlan):
-        return []
-    names = {spelling(plant.states[i]) for i in plant.angles}
-    if node.position:
-        names.add("bearing")
-    expressions = {component: parse(entry) for component, entry in enumerate(node.h) if isinstance(entry, str)}
-    return [component for component, each in expressions.items() if _is_angle(each.tape, each.result, names)]
-
-
-def _is_angle(tape: Tape, result: int, angle_names: set[str]) -> bool:
-    """Whether the expression is an angle, or a sum with an angle among its terms."""
-    is_angle: dict[int, bool] = {}
-    for index in tape.dependencies([result]):
-        operation, arguments, text = tape.terms[index]
-        if operation in ("+", "-", "negative"):
-            is_angle[index] = any(is_angle[argument] for argument in arguments)
-        else:
-            is_angle[index] = operation in ("atan2", "wrap") or (operation == "name" and text in angle_names)
-    return is_angle[result]
 
 
 def _check_readings_left_out(model: Model) -> Iterator[Diagnostic]:
