@@ -8,6 +8,7 @@ import numpy as np
 from filterbed.linalg import Array, sandwich
 from filterbed.model.code_plan import FunctionPlan
 from filterbed.model.continuous import Discretised, discretise
+from filterbed.model.finite_differences import StateScales
 from filterbed.model.formula import Formula
 from filterbed.model.plan import PlantPlan
 from filterbed.model.python_function import Programs, PythonFunction, Signature
@@ -45,22 +46,21 @@ def build_dynamics(plan: PlantPlan, programs: Programs) -> Dynamics:
     return dynamics
 
 
-def scales_of(plan: PlantPlan) -> Array:
-    """[state]: a typical magnitude, over which a smooth model is nearly linear. It is at most 1, even if P0 is huge."""
+def scales_of(plan: PlantPlan) -> StateScales:
+    """The scales that x0, P0 and the process noise imply. `smooth` is at most 1, even if P0 is huge."""
     noise = sandwich(Varying(plan.B)(0), Varying(plan.Q)(0)).diagonal() * (plan.continuous or 1)
-    variances = np.array([Varying(plan.P0)(0).diagonal(), _RANDOM_WALK_STEPS * noise])
+    initial = Varying(plan.P0)(0).diagonal()
+    variances = np.array([initial, _RANDOM_WALK_STEPS * noise])
     deviation = np.sqrt(np.where(variances > 0, variances, np.inf).min(axis=0))
-    start = np.abs(Varying(plan.x0)(0))
-    has_only_x0 = np.isinf(deviation) & (start > 0)  # neither an initial variance nor process noise
-    result: Array = np.minimum(np.where(has_only_x0, start, deviation), 1)
-    return result
+    x0 = Varying(plan.x0)(0)
+    has_only_x0 = np.isinf(deviation) & (x0 != 0)  # neither an initial variance nor process noise
+    smooth = np.minimum(np.where(has_only_x0, np.abs(x0), deviation), 1)
+    test_point = x0 + 0.1 * smooth * np.sin(np.arange(1, len(x0) + 1))
+    return StateScales(test_point, smooth, spread=np.maximum(smooth, np.sqrt(initial + noise)))
 
 
 def near_initial_state(plant: PlantPlan) -> Array:
-    """A test point slightly off x0, since x0 often lies on a node's position or on a line of symmetry."""
-    n = len(plant.states)
-    result: Array = Varying(plant.x0)(0) + 0.1 * scales_of(plant) * np.sin(np.arange(1, n + 1))
-    return result
+    return scales_of(plant).test_point
 
 
 def _with_linear_formula(formula: Formula, dynamics: Dynamics) -> Dynamics:

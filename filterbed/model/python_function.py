@@ -3,24 +3,24 @@
 import inspect
 import weakref
 from collections.abc import Callable, Mapping, Sequence
+from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from filterbed.errors import InputError, ModelError, NoValue, suggest
-from filterbed.linalg import HUGE, Array, wrapped
+from filterbed.linalg import HUGE, Array
 from filterbed.model.array_types import Linearisation
 from filterbed.model.code_plan import FunctionPlan
+from filterbed.model.finite_differences import CentralDifferences, Differences, StateScales, measure_precision
 from filterbed.model.state_function import StateFunction
+from filterbed.randomness import generator
 from filterbed.usercode.loader import Program, user_traceback
 from filterbed.usercode.object_names import object_named
 from filterbed.usercode.random_generators import TrialGenerators
 from filterbed.usercode.sources import Sources
 
-# The step of a central difference is the larger of these fractions of the state's scale and of its value. The second
-# keeps it from being lost to rounding far from the origin.
-_STEP_PER_SCALE = 1e-4
-_STEP_PER_VALUE = 1e-9
+_REPEAT_TOLERANCE = 1e-13  # relative; a library may add up in another order from call to call
 
 
 class Programs:
@@ -59,7 +59,7 @@ class Signature(NamedTuple):
     """The inputs and outputs of a user's function."""
 
     states: Sequence[str]
-    scales: Array  # [state]: typical magnitudes, which set the steps of finite differences
+    scales: StateScales
     outputs: int
     angles: Sequence[int] = ()  # the indices of the outputs that are angles
     position: StateFunction | None = None  # of its node
@@ -108,7 +108,7 @@ class PythonFunction(StateFunction):
         x = self._as_state(x)
         value = self.value(k, x)
         if self._jacobian is None:
-            return Linearisation(value, self.differences(k, x))
+            return Linearisation(value, self.differences(k, x).jacobian)
         jacobian = self._evaluate(self._jacobian, k, x, (value.shape[-1], x.shape[-1]))
         self._check_finite(k, x, jacobian)
         return Linearisation(value, jacobian)
@@ -117,15 +117,17 @@ class PythonFunction(StateFunction):
     def brings_a_jacobian(self) -> bool:
         return self._jacobian is not None
 
-    def differences(self, k: int, x: Array) -> Array:
+    def differences(self, k: int, x: Array) -> Differences:
         """The Jacobian by central differences."""
-        sizes = np.maximum(_STEP_PER_SCALE * self._signature.scales, _STEP_PER_VALUE * np.abs(x))
-        steps = sizes[..., None] * np.eye(x.shape[-1])  # [..., perturbed state, state]
-        above, below = x[..., None, :] + steps, x[..., None, :] - steps
-        high, low = self.value(k, np.array([above, below]))
-        rise = wrapped(high - low, self._signature.angles)
-        result: Array = rise.mT / (above - below).sum(axis=-1)[..., None, :]
-        return result
+        with np.errstate(all="ignore"):
+            return self._central_differences.at(x, partial(self.value, k), partial(self.unchecked().value, k))
+
+    @cached_property
+    def _central_differences(self) -> CentralDifferences:
+        """The precision is measured at a point that the plan alone decides, so every process finds the same."""
+        scales = self._signature.scales
+        precision = measure_precision(partial(self.unchecked().value, 0), scales)
+        return CentralDifferences(scales, precision, self._signature.angles)
 
     def draw(self, k: int, x: Array, generators: list[np.random.Generator], may_be_missing: bool) -> Array:
         """Call a function that also takes an `rng`, at x [trial, state]. `may_be_missing` allows NaN in the result."""
@@ -138,6 +140,27 @@ class PythonFunction(StateFunction):
         self._check_finite(k, x, np.where(np.isnan(values), 0, values) if may_be_missing else values)
         return values
 
+    def difference_between_calls(self, k: int, x: Array, takes_rng: bool = False) -> str | None:
+        """Call it twice at the single state x, and describe how the results differ, if they do.
+
+        A function that takes an `rng` gets one with the same seed each time.
+        """
+
+        def results() -> Array:
+            if takes_rng:
+                return self.draw(k, x[None], [generator(k, "probe")], may_be_missing=True)
+            return np.append(*self.linearise(k, x)) if self._jacobian else self.value(k, x)
+
+        first, second = results().ravel(), results().ravel()
+        for i in np.flatnonzero(~np.isclose(first, second, rtol=_REPEAT_TOLERANCE, atol=0, equal_nan=True)):
+            title = self._title if i < self._signature.outputs else f"the jacobian of {self._title}"
+            digits = 6 if f"{first[i]:.6g}" != f"{second[i]:.6g}" else 15
+            return (
+                f"{title} differs from call to call: it gave {first[i]:.{digits}g} and then {second[i]:.{digits}g} "
+                f"at step {k}, {self.where(x)}"
+            )
+        return None
+
     def count_outputs(self, k: int, x: Array) -> int:
         """Find the number of outputs by calling the function at the single state x."""
         return self._call(self._function, k, x[None] if self._batched else x, None).size
@@ -149,10 +172,22 @@ class PythonFunction(StateFunction):
         valid = rows[is_valid]
         values = np.full((len(rows), *shape), np.nan)
         if len(valid) and self._batched:
-            values[is_valid] = self._call(function, k, valid, (len(valid), *shape))
+            values[is_valid] = self._call_or_nan(function, k, valid, (len(valid), *shape))
         elif len(valid):
-            values[is_valid] = [self._call(function, k, state, shape) for state in valid]
+            values[is_valid] = [self._call_or_nan(function, k, state, shape) for state in valid]
         return values.reshape(*x.shape[:-1], *shape)
+
+    def _call_or_nan(self, function: Callable[..., Any], k: int, x: Array, shape: tuple[int, ...]) -> Array:
+        """If the function is `unchecked`, a state at which it fails gets NaN, and the others in its batch do not."""
+        try:
+            return self._call(function, k, x, shape)
+        except ModelError:
+            if self._is_checked:
+                raise
+        if x.ndim == 1 or len(x) == 1:
+            return np.full(shape, np.nan)
+        halves = np.array_split(x, 2)
+        return np.concatenate([self._call_or_nan(function, k, half, (len(half), *shape[1:])) for half in halves])
 
     def _call(self, function: Callable[..., Any], k: int, x: Array, shape: tuple[int, ...] | None, *rng: Any) -> Array:
         title = self._title if function is self._function else f"{self._title}, in its jacobian,"

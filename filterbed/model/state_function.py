@@ -1,6 +1,8 @@
 """The base class for functions of the step and the state, whether written as expressions or in Python."""
 
+import copy
 from collections.abc import Sequence
+from typing import Self
 
 import numpy as np
 
@@ -17,6 +19,7 @@ class StateFunction:
     """
 
     is_linear = False  # true for an affine function too; False if unknown
+    _is_checked = True
 
     def __init__(self, key: str, states: Sequence[str]) -> None:
         self.key = key  # the scenario key that defines it, for messages
@@ -27,6 +30,12 @@ class StateFunction:
 
     def linearise(self, k: int, x: Array) -> Linearisation:
         raise NotImplementedError
+
+    def unchecked(self) -> Self:
+        """A copy which returns NaN or infinity for a state where it fails, and raises no ModelError."""
+        twin = copy.copy(self)
+        twin._is_checked = False
+        return twin
 
     def _describe(self, output: int) -> str:
         return f"{self.key}[{output}]"
@@ -39,7 +48,7 @@ class StateFunction:
 
     def _check_finite(self, k: int, x: Array, values: Array) -> None:
         """Raise NoValue if `values`, [..., output] or a Jacobian, is not finite at a state that is itself valid."""
-        if norm(values) < np.inf:
+        if not self._is_checked or norm(values) < np.inf:
             return
         leading_axes = x.ndim - 1
         is_jacobian = values.ndim > x.ndim

@@ -32,7 +32,7 @@ def integration_error(plan: PlantPlan, plant: Plant, k: int, x: Array) -> float:
     assert plant.f and plan.continuous
     finer = RungeKutta(plant.f, plan.continuous, 2 * plan.substeps).step(k, x, plant.input(k))
     deviations = np.sqrt(diagonal(plant.additive_noise(k, x[0])))
-    tolerance = np.maximum(_NOISE_TOLERANCE * deviations, _MOTION_TOLERANCE * (np.abs(finer - x) + scales_of(plan)))
+    tolerance = np.maximum(_NOISE_TOLERANCE * deviations, _MOTION_TOLERANCE * (np.abs(finer - x) + scales_of(plan).smooth))
     tolerance += 1e-12 * np.abs(x)  # rounding, far from the origin
     return float(np.nan_to_num(np.abs(plant.step(k, x) - finer) / tolerance, nan=np.inf).max())
 

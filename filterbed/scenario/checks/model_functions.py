@@ -106,12 +106,12 @@ class _Probe:
 
     def _check_jacobian(self, key: Key, function: PythonFunction, x: Array) -> None:
         supplied = function.linearise(0, x).jacobian
-        if not function.brings_a_jacobian:
+        if not function.brings_a_jacobian or function.difference_between_calls(0, x):
             return
-        numerical = function.differences(0, x)
-        scales = scales_of(self._plant)
+        numerical, rounding = function.differences(0, x)
+        scales = scales_of(self._plant).smooth
         largest_effect = (np.abs(numerical) * scales).max(axis=1, keepdims=True)
-        wrong = np.abs(supplied - numerical) * scales > _JACOBIAN_TOLERANCE * largest_effect + 1e-12 * scales
+        wrong = np.abs(supplied - numerical) > _JACOBIAN_TOLERANCE * largest_effect / scales + rounding + 1e-12
         if wrong.any():
             output, state = np.argwhere(wrong)[0]
             self._document.warn(

@@ -1,17 +1,23 @@
 """Checks the model along the nominal path, which is the plant's trajectory from x0 without noise.
 
-The plant and the sensors must be defined all along it, and the sensors together should observe the whole state.
+The plant and the sensors must be defined and deterministic all along it, and the sensors together should observe the
+whole state.
 """
 
+import contextlib
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 
 from filterbed.diagnostics import Code, Diagnostic
 from filterbed.errors import ModelError
 from filterbed.linalg import HUGE, Array
+from filterbed.model.code_plan import FunctionPlan
 from filterbed.model.model import Model
+from filterbed.model.python_function import PythonFunction
 from filterbed.model.sensor import Sensor
+from filterbed.model.user_simulation import scripted_reading, scripted_truth
 from filterbed.protocol.codec import to_array
 
 _MAX_HORIZON = 2000  # steps
@@ -20,14 +26,63 @@ _MAX_READINGS = 40_000  # along one path
 _EXACT_RANK_TOLERANCE = 1e-9
 _NUMERICAL_RANK_TOLERANCE = 1e-6
 
+_ADVICE_WITH_RNG = "The seed does not decide the result; draw only from its rng, and keep nothing between calls"
+_ADVICE_WITHOUT_RNG = (
+    "Neither the result nor its derivatives can be trusted; leave noise to Q and R, or draw it from the rng of "
+    "`truth` or `read`, and keep nothing between calls"
+)
+
+
+class _UserFunction(NamedTuple):
+    """A Python function of the model, and how it is called."""
+
+    function: PythonFunction
+    takes_rng: bool
+    sensor: Sensor | None = None  # whose view limits where it is called
+
 
 def check_nominal_path(model: Model) -> list[Diagnostic]:
+    found: list[Diagnostic] = []
     with np.errstate(all="ignore"):
         try:
+            found.extend(_check_determinism(model))
             _evaluate_sensors(model)
-            return _check_observability(model)
+            return found or _check_observability(model)  # which rests on derivatives
         except ModelError as error:
-            return [Diagnostic(Code.MODEL_UNDEFINED, f"on the plant's path without noise, {error}")]
+            return [*found, Diagnostic(Code.MODEL_UNDEFINED, f"on the plant's path without noise, {error}")]
+
+
+def _user_functions(model: Model) -> dict[str, list[_UserFunction]]:
+    """The uses of each of the user's functions, in the true model and in the assumed one."""
+    uses: dict[str, list[_UserFunction]] = {}
+
+    def add(plan: object, function: object, takes_rng: bool, sensor: Sensor | None = None) -> None:
+        if isinstance(plan, FunctionPlan) and isinstance(function, PythonFunction):
+            uses.setdefault(plan.kind, []).append(_UserFunction(function, takes_rng, sensor))
+
+    add(model.plan.plant.truth, scripted_truth(model), takes_rng=True)
+    for node, sensor in enumerate(model.sensors):
+        add(model.plan.nodes[node].read, scripted_reading(model, node), takes_rng=True, sensor=sensor)
+    for each in (model, model.believed):
+        add(each.plan.plant.f, each.plant.f, takes_rng=False)
+        for node, sensor in enumerate(model.sensors):
+            add(each.plan.nodes[node].h, each.sensor(node).h, takes_rng=False, sensor=sensor)
+    return uses
+
+
+def _check_determinism(model: Model) -> Iterator[Diagnostic]:
+    """Call each of the user's functions twice at each step, for one node that sees the plant."""
+    if not model.plan.functions():
+        return
+    unreported = _user_functions(model)
+    for k, x in _path(model, model.plant.x0):
+        for kind, uses in list(unreported.items()):
+            with contextlib.suppress(ModelError):  # other checks report these
+                use = next((each for each in uses if not each.sensor or _sees(each.sensor, k, x)), None)
+                if use and (difference := use.function.difference_between_calls(k, x, use.takes_rng)):
+                    del unreported[kind]
+                    advice = _ADVICE_WITH_RNG if use.takes_rng else _ADVICE_WITHOUT_RNG
+                    yield Diagnostic(Code.NOT_DETERMINISTIC, f"{difference}. {advice}", use.function.key)
 
 
 def _is_state_dependent(model: Model) -> bool:
@@ -57,8 +112,12 @@ def _path(model: Model, x: Array) -> Iterator[tuple[int, Array]]:
             x = model.plant.step(k, x)
 
 
+def _sees(sensor: Sensor, k: int, x: Array) -> bool:
+    return sensor.view is None or bool(sensor.view.value(k, x)[0])
+
+
 def _sensors_in_view(model: Model, k: int, x: Array) -> Iterator[Sensor]:
-    return (sensor for sensor in model.sensors if sensor.view is None or sensor.view.value(k, x)[0])
+    return (sensor for sensor in model.sensors if _sees(sensor, k, x))
 
 
 def _evaluate_sensors(model: Model) -> None:
