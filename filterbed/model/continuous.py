@@ -4,14 +4,21 @@ The step number k, and with it the input u, is constant within a step (zero-orde
 """
 
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
-from filterbed.linalg import Array, product, sandwich, symmetric
+from filterbed.errors import NoValue
+from filterbed.linalg import HUGE, Array, product, sandwich, symmetric
 from filterbed.model.state_function import StateFunction
 
 _TAYLOR_TERMS = 30  # at most, after the 2n that may be needed to reach every entry of Q
+
+_MAX_SUBSTEPS = 4096
+# Lengths of a substep, in time constants of the fastest mode.
+_LONGEST_ACCURATE = 0.5  # that mode's noise variance is then right to 0.6%
+_LONGEST_STABLE = 2.78
 
 
 class Discretised(NamedTuple):
@@ -57,8 +64,89 @@ def discretise(A: Array, G: Array, period: float) -> Discretised:
     return Discretised(Phi.copy(), Gamma.copy(), symmetric(Q))
 
 
+class Integrator:
+    """Runge-Kutta with at least `substeps` substeps, and more for a trial in which the plant is stiff.
+
+    A trial's substeps are doubled until they are short beside the fastest mode, at both ends of its step. So no trial
+    depends on others in its batch. Raises NoValue if the most substeps give no finite result.
+    """
+
+    def __init__(self, rate: StateFunction, period: float, substeps: int, refinement: int = 1) -> None:
+        """`refinement` multiplies every number of substeps, for an estimate of the error."""
+        self._rate = rate
+        self._unchecked_rate = rate.unchecked()
+        self._period = period
+        self._substeps = substeps
+        self._refinement = refinement
+
+    def step(self, k: int, x: Array, u: Array) -> Array:
+        return self._integrate(k, x, lambda method, start: (method.step(k, start, u),))[0]
+
+    def transition(self, k: int, x: Array, u: Array, G: Array) -> Transition:
+        return Transition(*self._integrate(k, x, lambda method, start: method.transition(k, start, u, G)))
+
+    def substeps_at(self, k: int, x: Array) -> Array:
+        """[trial]: how many substeps the fastest mode needs at the states x [trial, state]."""
+        with np.errstate(all="ignore"):
+            jacobian = self._unchecked_rate.linearise(k, x).jacobian * (self._period / _LONGEST_ACCURATE)
+            # The root of a norm of the square bounds the eigenvalues, and saves most trials from computing them.
+            bound = np.sqrt(np.abs(product(jacobian, jacobian)).sum(axis=-1).max(axis=-1))
+        substeps = np.full(len(x), self._substeps)
+        may_be_stiff = (bound > self._substeps) & (bound < np.inf)
+        if may_be_stiff.any():
+            needed = np.abs(np.linalg.eigvals(jacobian[may_be_stiff])).max(axis=-1)
+            substeps[may_be_stiff] = 2 ** np.ceil(np.log2(needed.clip(self._substeps, _MAX_SUBSTEPS)))
+        return substeps
+
+    def _integrate(self, k: int, x: Array, advance: Callable[["RungeKutta", Array], tuple[Array, ...]]) -> list[Array]:
+        """The arrays that `advance` returns for x [..., state], of which the first is the next state."""
+        rows = x.reshape(-1, x.shape[-1])
+        needed = self.substeps_at(k, rows)
+        results: list[Array] = []
+        substeps = self._substeps
+        while not results or (needed >= substeps).any():
+            substeps = needed[needed >= substeps].min(initial=_MAX_SUBSTEPS)
+            trials = slice(None) if (needed == substeps).all() else needed == substeps
+            with np.errstate(all="ignore"):
+                parts = advance(self._method(self._unchecked_rate, substeps), rows[trials])
+            is_sound = np.all([_is_below(part, HUGE) for part in parts], axis=0)
+            failed = ~is_sound & _is_below(rows[trials], HUGE**0.5)  # a state beyond that was diverging already
+            first_failure = rows[trials][failed][:1]
+            if failed.any() and substeps == _MAX_SUBSTEPS:
+                self._refuse_if_too_stiff(k, first_failure[0])
+                advance(self._method(self._rate, substeps), first_failure)  # raises where the rate has no value
+            elif failed.sum() > 1 and not results:
+                self._integrate(k, first_failure, advance)  # if no substeps help, one trial shows that far sooner
+            # The end of an unstable step says little, so it raises the substeps by one doubling at most.
+            is_too_long = failed | (self.substeps_at(k, parts[0]) > substeps)
+            needed[trials] = np.where(is_too_long, min(2 * substeps, _MAX_SUBSTEPS), substeps)
+            results = results or [np.empty_like(part, shape=(len(rows), *part.shape[1:])) for part in parts]
+            for result, part in zip(results, parts, strict=True):
+                result[trials] = part
+            substeps *= 2
+        return [result.reshape(*x.shape[:-1], *result.shape[1:]) for result in results]
+
+    def _method(self, rate: StateFunction, substeps: int) -> "RungeKutta":
+        return RungeKutta(rate, self._period, self._refinement * substeps)
+
+    def _refuse_if_too_stiff(self, k: int, x: Array) -> None:
+        modes = np.linalg.eigvals(self._rate.linearise(k, x).jacobian)
+        fastest = np.abs(modes[modes.real * self._period < 1]).max(initial=0)  # of those that do not grow fast
+        if fastest * self._period > _LONGEST_STABLE * _MAX_SUBSTEPS:
+            raise NoValue(
+                f"{self._rate.key} is too stiff at step {k}, {self._rate.where(x)}: a mode has the time constant "
+                f"{1 / fastest:.2g} s, and {_MAX_SUBSTEPS:,} substeps of Runge-Kutta are unstable. Use a period of at "
+                f"most {_LONGEST_ACCURATE * _MAX_SUBSTEPS / fastest:.2g} s, or replace that mode by its steady state"
+            )
+
+
+def _is_below(array: Array, limit: float) -> Array:
+    """[trial]: whether all entries of `array` [trial, ...] are numbers of a magnitude below the limit."""
+    return np.asarray((np.abs(array) < limit).all(axis=tuple(range(1, array.ndim))))
+
+
 class RungeKutta:
-    """The classical fourth-order integrator. Its step size is fixed, so no trial depends on others in its batch."""
+    """The classical fourth-order method, with substeps of equal length."""
 
     def __init__(self, rate: StateFunction, period: float, substeps: int) -> None:
         """`substeps` must be even, for Simpson's rule."""

@@ -13,7 +13,7 @@ import numpy as np
 
 from filterbed.linalg import Array, apply, diagonal, outer, read_only, sandwich, symmetric, tabulated, wrapped
 from filterbed.model.array_types import Estimate, Linearisation
-from filterbed.model.continuous import RungeKutta, Transition
+from filterbed.model.continuous import Integrator, Transition
 from filterbed.model.dynamics import build_dynamics
 from filterbed.model.plan import PlantPlan
 from filterbed.model.python_function import Programs
@@ -69,11 +69,11 @@ class Plant:
         if not (self.B.varies or self.Q.varies):
             self._constant_noise = read_only(sandwich(self.B(0), self.Q(0)))
 
-        self.integrator: RungeKutta | None = None  # if set, the process noise depends on the state
+        self.integrator: Integrator | None = None  # if set, the process noise depends on the state
         if self.f and plan.continuous:
-            self.integrator = RungeKutta(self.f, plan.continuous, plan.substeps)
+            self.integrator = Integrator(self.f, plan.continuous, plan.substeps)
             B, Q = self.B, self.Q
-            self._density = Derived(lambda k: sandwich(B(k), Q(k)), B.varies or Q.varies)
+            self.noise_density = Derived(lambda k: sandwich(B(k), Q(k)), B.varies or Q.varies)
             self._constant_noise = None
             self.B = Varying(np.eye(self.size).tolist())
             self.Q = Undefined(self.B.shape, "the noise of this plant depends on the state: call plant.noise(k, X, x)")
@@ -103,7 +103,7 @@ class Plant:
     def transition(self, k: int, x: Array) -> Transition:
         """`linearise` and `additive_noise` together, since in continuous time one integration gives both."""
         if self.integrator:
-            return self.integrator.transition(k, np.asarray(x), self.input(k), self._density(k))
+            return self.integrator.transition(k, np.asarray(x), self.input(k), self.noise_density(k))
         return Transition(*self.linearise(k, x), self.additive_noise(k))
 
     def difference(self, x: Array, other: Array) -> Array:

@@ -1,15 +1,17 @@
-"""Chooses the number of Runge-Kutta substeps for a nonlinear plant in continuous time.
+"""Chooses the least number of Runge-Kutta substeps for a nonlinear plant in continuous time.
 
-The integration error is estimated by step doubling: by comparison with twice as many substeps.
+The errors of the state and of its noise are estimated by step doubling: by comparison with twice as many substeps.
 """
 
+import contextlib
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
 from filterbed.errors import ModelError
-from filterbed.linalg import HUGE, Array, apply, diagonal, noise_factor
-from filterbed.model.continuous import RungeKutta
+from filterbed.linalg import HUGE, Array, apply, diagonal, noise_factor, outer
+from filterbed.model.continuous import Integrator
 from filterbed.model.dynamics import scales_of
 from filterbed.model.plan import PlantPlan
 from filterbed.model.plant import Plant
@@ -22,19 +24,42 @@ _MAX_SUBSTEPS = 256
 # The tolerance is the larger of these fractions of the noise's standard deviation and of the state's change in a step.
 _NOISE_TOLERANCE = 1e-4
 _MOTION_TOLERANCE = 1e-7
+_COVARIANCE_TOLERANCE = 1e-2  # for the noise itself, relative to its variances
+# A run warns at these multiples of the tolerances.
+_MAX_STATE_ERROR = 100
+_MAX_NOISE_ERROR = 10
 # The pilot run depends on neither the seed nor the length of the scenario, so a replay chooses the same number.
 _PILOT_PATHS = 6
 _PILOT_STEPS = 64
+_PILOT_STIFF_SUBSTEPS = 250  # how many it spends on stiffness, in all steps together
 
 
-def integration_error(plan: PlantPlan, plant: Plant, k: int, x: Array) -> float:
-    """The largest error of one step from the states x [trial, state], as a multiple of the tolerance."""
+class CheckedStep(NamedTuple):
+    """One step from several states. The noise is dear to integrate, so it is taken at the first state only."""
+
+    x: Array  # [trial, state]
+    noise: Array  # [state, state]
+    is_within_tolerance: bool
+    is_far_off: bool
+
+
+def checked_step(plan: PlantPlan, plant: Plant, k: int, x: Array) -> CheckedStep:
+    """Take one step from the states x [trial, state], and judge its error."""
     assert plant.f and plan.continuous
-    finer = RungeKutta(plant.f, plan.continuous, 2 * plan.substeps).step(k, x, plant.input(k))
-    deviations = np.sqrt(diagonal(plant.additive_noise(k, x[0])))
-    tolerance = np.maximum(_NOISE_TOLERANCE * deviations, _MOTION_TOLERANCE * (np.abs(finer - x) + scales_of(plan).smooth))
+    next_x, noise = plant.step(k, x), plant.additive_noise(k, x[0])
+    finer = Integrator(plant.f, plan.continuous, plan.substeps, refinement=2)
+    finer_x = finer.step(k, x, plant.input(k))
+    finer_noise = finer.transition(k, x[0], plant.input(k), plant.noise_density(k)).noise
+
+    deviations = np.sqrt(diagonal(finer_noise))
+    motion = np.abs(finer_x - x) + scales_of(plan).smooth
+    tolerance = np.maximum(_NOISE_TOLERANCE * deviations, _MOTION_TOLERANCE * motion)
     tolerance += 1e-12 * np.abs(x)  # rounding, far from the origin
-    return float(np.nan_to_num(np.abs(plant.step(k, x) - finer) / tolerance, nan=np.inf).max())
+    noise_tolerance = _COVARIANCE_TOLERANCE * outer(np.maximum(deviations, tolerance[0]))
+    state_error = (np.abs(next_x - finer_x) / tolerance).max()
+    noise_error = (np.abs(noise - finer_noise) / noise_tolerance).max()
+    is_usable = state_error <= _MAX_STATE_ERROR and noise_error <= _MAX_NOISE_ERROR
+    return CheckedStep(next_x, noise, state_error <= 1 and noise_error <= 1, is_far_off=not is_usable)
 
 
 def choose_substeps(plan: PlantPlan, programs: Programs) -> int:
@@ -45,29 +70,23 @@ def choose_substeps(plan: PlantPlan, programs: Programs) -> int:
     rng = generator(0, "substeps")
     plant = Plant(plan, programs)
     x = plant.x0 + apply(noise_factor(plant.P0), rng.standard_normal((_PILOT_PATHS, plant.size)))
-    with np.errstate(all="ignore"):
+    chosen, for_stiffness = plan.substeps, 0
+    with np.errstate(all="ignore"), contextlib.suppress(ModelError):
         for k in range(_PILOT_STEPS):
-            finer = plan
-            while not _is_fine_enough(finer, plant, k, x):
-                if finer.substeps >= _MAX_SUBSTEPS:
-                    return _MAX_SUBSTEPS if _stays_finite(plant, k, x) else plan.substeps
-                finer = replace(finer, substeps=2 * finer.substeps)
-                plant = Plant(finer, programs)
-            plan = finer
-            noise = apply(noise_factor(plant.additive_noise(k, x[0])), rng.standard_normal(x.shape))
-            x = plant.step(k, x) + noise
-    return plan.substeps
-
-
-def _is_fine_enough(plan: PlantPlan, plant: Plant, k: int, x: Array) -> bool:
-    try:
-        return integration_error(plan, plant, k, x) <= 1
-    except ModelError:  # substeps that are too long can overflow
-        return False
-
-
-def _stays_finite(plant: Plant, k: int, x: Array) -> bool:
-    try:
-        return bool((np.abs(plant.step(k, x)) < HUGE).all())
-    except ModelError:
-        return False
+            assert plant.integrator
+            needed = int(plant.integrator.substeps_at(k, x).max())
+            for_stiffness += needed - plan.substeps
+            if for_stiffness > _PILOT_STIFF_SUBSTEPS:  # the rest would take long, so suppose that it is as stiff
+                return min(needed, _MAX_SUBSTEPS)
+            step = checked_step(plan, plant, k, x)
+            if not (np.abs(step.x) < HUGE).all():
+                break
+            while not step.is_within_tolerance:
+                plan = replace(plan, substeps=2 * plan.substeps)
+                if plan.substeps >= _MAX_SUBSTEPS:
+                    return _MAX_SUBSTEPS
+                plant = Plant(plan, programs)
+                step = checked_step(plan, plant, k, x)
+            chosen = plan.substeps
+            x = step.x + apply(noise_factor(step.noise), rng.standard_normal(x.shape))
+    return chosen

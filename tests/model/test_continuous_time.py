@@ -6,6 +6,7 @@ from helpers import codes, inline, pendulum, refusal
 from scipy.integrate import quad_vec, solve_ivp
 from scipy.linalg import expm
 
+import filterbed
 from filterbed.model.model import Model
 from filterbed.scenario.prepare import RunOptions, prepare
 
@@ -106,6 +107,75 @@ def test_a_run_says_where_its_substeps_become_too_few():
     warnings = inline(scenario, filter="local", steps=100).summary["warnings"]
     assert any("plant.f is not integrated accurately at step 80" in warning for warning in warnings)
     assert not any("integrated" in each for each in inline(swinging(), filter="local").summary["warnings"])
+
+
+def scalar(f, x0=0, P0=0, Q=1, **changes):
+    plant = {"continuous": True, "states": ["x"], "f": [f], "Q": Q, "x0": x0, "P0": P0}
+    return {"steps": 3, "period": "100ms", "plant": plant, "nodes": [{"H": 1, "R": 1e12}], "filter": "local"} | changes
+
+
+def test_a_fast_mode_has_its_stationary_variance_in_truth_and_filter():
+    result = inline(scalar("-1000*x - 1e-9*x^3", Q=2000, P0=1, steps=2), trials=1500, record=1500)
+    assert result.covariances[0, 1].item() == pytest.approx(2000 / (2 * 1000), rel=0.005)
+    assert result.truth[:, 1].var() == pytest.approx(1, abs=0.1)
+
+
+def test_the_noise_is_right_where_the_mean_needs_no_substeps():
+    scenario = rates(f=["x2 + 1e-12*sin(x1)", "x3", 0], B=[[0], [0], [1]], Q=1, input=None)
+    assert plant_of(scenario).transition(0, np.zeros(3)).noise[0, 0] == pytest.approx(PERIOD**5 / 20, rel=0.01)
+
+
+@pytest.mark.parametrize("rate", [700, pytest.param(10_000, marks=pytest.mark.slow)])
+def test_a_stiff_plant_that_starts_at_rest_is_stable(rate):
+    result = inline(scalar(f"-{rate}*x - x^3"))
+    assert result.covariances[0, 2].item() == pytest.approx(1 / (2 * rate), rel=0.01)
+    assert "integration_error" not in codes(result.summary)
+
+
+@pytest.mark.parametrize(
+    ("f", "rate"),
+    [
+        ("-where(k < 100, 1, 300)*x - x^3", lambda x: -300 * x - x**3),
+        ("where(k < 100, 0, 2000) - x^3", lambda x: 2000 - x**3),  # which gets stiff within the step
+        ("-x^3", lambda x: -(x**3)),
+    ],
+)
+def test_a_trial_gets_its_own_substeps_where_the_plant_is_stiff(f, rate):
+    plant = plant_of(scalar(f))
+    x = np.array([[0], [0.5], [30.0]])
+    expected = [solve_ivp(lambda t, x: rate(x), [0, 0.1], each, "LSODA", rtol=1e-9, atol=1e-12).y[:, -1] for each in x]
+    together = plant.transition(100, x)
+    np.testing.assert_allclose(together.value, expected, rtol=1e-3, atol=1e-6)
+    np.testing.assert_allclose(plant.step(100, x), together.value, rtol=1e-12, atol=1e-15)
+    for trial in range(2):
+        for part, alone in zip(together, plant.transition(100, x[trial]), strict=True):
+            np.testing.assert_allclose(part[trial], alone, rtol=1e-12)
+
+
+@pytest.mark.parametrize("batched", [False, True])
+def test_a_function_that_raises_where_long_substeps_overshoot_gets_shorter_ones(batched):
+    def f(k, x):
+        assert (x > 0).all()
+        return np.where(x > 1, -30.0, -30 * x) if k == 100 else -x
+
+    f.batched = batched
+    scenario = scalar(0, x0=2, Q=0)
+    scenario["plant"]["f"] = f
+    next_x = plant_of(scenario).step(100, np.array([[1.01], [50]]))
+    np.testing.assert_allclose(next_x[:, 0], [np.exp(-2.99), 47], rtol=0.02)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("f", "expected"),
+    [
+        ("-1e7*x - x^3", r"plant\.f is too stiff at step 0, where x = 1: a mode has the time constant 1e-07 s"),
+        ("-sqrt(x) - 50", r"plant\.f, in '-sqrt\(x\) - 50', gave NaN at step 0"),
+    ],
+)
+def test_what_no_substeps_can_integrate_is_named(f, expected):
+    with pytest.raises(filterbed.RunError, match=expected):
+        inline(scalar(f, x0=1), trials=50)
 
 
 def test_what_continuous_time_cannot_have_is_refused():

@@ -18,7 +18,7 @@ from filterbed.filters.consensus_base import StandardFilter
 from filterbed.linalg import Array, diagonal
 from filterbed.model.array_types import Estimate
 from filterbed.model.model import Model
-from filterbed.model.substeps import integration_error
+from filterbed.model.substeps import checked_step
 from filterbed.results.reported_steps import ReportedSteps
 
 _MAX_RATIO = 1e13  # the largest ratio that leaves three digits for the smaller number
@@ -27,7 +27,6 @@ _SMALLER_PRIOR = "A smaller P0 helps, or leaving out a state that no sensor sees
 
 _INTEGRATION_CHECK_INTERVAL = 16  # steps
 _INTEGRATION_CHECK_TRIALS = 8
-_MAX_INTEGRATION_ERROR = 100  # times the error for which the substeps were chosen
 
 
 class _Limits(NamedTuple):
@@ -164,13 +163,12 @@ class IntegrationCheck:
         for k, truth in zip(reported.chunk.steps, reported.truth, strict=True):
             if k % _INTEGRATION_CHECK_INTERVAL or np.isnan(truth).any():
                 continue
+            x = truth[:_INTEGRATION_CHECK_TRIALS]
             with contextlib.suppress(ModelError):  # the check evaluates f at points that the run itself did not
-                if (
-                    integration_error(model.plan.plant, model.plant, k, truth[:_INTEGRATION_CHECK_TRIALS])
-                    > _MAX_INTEGRATION_ERROR
-                ):
+                if checked_step(model.plan.plant, model.plant, k, x).is_far_off:
+                    substeps = model.plant.integrator.substeps_at(k, x).max()
                     text = (
-                        f"plant.f is not integrated accurately at step {k}: {model.plan.plant.substeps} substeps of "
+                        f"plant.f is not integrated accurately at step {k}: {substeps} substeps of "
                         "Runge-Kutta are too few there. A shorter period helps; `every` keeps the sensors' rate"
                     )
                     self.diagnostics.append(Diagnostic(Code.INTEGRATION_ERROR, text, "plant.f"))
