@@ -58,6 +58,14 @@ def ascii_signs(text: str) -> str:
     return text.translate(_TYPOGRAPHIC_SIGNS).strip()
 
 
+def composed(text: str) -> str:
+    """Unicode's form NFC, in which names are kept: é is one character, even if it was typed as e and an accent.
+
+    It is not for paths, which most file systems compare byte by byte.
+    """
+    return unicodedata.normalize("NFC", text)
+
+
 def spelling(name: str) -> str:
     """Normalise a name as the parser does: Unicode variants are merged, and the keyword `lambda` becomes λ."""
     return re.sub(r"\blambda\b", "λ", unicodedata.normalize("NFKC", name))
@@ -88,7 +96,7 @@ class Expression:
         if len(text) > limits.EXPRESSION_LENGTH:
             raise ValueError(f"is longer than the {limits.EXPRESSION_LENGTH:,} characters of an expression")
         self._text = text
-        self._line = " ".join(ascii_signs(text).split())
+        self._line = " ".join(ascii_signs(composed(text)).split())
         self.tape = Tape()
         self.operations = 0
         source = _as_python(self._line)

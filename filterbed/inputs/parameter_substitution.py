@@ -51,7 +51,7 @@ def substitute_in_value(value: Any, parameters: Parameters) -> Any:
 
 
 def names_in(text: str) -> set[str]:
-    return set(map(expression.spelling, _NAME.findall(text)))
+    return set(map(expression.spelling, _NAME.findall(expression.composed(text))))
 
 
 def _substitute_in_field(types: list[Any], value: Any, parameters: Parameters) -> Any:
@@ -76,8 +76,8 @@ def _substitute_in_text(written: str, parameters: Parameters) -> str | float:
         value = parameters.get(expression.spelling(name[0]))
         return name[0] if value is None else f"({value!r})"
 
-    text = _NAME.sub(value_of, written)
-    if text == written:
+    text = _NAME.sub(value_of, expression.composed(written))
+    if text == expression.composed(written):
         return written
     with contextlib.suppress(ValueError):  # such as a whole matrix, or an error that validation will report
         parsed = expression.parse(text)

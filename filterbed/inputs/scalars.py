@@ -65,7 +65,7 @@ def formula(value: Any) -> Entry:
 
 def is_python_reference(text: str) -> bool:
     """Return whether the text has the form file.py:name or module:name."""
-    return bool(_PYTHON.fullmatch(text.strip()))
+    return bool(_PYTHON.fullmatch(expression.composed(text).strip()))
 
 
 def number(value: Any) -> float:
@@ -94,7 +94,7 @@ def int_if_whole(value: float) -> int | float:
 def name(value: Any) -> str:
     if value is None or isinstance(value, list | dict):
         raise ValueError(f"must be a name, not {describe(value)}")
-    text = str(value).strip()
+    text = expression.composed(str(value)).strip()
     if isinstance(value, bool):
         text = text.lower()
     if not 0 < len(text) <= 200 or not text.isprintable():

@@ -9,7 +9,7 @@ import math
 import re
 from collections.abc import Mapping
 
-from filterbed.inputs.expression import Expression, ascii_signs
+from filterbed.inputs.expression import Expression, ascii_signs, composed
 from filterbed.inputs.tape import CONSTANTS, Calculation
 
 KeyPath = tuple[str, ...]
@@ -44,7 +44,8 @@ class Comparison:
 
     def __init__(self, text: str) -> None:
         self._placeholders: dict[KeyPath, str] = {}
-        source = _PERCENTAGE.sub(r"(\1/100)", ascii_signs(_NAME.sub(self._placeholder, text.replace("π", "pi"))))
+        source = _NAME.sub(self._placeholder, composed(text).replace("π", "pi"))
+        source = _PERCENTAGE.sub(r"(\1/100)", ascii_signs(source))
         try:
             self._expression = Expression(source)
         except ValueError as error:

@@ -16,6 +16,7 @@ from filterbed.diagnostics import Code
 from filterbed.errors import InputError
 from filterbed.inputs import limits
 from filterbed.inputs.document import Document, Key, Problem, key_text
+from filterbed.inputs.expression import composed
 from filterbed.inputs.file_text import ASSUMED_ENCODING, as_text, read_bytes
 
 _KEYWORDS: dict[str, Any] = {
@@ -146,7 +147,7 @@ class _Builder:
             line = event.start_mark.line + 1
             if not isinstance(event, events.ScalarEvent):
                 raise InputError(self._at(line, "a key must be a plain word"))
-            name = self._text(event)
+            name = composed(self._text(event))
             inner = (*key, name)
             if name in own:
                 cause = f"{key_text(inner)} is a duplicate key; it was set on line {self.lines[inner]}"

@@ -2,6 +2,8 @@
 
 from typing import NamedTuple
 
+from filterbed.inputs.expression import composed
+
 PLANT = -1  # the plant's position among the members; a node's is its index in the plan
 
 
@@ -21,8 +23,9 @@ class MemberName(NamedTuple):
         """The inverse of `at`; None if the run has no such member."""
         if self.is_plant:
             return PLANT
-        if self.role == "node" and self.name in node_names:
-            return node_names.index(self.name)
+        names = list(map(composed, node_names))  # a coordinator of an earlier version sends them as they were typed
+        if self.role == "node" and composed(self.name) in names:
+            return names.index(composed(self.name))
         return None
 
     @property

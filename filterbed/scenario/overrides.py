@@ -11,6 +11,7 @@ from filterbed.diagnostics import Code
 from filterbed.errors import InputError, suggest
 from filterbed.inputs import limits
 from filterbed.inputs.document import OVERRIDE_LINE, Document, Key, Problem
+from filterbed.inputs.expression import composed
 from filterbed.inputs.yaml_reader import read_value
 from filterbed.scenario.datafiles import python_tables
 from filterbed.scenario.schema.plant_and_nodes import alternatives_to
@@ -66,7 +67,7 @@ def plain_data(value: Any, key: Key = (), depth: int = 0) -> Any:
     if value is None or type(value) in (int, float, str):
         return value
     if isinstance(value, Mapping):
-        return {str(name): plain_data(item, (*key, str(name)), depth + 1) for name, item in value.items()}
+        return {composed(str(name)): plain_data(item, (*key, str(name)), depth + 1) for name, item in value.items()}
     if isinstance(value, list | tuple | range):
         return [plain_data(item, key, depth + 1) for item in value]
     if isinstance(value, PurePath):
@@ -91,7 +92,7 @@ def apply_override(document: Document, override: Override) -> None:
     if dotted == APPEND_EXPECT:
         _add_conditions(document, plain_data(value))
         return
-    parts = without_brackets(dotted).split(".")
+    parts = without_brackets(composed(dotted)).split(".")
     if parts[0] == "assume" and len(parts) > 2 and all(parts):  # the keys under `assume` contain dots themselves
         parts = ["assume", *_path_below_assume(document.data.get("assume"), parts[1:])]
     try:
@@ -193,5 +194,5 @@ def _selected_indices(document: Document, items: list[Any], key: Key, part: str)
 
 def _node_name(node: Any, index: int) -> str:
     if isinstance(node, dict) and "name" in node:
-        return str(node["name"])
+        return composed(str(node["name"]))
     return str(index + 1)

@@ -2,6 +2,8 @@
 
 import re
 
+from filterbed.inputs.expression import composed
+
 STEPS = "steps"
 
 _SPELLINGS = {
@@ -74,7 +76,7 @@ _IDENTIFIER_SUFFIX = r"(id|name|no|nr|number|eui|addr|address)$"
 
 def column_key(name: str) -> str:
     """Normalise a name for matching: case, spaces, hyphens, underscores, quotes and comment signs are ignored."""
-    return re.sub(r"[\s_\"'#-]+", "", name).casefold().removeprefix("%")
+    return re.sub(r"[\s_\"'#-]+", "", composed(name)).casefold().removeprefix("%")
 
 
 def words_in(name: str) -> list[str]:

@@ -10,6 +10,7 @@ import numpy as np
 from filterbed.arrow_columns import Column
 from filterbed.diagnostics import Diagnostic
 from filterbed.errors import InputError
+from filterbed.inputs.expression import composed
 from filterbed.inputs.tables.column_names import column_key
 from filterbed.linalg import Array
 
@@ -61,6 +62,9 @@ class Contents:
     is_filled: Array | None = None  # bool [row]: whether any cell of the row is non-empty
     first_empty_line: int | None = None  # between rows
     delimiter: str | None = None
+
+    def __post_init__(self) -> None:
+        self.names = list(map(composed, self.names))
 
     def error(self, cause: str, row: int | None = None) -> InputError:
         """Return an error that points to the row or, without one, to the header."""

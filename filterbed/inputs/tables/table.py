@@ -11,6 +11,7 @@ import pyarrow.compute as pc
 from filterbed.arrow_columns import Column, as_array, texts
 from filterbed.diagnostics import Code, Diagnostic
 from filterbed.errors import InputError, brief, counted, suggest
+from filterbed.inputs.expression import composed
 from filterbed.inputs.tables import cells
 from filterbed.inputs.tables.column_names import column_key, seconds_per_unit, time_unit_from_name
 from filterbed.inputs.tables.contents import Contents
@@ -115,7 +116,7 @@ class Table:
         strings = cells.as_strings(self.cells(name))
         present = pc.unique(strings).to_pylist()
         number = cells.as_number(wanted)
-        matching = [value for value in present if value == wanted]
+        matching = [value for value in present if composed(value) == wanted]
         if wanted in ("true", "false"):
             matching = [value for value in present if value.lower() == wanted]
         elif number is not None and abs(number) < 2**53 and (wanted.isdecimal() or not matching):
@@ -131,8 +132,7 @@ class Table:
         return cells.select_rows(self.contents.columns[self._position_of(name)], self._kept)
 
     def strings(self, name: str) -> list[str]:
-        strings: list[str] = cells.as_strings(self.cells(name)).to_pylist()
-        return strings
+        return list(map(composed, cells.as_strings(self.cells(name)).to_pylist()))
 
     def column(self, name: str, missing_allowed: bool = True) -> Array:
         """Return the column as floats [row], with NaN for missing values."""

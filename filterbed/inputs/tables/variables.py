@@ -8,6 +8,7 @@ import pyarrow as pa
 
 from filterbed import arrow_columns
 from filterbed.errors import InputError, brief, counted, suggest
+from filterbed.inputs.expression import composed
 from filterbed.inputs.tables.contents import Contents, NoHeader, WantedColumns
 from filterbed.inputs.tables.source import TableOptions
 from filterbed.linalg import Array
@@ -23,6 +24,7 @@ def table_from_variables(
 ) -> Contents:
     """Choose the variable that `options.name` names, else the wanted vectors, else the only variable."""
     name = options.name
+    variables = {composed(key): value for key, value in variables.items()}
     if name is not None:
         if name in variables:
             return _table_from_array(path, name, variables[name], options.names, wanted_columns)

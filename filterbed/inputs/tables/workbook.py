@@ -11,6 +11,7 @@ from typing import Any
 from filterbed.diagnostics import Code, Diagnostic
 from filterbed.errors import InputError, brief, suggest
 from filterbed.inputs import limits
+from filterbed.inputs.expression import composed
 from filterbed.inputs.file_text import check_size
 from filterbed.inputs.tables.contents import Contents, NoHeader, WantedColumns
 from filterbed.inputs.tables.delimited import read_delimited
@@ -26,9 +27,9 @@ def read_workbook(path: Path, data: bytes, options: TableOptions, wanted_columns
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # about styles and the like
         book = _Workbook(path, data)
-        if options.sheet and options.sheet not in book.titles:
+        titles = [title for title in book.titles if options.sheet in (None, composed(title))]
+        if options.sheet and not titles:
             raise InputError(f"{path}: has no sheet '{options.sheet}'; {suggest(options.sheet, book.titles)}")
-        titles = [options.sheet] if options.sheet else book.titles
         errors = []
         for title in titles:
             try:

@@ -9,6 +9,7 @@ from typing import TypeVar
 
 from filterbed.diagnostics import Code
 from filterbed.inputs.document import Document, Key
+from filterbed.inputs.expression import composed
 from filterbed.model.code_plan import CodePlan
 from filterbed.usercode.sources import SourceFile, Sources, syntax_nodes
 
@@ -17,9 +18,10 @@ SomePlan = TypeVar("SomePlan", bound=CodePlan)
 
 def locate_code(document: Document, key: Key, as_written: SomePlan) -> SomePlan:
     """Return the plan with an absolute file path or with import folders, so that another process can load it."""
+    source, name = as_written.source, composed(as_written.name)
     if as_written.is_in_a_file:
-        return replace(as_written, kind=f"{document.locate(key, as_written.source)}:{as_written.name}")
-    return replace(as_written, folders=_folders_for(document, as_written.source))
+        return replace(as_written, kind=f"{document.locate(key, source)}:{name}")
+    return replace(as_written, kind=f"{source}:{name}", folders=_folders_for(document, source))
 
 
 def check_global_generator(document: Document, key: Key, sources: Sources, what: str, remedy: str) -> None:
