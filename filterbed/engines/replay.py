@@ -2,6 +2,7 @@
 
 import threading
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -26,6 +27,7 @@ from filterbed.protocol.chunks import Chunk
 from filterbed.results.confidence_intervals import batch_means, margin
 from filterbed.results.metrics.estimation_error import MEASURES
 from filterbed.results.metrics.scoring import squared_errors
+from filterbed.results.packet_counts import PacketCounts
 from filterbed.results.recorder import Recorder
 from filterbed.results.result import ESTIMATE_TOLERANCE, Result, code_digests, is_from_this_version
 from filterbed.results.storage.folder import SCENARIO_FILE
@@ -48,6 +50,8 @@ def replay(folder: str | Path, filter: Any, out: str | Path | None, monitor: Mon
 
     def play(recorder: Recorder, monitor: Monitor, interrupt: threading.Event) -> None:
         log = ReplayLog(original, recorder.model)
+        # The log says which packets found their receiver down. A planned crash may have come a step late.
+        recorder._packet_counts = PacketCounts(Model(replace(recorder.model.plan, faults=())))
         with loaded_filters(recorder) as filters:
             engine = _ReplayEngine(recorder, filters, log, is_the_same_filter)
             engine.run(interrupt, partial(report_progress, recorder, monitor))

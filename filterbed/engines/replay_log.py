@@ -6,6 +6,7 @@ import numpy as np
 
 from filterbed.linalg import Array
 from filterbed.model.model import Model
+from filterbed.model.plan import Link
 from filterbed.network.channel import LinkDecision
 from filterbed.network.fate_codes import ABSENT, FATE_NAMES, Fate
 from filterbed.network.medium import Medium, Offer
@@ -18,6 +19,7 @@ class ReplayLog:
 
     def __init__(self, original: Result, model: Model) -> None:
         self._model = model
+        self._names = original.nodes  # as its tables spell them
         self.truth = original.truth.swapaxes(0, 1)  # [step, trial, state]
         self.readings = [y.swapaxes(0, 1).copy() for y in original.readings.values()]  # [step, trial, component]
 
@@ -32,9 +34,16 @@ class ReplayLog:
         self._read_packets(original.packets)
         self.unlogged_packets = 0  # those that the replay has sent so far, and the original did not
 
+    def finds_receiver_down(self, link: Link, offer: Offer, outcomes: Array) -> Array:
+        """Whether a packet with these outcomes [trial] arrives, within the run, while its receiver is not live."""
+        arrival_steps = offer.step + (offer.round + outcomes.clip(0).astype(int)) // self._model.rounds
+        flags = self.flags[arrival_steps.clip(max=self._model.steps - 1), link.receiver]
+        is_down: Array = (outcomes >= 0) & (arrival_steps < self._model.steps) & (flags & LIVE == 0)
+        return is_down
+
     def _read_liveness(self, metrics: Any) -> None:
         steps = metrics["step"].to_numpy()
-        nodes = positions(metrics["node"], self._model.names)
+        nodes = positions(metrics["node"], self._names)
         self.flags[steps, nodes] = np.where(metrics["live"].to_numpy(), LIVE, 0)
 
     def _read_events(self, events: Any) -> None:
@@ -43,9 +52,9 @@ class ReplayLog:
             if k >= self._model.steps:
                 continue
             if event["kind"] == "restart":
-                self.restarted[k, self._model.names.index(event["node"])] = True
+                self.restarted[k, self._names.index(event["node"])] = True
             elif event["kind"] == "missed_reading":
-                node = self._model.names.index(event["node"])
+                node = self._names.index(event["node"])
                 self.flags[k, node] |= MISSED_READING
                 self.readings[node][k] = np.nan
 
@@ -54,7 +63,7 @@ class ReplayLog:
         link_between = np.zeros((len(model.nodes), len(model.nodes)), int)  # [sender, receiver]
         for link in model.links:
             link_between[link.sender, link.receiver] = link.number
-        links = link_between[positions(packets["sender"], model.names), positions(packets["receiver"], model.names)]
+        links = link_between[positions(packets["sender"], self._names), positions(packets["receiver"], self._names)]
         exchanges = self._exchanges(packets, "step", "round")
         trials = packets["trial"].to_numpy()
         fates = positions(packets["fate"], FATE_NAMES)
@@ -95,7 +104,7 @@ class ReplayMedium:
         if self._fallback:
             simulated = self._fallback.decide(offer)
             if self._log.flags[offer.step, offer.sender] & LIVE:
-                return list(map(self._fill_gaps, decisions, simulated))
+                return [self._fill_gaps(offer, *each) for each in zip(offer.links, decisions, simulated, strict=True)]
         return decisions
 
     def skip(self, k: int, round: int) -> None:
@@ -109,13 +118,15 @@ class ReplayMedium:
             outcomes = np.where(offer.present, outcomes, ABSENT).astype("<i4")
         return LinkDecision(outcomes, duplicated=self._log.duplicated[index])
 
-    def _fill_gaps(self, logged: LinkDecision, simulated: LinkDecision) -> LinkDecision:
+    def _fill_gaps(self, offer: Offer, link: Link, logged: LinkDecision, simulated: LinkDecision) -> LinkDecision:
         """Take the simulated decision in the trials in which the log has no packet."""
         unlogged = (logged.outcomes == ABSENT) & (simulated.outcomes != ABSENT)
         self._log.unlogged_packets += int(unlogged.sum())
         outcomes = np.where(unlogged, simulated.outcomes, logged.outcomes)
         if simulated.corrupted is not None:
             outcomes = np.where(unlogged & simulated.corrupted, -Fate.corrupted, outcomes)
+        is_down = self._log.finds_receiver_down(link, offer, outcomes)
+        outcomes = np.where(unlogged & is_down, -Fate.down, outcomes)
         duplicated = logged.duplicated
         if simulated.duplicated is not None and duplicated is not None:
             duplicated = np.where(unlogged, simulated.duplicated, duplicated)

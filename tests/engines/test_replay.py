@@ -77,6 +77,22 @@ def test_the_log_decides_the_packets_that_it_has_and_the_links_decide_the_rest(s
         assert replayed.summary["replay"]["packets_not_in_the_log"] == unlogged
 
 
+@pytest.mark.parametrize("first", ["intersection", "local"])
+def test_fates_follow_the_logged_crash_and_not_the_planned_one(first):
+    """The stored scenario is changed to what it is after an injection and a heal that each came a step late."""
+    crash = {"kind": "crash", "node": 2, "start": 6, "end": 10}
+    network = {"topology": "full", "rounds": 2, "delay": {"kind": "uniform", "high": 2}}
+    scenario = linear(steps=16, trials=2, faults=[crash], network=network)
+    inline(scenario, filter=first, out="out")
+    stored = Path("out/scenario.yaml")
+    early = stored.read_text().replace("start: 6", "start: 5").replace("end: 10", "end: 9")
+    assert "start: 5" in early and "end: 9" in early
+    stored.write_text(early)
+    replayed, expected = filterbed.replay("out", filter="intersection"), inline(scenario)
+    assert replayed.packets.equals(expected.packets) and expected.summary["packets"]["down"] > 0
+    np.testing.assert_array_equal(replayed.estimates, expected.estimates)
+
+
 def test_replay_warns_of_packets_that_are_not_in_the_log():
     other = filterbed.replay(inline("ring", filter="local"), filter="intersection")
     assert other.summary["fingerprint"] == inline("ring").summary["fingerprint"]
