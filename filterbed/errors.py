@@ -78,6 +78,12 @@ def counted(number: int, noun: str) -> str:
     return f"{number:,} {noun}s"
 
 
+def out_of_memory(who: str, error: MemoryError) -> str:
+    """The message for a MemoryError. numpy's and Arrow's say how much was asked for."""
+    detail = f" ({error})" if str(error) else ""
+    return f"{who} ran out of memory{detail}. Give it more, or use fewer trials, nodes or rounds"
+
+
 def describe_exit(code: int) -> str:
     if code < 0:
         with contextlib.suppress(ValueError):

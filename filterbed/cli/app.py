@@ -7,7 +7,7 @@ import sys
 import typer
 
 from filterbed.cli import cluster_commands, run_commands, scenario_commands, study_commands
-from filterbed.errors import EXIT_BAD_INPUT, EXIT_FAILED, InputError, RunError
+from filterbed.errors import EXIT_BAD_INPUT, EXIT_FAILED, InputError, RunError, out_of_memory
 from filterbed.memory_tuning import keep_freed_memory
 
 _INJECT_ACTIONS = (
@@ -60,4 +60,7 @@ def main() -> None:
         sys.exit(EXIT_BAD_INPUT)
     except RunError as error:
         print(f"error: {error}", file=sys.stderr)
+        sys.exit(EXIT_FAILED)
+    except MemoryError as error:
+        print(f"error: {out_of_memory('filterbed', error)}", file=sys.stderr)
         sys.exit(EXIT_FAILED)

@@ -43,9 +43,11 @@ def check(scenario: flags.ScenarioName, sets: flags.Sets = None, filter_name: fl
     from filterbed.filters.guarantees.suitability import check_guarantees
     from filterbed.model.model import Model
     from filterbed.nodes.runners.external import try_external_filters
+    from filterbed.scenario.memory_budget import check_memory
     from filterbed.scenario.prepare import RunOptions, prepare
 
     prepared = prepare(scenario, flags.read_overrides(sets, filter_name), RunOptions())
+    check_memory(prepared.name, prepared.memory, in_one_process=False)
     model = Model(prepared.plan)
     prepared.diagnostics.extend(try_external_filters(model))
     sizes = {"state": model.plant.size, "node": len(model.names), "link": len(model.links), "step": model.steps}

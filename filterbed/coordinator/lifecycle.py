@@ -28,6 +28,7 @@ from filterbed.errors import (
     RunError,
     brief,
     counted,
+    out_of_memory,
     suggest,
 )
 from filterbed.protocol import codec, messages
@@ -96,6 +97,7 @@ class Coordinator:
         self._peers_sent = False  # all have joined, and have been sent their peers' addresses
         self.running = False
         self._stopping = False
+        self._failure_after_the_end: str | None = None  # a member's, which came after its last report
 
         self._pids: dict[MemberName, int] | None = None  # as last written to the run folder
         self._next_ping_at = 0.0
@@ -127,8 +129,14 @@ class Coordinator:
         except RunError as error:
             stop = messages.Stop(EXIT_FAILED, str(error))
             raise
+        except MemoryError as error:
+            stop = messages.Stop(EXIT_FAILED, out_of_memory("the coordinator", error))
+            self.running = False  # a chunk may be lost, so no later one is logged
+            raise RunError(stop.reason) from None
         finally:
             await self._stop_members(stop)
+        if self._failure_after_the_end:
+            raise RunError(self._failure_after_the_end)
 
     # Hooks for the two clocks
 
@@ -165,7 +173,8 @@ class Coordinator:
     def on_death(self, member: int, cause: str) -> None:
         self.roster.remove(member)
         if self.launcher or self._peers_sent:  # otherwise the user may still start it again
-            raise RunError(f"{self.title(member)} died: {cause}")
+            hint = ", as happens when the machine runs out of memory" if cause.endswith("SIGKILL") else ""
+            raise RunError(f"{self.title(member)} died: {cause}{hint}")
 
     def on_stop_timeout(self, member: int) -> None:
         """Handle a member that has not acknowledged `Stop` at the end of the run."""
@@ -321,6 +330,7 @@ class Coordinator:
             case messages.Failed(reason, diverged):
                 if not self._stopping:
                     raise Diverged(reason) if diverged else RunError(reason)
+                self._failure_after_the_end = reason
             case _:
                 raise codec.Malformed("not for the coordinator")
 

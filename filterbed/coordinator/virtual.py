@@ -2,14 +2,16 @@
 
 import math
 import time
+from dataclasses import replace
 
 from filterbed.coordinator.lifecycle import Coordinator, CoordinatorSetup
 from filterbed.coordinator.link_audit import LinkAudit
-from filterbed.coordinator.report_checks import describe_chunk
+from filterbed.coordinator.report_checks import ReportChecker, describe_chunk
 from filterbed.diagnostics import Code
 from filterbed.errors import brief
 from filterbed.protocol import messages
 from filterbed.protocol.chunks import CHUNKS_AHEAD
+from filterbed.protocol.plan_codec import CHUNK_SHAPE
 from filterbed.protocol.roles import PLANT
 from filterbed.results.virtual_assembler import VirtualAssembler
 
@@ -41,6 +43,7 @@ class VirtualCoordinator(Coordinator):
         progress_at = time.monotonic()
         self.recorder.flush("running")
         self.recorder.start_clock()
+        self._agree_on_chunks()
         self.roster.broadcast(self.start_message())
         self._give_credit()
         self.monitor.status(self.status())
@@ -57,6 +60,21 @@ class VirtualCoordinator(Coordinator):
 
     def log_remaining(self) -> None:
         self._log_complete_chunks()
+
+    def _agree_on_chunks(self) -> None:
+        """Go back to the standard blocks and chunks if a member does not know the plan's own."""
+        joined = self.roster.joined
+        unable = [member for member, entry in joined.items() if CHUNK_SHAPE not in entry.features]
+        if not (self.model.plan.chunk_shape and unable):
+            return
+        self.monitor.message(
+            f"{brief(map(self.title, unable))} cannot use smaller blocks, so the run takes more memory"
+        )
+        for member in joined.keys() - unable:
+            self.roster.send(member, messages.StandardChunks())
+        self.model.plan = replace(self.model.plan, chunk_shape=())
+        self._assembler = VirtualAssembler(self.model)
+        self._report_checker = ReportChecker(self.model)
 
     def _give_credit(self) -> None:
         self.roster.send(PLANT, messages.Credit(self._assembler.chunks_done + CHUNKS_AHEAD))

@@ -4,6 +4,7 @@ The recorder and pyarrow are imported late, so that they load in parallel with t
 """
 
 import contextlib
+import gc
 import threading
 from collections.abc import Callable
 from pathlib import Path
@@ -12,9 +13,10 @@ from typing import TYPE_CHECKING
 from filterbed.coordinator.monitor import Interrupted, Monitor, interruption
 from filterbed.coordinator.status import run_status
 from filterbed.diagnostics import diagnostics_in
-from filterbed.errors import Diverged, InputError, RunError
+from filterbed.errors import Diverged, InputError, RunError, Status, out_of_memory
 from filterbed.results.result import Result
 from filterbed.results.storage.folder import WriteError, new_folder
+from filterbed.scenario.memory_budget import check_memory
 from filterbed.scenario.prepare import Prepared
 
 if TYPE_CHECKING:
@@ -27,8 +29,10 @@ Engine = Callable[["Recorder", Monitor, threading.Event], None]
 def run_into_folder(prepared: Prepared, out: str | Path | None, monitor: Monitor, engine: Engine) -> Result:
     """Create the run folder, run the engine, and return the result, whose status says how the run ended.
 
-    Raises InputError if the folder cannot be created or its first files cannot be written.
+    Raises InputError if the run cannot fit in memory, or if its folder or first files cannot be written.
     """
+    if prepared.options.has_local_nodes:
+        check_memory(prepared.name, prepared.memory, in_one_process=prepared.options.engine == "inline")
     with interruption(monitor.interrupt) as interrupt:
         from filterbed.results.recorder import Recorder
 
@@ -41,11 +45,12 @@ def run_into_folder(prepared: Prepared, out: str | Path | None, monitor: Monitor
         prepared.diagnostics.show_with(monitor.diagnostic)
         try:
             _run_and_record_status(engine, recorder, monitor, interrupt)
-        except WriteError as error:
+        except (WriteError, MemoryError) as error:  # the tables stay as they were last written
+            cause = out_of_memory("the run", error) if isinstance(error, MemoryError) else str(error)
             with contextlib.suppress(WriteError):
-                recorder.mark_failed(str(error))
+                recorder.mark_failed(cause)
             result = Result(path)
-            result.summary |= {"status": "failed", "error": str(error)}  # in case run.json could not be updated
+            result.summary |= {"status": "failed", "error": cause}  # in case run.json could not be updated
         else:
             result = Result(path)
         monitor.concluded(list(filter(prepared.diagnostics.is_new, diagnostics_in(result.summary))))
@@ -54,19 +59,22 @@ def run_into_folder(prepared: Prepared, out: str | Path | None, monitor: Monitor
 
 
 def _run_and_record_status(engine: Engine, recorder: "Recorder", monitor: Monitor, interrupt: threading.Event) -> None:
+    status: Status = "completed"
+    cause = None
     try:
         engine(recorder, monitor, interrupt)
+        add_fault_costs(recorder, interrupt)
     except (Interrupted, KeyboardInterrupt):
-        recorder.flush("interrupted")
+        status = "interrupted"
     except WriteError:
         raise
-    except Diverged as error:
-        recorder.flush("diverged", str(error))
     except RunError as error:
-        recorder.flush("failed", str(error))
-    else:
-        add_fault_costs(recorder, interrupt)
-        recorder.flush("completed")
+        status, cause = "diverged" if isinstance(error, Diverged) else "failed", str(error)
+    except MemoryError as error:
+        status, cause = "failed", out_of_memory("the run", error)
+    if status == "failed":
+        gc.collect()  # the engine's arrays, in case memory has run out
+    recorder.flush(status, cause)
 
 
 def add_fault_costs(recorder: "Recorder", interrupt: threading.Event) -> None:

@@ -1,7 +1,7 @@
 """Packs one point of a study into a self-contained job that can run on any host.
 
 Run as a program, this module is a local worker. It reads jobs from standard input, and answers each on standard output
-with the files of the run, or with the reason for refusing it.
+with the files of the run, or with why it has none.
 """
 
 import os
@@ -20,11 +20,12 @@ from filterbed.coordinator.monitor import Monitor
 from filterbed.diagnostics import CODES, Diagnostic, Diagnostics, diagnostics_in, summary_entries
 from filterbed.engines.child_processes import detach_stdin
 from filterbed.engines.execute import execute
-from filterbed.errors import RunError
+from filterbed.errors import InputError, RunError, out_of_memory
 from filterbed.experiments.time_limit import time_limit
 from filterbed.installation import source_digest
 from filterbed.memory_tuning import keep_freed_memory
 from filterbed.protocol.plan_codec import decode_plan, encode_plan
+from filterbed.scenario.memory_budget import MemoryNeed
 from filterbed.scenario.prepare import Prepared, RunOptions
 from filterbed.scenario.resolve.expect import Expectation
 from filterbed.usercode.sources import SourceFile
@@ -67,6 +68,7 @@ def pack_job(prepared: Prepared, seconds: float | None = None) -> bytes:
         prepared.scenario,
         prepared.expectations,
         prepared.input_descriptions,
+        prepared.memory,
     ]
     diagnostics = [summary_entries(prepared.diagnostics), list(map(str, prepared.diagnostics.ignored))]
     job: bytes = msgpack.packb([source_digest(), run, diagnostics, inputs, prepared.plan.sources, seconds])
@@ -74,11 +76,15 @@ def pack_job(prepared: Prepared, seconds: float | None = None) -> bytes:
 
 
 def run_job(job: bytes) -> Files:
-    """Run a packed job with the user's code as packed, and return its files. Raises VersionMismatch."""
+    """Run a packed job with the user's code as packed, and return its files.
+
+    Raises VersionMismatch, and InputError if the run cannot fit in this host's memory.
+    """
     digest, *contents = msgpack.unpackb(job)
     if digest != source_digest():
         raise VersionMismatch("its copy of filterbed is not the one that began the study")
-    (name, plan, scenario, expectations, input_descriptions), (found, ignored), inputs, code, seconds = contents
+    run, (found, ignored), inputs, code, seconds = contents
+    name, plan, scenario, expectations, input_descriptions, memory = run
     sources = {kind: {module: SourceFile(*file) for module, file in files.items()} for kind, files in code.items()}
     plan = replace(decode_plan(plan), sources=sources)
     prepared = Prepared(
@@ -87,6 +93,7 @@ def run_job(job: bytes) -> Files:
         scenario,
         inputs,
         RunOptions("inline"),
+        MemoryNeed(*memory),
         input_descriptions=input_descriptions,
         measures_fault_costs=False,
     )
@@ -122,6 +129,10 @@ def _serve() -> None:
             answers.write(msgpack.packb(run_job(jobs.get())))
         except VersionMismatch as error:
             answers.write(msgpack.packb(str(error)))
+        except InputError as error:
+            answers.write(msgpack.packb([str(error)]))
+        except MemoryError as error:
+            answers.write(msgpack.packb([out_of_memory("its worker", error)]))
         answers.flush()
 
 

@@ -75,6 +75,8 @@ class WorkerProcesses:
                 return Finished(point, error=f"the point could not be handed to a worker: {error}")
             if isinstance(answer, str):
                 raise VersionMismatch(f"a worker refused a job: {answer}; was it changed meanwhile? Start again")
+            if isinstance(answer, list):
+                return Finished(point, error=answer[0])
             if answer is not None:
                 return Finished(point, answer)
             end_children([worker], 2)
@@ -104,8 +106,8 @@ class WorkerProcesses:
             return worker
 
 
-def _request(worker: Child, job: bytes) -> Files | str | None:
-    """Send a job, and return the worker's files or its refusal; None if it dies."""
+def _request(worker: Child, job: bytes) -> Files | list[str] | str | None:
+    """Send a job, and return the worker's files, a list with the point's error, or its refusal; None if it dies."""
     assert worker.stdin and worker.stdout
     answers = msgpack.Unpacker(max_buffer_size=0)
     with contextlib.suppress(BrokenPipeError):  # it had died before it took the job
@@ -114,5 +116,5 @@ def _request(worker: Child, job: bytes) -> Files | str | None:
         while data := os.read(worker.stdout.fileno(), 2**20):
             answers.feed(data)
             for answer in answers:
-                return cast("Files | str", answer)
+                return cast("Files | list[str] | str", answer)
     return None

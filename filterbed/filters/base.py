@@ -12,6 +12,7 @@ from filterbed.filters.guarantees.conditions import Condition
 from filterbed.filters.logged_values import LoggedValues
 from filterbed.filters.numerics.linearised_reading import INFORMATION_FLOOR, linear_reading, whiten
 from filterbed.inputs import field_types
+from filterbed.inputs.expression import composed
 from filterbed.linalg import Array, apply, for_each_trial, product
 from filterbed.model.model import Model
 from filterbed.model.sensor import Sensor
@@ -68,6 +69,13 @@ class FilterContext(NamedTuple):
     step: int  # the first that it runs: 0, or the step at which it restarts after a crash
     trials: range  # those that the instance handles
     logged_values: LoggedValues
+
+
+class Footprint(NamedTuple):
+    """How many numbers a filter holds for one trial."""
+
+    state: int  # from one step to the next
+    message: int
 
 
 Rounds = Generator[dict[str, Any] | None, list[Packet], tuple[Array, Array | None]]  # what `step` returns
@@ -157,6 +165,7 @@ class Filter:
     def states_of(self, name: str) -> list[int]:
         """The indices, in the plant's state vector, of the states that the named node estimates."""
         model = self._filter_context.model
+        name = composed(name) if isinstance(name, str) else name
         if name not in model.names:
             raise ValueError(f"no node is named {name!r}; {suggest(str(name), model.names)}")
         return model.states_of(model.names.index(name))
@@ -191,6 +200,12 @@ class Filter:
     def _refusal(cls, model: Model, node: int) -> str | None:
         """Why the filter cannot run on this node, as a phrase to follow the filter's name; None if it can run."""
         return None
+
+    @classmethod
+    def _footprint(cls, model: Model, node: int) -> Footprint:
+        """What the size of a block allows for. By default, an estimate is kept and another is sent."""
+        n = len(model.states_of(node))
+        return Footprint(state=2 * (n * n + n), message=0 if cls.sends == () else n * n + n)
 
     @classmethod
     def _uncovered(cls, options: Any, present: set[Condition]) -> set[Condition]:

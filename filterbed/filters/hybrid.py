@@ -17,10 +17,17 @@ import numpy as np
 from pydantic import Field
 
 from filterbed.filters import relay
-from filterbed.filters.base import Packet, Rounds
+from filterbed.filters.base import Footprint, Packet, Rounds
 from filterbed.filters.general_base import GeneralFilter, GeneralOptions
 from filterbed.filters.numerics.covariance_intersection import Predictions, intersect
-from filterbed.filters.numerics.window import NODES_SAMPLED, Window, default_window, upstream_hops, window_refusal
+from filterbed.filters.numerics.window import (
+    NODES_SAMPLED,
+    Window,
+    default_window,
+    upstream_hops,
+    window_footprint,
+    window_refusal,
+)
 from filterbed.filters.received_covariances import drop_invalid_covariance, packets_may_be_altered
 from filterbed.inputs import field_types
 from filterbed.linalg import NEGLIGIBLE, Array, for_each_trial, stack, trace
@@ -57,6 +64,10 @@ class Hybrid(GeneralFilter):
     @classmethod
     def _refusal(cls, model: Model, node: int) -> str | None:
         return window_refusal(model, node)
+
+    @classmethod
+    def _footprint(cls, model: Model, node: int) -> Footprint:
+        return window_footprint(model, node, hops_per_step=model.rounds)
 
     def setup(self) -> None:
         model, node, start, *_ = self._filter_context

@@ -12,10 +12,10 @@ from typing import Annotated
 
 from pydantic import Field
 
-from filterbed.filters.base import Packet
+from filterbed.filters.base import Footprint, Packet
 from filterbed.filters.general_base import GeneralFilter, GeneralOptions
 from filterbed.filters.guarantees.conditions import ALTERED_PACKETS, EXACT_MODEL, Condition
-from filterbed.filters.numerics.window import Window, default_window, window_refusal
+from filterbed.filters.numerics.window import Window, default_window, window_footprint, window_refusal
 from filterbed.inputs import field_types
 from filterbed.linalg import Array
 from filterbed.model.array_types import Estimate
@@ -41,6 +41,10 @@ class Relay(GeneralFilter):
     @classmethod
     def _refusal(cls, model: Model, node: int) -> str | None:
         return window_refusal(model, node)
+
+    @classmethod
+    def _footprint(cls, model: Model, node: int) -> Footprint:
+        return window_footprint(model, node, hops_per_step=1)
 
     def setup(self) -> None:
         length = self.options.window or default_window(self._filter_context.model)

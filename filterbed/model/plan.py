@@ -176,6 +176,8 @@ class Plan:
     record: int = 0  # how many trials the run folder keeps in full
     central: bool = False
     counts_numbers: bool = False  # the coordinator understands `traffic` frames
+    # The most trials in a block and steps in a chunk, where the standard ones would take too much memory.
+    chunk_shape: Sequence[int] = field(default=(), compare=False)
 
     @property
     def is_realtime(self) -> bool:

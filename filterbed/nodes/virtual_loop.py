@@ -52,6 +52,9 @@ class VirtualLoop:
         """
         member = self._member
         member.before_exit = self._report
+        if (agreed := Chunking(member.model.plan))[0] != self._chunking[0]:  # after `StandardChunks`
+            self._chunking = agreed
+            self.core = self._new_core(agreed[0])
         for message in early:
             self._buffer_message(message)
         pinning = CpuPinning(member.model.plan, member.position, member.contact.launched)

@@ -23,6 +23,7 @@ class PlantCore:
     _source: "Simulation | _Playback"
     _instruments: list[Instrument]
     _exact: PlantOutput  # the latest tile, before the instruments
+    _tile: PlantOutput  # the same after them, if it is published in parts
 
     def __init__(self, model: Model) -> None:
         self._model = model
@@ -37,6 +38,12 @@ class PlantCore:
         """
         if chunk.starts_a_block:
             self._start_block(chunk.trials)
+        row = chunk.steps.start % TILE
+        if len(chunk.steps) < TILE:  # part of a tile
+            if row == 0:
+                self._tile = self._advance_tile(range(chunk.steps.start, self._model.steps)[:TILE])
+            rows = slice(row, row + len(chunk.steps))
+            return PlantOutput(self._tile.states[rows], [y[rows] for y in self._tile.readings])
         tiles = [self._advance_tile(chunk.steps[first : first + TILE]) for first in range(0, len(chunk.steps), TILE)]
         states = np.concatenate([tile.states for tile in tiles])
         readings = [np.concatenate([tile.readings[node] for tile in tiles]) for node in self._model.nodes]

@@ -1,7 +1,8 @@
 """Splits a run into blocks of trials and chunks of steps, so that memory is bounded for a run of any size.
 
-The split depends only on the plan, so every member and every engine computes the same one. The timing constants that
-members and the coordinator must agree on are here too.
+The split depends only on the plan, so every member and every engine computes the same one. The standard split is
+part of the protocol, and counts only what the nodes report; a plan's `chunk_shape` replaces it. The timing constants
+that members and the coordinator must agree on are here too.
 """
 
 import math
@@ -68,13 +69,15 @@ class Chunking:
         numbers_per_tile = TILE * numbers_per_step
 
         largest_block = _clamp(1, _MAX_NUMBERS_PER_TILE // numbers_per_tile, max_trials or _MAX_TRIALS)
+        if plan.chunk_shape:
+            largest_block = min(largest_block, plan.chunk_shape[0])
         self.blocks = math.ceil(plan.trials / largest_block)
         self.block_size = math.ceil(plan.trials / self.blocks)
 
         tiles = _clamp(1, _TARGET_NUMBERS_PER_CHUNK // (numbers_per_tile * self.block_size), _MAX_TILES)
         if plan.is_realtime:  # a long chunk would make the plant late
             tiles = 1
-        self.chunk_length = tiles * TILE
+        self.chunk_length = plan.chunk_shape[1] if plan.chunk_shape else tiles * TILE
         self._chunks_per_block = math.ceil(plan.steps / self.chunk_length)
 
     def __len__(self) -> int:

@@ -6,13 +6,13 @@ import time
 import traceback
 from collections import deque
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import TypeVar
 
 import zmq
 
 from filterbed.diagnostics import Code, Diagnostic
-from filterbed.errors import Diverged, InputError, RunError, brief
+from filterbed.errors import Diverged, InputError, RunError, brief, out_of_memory
 from filterbed.inputs import limits
 from filterbed.model.code_plan import CodePlan
 from filterbed.model.model import Model
@@ -182,10 +182,18 @@ class Member:
             raise
         except Exception as error:  # noqa: BLE001 - whatever it is, the coordinator must be told
             reason = str(error)
-            if not isinstance(error, RunError | InputError):
+            if isinstance(error, MemoryError):
+                reason = out_of_memory(self.name.title, error)
+            elif not isinstance(error, RunError | InputError):
                 reason = f"{self.name.title} failed:\n{traceback.format_exc()}"
+            failed = messages.Failed(reason, diverged=isinstance(error, Diverged))
+        else:
+            return
+        try:  # outside the handler, whose traceback keeps the arrays of the failed step
             self.before_exit()
-            self.send(messages.Failed(reason, diverged=isinstance(error, Diverged)))
+        except MemoryError:
+            self.before_exit = lambda: None
+        self.send(failed)
 
     # Talking to the coordinator
 
@@ -209,6 +217,8 @@ class Member:
                         self._start_times.append(time.perf_counter() - elapsed)
                 case messages.Credit(chunks):
                     self.credit = chunks
+                case messages.StandardChunks():
+                    self.model.plan = replace(self.model.plan, chunk_shape=())
                 case messages.NewTimeline(faults):
                     self.model.faults = decode_timeline(faults)
                 case messages.Start(elapsed, faults):

@@ -55,6 +55,10 @@ class Ready(NamedTuple):
     """The member has received a `Hello` on every incoming link."""
 
 
+class StandardChunks(NamedTuple):
+    """Before `Start`: ignore the plan's `chunk_shape`, because another member does not know it."""
+
+
 class Start(NamedTuple):
     """Starts the run once all members are ready."""
 
@@ -233,7 +237,7 @@ class NewTimeline(NamedTuple):
 Message = (
     Join | Refused | Welcome | Peers | Hello | Ready | Start | Ping | Credit | Readings | Truth | WirePacket
     | SentSoFar | Report | Waiting | Notice | Failed | Stop | Bye | Inject | Injected | NewTimeline | Knows | Gated
-    | Distances | Logged | Traffic | Steer | Steered
+    | Distances | Logged | Traffic | Steer | Steered | StandardChunks
 )  # fmt: skip
 
 Telemetry = Gated | Logged | Traffic | Notice  # optional messages that a node sends before a report
@@ -246,6 +250,7 @@ KINDS: dict[str, type[Message]] = {
     "peers": Peers,
     "hello": Hello,
     "ready": Ready,
+    "standard_chunks": StandardChunks,
     "start": Start,
     "ping": Ping,
     "credit": Credit,

@@ -45,7 +45,7 @@ _LATER_KEYS: dict[type, tuple[str, ...]] = {
     NodePlan: ("position", "h", "R_follows_the_state", "angles", "sees", "read", "noise", "states"),
     Plan: (
         *("truth", "score", "assumed", "central_options"),
-        *("rounds", "symmetric", "encoding", "reach", "tracks_distances", "counts_numbers"),
+        *("rounds", "symmetric", "encoding", "reach", "tracks_distances", "counts_numbers", "chunk_shape"),
     ),
 }
 _LATER_KINDS = {"tamper", "expression", "path_loss"}  # of faults and of losses
@@ -54,6 +54,7 @@ _HARMLESS_TO_SKIP = {"node.position", "plant.substeps", "score", "central_option
 FEATURES = {_PREFIXES[record] + key for record, keys in _LATER_KEYS.items() for key in keys} - _HARMLESS_TO_SKIP
 LIVE_SENSOR_FAULTS = "live_sensor_faults"  # the plant follows the timeline as it changes
 MAY_NEED = sorted({*_LATER_KINDS, LIVE_SENSOR_FAULTS})  # for an injection
+CHUNK_SHAPE = "chunk_shape"  # the coordinator drops it if a member does not know it
 _EXTERNAL_FILTER = "external_filter"
 _LOSSY_DELAY = "lossy_delay"  # a trace of delays has NaN in it
 _BANDWIDTH_TRACE = "bandwidth_trace"
@@ -84,10 +85,12 @@ def encode_plan(plan: Plan) -> dict[str, Any]:
         used.add(_LOSSY_DELAY)
     if any(faults.bandwidth and faults.bandwidth.trace for faults in plan.link_faults()):
         used.add(_BANDWIDTH_TRACE)
-    if needs := FEATURES & used | later_kinds_in(plan):
+    if needs := (FEATURES & used) - {CHUNK_SHAPE} | later_kinds_in(plan):
         data["needs"] = sorted(needs)
     if plan.is_realtime:
         data["may_need"] = MAY_NEED
+    elif plan.chunk_shape:
+        data["may_need"] = [CHUNK_SHAPE]
     return data
 
 

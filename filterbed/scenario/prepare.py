@@ -20,6 +20,7 @@ from filterbed.protocol.codec import MAX_FRAME
 from filterbed.scenario.bundled import find_scenario
 from filterbed.scenario.checks.likely_mistakes import check_plan
 from filterbed.scenario.checks.unused_overrides import check_overrides
+from filterbed.scenario.memory_budget import MemoryNeed, fit_to_budget
 from filterbed.scenario.overrides import Overrides, plain_data
 from filterbed.scenario.resolve.expect import Expectation
 from filterbed.scenario.resolve.external_filter import launch_problems
@@ -94,6 +95,7 @@ class Prepared:
     scenario: dict[str, Any]  # as stored in the run folder: overrides applied, data files under inputs/
     inputs: Mapping[str, Path | bytes]  # those files, by their path within the run folder
     options: RunOptions
+    memory: MemoryNeed
     diagnostics: Diagnostics = field(default_factory=Diagnostics)  # the run adds more
     input_descriptions: list[str] = field(default_factory=list)  # how each data file was read
     files: list[NamedFile] = field(default_factory=list)
@@ -141,13 +143,15 @@ def prepare_document(name: str, original: Document, overrides: Overrides, option
     _check_runnable(resolved, options)
     record = min(options.record, resolved.plan.trials)
     plan = replace(resolved.plan, clock=options.clock, record=record, central=options.central, counts_numbers=True)
+    chunk_shape, memory = fit_to_budget(plan)
     stored_paths = _stored_paths(resolved.document)
     return Prepared(
         name=name,
-        plan=plan,
+        plan=replace(plan, chunk_shape=chunk_shape),
         scenario=_stored_scenario(resolved, stored_paths),
         inputs={stored: path for path, stored in stored_paths.items()},
         options=options,
+        memory=memory,
         diagnostics=Diagnostics([*resolved.document.diagnostics, *check_plan(plan)], resolved.ignored),
         input_descriptions=list(dict.fromkeys(resolved.document.input_descriptions)),
         files=_named_files(resolved),

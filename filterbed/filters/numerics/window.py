@@ -7,9 +7,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from filterbed.filters.base import FilterContext, Packet
+from filterbed.filters.base import FilterContext, Footprint, Packet
 from filterbed.filters.numerics.sequential_kalman import Filtered, SequentialFilter, correlation_refusal
-from filterbed.inputs.scalars import is_kind
+from filterbed.inputs.scalars import integer, is_kind
 from filterbed.linalg import Array
 from filterbed.model.array_types import Estimate
 from filterbed.model.model import Model
@@ -71,7 +71,7 @@ class Window:
         their_length = received.shape[1]
         delay = k - packet.sent
         stop = self._length - delay  # their last step has the index stop - 1 in our window
-        overlap = min(their_length, stop)
+        overlap = min(their_length, stop, packet.sent + 1)  # there are no readings before step 0
         if overlap <= 0:
             return 0
         _, theirs, ours = self._neighbour(packet.sender, their_length)
@@ -107,6 +107,18 @@ def window_refusal(model: Model, node: int) -> str | None:
         return "handles correlated noises only on nodes that estimate all states"
     unscented = is_kind(model.plan.nodes[node].filter.options.get("linearisation"), "unscented")
     return correlation_refusal(model, unscented)
+
+
+def window_footprint(model: Model, node: int, hops_per_step: int) -> Footprint:
+    """As `Filter._footprint`, for a filter that keeps and sends a `Window`."""
+    try:
+        length = integer(model.plan.nodes[node].filter.options.get("window"))
+    except ValueError:  # it has none
+        length = default_window(model)
+    within_reach = upstream_hops(model, node, length * hops_per_step)
+    readings = length * sum(model.plan.nodes[other].size for other in within_reach)
+    n = len(model.states_of(node))
+    return Footprint(state=readings + min(length, model.steps) * (n * n + n), message=readings + n * n + n)
 
 
 def upstream_hops(model: Model, node: int, max_hops: int) -> dict[int, int]:

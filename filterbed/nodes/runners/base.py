@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from filterbed.errors import ModelError, RunError, counted
+from filterbed.errors import ModelError, RunError, counted, out_of_memory
 from filterbed.filters.base import FilterContext, Packet
 from filterbed.filters.loading import NodeFilter
 from filterbed.filters.outlier_gate import GateCounts
@@ -102,6 +102,8 @@ class Runner:
             ) from None
         except ModelError as error:
             raise self._model_error(error) from None
+        except MemoryError as error:
+            raise RunError(out_of_memory(f"{self._error_prefix}, at step {k},", error)) from None
         except (Exception, SystemExit) as error:  # noqa: BLE001 - the user's code may raise anything
             raise RunError(f"{self._error_prefix} raised at step {k}:\n{user_traceback(error)}") from None
 

@@ -92,6 +92,17 @@ def resolve(original: Document, overrides: Overrides) -> Resolved:
     return resolved._replace(plan=plan, expectations=expectations)
 
 
+def _with_window_cut(node: NodePlan, steps: int) -> NodePlan:
+    """Cut a built-in filter's `window` to the run.
+
+    It is done in the plan, so that members of any version, and control runs that stop early, send the same packets.
+    """
+    options = node.filter.options
+    if node.filter.kind in FILTERS and scalars.integer(options.get("window", 0)) > steps:
+        return replace(node, filter=replace(node.filter, options={**options, "window": steps}))
+    return node
+
+
 def _resolve_assumptions(truth: Resolved) -> Resolved:
     """Resolve the scenario again with `assume` applied, and attach that plan as the filters' model."""
     document = truth.document
@@ -168,6 +179,7 @@ def _resolve_document(document: Document) -> Resolved:
     if plan.truth and not document.problems:
         _check_truth_covers_sensors(document, Model(plan, functions.programs))
     if not document.problems:
+        plan = replace(plan, nodes=[_with_window_cut(node, steps) for node in plan.nodes])
         plan = probe_model(document, plan, usable_settings, functions.programs)
     return Resolved(document, plan, filters.by_key, functions.by_key, ignored=top.ignore if top else ())
 
