@@ -8,6 +8,8 @@ import sys
 import numpy as np
 import zmq
 
+from filterbed.errors import RunError
+from filterbed.filters.external.process import ExternalFilterError
 from filterbed.filters.loading import NodeFilter
 from filterbed.model.plan import Plan
 from filterbed.nodes.core import NodeCore
@@ -46,6 +48,8 @@ def _handshake_and_run(member: Member, filter: NodeFilter) -> None:
     member.can_rejoin = plan.is_realtime
     try:
         loop.run(early)
+        if filter.plan.is_external:
+            _finish_external_filter(member, filter)
     except ScheduledCrash:
         member.close()
         _restart_process(member, filter)
@@ -63,6 +67,15 @@ def _load_filter(member: Member) -> NodeFilter:
     if filter.program:
         member.say_if_the_code_differs(filter.program, plan)
     return filter
+
+
+def _finish_external_filter(member: Member, filter: NodeFilter) -> None:
+    """On the real-time clock, the check for an extra answer comes after the last report, so as not to delay it."""
+    name = member.model.names[member.position]
+    try:
+        filter.client(name).check_for_extra_answer(is_the_end=True)
+    except ExternalFilterError as error:
+        raise RunError(f"node {name}: {filter.plan.label} {error}") from None
 
 
 def _may_need_scipy(plan: Plan) -> bool:

@@ -147,6 +147,29 @@ def test_a_failure_names_the_node_and_the_step(quirk, words):
     assert psutil.Process().children() == children
 
 
+@pytest.mark.parametrize(
+    "keys",
+    [
+        {"engine": "inline", "steps": 4},
+        {"engine": "inline", "faults": [{"kind": "crash", "node": 1, "start": 4}]},
+        pytest.param({"steps": 4, "trials": 3}, marks=pytest.mark.slow),
+        pytest.param({"steps": 4, "clock": "realtime", "period": "100ms"}, marks=pytest.mark.slow),
+    ],
+    ids=["at the end", "before a crash", "processes", "real time"],
+)
+def test_an_extra_last_answer_fails_the_run(keys):
+    """With several trials, each would get the estimate of the one before."""
+    with pytest.raises(filterbed.RunError, match=r"node 1: .* gave more answers than it had calls") as caught:
+        filterbed.run(single_node(), filter=scripted("repeats_itself"), **keys)
+    assert caught.value.result.summary["status"] == "failed"
+
+
+@pytest.mark.slow
+def test_other_last_words_are_shown_and_the_wait_for_them_is_bounded():
+    done = cli("run", write("s.json", single_node(filter=scripted("says_goodbye"))), "--engine=inline")
+    assert "node 1: goodbye" in done.stderr
+
+
 def test_a_program_that_neither_reads_nor_answers_times_out():
     filter = {"kind": "command", "command": ["sleep", 600], "timeout": "300ms", "ballast": "x" * 200_000}
     with pytest.raises(filterbed.RunError, match=r"node 1: `sleep 600` at step 0 .* gave no answer within 0\.3 s"):

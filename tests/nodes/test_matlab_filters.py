@@ -140,3 +140,11 @@ def test_mistakes_before_the_start(monkeypatch):
     assert "no interpreter 'nowhere'" in refusal(two_nodes(), filter={"kind": functions(""), "interpreter": "nowhere"})
     write("plain.m", "function x = plain(y)\n  x = y;\nend\n")
     assert "plain must be a function that takes nothing" in cli("check", "ring", "--filter=plain.m", code=2).stderr
+
+
+@pytest.mark.slow
+def test_an_extra_last_answer_fails_the_run():
+    answer = '{"x":{"size":[2,1],"data":[0,0]},"P":{"size":[0,0],"data":[]}}'
+    filter = functions(f"if step.k == 4, fprintf('\\n@filterbed {answer}\\n'); end")
+    with pytest.raises(filterbed.RunError, match="gave more answers than it had calls"):
+        inline(two_nodes(), filter=filter)

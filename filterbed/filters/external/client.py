@@ -59,6 +59,21 @@ class ExternalClient:
         self._is_fresh = False
         return self._send_and_receive(requests, self._options.timeout)
 
+    def check_for_extra_answer(self, is_the_end: bool) -> None:
+        """Raise if the program has an answer left. With `is_the_end`, its input is closed first, and it is ended.
+
+        One answer too many puts those after it off by one, and after the last call no other check would notice.
+        """
+        if self._process is None:
+            return
+        for line in self._process.leftover_lines(after_end_of_input=is_the_end):
+            if _is_an_answer(line):
+                self.close(gently=False)
+                raise ExternalFilterError(f"gave more answers than it had calls; the extra one is {quoted(line)}")
+            self._process.log(line)
+        if is_the_end:
+            self.close(gently=True)
+
     def close(self, gently: bool) -> None:
         if self._process:
             self._process.close(gently)
@@ -86,6 +101,13 @@ class ExternalClient:
             choices = [*known, *type(self._options).model_fields]
             raise ExternalFilterError(f"does not list '{unknown[0]}' among its options; {suggest(unknown[0], choices)}")
         self.wants_rounds = rounds
+
+
+def _is_an_answer(line: bytes) -> bool:
+    try:
+        return not {"send", "x"}.isdisjoint(read_answer(line))
+    except ExternalFilterError:
+        return False
 
 
 def _parse_and_check(line: bytes, call: str) -> Answer:

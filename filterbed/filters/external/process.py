@@ -1,11 +1,13 @@
 """An external filter's process and pipes. Each pipe has a thread, so nothing that the program does can block a node."""
 
 import contextlib
+import math
 import os
 import queue
 import subprocess
 import sys
 import threading
+import time
 from collections import deque
 from collections.abc import Callable
 from pathlib import Path
@@ -59,6 +61,7 @@ class ExternalProcess:
             raise ExternalFilterError(f"could not be started: {launch.command[0]}: {error.strerror}") from None
         REAPER.register(self._process.pid)
         self._is_closed = False
+        self._exit_deadline = math.inf  # set once its input has closed
         self._requests: queue.SimpleQueue[bytes | None] = queue.SimpleQueue()  # None closes the input
         self._answers: queue.Queue[bytes] = queue.Queue(_MAX_QUEUED_ANSWERS)  # b"" marks the end of the output
         self._log_tail: deque[str] = deque(maxlen=_LOG_LINES_KEPT)
@@ -95,6 +98,21 @@ class ExternalProcess:
             advice = f"Does it end each answer with a newline, and flush it? {advice}"
         raise ExternalFilterError(f"{NO_ANSWER} {timeout:g} s. {advice}{self._format_log_tail()}")
 
+    def leftover_lines(self, after_end_of_input: bool) -> list[bytes]:
+        """What the program prints beyond its answers, within a short wait or the time that it has to exit."""
+        deadline = time.monotonic() + (_EXIT_TIMEOUT if after_end_of_input else _POLL_INTERVAL)
+        if after_end_of_input:
+            self._requests.put(None)
+            self._exit_deadline = deadline
+        lines: list[bytes] = []
+        with contextlib.suppress(queue.Empty):
+            while len(lines) < _MAX_QUEUED_ANSWERS:
+                if not (line := self._answers.get(timeout=max(deadline - time.monotonic(), 0))):
+                    self._answers.put(line)  # the end of the output, for a later call to find
+                    break
+                lines.append(line)
+        return lines
+
     def close(self, gently: bool) -> None:
         """End the program. With `gently` it first gets time to exit, and so to write a profile or sanitiser report."""
         if self._is_closed:
@@ -103,16 +121,16 @@ class ExternalProcess:
         if not gently:
             kill_process_group(self._process.pid)
         self._requests.put(None)
-        self._wait_for_exit()
+        self._wait_for_exit(min(_EXIT_TIMEOUT, self._exit_deadline - time.monotonic()))
         kill_process_group(self._process.pid)
         self._wait_for_exit()
         REAPER.unregister(self._process.pid)
         for reader in self._readers:
             reader.join(_EXIT_TIMEOUT)
 
-    def _wait_for_exit(self) -> int | None:
+    def _wait_for_exit(self, timeout: float = _EXIT_TIMEOUT) -> int | None:
         with contextlib.suppress(subprocess.TimeoutExpired):
-            self._process.wait(_EXIT_TIMEOUT)
+            self._process.wait(timeout)
         return self._process.returncode
 
     def _exit_error(self) -> ExternalFilterError:
@@ -138,7 +156,7 @@ class ExternalProcess:
         with pipe:
             while line := pipe.readline(_MAX_ANSWER_BYTES):
                 if not line.startswith(self._marker):
-                    self._log(line)
+                    self.log(line)
                 elif line.strip():
                     self._queue_answer(line.removeprefix(self._marker))
         self._queue_answer(b"")
@@ -146,7 +164,7 @@ class ExternalProcess:
     def _read_stderr(self, pipe: IO[bytes]) -> None:
         with pipe:
             while line := pipe.readline(_MAX_LOG_LINE_BYTES):
-                self._log(line)
+                self.log(line)
 
     def _queue_answer(self, line: bytes) -> None:
         while not self._is_closed:
@@ -154,7 +172,8 @@ class ExternalProcess:
                 self._answers.put(line, timeout=_POLL_INTERVAL)
                 return
 
-    def _log(self, line: bytes) -> None:
+    def log(self, line: bytes) -> None:
+        """Show a line of output that is no answer."""
         if text := line[:_MAX_LOG_LINE_BYTES].decode(errors="replace").rstrip():
             self._log_tail.append(text)
             if self._label:

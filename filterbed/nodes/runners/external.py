@@ -82,6 +82,14 @@ class ExternalRunner(Runner):
             evaluator.x, evaluator.P = x, P
             self._check_first_steps(k, evaluator.x)
             evaluator.advance(k)
+            self._check_for_extra_answer(k)
+
+    def _check_for_extra_answer(self, k: int) -> None:
+        """After the process's last step. In real time the wait would make that step late; see `nodes/process.py`."""
+        model, is_the_end = self._context.model, k + 1 == self._context.model.steps
+        is_down, is_down_next = model.is_crashed(self._context.node, np.array([k, k + 1]))  # a replay runs it anyway
+        if not model.plan.is_realtime and (is_the_end or (is_down_next and not is_down)):
+            self._client.check_for_extra_answer(is_the_end)
 
     def _set_up(self) -> None:
         """Send the `setup` call. The first node with this filter also starts the process that checks for leaks."""

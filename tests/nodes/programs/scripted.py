@@ -65,3 +65,9 @@ for line in sys.stdin:
             Path(f"{os.getpid()} {child.pid}.pids").touch()
             time.sleep(600)
     print(json.dumps(answer), flush=True)
+    if quirk == "repeats_itself" and call["call"] == "update" and (call["k"], call["trial"]) == (3, 0):
+        print(json.dumps(answer), flush=True)
+
+if quirk == "says_goodbye":
+    print("goodbye", flush=True)
+    time.sleep(600)
