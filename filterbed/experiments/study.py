@@ -6,7 +6,7 @@ from functools import cached_property
 from pathlib import Path
 from typing import Any
 
-from filterbed.errors import InputError, counted
+from filterbed.errors import counted
 from filterbed.experiments.labels import describe_point
 from filterbed.results.notebook_display import Presentable
 from filterbed.results.result import Result
@@ -26,6 +26,10 @@ class Study(Presentable):
         self.folder = Path(path).expanduser().absolute()
         index = folder.read_json(self.folder / STUDY_FILE, "the folder of a comparison or a sweep")
         self.summary: dict[str, Any] = index["summary"] | {"folder": str(self.folder)}
+        if self.summary["status"] == "running":  # or killed; its index is from before the points ran
+            from filterbed.experiments.point_folders import with_finished_points
+
+            self.summary = with_finished_points(self.folder, self.summary)
 
     def __repr__(self) -> str:
         return f"<Study of {self.summary['scenario']}: {counted(len(self.summary['rows']), 'row')}, in {self.folder}>"
@@ -35,6 +39,8 @@ class Study(Presentable):
         """The tidy table, as an Arrow table."""
         import pyarrow.parquet as pq
 
+        if self.summary["status"] == "running":
+            return _as_arrow(self.summary["rows"])
         return pq.ParquetFile(self.folder / "table.parquet").read()  # `read_table` may take a folder a=b for a column
 
     @cached_property
@@ -46,8 +52,6 @@ class Study(Presentable):
         return ["table"]
 
     def _table(self, name: str) -> Any:
-        if not (self.folder / "table.parquet").exists():
-            raise InputError(f"{self.folder}: has no table yet, since the study has not ended")
         return self.table
 
     def _variables(self) -> dict[str, Any]:
@@ -77,14 +81,15 @@ def unmet_expectations(summary: dict[str, Any]) -> list[str]:
 
 def write_table(path: Path, rows: list[Row]) -> None:
     """Write the table into the study's folder, as Parquet and as CSV."""
+    import pyarrow.parquet as pq
+
     rows = folder.without_nan(rows)
-    _write_parquet(path / "table.parquet", rows)
+    folder.write_atomically(path / "table.parquet", lambda target: pq.write_table(_as_arrow(rows), target))
     _write_csv(path / "table.csv", rows)
 
 
-def _write_parquet(path: Path, rows: list[Row]) -> None:
+def _as_arrow(rows: list[Row]) -> Any:
     import pyarrow as pa
-    import pyarrow.parquet as pq
 
     inferred = pa.Table.from_pylist(rows)
     not_numbers = dict.fromkeys(("bound_held", "expect_held"), pa.bool_())
@@ -94,8 +99,7 @@ def _write_parquet(path: Path, rows: list[Row]) -> None:
         if field.type == pa.null():  # a column with no value in any row
             field = field.with_type(not_numbers.get(field.name, pa.float64()))
         fields.append(field)
-    table = inferred.cast(pa.schema(fields))
-    folder.write_atomically(path, lambda target: pq.write_table(table, target))
+    return inferred.cast(pa.schema(fields))
 
 
 def _write_csv(path: Path, rows: list[Row]) -> None:

@@ -9,8 +9,7 @@ import hashlib
 import os
 import shutil
 import threading
-from collections import Counter, defaultdict
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Literal
@@ -19,10 +18,10 @@ import msgpack
 
 from filterbed.coordinator.monitor import Monitor, interruption
 from filterbed.diagnostics import Code, Diagnostic, Diagnostics, diagnostics_in, summary_entries
-from filterbed.errors import InputError, RunError, Status, brief, counted
+from filterbed.errors import InputError, RunError, Status, counted, out_of_memory
 from filterbed.experiments.job import Files, Jobs, Progress, pack_job
-from filterbed.experiments.labels import describe_point
 from filterbed.experiments.point import Point
+from filterbed.experiments.point_folders import merge_diagnostics, point_folder
 from filterbed.experiments.study import STUDY_FILE, Row, Study, write_table
 from filterbed.experiments.workers import Workers
 from filterbed.filters.loading import changed_files
@@ -31,7 +30,6 @@ from filterbed.protocol.plan_codec import encode_plan
 from filterbed.results.result import Result, code_digests
 from filterbed.results.storage import folder
 
-_MAX_PER_CODE = 5  # of the diagnostics that apply to only some points
 _COMMAND_RESUME_NOTE = (
     "of a command, only the files that it names and their helpers are watched; if anything else has changed, "
     "choose a new --out"
@@ -61,7 +59,7 @@ def run_study(plan: StudyPlan, out: str | Path | None, workers: Workers, monitor
     in_this_process = any(point.prepared and point.prepared.plan.is_tied_to_this_process for point in plan.points)
     known_beforehand = [(point, point.prepared.diagnostics) for point in plan.points if point.prepared]
     ignored_by_every_point = frozenset.intersection(*(known.ignored for _, known in known_beforehand))
-    diagnostics = Diagnostics(_merge_diagnostics(known_beforehand, plan.varied), ignored_by_every_point)
+    diagnostics = Diagnostics(merge_diagnostics(known_beforehand, plan.varied), ignored_by_every_point)
     diagnostics.extend(plan.diagnostics)
     with workers.opened(in_this_process, diagnostics) as run_jobs, interruption() as interrupt:
         path = _open_folder(out, f"{plan.scenario}-{plan.kind}", signature)
@@ -77,14 +75,17 @@ def run_study(plan: StudyPlan, out: str | Path | None, workers: Workers, monitor
                 diagnostics.add(Code.RESUMING, _COMMAND_RESUME_NOTE)
         try:
             unfinished = _collect(run_jobs(jobs), len(jobs), path, plan.points, monitor, interrupt)
-        except RunError as error:
-            raise RunError(f"{error}\nThe finished points are kept; the same command resumes {path}") from None
+        except (RunError, MemoryError) as error:
+            with contextlib.suppress(folder.WriteError):
+                write_table(path, _write_index(path, plan, signature, "failed", diagnostics))
+            cause = out_of_memory("the study", error) if isinstance(error, MemoryError) else error
+            raise RunError(f"{cause}\nThe finished points are kept; the same command resumes {path}") from None
         observed = [
             (point, filter(known.is_new, diagnostics_in(point.result.summary)))
             for point, known in known_beforehand
             if point.result
         ]
-        diagnostics.extend(_merge_diagnostics(observed, plan.varied))
+        diagnostics.extend(merge_diagnostics(observed, plan.varied))
         status = _study_status(plan.points, unfinished)
         rows = _write_index(path, plan, signature, status, diagnostics)
         write_table(path, rows)
@@ -117,19 +118,17 @@ def _open_folder(out: str | Path | None, name: str, signature: str) -> Path:
     return path
 
 
-def _point_folder(path: Path, number: int) -> Path:
-    return path / "points" / f"{number:04}"
-
-
 def _remaining_jobs(path: Path, points: list[Point]) -> Jobs:
     """Load the results of finished points, and return jobs for the rest and for those that failed or are stale."""
     jobs: Jobs = {}
     for number, point in enumerate(points):
-        place = _point_folder(path, number)
+        place = point_folder(path, number)
         earlier = Result(place) if place.exists() else None
         if earlier and earlier.summary["status"] != "failed" and not _ran_other_code(point, earlier):
             point.result = earlier
         elif point.prepared:
+            if earlier and earlier.summary["status"] != "failed":  # or a killed study would show it as finished
+                shutil.rmtree(place, ignore_errors=True)
             jobs[number] = functools.partial(pack_job, point.prepared)
     return jobs
 
@@ -154,7 +153,7 @@ def _collect(
                 point = points[finished.point]
                 point.error = finished.error
                 if finished.files is not None:
-                    point.result = _store(_point_folder(path, finished.point), finished.files)
+                    point.result = _store(point_folder(path, finished.point), finished.files)
                 unfinished -= 1
                 monitor.progress(1 - unfinished / len(points))
             if interrupt.is_set():
@@ -176,28 +175,6 @@ def _store(path: Path, files: Files) -> Result:
     finally:
         shutil.rmtree(scratch, ignore_errors=True)
     return Result(path)
-
-
-def _merge_diagnostics(
-    by_point: Sequence[tuple[Point, Iterable[Diagnostic]]], varied: list[str]
-) -> Iterator[Diagnostic]:
-    """Yield each distinct diagnostic once. One that applies to only some points names them."""
-    labels: defaultdict[Diagnostic, list[str]] = defaultdict(list)
-    for point, diagnostics in by_point:
-        for diagnostic in diagnostics:
-            labels[diagnostic].append(describe_point(point.labels, varied))
-    counts: Counter[Code] = Counter()
-    for diagnostic, points in labels.items():
-        if len(points) == len(by_point):
-            yield diagnostic
-            continue
-        counts[diagnostic.code] += 1
-        if counts[diagnostic.code] <= _MAX_PER_CODE:
-            named = brief(points if len(varied) == 1 else (f"({point})" for point in points), 3)
-            yield diagnostic._replace(text=f"with {named}: {diagnostic.text}")
-    for code, count in counts.items():
-        if count > _MAX_PER_CODE:
-            yield Diagnostic(code, f"the points' own summaries have {count - _MAX_PER_CODE} more of this kind")
 
 
 def _study_status(points: list[Point], unfinished: int) -> Status:

@@ -7,11 +7,14 @@ import shutil
 import subprocess
 import sys
 import zipfile
+from pathlib import Path
 
 import msgpack
+import numpy as np
 import pytest
-from helpers import PATIENCE, ROOT, cli, inline, linear, logged_past, write
+from helpers import PATIENCE, ROOT, cli, inline, linear, logged_past, wait_until, write
 
+import filterbed
 from filterbed.protocol.plan_codec import decode_plan, encode_plan
 from filterbed.scenario.prepare import RunOptions, prepare
 
@@ -92,6 +95,57 @@ def test_released_roles_work_beside_ours(start, released_program, released):
     assert summary.get("numbers_sent") is None  # a released node does not count them
     assert {"out_of_range": 0} | summary["packets"] == expected["packets"] and summary["malformed_frames"] == 0
     assert summary["mse"] == pytest.approx(expected["mse"], rel=1e-9)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("released", [(), ("plant", "node 2")], ids=["none", "two"])
+def test_a_run_that_wants_smaller_blocks_keeps_the_standard_ones_for_a_released_member(
+    start, released_program, released
+):
+    sensor = {"H": [[1, 0]] * 60, "R": 1}
+    scenario = linear(steps=1, trials=4000, nodes=2, sensor=sensor, filter="local")
+    assert prepare(scenario, [], RunOptions()).plan.chunk_shape
+    head = start("coordinator", write("s.json", scenario), "--listen=127.0.0.1:0", "--json")
+    address = re.search(r"tcp://[\d.:]+", next(line for line in head.stderr if "coordinator at" in line))[0]
+    for role in ("plant", "node 1", "node 2"):
+        start(*role.split(), "--coordinator", address, **({"program": released_program} if role in released else {}))
+    assert any("cannot use smaller blocks" in line for line in head.stderr) == bool(released)
+    summary, expected = json.loads(head.communicate(timeout=PATIENCE)[0]), inline(scenario).summary
+    assert summary["status"] == "completed" and summary["mse"] == pytest.approx(expected["mse"], rel=1e-9)
+    assert released or summary["fingerprint"] == expected["fingerprint"]
+
+
+@pytest.mark.slow
+def test_the_finished_points_of_a_released_study_that_was_killed_are_shown(start, released_program):
+    gate = """import time, filterbed
+class Stuck(filterbed.Filter):
+    def update(self, k, y, packets):
+        time.sleep(600)
+"""
+    stuck = f"{write('stuck.py', gate)}:Stuck"
+    scenario = write("s.json", linear(trials=20, steps=10))
+    for_its_workers = {"PYTHONPATH": str(released_program[1].parent)}
+    study = start(
+        "compare", scenario, "relay", stuck, "--jobs=1", "--out=out", program=released_program, env=for_its_workers
+    )
+    wait_until(lambda: Path("out/points/0001").exists(), "two points")
+    study.kill()
+    rows = filterbed.Study("out").summary["rows"]
+    assert [row["status"] for row in rows] == ["completed", "completed", "pending", "completed"]
+    assert rows[1]["mse"] == pytest.approx(inline(scenario, filter="relay").summary["mse"])
+    assert "Pending: “stuck.py:Stuck”." in filterbed.report("out").read_text()
+
+
+@pytest.mark.slow
+def test_a_released_run_whose_names_are_not_composed_opens_and_replays(start, released_program):
+    name = "cafe\u0301"
+    scenario = linear(faults=[{"kind": "crash", "node": name, "start": 5, "end": 9}])
+    scenario["nodes"][0]["name"], scenario["plant"]["states"] = name, [name, "v"]
+    run = start("run", write("s.json", scenario), "--engine=inline", "--out=out", program=released_program)
+    assert run.wait(PATIENCE) == 0
+    original, replayed = filterbed.load("out"), filterbed.replay("out")
+    assert original.nodes[0] == name and replayed.nodes[0] == "caf\u00e9"
+    np.testing.assert_allclose(replayed.estimates, original.estimates, atol=1e-9)
 
 
 def test_a_released_member_is_stopped_where_it_would_skip_part_of_the_model(start, released_program):
