@@ -68,10 +68,11 @@ class Hybrid(GeneralFilter):
             name for name in self.neighbours if self.states_of(name) == self.states_of(self.name)
         }
 
-        x, P = model.start(node)
-        for k in range(start):  # after a crash, fill the window's earlier steps with predictions from the model alone
-            if k > start - self._budget.window:
-                self._window.predictions.append(Estimate(*(for_each_trial(part, len(self.x)) for part in (x, P))))
+        # After a crash, fill the window's earlier steps with predictions from the model alone.
+        first = max(start - self._budget.window + 1, 0)
+        x, P = model.item_at(first, lambda: model.open_loop(node), ("window", node))
+        for k in range(first, start):
+            self._window.predictions.append(Estimate(*(for_each_trial(part, len(self.x)) for part in (x, P))))
             x, P = self.plant.predict(k, x, P)
 
     def step(self, k: int, y: Array) -> Rounds:

@@ -69,10 +69,9 @@ class Runner:
     def _initial_prediction(self) -> Estimate:
         """Return one trial's prior. A filter that starts late, as after a crash, gets the prediction from step 0."""
         model, node, first_step, _, _ = self._context
-        x, P = model.start(node)
-        for k in range(first_step):
-            x, P = self._call(k, model.plant.predict, k, x, P)
-        return Estimate(x, P)
+        key = ("prior", node)
+        prior: Estimate = self._call(first_step, model.item_at, first_step, lambda: model.open_loop(node), key)
+        return prior
 
     def _accept_estimate(
         self, k: int, method: str, returned: Any, row: int, into: Estimate, predicted_P: Array
