@@ -8,6 +8,7 @@ from typing import Any, ClassVar, NamedTuple
 import numpy as np
 
 from filterbed.errors import suggest
+from filterbed.filters.degrees import Degrees
 from filterbed.filters.guarantees.conditions import Condition
 from filterbed.filters.logged_values import LoggedValues
 from filterbed.filters.numerics.linearised_reading import INFORMATION_FLOOR, linear_reading, whiten
@@ -68,6 +69,7 @@ class FilterContext(NamedTuple):
     step: int  # the first that it runs: 0, or the step at which it restarts after a crash
     trials: range  # those that the instance handles
     logged_values: LoggedValues
+    degrees: Degrees
 
 
 Rounds = Generator[dict[str, Any] | None, list[Packet], tuple[Array, Array | None]]  # what `step` returns
@@ -119,9 +121,8 @@ class Filter:
 
     @cached_property
     def degrees(self) -> dict[str, int]:
-        """Each node's in-degree, by name."""
-        model = self._filter_context.model
-        return {name: len(links) for name, links in zip(model.names, model.incoming, strict=True)}
+        """Each node's in-degree in this step, by name. A link whose length follows the true state always counts."""
+        return self._filter_context.degrees.by_name()
 
     @cached_property
     def trial(self) -> Any:
@@ -133,11 +134,18 @@ class Filter:
     @cached_property
     def rng(self) -> Any:
         """A numpy `Generator` that depends only on the seed, the node, the trial and the instance's first step."""
-        model, node, step, trials, _ = self._filter_context
+        model, node, step, trials, *_ = self._filter_context
         generators = [generator(model.seed, "filter", model.names[node], trial, step) for trial in trials]
         if self.batched:
             return TrialGenerators(generators)
         return generators[0]
+
+    def own_degree(self) -> Any:
+        """How many nodes are in reach of this one now, however they move; for a batched filter, one for each trial."""
+        degrees = self._filter_context.degrees
+        if self.batched:
+            return degrees.own.copy()
+        return degrees.own_in(self._filter_context.trials[0])
 
     def position(self, k: int) -> Array:
         """This node's position at step k. Raises ValueError if it has none, or if it depends on the true state."""

@@ -43,7 +43,7 @@ class Consensus(StandardFilter):
             mixed = Information(q + mixed.vector, Y + mixed.matrix)
 
         for round in range(self.rounds):
-            packets = yield self._information_message(mixed)
+            packets = yield self._with_degree(self._information_message(mixed))
             mixed = self._mix_information(mixed, packets_in_round(packets, k, round))
 
         if mixes_the_prior:  # subtract the node's own prediction, so that the rest can be applied like a reading

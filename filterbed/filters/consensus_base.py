@@ -2,7 +2,8 @@
 
 U, u are a reading as information, Y = P⁻¹ and q = Y x. To *mix* a value is to replace it by a weighted mean over the
 node and the packets of the current round, with Metropolis weights wⱼ = 1 / (1 + max(dᵢ, dⱼ)), where d is a node's
-in-degree. The node keeps the remaining weight, including that of missing packets.
+in-degree. The node keeps the remaining weight, including that of missing packets. Where nodes move in and out of
+reach, d counts the nodes in reach, and each packet that is mixed carries its sender's.
 """
 
 from typing import Any, ClassVar
@@ -54,14 +55,30 @@ class StandardFilter(GeneralFilter):
             vector = vector + apply(matrix, self.plant.difference(packet["prediction"], self.x) - offset)
         return Information(vector, matrix)
 
-    def _metropolis_weight(self, packet: Packet) -> Array:
-        """[trial], with 0 where the packet has not arrived."""
-        return packet.arrived / (1 + max(self.degrees[self.name], self.degrees[packet.sender]))
+    def _with_degree(self, message: dict[str, Array]) -> dict[str, Array]:
+        """The message, with the node's degree if the receivers cannot know that."""
+        if self._filter_context.degrees.can_change:
+            return message | {"degree": self.own_degree()}
+        return message
+
+    def _metropolis_weights(self, packets: list[Packet]) -> list[Array]:
+        """For each packet [trial], with 0 where it has not arrived. They add up to less than 1, whatever is sent."""
+        if not self._filter_context.degrees.can_change:
+            return [each.arrived / (1 + max(self.degrees[self.name], self.degrees[each.sender])) for each in packets]
+        heard = sum(packet.arrived for packet in packets)  # in real time, the node's own distances may be out of date
+        own = np.maximum(self.own_degree(), heard)
+        return [packet.arrived / (1 + np.fmax(own, self._degree_of_sender(packet))) for packet in packets]
+
+    def _degree_of_sender(self, packet: Packet) -> Any:
+        """A neighbour with another filter may not send its degree."""
+        if "degree" in packet.fields:
+            return packet["degree"].reshape(-1)
+        return self.degrees[packet.sender]
 
     def _mix_information(self, own: Information, packets: list[Packet]) -> Information:
         vector, matrix = own
-        for packet in packets:
-            received, w = self._received_information(packet), self._metropolis_weight(packet)
+        for packet, w in zip(packets, self._metropolis_weights(packets), strict=True):
+            received = self._received_information(packet)
             vector = vector + by_trial(w, vector) * (received.vector - own.vector)
             matrix = matrix + by_trial(w, matrix) * (received.matrix - own.matrix)
         return Information(vector, matrix)

@@ -23,10 +23,11 @@ class Diffusion(StandardFilter):
         total = self._sum_information(reading, packets_in_round(packets, k, 0))
         psi, P = self._information_update(inverse(self.P), total, reading)
 
-        packets = yield {"estimate": psi}
+        packets = yield self._with_degree({"estimate": psi})
+        packets = packets_in_round(packets, k, 1)
         x = psi
-        for packet in packets_in_round(packets, k, 1):
-            x = x + by_trial(self._metropolis_weight(packet), x) * self.plant.difference(packet["estimate"], psi)
+        for packet, w in zip(packets, self._metropolis_weights(packets), strict=True):
+            x = x + by_trial(w, x) * self.plant.difference(packet["estimate"], psi)
         return x, P
 
     @classmethod

@@ -1,4 +1,4 @@
-"""The distance between the two ends of each link. Only the simulated network uses it; filters do not see it."""
+"""The distance between the two ends of each link. Filters do not see it, but only how many nodes are in reach."""
 
 from collections.abc import Sequence
 from functools import cached_property
@@ -25,6 +25,7 @@ class LinkDistances:
     def __init__(self, plan: Plan) -> None:
         self._plan = plan
         self._formulas: dict[int, Formula] = {}
+        self._latest_count: tuple[int, Array] | None = None  # a step, and `senders_out_of_reach` there
 
     def changes(self, link: Link) -> bool:
         """Whether the length of the link can change during a run."""
@@ -49,6 +50,28 @@ class LinkDistances:
         out_degrees = np.bincount([link.sender for link in self._plan.links], minlength=len(self._plan.nodes))
         return np.split(distances, out_degrees.cumsum()[:-1], axis=2)  # links are sorted by their sender
 
+    def senders_out_of_reach(self, k: int) -> Array:
+        """[node]: how many of its incoming links are beyond the disk's radius at step k, whatever the true state."""
+        assert self._plan.reach is not None
+        if self._latest_count is None or self._latest_count[0] != k:
+            nodes = range(len(self._plan.nodes))
+            positions = np.zeros((len(nodes), len(self._plan.nodes[0].place or ())))  # [node, axis]
+            for node in nodes:
+                if not self._formula(node).needed_states:
+                    positions[node] = self._position(node, k, self._x0)
+            senders, receivers = self._ends_of_predictable_links
+            distances = np.linalg.norm(positions[senders] - positions[receivers], axis=-1)
+            out_of_reach = ~is_within(distances, self._plan.reach)
+            self._latest_count = k, np.bincount(receivers[out_of_reach], minlength=len(nodes))
+        return self._latest_count[1]
+
+    @cached_property
+    def _ends_of_predictable_links(self) -> Array:
+        """[(sender, receiver), link], for the links whose length changes with the step alone."""
+        ends = [(link.sender, link.receiver) for link in self._plan.links if self.changes(link)]
+        predictable = [pair for pair in ends if not any(self._formula(node).needed_states for node in pair)]
+        return np.array(predictable, int).reshape(-1, 2).T
+
     @cached_property
     def _x0(self) -> Array:
         return Varying(self._plan.plant.x0)(0)
@@ -71,7 +94,10 @@ class LinkDistances:
         return trajectory
 
     def _position(self, node: int, k: int, x: Array) -> Array:
+        return self._formula(node).value(k, x)
+
+    def _formula(self, node: int) -> Formula:
         if node not in self._formulas:
             entries = self._plan.nodes[node].place or ()
             self._formulas[node] = Formula(f"nodes[{node}].position", entries, self._plan.plant.states)
-        return self._formulas[node].value(k, x)
+        return self._formulas[node]

@@ -4,6 +4,7 @@ import numpy as np
 
 from filterbed.diagnostics import Code
 from filterbed.filters.base import FilterContext
+from filterbed.filters.degrees import Degrees
 from filterbed.filters.loading import NodeFilter
 from filterbed.filters.logged_values import LoggedValues
 from filterbed.linalg import Array
@@ -94,6 +95,7 @@ class NodeCore:
             self.forget()
         elif self._restarted:
             self._runner = self._start_filter(k)
+        self._degrees.begin_step(k, distances)
         self._medium.begin_step(k, reading, distances)
 
     def offer(self, k: int, round: int) -> Offer | None:
@@ -189,8 +191,11 @@ class NodeCore:
 
     def _start_filter(self, k: int) -> Runner:
         self._lock_out = LockOutCheck(self._model, self._node, len(self._trials))
+        self._degrees = Degrees(self._model, self._node, self._trials)
         logged_values = LoggedValues(self._model.plan, self._trials)
-        context = FilterContext(self._model.seen_by(self._node), self._node, k, self._trials, logged_values)
+        context = FilterContext(
+            self._model.seen_by(self._node), self._node, k, self._trials, logged_values, self._degrees
+        )
         if self._filter.plan.is_external:
             return ExternalRunner(self._filter, context, self.telemetry)
         return PythonRunner(self._filter, context)

@@ -66,7 +66,7 @@ def test_nodes_that_move_go_out_of_range_under_every_engine():
     summary = result.summary
     assert fates_add_up(summary) and summary["malformed_frames"] == 0
     assert summary["bytes_sent"] == table.bytes[distances <= 1.5].sum()
-    assert summary["numbers_sent"] == 6 * (distances <= 1.5).sum()
+    assert summary["numbers_sent"] == (6 + 1) * (distances <= 1.5).sum()  # the information and the degree
     assert summary["fingerprint"] == inline(scenario).summary["fingerprint"]
     assert summary["fingerprint"] == filterbed.replay(result).summary["fingerprint"]
 

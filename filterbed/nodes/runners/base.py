@@ -44,7 +44,7 @@ class Runner:
 
     def __init__(self, loaded: NodeFilter, context: FilterContext, label: str, sent_by: str, batched: bool) -> None:
         """`label` and `sent_by` are for error messages. A `batched` filter returns all trials at once."""
-        model, node, _, trials, self.logged_values = context
+        model, node, _, trials, self.logged_values, _ = context
         self._context = context
         self._error_prefix = f"node {model.names[node]}: {label}"
         self._uses_packets = loaded.filter_class.needs != ()
@@ -68,7 +68,7 @@ class Runner:
 
     def _initial_prediction(self) -> Estimate:
         """Return one trial's prior. A filter that starts late, as after a crash, gets the prediction from step 0."""
-        model, node, first_step, _, _ = self._context
+        model, node, first_step, *_ = self._context
         key = ("prior", node)
         prior: Estimate = self._call(first_step, model.item_at, first_step, lambda: model.open_loop(node), key)
         return prior

@@ -10,6 +10,7 @@ import numpy as np
 from filterbed.diagnostics import Code, Diagnostic
 from filterbed.errors import InputError, ModelError, RunError, brief
 from filterbed.filters.base import FilterContext, Packet
+from filterbed.filters.degrees import Degrees
 from filterbed.filters.external.client import Answer, ExternalClient
 from filterbed.filters.external.files import changed_since
 from filterbed.filters.external.language import Request
@@ -35,7 +36,7 @@ class ExternalRunner(Runner):
     """Sends the filter's process one request for each trial in each call, and predicts on its behalf."""
 
     def __init__(self, loaded: NodeFilter, context: FilterContext, telemetry: TelemetryBuffer) -> None:
-        model, node, first_step, trials, _ = context
+        model, node, first_step, trials, *_ = context
         self._loaded = loaded
         self._client = loaded.client(model.names[node])
         self._telemetry = telemetry
@@ -85,7 +86,7 @@ class ExternalRunner(Runner):
 
     def _set_up(self) -> None:
         """Send the `setup` call. The first node with this filter also starts the process that checks for leaks."""
-        model, node, first_step, trials, _ = self._context
+        model, node, first_step, trials, *_ = self._context
         plan = self._loaded.plan
         node_description = self._evaluator.describe_node(self._context)
         self._client.set_up(node_description)
@@ -111,7 +112,7 @@ class ExternalRunner(Runner):
 
     def _request(self, call: str, k: int, packets: list[Packet], is_first_call: bool = False) -> list[Answer]:
         """Make this call in every trial, with the packets since the last call. Returns an answer for each trial."""
-        model, node, _, trials, _ = self._context
+        model, node, _, trials, *_ = self._context
         packets = self._buffer.release(packets)
         if not self._uses_packets:
             packets = []
@@ -190,7 +191,8 @@ def try_external_filters(model: Model) -> list[Diagnostic]:
     telemetry = TelemetryBuffer()
     node_by_filter = {repr(node.filter): i for i, node in enumerate(model.plan.nodes) if node.filter.is_external}
     for node in node_by_filter.values():
-        context = FilterContext(model.seen_by(node), node, 0, range(1), LoggedValues(model.plan, range(1)))
+        logged_values, degrees = LoggedValues(model.plan, range(1)), Degrees(model, node, range(1))
+        context = FilterContext(model.seen_by(node), node, 0, range(1), logged_values, degrees)
         with contextlib.closing(NodeFilter(model.plan.nodes[node].filter)) as loaded:
             try:
                 ExternalRunner(loaded, context, telemetry)

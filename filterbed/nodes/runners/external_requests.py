@@ -49,7 +49,10 @@ class ModelEvaluator(Filter):
         common: RequestFields = {"k": k, "first": self._is_first, "position": None}
         with contextlib.suppress(ValueError):  # the node has no position, or it depends on the true state
             common["position"] = self.position(k)
-        return [common | {name: array[row] for name, array in arrays.items()} for row in range(len(y))]
+        return [
+            common | {"degree": degree} | {name: array[row] for name, array in arrays.items()}
+            for row, degree in enumerate(self.own_degree().tolist())
+        ]
 
     def advance(self, k: int) -> None:
         """Replace the estimates of step k with the predictions for the next, which are A x + b and A P A' + Q."""

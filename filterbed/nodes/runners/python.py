@@ -21,7 +21,7 @@ class PythonRunner(Runner):
     """Calls the filter in this process: one instance for all trials if it is batched, or else one for each."""
 
     def __init__(self, loaded: NodeFilter, context: FilterContext) -> None:
-        model, node, first_step, trials, _ = context
+        model, node, first_step, trials, *_ = context
         plan, filter_class = loaded.plan, loaded.filter_class
         stepper = GeneratorStepper if uses_step(filter_class) else UpdateStepper
         self._batched = filter_class.batched
