@@ -7,10 +7,9 @@ from typing import Any
 
 from filterbed.coordinator.monitor import Monitor
 from filterbed.errors import InputError
-from filterbed.experiments import statistics
 from filterbed.experiments.labels import labels
-from filterbed.experiments.point import POINT_OPTIONS, Point
-from filterbed.experiments.study import Row, Study
+from filterbed.experiments.point import POINT_OPTIONS, Point, comparison_rows
+from filterbed.experiments.study import Study
 from filterbed.experiments.study_runner import StudyPlan, run_study
 from filterbed.experiments.workers import Workers
 from filterbed.filters.central import central_refusal
@@ -46,7 +45,7 @@ def compare(
     with_local = overrides + filter_overrides(scenario.document.data, "local")
     unused = list(check_overrides(scenario.document, with_local, local.plan, len(overrides)))
 
-    tabulate = partial(_rows, reference=reference)
+    tabulate = partial(comparison_rows, reference=reference)
     plan = StudyPlan("compare", scenario.name, ["filter"], unused, points, tabulate, reference)
     return run_study(plan, out, workers, monitor)
 
@@ -78,33 +77,3 @@ def _points(scenario: OpenedScenario, filters: list[Any], overrides: Overrides) 
     if errors:
         raise InputError("\n".join(dict.fromkeys(errors)))
     return points
-
-
-def _rows(points: list[Point], reference: str) -> list[Row]:
-    base = next(point for point in points if point.labels["filter"] == reference)
-    rows = [_paired_row(point, base, central=False) for point in points]
-    local = points[0]
-    if local.result and "central" in local.result.summary:
-        rows.append(_paired_row(local, base, central=True) | {"filter": "central"})
-    return rows
-
-
-def _paired_row(point: Point, base: Point, central: bool) -> Row:
-    """The point's row, with its difference from the reference right after its own error."""
-    row = point.row(central)
-    paired: Row = {}
-    for column, cell in row.items():
-        paired[column] = cell
-        if column == "mse_high":
-            paired |= _difference(point, row["mse"], base, central)
-    return paired
-
-
-def _difference(point: Point, mse: float | None, base: Point, central: bool) -> Row:
-    """Return the MSE difference from the reference, with a paired confidence interval over the trials."""
-    is_reference = point is base and not central
-    if is_reference or mse is None or not point.result or not base.result or base.mse is None:
-        return {"difference": None, "difference_low": None, "difference_high": None}
-    errors = statistics.samples(point.result, "mse", central)
-    low, high = statistics.difference_interval(errors, statistics.samples(base.result, "mse")) or (None, None)
-    return {"difference": mse - base.mse, "difference_low": low, "difference_high": high}

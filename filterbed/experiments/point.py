@@ -4,10 +4,11 @@ from dataclasses import dataclass
 from typing import Any
 
 from filterbed.experiments import statistics
-from filterbed.experiments.study import Row
 from filterbed.results.expectations import unmet
 from filterbed.results.result import Result
 from filterbed.scenario.prepare import Prepared, RunOptions
+
+Row = dict[str, Any]  # of the table; docs/experiments.md lists its columns
 
 POINT_OPTIONS = RunOptions("inline", record=1)
 
@@ -114,3 +115,33 @@ def _traffic(summary: dict[str, Any]) -> Row:
         "bytes_per_step": summary["bytes_sent"] / steps,
         "numbers_per_step": summary["numbers_sent"] / steps,
     }
+
+
+def comparison_rows(points: list[Point], reference: str) -> list[Row]:
+    base = next(point for point in points if point.labels["filter"] == reference)
+    rows = [_paired_row(point, base, central=False) for point in points]
+    local = points[0]
+    if local.result and "central" in local.result.summary:
+        rows.append(_paired_row(local, base, central=True) | {"filter": "central"})
+    return rows
+
+
+def _paired_row(point: Point, base: Point, central: bool) -> Row:
+    """The point's row, with its difference from the reference right after its own error."""
+    row = point.row(central)
+    paired: Row = {}
+    for column, cell in row.items():
+        paired[column] = cell
+        if column == "mse_high":
+            paired |= _difference(point, row["mse"], base, central)
+    return paired
+
+
+def _difference(point: Point, mse: float | None, base: Point, central: bool) -> Row:
+    """Return the MSE difference from the reference, with a paired confidence interval over the trials."""
+    is_reference = point is base and not central
+    if is_reference or mse is None or not point.result or not base.result or base.mse is None:
+        return {"difference": None, "difference_low": None, "difference_high": None}
+    errors = statistics.samples(point.result, "mse", central)
+    low, high = statistics.difference_interval(errors, statistics.samples(base.result, "mse")) or (None, None)
+    return {"difference": mse - base.mse, "difference_low": low, "difference_high": high}

@@ -9,7 +9,7 @@ from typing import Any
 from filterbed.diagnostics import Code, Diagnostic, diagnostics_in, summary_entries
 from filterbed.errors import brief
 from filterbed.experiments.labels import describe_point
-from filterbed.experiments.point import Point
+from filterbed.experiments.point import Point, comparison_rows
 from filterbed.results.result import Result
 from filterbed.results.storage.folder import without_nan
 
@@ -44,8 +44,6 @@ def merge_diagnostics(
 
 def with_finished_points(path: Path, summary: dict[str, Any]) -> dict[str, Any]:
     """Add the rows and warnings of the finished points to the summary of a study that is under way or was killed."""
-    from filterbed.experiments.compare import _rows as comparison_rows
-
     is_comparison = summary["kind"] == "compare"
     stored = [row for row in summary["rows"] if not (is_comparison and row["filter"] == "central")]
     points = [

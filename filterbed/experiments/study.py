@@ -8,13 +8,14 @@ from typing import Any
 
 from filterbed.errors import counted
 from filterbed.experiments.labels import describe_point
+from filterbed.experiments.point import Row
+from filterbed.experiments.point_folders import with_finished_points
 from filterbed.results.notebook_display import Presentable
 from filterbed.results.result import Result
 from filterbed.results.storage import folder
 
 STUDY_FILE = "study.json"
 
-Row = dict[str, Any]  # of the table; docs/experiments.md lists its columns
 
 _FORMULA_PREFIXES = ("=", "+", "-", "@", "\t", "\r")
 
@@ -27,8 +28,6 @@ class Study(Presentable):
         index = folder.read_json(self.folder / STUDY_FILE, "the folder of a comparison or a sweep")
         self.summary: dict[str, Any] = index["summary"] | {"folder": str(self.folder)}
         if self.summary["status"] == "running":  # or killed; its index is from before the points ran
-            from filterbed.experiments.point_folders import with_finished_points
-
             self.summary = with_finished_points(self.folder, self.summary)
 
     def __repr__(self) -> str:

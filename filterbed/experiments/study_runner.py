@@ -20,9 +20,9 @@ from filterbed.coordinator.monitor import Monitor, interruption
 from filterbed.diagnostics import Code, Diagnostic, Diagnostics, diagnostics_in, summary_entries
 from filterbed.errors import InputError, RunError, Status, counted, out_of_memory
 from filterbed.experiments.job import Files, Jobs, Progress, pack_job
-from filterbed.experiments.point import Point
+from filterbed.experiments.point import Point, Row
 from filterbed.experiments.point_folders import merge_diagnostics, point_folder
-from filterbed.experiments.study import STUDY_FILE, Row, Study, write_table
+from filterbed.experiments.study import STUDY_FILE, Study, write_table
 from filterbed.experiments.workers import Workers
 from filterbed.filters.loading import changed_files
 from filterbed.installation import source_digest

@@ -9,8 +9,8 @@ from filterbed.coordinator.monitor import Monitor
 from filterbed.diagnostics import Code, Diagnostic
 from filterbed.errors import InputError
 from filterbed.experiments.labels import describe_point, labels
-from filterbed.experiments.point import POINT_OPTIONS, Point
-from filterbed.experiments.study import Row, Study
+from filterbed.experiments.point import POINT_OPTIONS, Point, Row
+from filterbed.experiments.study import Study
 from filterbed.experiments.study_runner import StudyPlan, run_study
 from filterbed.experiments.workers import Workers
 from filterbed.inputs.document import Document

@@ -4,7 +4,8 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from filterbed.experiments.labels import describe_point, group_rows
-from filterbed.experiments.study import Row, Study
+from filterbed.experiments.point import Row
+from filterbed.experiments.study import Study
 from filterbed.reporting import plotting
 from filterbed.reporting.plotting import COLOURS, GREY, MARKERS, Plot, escape_label, panels
 

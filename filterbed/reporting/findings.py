@@ -8,7 +8,8 @@ from filterbed.diagnostics import diagnostics_in
 from filterbed.errors import brief, counted
 from filterbed.experiments import statistics
 from filterbed.experiments.labels import describe_point, group_rows
-from filterbed.experiments.study import Row, Study
+from filterbed.experiments.point import Row
+from filterbed.experiments.study import Study
 from filterbed.reporting.fault_findings import fault_findings
 from filterbed.reporting.tables import rounded, with_interval
 from filterbed.results.confidence_intervals import MANY_TRIALS

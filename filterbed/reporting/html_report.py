@@ -7,7 +7,8 @@ from typing import Any, NamedTuple
 
 from filterbed.errors import InputError, counted
 from filterbed.experiments.labels import describe_point
-from filterbed.experiments.study import Row, Study, open_results
+from filterbed.experiments.point import Row
+from filterbed.experiments.study import Study, open_results
 from filterbed.reporting import findings, markup, plotting, tables
 from filterbed.reporting.figure_list import run_plots, study_plots
 from filterbed.reporting.plotting import Plot

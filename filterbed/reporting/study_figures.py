@@ -7,8 +7,9 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from filterbed.experiments.labels import describe_point, group_rows
+from filterbed.experiments.point import Row
 from filterbed.experiments.statistics import by_step
-from filterbed.experiments.study import Row, Study
+from filterbed.experiments.study import Study
 from filterbed.linalg import Array
 from filterbed.reporting import plotting
 from filterbed.reporting.cost_figure import draw_error_against_bytes
