@@ -24,7 +24,7 @@ from filterbed.model.model import Model
 from filterbed.network.medium import Medium
 from filterbed.nodes.core import NodeCore
 from filterbed.protocol.chunks import Chunk
-from filterbed.results.confidence_intervals import batch_means, margin
+from filterbed.results.confidence_intervals import Samples, batch_means, mean_interval
 from filterbed.results.metrics.estimation_error import MEASURES
 from filterbed.results.metrics.scoring import squared_errors
 from filterbed.results.packet_counts import PacketCounts
@@ -51,12 +51,12 @@ def replay(folder: str | Path, filter: Any, out: str | Path | None, monitor: Mon
     def play(recorder: Recorder, monitor: Monitor, interrupt: threading.Event) -> None:
         log = ReplayLog(original, recorder.model)
         # The log says which packets found their receiver down. A planned crash may have come a step late.
-        recorder._packet_counts = PacketCounts(Model(replace(recorder.model.plan, faults=())))
+        recorder.packet_counts = PacketCounts(Model(replace(recorder.model.plan, faults=())))
         with loaded_filters(recorder) as filters:
             engine = _ReplayEngine(recorder, filters, log, is_the_same_filter)
             engine.run(interrupt, partial(report_progress, recorder, monitor))
         recorder.flush("running")  # so that its tables can be read back
-        comparison = _comparison(recorder.model, original, Result(recorder.path))
+        comparison = _comparison(recorder, original, Result(recorder.path))
         recorder.summary_extras["replay"] = comparison | {"packets_not_in_the_log": log.unlogged_packets}
         if log.unlogged_packets:
             recorder.diagnostics.add(
@@ -86,18 +86,23 @@ def _likely_cause(original: Result) -> str:
     return "the filter depends on more than its code and the log, or this machine rounds differently"
 
 
-def _comparison(model: Model, original: Result, replayed: Result) -> dict[str, Any]:
+def _comparison(recorder: Recorder, original: Result, replayed: Result) -> dict[str, Any]:
     """The summary's `replay`. It uses the original's per-trial table, since its summary includes unrecorded trials."""
     trials = replayed.summary["trials"]
     original_trials, replayed_trials = original.table("trials")[:trials], replayed.table("trials")
     excess = replayed_trials["mse"].to_numpy() - original_trials["mse"].to_numpy()
     means = {measure: float(original_trials[measure].to_numpy().mean()) for measure in MEASURES}
+    errors = Samples(replayed_trials["mse"].to_numpy(), trials, recorder.summary("completed")["effective_samples"])
+    margin = None
+    if errors.trials_needed is None:
+        low, high = mean_interval(excess if trials > 1 else _differences_in_batches(recorder.model, original, replayed))
+        margin = float(max(excess.mean() - low, high - excess.mean()))
     return {
         "of": original.folder.name,
         "largest_difference": float(np.nan_to_num(np.abs(replayed.estimates - original.estimates[:trials])).max()),
         "original": {"filter": original.summary["filter"], **means},
         "mse_difference": float(excess.mean()),
-        "mse_difference_margin": margin(excess if trials > 1 else _differences_in_batches(model, original, replayed)),
+        "mse_difference_margin": margin,
     }
 
 

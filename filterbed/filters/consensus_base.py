@@ -18,8 +18,6 @@ from filterbed.linalg import Array, apply, by_trial, inverse, symmetric
 from filterbed.model.array_types import Estimate
 from filterbed.model.model import Model
 
-_SENSOR_CONDITIONS = MISSING_READINGS | {Condition.FADING, Condition.RESOLUTION}  # `information` models these
-
 
 def packets_in_round(packets: list[Packet], k: int, round: int) -> list[Packet]:
     """The packets that were sent in this round of step k, without duplicates."""
@@ -38,7 +36,7 @@ class StandardFilter(GeneralFilter):
     @classmethod
     def _uncovered(cls, options: Any, present: set[Condition]) -> set[Condition]:
         """P is the true error covariance only where the filter equals the central one."""
-        return present - _SENSOR_CONDITIONS
+        return present - MISSING_READINGS
 
     def _information_message(self, information: Information) -> dict[str, Array]:
         """If the state has angles, the prediction is sent too, so that the receiver can unwrap them."""

@@ -20,7 +20,7 @@ from typing import NamedTuple
 import numpy as np
 
 from filterbed.filters.base import Packet
-from filterbed.filters.guarantees.conditions import Condition
+from filterbed.filters.guarantees.conditions import RANDOM_GAINS, Condition
 from filterbed.filters.numerics.joint_gain_design import JointFilter
 from filterbed.linalg import Array, apply, block_diagonal, outer, sandwich, symmetric
 from filterbed.model.array_types import Estimate
@@ -36,7 +36,7 @@ class CorrelatedNoise(JointFilter[_CorrelatedDesign]):
     """Wen, Wen, Roberts and Cai: correlated noises and missed detections."""
 
     sends = needs = ("reading", "innovation")
-    _guaranteed_under = frozenset({Condition.FADING, Condition.CORRELATION, Condition.SAMPLING})
+    _guaranteed_under = RANDOM_GAINS | {Condition.CORRELATION, Condition.SAMPLING}
 
     def message(self, k: int, y: Array) -> dict[str, Array]:
         self._z = y - self.sensor.bias(k)

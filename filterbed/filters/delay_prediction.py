@@ -17,7 +17,7 @@ one-step predictor: the reading of step k first affects the estimate of step k +
 import numpy as np
 
 from filterbed.filters.base import Packet, PublishedFilter
-from filterbed.filters.guarantees.conditions import MISSING_READINGS, NETWORK, Condition
+from filterbed.filters.guarantees.conditions import MISSING_READINGS, NETWORK, RANDOM_GAINS, Condition
 from filterbed.filters.numerics.linearised_reading import NOISE_FLOOR, faded_reading, repair_covariance
 from filterbed.inputs import field_types
 from filterbed.linalg import Array, apply, inverse, outer, sandwich
@@ -35,7 +35,7 @@ class DelayPrediction(PublishedFilter):
         """With false, a neighbour's estimate is used as it was sent, however old."""
 
     sends = needs = ("prediction",)
-    _guaranteed_under = NETWORK | MISSING_READINGS | {Condition.FADING, Condition.MIXED}
+    _guaranteed_under = NETWORK | MISSING_READINGS | RANDOM_GAINS | {Condition.MIXED}
 
     @classmethod
     def _refusal(cls, model: Model, node: int) -> str | None:

@@ -21,7 +21,7 @@ import numpy as np
 from pydantic import Field
 
 from filterbed.filters.base import Packet, PublishedFilter
-from filterbed.filters.guarantees.conditions import MISSING_READINGS, Condition
+from filterbed.filters.guarantees.conditions import MISSING_READINGS, RANDOM_GAINS, Condition
 from filterbed.filters.numerics.linearised_reading import INFORMATION_FLOOR, faded_reading
 from filterbed.filters.received_covariances import drop_invalid_covariance, packets_may_be_altered
 from filterbed.inputs import field_types
@@ -61,7 +61,7 @@ class FadingConsensus(PublishedFilter):
         """Use this value for every scalar θ, φ and π, and do not optimise."""
 
     sends = needs = ("prediction", "covariance")
-    _guaranteed_under = MISSING_READINGS | {Condition.LOSS, Condition.FADING, Condition.MIXED}
+    _guaranteed_under = MISSING_READINGS | RANDOM_GAINS | {Condition.LOSS, Condition.MIXED}
 
     def setup(self) -> None:
         model, node, *_ = self._filter_context

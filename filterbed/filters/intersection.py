@@ -56,7 +56,7 @@ class Intersection(GeneralFilter):
         """A packet that is more steps late than this is ignored."""
 
     sends = needs = _FIELDS
-    _guaranteed_under = NETWORK | MISSING_READINGS | {Condition.FADING, Condition.RESOLUTION, Condition.MIXED}
+    _guaranteed_under = NETWORK | MISSING_READINGS | {Condition.MIXED}
 
     @classmethod
     def _refusal(cls, model: Model, node: int) -> str | None:

@@ -13,23 +13,27 @@ import numpy as np
 from filterbed.covariance import square_root
 from filterbed.filters.base import Packet
 from filterbed.filters.general_base import GeneralFilter
-from filterbed.filters.guarantees.conditions import EXACT_MODEL, Condition
+from filterbed.filters.guarantees.conditions import MISSING_READINGS, NETWORK, Condition
 from filterbed.filters.numerics.linearised_reading import NOISE_FLOOR, linear_reading, whiten
 from filterbed.filters.numerics.square_root_update import project, shrink
 from filterbed.linalg import Array, dot, product
 from filterbed.model.array_types import Estimate
+
+_ONLY_IN_PACKETS = {  # these reach a node only through the packets, which this filter ignores
+    Condition.TRIGGER,
+    Condition.STATE_DEPENDENT_LINKS,
+    Condition.ROUNDING,
+    Condition.TAMPERING,
+    Condition.MIXED,
+    Condition.USER_FILTER,
+}
 
 
 class Local(GeneralFilter):
     """A Kalman filter on the node's own readings; sends nothing."""
 
     sends = needs = ()
-    _guaranteed_under = EXACT_MODEL - {
-        Condition.CORRELATION,
-        Condition.SATURATION,
-        Condition.CHOSEN_COMPONENTS,
-        Condition.SENSOR_FAULT,
-    }
+    _guaranteed_under = NETWORK | MISSING_READINGS | _ONLY_IN_PACKETS
 
     def update(self, k: int, y: Array, packets: list[Packet]) -> Estimate:
         reading = linear_reading(self.sensor, k, self.x, self.P, y, NOISE_FLOOR, self._linearises_unscented)

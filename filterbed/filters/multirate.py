@@ -25,7 +25,7 @@ from pydantic import AfterValidator
 
 from filterbed.covariance import least_variance
 from filterbed.filters.base import Packet, PublishedFilter
-from filterbed.filters.guarantees.conditions import MISSING_READINGS, NETWORK, Condition
+from filterbed.filters.guarantees.conditions import MISSING_READINGS, NETWORK, RANDOM_GAINS, Condition
 from filterbed.filters.numerics.linearised_reading import NOISE_FLOOR
 from filterbed.inputs import field_types
 from filterbed.linalg import (
@@ -65,7 +65,7 @@ class Multirate(PublishedFilter):
         """The scalars ε of the bound: one for all, or four."""
 
     sends = needs = ("released",)
-    _guaranteed_under = NETWORK | MISSING_READINGS | {Condition.FADING, Condition.MIXED}
+    _guaranteed_under = NETWORK | MISSING_READINGS | RANDOM_GAINS | {Condition.MIXED}
 
     def setup(self) -> None:
         model, node, first_step, *_ = self._filter_context

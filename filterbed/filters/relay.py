@@ -14,18 +14,14 @@ from pydantic import Field
 
 from filterbed.filters.base import Footprint, Packet
 from filterbed.filters.general_base import GeneralFilter, GeneralOptions
-from filterbed.filters.guarantees.conditions import ALTERED_PACKETS, EXACT_MODEL, Condition
+from filterbed.filters.guarantees.conditions import MISSING_READINGS, NETWORK, Condition
 from filterbed.filters.numerics.window import Window, default_window, window_footprint, window_refusal
 from filterbed.inputs import field_types
 from filterbed.linalg import Array
 from filterbed.model.array_types import Estimate
 from filterbed.model.model import Model
 
-GUARANTEED_UNDER = (
-    EXACT_MODEL
-    - ALTERED_PACKETS
-    - {Condition.TRIGGER, Condition.CHOSEN_COMPONENTS, Condition.SENSOR_FAULT, Condition.STATE_DEPENDENT_LINKS}
-)
+GUARANTEED_UNDER = NETWORK | MISSING_READINGS | {Condition.CORRELATION, Condition.MIXED}
 
 
 class Relay(GeneralFilter):

@@ -45,7 +45,7 @@ class SoftMeasurement(JointFilter[_SoftDesign]):
         """With false, the raw reading replaces the soft measurement."""
 
     sends = needs = ("soft_innovation",)
-    _guaranteed_under = frozenset({Condition.RESOLUTION, Condition.SAMPLING})
+    _guaranteed_under = frozenset({Condition.STATE_DEPENDENT_NOISE, Condition.SAMPLING})
 
     def message(self, k: int, y: Array) -> dict[str, Array]:
         sensor = self.sensor

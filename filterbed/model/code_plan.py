@@ -40,6 +40,10 @@ class CodePlan:
         return self.kind.rpartition(":")[2]
 
     @property
+    def is_built_in(self) -> bool:
+        return not self.is_external and self.source.partition(".")[0] in ("", "filterbed")
+
+    @property
     def is_in_a_file(self) -> bool:
         return self.source.endswith(".py")
 

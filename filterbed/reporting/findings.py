@@ -138,7 +138,7 @@ def replay_findings(summary: dict[str, Any]) -> list[str]:
     text = f"On the same {counted(summary['trials'], 'trial')}, the original's error with {original['filter']} "
     text += f"was {rounded(original['mse'])}."
     if margin is None:
-        return [f"{text} There is too little data to tell the difference from chance."]
+        return [f"{text} To tell the difference from chance, record {MANY_TRIALS} trials or more."]
     if abs(difference) <= margin:
         return [f"{text} The difference is not statistically significant."]
     side = "lower" if difference < 0 else "higher"

@@ -64,11 +64,6 @@ def mean_interval(values: Array) -> tuple[float, float]:
         return float(mean - below), float(mean + above)
 
 
-def margin(values: Array) -> float:
-    """The longer side of `mean_interval`."""
-    return float(np.abs(np.subtract(mean_interval(values), nanmean(values, 0))).max())
-
-
 def effective_count(weights: Array) -> float:
     """Kish's effective sample size, (Σw)² / Σw²: the number of equal weights, and near 1 if one weight dominates."""
     weights = weights[~np.isnan(weights)]

@@ -91,7 +91,7 @@ class Recorder:
         self._positions = Positions(model)
         self._disagreement = Disagreement(model)
         self._gates = GateLog(model.names)
-        self._packet_counts = PacketCounts(model)
+        self.packet_counts = PacketCounts(model)
         self._events = EventLog(model.names)
         self._injections: list[dict[str, Any]] = []
         self._fingerprint = hashlib.sha256()
@@ -124,7 +124,7 @@ class Recorder:
             case messages.Logged():
                 self._node_log.logged_columns.add(node, item)
             case messages.Traffic(numbers):
-                self._packet_counts.add_numbers(node, numbers)
+                self.packet_counts.add_numbers(node, numbers)
             case messages.Notice(text):
                 self.diagnostics.extend([Diagnostic.from_tagged(text)])
 
@@ -135,7 +135,7 @@ class Recorder:
         self._write_scenario()
 
     def add_packets(self, packets: SentPackets) -> None:
-        self._writer.append("packets", tables.packets_table(self.model, self._packet_counts.add(packets)))
+        self._writer.append("packets", tables.packets_table(self.model, self.packet_counts.add(packets)))
 
     def add_steps(self, reported: ReportedSteps) -> None:
         model, chunk = self.model, reported.chunk
@@ -168,7 +168,7 @@ class Recorder:
         self.latest = np.where(live[:, -1:], nanmean(np.array(self._latest_steps), 0), np.nan)
         self.latest_step, self.latest_live = chunk.steps[-1], live[:, -1]
         if self.live:
-            self.live.add(reported, values[..., : MEASURES.index("nees")], self._packet_counts.counts)
+            self.live.add(reported, values[..., : MEASURES.index("nees")], self.packet_counts.counts)
         self._disagreement.add(reported)
         self._precision.add(reported)
         self._integration.add(reported)
@@ -199,7 +199,7 @@ class Recorder:
         if self._central_log:
             self._central_log.flush()
         self._writer.write_single("trials", self._trials_table())
-        self._writer.write_single("links", tables.links_table(self.model, self._packet_counts))
+        self._writer.write_single("links", tables.links_table(self.model, self.packet_counts))
         self._index = self._run_index(status, error)
         folder.write_json(self.path / folder.RUN_FILE, self._index)
 
@@ -260,9 +260,9 @@ class Recorder:
             "steps": self._steps,
             "trials": model.trials,
             "nodes": self._node_summaries(),
-            "packets": self._packet_counts.totals(),
-            "bytes_sent": int(self._packet_counts.bytes.sum()),
-            "numbers_sent": self._packet_counts.numbers() if status == "completed" else None,
+            "packets": self.packet_counts.totals(),
+            "bytes_sent": int(self.packet_counts.bytes.sum()),
+            "numbers_sent": self.packet_counts.numbers() if status == "completed" else None,
             **self._gates.total_summary(),
             "faults": self._faults(status),
             "diverged": self._diverged_nodes(),
@@ -328,9 +328,9 @@ class Recorder:
         metrics = self._node_log.metrics
         if summary["status"] != "running":
             present = conditions(self.model) | self._events.conditions
-            if self._packet_counts.late:
+            if self.packet_counts.late:
                 present.add(Condition.DELAY)
-            yield from self._packet_counts.diagnostics()
+            yield from self.packet_counts.diagnostics()
             yield from check_guarantees(self.model, present)
         yield from self._precision.diagnostics()
         yield from self._integration.diagnostics

@@ -21,7 +21,8 @@ def test_check_warns_of_what_looks_unintended():
     network = {"links": [{"from": 1, "to": 2, "loss": 0.1}]}
     write("s.json", linear(nodes=nodes, network=network, filter="soft_measurement"))
     output = cli("check", "s.json", "--set", "plant.A=[[1, 0.1], [0, 1]]").stdout
-    assert "unobservable" in output and "no link in or out: node 3" in output and "does not model packet loss" in output
+    assert "unobservable" in output and "no link in or out: node 3" in output
+    assert "not guaranteed with packet loss" in output
     assert "unobservable" not in cli("check", "s.json").stdout
 
 

@@ -11,7 +11,7 @@ from helpers import PATIENCE, cli, codes, inline, start_dask, wait_until, write
 from ruamel.yaml import YAML
 
 import filterbed
-from filterbed.experiments.stress import base_scenario, case_generator, case_runner, fault_space, search_limits
+from filterbed.experiments.stress import base_scenario, case_generator, case_runner, fault_space, search_limits, seeds
 from filterbed.experiments.stress.confirm import sign_test, streak_needed
 
 PLANTED = Path(__file__).with_name("planted.py")
@@ -68,7 +68,9 @@ QUICK_SEARCHES = [
 
 
 @pytest.mark.parametrize(("bug", "symptom", "kinds", "is_small", "options"), [*QUICK_SEARCHES, *FULL_SEARCHES])
-def test_a_planted_bug_is_found_and_shrunk_to_its_cause(bug, symptom, kinds, is_small, options):
+def test_a_planted_bug_is_found_and_shrunk_to_its_cause(bug, symptom, kinds, is_small, options, monkeypatch):
+    if options:
+        monkeypatch.setattr(seeds, "_MIN_TRIALS_FOR_THE_NEES", 20 * options["trials"])
     found = stress(bug, line(network={"topology": "line", "loss": 0.02}), **options)
     assert found.broken and symptom in found.reason
     assert sorted(found.summary["kinds"]) == kinds and "own" not in found.reason
@@ -81,6 +83,7 @@ def test_a_planted_bug_is_found_and_shrunk_to_its_cause(bug, symptom, kinds, is_
     inline(found.scenario, filter=f"{PLANTED}:Sound")
 
 
+@slow
 def test_the_threshold_of_a_conservative_filter_is_not_below_that_of_a_consistent_one():
     options = {"only": "duplicate", "engine": "inline", "steps": 20, "trials": 2}
     found = stress("TrustsACopyFarTooMuch", **options)
@@ -110,7 +113,7 @@ def test_the_false_positive_rate_is_under_one_percent():
         longest = streak + 5
         passing = 0
         for misses in (places for count in range(3) for places in itertools.combinations(range(longest), count)):
-            outcomes = sign_test(lambda seeds, misses=misses: [seed not in misses for seed in seeds], streak)
+            outcomes = sign_test(lambda fresh, misses=misses: [seed not in misses for seed in fresh], streak)
             if outcomes and all(miss < len(outcomes) for miss in misses):  # so that each is counted once
                 passing += 0.5 ** len(outcomes)
         return passing
@@ -177,7 +180,7 @@ def test_invalid_arguments_are_refused(keywords, cause):
 
 
 def test_an_unconfirmed_suspect_is_reported_when_the_runs_are_used_up():
-    found = stress("CountsACopyTwice", only="duplicate", runs=6)
+    found = stress("CountsACopyTwice", only="duplicate", runs=6, steps=20)
     assert (found.broken, found.runs) == (False, 6)
     assert found.reason.startswith("nothing is confirmed") and "duplicates on all links; raise --runs" in found.reason
 

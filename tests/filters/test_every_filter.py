@@ -149,6 +149,7 @@ def test_works_or_is_refused(name, effect):
         assert "not_guaranteed" in codes(summary)
     else:
         assert summary["mse"] < 1.1 * summary["bound"]
+    assert "not_guaranteed" in codes(summary) or "overconfident" not in codes(summary)
 
 
 @pytest.mark.parametrize(
@@ -177,7 +178,7 @@ def test_duplicates_count_once(name):
 
 
 def test_a_run_says_when_the_bound_is_no_longer_guaranteed():
-    (warning,) = inline("resolution", network={"loss": 0.2, "delay": 1}).summary["warnings"]
+    warning = inline("resolution", network={"loss": 0.2, "delay": 1}).summary["warnings"][0]
     assert "soft_measurement is not guaranteed" in warning and "packet loss; late packets" in warning
 
 

@@ -59,7 +59,7 @@ def test_what_a_built_in_filter_cannot_do_with_a_part_is_said():
         "warnings"
     ]
     assert any("the reading of node 1 depends on states that the node does not estimate" in each for each in warnings)
-    assert any("how states that a node leaves out drive its own" in each for each in warnings)
+    assert any("states driven by those that a node leaves out" in each for each in warnings)
 
 
 @pytest.mark.slow

@@ -47,7 +47,7 @@ def test_soft_measurements_beat_raw_ones():
     soft, raw = summary("resolution"), summary("resolution", ("filter.soft", False))
     assert soft["bound"] == pytest.approx(1.10877, abs=5e-6)
     assert [soft["mse"], raw["mse"]] == pytest.approx([0.706, 0.922], rel=0.03)
-    assert_each_node_is_under_its_bound(soft)
+    assert_each_node_is_under_its_bound(soft, ["not_guaranteed"])
 
 
 def test_the_soft_bound_fails_for_coarser_sensors():

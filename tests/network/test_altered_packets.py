@@ -102,7 +102,7 @@ def test_processes_and_a_replay_tamper_identically():
     scenario = linear(faults=faults, filter="consensus", trials=2)
     scenario["network"] |= {"rounds": 2, "encoding": {"bits": 16}, "corrupt": 0.1}
     in_processes = filterbed.run(scenario)
-    assert "the rounding of packets; tampered packets" in in_processes.summary["warnings"][0]
+    assert "rounded packets; tampered packets" in in_processes.summary["warnings"][0]
     for other in (inline(scenario), filterbed.replay(in_processes)):
         assert other.summary["fingerprint"] == in_processes.summary["fingerprint"]
 

@@ -181,7 +181,7 @@ def test_a_program_that_neither_reads_nor_answers_times_out():
     [("keeps_the_last", "a trial runs alone"), ("keeps_the_first", "a trial runs alone"), ("rounds_off", "%.17g")],
 )
 def test_shared_state_and_rounded_output_give_a_warning(quirk, words):
-    (warning,) = inline(single_node(), trials=3, filter=scripted(quirk)).summary["warnings"]
+    (warning,) = inline(single_node(), trials=3, filter=scripted(quirk), ignore="overconfident").summary["warnings"]
     assert words in warning
 
 

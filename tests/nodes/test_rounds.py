@@ -111,7 +111,7 @@ def update(self, k, y, packets):
     self.log.append(k)
     return [self.rounds + self.nodes + self.degrees + self.position, next(self.step(len(self.log)))], self.P
 """)
-    result = inline(linear(steps=3), filter=filter)
+    result = inline(linear(steps=3), filter=filter, ignore="overconfident")
     assert result.estimates[0, :, 0].tolist() == [[10, 1], [10, 2], [10, 3]]
     assert result.summary["warnings"] == ["mine.py:Mine has an update(), so its step() is not called for it"]
 

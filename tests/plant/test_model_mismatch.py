@@ -68,7 +68,7 @@ def test_scripts_replace_the_state_and_the_reading_and_each_trial_has_its_own_dr
     np.testing.assert_array_equal(many.truth[0, 1:, 0], np.arange(1, 20))
     np.testing.assert_array_equal(many.readings["1"][..., 0], many.truth[..., 0] + 100)
     assert len(np.unique(many.truth[:, 1:, 1])) == 5 * 19 and np.isnan(many.readings["1"][:, ::2, 1]).all()
-    assert "a true system that may differ from the assumed model" in many.summary["warnings"][0]
+    assert "not guaranteed with model mismatch" in many.summary["warnings"][0]
 
 
 @pytest.mark.parametrize("name", ["local", "intersection", "relay"])

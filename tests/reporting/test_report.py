@@ -112,7 +112,7 @@ def test_the_bound_check_is_inconclusive_with_one_outlier_trial():
         "class Wild(Local):\n"
         "    def update(self, k, y, packets):\n"
         "        x, P = super().update(k, y, packets)\n"
-        "        return x + 3 * (self.trial == 0)[:, None], P\n",
+        "        return x + 1.0 * (self.trial == 0)[:, None], P\n",
     )
     study = filterbed.compare(linear(steps=20, trials=10), "wild.py:Wild", jobs=1)
     (row,) = (row for row in study.summary["rows"] if row["filter"] == "wild.py:Wild")

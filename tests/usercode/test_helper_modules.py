@@ -165,7 +165,7 @@ def test_a_class_that_the_caller_has_imported_runs_as_it_is_until_its_files_chan
 
 def test_such_a_class_is_shared_and_the_run_says_so_if_that_matters(imported):
     write("a/counts.py", COUNTING)
-    (warning,) = inline(SCENARIO, filter=imported("counts").Counts).summary["warnings"]
+    (warning,) = inline(SCENARIO, filter=imported("counts").Counts, ignore="overconfident").summary["warnings"]
     assert "changed its class attributes" in warning
 
 

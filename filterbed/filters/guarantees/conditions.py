@@ -1,68 +1,89 @@
 """Lists the ways in which a scenario departs from linear sensors on a perfect network.
 
-Each built-in filter declares those under which its error bound is guaranteed.
+Each built-in filter lists those under which its error bound is guaranteed, so a new condition voids every bound. A new
+key or kind that has no condition counts as `Condition.UNKNOWN`, until it is reviewed and listed here.
 """
 
 import contextlib
+import dataclasses
 from collections.abc import Iterable, Iterator
 from enum import Enum
+from typing import Any
 
 import numpy as np
 
 from filterbed.errors import ModelError
 from filterbed.inputs.expression import BUILTIN_NAMES, Entry, names_in_entries
+from filterbed.linalg import diagonal, outer
 from filterbed.model.dynamics import near_initial_state
-from filterbed.model.faults import Fault, LinkChange, LinkFaults, SensorFault, Tamper
+from filterbed.model.faults import Crash, Fault, LinkChange, LinkFaults, Partition, SensorFault, Tamper
 from filterbed.model.model import Model
-from filterbed.model.plan import NodePlan, Plan
+from filterbed.model.plan import NodePlan, Plan, PlantPlan
 from filterbed.network.loss import LOSSES
 from filterbed.network.loss.base import VaryingLoss
 from filterbed.network.registry import build
 
+_ROUNDING = 1e-6  # relative to a variance
+
 
 class Condition(Enum):
-    """One such departure. Its value completes the warning "it does not model ..."."""
+    """One such departure. Its value completes the note "the bound is not guaranteed with ..."."""
 
     LOSS = "packet loss"
-    BURSTS = "packet loss that is not independent"
+    BURSTS = "bursts of loss"
     CHANGING_LOSS = "a rate of loss that changes"
     DELAY = "late packets"
     SCHEDULE = "a transmission schedule"
-    TRIGGER = "event-triggered sending"
+    TRIGGER = "event triggers"
     OUTAGE = "crashes, cuts or overflowing queues"
+    STATE_DEPENDENT_NOISE = "state-dependent noise"
     FADING = "fading or missed detections"
     RESOLUTION = "coarse resolution"
     SATURATION = "saturation"
     CORRELATION = "correlated noises"
     SAMPLING = "sampling periods or Round-Robin components"
-    GAPS = "components that go missing unpredictably"
-    STATE_DEPENDENT_VIEW = "readings that go missing depending on the state"
-    STATE_DEPENDENT_LINKS = "links whose quality depends on the state"
+    GAPS = "missing readings"
+    STATE_DEPENDENT_VIEW = "a view that depends on the state"
+    STATE_DEPENDENT_LINKS = "links that depend on the state"
     CHOSEN_COMPONENTS = "try-once-discard"
     SENSOR_FAULT = "a faulty sensor"
+    GATE = "a gate"
     MIXED = "other filters on other nodes"
-    LINEARISATION = "the error of linearising"
+    USER_FILTER = "your own filter on other nodes"
+    LINEARISATION = "linearisation"
+    ANGLES = "wrapped angles"
     COLOURED = "coloured noise"
-    MISMATCH = "a true system that may differ from the assumed model"
-    OTHER_STATES = "how states that a node leaves out drive its own"
-    ROUNDING = "the rounding of packets"
+    MISMATCH = "model mismatch"
+    OVERCONFIDENT_START = "a P0 below the initial error"
+    OTHER_STATES = "states driven by those that a node leaves out"
+    ROUNDING = "rounded packets"
     TAMPERING = "tampered packets"
-    DISAGREEMENT = "nodes with different information, as when not all hear each other"  # most filters cover it
+    DISAGREEMENT = "nodes that do not all hear each other or start alike"  # most filters cover it
+    UNKNOWN = "a feature that it does not model"
 
 
 NETWORK = frozenset(
     {Condition.LOSS, Condition.BURSTS, Condition.CHANGING_LOSS, Condition.DELAY, Condition.SCHEDULE, Condition.OUTAGE}
 )
-ALTERED_PACKETS = frozenset({Condition.ROUNDING, Condition.TAMPERING})
 MISSING_READINGS = frozenset({Condition.SAMPLING, Condition.GAPS})
-EXACT_MODEL = frozenset(Condition) - {  # those under which the filter's model is still exact
-    Condition.LINEARISATION,
-    Condition.COLOURED,
-    Condition.MISMATCH,
-    Condition.OTHER_STATES,
-    Condition.STATE_DEPENDENT_VIEW,
-}
+RANDOM_GAINS = frozenset({Condition.STATE_DEPENDENT_NOISE, Condition.FADING})  # they need the state's second moment
 
+# The fields of the plan that this module turns into conditions, or that cannot affect a bound.
+_REVIEWED_FIELDS = {
+    Plan: """steps burn_in period trials seed plant nodes cross_covariance recording faults links profiles schedule
+        traces rounds symmetric encoding reach tracks_distances truth score assumed central_options sources clock record
+        central counts_numbers chunk_shape""",
+    PlantPlan: "states A B Q x0 P0 nonlinearity multiplicative position angles f input continuous substeps noise truth",
+    NodePlan: """name every schedule gains probabilities range_to H D R S bias resolution saturation x0 P0 filter
+        position h R_follows_the_state angles sees read noise states""",
+    LinkFaults: "loss delay duplicate corrupt bandwidth named",
+}
+# Likewise for the options of the built-in filters.
+_SAFE_OPTIONS = """linearisation max_age window average average_estimates epsilon iterations fixed gamma soft sigma1
+    sigma2 predict"""
+
+_REVIEWED_NOISES = ("normal", "uniform", "laplace", "student", "coloured")
+_SCHEDULE_CONDITIONS = {"round_robin": Condition.SCHEDULE, "random": Condition.SCHEDULE, "event": Condition.TRIGGER}
 _COMPONENT_SCHEDULE_CONDITIONS = {
     "round_robin": Condition.SAMPLING,
     "random": Condition.GAPS,
@@ -74,6 +95,8 @@ def conditions(model: Model) -> set[Condition]:
     """The conditions that the scenario specifies. Others can arise during a run."""
     present = set(_system_conditions(model))
     present.update(_model_conditions(model))
+    if any(map(_uses_unreviewed_fields, [model.plan, model.plan.plant, *model.plan.nodes, *model.plan.link_faults()])):
+        present.add(Condition.UNKNOWN)
     for faults in model.plan.profiles:
         present.update(_link_conditions(faults, model.plan))
     for node in model.plan.nodes:
@@ -84,16 +107,30 @@ def conditions(model: Model) -> set[Condition]:
     return present
 
 
+def option_conditions(chosen: Iterable[str]) -> set[Condition]:
+    """The conditions that come from these options of a filter, which differ from their defaults."""
+    unsafe = set(chosen).difference(_SAFE_OPTIONS.split())
+    return {Condition.GATE if name == "gate" else Condition.UNKNOWN for name in unsafe}
+
+
+def _uses_unreviewed_fields(record: Any) -> bool:
+    reviewed = _REVIEWED_FIELDS[type(record)].split()
+    fields = [field for field in dataclasses.fields(record) if field.name not in reviewed]
+    return any(getattr(record, field.name) != field.default for field in fields)
+
+
 def _system_conditions(model: Model) -> Iterator[Condition]:
     plan = model.plan
     if model.correlated:
         yield Condition.CORRELATION
     if any(node.filter != plan.nodes[0].filter for node in plan.nodes):
         yield Condition.MIXED
+    if not all(filter.is_built_in for filter in plan.filters()):
+        yield Condition.USER_FILTER
     if plan.recording:
         yield Condition.GAPS
     if plan.schedule and plan.links:
-        yield Condition.TRIGGER if plan.schedule.kind == "event" else Condition.SCHEDULE
+        yield _SCHEDULE_CONDITIONS.get(plan.schedule.kind, Condition.UNKNOWN)
     if plan.reach is not None and plan.tracks_distances:
         yield Condition.CHANGING_LOSS
     if plan.tracks_distances and any(_depends_on_the_state(node.place or ()) for node in plan.nodes):
@@ -109,14 +146,33 @@ def _model_conditions(model: Model) -> Iterator[Condition]:
     plan, assumed = model.plan, model.believed
     if plan.assumed or plan.truth or plan.plant.truth or any(node.read for node in plan.nodes):
         yield Condition.MISMATCH
-    if any(law.correlation for law in plan.noise_laws()):
-        yield Condition.COLOURED
+    for law in plan.noise_laws():
+        if law.correlation:
+            yield Condition.COLOURED
+        elif law.kind not in _REVIEWED_NOISES:
+            yield Condition.UNKNOWN
+    if plan.plant.nonlinearity or plan.plant.multiplicative:
+        yield Condition.STATE_DEPENDENT_NOISE
+    if any(_starts_overconfident(assumed, node) for node in model.nodes if plan.nodes[node].P0 is not None):
+        yield Condition.OVERCONFIDENT_START
     has_f_or_h = assumed.plan.plant.f or any(node.h for node in assumed.plan.nodes)
     if (has_f_or_h and not assumed.is_linear) or any(node.R_follows_the_state for node in assumed.plan.nodes):
         yield Condition.LINEARISATION
+    elif plan.plant.angles or any(node.angles for node in plan.nodes):  # implied by the above, to keep the note short
+        yield Condition.ANGLES
     state_subsets = {tuple(node.states) for node in plan.nodes if node.states}
     if any(_is_driven_by_other_states(assumed, own) for own in state_subsets):
         yield Condition.OTHER_STATES
+
+
+def _starts_overconfident(model: Model, node: int) -> bool:
+    """Whether the node's P0 is below the second moment of its initial error, in any direction."""
+    x0, P0 = model.start(node)
+    plant = model.seen_by(node).plant
+    moment = plant.P0 + outer(plant.difference(x0, plant.x0))
+    deviations = np.sqrt(np.maximum(diagonal(P0), diagonal(moment)))
+    scale = outer(np.where(deviations > 0, deviations, 1))
+    return bool(np.linalg.eigvalsh((P0 - moment) / scale)[0] < -_ROUNDING)
 
 
 def _is_driven_by_other_states(model: Model, own: tuple[int, ...]) -> bool:
@@ -158,7 +214,7 @@ def _sensor_conditions(node: NodePlan) -> Iterator[Condition]:
     if node.every > 1:
         yield Condition.SAMPLING
     if node.schedule and node.size > 1:  # a single component is always the one released
-        yield _COMPONENT_SCHEDULE_CONDITIONS[node.schedule]
+        yield _COMPONENT_SCHEDULE_CONDITIONS.get(node.schedule, Condition.UNKNOWN)
 
 
 def _depends_on_the_state(entries: Iterable[Entry]) -> bool:
@@ -176,5 +232,7 @@ def _fault_conditions(fault: Fault, plan: Plan) -> Iterator[Condition]:
         named = fault.changes.named  # includes effects that it switches off, which also changes the rate
         if "loss" in named or "corrupt" in named:
             yield Condition.CHANGING_LOSS
-    else:
+    elif isinstance(fault, Crash | Partition | LinkChange):
         yield Condition.OUTAGE
+    else:
+        yield Condition.UNKNOWN

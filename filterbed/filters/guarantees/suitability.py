@@ -6,7 +6,7 @@ from typing import NamedTuple
 from filterbed.diagnostics import Code, Diagnostic
 from filterbed.filters import FILTERS
 from filterbed.filters.base import Filter
-from filterbed.filters.guarantees.conditions import Condition
+from filterbed.filters.guarantees.conditions import Condition, option_conditions
 from filterbed.filters.loading import load_filter
 from filterbed.model.model import Model
 
@@ -33,12 +33,15 @@ def refusals(model: Model) -> Iterator[Refusal]:
 def check_guarantees(model: Model, present: set[Condition]) -> Iterator[Diagnostic]:
     """A note for each built-in filter whose bound does not cover all the conditions that are present."""
     for plan in {(node.filter.kind, repr(node.filter.options)): node.filter for node in model.plan.nodes}.values():
-        if plan.is_external or plan.source.partition(".")[0] not in ("", "filterbed"):
+        if not plan.is_built_in:
             continue  # the user's code, which may have changed by now
         filter = load_filter(plan)
-        if uncovered := filter._uncovered(filter.Options.model_validate(plan.options), present):
+        options = filter.Options.model_validate(plan.options)
+        defaults = filter.Options()
+        chosen = [name for name, value in options if value != getattr(defaults, name)]
+        if uncovered := filter._uncovered(options, present | option_conditions(chosen)):
             listed = "; ".join(condition.value for condition in Condition if condition in uncovered)
-            text = f"the bound of {plan.label} is not guaranteed here: it does not model {listed}"
+            text = f"the bound of {plan.label} is not guaranteed with {listed}"
             yield Diagnostic(Code.NOT_GUARANTEED, text, "filter")
 
 

@@ -108,8 +108,10 @@ class SamplingError:
         is_scored = steps > 0
         if not is_scored.any():
             return math.nan, [math.nan] * len(steps)
-        # A correct covariance makes the states' errors independent, so each state counts.
-        sizes = trials * np.maximum(steps / correlation_times, 1) * self._scored_states
+        # A correct covariance makes the states' errors independent, so each state counts. A trial's first sample
+        # counts once all the same, since state-dependent noise can scale all errors of a trial together.
+        further_samples = np.maximum(steps / correlation_times - 1, 0)
+        sizes = trials * (1 + further_samples * self._scored_states)
 
         def limit(sums: Array, counts: Array, size: float, tests: int) -> float:
             return Samples(sums[counts > 0] / counts[counts > 0], trials, size).chance_limit(tests)
