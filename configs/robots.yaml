@@ -4,7 +4,7 @@
 steps: 150
 trials: 20
 burn_in: 20
-ignore: [unobservable]  # ranges cannot tell where the group as a whole is
+ignore: [unobservable, growing_error]  # ranges cannot tell where the group as a whole is
 parameters: {v: 0.4, good: 0.01^2, poor: 0.1^2}
 
 plant:

@@ -179,4 +179,4 @@ def with_interval(value: float, low: float, high: float, show: Callable[..., str
     shorter, longer = sorted([value - low, high - value])
     if longer <= _LOPSIDED * shorter:
         return f"{show(value)} ± {rounded(longer, 2)}"
-    return f"{show(value)} ({show(low, 3)} to {show(high, 3)})"
+    return f"{show(value)} [{show(low, 3)}, {show(high, 3)}]"
