@@ -38,6 +38,7 @@ SYSTEMS = {
     "`correlated`": ("correlated", {}),
 }
 TRIALS = (1, 5, 20, 200)
+COLUMNS = ("Interval given", "It misses", "That of a difference misses", "Overconfident", "Bound broken", "Limit")
 
 
 def run(system, out, **keywords):
@@ -54,7 +55,7 @@ def true_errors(system):
 
 
 def judge(system, trials, truth, seed):
-    """Whether there is an interval; it misses; that of a difference does; the filter is accused; its bound is."""
+    """One run's value for each of the COLUMNS."""
 
     def misses(interval, value):
         return interval is not None and not interval[0] <= value <= interval[1]
@@ -69,7 +70,8 @@ def judge(system, trials, truth, seed):
             difference_misses = misses(difference, mse - central_mse)
         is_accused = any(each["code"] == "overconfident" for each in result.summary["diagnostics"])
         is_broken = statistics.bound_held(result) is False
-    return errors.interval() is not None, misses(errors.interval(), mse), difference_misses, is_accused, is_broken
+    interval, limit = errors.interval(), result.summary["nees_limit"]
+    return interval is not None, misses(interval, mse), difference_misses, is_accused, is_broken, limit
 
 
 if __name__ == "__main__":
