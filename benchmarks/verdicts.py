@@ -76,14 +76,15 @@ def judge(system, trials, truth, seed):
 
 if __name__ == "__main__":
     seeds = int(sys.argv[1]) if len(sys.argv) > 1 else 400
-    print(
-        "| System | Trials | Interval given | It misses | That of a difference misses | Overconfident | Bound broken |"
-    )
-    print("|---" * 7 + "|")
+    print("| System | Trials |", " | ".join(COLUMNS), "|")
+    print("|---" * (2 + len(COLUMNS)) + "|")
     with ProcessPoolExecutor() as pool:
         for system in SYSTEMS:
             truth = true_errors(system)
             for trials in TRIALS:
-                rates = np.mean(list(pool.map(partial(judge, system, trials, truth), range(seeds))), axis=0)
-                cells = ["" if np.isnan(rate) else f"{100 * rate:.1f}".removesuffix(".0") for rate in rates]
+                runs = list(pool.map(partial(judge, system, trials, truth), range(seeds)))
+                *outcomes, limits = np.array(runs, dtype=float).T
+                rates = 100 * np.mean(outcomes, axis=1)
+                cells = ["" if np.isnan(rate) else f"{rate:.1f}".removesuffix(".0") for rate in rates]
+                cells.append(f"{np.nanmedian(limits):.2f}")
                 print("|", " | ".join([system if trials == 1 else "", str(trials), *cells]), "|", flush=True)
