@@ -60,6 +60,7 @@ class Code(Enum):
     BANDWIDTH_UNIT = _warning("A rate in `bps` is taken as bits, where `tc` means bytes.")
     UNUSED_ROUNDS = _warning("The network has several rounds, but the filter sends once in a step.")
     IDLE_CONTENDER = _warning("Under random access, nodes that had nothing to send caused collisions.")
+    UNUSED_RADIO_KEY = _warning("A battery, a slot or the position of a jammer has no effect.")
     UNUSED_TAMPER = _warning("A `tamper` fault has no listener, or names a field that the filter does not send.")
     FAULT_AFTER_END = _warning("A fault starts after the last step.")
 
@@ -113,9 +114,14 @@ class Code(Enum):
     GATE_LOCKED_OUT = _warning("An outlier gate rejected every reading from some step to the end of the run.")
     ENCODING_OVERFLOW = _warning("A number was too large for the packets' encoding.")
     MISSED_ROUNDS = _warning("In real time, the nodes could not keep up with the rounds.")
+    ARBITER_LATE = _warning("In real time, the simulation of the radio missed a round, whose packets count as expired.")
+    BATTERY_EMPTY = _warning("A node's battery ran out, and its radio was off from then on.")
     DROPPED_FRAME = _warning("A frame that breaks the protocol was dropped.")
     LINKS_NOT_SIMULATED = _warning("A node of your own does not apply its links' faults, or does not report packets.")
     UNLOGGED_PACKETS = _note("A replayed filter sent packets that are not in the log.")
+    REPLAYED_RADIO = _note(
+        "A replay under another filter keeps the fates that the original's packets had on the radio."
+    )
     REPLAY_DIFFERS = _warning("A replay with the same filter gave other estimates.")
     UNCLASSIFIED = _warning("A text with no code: from a member of your own, or from an earlier version.")
 

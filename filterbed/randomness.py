@@ -3,10 +3,13 @@
 Each (seed, purpose, name) keys a Philox generator. Steps are drawn a tile at a time: the tile's number is a
 high word of the counter, and each trial owns a fixed range of the low word. Every draw takes a fixed
 number of words, which is why normals come from Box-Muller and not from numpy's rejection sampler.
+
+Where each trial needs a different number of draws, `Sequences` hashes a counter instead.
 """
 
 import hashlib
 import json
+from collections.abc import Sequence
 
 import numpy as np
 from numpy.random import Generator, Philox  # imported eagerly, so that it cannot delay a real-time step
@@ -16,6 +19,7 @@ from filterbed.linalg import Array
 TILE = 32  # steps; changing it changes every result
 
 _WORDS_PER_COUNT = 4  # Philox yields four words for each value of its counter
+_GOLDEN_GAMMA = np.uint64(0x9E3779B97F4A7C15)  # the increment of SplitMix64
 
 
 def steps_of_tile(tile: int) -> range:
@@ -63,3 +67,51 @@ class Stream:
         tangent = np.tan(np.pi * for_angle)  # of half the angle: one call gives both the cosine and the sine
         scale = np.sqrt(-2 * np.log(1 - for_radius)) / (1 + tangent**2)
         return np.concatenate([scale * (1 - tangent**2), scale * 2 * tangent])
+
+
+class Sequences:
+    """A sequence of draws for each trial and name, which advance independently. They are SplitMix64 generators.
+
+    numpy has no way to advance only some of thousands of generators in one call.
+    """
+
+    def __init__(self, seed: int, trials: range, names: Sequence[str], purpose: str) -> None:
+        self._keys = _keys_by_trial_and_name(seed, trials, names, purpose)
+        self.restart(0)
+
+    def restart(self, number: int) -> None:
+        """Start the sequences of this number, which do not depend on how many draws were taken before."""
+        self._states = _mix(self._keys ^ _mix(np.array([number], np.uint64)))
+
+    def uniform(self, index: tuple[Array, Array]) -> Array:
+        """The next draw on [0, 1) of each of these sequences. `index` is into [trial, name], and has no repeats."""
+        states = self._states[index] + _GOLDEN_GAMMA
+        self._states[index] = states
+        return _to_uniform(_mix(states))
+
+
+def pairwise_normal(seed: int, trials: range, names: Sequence[str], purpose: str) -> Array:
+    """Standard normal draws [trial, name, name], symmetric in the two names."""
+    keys = _keys_by_trial_and_name(seed, trials, names, purpose)
+    first = _mix(keys[:, :, None] + keys[:, None])
+    radius = np.sqrt(-2 * np.log(1 - _to_uniform(first)))
+    result: Array = radius * np.cos(2 * np.pi * _to_uniform(_mix(first + _GOLDEN_GAMMA)))
+    return result
+
+
+def _keys_by_trial_and_name(seed: int, trials: range, names: Sequence[str], purpose: str) -> Array:
+    by_name = np.array([_key(seed, purpose, name) % 2**64 for name in names], np.uint64)
+    return _mix(by_name + _GOLDEN_GAMMA * np.array(trials, np.uint64)[:, None])
+
+
+def _mix(words: Array) -> Array:
+    """The output function of SplitMix64."""
+    words = (words ^ words >> 30) * np.uint64(0xBF58476D1CE4E5B9)
+    words = (words ^ words >> 27) * np.uint64(0x94D049BB133111EB)
+    result: Array = words ^ words >> 31
+    return result
+
+
+def _to_uniform(words: Array) -> Array:
+    result: Array = (words >> 11) * 2.0**-53
+    return result

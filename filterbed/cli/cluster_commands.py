@@ -88,6 +88,9 @@ def coordinator(
 
 def plant(
     coordinator: flags.CoordinatorAddress = flags.LOCAL,
+    bind: Annotated[
+        str | None, Option(metavar="HOST", help="With a radio, the address at which nodes reach it.")
+    ] = None,
     key_file: flags.KeyFile = None,
     trusted: flags.Trusted = False,
     timeout: flags.Timeout = 120,
@@ -98,7 +101,7 @@ def plant(
     from filterbed.protocol.roles import THE_PLANT
     from filterbed.protocol.sockets import Security
 
-    options = JoinOptions(coordinator, Security.from_options(key_file, trusted), timeout=timeout)
+    options = JoinOptions(coordinator, Security.from_options(key_file, trusted), bind, timeout)
     raise typer.Exit(run_standalone(THE_PLANT, options))
 
 

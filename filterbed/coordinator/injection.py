@@ -112,7 +112,8 @@ class Steering:
     def _resolve(self, document: Document, entry: dict[str, Any]) -> Fault:
         model = self._model
         names, choices = NodeNames(document, model.names), ChoiceResolver(document, model.period)
-        fault = FaultResolver(document, names, choices, model.plan.nodes, model.links).resolve(("fault",), entry)
+        resolver = FaultResolver(document, names, choices, model.plan.nodes, model.links, bool(model.plan.radio))
+        fault = resolver.resolve(("fault",), entry)
         document.stop_on_problems()
         assert fault
         return fault

@@ -316,6 +316,8 @@ class Coordinator:
                     self.recorder.add_flags(member, message)
             case messages.Gated() | messages.Logged() | messages.Traffic() if member != PLANT:
                 self.recorder.add_telemetry(member, message)
+            case messages.RadioUsage() if member == PLANT:
+                self.recorder.add_radio_usage(message)
             case messages.Knows(features):
                 self.roster.joined[member].features = [str(feature) for feature in features]
             case messages.Ready():

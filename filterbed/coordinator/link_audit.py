@@ -22,7 +22,7 @@ class LinkAudit:
         self._model = model
         self._channels: dict[int, Channel] = {}  # by link
         self._missing_faults: Counter[int] = Counter()  # by sender
-        self._undecided_senders = set() if model.plan.tracks_distances else set(model.nodes)
+        self._undecided_senders = set() if model.plan.tracks_distances or model.plan.radio else set(model.nodes)
 
     def check(self, packets: SentPackets) -> Iterator[Diagnostic]:
         """Yield the warnings for one chunk's packets. Chunks must come in order."""

@@ -1,7 +1,7 @@
 """The inline engine: the same cores as the processes run, wired together in memory."""
 
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from functools import partial
 
 import numpy as np
@@ -11,11 +11,14 @@ from filterbed.coordinator.monitor import Interrupted, Monitor
 from filterbed.coordinator.status import run_status
 from filterbed.engines.inline_filters import loaded_filters
 from filterbed.filters.loading import NodeFilter
+from filterbed.linalg import Array
 from filterbed.model.array_types import PlantOutput
 from filterbed.model.model import Model
 from filterbed.model.plan import Plan
 from filterbed.network.medium import IndependentLinks, Medium
 from filterbed.nodes.core import NodeCore
+from filterbed.nodes.outbox import Outgoing
+from filterbed.plant.arbiter import Arbiter
 from filterbed.plant.core import PlantCore, distances_of, truth_message
 from filterbed.protocol.chunks import Chunk, Chunking
 from filterbed.protocol.messages import LIVE, TOKEN_LENGTH
@@ -51,6 +54,7 @@ class InlineEngine:
         # The plant gets a separate model, as in its own process, because a filter may mutate the one it is given.
         self._plant = PlantCore(Model(plan, self.programs, origin=self._model))
         self._cores: list[NodeCore] = []
+        self._arbiter: Arbiter | None = None
         self._assembler = VirtualAssembler(self._model, chunking)
 
     def run(self, interrupt: threading.Event, after_chunk: Callable[[], None] | None = None) -> None:
@@ -63,6 +67,7 @@ class InlineEngine:
             for chunk in self._assembler.chunking:
                 if chunk.starts_a_block:
                     self._cores = [self._new_core(node, chunk) for node in self._model.nodes]
+                    self._arbiter = Arbiter(self._model, chunk.trials) if self._model.plan.radio else None
                 output = self._publish(chunk)
                 self._assembler.add_truth(truth_message(self._model, chunk, output))
                 try:
@@ -84,13 +89,30 @@ class InlineEngine:
                 lengths = distances[node][row] if distances else None
                 core.begin(k, output.readings[node][row], crashes[node][row], lengths)
             for round in range(rounds):
-                for core in cores:
-                    for link, packet in core.send(k, round):
+                outgoing: Iterable[list[Outgoing]] = (core.send(k, round) for core in cores)
+                if self._arbiter:
+                    is_up = np.array(
+                        [flags[node] & LIVE and not crashes[node][row] for node in self._model.nodes], bool
+                    )
+                    outgoing = self._send_by_radio(self._arbiter, k, round, is_up, output.states[row])
+                for packets in outgoing:
+                    for link, packet in packets:
                         cores[link.receiver].inbox.receive(packet, k * rounds + round)
             for node, core in enumerate(cores):
                 core.finish(k, flags[node])
 
+    def _send_by_radio(self, arbiter: Arbiter, k: int, round: int, is_up: Array, states: Array) -> list[list[Outgoing]]:
+        requests = {}
+        for node, core in enumerate(self._cores):
+            core.offer(k, round)
+            if request := core.air_request():
+                requests[node] = request
+        outcomes = arbiter.decide(k, round, requests, is_up, states)
+        return [core.transmit(k, round, own) for core, own in zip(self._cores, outcomes, strict=True)]
+
     def _log(self) -> None:
+        if self._arbiter:
+            self._sink.add_radio_usage(self._arbiter.take_usage())
         for node, core in enumerate(self._cores):
             report = core.report()
             self._assembler.add_report(node, report)

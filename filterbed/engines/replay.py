@@ -52,6 +52,13 @@ def replay(folder: str | Path, filter: Any, out: str | Path | None, monitor: Mon
         log = ReplayLog(original, recorder.model)
         # The log says which packets found their receiver down. A planned crash may have come a step late.
         recorder.packet_counts = PacketCounts(Model(replace(recorder.model.plan, faults=())))
+        if recorder.radio and not is_the_same_filter:
+            recorder.radio = None  # its figures would be of other fates than those replayed
+            recorder.diagnostics.add(
+                Code.REPLAYED_RADIO,
+                "these fates are those of the original's packets; on the radio, packets of another size would have "
+                "had others. `compare` runs each filter on the radio",
+            )
         with loaded_filters(recorder) as filters:
             engine = _ReplayEngine(recorder, filters, log, is_the_same_filter)
             engine.run(interrupt, partial(report_progress, recorder, monitor))
@@ -141,8 +148,8 @@ class _ReplayEngine(InlineEngine):
         self._same_filter = same_filter
 
     def _new_medium(self, node: int, trials: range) -> Medium:
-        fallback = None if self._same_filter else super()._new_medium(node, trials)
-        return ReplayMedium(self._replay_log, trials, fallback)
+        simulated = super()._new_medium(node, trials)
+        return ReplayMedium(self._replay_log, trials, simulated, fills_gaps=not self._same_filter)
 
     def _publish(self, chunk: Chunk) -> PlantOutput:
         part = (_to_slice(chunk.steps), _to_slice(chunk.trials))

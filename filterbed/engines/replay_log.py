@@ -9,7 +9,7 @@ from filterbed.model.model import Model
 from filterbed.model.plan import Link
 from filterbed.network.channel import LinkDecision
 from filterbed.network.fate_codes import ABSENT, FATE_NAMES, Fate
-from filterbed.network.medium import Medium, Offer
+from filterbed.network.medium import AirRequest, Medium, Offer
 from filterbed.protocol.messages import LIVE, MISSED_READING
 from filterbed.results.result import Result, positions
 
@@ -86,30 +86,34 @@ class ReplayLog:
 class ReplayMedium:
     """One sender's medium in a replay.
 
-    Another filter may send packets that the original did not. `fallback` decides those, unless the sender was down.
-    It sees every offer, so that its queues fill as in a run of its own. Without it, such packets are dropped unlogged.
+    Another filter may send packets that the original did not. With `fills_gaps`, the `simulated` medium decides those,
+    unless the sender was down. It sees every offer, so that its queues fill as in a run of its own. Without, such
+    packets are dropped unlogged.
     """
 
-    def __init__(self, log: ReplayLog, trials: range, fallback: Medium | None) -> None:
+    def __init__(self, log: ReplayLog, trials: range, simulated: Medium, fills_gaps: bool) -> None:
         self._log = log
         self._trials = slice(trials.start, trials.stop)
-        self._fallback = fallback
+        self._simulated = simulated
+        self._fills_gaps = fills_gaps
 
     def begin_step(self, k: int, reading: Array, distances: Array | None) -> None:
-        if self._fallback:
-            self._fallback.begin_step(k, reading, distances)
+        self._simulated.begin_step(k, reading, distances)
+
+    def air_request(self, offer: Offer) -> AirRequest:
+        return self._simulated.air_request(offer)
 
     def decide(self, offer: Offer) -> list[LinkDecision]:
         decisions = [self._logged_decision(offer, link.number) for link in offer.links]
-        if self._fallback:
-            simulated = self._fallback.decide(offer)
+        if self._fills_gaps:
+            simulated = self._simulated.decide(offer)
             if self._log.flags[offer.step, offer.sender] & LIVE:
                 return [self._fill_gaps(offer, *each) for each in zip(offer.links, decisions, simulated, strict=True)]
         return decisions
 
     def skip(self, k: int, round: int) -> None:
-        if self._fallback:
-            self._fallback.skip(k, round)
+        if self._fills_gaps:
+            self._simulated.skip(k, round)
 
     def _logged_decision(self, offer: Offer, link: int) -> LinkDecision:
         index = (link, offer.step, offer.round, self._trials)

@@ -5,7 +5,7 @@ A parser raises ValueError, whose message continues a sentence that starts with 
 
 import math
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any, TypeVar
 
@@ -147,8 +147,8 @@ def duration(value: Any) -> Duration:
         found = _AMOUNT_AND_UNIT.fullmatch(value.strip()[:100])
     if found is None:
         result = Duration(number(value))
-    elif seconds := seconds_in(found["unit"]):
-        result = Duration(number(found["amount"]) * seconds, is_time=True)
+    elif factor := seconds_in(found["unit"]):
+        result = Duration(number(found["amount"]) * factor, is_time=True)
     else:
         raise ValueError(f"has the unknown unit '{found['unit']}'; write steps as 3, or a time as 10ms or 1.5s")
     if result.amount < 0:
@@ -162,3 +162,22 @@ def period(value: Any) -> float:
     if not result.is_time or result.amount < 1e-9:
         raise ValueError("must be a time above zero, with its unit, such as 10ms or 1.5s")
     return result.amount
+
+
+def quantity(value: Any, units: Mapping[str, float], example: str, needs_unit: bool = True) -> float:
+    """Parse a number with a unit. `units` gives the factor of each, by its name in lower case. 0 needs no unit."""
+    found = _AMOUNT_AND_UNIT.fullmatch(value.strip()[:100]) if isinstance(value, str) else None
+    if found is None:
+        amount = number(value)
+        if amount and needs_unit:
+            raise ValueError(f"needs its unit, as in {example}")
+        return amount
+    unit = found["unit"].casefold()  # which also makes the micro sign a mu
+    if unit not in units:
+        raise ValueError(f"has the unknown unit '{found['unit']}'; write it as in {example}")
+    return number(found["amount"]) * units[unit]
+
+
+def seconds(value: Any) -> float:
+    """Parse a time of either sign."""
+    return quantity(value, _SECONDS, "30ms")

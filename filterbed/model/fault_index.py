@@ -8,7 +8,7 @@ from typing import Generic, TypeVar
 import numpy as np
 
 from filterbed.linalg import Array
-from filterbed.model.faults import Crash, Fault, LinkChange, Partition, SensorFault, Tamper, Timeline
+from filterbed.model.faults import Crash, Fault, Jam, LinkChange, Partition, SensorFault, Tamper, Timeline
 
 Kind = TypeVar("Kind", bound=Fault)
 
@@ -46,6 +46,7 @@ class FaultIndex:
     def __init__(self, timeline: Timeline) -> None:
         self.timeline = FaultsByStep(timeline)
         self.on_links = FaultsByStep(fault for fault in timeline if isinstance(fault, LinkChange | Partition))
+        self.jammers = FaultsByStep(fault for fault in timeline if isinstance(fault, Jam))
         self.on_sensors = {node: FaultsByStep(own) for node, own in _by_node(timeline, SensorFault).items()}
         self.tampering = {node: FaultsByStep(own) for node, own in _by_node(timeline, Tamper).items()}
         self.longest_replay = {

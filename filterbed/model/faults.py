@@ -138,4 +138,14 @@ class Tamper(Fault):
     probability: float  # that a message is falsified
 
 
+@dataclass(frozen=True, slots=True)
+class Jam(Fault):
+    """A source of noise on the shared radio."""
+
+    kind = "jam"
+
+    position: Sequence[float]  # empty if the nodes have no positions
+    power: float  # in dBm
+
+
 Timeline = tuple[Fault, ...]

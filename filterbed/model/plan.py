@@ -21,6 +21,7 @@ Rows = Sequence[Sequence[Entry]]  # a matrix
 
 Clock = Literal["virtual", "realtime"]
 ComponentSchedule = Literal["round_robin", "try_once_discard", "random"]
+Access = Literal["csma", "tdma", "aloha"]
 NoiseKind = Literal["normal", "uniform", "laplace", "student", "coloured"]
 
 
@@ -48,6 +49,20 @@ class NoiseLaw(NamedTuple):
 
 
 NORMAL = NoiseLaw()
+
+
+class NodeClock(NamedTuple):
+    """The error of a node's clock."""
+
+    offset: float = 0.0  # the seconds by which it is ahead at step 0
+    drift: float = 0.0  # the seconds that it gains in each second
+
+    def ahead_at(self, seconds: float) -> float:
+        """By how many seconds the node acts early, when its clock shows so many seconds since step 0."""
+        return (self.offset + self.drift * seconds) / (1 + self.drift)
+
+
+EXACT_CLOCK = NodeClock()
 
 
 @dataclass(frozen=True, slots=True)
@@ -100,6 +115,8 @@ class NodePlan:
     read: FunctionPlan | None = None
     noise: NoiseLaw = NORMAL
     states: Sequence[int] = ()  # the states that it estimates; empty for all
+    battery: float | None = None  # in mAh
+    clock: NodeClock = EXACT_CLOCK
 
     @property
     def place(self) -> Entries | None:
@@ -127,6 +144,32 @@ class Encoding(NamedTuple):
 
     bits: int  # per number
     header: int  # bytes
+
+
+class Currents(NamedTuple):
+    """What a radio draws in each of its states, in mA."""
+
+    send: float
+    listen: float
+    sleep: float
+
+
+@dataclass(frozen=True, slots=True)
+class RadioPlan:
+    """The shared radio. `RadioSection` defines the fields. Times are in seconds, and powers in dBm."""
+
+    access: Access
+    jitter: float
+    retries: int | None  # None for broadcasts
+    power: float
+    noise: float
+    reference: float
+    exponent: float
+    shadowing: float
+    cca: float
+    slot: float | None
+    awake: float | None
+    current: Currents
 
 
 @dataclass(frozen=True, slots=True)
@@ -163,6 +206,7 @@ class Plan:
     encoding: Encoding | None = None
     reach: float | None = None  # the radio range of links that have a moving end
     tracks_distances: bool = False  # the plant tells each node how long its links are, in every step
+    radio: RadioPlan | None = None
 
     truth: RecordingPlan | None = None  # a table in place of the simulated state; it has no readings
     score: Sequence[int] = ()  # the states that the metrics cover, if not all that have a truth

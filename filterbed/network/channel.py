@@ -1,7 +1,7 @@
 """The simulation of one link: what happens to each packet, in each trial.
 
-The effects apply in this order: the schedule, the link's range, cuts, the queue, loss, delay, corruption and
-duplication. `LinkDraws` draws in advance everything that does not depend on the packet.
+The effects apply in this order: the schedule, the link's range, the shared radio, cuts, the queue, loss, delay,
+corruption and duplication. `LinkDraws` draws in advance everything that does not depend on the packet.
 """
 
 from typing import NamedTuple
@@ -61,7 +61,7 @@ class Channel:
         row = k % TILE
         outcomes = tile.outcomes[row]
         if self._reach is not None:
-            blocked = self._block_out_of_range(self._reach, blocked)
+            blocked = self._block_out_of_range(blocked)
         if tile.deferred_draws and (lost := self._resolve_deferred("loss", tile, k, size)) is not None:
             outcomes = np.where(lost & (outcomes >= 0), -Fate.lost, outcomes).astype("<i4")
         if bandwidth := tile.bandwidths[row]:
@@ -81,6 +81,10 @@ class Channel:
             duplicated = self._hits("duplicate", tile.duplicated, tile, k, size) & (outcomes >= 0)
         return LinkDecision(outcomes, corrupted, duplicated, blocked is None)
 
+    def is_in_reach(self) -> Array:
+        """bool [trial], or one value for all: whether the receiver is within the radius of a `disk`."""
+        return np.array(True) if self._reach is None else is_within(self._current_distance(), self._reach)
+
     def skip(self, k: int, round: int) -> None:
         """Pass a round with no packet. Stateful models still advance, so that fates do not depend on the filter."""
         self._link_draws[round].tile_of(k)
@@ -90,11 +94,11 @@ class Channel:
             self._distance = self._model.spacing.at_the_start(self._link)
         return self._distance
 
-    def _block_out_of_range(self, reach: float, blocked: Array | None) -> Array:
+    def _block_out_of_range(self, blocked: Array | None) -> Array:
         """Return `blocked`, with `out_of_range` added where the receiver is too far away."""
         if blocked is None:
             blocked = np.zeros(len(self._trials), int)
-        return np.where((blocked == 0) & ~is_within(self._current_distance(), reach), -Fate.out_of_range, blocked)
+        return np.where((blocked == 0) & ~self.is_in_reach(), -Fate.out_of_range, blocked)
 
     def _hits(self, effect: Effect, drawn: Array, tile: Tile, k: int, size: int) -> Array:
         hits: Array | None = self._resolve_deferred(effect, tile, k, size)

@@ -24,6 +24,8 @@ class Fate(IntEnum):
     in_flight = 8  # the run ended first
     duplicate = 9  # the extra copy of a delivered packet
     out_of_range = 10  # the two nodes had moved too far apart: never transmitted
+    channel_busy = 11  # on the shared radio, CSMA gave up
+    expired = 12  # on the shared radio, the round or the sender's slot ended first
 
 
 FATE_NAMES = [fate.name for fate in Fate]

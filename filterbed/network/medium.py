@@ -29,6 +29,14 @@ class Offer(NamedTuple):
     round: int
     size: int  # in bytes, for one trial
     present: Array | None  # bool [trial]: the trials that have the message; None if all do
+    radio_outcomes: Array | None = None  # [link, trial], from the arbiter: 0 unless the shared radio stops the packet
+
+
+class AirRequest(NamedTuple):
+    """What the arbiter of the shared radio needs to know of an offer."""
+
+    size: int
+    wanted: Array  # bool [link, trial]: where the sender really transmits
 
 
 class Medium(Protocol):
@@ -44,6 +52,9 @@ class Medium(Protocol):
         `distances` is [trial, outgoing link]. If it is None, the links keep their lengths.
         """
 
+    def air_request(self, offer: Offer) -> AirRequest:
+        """On the shared radio, this comes before `decide`, whose offer then holds the arbiter's answer."""
+
     def decide(self, offer: Offer) -> list[LinkDecision]:
         """Return a decision for each of `offer.links`. Its outcome must be ABSENT in the trials with no message."""
 
@@ -54,11 +65,13 @@ class Medium(Protocol):
 class IndependentLinks:
     """The default medium: the schedule says whether the sender may transmit, and then each link acts by itself.
 
-    It needs nothing from other nodes, because all of them compute the schedule from the same random numbers.
+    It needs nothing from other nodes, because all of them compute the schedule from the same random numbers. A shared
+    radio acts between the schedule and the links, through the offer's `radio_outcomes`.
     """
 
     def __init__(self, model: Model, sender: int, trials: range) -> None:
         self._channels = {link.number: Channel(model, link, trials) for link in model.outgoing[sender]}
+        self._trials = len(trials)
         self._transmit_rule: TransmitRule | None = None
         self._blocked: Array | None = None  # [trial]: the rule's result for this step
         if model.plan.schedule:
@@ -72,12 +85,30 @@ class IndependentLinks:
             for channel, distance in zip(self._channels.values(), distances.T, strict=True):
                 channel.set_distance(distance)
 
+    def air_request(self, offer: Offer) -> AirRequest:
+        wanted = np.empty((len(offer.links), self._trials), bool)
+        for row, link in zip(wanted, offer.links, strict=True):
+            row[:] = self._channels[link.number].is_in_reach()
+        if (blocked := self._blocked_for(offer)) is not None:
+            wanted &= blocked == 0
+        return AirRequest(offer.size, wanted)
+
     def decide(self, offer: Offer) -> list[LinkDecision]:
-        _, links, k, round, size, present = offer
-        blocked = self._blocked
-        if present is not None:
-            blocked = np.where(present, 0 if blocked is None else blocked, ABSENT)
-        return [self._channels[link.number].send(k, round, size, blocked) for link in links]
+        _, links, k, round, size, _, on_the_air = offer
+        blocked = self._blocked_for(offer)
+        if on_the_air is None:
+            return [self._channels[link.number].send(k, round, size, blocked) for link in links]
+        if blocked is not None:
+            on_the_air = np.where(blocked == 0, on_the_air, blocked)
+        return [
+            self._channels[link.number].send(k, round, size, own) for link, own in zip(links, on_the_air, strict=True)
+        ]
+
+    def _blocked_for(self, offer: Offer) -> Array | None:
+        """[trial]: 0 where the sender transmits, and elsewhere the outcome. None means 0 in all trials."""
+        if offer.present is None:
+            return self._blocked
+        return np.where(offer.present, 0 if self._blocked is None else self._blocked, ABSENT)
 
     def skip(self, k: int, round: int) -> None:
         for channel in self._channels.values():

@@ -10,7 +10,7 @@ from filterbed.filters.logged_values import LoggedValues
 from filterbed.linalg import Array
 from filterbed.model.array_types import Estimate
 from filterbed.model.model import Model
-from filterbed.network.medium import IndependentLinks, Medium, Offer
+from filterbed.network.medium import AirRequest, IndependentLinks, Medium, Offer
 from filterbed.nodes.gate_lock_out import LockOutCheck
 from filterbed.nodes.inbox import Inbox
 from filterbed.nodes.outbox import Outbox, Outgoing
@@ -113,9 +113,16 @@ class NodeCore:
             message = self._runner.begin(k, self._reading)
         return self._outbox.offer(k, round, message)
 
-    def transmit(self, k: int, round: int) -> list[Outgoing]:
-        """Return a packet, which carries the medium's decision, or else a tick for each outgoing link."""
-        return self._outbox.transmit(k, round)
+    def air_request(self) -> AirRequest | None:
+        """After `offer`, what to ask the arbiter of the shared radio; None if the node sends nothing."""
+        return self._outbox.air_request()
+
+    def transmit(self, k: int, round: int, radio_outcomes: Array | None = None) -> list[Outgoing]:
+        """Return a packet, which carries the medium's decision, or else a tick for each outgoing link.
+
+        `radio_outcomes` is the arbiter's answer, if there is a shared radio.
+        """
+        return self._outbox.transmit(k, round, radio_outcomes)
 
     def send(self, k: int, round: int) -> list[Outgoing]:
         """`offer` and `transmit` in one call, for a medium that needs no other node's offer."""

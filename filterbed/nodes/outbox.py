@@ -14,7 +14,7 @@ from filterbed.linalg import Array, largest
 from filterbed.model.model import Model
 from filterbed.model.plan import Link
 from filterbed.network.fate_codes import count_transmitted
-from filterbed.network.medium import Medium, Offer
+from filterbed.network.medium import AirRequest, Medium, Offer
 from filterbed.network.tampering import Tamperer, missing_field_warning
 from filterbed.nodes.runners.return_checks import Fields, FilterMessage
 from filterbed.nodes.telemetry import TelemetryBuffer
@@ -68,7 +68,10 @@ class Outbox:
         self._pending = offer, payload
         return offer
 
-    def transmit(self, k: int, round: int) -> list[Outgoing]:
+    def air_request(self) -> AirRequest | None:
+        return self._medium.air_request(self._pending[0]) if self._pending else None
+
+    def transmit(self, k: int, round: int, radio_outcomes: Array | None = None) -> list[Outgoing]:
         """Have the medium decide on this round's offer. Returns a packet for each link; with no offer, a tick."""
         exchange = k * self._plan.rounds + round
         if self._pending is None:
@@ -77,6 +80,8 @@ class Outbox:
             return [Outgoing(link, empty) for link in self._links]
         offer, (layout, numbers) = self._pending
         self._pending = None
+        if radio_outcomes is not None:
+            offer = offer._replace(radio_outcomes=radio_outcomes)
 
         decisions = self._medium.decide(offer)
         intact = numbers.tobytes()

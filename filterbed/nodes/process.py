@@ -13,6 +13,7 @@ from filterbed.filters.external.process import ExternalFilterError
 from filterbed.filters.loading import NodeFilter
 from filterbed.model.plan import Plan
 from filterbed.nodes.core import NodeCore
+from filterbed.nodes.radio_client import RadioClient
 from filterbed.nodes.realtime_loop import RealtimeLoop, ScheduledCrash
 from filterbed.nodes.virtual_loop import VirtualLoop
 from filterbed.protocol import codec, messages
@@ -37,12 +38,13 @@ def _load_and_run(member: Member) -> None:
 
 def _handshake_and_run(member: Member, filter: NodeFilter) -> None:
     plan = member.model.plan
-    loop = RealtimeLoop(member, filter) if plan.is_realtime else VirtualLoop(member, filter)
+    radio = RadioClient(member) if plan.radio else None
+    loop = RealtimeLoop(member, filter, radio) if plan.is_realtime else VirtualLoop(member, filter, radio)
     member.say_if_the_model_differs()
     member.expect(messages.Peers)
     early: list[messages.Message] = []
     if not member.rejoined:
-        early = _await_links(member, loop.core)
+        early = _await_links(member, loop.core, radio)
     member.send(messages.Ready())
     member.expect(messages.Start)
     member.can_rejoin = plan.is_realtime
@@ -84,7 +86,7 @@ def _may_need_scipy(plan: Plan) -> bool:
     return has_coarse_sensors or has_delays
 
 
-def _await_links(member: Member, core: NodeCore) -> list[messages.Message]:
+def _await_links(member: Member, core: NodeCore, radio: RadioClient | None) -> list[messages.Message]:
     """Wait for a hello over every incoming link. Returns the other messages that arrived meanwhile."""
     silent = {PLANT: THE_PLANT.title}
     silent |= {sender: member.model.names[sender] for sender in member.model.senders(member.position)}
@@ -101,6 +103,8 @@ def _await_links(member: Member, core: NodeCore) -> list[messages.Message]:
         else:
             if isinstance(message, messages.Hello) and message.token == member.token:
                 silent.pop(message.sender, None)
+            elif radio and isinstance(message, messages.ArbiterAddress) and message.token == member.token:
+                radio.connect(message.address)
             else:
                 early.append(message)
     return early

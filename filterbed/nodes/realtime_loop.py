@@ -14,16 +14,15 @@ from filterbed.linalg import Array
 from filterbed.network.fate_codes import Fate
 from filterbed.nodes.core import NodeCore
 from filterbed.nodes.outbox import Outgoing
+from filterbed.nodes.radio_client import RadioClient
 from filterbed.protocol import codec, messages
-from filterbed.protocol.chunks import steps_of_a_stall, steps_of_silence
+from filterbed.protocol.chunks import round_length, steps_of_a_stall, steps_of_silence
 from filterbed.protocol.codec import Malformed, first_outcome, outcome_to_bytes
 from filterbed.protocol.member import Member
 from filterbed.protocol.messages import LIVE, MISSED_READING, OVERRUN, RESTARTED
 from filterbed.protocol.roles import PLANT, THE_PLANT
 
-_READING_DEADLINE = 0.2  # fractions of a step
-_PACKET_DEADLINE = 0.4
-_END_OF_SEVERAL_ROUNDS = 0.8
+_READING_DEADLINE = 0.2  # a fraction of a step
 _MAX_FRAMES = 10_000  # per drain of the socket, so that a flood cannot block the node
 
 
@@ -39,10 +38,11 @@ class RealtimeLoop:
     flagged OVERRUN. A node that is so far behind that it has stalled counts as down until it has caught up.
     """
 
-    def __init__(self, member: Member, filter: NodeFilter) -> None:
+    def __init__(self, member: Member, filter: NodeFilter, radio: RadioClient | None = None) -> None:
         assert member.model.period
         self._member = member
         self._filter = filter
+        self._radio = radio
         self._stall_steps = steps_of_a_stall(member.model.period)  # the lag at which the node has stalled
         self._silence_steps = steps_of_silence(member.model.period)
         self._reading_shape = (1, member.model.plan.nodes[member.position].size)
@@ -50,7 +50,7 @@ class RealtimeLoop:
         self._distances_shape = (1, len(member.model.outgoing[member.position]))
         self._distances: dict[int, Array] = {}  # by step
         self._rounds = member.model.rounds
-        self._round_length = _PACKET_DEADLINE if self._rounds == 1 else _END_OF_SEVERAL_ROUNDS / self._rounds
+        self._round_length = round_length(member.model.plan)
         self._packets: list[messages.WirePacket] = []  # received, but not due yet
         self._sender_names = {sender: member.model.names[sender] for sender in member.model.senders(member.position)}
         self._sender_names[PLANT] = THE_PLANT.title
@@ -131,13 +131,15 @@ class RealtimeLoop:
     def _exchange(self, k: int, round: int, stalled: bool) -> None:
         """Run one round: transmit, sleep until its deadline, and deliver the packets that are due."""
         member, core = self._member, self.core
-        outgoing = [each for each in core.send(k, round) if each.packet.outcomes]  # nobody waits for a tick
+        deadline = k + (round + 1) * self._round_length
+        outgoing = self._radio.send(core, 0, k, round, deadline) if self._radio and not stalled else core.send(k, round)
+        outgoing = [each for each in outgoing if each.packet.outcomes]  # nobody waits for a tick
         if outgoing and not stalled:
             if round > 0 and len(core.inbox.log):
                 # These packets depend on those received so far. A replay needs both, even if the node is killed now.
                 member.send(core.report())
             self._transmit(outgoing)
-        member.sleep_until(k + (round + 1) * self._round_length)
+        member.sleep_until(deadline)
         self._drain()
         self._deliver(k * self._rounds + round, stalled)
 
@@ -220,3 +222,5 @@ class RealtimeLoop:
             self._readings[message.step] = codec.to_array(message.values, self._reading_shape).copy()
         elif isinstance(message, messages.Distances):
             self._distances[message.step] = codec.to_array(message.values, self._distances_shape)
+        elif isinstance(message, messages.ArbiterAddress) and self._radio:  # after it has rejoined
+            self._radio.connect(message.address)

@@ -11,6 +11,7 @@ from filterbed.filters.loading import NodeFilter
 from filterbed.linalg import Array
 from filterbed.nodes.core import NodeCore
 from filterbed.nodes.cpu_affinity import CpuPinning
+from filterbed.nodes.radio_client import RadioClient
 from filterbed.protocol import codec, messages
 from filterbed.protocol.chunks import Chunk, Chunking
 from filterbed.protocol.codec import Malformed
@@ -24,13 +25,14 @@ class VirtualLoop:
     """Drives a `NodeCore` in lockstep with its neighbours, so that the results do not depend on timing.
 
     A round ends only when one packet or tick has arrived from every sender. The loop waits for those and for the
-    plant's readings, without a timeout, and for nothing else. While it is blocked, it tells the coordinator whom it is
+    plant's readings and any arbiter, without a timeout. While it is blocked, it tells the coordinator whom it is
     waiting for. A crash is only simulated: the process keeps running, and sends ticks.
     """
 
-    def __init__(self, member: Member, filter: NodeFilter) -> None:
+    def __init__(self, member: Member, filter: NodeFilter, radio: RadioClient | None = None) -> None:
         self._member = member
         self._filter = filter
+        self._radio = radio
         self._chunking = Chunking(member.model.plan)
         self._zero_copy = self._chunking.block_size >= _ZERO_COPY_TRIALS
         self._senders = member.model.senders(member.position)
@@ -84,7 +86,8 @@ class VirtualLoop:
         for row, (k, crashed) in enumerate(zip(chunk.steps, core.crashes(chunk.steps), strict=True)):
             core.begin(k, readings[row], crashed, None if distances is None else distances[row])
             for round in range(rounds):
-                for link, packet in core.send(k, round):
+                outgoing = self._radio.send(core, chunk.block, k, round) if self._radio else core.send(k, round)
+                for link, packet in outgoing:
                     member.peers.send(link.receiver, packet)
                 self._await_packets(chunk.block, k * rounds + round)
             core.finish(k)

@@ -15,6 +15,9 @@ from filterbed.randomness import TILE
 CHUNKS_AHEAD = 3  # the plant publishes at most this many chunks that have not been logged
 READING_LEAD = 0.5  # steps by which a reading is published early on the real-time clock, to arrive on time
 
+_PACKET_DEADLINE = 0.4  # the share of a real-time step for a single round
+_END_OF_LONG_ROUNDS = 0.8  # the same for several rounds, or with a radio
+
 _MAX_TRIALS = 4096  # per block
 _MAX_TILES = 4  # per chunk
 # These count the numbers that all nodes together report.
@@ -33,6 +36,11 @@ def timeout_scale(plan: Plan) -> float:
     if plan.is_realtime:
         return 1.0
     return max(1.0, len(plan.nodes) / _NODES_AT_BASE_TIMEOUT)
+
+
+def round_length(plan: Plan) -> float:
+    """The share of a step that one round takes on the real-time clock."""
+    return _END_OF_LONG_ROUNDS / plan.rounds if plan.rounds > 1 or plan.radio else _PACKET_DEADLINE
 
 
 def steps_of_a_stall(period: float) -> float:

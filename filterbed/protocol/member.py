@@ -50,7 +50,7 @@ class JoinOptions:
 
     address: str
     security: Security = field(default_factory=Security)
-    bind: str | None = None  # the host of a node's inbox
+    bind: str | None = None  # the host of a node's inbox, or of the plant's arbiter
     timeout: float = 60.0  # seconds to wait for the coordinator
     launched: bool = False  # by the coordinator, which then reports for it and restarts it
 
@@ -89,8 +89,8 @@ class Member:
         self.can_rejoin = False  # if so, `attend` may raise CutOff
         self.credit = 0  # how many chunks the plant may have published by now
         self.before_exit: Callable[[], None] = lambda: None  # called before leaving, to flush unsent reports
-        self._sockets = Sockets(contact.security, most=limits.NODES + 32)
-        self._connection = Connection(self._sockets, contact.address, contact.launched)
+        self.sockets = Sockets(contact.security, most=limits.NODES + 32)
+        self._connection = Connection(self.sockets, contact.address, contact.launched)
         self._watchdog = Watchdog(self._connection, name)
         self._start_times: deque[float] = deque(maxlen=_PINGS_KEPT)  # step 0 in local time, by each recent ping
         self._timeout_scale = 1.0
@@ -128,7 +128,7 @@ class Member:
 
     def close(self, is_cut_off: bool = False) -> None:
         self._watchdog.disconnect(is_cut_off)
-        self._sockets.close()
+        self.sockets.close()
 
     def _join(self) -> None:
         self._connection.await_coordinator(self.contact.timeout)
@@ -139,8 +139,8 @@ class Member:
         self._watchdog.start()
         inbox_address = ""
         if not self.name.is_plant:
-            self._inbox_host = self._own_host()
-            self.inbox, inbox_address = self._sockets.bind(zmq.PULL, self._inbox_host)
+            self._inbox_host = self.own_host()
+            self.inbox, inbox_address = self.sockets.bind(zmq.PULL, self._inbox_host)
             if self.contact.launched and (local_address := bind_ipc(self.inbox)):
                 inbox_address += f" {local_address}"
         self.send(messages.Join(messages.VERSION, self.name.role, self.name.name, inbox_address))
@@ -156,9 +156,9 @@ class Member:
         position = self.name.position(self.model.names)
         assert position is not None  # else the coordinator would have refused it
         self.position = position
-        self.peers = PeerSockets(self._sockets, messages.Hello(self.token, position), self.model.plan.is_realtime)
+        self.peers = PeerSockets(self.sockets, messages.Hello(self.token, position), self.model.plan.is_realtime)
 
-    def _own_host(self) -> str:
+    def own_host(self) -> str:
         """The host at which its peers can reach it: by default, its address on the route to the coordinator."""
         if self.contact.bind:
             return self.contact.bind
@@ -171,7 +171,7 @@ class Member:
         if self._coordinator_host is None or time.monotonic() < self._last_received_at + _PING_TIMEOUT:
             return False
         try:
-            return self._watchdog.coordinator_is_gone or self._own_host() != self._inbox_host
+            return self._watchdog.coordinator_is_gone or self.own_host() != self._inbox_host
         except OSError:  # it has no address now, and may get the old one back
             return False
 

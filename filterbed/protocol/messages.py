@@ -120,6 +120,43 @@ class WirePacket(NamedTuple):
     values: bytes  # [entry, trial]; empty if no trial gets the packet
 
 
+class ArbiterAddress(NamedTuple):
+    """From the plant to a node, before its `Hello`: where the arbiter of the shared radio listens."""
+
+    token: bytes
+    address: str
+
+
+class AirRequest(NamedTuple):
+    """From a node to the arbiter, in every round: what it wants to transmit."""
+
+    token: bytes
+    sender: int
+    block: int
+    exchange: int
+    size: int  # as in `WirePacket`
+    wanted: bytes  # bool [outgoing link, trial]; empty if it has no message
+
+
+class AirOutcomes(NamedTuple):
+    """The reply to `AirRequest`."""
+
+    block: int
+    exchange: int
+    outcomes: bytes  # int32 [outgoing link, trial]: 0 unless the radio stops the packet
+
+
+class RadioUsage(NamedTuple):
+    """From the plant to the coordinator: the arbiter's totals since the last such message, over all trials."""
+
+    seconds: float  # simulated
+    busy_seconds: float  # with a frame on the air
+    latency: float  # in seconds, summed over the arrivals
+    arrivals: int
+    by_node: bytes  # [node, (charge used in mA s, seconds with charge left, batteries that ran out)]
+    air: bytes  # the rows of the table `air`
+
+
 class SentSoFar(NamedTuple):
     """Says how far the sender has got. It follows those frames on the same connection, so it reveals their loss."""
 
@@ -237,7 +274,8 @@ class NewTimeline(NamedTuple):
 Message = (
     Join | Refused | Welcome | Peers | Hello | Ready | Start | Ping | Credit | Readings | Truth | WirePacket
     | SentSoFar | Report | Waiting | Notice | Failed | Stop | Bye | Inject | Injected | NewTimeline | Knows | Gated
-    | Distances | Logged | Traffic | Steer | Steered | StandardChunks
+    | Distances | Logged | Traffic | Steer | Steered | StandardChunks | ArbiterAddress | AirRequest | AirOutcomes
+    | RadioUsage
 )  # fmt: skip
 
 Telemetry = Gated | Logged | Traffic | Notice  # optional messages that a node sends before a report
@@ -257,6 +295,10 @@ KINDS: dict[str, type[Message]] = {
     "readings": Readings,
     "truth": Truth,
     "packet": WirePacket,
+    "arbiter": ArbiterAddress,
+    "air_request": AirRequest,
+    "air_outcomes": AirOutcomes,
+    "radio_usage": RadioUsage,
     "sent": SentSoFar,
     "report": Report,
     "idle": Waiting,

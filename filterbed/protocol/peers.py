@@ -26,6 +26,7 @@ class PeerSockets:
     def __init__(self, sockets: Sockets, hello: messages.Hello, is_realtime: bool) -> None:
         self._sockets = sockets
         self._hello = hello
+        self.greetings: list[messages.Message] = []  # sent ahead of the `Hello` on each new connection
         self._is_realtime = is_realtime
         self._by_node: dict[int, Socket] = {}
         self._latest: tuple[int, int] | None = None  # (block, step or exchange) of the last frames sent
@@ -40,7 +41,8 @@ class PeerSockets:
         if self._is_realtime:
             peer.sndhwm = _REALTIME_BACKLOG
         peer.connect(address)
-        peer.send(codec.encode(self._hello))
+        for message in (*self.greetings, self._hello):
+            peer.send(codec.encode(message))
 
     def offer(self, node: int, message: messages.Message) -> None:
         """Send without blocking, on the real-time clock, where a peer may be down. The coordinator detects losses."""

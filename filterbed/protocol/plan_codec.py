@@ -14,6 +14,7 @@ from filterbed.model.faults import (
     Choice,
     Crash,
     Fault,
+    Jam,
     LinkChange,
     LinkFaults,
     Partition,
@@ -22,33 +23,36 @@ from filterbed.model.faults import (
     Timeline,
 )
 from filterbed.model.plan import (
+    Currents,
     Encoding,
     Link,
     MultiplicativePlan,
+    NodeClock,
     NodePlan,
     NoiseLaw,
     NonlinearityPlan,
     Plan,
     PlantPlan,
+    RadioPlan,
     RecordingPlan,
 )
 
 Record = TypeVar("Record")
 
-_FAULTS = {fault.kind: fault for fault in (Crash, Partition, LinkChange, SensorFault, Tamper)}
+_FAULTS = {fault.kind: fault for fault in (Crash, Partition, LinkChange, SensorFault, Tamper, Jam)}
 
 
 # The keys that came after the first release. Each is left out while it has its default.
 # tests/protocol/test_plan_additions.py checks this list and that of the kinds against the released plan.
 _LATER_KEYS: dict[type, tuple[str, ...]] = {
     PlantPlan: ("angles", "f", "input", "continuous", "substeps", "noise", "truth"),
-    NodePlan: ("position", "h", "R_follows_the_state", "angles", "sees", "read", "noise", "states"),
+    NodePlan: ("position", "h", "R_follows_the_state", "angles", "sees", "read", "noise", "states", "battery", "clock"),
     Plan: (
         *("truth", "score", "assumed", "central_options"),
-        *("rounds", "symmetric", "encoding", "reach", "tracks_distances", "counts_numbers", "chunk_shape"),
+        *("rounds", "symmetric", "encoding", "reach", "tracks_distances", "radio", "counts_numbers", "chunk_shape"),
     ),
 }
-_LATER_KINDS = {"tamper", "expression", "path_loss"}  # of faults and of losses
+_LATER_KINDS = {"tamper", "jam", "expression", "path_loss"}  # of faults and of losses
 _PREFIXES: dict[type, str] = {PlantPlan: "plant.", NodePlan: "node.", Plan: ""}  # of the names in `needs`
 _HARMLESS_TO_SKIP = {"node.position", "plant.substeps", "score", "central_options", "counts_numbers"}
 FEATURES = {_PREFIXES[record] + key for record, keys in _LATER_KEYS.items() for key in keys} - _HARMLESS_TO_SKIP
@@ -75,6 +79,7 @@ def encode_plan(plan: Plan) -> dict[str, Any]:
         links=[[link.sender, link.receiver, link.weight, link.profile] for link in plan.links],
         profiles=[_encode_link_faults(faults) for faults in plan.profiles],
         schedule=_encode_choice(plan.schedule),
+        radio=plan.radio and _to_map(plan.radio),
     )
     del data["sources"]
     parts = [(Plan, data), (PlantPlan, data["plant"]), *((NodePlan, node) for node in data["nodes"])]
@@ -105,7 +110,7 @@ def decode_plan(data: Mapping[str, Any]) -> Plan:
         Plan,
         data,
         plant=_decode_plant(data["plant"]),
-        nodes=[_decode_part(NodePlan, node, filter=_from_map(FilterPlan, node["filter"])) for node in data["nodes"]],
+        nodes=[_decode_node(node) for node in data["nodes"]],
         truth=data.get("truth") and _from_map(RecordingPlan, data["truth"]),
         assumed=data.get("assumed") and decode_plan(data["assumed"]),
         sources={},
@@ -115,6 +120,7 @@ def decode_plan(data: Mapping[str, Any]) -> Plan:
         links=[Link(number, *row) for number, row in enumerate(data["links"])],
         profiles=[_decode_link_faults(faults) for faults in data["profiles"]],
         schedule=_decode_choice(data["schedule"]),
+        radio=data.get("radio") and _from_map(RadioPlan, data["radio"], current=Currents(*data["radio"]["current"])),
     )
 
 
@@ -168,6 +174,11 @@ def _decode_plant(data: Mapping[str, Any]) -> PlantPlan:
         nonlinearity=[NonlinearityPlan(*term) for term in data["nonlinearity"]],
         multiplicative=[MultiplicativePlan(*term) for term in data["multiplicative"]],
     )
+
+
+def _decode_node(data: Mapping[str, Any]) -> NodePlan:
+    filter, clock = _from_map(FilterPlan, data["filter"]), NodeClock(*data.get("clock", ()))
+    return _decode_part(NodePlan, data, filter=filter, clock=clock)
 
 
 def _encode_code(plan: CodePlan) -> dict[str, Any]:

@@ -48,7 +48,9 @@ class PacketCounts:
         self._numbers: dict[int, int] = {}  # the count of scalars transmitted, as each sender reports it
         self.late = 0  # delivered, but not in the round in which they were sent
         schedule = model.plan.schedule and build(SCHEDULES, model.plan.schedule)
-        self._idle_contention = _IdleContention(model, schedule.slots) if isinstance(schedule, RandomAccess) else None
+        self._idle_contention = None
+        if isinstance(schedule, RandomAccess) and not model.plan.radio:
+            self._idle_contention = _IdleContention(model, schedule.slots)
 
     def add(self, packets: SentPackets) -> PacketRows:
         """Count every trial, and return a row for each packet of the recorded ones."""
@@ -166,8 +168,8 @@ class _IdleContention:
             return []
         text = (
             f"{self._unexplained:,} of {self._transmitted:,} transmissions collided only because nodes with nothing to "
-            "send took their tries: slotted ALOHA does not see who has a message, and there is no shared `radio` yet "
-            "that would. If a node never sends, remove its outgoing links, or declare `sends = ()` in its filter"
+            "send took their tries: slotted ALOHA does not see who has a message, as `network.radio` does. "
+            "If a node never sends, remove its outgoing links, or declare `sends = ()` in its filter"
         )
         return [Diagnostic(Code.IDLE_CONTENDER, text, "network.schedule")]
 

@@ -36,6 +36,7 @@ from filterbed.results.metrics.step_table import MetricsLog
 from filterbed.results.outages import OutageLog
 from filterbed.results.packet_counts import PacketCounts
 from filterbed.results.positions import Positions
+from filterbed.results.radio_usage import RadioTotals
 from filterbed.results.recent_history import RecentHistory
 from filterbed.results.reported_steps import ReportedSteps, SentPackets
 from filterbed.results.storage import folder, tables
@@ -92,6 +93,7 @@ class Recorder:
         self._disagreement = Disagreement(model)
         self._gates = GateLog(model.names)
         self.packet_counts = PacketCounts(model)
+        self.radio = RadioTotals(model) if model.plan.radio else None
         self._events = EventLog(model.names)
         self._injections: list[dict[str, Any]] = []
         self._fingerprint = hashlib.sha256()
@@ -136,6 +138,10 @@ class Recorder:
 
     def add_packets(self, packets: SentPackets) -> None:
         self._writer.append("packets", tables.packets_table(self.model, self.packet_counts.add(packets)))
+
+    def add_radio_usage(self, usage: messages.RadioUsage) -> None:
+        if self.radio:
+            self._writer.append("air", tables.air_table(self.model, self.radio.add(usage)))
 
     def add_steps(self, reported: ReportedSteps) -> None:
         model, chunk = self.model, reported.chunk
@@ -269,6 +275,8 @@ class Recorder:
             "malformed_frames": self.malformed,
             "error": error,
         }
+        if self.radio:
+            summary["radio"] = self.radio.summary()
         if self.prepared.input_descriptions:
             summary["inputs"] = self.prepared.input_descriptions
         if self._central_log:
@@ -305,6 +313,8 @@ class Recorder:
             entry["steps_down"] = int(self.outages.steps_down[node])
             entry["missed_readings"] = int(self.outages.missed_readings[node])
             entry |= self._gates.node_summary(node)
+            if self.radio:
+                entry |= self.radio.node_summary(node)
             if own := self.model.plan.nodes[node].states:
                 entry["states"] = [self.model.plant.states[i] for i in own]
             if self._innovations:
@@ -335,6 +345,8 @@ class Recorder:
         yield from self._precision.diagnostics()
         yield from self._integration.diagnostics
         yield from self._gates.diagnostics()
+        if self.radio:
+            yield from self.radio.diagnostics()
         yield from metrics.nees_check.diagnostics([f"node {name}" for name in self.model.names])
         if self._central_log:
             yield from self._central_log.metrics.nees_check.diagnostics(["the central filter"])

@@ -88,3 +88,6 @@ class ReportSink(Protocol):
 
     def add_packets(self, packets: SentPackets) -> None:
         return None
+
+    def add_radio_usage(self, usage: messages.RadioUsage) -> None:
+        return None

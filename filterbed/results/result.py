@@ -14,7 +14,19 @@ from filterbed.results.storage.folder import RUN_FILE, read_json
 
 ESTIMATE_TOLERANCE = 1e-9  # two runs that differ by no more than this agree
 
-_TABLES = ("metrics", "central", "trials", "links", "events", "truth", "readings", "estimates", "packets", "positions")
+_TABLES = (
+    "metrics",
+    "central",
+    "trials",
+    "links",
+    "events",
+    "truth",
+    "readings",
+    "estimates",
+    "packets",
+    "positions",
+    "air",
+)
 
 
 class Result(Presentable):

@@ -34,6 +34,7 @@ _EFFECT = 2200  # more for each loss, delay, corruption or duplication
 _DRAW = 12  # the outcome and delay of a packet in one trial, drawn a tile in advance
 _PACKET = 300  # its entry in the log
 _OUTCOME = 24  # of a packet in one trial
+_RADIO_PAIR = 60  # the shared radio's state for one sender and one receiver in one trial
 
 _OVERESTIMATE = 4  # at most, of what grows with a block or a chunk; a refusal must not rest on a peak that never comes
 _FILTERS_SAMPLED = 16  # of each kind and options, since a window's size takes a search through the network
@@ -107,6 +108,7 @@ def _parts(plan: Plan) -> list[_Part]:
         _Part("the readings", per_trial=_NUMBER * _READING_COPIES * TILE * (n + sum(components))),
         _Part("the filters", per_trial=_NUMBER * filters),
         _Part("the packets in flight", per_trial=_NUMBER * in_flight),
+        _Part("the radio", per_trial=_RADIO_PAIR * len(plan.nodes) ** 2 if plan.radio else 0),
         _Part("the covariances", per_trial_and_step=_NUMBER * _REPORT_COPIES * len(plan.nodes) * (n * n + n + 4)),
         _Part(
             f"the {packets:,} packets of a step (links × network.rounds)",

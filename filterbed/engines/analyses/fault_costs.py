@@ -34,6 +34,7 @@ _MAX_TRIALS = 200
 _WORK_BUDGET = 10_000
 _TRIALS_PER_WORK_UNIT = 100
 _PACKETS_PER_WORK_UNIT = 8
+_RADIO_WORK = 2  # for each node in each round
 _SMALL_NETWORK_NODES = 10
 _SLOW_FILTER_WORK = {"fading_consensus": 3, "soft_measurement": 2, "correlated_noise": 2}
 
@@ -76,7 +77,8 @@ def _affordable_trials(plan: Plan, steps: int) -> int:
     filter_work = sum(work_by_kind.get(node.filter.kind, 1) for node in plan.nodes)
     if filter_work > len(plan.nodes):  # the slow filters also grow with the network
         filter_work *= math.ceil(len(plan.nodes) / _SMALL_NETWORK_NODES)
-    single_trial_work = steps * (filter_work + plan.rounds * len(plan.links) / _PACKETS_PER_WORK_UNIT)
+    round_work = len(plan.links) / _PACKETS_PER_WORK_UNIT + (_RADIO_WORK * len(plan.nodes) if plan.radio else 0)
+    single_trial_work = steps * (filter_work + plan.rounds * round_work)
     if plan.plant.f:
         single_trial_work *= 2 + plan.plant.substeps
     size = max(1, (len(plan.plant.states) / 3) ** 2)  # of a trial's arrays

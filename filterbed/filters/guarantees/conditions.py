@@ -16,9 +16,9 @@ from filterbed.errors import ModelError
 from filterbed.inputs.expression import BUILTIN_NAMES, Entry, names_in_entries
 from filterbed.linalg import diagonal, outer
 from filterbed.model.dynamics import near_initial_state
-from filterbed.model.faults import Crash, Fault, LinkChange, LinkFaults, Partition, SensorFault, Tamper
+from filterbed.model.faults import Crash, Fault, Jam, LinkChange, LinkFaults, Partition, SensorFault, Tamper
 from filterbed.model.model import Model
-from filterbed.model.plan import NodePlan, Plan, PlantPlan
+from filterbed.model.plan import EXACT_CLOCK, NodePlan, Plan, PlantPlan
 from filterbed.network.loss import LOSSES
 from filterbed.network.loss.base import VaryingLoss
 from filterbed.network.registry import build
@@ -47,6 +47,7 @@ class Condition(Enum):
     STATE_DEPENDENT_LINKS = "links that depend on the state"
     CHOSEN_COMPONENTS = "try-once-discard"
     SENSOR_FAULT = "a faulty sensor"
+    CLOCK = "clock errors"
     GATE = "a gate"
     MIXED = "other filters on other nodes"
     USER_FILTER = "your own filter on other nodes"
@@ -71,11 +72,11 @@ RANDOM_GAINS = frozenset({Condition.STATE_DEPENDENT_NOISE, Condition.FADING})  #
 # The fields of the plan that this module turns into conditions, or that cannot affect a bound.
 _REVIEWED_FIELDS = {
     Plan: """steps burn_in period trials seed plant nodes cross_covariance recording faults links profiles schedule
-        traces rounds symmetric encoding reach tracks_distances truth score assumed central_options sources clock record
-        central counts_numbers chunk_shape""",
+        traces rounds symmetric encoding reach tracks_distances radio truth score assumed central_options sources clock
+        record central counts_numbers chunk_shape""",
     PlantPlan: "states A B Q x0 P0 nonlinearity multiplicative position angles f input continuous substeps noise truth",
     NodePlan: """name every schedule gains probabilities range_to H D R S bias resolution saturation x0 P0 filter
-        position h R_follows_the_state angles sees read noise states""",
+        position h R_follows_the_state angles sees read noise states battery clock""",
     LinkFaults: "loss delay duplicate corrupt bandwidth named",
 }
 # Likewise for the options of the built-in filters.
@@ -133,7 +134,9 @@ def _system_conditions(model: Model) -> Iterator[Condition]:
         yield _SCHEDULE_CONDITIONS.get(plan.schedule.kind, Condition.UNKNOWN)
     if plan.reach is not None and plan.tracks_distances:
         yield Condition.CHANGING_LOSS
-    if plan.tracks_distances and any(_depends_on_the_state(node.place or ()) for node in plan.nodes):
+    if plan.radio and plan.links:
+        yield from (Condition.BURSTS, Condition.CHANGING_LOSS)
+    if (plan.tracks_distances or plan.radio) and any(_depends_on_the_state(node.place or ()) for node in plan.nodes):
         yield Condition.STATE_DEPENDENT_LINKS
     if plan.encoding and plan.encoding.bits < 64 and plan.links:
         yield Condition.ROUNDING
@@ -207,6 +210,8 @@ def _sensor_conditions(node: NodePlan) -> Iterator[Condition]:
         yield Condition.FADING
     if node.resolution:
         yield Condition.RESOLUTION
+    if node.clock != EXACT_CLOCK:
+        yield Condition.CLOCK
     if node.saturation:
         yield Condition.SATURATION
     if node.sees is not None:
@@ -232,7 +237,7 @@ def _fault_conditions(fault: Fault, plan: Plan) -> Iterator[Condition]:
         named = fault.changes.named  # includes effects that it switches off, which also changes the rate
         if "loss" in named or "corrupt" in named:
             yield Condition.CHANGING_LOSS
-    elif isinstance(fault, Crash | Partition | LinkChange):
+    elif isinstance(fault, Crash | Partition | LinkChange | Jam):
         yield Condition.OUTAGE
     else:
         yield Condition.UNKNOWN

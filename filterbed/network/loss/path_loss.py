@@ -10,7 +10,7 @@ import math
 
 import numpy as np
 
-from filterbed.inputs.field_types import Count, NonNegative, Number, Positive
+from filterbed.inputs.field_types import Count, NonNegative, Number, Options, Positive, Power
 from filterbed.linalg import Array
 from filterbed.network.draws import Draws
 from filterbed.network.loss.base import ProbabilityFunction, VaryingLoss
@@ -26,18 +26,29 @@ def bit_error_rate(snr_db: Array) -> Array:
     return result
 
 
-class PathLoss(VaryingLoss):
-    """Log-distance path loss with shadowing, and the packet error curve of IEEE 802.15.4."""
+def loss_by_distance(distance: Array | float, exponent: float) -> Array:
+    """In dB, beyond the loss over the first metre."""
+    result: Array = 10 * exponent * np.log10(np.maximum(distance, _REFERENCE_DISTANCE))
+    return result
 
-    power: Number = 0
+
+class PropagationOptions(Options):
+    """The keys of log-distance path loss with shadowing, which the shared radio has too."""
+
+    power: Power = 0
     """The transmit power, in dBm."""
-    noise: Number = -100
+    noise: Power = -100
     """The receiver's noise floor, in dBm."""
     reference: Number = 40.2
     """The loss over the first metre, in dB; by default that of free space at 2.44 GHz."""
     exponent: Positive = 3
     shadowing: NonNegative = 4
     """The standard deviation, in dB, of a further loss that is drawn once for each pair of nodes and each trial."""
+
+
+class PathLoss(PropagationOptions, VaryingLoss):
+    """Log-distance path loss with shadowing, and the packet error curve of IEEE 802.15.4."""
+
     bytes: Count | None = None
     """The length of a frame; by default the packet's own size."""
 
@@ -54,7 +65,7 @@ class PathLoss(VaryingLoss):
         margin = self.power - self.reference - shadow - self.noise
 
         def error_rate(distance: Array | float, size: int) -> Array:
-            snr_db = margin - 10 * self.exponent * np.log10(np.maximum(distance, _REFERENCE_DISTANCE))
+            snr_db = margin - loss_by_distance(distance, self.exponent)
             result: Array = -np.expm1(8 * (self.bytes or size) * np.log1p(-bit_error_rate(snr_db)))
             return result
 

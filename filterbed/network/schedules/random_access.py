@@ -30,6 +30,8 @@ class RandomAccess(Schedule):
             if self.probability is None:  # as under Round-Robin, a node gets its slot whether or not it uses it
                 nodes_ahead = (samples < samples[..., node, None]).sum(axis=-1)
                 return np.where(nodes_ahead < self.slots, 0, -Fate.unscheduled)
+            if model.plan.radio:  # it decides the collisions
+                return np.where(samples[..., node] < self.probability, 0, -Fate.unscheduled)
             contends = np.tile(can_send, (TILE, 1))  # [step in tile, node]
             for other, crashes in faults.crashes.items():
                 contends[:, other] &= ~crashes.is_down(np.array(steps_of_tile(tile)))
@@ -44,6 +46,8 @@ class RandomAccess(Schedule):
         p = self.probability
         if p is None:
             return min(1.0, self.slots / len(plan.nodes))
+        if plan.radio:
+            return p
         nodes = max(int(_can_send(plan).sum()), 1)
         if p == 0:
             return 0.0

@@ -9,6 +9,8 @@ from filterbed.linalg import Array
 from filterbed.model.model import Model
 from filterbed.model.positions import AXES
 from filterbed.network.fate_codes import FATE_NAMES, Fate
+from filterbed.network.radio.contention import Activity
+from filterbed.network.radio.frames import MICROSECOND
 from filterbed.results.events import Event
 from filterbed.results.packet_counts import PacketCounts, PacketRows
 from filterbed.results.positions import Positions
@@ -78,6 +80,27 @@ def packets_table(model: Model, rows: PacketRows) -> Any:
     columns["round"] = integers(round)
     columns["arrival_round"] = integers(arrival_round, missing=rows.arrival < 0)
     return table(columns)
+
+
+def air_table(model: Model, rows: Array) -> Any:
+    """Each of the `rows` holds an exchange, and then the fields of `AirRow`."""
+    assert model.period
+    exchange, node, activity, start, end, fate, listeners, received = rows.astype(int).T
+    step, round = np.divmod(exchange, model.rounds)
+    round_start = round * model.period / model.rounds
+    return table(
+        {
+            "step": integers(step),
+            "round": integers(round),
+            "node": chosen(model.names, node),
+            "activity": chosen([each.name for each in Activity], activity),
+            "start": numbers(round_start + start * MICROSECOND),
+            "end": numbers(round_start + end * MICROSECOND),
+            "fate": chosen(FATE_NAMES, fate),
+            "listeners": integers(listeners),
+            "received": integers(received),
+        }
+    )
 
 
 def links_table(model: Model, packet_counts: PacketCounts) -> Any:

@@ -13,7 +13,8 @@ from filterbed.model.plan import Plan
 from filterbed.scenario.overrides import SECTIONS, Override, apply_override, without_brackets
 
 _ASSUMABLE = ("parameters", "plant", "sensor", "nodes", "network", "cross_covariance")
-_SIMULATION_ONLY_KEYS = ("truth", "recording", "columns", "read", "sees", "noise")  # not part of the filters' model
+# These are not part of the filters' model.
+_SIMULATION_ONLY_KEYS = ("truth", "recording", "columns", "read", "sees", "noise", "radio", "battery", "clock")
 _SHARED_KEYS = ("filter", "states", "name")  # the same in both models
 
 

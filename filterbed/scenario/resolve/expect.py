@@ -21,7 +21,7 @@ _METRICS = dict.fromkeys(("mse", "bound", "nees", "nees_limit"))
 _GATE = dict.fromkeys(("tested", "rejected"))
 _NODE_KEYS: _Tree = {
     **_METRICS,
-    **dict.fromkeys(("steps_down", "missed_readings")),
+    **dict.fromkeys(("steps_down", "missed_readings", "current", "lifetime")),
     "gate": _GATE,
     "innovations": dict.fromkeys(("count", "mean", "rms", "nis", "nis_limit")),
 }
@@ -34,6 +34,7 @@ _RUN_KEYS: _Tree = {
     **dict.fromkeys(("overruns", "malformed_frames", "diverged", "warnings", "effective_samples")),
     "central": _METRICS,
     "gate": _GATE,
+    "radio": dict.fromkeys(("latency", "utilisation")),
     "packets": dict.fromkeys(("sent", *(fate.name for fate in Fate))),
 }
 

@@ -3,10 +3,13 @@
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
+from filterbed.diagnostics import Code
+from filterbed.errors import counted
 from filterbed.inputs.document import Document, Key
 from filterbed.inputs.validation import validate_kind
-from filterbed.model.faults import NEVER, Crash, Fault, LinkChange, LinkFaults, Partition, SensorFault, Tamper
+from filterbed.model.faults import NEVER, Crash, Fault, Jam, LinkChange, LinkFaults, Partition, SensorFault, Tamper
 from filterbed.model.plan import Link, NodePlan
+from filterbed.network.radio.propagation import DEFAULT_DISTANCE
 from filterbed.network.registry import needs_distance
 from filterbed.scenario.resolve.durations import whole_steps
 from filterbed.scenario.resolve.link_effects import ChoiceResolver
@@ -16,6 +19,7 @@ from filterbed.scenario.schema.network_and_faults import (
     FAULTS,
     CrashSection,
     FaultSection,
+    JamSection,
     LinkFaultSection,
     PartitionSection,
     SensorFaultSection,
@@ -43,6 +47,7 @@ class FaultResolver:
         choices: ChoiceResolver,
         nodes: Sequence[NodePlan | None],
         links: Sequence[Link] | None,
+        has_radio: bool,
     ) -> None:
         """A node, or `links`, is None if an earlier problem has left it unknown."""
         self._document = document
@@ -50,6 +55,7 @@ class FaultResolver:
         self._choices = choices
         self._nodes = nodes
         self._links = links
+        self._has_radio = has_radio
 
     def resolve(self, key: Key, written: Any) -> Fault | None:
         """Return the fault. Problems are reported to the document, and the result may then be None."""
@@ -66,6 +72,8 @@ class FaultResolver:
             return self._link_change(key, section, interval)
         if isinstance(section, TamperSection):
             return self._tamper(key, section, interval)
+        if isinstance(section, JamSection):
+            return self._jam(key, section, interval)
         assert isinstance(section, SensorFaultSection)
         return self._sensor_fault(key, section, interval)
 
@@ -149,6 +157,24 @@ class FaultResolver:
             amounts=section.value,
             probability=section.probability,
         )
+
+    def _jam(self, key: Key, section: JamSection, interval: _Interval) -> Jam:
+        position = section.position or []
+        coordinates = max((len(node.place or ()) for node in self._nodes if node), default=0)
+        if not self._has_radio:
+            self._document.add_problem(key, "is a jammer, which needs network.radio")
+        elif coordinates and len(position) != coordinates:
+            self._document.add_problem(
+                key, f"needs a position of {counted(coordinates, 'coordinate')}, as the nodes have"
+            )
+        elif position and not coordinates and all(self._nodes):
+            text = f"the nodes have no positions, so the jammer is {DEFAULT_DISTANCE:g} m from each, whatever its own"
+            self._document.warn((*key, "position"), Code.UNUSED_RADIO_KEY, text)
+            position = []
+        label = f"jammer of {section.power:g} dBm"
+        if position:
+            label += f" at ({', '.join(f'{coordinate:g}' for coordinate in position)})"
+        return Jam(*interval, label=label, position=position, power=section.power)
 
     def _sensor_fault(self, key: Key, section: SensorFaultSection, interval: _Interval) -> SensorFault | None:
         node = self._names.index((*key, "node"), section.node)

@@ -73,7 +73,7 @@ def why_position_unknown(plan: Plan) -> str | None:
     if table is None:
         return None
     unknown = np.isnan(to_array(table.truth, (table.rows, -1))[: plan.steps])
-    for node in filter(moves, endpoint_nodes(plan.nodes, plan.links)):
+    for node in filter(moves, plan.nodes if plan.radio else endpoint_nodes(plan.nodes, plan.links)):
         for state in Formula("", node.place or (), states).needed_states:
             if unknown[:, state].any():
                 return (

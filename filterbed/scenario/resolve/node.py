@@ -12,7 +12,7 @@ from filterbed.inputs.matrices import MatrixText
 from filterbed.inputs.scalars import Duration
 from filterbed.model.code_plan import FilterPlan, FunctionPlan
 from filterbed.model.formula import GEOMETRY
-from filterbed.model.plan import ComponentSchedule, Entries, NodePlan, PlantPlan, Rows
+from filterbed.model.plan import ComponentSchedule, Entries, NodeClock, NodePlan, PlantPlan, Rows
 from filterbed.scenario.checks.model_functions import count_outputs, plant_matrices_are_valid
 from filterbed.scenario.resolve.durations import whole_steps
 from filterbed.scenario.resolve.expression_scope import NodeGeometry, Scope, state_indices
@@ -141,6 +141,8 @@ class NodeResolver:
             read=None if written.read is None else self._function("read", written.read, SCRIPT_ARGUMENTS),
             noise=noise_law(written.noise),
             states=own_states,
+            battery=written.battery,
+            clock=NodeClock(**dict(written.clock or {})),
         )
 
     def _signal(self) -> _Signal:

@@ -41,6 +41,7 @@ from filterbed.scenario.resolve.parameters import check_name_clashes, evaluate, 
 from filterbed.scenario.resolve.plant import resolve_plant, state_names
 from filterbed.scenario.resolve.position import PositionResolver
 from filterbed.scenario.resolve.python_function import FunctionResolver
+from filterbed.scenario.resolve.radio import resolve_radio
 from filterbed.scenario.schema.network_and_faults import NetworkSection
 from filterbed.scenario.schema.plant_and_nodes import PlantSection
 from filterbed.scenario.schema.top_level import ScenarioSection, read_section
@@ -270,12 +271,16 @@ def _with_network(document: Document, plan: Plan, nodes: list[NodePlan | None], 
     positions_are_known = all(node and node.position != [] and node.range_to != [] for node in nodes)
     network = resolve_network(document, sections, names, choices, plan.nodes if positions_are_known else None)
     known_links = network.links if network.is_complete else None
-    resolver = FaultResolver(document, names, choices, nodes, known_links)
+    section = sections.section or NetworkSection()
+    radio = None
+    if sections.section:
+        radio = resolve_radio(document, section.radio, plan.period, plan.nodes if positions_are_known else [])
+    may_have_a_radio = radio is not None or sections.section is None
+    resolver = FaultResolver(document, names, choices, nodes, known_links, may_have_a_radio)
     written = document.data.get("faults")
     faults = []
     if isinstance(written, list):
         faults = [resolver.resolve(("faults", i), fault) for i, fault in enumerate(written)]
-    section = sections.section or NetworkSection()
     if plan.steps * section.rounds > limits.EXCHANGES:
         cause = f"makes {plan.steps * section.rounds:,} rounds in all; the limit is {limits.EXCHANGES:,}"
         document.add_problem(("network", "rounds"), cause)
@@ -290,12 +295,14 @@ def _with_network(document: Document, plan: Plan, nodes: list[NodePlan | None], 
         symmetric=section.symmetric,
         encoding=Encoding(section.encoding.bits, section.encoding.header) if section.encoding else None,
         reach=network.reach,
+        radio=radio,
     )
-    if document.problems or not has_changing_distances(plan):
+    if document.problems:
         return plan
-    if gap := why_position_unknown(plan):
+    plan = replace(plan, tracks_distances=has_changing_distances(plan))
+    if (plan.tracks_distances or radio) and (gap := why_position_unknown(plan)):
         document.add_problem(("network",), gap)
-    return replace(plan, tracks_distances=True)
+    return plan
 
 
 def _check_truth_covers_sensors(document: Document, model: Model) -> None:

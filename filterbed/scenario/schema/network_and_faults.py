@@ -17,13 +17,18 @@ from filterbed.inputs.field_types import (
     NonNegative,
     Numbers,
     Positive,
+    Power,
     Probability,
+    Seconds,
     Steps,
+    in_units,
     one_of,
 )
 from filterbed.inputs.scalars import Duration
 from filterbed.inputs.tables.source import TableOptions
 from filterbed.model.faults import SensorMode, TamperMode
+from filterbed.model.plan import Access
+from filterbed.network.loss.path_loss import PropagationOptions
 from filterbed.scenario.schema.base import Section, expand_kind
 
 
@@ -90,6 +95,35 @@ class EncodingSection(Section):
     """The size of the header, in bytes."""
 
 
+_Milliamperes = Annotated[float, in_units("17.4mA", needs_unit=False, a=1000, ma=1, ua=0.001, μa=0.001), Field(ge=0)]
+
+
+class CurrentSection(Section):
+    """What a radio draws in each of its states, in mA."""
+
+    send: _Milliamperes = 17.4
+    listen: _Milliamperes = 18.8
+    sleep: _Milliamperes = 0.02
+
+
+class RadioSection(Section, PropagationOptions):
+    """One channel of IEEE 802.15.4 at 2.4 GHz, which all nodes share."""
+
+    access: Annotated[Access, one_of(*get_args(Access))] = "csma"
+    """csma, tdma or aloha."""
+    jitter: Annotated[Seconds, Field(ge=0)] = 0
+    """A node offers its message at a uniform time up to this long after its round starts. Not used under tdma."""
+    retries: Annotated[Integer, Field(ge=0, le=limits.RETRIES)] | None = None
+    """If given, each listener gets a frame of its own, acknowledged and sent again up to so many times."""
+    cca: Power | None = None
+    """The channel is busy above this power, in dBm; by default 10 dB above the noise."""
+    slot: Annotated[Seconds, Field(gt=0)] | None = None
+    """tdma: the length of a node's slot; by default an equal share of the round."""
+    awake: Annotated[Seconds, Field(ge=0)] | None = None
+    """How long a radio listens from the start of each round; by default all of it."""
+    current: CurrentSection = Field(default_factory=CurrentSection)
+
+
 class NetworkSection(LinkFaultsSection):
     """The links between the nodes, and the defaults of every link."""
 
@@ -107,6 +141,7 @@ class NetworkSection(LinkFaultsSection):
     symmetric: bool = False
     """Whether both directions between two nodes use the same random numbers."""
     encoding: EncodingSection | None = None
+    radio: RadioSection | None = None
 
 
 class FaultSection(Section):
@@ -184,10 +219,20 @@ class TamperSection(FaultSection):
         return self
 
 
+class JamSection(FaultSection):
+    """A source of noise on the shared radio."""
+
+    position: Numbers | None = None
+    """Where it is. If the nodes have no positions, it is 10 m from each."""
+    power: Power = 0
+    """What it radiates within the channel, in dBm."""
+
+
 FAULTS: dict[str, type[FaultSection]] = {
     "crash": CrashSection,
     "partition": PartitionSection,
     "link": LinkFaultSection,
     "sensor": SensorFaultSection,
     "tamper": TamperSection,
+    "jam": JamSection,
 }

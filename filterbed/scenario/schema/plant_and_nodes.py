@@ -16,8 +16,10 @@ from filterbed.inputs.field_types import (
     Numbers,
     OneFormula,
     Probability,
+    Seconds,
     Steps,
     Vector,
+    in_units,
     one_of,
 )
 from filterbed.inputs.scalars import is_python_reference
@@ -166,6 +168,15 @@ class FadingSection(Section):
         return self
 
 
+class ClockSection(Section):
+    """How far a node's clock is ahead. The node samples and sends that much early, and its filter is not told."""
+
+    offset: Seconds = 0
+    """At step 0, such as 30ms or -2ms."""
+    drift: Annotated[float, in_units("50ppm", needs_unit=False, ppm=1e-6, ppb=1e-9), Field(gt=-0.5, lt=0.5)] = 0
+    """How much faster it runs, such as 50ppm."""
+
+
 class SensorSection(Section):
     """y = ρ H x + bias + D v."""
 
@@ -208,6 +219,9 @@ class SensorSection(Section):
     """The states that the node estimates; by default all."""
     x0: Vector | None = None
     P0: Matrix | None = None
+    battery: Annotated[float, in_units("2500mAh", ah=1000, mah=1, uah=0.001, μah=0.001), Field(gt=0)] | None = None
+    """Its capacity, such as 2500mAh. Once it is empty, the node's radio is off."""
+    clock: ClockSection | None = None
     parameters: NamedNumbers | None = None
     """Parameters that override the scenario's within this node's keys."""
     filter: Any = None

@@ -65,7 +65,7 @@ class ScenarioSection(Section):
 # cause further problems, so Q and R are huge: the joint covariance then stays valid with any S.
 _SENSOR_PLACEHOLDERS = {"R": 1e100} | dict.fromkeys(
     ("S", "bias", "detection", "fading", "resolution", "saturation", "every", "schedule", "x0", "P0", "name",
-     "angles", "sees", "read", "noise", "parameters")
+     "angles", "sees", "read", "noise", "parameters", "battery", "clock")
 )  # fmt: skip
 _PLANT_PLACEHOLDERS = {"Q": 1e100, "x0": 0, "P0": 0} | dict.fromkeys(
     ("position", "nonlinearity", "multiplicative", "input", "continuous", "angles", "noise")

@@ -1,0 +1,116 @@
+"""The arbiter of the shared radio, without I/O: decides each round from all nodes' requests, and drains the batteries.
+
+It runs in the plant's process, which alone knows where the nodes are.
+"""
+
+from collections.abc import Mapping
+
+import numpy as np
+
+from filterbed.linalg import Array
+from filterbed.model.model import Model
+from filterbed.network.fate_codes import ABSENT, Fate
+from filterbed.network.medium import AirRequest
+from filterbed.network.radio.air import Air
+from filterbed.network.radio.contention import Contention
+from filterbed.network.radio.frames import MICROSECOND
+from filterbed.network.radio.propagation import PathGains
+from filterbed.network.radio.timing import Timing
+from filterbed.protocol import messages
+from filterbed.protocol.codec import to_bytes
+from filterbed.randomness import Sequences
+
+_SECONDS_PER_HOUR = 3600
+
+
+class Arbiter:
+    """The channel and the batteries for one block of trials. Call `decide` for each round, in order."""
+
+    def __init__(self, model: Model, trials: range) -> None:
+        plan = model.plan
+        assert plan.radio
+        assert plan.period
+        self._model = model
+        self._radio = plan.radio
+        self._round_seconds = plan.period / plan.rounds
+        self._logs_the_air = trials.start == 0 and plan.record > 0
+        self._gains = PathGains(model, plan.radio, trials)
+        self._draws = Sequences(model.seed, trials, model.names, "radio")
+        self._receivers = [np.array([link.receiver for link in links], int) for links in model.outgoing]
+        self._is_linked = np.zeros((len(model.nodes), len(model.nodes)), bool)  # [sender, receiver]
+        for link in model.links:
+            self._is_linked[link.sender, link.receiver] = True
+        capacities = [_SECONDS_PER_HOUR * (node.battery or np.inf) for node in plan.nodes]
+        self._charge_left = np.tile(capacities, (len(trials), 1))  # [trial, node], in mA s
+        self._clear_usage()
+
+    def decide(
+        self, k: int, round: int, requests: Mapping[int, AirRequest], is_up: Array, states: Array
+    ) -> list[Array]:
+        """Return each node's outcomes, as int32 [outgoing link, trial]: 0, minus a fate, or ABSENT with no battery.
+
+        `requests` is by node. The radio of a node that is not `is_up` [node] is off. `states` is the truth at step k,
+        as [trial, state].
+        """
+        model, radio = self._model, self._radio
+        exchange = k * model.rounds + round
+        has_charge = self._charge_left > 0
+        is_on = has_charge & is_up
+        wanted = np.zeros((*is_on.shape, len(model.nodes)), bool)  # [trial, sender, receiver]
+        for node, request in requests.items():
+            wanted[:, node, self._receivers[node]] = request.wanted.T & is_on[:, node, None]
+        sizes = [requests[node].size if node in requests else 0 for node in model.nodes]
+
+        clocks_ahead = np.array([node.clock.ahead_at(exchange * self._round_seconds) for node in model.plan.nodes])
+        timing = Timing(radio, self._round_seconds, clocks_ahead, self._is_linked)
+        self._draws.restart(exchange)
+        air = Air(self._gains.at(k, states), 10 ** ((radio.cca - radio.noise) / 10), is_on, self._draws)
+        contention = Contention(radio, timing, air, self._draws, sizes, wanted)
+        fates = contention.run()
+
+        self._drain_batteries(timing, air, contention, has_charge, is_on)
+        self._seconds += len(is_on) * self._round_seconds
+        self._busy_seconds += float(air.busy_time.sum()) * MICROSECOND
+        self._latency += contention.total_latency * MICROSECOND
+        self._arrivals += int(np.count_nonzero(wanted & (fates == Fate.delivered.value)))
+        if self._logs_the_air:
+            self._air_rows += [(exchange, *row) for row in contention.first_trial]
+
+        was_not_heard = (fates == Fate.lost.value) | (fates == Fate.collided.value)
+        fates[was_not_heard & ~is_on[:, None]] = Fate.down
+        outcomes = -fates * wanted
+        outcomes[~has_charge] = ABSENT
+        return [outcomes[:, node, receivers].T.astype("<i4") for node, receivers in enumerate(self._receivers)]
+
+    def take_usage(self) -> messages.RadioUsage:
+        """Return the totals since the last call."""
+        usage = messages.RadioUsage(
+            seconds=self._seconds,
+            busy_seconds=self._busy_seconds,
+            latency=self._latency,
+            arrivals=self._arrivals,
+            by_node=to_bytes(np.column_stack([self._charge_used, self._powered_seconds, self._emptied])),
+            air=to_bytes(np.array(self._air_rows, float)),
+        )
+        self._clear_usage()
+        return usage
+
+    def _clear_usage(self) -> None:
+        self._seconds = self._busy_seconds = self._latency = 0.0
+        self._arrivals = 0
+        self._charge_used, self._powered_seconds, self._emptied = np.zeros((3, len(self._model.nodes)))
+        self._air_rows: list[tuple[float, ...]] = []
+
+    def _drain_batteries(
+        self, timing: Timing, air: Air, contention: Contention, has_charge: Array, is_on: Array
+    ) -> None:
+        """A battery lasts to the end of the round in which it empties. A node that is down draws the sleep current."""
+        current, sending = self._radio.current, air.sending_time
+        listening = np.maximum(timing.time_on(contention.active_from, contention.active_until) * is_on - sending, 0)
+        sleeping = np.maximum(timing.length - listening - sending, 0)
+        charge = current.send * sending + current.listen * listening + current.sleep * sleeping
+        charge *= has_charge * MICROSECOND
+        self._charge_left -= charge
+        self._charge_used += charge.sum(axis=0)
+        self._powered_seconds += has_charge.sum(axis=0) * self._round_seconds
+        self._emptied += (has_charge & (self._charge_left <= 0)).sum(axis=0)

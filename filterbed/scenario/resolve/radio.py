@@ -1,0 +1,35 @@
+"""Resolves `network.radio`, and checks what it needs of the rest of the scenario."""
+
+from collections.abc import Sequence
+
+from filterbed.diagnostics import Code
+from filterbed.errors import brief
+from filterbed.inputs.document import Document
+from filterbed.model.plan import Currents, NodePlan, RadioPlan
+from filterbed.scenario.resolve.link_geometry import why_no_distances
+from filterbed.scenario.schema.network_and_faults import RadioSection
+
+_KEY = ("network", "radio")
+_CCA_ABOVE_NOISE = 10  # dB, by default
+
+
+def resolve_radio(
+    document: Document, section: RadioSection | None, period: float | None, nodes: Sequence[NodePlan]
+) -> RadioPlan | None:
+    """`nodes` is empty if a problem has left a node or its position unknown."""
+    if section is None:
+        if powered := [node.name for node in nodes if node.battery]:
+            text = f"the battery of node {brief(powered)} has no effect, since only `network.radio` draws on it"
+            document.warn(("network",), Code.UNUSED_RADIO_KEY, text)
+        return None
+    if period is None:
+        document.add_problem(_KEY, "needs the scenario's period, such as `period: 100ms`")
+    if any(node.place for node in nodes) and (cause := why_no_distances(nodes)):
+        document.add_problem(_KEY, cause)
+    if section.slot and section.access != "tdma":
+        text = f"network.radio.slot has no effect under {section.access}; only tdma has slots"
+        document.warn((*_KEY, "slot"), Code.UNUSED_RADIO_KEY, text)
+    settings = dict(section)
+    settings["cca"] = section.noise + _CCA_ABOVE_NOISE if section.cca is None else section.cca
+    settings["current"] = Currents(**dict(section.current))
+    return RadioPlan(**settings)
