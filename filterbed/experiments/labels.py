@@ -1,8 +1,19 @@
 """Short names for the values that a study varies, and the grouping of its rows by them."""
 
-from typing import Any
+import re
+from typing import Any, NamedTuple
 
+from filterbed.inputs.scalars import seconds_in
 from filterbed.model.code_plan import COMMAND
+
+_QUANTITY = re.compile(r"(?P<amount>[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d{1,2})?)\s*(?P<unit>[^\W\d]+(/s)?|%|)")
+
+
+class Quantities(NamedTuple):
+    """The labels of an axis as numbers of one unit."""
+
+    amounts: dict[Any, float]  # by label
+    unit: str  # empty for plain numbers
 
 
 def label(value: Any) -> str:
@@ -32,6 +43,26 @@ def labels(values: list[Any]) -> list[Any]:
 
 def _fits_a_numeric_column(value: Any) -> bool:
     return isinstance(value, int | float) and not isinstance(value, bool) and abs(value) < 2**63
+
+
+def as_quantities(labels: list[Any]) -> Quantities | None:
+    """Read labels such as 0, 10ms and 1s as numbers in the first unit. Returns None if they have no common unit."""
+    if not any(isinstance(label, str) for label in labels):
+        return Quantities({label: label for label in labels}, "")
+    amounts = {}
+    common = ""
+    for label in labels:
+        found = _QUANTITY.fullmatch(label)
+        if not found or (float(found["amount"]) and not found["unit"]):
+            return None
+        amounts[label], unit = float(found["amount"]), found["unit"]
+        common = common or unit
+        if unit and unit != common:
+            own, first = seconds_in(unit), seconds_in(common)
+            if not own or not first:
+                return None
+            amounts[label] *= own / first
+    return Quantities(amounts, common)
 
 
 def describe_point(row: dict[str, Any], keys: list[str]) -> str:

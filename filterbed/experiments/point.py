@@ -14,6 +14,8 @@ POINT_OPTIONS = RunOptions("inline", record=1)
 
 _ALL_UNMET = "no expectation holds, since the run {}"
 
+_RADIO_COLUMNS = ("latency", "utilisation", "current", "lifetime")
+
 _COLUMNS = (
     "status",
     "mse",
@@ -27,6 +29,7 @@ _COLUMNS = (
     "delivered",
     "bytes_per_step",
     "numbers_per_step",
+    *_RADIO_COLUMNS,
     "expect_held",
     "unmet",
     "fingerprint",
@@ -73,7 +76,7 @@ class Point:
             row |= _accuracy(self.result, central)
             if not central:
                 row["disagreement"] = summary["disagreement"]
-                row |= _traffic(summary)
+                row |= _traffic(summary) | _radio(summary)
                 if summary["diverged"]:
                     row["status"] = "diverged"
         return row
@@ -115,6 +118,26 @@ def _traffic(summary: dict[str, Any]) -> Row:
         "bytes_per_step": summary["bytes_sent"] / steps,
         "numbers_per_step": summary["numbers_sent"] / steps,
     }
+
+
+def _radio(summary: dict[str, Any]) -> Row:
+    """Return the channel's figures, the highest current of a node, and the shortest life of a battery."""
+    if "radio" not in summary:
+        return {}
+    nodes = summary["nodes"].values()
+    return {
+        "latency": summary["radio"]["latency"],
+        "utilisation": summary["radio"]["utilisation"],
+        "current": max((node["current"] for node in nodes if node["current"] is not None), default=None),
+        "lifetime": min((node["lifetime"] for node in nodes if node.get("lifetime") is not None), default=None),
+    }
+
+
+def without_unused_columns(rows: list[Row], points: list[Point]) -> list[Row]:
+    """Drop the radio's columns if no point has a radio."""
+    if any(point.prepared and point.prepared.plan.radio for point in points):
+        return rows
+    return [{column: cell for column, cell in row.items() if column not in _RADIO_COLUMNS} for row in rows]
 
 
 def comparison_rows(points: list[Point], reference: str) -> list[Row]:

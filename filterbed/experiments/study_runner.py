@@ -20,7 +20,7 @@ from filterbed.coordinator.monitor import Monitor, interruption
 from filterbed.diagnostics import Code, Diagnostic, Diagnostics, diagnostics_in, summary_entries
 from filterbed.errors import InputError, RunError, Status, counted, out_of_memory
 from filterbed.experiments.job import Files, Jobs, Progress, pack_job
-from filterbed.experiments.point import Point, Row
+from filterbed.experiments.point import Point, Row, without_unused_columns
 from filterbed.experiments.point_folders import merge_diagnostics, point_folder
 from filterbed.experiments.study import STUDY_FILE, Study, write_table
 from filterbed.experiments.workers import Workers
@@ -189,7 +189,7 @@ def _write_index(path: Path, plan: StudyPlan, signature: str, status: Status, di
     summary: dict[str, Any] = {"status": status, "kind": plan.kind, "scenario": plan.scenario, "varied": plan.varied}
     if plan.reference is not None:
         summary["reference"] = plan.reference
-    rows = plan.tabulate(plan.points)
+    rows = without_unused_columns(plan.tabulate(plan.points), plan.points)
     summary |= {**summary_entries(diagnostics), "rows": rows}
     folder.write_json(path / STUDY_FILE, {"format": folder.FORMAT, "signature": signature, "summary": summary})
     return rows

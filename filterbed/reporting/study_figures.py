@@ -1,12 +1,13 @@
 """Figures across the points of a comparison or a sweep."""
 
+import itertools
 from typing import Any, NamedTuple
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from filterbed.experiments.labels import describe_point, group_rows
+from filterbed.experiments.labels import as_quantities, describe_point, group_rows
 from filterbed.experiments.point import Row
 from filterbed.experiments.statistics import by_step
 from filterbed.experiments.study import Study
@@ -22,7 +23,16 @@ _MAX_MULTI_KEY_LINES = 4
 _MAX_PANELS = 9
 _MAX_STATES = 6
 _TRADEOFF_HEIGHT = 2.8  # inches, for the panel of error against bytes
-_NAMES = {"mse": "mean squared error", "bound": "reported bound"}
+_SAME_LIFETIME_RATIO = 1.1  # sending in place of listening changes it by less, at the default currents
+_SECONDS_PER_DAY = 86_400
+_NAMES = {"mse": "mean squared error", "bound": "reported bound", "delivered": "share delivered"}
+
+
+class _View(NamedTuple):
+    """The columns on the axes of a panel."""
+
+    x: str
+    y: str
 
 
 class _Series(NamedTuple):
@@ -58,7 +68,7 @@ def main_figure(study: Study) -> Plot | None:
     if not rows:
         return None
     keys = [key for key in study.summary["varied"] if key != "filter"]
-    numeric_keys = [key for key in keys if not isinstance(rows[0][key], str)]
+    numeric_keys = [key for key in keys if as_quantities(_ticks(study, key))]
     plot = _curves(study, rows, across=(numeric_keys or keys)[0]) if keys else _ranking(rows)
     if left_out := len(study.summary["rows"]) - len(rows):
         return plot._replace(caption=f"{plot.caption} Left out, as they diverged or did not run: {left_out}.")
@@ -72,9 +82,16 @@ def _ranking(rows: list[Row]) -> Plot:
         heights.append(_TRADEOFF_HEIGHT)
     figure = Figure(figsize=(plotting.WIDTH, sum(heights)))
     upper, *lower = figure.subfigures(len(heights), height_ratios=heights, squeeze=False).ravel()
-    accuracy, cost = upper.subplots(1, 2, sharey=True, width_ratios=(2.2, 1))
+    widths = (2.2, 1, 1) if _has_radio(rows) else (2.2, 1)
+    accuracy, cost, *radio = upper.subplots(1, len(widths), sharey=True, width_ratios=widths)
     for part in lower:
-        tradeoff = part.subplots()
+        *batteries, tradeoff = part.subplots(1, 1 + _lifetime_varies(rows), squeeze=False).ravel()
+        for panel in batteries:
+            for number, row in enumerate(row for row in rows if row["bytes_per_step"]):
+                _draw_line(panel, _days([row]), [row], measure, "", number)
+            _set_lifetime_axis(panel, rows)
+            plotting.choose_scale(panel, _column(rows, measure))
+            panel.set_ylabel(_NAMES[measure])
         draw_error_against_bytes(tradeoff, [row for row in rows if row["bytes_per_step"] != 0], ["filter"])
         tradeoff.legend(loc="upper left", bbox_to_anchor=(1.02, 1))
 
@@ -99,16 +116,27 @@ def _ranking(rows: list[Row]) -> Plot:
     )
     cost.set(xlabel="bytes sent per step", xlim=(0, 1.4 * np.nan_to_num(sizes).max() or 1))
     cost.tick_params(left=False)
+    for panel in radio:
+        shares = _column(rows, "delivered")
+        bars = panel.barh(y, np.nan_to_num(shares), height=0.55, color=SKY_BLUE)
+        panel.bar_label(bars, ["" if np.isnan(share) else f"{share:.2f}" for share in shares], padding=3, fontsize=8)
+        panel.set(xlabel=_NAMES["delivered"], xlim=(0, 1.3), xticks=(0, 0.5, 1))
+        panel.tick_params(left=False)
     plotting.legend(upper, [accuracy])
 
     caption = "Every filter had the same truth, readings and packet fates."
+    if radio:
+        caption = "Every filter had the same truth and readings. On the radio, its packets' size decides their fates."
     if off_the_scale.any():
         caption += " A bound far off the scale is left out."
     return Plot("comparison", "Accuracy and cost", caption, figure)
 
 
 def _curves(study: Study, rows: list[Row], across: str) -> Plot:
-    """Plot the measure against one key. The other keys, the filter first, select the line or else the panel."""
+    """Plot the measure against one key. The other keys, the filter first, select the line or else the panel.
+
+    With a radio, each such panel starts a row, which goes on with the share delivered and the battery life.
+    """
     measure = _available_measure(rows)
     others = [key for key in study.summary["varied"] if key != across]
     others.sort(key=lambda key: key != "filter")
@@ -116,23 +144,37 @@ def _curves(study: Study, rows: list[Row], across: str) -> Plot:
     line_names = list(group_rows(rows, line_keys))
     facets = group_rows(rows, others[len(line_keys) :])
     titles = list(facets)[:_MAX_PANELS]
-    ticks = list(dict.fromkeys(row[across] for row in study.summary["rows"]))
+    ticks = _ticks(study, across)
+    quantities = as_quantities(ticks)
+    places = quantities.amounts if quantities else {tick: place for place, tick in enumerate(ticks)}
+    x_label = escape_label(across) + (f" ({quantities.unit})" if quantities and quantities.unit else "")
 
-    columns = 2 if len(titles) == 4 else min(len(titles), 3)
-    figure, axes = panels(len(titles), columns, height=3 if len(titles) == 1 else 2.2, sharey=True)
-    for number, (panel, title) in enumerate(zip(axes, titles, strict=True)):
+    views = [_View(across, measure)]
+    if _has_radio(rows):
+        views.append(_View(across, "delivered"))
+    if _lifetime_varies(rows):
+        views.append(_View("lifetime", measure))
+    columns = len(views) if len(views) > 1 else 2 if len(titles) == 4 else min(len(titles), 3)
+    height = 3 if len(titles) == 1 and len(views) == 1 else 2.2
+    figure, axes = panels(len(titles) * len(views), columns, height, sharey="col" if len(views) > 1 else True)
+    for number, (panel, (title, view)) in enumerate(zip(axes, itertools.product(titles, views), strict=True)):
         for name, line in group_rows(facets[title], line_keys).items():
-            if isinstance(ticks[0], str):
-                x = [ticks.index(row[across]) for row in line]
-            else:
-                line = sorted(line, key=lambda row: row[across])
-                x = [row[across] for row in line]
-            _draw_line(panel, x, line, measure, name, line_names.index(name))
-        _set_ticks(panel, ticks, columns)
-        panel.set(xlabel=escape_label(across), title=escape_label(title, 110 // columns))
-        if number % columns == 0:
-            panel.set_ylabel(_NAMES[measure])
-    plotting.choose_scale(axes[0], [_column(rows, measure), _column(rows, "mse_high")])
+            line = sorted(line, key=lambda row: places[row[across]])
+            x = _days(line) if view.x == "lifetime" else np.array([places[row[across]] for row in line])
+            _draw_line(panel, x, line, view.y, name, line_names.index(name))
+        if view.x == "lifetime":
+            _set_lifetime_axis(panel, rows)
+        else:
+            _set_ticks(panel, list(places.values()) if quantities else ticks, columns)
+            panel.set_xlabel(x_label)
+        panel.set_title(escape_label(title, 110 // columns))
+        if number % columns == 0 or len(views) > 1:
+            panel.set_ylabel(_NAMES[view.y])
+    for panel, view in zip(axes, views, strict=False):
+        if view.y == "delivered":
+            panel.set_ylim(0, 1.04)
+        else:
+            plotting.choose_scale(panel, [_column(rows, measure), _column(rows, "mse_high")])
     plotting.legend(figure, axes)
 
     caption = "Bands are 95% confidence intervals."
@@ -143,12 +185,38 @@ def _curves(study: Study, rows: list[Row], across: str) -> Plot:
     return Plot("sweep", f"Against {across}", caption, figure)
 
 
-def _draw_line(panel: Axes, x: list[Any], line: list[Row], measure: str, name: str, number: int) -> None:
+def _ticks(study: Study, key: str) -> list[Any]:
+    return list(dict.fromkeys(row[key] for row in study.summary["rows"]))
+
+
+def _has_radio(rows: list[Row]) -> bool:
+    return "latency" in rows[0]
+
+
+def _days(rows: list[Row]) -> Array:
+    """Return the shortest battery life of each row, or NaN where it has no battery."""
+    days: Array = np.array([row.get("lifetime") for row in rows], float) / _SECONDS_PER_DAY
+    return days
+
+
+def _lifetime_varies(rows: list[Row]) -> bool:
+    days = _days(rows)
+    days = days[np.isfinite(days)]
+    return bool(len(days) and days.max() > _SAME_LIFETIME_RATIO * days.min())
+
+
+def _set_lifetime_axis(panel: Axes, rows: list[Row]) -> None:
+    plotting.choose_scale(panel, _days(rows), "x")
+    panel.set_xlabel("shortest battery life (days)")
+
+
+def _draw_line(panel: Axes, x: Array, line: list[Row], column: str, name: str, number: int) -> None:
     repeats, position = divmod(number, len(COLOURS))
     colour = COLOURS[position]
     marker = MARKERS[(number + repeats) % len(MARKERS)]  # a colour that comes again has another marker
-    panel.plot(x, _column(line, measure), label=escape_label(name, 60) or None, marker=marker, ms=4.5, color=colour)
-    panel.fill_between(x, _column(line, "mse_low"), _column(line, "mse_high"), color=colour, alpha=0.2, lw=0)
+    panel.plot(x, _column(line, column), label=escape_label(name, 60) or None, marker=marker, ms=4.5, color=colour)
+    if column == "mse":
+        panel.fill_between(x, _column(line, "mse_low"), _column(line, "mse_high"), color=colour, alpha=0.2, lw=0)
 
 
 def _set_ticks(panel: Axes, ticks: list[Any], columns: int) -> None:
