@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from filterbed.errors import Diverged
+from filterbed.errors import Diverged, ModelError
 from filterbed.linalg import HUGE, Array, apply, noise_factor
 from filterbed.model.model import Model
 from filterbed.model.user_simulation import scripted_truth
@@ -21,6 +21,7 @@ class Motion:
         white = Stream(model.seed, trials, "start").normal(0, plant.size)[0]
         self._x = plant.x0 + apply(noise_factor(plant.P0), white)  # [trial, state]
 
+        self._last_step = model.steps - 1
         self._table = model.plan.truth
         self._script = scripted_truth(model)
         self._generators = [generator(model.seed, "truth", trial) for trial in trials if self._script]
@@ -42,8 +43,14 @@ class Motion:
         assert self._script
         states = np.empty((len(steps), *self._x.shape))
         for row, k in enumerate(steps):
-            if k > 0:  # advance on demand, so that a script is never asked for a state beyond the last step
-                self._x = self._script.draw(k - 1, self._x, self._generators, may_be_missing=False)
+            try:
+                if k > 0:  # advance on demand, so that a script is never asked for a state that nobody needs
+                    self._x = self._script.draw(k - 1, self._x, self._generators, may_be_missing=False)
+            except ModelError as error:
+                if k <= self._last_step:
+                    raise
+                reason = "It is called beyond the last step because a node's clock is behind."
+                raise ModelError(f"{error}\n{reason}") from error
             states[row] = self._x
         return states
 

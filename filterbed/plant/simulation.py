@@ -5,15 +5,20 @@ import numpy as np
 from filterbed.linalg import Array, consecutive_slices, noise_factor
 from filterbed.model.array_types import PlantOutput
 from filterbed.model.model import Model
+from filterbed.model.plan import NodeClock
+from filterbed.model.sampling_times import SamplingTimes
 from filterbed.model.time_varying import Undefined, Varying
 from filterbed.plant.exact_readings import Measurement
 from filterbed.plant.motion import Motion
 from filterbed.plant.noise import UnitNoise
-from filterbed.randomness import Stream
+from filterbed.randomness import TILE, Stream
 
 
 class Simulation:
-    """Draws the process and measurement noises of one block of trials, and drives `Motion` and `Measurement`."""
+    """Draws the process and measurement noises of one block of trials, and drives `Motion` and `Measurement`.
+
+    The truth runs ahead of the readings as far as the slowest clock needs, and is kept as far back as the fastest does.
+    """
 
     def __init__(self, model: Model, trials: range) -> None:
         self._model = model
@@ -31,14 +36,45 @@ class Simulation:
         ]
         self._noise_factors: dict[Varying, Array] = {}
 
+        self._times = SamplingTimes(model.plan)
+        self._steps_to_simulate = self._times.steps_to_simulate()
+        self._next_tile = 0
+        # By tile:
+        self._states: dict[int, Array] = {}
+        self._sensor_noises: dict[int, list[Array]] = {}
+
     def advance(self, steps: range) -> PlantOutput:
         """Simulate the next tile. The readings are exact: before faults, resolution, saturation and schedules."""
-        w, *sensor_noises = self._noises(steps)
-        states = self._motion.advance(steps, w)
+        while self._next_tile * TILE < self._times.steps_needed(steps[-1]).stop:
+            self._simulate_tile()
+        tile = steps.start // TILE
+        states = self._states[tile][: len(steps)]
+        readings = []
         with np.errstate(all="ignore"):
-            pairs = zip(self._measurements, sensor_noises, strict=True)
-            readings = [measurement.measure(steps, states, v) for measurement, v in pairs]
+            for node, v in enumerate(self._sensor_noises.pop(tile)):
+                clock = self._model.plan.nodes[node].clock
+                sampled = self._sampled_states(clock, steps) if clock in self._times.clocks else states
+                readings.append(self._measurements[node].measure(steps, sampled, v[: len(steps)]))
+        for old in range(next(iter(self._states)), self._times.steps_needed(steps.stop).start // TILE):
+            self._states.pop(old, None)
         return PlantOutput(states, readings)
+
+    def _simulate_tile(self) -> None:
+        tile = self._next_tile
+        steps = range(tile * TILE, self._steps_to_simulate)[:TILE]
+        w, *self._sensor_noises[tile] = self._noises(steps)
+        self._states[tile] = self._motion.advance(steps, w)
+        self._next_tile += 1
+
+    def _sampled_states(self, clock: NodeClock, steps: range) -> Array:
+        """The true states when this clock shows these steps. Angles turn the short way round between two steps."""
+        times = self._times.at(clock, steps)
+        before, after = (
+            np.array([self._states[k // TILE][k % TILE] for k in whole.astype(int).tolist()])
+            for whole in (np.floor(times), np.ceil(times))
+        )
+        sampled: Array = before + (times % 1)[:, None, None] * self._model.plant.difference(after, before)
+        return sampled
 
     def _noises(self, steps: range) -> list[Array]:
         unit = [source.draw(steps) for source in self._sources]

@@ -16,6 +16,7 @@ from filterbed.filters.base import Footprint
 from filterbed.filters.loading import load_filter
 from filterbed.model.model import Model
 from filterbed.model.plan import Plan
+from filterbed.model.sampling_times import SamplingTimes
 from filterbed.network.link_statistics import typical_delays
 from filterbed.protocol.chunks import Chunking
 from filterbed.randomness import TILE
@@ -104,7 +105,9 @@ def _parts(plan: Plan) -> list[_Part]:
     filters += _WORKING_COPIES * max(*messages, (n + max(components)) ** 2)
     waits = _mean_delays(plan)
     in_flight = sum(messages[link.sender] * (1 + waits[link.profile]) for link in plan.links)
+    spread = 0 if plan.recording else SamplingTimes(plan).widest_spread()
     return [
+        _Part("the steps between the nodes' clocks", per_trial=_NUMBER * spread * (n + sum(components))),
         _Part("the readings", per_trial=_NUMBER * _READING_COPIES * TILE * (n + sum(components))),
         _Part("the filters", per_trial=_NUMBER * filters),
         _Part("the packets in flight", per_trial=_NUMBER * in_flight),

@@ -25,6 +25,7 @@ from filterbed.model.plan import Encoding, NodePlan, Plan, PlantPlan, RecordingP
 from filterbed.scenario.checks.model_functions import probe_model
 from filterbed.scenario.overrides import Overrides, apply_override
 from filterbed.scenario.resolve.assume import Assumptions, flatten_assumptions, with_assumptions
+from filterbed.scenario.resolve.clocks import check_clocks
 from filterbed.scenario.resolve.durations import whole_steps
 from filterbed.scenario.resolve.expect import Expectation, resolve_expect
 from filterbed.scenario.resolve.expression_scope import state_indices
@@ -177,6 +178,8 @@ def _resolve_document(document: Document) -> Resolved:
     if nodes and all(nodes):
         check_joint_noise(document, matrices, plan, _correlation_key(plan, usable_settings))
     plan = _with_network(document, plan, nodes, tables.origin)
+    if not document.problems:
+        check_clocks(document, plan, usable_settings)
     if plan.truth and not document.problems:
         _check_truth_covers_sensors(document, Model(plan, functions.programs))
     if not document.problems:
