@@ -52,7 +52,7 @@ class Code(Enum):
     READING_LEFT_OUT = _warning("A reading depends on states that its node does not estimate.")
 
     # The network and the faults
-    ISOLATED_NODE = _warning("A node whose filter uses packets has no link in or out.")
+    ISOLATED_NODE = _warning("A node whose filter uses packets has no link in or out, or is out of radio range.")
     NO_INCOMING_LINK = _warning("A node whose filter uses packets can send, but has no link in.")
     DISCONNECTED_NETWORK = _warning("A `disk` topology falls into several parts.")
     UNMATCHED_LABELS = _warning("Only some labels of a matrix are names of nodes, so it is read in the nodes' order.")
@@ -61,6 +61,13 @@ class Code(Enum):
     UNUSED_ROUNDS = _warning("The network has several rounds, but the filter sends once in a step.")
     IDLE_CONTENDER = _warning("Under random access, nodes that had nothing to send caused collisions.")
     UNUSED_RADIO_KEY = _warning("A battery, a slot or the position of a jammer has no effect.")
+    UNSHARED_BANDWIDTH = _note("Several links each have the rate of IEEE 802.15.4, which a real network shares.")
+    RADIO_COUNTED_TWICE = _warning("A link's `path_loss` or `bandwidth` repeats what the shared radio already does.")
+    LONG_JITTER = _warning("The radio's jitter reaches beyond the round, or beyond the time that listeners are awake.")
+    CHANNEL_OVERLOADED = _warning("The packets ask for more airtime than the shared radio has.")
+    PACKET_TOO_LONG = _warning("A packet takes longer on the shared radio than its round or its TDMA slot lasts.")
+    RADIO_WINDOW = _note("The default window of `relay` or `hybrid` was shortened to suit the shared radio.")
+    RADIO_LOSS_UNKNOWN = _warning("A filter is designed for a known rate of loss, which leaves out the shared radio.")
     UNUSED_TAMPER = _warning("A `tamper` fault has no listener, or names a field that the filter does not send.")
     FAULT_AFTER_END = _warning("A fault starts after the last step.")
 

@@ -38,6 +38,7 @@ def new(path: Annotated[Path, Argument(help="The file to write.")] = Path("scena
 
 def check(scenario: flags.ScenarioName, sets: flags.Sets = None, filter_name: flags.FilterName = None) -> None:
     """Validate a scenario, say how its data files are read, and warn of what looks unintended."""
+    from filterbed.cli.radio_preview import preview_radio
     from filterbed.engines.analyses.trial_leaks import check_trial_leaks
     from filterbed.filters.guarantees.conditions import conditions
     from filterbed.filters.guarantees.suitability import check_guarantees
@@ -54,6 +55,8 @@ def check(scenario: flags.ScenarioName, sets: flags.Sets = None, filter_name: fl
     print(f"{scenario} is valid: {', '.join(counted(size, noun) for noun, size in sizes.items())}")
     for text in prepared.input_descriptions:
         print(text)
+    if model.plan.radio:
+        print(*preview_radio(model, prepared.diagnostics), sep="\n")
     prepared.diagnostics.show_with(lambda diagnostic: print(diagnostic, flush=True))
     prepared.diagnostics.extend(check_guarantees(model, conditions(model)))
     if passed := check_trial_leaks(model, prepared.diagnostics):

@@ -1,12 +1,13 @@
 """`Filter`, the base class of built-in and user filters, and the types in its interface."""
 
-from collections.abc import Callable, Generator
+from collections.abc import Callable, Generator, Iterable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
+from filterbed.diagnostics import Diagnostic
 from filterbed.errors import suggest
 from filterbed.filters.degrees import Degrees
 from filterbed.filters.guarantees.conditions import Condition
@@ -214,6 +215,11 @@ class Filter:
         """What the size of a block allows for. By default, an estimate is kept and another is sent."""
         n = len(model.states_of(node))
         return Footprint(state=2 * (n * n + n), message=0 if cls.sends == () else n * n + n)
+
+    @classmethod
+    def _radio_diagnostics(cls, model: Model, node: int) -> Iterable[Diagnostic]:
+        """What the user should know of this node's filter on the shared radio."""
+        return ()
 
     @classmethod
     def _uncovered(cls, options: Any, present: set[Condition]) -> set[Condition]:

@@ -15,11 +15,13 @@ counts as zero, and a missing bound as the last one received. The nested scalars
     x(k+1) = A x⁺;  P(k+1) = A P⁺A' + W(X)                                      (25), (26)
 """
 
+from collections.abc import Iterator
 from typing import Annotated, NamedTuple
 
 import numpy as np
 from pydantic import Field
 
+from filterbed.diagnostics import Code, Diagnostic
 from filterbed.filters.base import Packet, PublishedFilter
 from filterbed.filters.guarantees.conditions import MISSING_READINGS, RANDOM_GAINS, Condition
 from filterbed.filters.numerics.linearised_reading import INFORMATION_FLOOR, faded_reading
@@ -39,6 +41,7 @@ from filterbed.linalg import (
     weighted_sum,
 )
 from filterbed.model.array_types import Estimate
+from filterbed.model.model import Model
 from filterbed.network.link_statistics import delivery_rate
 
 # A neighbour is left out once its run of lost packets is less probable than this at its link's loss rate. The paper
@@ -62,6 +65,14 @@ class FadingConsensus(PublishedFilter):
 
     sends = needs = ("prediction", "covariance")
     _guaranteed_under = MISSING_READINGS | RANDOM_GAINS | {Condition.LOSS, Condition.MIXED}
+
+    @classmethod
+    def _radio_diagnostics(cls, model: Model, node: int) -> Iterator[Diagnostic]:
+        text = (
+            f"{model.plan.nodes[node].filter.label} takes each link's rate of delivery from its loss, delay and "
+            "schedule, and does not know what the radio loses; tell it with assume.network.loss"
+        )
+        yield Diagnostic(Code.RADIO_LOSS_UNKNOWN, text, "filter")
 
     def setup(self) -> None:
         model, node, *_ = self._filter_context

@@ -1,22 +1,30 @@
-"""A link's long-run statistics, ignoring the timeline's faults. Filters that model their links use them."""
+"""What the links carry in the long run, ignoring the timeline's faults. Filters that model their links use it.
+
+The rates of delivery leave out the shared radio, whose losses depend on what all filters send.
+"""
 
 import contextlib
 import math
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
 from filterbed.errors import ModelError
 from filterbed.linalg import Array
 from filterbed.model.faults import Choice, LinkFaults
-from filterbed.model.link_distances import LinkDistances
+from filterbed.model.link_distances import LinkDistances, is_within
 from filterbed.model.plan import Link, Plan
+from filterbed.model.time_varying import Varying
 from filterbed.network.bandwidth import BANDWIDTHS
 from filterbed.network.delay import DELAYS
 from filterbed.network.draws import Draws, draws_for
 from filterbed.network.fate_codes import in_rounds, whole_delays
 from filterbed.network.loss import LOSSES
 from filterbed.network.loss.base import VaryingLoss
+from filterbed.network.loss.path_loss import loss_by_distance
+from filterbed.network.radio import frames
+from filterbed.network.radio.propagation import DEFAULT_DISTANCE
 from filterbed.network.registry import build, needs_distance
 from filterbed.network.schedules import SCHEDULES
 
@@ -92,3 +100,68 @@ def delivery_rate(plan: Plan, link: Link) -> float:
     faults = plan.faults_of(link)
     on_time = float((typical_delays(plan, faults) == 0).mean())
     return schedule_share(plan) * on_time * survival_rate(plan, link)
+
+
+class ChannelLoad(NamedTuple):
+    """The share of a round that is asked for, at the node around which the channel is busiest."""
+
+    share: float
+    node: int
+
+
+class RadioCapacity:
+    """What the shared radio has room for, at the positions of step 0 and with no shadowing. Times are in seconds."""
+
+    def __init__(self, plan: Plan) -> None:
+        assert plan.radio
+        assert plan.period
+        self._radio = radio = plan.radio
+        nodes = len(plan.nodes)
+        self.round = plan.period / plan.rounds
+        self.time_to_send = np.full(nodes, self.round)  # [node]: its round, or what the round holds of its slot
+        if radio.access == "tdma":
+            edges = (radio.slot or self.round / nodes) * np.arange(nodes + 1)
+            self.time_to_send = np.diff(np.minimum(edges, self.round))
+
+        # These are [sender, receiver].
+        distances = np.full((nodes, nodes), DEFAULT_DISTANCE)
+        if plan.nodes[0].place:
+            with contextlib.suppress(ModelError):  # the run raises it
+                (positions,) = LinkDistances(plan).positions(0, Varying(plan.plant.x0)(0)[None])
+                distances = np.linalg.norm(positions[:, None] - positions, axis=-1)
+        self.is_linked = np.zeros((nodes, nodes), bool)
+        for link in plan.links:
+            self.is_linked[link.sender, link.receiver] = True
+        self.is_in_reach = self.is_linked & is_within(distances, plan.reach or np.inf)
+        power = radio.power - radio.reference - loss_by_distance(distances, radio.exponent)
+        self.snr_db = power - radio.noise
+        # A node's channel is taken by itself, by those that it senses, and by those that it receives.
+        self._occupies = np.eye(nodes, dtype=bool) | (power > radio.cca) | (self.is_in_reach & (self.snr_db > 0))
+
+    def airtime(self, size: int) -> float:
+        """Of a packet's frames and, with `retries`, their acknowledgements."""
+        packet = frames.Frames.for_packet(size)
+        acks = 0 if self._radio.retries is None else packet.number * frames.ACK_TIME
+        return (packet.airtime + acks) * frames.MICROSECOND
+
+    def shortest_time(self, size: int, listeners: int) -> float:
+        """From the first frame to the last, with the gaps between them, but no backoff and no retry."""
+        packet = frames.Frames.for_packet(size)
+        turnarounds = (self._radio.access == "csma") + (self._radio.retries is not None)
+        waits = turnarounds * frames.TURNAROUND + (self._radio.access == "csma") * frames.CCA_TIME
+        gaps = packet.number * waits + (packet.number - 1) * frames.spacing_after(frames.MAX_PAYLOAD)
+        copies = self.copies(listeners)
+        all_gaps = copies * gaps + (copies - 1) * frames.spacing_after(packet.last_payload)
+        return copies * self.airtime(size) + all_gaps * frames.MICROSECOND
+
+    def copies(self, listeners: int) -> int:
+        """How often a packet goes on the air, without retries."""
+        return 1 if self._radio.retries is None else max(listeners, 1)
+
+    def fits(self, node: int, size: int, listeners: int) -> bool:
+        return bool(self.shortest_time(size, listeners) < self.time_to_send[node] + frames.MICROSECOND / 2)
+
+    def load(self, airtimes: Array) -> ChannelLoad:
+        """`airtimes` [node] is the mean in one round."""
+        shares = airtimes @ self._occupies / self.round
+        return ChannelLoad(float(shares.max()), int(shares.argmax()))

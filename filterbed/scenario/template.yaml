@@ -30,8 +30,9 @@ network:
   delay: {kind: uniform, low: 0ms, high: 30ms}
   links:
     - {from: left, to: speed, loss: 0.4}               # one direction, overriding the defaults
+  # radio: {access: csma, jitter: 5ms}                 # all share one channel: see docs/radio.md
 
-# Active for start <= k < end. The kinds are crash, partition, link, sensor and tamper.
+# Active for start <= k < end. The kinds are crash, partition, link, sensor, tamper and jam.
 faults:
   - {kind: crash, node: left, start: 80, end: 120}
 

@@ -20,6 +20,7 @@ from filterbed.network.link_statistics import typical_delays
 from filterbed.network.tampering import missing_field_warning
 from filterbed.scenario.checks.angles import check_angles
 from filterbed.scenario.checks.nominal_path import check_nominal_path
+from filterbed.scenario.checks.radio_settings import check_radio_settings
 
 _TC_BYTE_RATE = re.compile(r".*\d\s*([kmgt]i?)?bps")
 
@@ -35,6 +36,7 @@ def check_plan(plan: Plan) -> Iterator[Diagnostic]:
     yield from check_nominal_path(model)
     yield from _check_isolated_nodes(model)
     yield from check_link_faults(plan)
+    yield from check_radio_settings(model)
     yield from _check_unused_rounds(plan)
     yield from _check_tamper_faults(plan)
     yield from _check_fault_starts(plan)
@@ -126,6 +128,8 @@ def _check_unused_rounds(plan: Plan) -> Iterator[Diagnostic]:
     sending = [label for label, filter in filters.items() if filter.sends != ()]
     if sending and not any(map(uses_step, filters.values())):
         text = f"{brief(sending)} sends once in a step, and makes no use of network.rounds"
+        if plan.radio:
+            text += f"; on the radio, it has only the first 1/{plan.rounds} of the period"
         yield Diagnostic(Code.UNUSED_ROUNDS, text, "network.rounds")
 
 
