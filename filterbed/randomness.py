@@ -76,32 +76,32 @@ class Sequences:
     """
 
     def __init__(self, seed: int, trials: range, names: Sequence[str], purpose: str) -> None:
-        self._keys = _keys_by_trial_and_name(seed, trials, names, purpose)
+        self._keys = _keys_by_name_and_trial(seed, trials, names, purpose)
         self.restart(0)
 
     def restart(self, number: int) -> None:
         """Start the sequences of this number, which do not depend on how many draws were taken before."""
-        self._states = _mix(self._keys ^ _mix(np.array([number], np.uint64)))
+        self._states = _mix(self._keys ^ _mix(np.array([number], np.uint64))).ravel()
 
-    def uniform(self, index: tuple[Array, Array]) -> Array:
-        """The next draw on [0, 1) of each of these sequences. `index` is into [trial, name], and has no repeats."""
+    def uniform(self, index: Array) -> Array:
+        """The next draw on [0, 1) of each of these sequences. `index` is name × trials + trial, with no repeats."""
         states = self._states[index] + _GOLDEN_GAMMA
         self._states[index] = states
         return _to_uniform(_mix(states))
 
 
 def pairwise_normal(seed: int, trials: range, names: Sequence[str], purpose: str) -> Array:
-    """Standard normal draws [trial, name, name], symmetric in the two names."""
-    keys = _keys_by_trial_and_name(seed, trials, names, purpose)
-    first = _mix(keys[:, :, None] + keys[:, None])
+    """Standard normal draws [name, name, trial], symmetric in the two names."""
+    keys = _keys_by_name_and_trial(seed, trials, names, purpose)
+    first = _mix(keys[:, None] + keys)
     radius = np.sqrt(-2 * np.log(1 - _to_uniform(first)))
     result: Array = radius * np.cos(2 * np.pi * _to_uniform(_mix(first + _GOLDEN_GAMMA)))
     return result
 
 
-def _keys_by_trial_and_name(seed: int, trials: range, names: Sequence[str], purpose: str) -> Array:
+def _keys_by_name_and_trial(seed: int, trials: range, names: Sequence[str], purpose: str) -> Array:
     by_name = np.array([_key(seed, purpose, name) % 2**64 for name in names], np.uint64)
-    return _mix(by_name + _GOLDEN_GAMMA * np.array(trials, np.uint64)[:, None])
+    return _mix(by_name[:, None] + _GOLDEN_GAMMA * np.array(trials, np.uint64))
 
 
 def _mix(words: Array) -> Array:

@@ -40,6 +40,46 @@ def radio_scenario(positions, **radio):
     }
 
 
+class Layout(NamedTuple):
+    """`delivered` and `latency_ms` are ns-3.37's, from benchmarks/radio_beside_ns3.py or its driver."""
+
+    name: str
+    positions: list
+    jitter_ms: int
+    retries: int | None
+    delivered: float
+    latency_ms: float
+    size: int = 48
+
+    def scenario(self):
+        return radio_scenario(self.positions, jitter=f"{self.jitter_ms}ms", retries=self.retries)
+
+
+REGULAR_LAYOUTS = [
+    Layout("5 on a circle of radius 10 m", circle(5, 10), 0, None, 0.812, 9.6),
+    Layout("5 on a circle of radius 10 m", circle(5, 10), 50, None, 0.974, 4.2),
+    Layout("10 likewise", circle(10, 10), 0, None, 0.622, 12.9),
+    Layout("10 likewise", circle(10, 10), 50, None, 0.927, 5.4),
+    Layout("20 likewise", circle(20, 10), 0, None, 0.368, 15.6),
+    Layout("20 likewise", circle(20, 10), 50, None, 0.766, 7.7),
+    Layout("40 likewise", circle(40, 10), 0, None, 0.175, 18.2),
+    Layout("40 likewise", circle(40, 10), 50, None, 0.483, 9.9),
+    Layout("25 on a grid, 80 m apart", grid(5, 80), 50, None, 0.302, 6.5),
+    Layout("10 around a sink, at 10 m", around_a_sink(10, 10), 20, 0, 0.735, 8.8),
+    Layout("10 around a sink, at 10 m", around_a_sink(10, 10), 20, 3, 0.880, 11.8),
+    Layout("6 around a sink, at 140 m", around_a_sink(6, 140), 20, 0, 0.683, 5.5),
+    Layout("6 around a sink, at 140 m", around_a_sink(6, 140), 20, 3, 0.938, 9.9),
+    Layout("1 and a sink, at 190 m", around_a_sink(1, 190), 0, 0, 0.232, 3.5),
+    Layout("1 and a sink, at 190 m", around_a_sink(1, 190), 0, 3, 0.630, 8.7),
+]
+_LINE = [[45 * node, 0] for node in range(12)]
+_NEAR_AND_FAR = [[0, 0], *circle(4, 5), *[[x + 120, y] for x, y in circle(4, 15)]]
+IRREGULAR_LAYOUTS = [
+    Layout("12 on a line, 45 m apart; 100 bytes", _LINE, 30, None, 0.349, 9.6, size=100),
+    Layout("4 beside a sink, and 4 at 120 m; 20 bytes", _NEAR_AND_FAR, 10, 2, 0.956, 9.3, size=20),
+]
+
+
 class Traffic(NamedTuple):
     outcomes: np.ndarray  # [step, link, trial]
     usage: object

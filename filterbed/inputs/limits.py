@@ -16,6 +16,7 @@ DIMENSION = 200  # states, noises, or components of one reading
 JOINT_NOISE = 1_000  # process and sensor noises together, where they are correlated
 STEPS = 10_000_000
 ROUNDS = 1_000  # in a step
+RADIO_PERIOD = 12 * 3600  # seconds
 RETRIES = 100  # of a frame on the shared radio
 EXCHANGES = 1_000_000_000  # steps times rounds
 TRIALS = 10_000_000

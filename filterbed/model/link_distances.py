@@ -51,10 +51,10 @@ class LinkDistances:
         return np.split(distances, out_degrees.cumsum()[:-1], axis=2)  # links are sorted by their sender
 
     def positions(self, k: int, states: Array) -> Array:
-        """[trial, node, axis] at step k, given the true states [trial, state]. If no node moves, there is one trial."""
+        """[node, trial, axis] at step k, given the true states [trial, state]. If no node moves, there is one trial."""
         places = [self._trajectory(node, [k], states[None]) for node in range(len(self._plan.nodes))]
-        stacked = np.stack(np.broadcast_arrays(*places), axis=-2)
-        return stacked.reshape(-1, *stacked.shape[-2:])
+        stacked = np.stack(np.broadcast_arrays(*places))
+        return stacked.reshape(len(places), -1, stacked.shape[-1])
 
     def senders_out_of_reach(self, k: int) -> Array:
         """[node]: how many of its incoming links are beyond the disk's radius at step k, whatever the true state."""

@@ -37,11 +37,11 @@ class Arbiter:
         self._gains = PathGains(model, plan.radio, trials)
         self._draws = Sequences(model.seed, trials, model.names, "radio")
         self._receivers = [np.array([link.receiver for link in links], int) for links in model.outgoing]
-        self._is_linked = np.zeros((len(model.nodes), len(model.nodes)), bool)  # [sender, receiver]
+        self._is_linked = np.zeros((len(model.nodes), len(model.nodes)), bool)  # [receiver, sender]
         for link in model.links:
-            self._is_linked[link.sender, link.receiver] = True
+            self._is_linked[link.receiver, link.sender] = True
         capacities = [_SECONDS_PER_HOUR * (node.battery or np.inf) for node in plan.nodes]
-        self._charge_left = np.tile(capacities, (len(trials), 1))  # [trial, node], in mA s
+        self._charge_left = np.outer(capacities, np.ones(len(trials)))  # [node, trial], in mA s
         self._clear_usage()
 
     def decide(
@@ -55,13 +55,13 @@ class Arbiter:
         model, radio = self._model, self._radio
         exchange = k * model.rounds + round
         has_charge = self._charge_left > 0
-        is_on = has_charge & is_up
-        wanted = np.zeros((*is_on.shape, len(model.nodes)), bool)  # [trial, sender, receiver]
+        is_on = has_charge & is_up[:, None]
+        wanted = np.zeros((len(model.nodes), *is_on.shape), bool)  # [receiver, sender, trial]
         for node, request in requests.items():
-            wanted[:, node, self._receivers[node]] = request.wanted.T & is_on[:, node, None]
+            wanted[self._receivers[node], node] = request.wanted & is_on[node]
         sizes = [requests[node].size if node in requests else 0 for node in model.nodes]
 
-        clocks_ahead = np.array([node.clock.ahead_at(exchange * self._round_seconds) for node in model.plan.nodes])
+        clocks_ahead = [node.clock.ahead_at(exchange * self._round_seconds) for node in model.plan.nodes]
         timing = Timing(radio, self._round_seconds, clocks_ahead, self._is_linked)
         self._draws.restart(exchange)
         air = Air(self._gains.at(k, states), 10 ** ((radio.cca - radio.noise) / 10), is_on, self._draws)
@@ -69,7 +69,7 @@ class Arbiter:
         fates = contention.run()
 
         self._drain_batteries(timing, air, contention, has_charge, is_on)
-        self._seconds += len(is_on) * self._round_seconds
+        self._seconds += len(air.busy_time) * self._round_seconds
         self._busy_seconds += float(air.busy_time.sum()) * MICROSECOND
         self._latency += contention.total_latency * MICROSECOND
         self._arrivals += int(np.count_nonzero(wanted & (fates == Fate.delivered.value)))
@@ -79,8 +79,8 @@ class Arbiter:
         was_not_heard = (fates == Fate.lost.value) | (fates == Fate.collided.value)
         fates[was_not_heard & ~is_on[:, None]] = Fate.down
         outcomes = -fates * wanted
-        outcomes[~has_charge] = ABSENT
-        return [outcomes[:, node, receivers].T.astype("<i4") for node, receivers in enumerate(self._receivers)]
+        outcomes[:, ~has_charge] = ABSENT
+        return [outcomes[receivers, node].astype("<i4") for node, receivers in enumerate(self._receivers)]
 
     def take_usage(self) -> messages.RadioUsage:
         """Return the totals since the last call."""
@@ -105,12 +105,15 @@ class Arbiter:
         self, timing: Timing, air: Air, contention: Contention, has_charge: Array, is_on: Array
     ) -> None:
         """A battery lasts to the end of the round in which it empties. A node that is down draws the sleep current."""
-        current, sending = self._radio.current, air.sending_time
-        listening = np.maximum(timing.time_on(contention.active_from, contention.active_until) * is_on - sending, 0)
+        current, sending = self._radio.current, air.sending_time.reshape(is_on.shape)
+        time_on = timing.time_on(
+            contention.active_from.reshape(is_on.shape), contention.active_until.reshape(is_on.shape)
+        )
+        listening = np.maximum(time_on * is_on - sending, 0)
         sleeping = np.maximum(timing.length - listening - sending, 0)
         charge = current.send * sending + current.listen * listening + current.sleep * sleeping
         charge *= has_charge * MICROSECOND
         self._charge_left -= charge
-        self._charge_used += charge.sum(axis=0)
-        self._powered_seconds += has_charge.sum(axis=0) * self._round_seconds
-        self._emptied += (has_charge & (self._charge_left <= 0)).sum(axis=0)
+        self._charge_used += charge.sum(axis=1)
+        self._powered_seconds += has_charge.sum(axis=1) * self._round_seconds
+        self._emptied += (has_charge & (self._charge_left <= 0)).sum(axis=1)

@@ -22,24 +22,26 @@ class PathGains:
     def __init__(self, model: Model, radio: RadioPlan, trials: range) -> None:
         self._model = model
         self._radio = radio
-        self._shape = (len(trials), len(model.nodes))
+        self._shape = (len(model.nodes), len(trials))
         self._any_moves = any(map(moves, model.plan.nodes))
-        self._shadow: Array | float = 0.0  # in dB, [trial, sender, receiver]
+        self._shadow: Array | float = 0.0  # in dB, [node, node, trial]
         if radio.shadowing:
             self._shadow = radio.shadowing * pairwise_normal(model.seed, trials, model.names, "shadowing")
-        self._positions: Array | None = None  # [trial or 1, node, axis]
+        self._positions: Array | None = None  # [node, trial or 1, axis]
         self._signal: Array | None = None
 
     def at(self, k: int, states: Array) -> Propagation:
         """`states` is the truth at step k, as [trial, state]."""
         if self._signal is None or self._any_moves:
             nodes = len(self._model.nodes)
-            distances = np.full((nodes, nodes), DEFAULT_DISTANCE)
+            distances = np.full((nodes, nodes, 1), DEFAULT_DISTANCE)
             if self._model.plan.nodes[0].place:
                 self._positions = self._model.spacing.positions(k, states)
-                distances = np.linalg.norm(self._positions[:, :, None] - self._positions[:, None], axis=-1)
-            signal = self._received(self._radio.power - self._shadow, distances) * ~np.eye(nodes, dtype=bool)
-            self._signal = np.broadcast_to(signal, (*self._shape, nodes))
+                distances = np.linalg.norm(self._positions[:, None] - self._positions, axis=-1)
+            signal = self._received(self._radio.power - self._shadow, distances)
+            signal[np.diag_indices(nodes)] = 0
+            by_cell = np.broadcast_to(signal, (nodes, *self._shape)).reshape(nodes, -1)
+            self._signal = np.ascontiguousarray(np.vstack([by_cell.T, np.zeros(nodes)]))
         jamming = np.zeros(self._shape)
         for jammer in self._model.fault_index.jammers.at(k).values():
             jamming += self._received(jammer.power, self._distances_to(jammer))

@@ -4,48 +4,57 @@ import numpy as np
 
 from filterbed.linalg import Array
 from filterbed.model.plan import RadioPlan
+from filterbed.network.radio.events import FOREVER, Events
 from filterbed.network.radio.frames import MICROSECOND
+
+_LONGEST = FOREVER // 4
 
 
 class Timing:
-    """A node keeps all its times by its own clock, but the round ends for all at once. Arrays are [node]."""
+    """A node keeps all its times by its own clock, but the round ends for all at once. Arrays are [node, 1]."""
 
-    def __init__(self, radio: RadioPlan, seconds: float, clocks_ahead: Array, is_linked: Array) -> None:
-        """`seconds` is the round's length. `clocks_ahead` is in seconds, and `is_linked` is [sender, receiver]."""
+    def __init__(self, radio: RadioPlan, seconds: float, clocks_ahead: list[float], is_linked: Array) -> None:
+        """`seconds` is the round's length. `clocks_ahead` is in seconds, and `is_linked` is [receiver, sender]."""
         self._radio = radio
         self._is_linked = is_linked
-        self.length = max(round(seconds / MICROSECOND), 1)
-        self._start = -np.round(clocks_ahead / MICROSECOND)
-        self._awake = self.length if radio.awake is None else min(round(radio.awake / MICROSECOND), self.length)
+        self.length = max(_microseconds(seconds), 1)
+        self._start = -np.array([[_microseconds(ahead)] for ahead in clocks_ahead])
+        self._awake = self.length if radio.awake is None else min(_microseconds(radio.awake), self.length)
 
+        nodes = len(clocks_ahead)
         self.first_chance = self._start  # to send
-        self.deadline = np.full(len(clocks_ahead), float(self.length))  # for its frames to be through
-        self._listening_time = np.full(len(clocks_ahead), float(self._awake))
+        self.deadline = np.full(nodes, self.length)  # [node]: for its frames to be through
+        self._listening_time = np.full((nodes, 1), self._awake)
         if radio.access == "tdma":
-            slot = self.length / len(clocks_ahead) if radio.slot is None else radio.slot / MICROSECOND
-            edges = np.round(slot * np.arange(len(clocks_ahead) + 1))
+            edges = np.array([[_microseconds(node * (radio.slot or seconds / nodes))] for node in range(nodes + 1)])
             self.first_chance = self._start + edges[:-1]
-            self.deadline = np.minimum(self._start + edges[1:], self.length)
-            self._listening_time = np.diff(np.minimum(edges, self._awake)) @ is_linked
+            self.deadline = np.minimum(self._start + edges[1:], self.length).ravel()
+            self._listening_time = is_linked @ np.diff(np.minimum(edges, self._awake), axis=0)
 
     def offer_times(self, uniform: Array) -> Array:
-        """[trial, node]: when each node offers its message, given uniform samples. TDMA has no use for jitter."""
-        jitter = 0 if self._radio.access == "tdma" else self._radio.jitter / MICROSECOND
-        result: Array = self._start + np.floor(uniform * jitter)
+        """[node, trial]: when each node offers its message, given uniform samples. TDMA has no use for jitter."""
+        jitter = 0 if self._radio.access == "tdma" else _microseconds(self._radio.jitter)
+        result: Array = self._start + (uniform * jitter).astype(int)
         return result
 
-    def is_awake(self, senders: Array, starts: Array, ends: Array) -> Array | bool:
-        """[frame, receiver]: whether it listens for the whole of each of these frames."""
-        is_awake: Array | bool = True
+    def is_awake(self, ends: Events, airtime: Array | int) -> Array | None:
+        """[receiver, event]: whether it listens for the whole of the frames that end so. None if all always do."""
+        is_awake = None
         if self._awake < self.length:
-            is_awake = (starts[:, None] >= self._start) & (ends[:, None] <= self._start + self._awake)
+            is_awake = (ends.times - airtime >= self._start) & (ends.times <= self._start + self._awake)
         if self._radio.access == "tdma":  # a receiver knows when each neighbour's slot comes
-            is_awake = is_awake & self._is_linked[senders]
+            is_neighbour = self._is_linked.take(ends.nodes, axis=1)
+            is_awake = is_neighbour if is_awake is None else is_awake & is_neighbour
         return is_awake
 
     def time_on(self, active_from: Array, active_until: Array) -> Array:
-        """[trial, node]: how long the radio is on, given when it was busy with its own message."""
+        """[node, trial]: how long the radio is on, given when it was busy with its own message."""
         if self._radio.access != "tdma":
             active_from = np.maximum(active_from, self._start + self._awake)
         result: Array = np.minimum(self._listening_time + np.maximum(active_until - active_from, 0), self.length)
         return result
+
+
+def _microseconds(seconds: float) -> int:
+    """Times beyond any round are cut short, which changes nothing but keeps them within `FOREVER`."""
+    return round(min(max(seconds / MICROSECOND, -_LONGEST), _LONGEST))

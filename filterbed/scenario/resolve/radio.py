@@ -4,6 +4,7 @@ from collections.abc import Sequence
 
 from filterbed.diagnostics import Code
 from filterbed.errors import brief
+from filterbed.inputs import limits
 from filterbed.inputs.document import Document
 from filterbed.model.plan import Currents, NodePlan, RadioPlan
 from filterbed.scenario.resolve.link_geometry import why_no_distances
@@ -24,6 +25,8 @@ def resolve_radio(
         return None
     if period is None:
         document.add_problem(_KEY, "needs the scenario's period, such as `period: 100ms`")
+    elif period > limits.RADIO_PERIOD:
+        document.add_problem(_KEY, f"needs a period of at most {limits.RADIO_PERIOD / 3600:g} h")
     if any(node.place for node in nodes) and (cause := why_no_distances(nodes)):
         document.add_problem(_KEY, cause)
     if section.slot and section.access != "tdma":

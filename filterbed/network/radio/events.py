@@ -1,0 +1,105 @@
+"""The event queues of all trials of a block. Times are whole microseconds from the round's start.
+
+The radio's arrays are [node, trial], since numpy is fastest along the last axis. A *cell* is a position in such an
+array after flattening: node × trials + trial.
+"""
+
+from enum import IntEnum
+from typing import NamedTuple
+
+import numpy as np
+
+from filterbed.linalg import Array
+
+FOREVER = 2**38 - 1  # 76 hours; no time is this far from the round's start
+
+# An event is one integer, so that a trial's next is its smallest. From the high bits down, it holds the time, the kind,
+# a random number that breaks ties, and the node.
+_NODE_BITS = 12
+_TIE_BITS = 10
+_KIND_BITS = 3
+_KIND_SHIFT = _NODE_BITS + _TIE_BITS
+_TIME_SHIFT = _KIND_SHIFT + _KIND_BITS
+_NO_EVENT = np.iinfo(np.int64).max
+
+
+class Kind(IntEnum):
+    """In the order in which they happen if they fall on the same microsecond."""
+
+    frame_ends = 0
+    ack_ends = 1
+    ack_times_out = 2
+    sensing_ends = 3
+    ack_starts = 4
+    frame_starts = 5
+
+
+_KINDS = list(Kind)
+# This affects only the speed. A start or an end costs as much for one trial as for all, so it waits for more trials.
+_PRIORITIES = np.array([4 if kind == Kind.sensing_ends else 1 for kind in Kind])
+
+
+class Events(NamedTuple):
+    """Events of one kind. Each array is [event]."""
+
+    trials: Array
+    nodes: Array
+    cells: Array
+    times: Array
+
+    def where(self, mask: Array) -> "Events":
+        kept = mask.nonzero()[0]
+        if len(kept) == len(mask):
+            return self
+        return Events(self.trials[kept], self.nodes[kept], self.cells[kept], self.times[kept])
+
+    def at(self, times: Array) -> "Events":
+        return Events(self.trials, self.nodes, self.cells, times)
+
+    def after(self, delay: Array | int) -> "Events":
+        return self.at(self.times + delay)
+
+
+class EventQueues:
+    """Each node has at most one pending event for its own packet, and one for an acknowledgement that it owes."""
+
+    def __init__(self, uniform: Array, has_acks: bool) -> None:
+        """`uniform` [node, trial] orders simultaneous events, so that no node always comes first."""
+        nodes, self._trials = uniform.shape
+        ties = (uniform * 2**_TIE_BITS).astype(np.int64)
+        self._low_bits = (ties << _NODE_BITS | np.arange(nodes)[:, None]).ravel()
+        self._pending = np.full((1 + has_acks, uniform.size), _NO_EVENT)  # [(own, acknowledgement), cell]
+
+    def events(self, trials: Array, nodes: Array, times: Array) -> Events:
+        return Events(trials, nodes, nodes * self._trials + trials, times)
+
+    def schedule(self, kind: Kind, events: Events) -> None:
+        """They replace any pending events of these nodes in the same queue."""
+        self._queue(kind)[events.cells] = (
+            events.times << _TIME_SHIFT | self._low_bits[events.cells] | kind.value << _KIND_SHIFT
+        )
+
+    def cancel(self, kind: Kind, events: Events) -> None:
+        self._queue(kind)[events.cells] = _NO_EVENT
+
+    def owes_ack(self, events: Events) -> Array:
+        result: Array = self._queue(Kind.ack_ends)[events.cells] != _NO_EVENT
+        return result
+
+    def take(self) -> tuple[Kind, Events] | None:
+        """Of each trial's next event, remove and return those of one kind, in the order of the trials."""
+        upcoming = self._pending.reshape(-1, self._trials).min(axis=0)
+        kinds = upcoming >> _KIND_SHIFT & 2**_KIND_BITS - 1
+        counts = np.bincount(kinds, minlength=len(Kind))[: len(Kind)]
+        kind = _KINDS[(counts * _PRIORITIES).argmax()]
+        if not counts[kind.value]:
+            return None
+        trials = (kinds == kind.value).nonzero()[0]
+        taken = upcoming[trials]
+        events = self.events(trials, taken & 2**_NODE_BITS - 1, taken >> _TIME_SHIFT)
+        self.cancel(kind, events)
+        return kind, events
+
+    def _queue(self, kind: Kind) -> Array:
+        result: Array = self._pending[int(kind in (Kind.ack_starts, Kind.ack_ends))]
+        return result
