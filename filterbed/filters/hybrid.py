@@ -11,11 +11,13 @@ Then, over the node itself and the neighbours whose packets have arrived:
 The predictions contain no reading of the window, so no reading is counted twice.
 """
 
+from collections.abc import Iterator
 from typing import Annotated, NamedTuple
 
 import numpy as np
 from pydantic import Field
 
+from filterbed.diagnostics import Diagnostic
 from filterbed.filters import relay
 from filterbed.filters.base import Footprint, Packet, Rounds
 from filterbed.filters.general_base import GeneralFilter, GeneralOptions
@@ -23,7 +25,8 @@ from filterbed.filters.numerics.covariance_intersection import Predictions, inte
 from filterbed.filters.numerics.window import (
     NODES_SAMPLED,
     Window,
-    default_window,
+    longest_window_on_the_radio,
+    note_shortened_window,
     upstream_hops,
     window_footprint,
     window_refusal,
@@ -51,6 +54,11 @@ def _message(first: Estimate | None, readings: Array) -> dict[str, Array]:
     return {"first_x": first.x, "first_P": first.P, "readings": readings}
 
 
+def _layout(states: int, readings: Array) -> dict[str, Array]:
+    """The message of round 0."""
+    return _message(Estimate(np.zeros((1, states)), np.zeros((1, states, states))), readings)
+
+
 class Hybrid(GeneralFilter):
     """Floods as many recent readings as the links carry, and fuses the rest by intersection; a good choice anywhere."""
 
@@ -68,6 +76,10 @@ class Hybrid(GeneralFilter):
     @classmethod
     def _footprint(cls, model: Model, node: int) -> Footprint:
         return window_footprint(model, node, hops_per_step=model.rounds)
+
+    @classmethod
+    def _radio_diagnostics(cls, model: Model, node: int) -> Iterator[Diagnostic]:
+        return note_shortened_window(model, node, model.rounds, _layout)
 
     def setup(self) -> None:
         model, node, start, *_ = self._filter_context
@@ -157,7 +169,7 @@ def _window_start(packet: Packet) -> int:
 
 def _largest_budget_within_bandwidth(model: Model) -> _Budget:
     """The longest window, up to `relay`'s, whose packets the links can carry; failing that, fewer rounds."""
-    longest = default_window(model)
+    longest = longest_window_on_the_radio(model, model.rounds, _layout)
     capacities = _capacities(model)
     tightest = sorted(capacities, key=lambda node: (capacities[node], -len(model.incoming[node])))[:NODES_SAMPLED]
     hops_to = {node: upstream_hops(model, node, longest * model.rounds) for node in tightest}
@@ -165,10 +177,9 @@ def _largest_budget_within_bandwidth(model: Model) -> _Budget:
     def bytes_sent_per_step(node: int, budget: _Budget) -> int:
         within_reach = [other for other, hops in hops_to[node].items() if hops <= budget.window * model.rounds]
         readings = np.zeros((1, budget.window, sum(model.plan.nodes[other].size for other in within_reach)))
-        n = len(model.states_of(node))
         first, later = (
-            packet_size(pack_fields(_message(prediction, readings), trials=1), model.plan.encoding)
-            for prediction in (Estimate(np.zeros((1, n)), np.zeros((1, n, n))), None)
+            packet_size(pack_fields(message, trials=1), model.plan.encoding)
+            for message in (_layout(len(model.states_of(node)), readings), _message(None, readings))
         )
         return first + (budget.rounds - 1) * later
 

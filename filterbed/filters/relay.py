@@ -8,20 +8,32 @@ one that is a steps old, it goes back to its prediction of step k - a, and filte
 `SequentialFilter` is that filter, and holds its equations. No estimate is sent, so no reading is counted twice.
 """
 
+from collections.abc import Iterator
 from typing import Annotated
 
 from pydantic import Field
 
+from filterbed.diagnostics import Diagnostic
 from filterbed.filters.base import Footprint, Packet
 from filterbed.filters.general_base import GeneralFilter, GeneralOptions
 from filterbed.filters.guarantees.conditions import MISSING_READINGS, NETWORK, Condition
-from filterbed.filters.numerics.window import Window, default_window, window_footprint, window_refusal
+from filterbed.filters.numerics.window import (
+    Window,
+    longest_window_on_the_radio,
+    note_shortened_window,
+    window_footprint,
+    window_refusal,
+)
 from filterbed.inputs import field_types
 from filterbed.linalg import Array
 from filterbed.model.array_types import Estimate
 from filterbed.model.model import Model
 
 GUARANTEED_UNDER = NETWORK | MISSING_READINGS | {Condition.CORRELATION, Condition.MIXED}
+
+
+def _layout(states: int, readings: Array) -> dict[str, Array]:
+    return {"recent_readings": readings}
 
 
 class Relay(GeneralFilter):
@@ -42,8 +54,12 @@ class Relay(GeneralFilter):
     def _footprint(cls, model: Model, node: int) -> Footprint:
         return window_footprint(model, node, hops_per_step=1)
 
+    @classmethod
+    def _radio_diagnostics(cls, model: Model, node: int) -> Iterator[Diagnostic]:
+        return note_shortened_window(model, node, 1, _layout)
+
     def setup(self) -> None:
-        length = self.options.window or default_window(self._filter_context.model)
+        length = self.options.window or longest_window_on_the_radio(self._filter_context.model, 1, _layout)
         self._window = Window(self._filter_context, length, 1, self._linearises_unscented)
 
     def message(self, k: int, y: Array) -> dict[str, Array]:

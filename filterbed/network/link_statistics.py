@@ -33,6 +33,11 @@ _LINKS_SAMPLED = 64
 _EARLY_STEPS = 128
 _LARGEST_FRAME = 127  # bytes, of IEEE 802.15.4; it stands in for a packet's size
 
+# On the shared radio, a frame fails about in proportion to the load, and a packet needs all its frames. Up to this
+# product of load and frames, a longer window of `relay` or `hybrid` was measured to gain more than it loses.
+_MAX_LOAD_TIMES_FRAMES = {"csma": 0.4, "aloha": 0.2}
+_BACKOFF_SPREAD = {"csma": 0.02, "aloha": 0.0}  # in seconds: about the mean of all backoffs before it gives up
+
 
 def _sample_draws(plan: Plan) -> Draws:
     """Return draws with a fixed seed, so that a filter's design does not depend on the run's seed."""
@@ -115,6 +120,7 @@ class RadioCapacity:
     def __init__(self, plan: Plan) -> None:
         assert plan.radio
         assert plan.period
+        self._plan = plan
         self._radio = radio = plan.radio
         nodes = len(plan.nodes)
         self.round = plan.period / plan.rounds
@@ -127,7 +133,7 @@ class RadioCapacity:
         distances = np.full((nodes, nodes), DEFAULT_DISTANCE)
         if plan.nodes[0].place:
             with contextlib.suppress(ModelError):  # the run raises it
-                (positions,) = LinkDistances(plan).positions(0, Varying(plan.plant.x0)(0)[None])
+                positions = LinkDistances(plan).positions(0, Varying(plan.plant.x0)(0)[None])[:, 0]
                 distances = np.linalg.norm(positions[:, None] - positions, axis=-1)
         self.is_linked = np.zeros((nodes, nodes), bool)
         for link in plan.links:
@@ -165,3 +171,19 @@ class RadioCapacity:
         """`airtimes` [node] is the mean in one round."""
         shares = airtimes @ self._occupies / self.round
         return ChannelLoad(float(shares.max()), int(shares.argmax()))
+
+    def carries(self, sizes: list[int]) -> bool:
+        """Whether most packets get through if each node that can send offers one of its size in every round."""
+        radio = self._radio
+        listeners = self.is_in_reach.sum(axis=1).tolist()
+        senders = [node for node, own in enumerate(self._plan.nodes) if listeners[node] and not own.filter.is_silent]
+        if not all(self.fits(node, sizes[node], listeners[node]) for node in senders):
+            return False
+        if radio.access == "tdma" or not senders:
+            return True
+        airtimes = np.zeros(len(sizes))
+        airtimes[senders] = [self.copies(listeners[node]) * self.airtime(sizes[node]) for node in senders]
+        asked = self.load(schedule_share(self._plan) * airtimes).share * self.round
+        spread = min(radio.jitter + _BACKOFF_SPREAD[radio.access], radio.awake or self.round, self.round)
+        most_frames = frames.Frames.for_packet(max(sizes[node] for node in senders)).number
+        return asked * most_frames <= _MAX_LOAD_TIMES_FRAMES[radio.access] * spread

@@ -2,24 +2,30 @@
 
 import math
 from collections import deque
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable, Iterator
 from typing import NamedTuple
 
 import numpy as np
 
+from filterbed.diagnostics import Code, Diagnostic
+from filterbed.errors import counted
 from filterbed.filters.base import FilterContext, Footprint, Packet
 from filterbed.filters.numerics.sequential_kalman import Filtered, SequentialFilter, correlation_refusal
 from filterbed.inputs.scalars import integer, is_kind
 from filterbed.linalg import Array
 from filterbed.model.array_types import Estimate
 from filterbed.model.model import Model
-from filterbed.network.link_statistics import median_survival_rate, schedule_share, typical_delays
+from filterbed.network.link_statistics import RadioCapacity, median_survival_rate, schedule_share, typical_delays
+from filterbed.protocol.payload import pack_fields, packet_size
 
 # For the default length:
 _SPARE_STEPS = 4  # for packets that are lost and sent again
 _MAX_HOPS = 6
 NODES_SAMPLED = 16  # only so many are examined, since a search from every node is slow in a large network
 _MAX_DEFAULT_LENGTH = 64
+
+# (the number of states, the readings as [trial, step of the window, component]) -> a filter's largest message
+MessageLayout = Callable[[int, Array], dict[str, Array]]
 
 
 class _Neighbour(NamedTuple):
@@ -147,3 +153,40 @@ def default_window(model: Model) -> int:
 
     wait = 1 / max(schedule_share(plan) * median_survival_rate(plan), 1 / _MAX_DEFAULT_LENGTH)
     return min(math.ceil(hops * (delay + wait)) + _SPARE_STEPS, _MAX_DEFAULT_LENGTH)
+
+
+def longest_window_on_the_radio(model: Model, hops_per_step: int, layout: MessageLayout) -> int:
+    """The longest window, up to the default, whose packets the shared radio carries if all nodes send them; else 1."""
+    longest = default_window(model)
+    if not model.plan.radio:
+        return longest
+    capacity = RadioCapacity(model.plan)
+    components = np.array([node.size for node in model.plan.nodes])
+    states = [len(model.states_of(node)) for node in model.nodes]
+    reaches = np.eye(len(model.nodes), dtype=bool)  # [source, node]: whether its readings are in that node's window
+    one_hop = (reaches | capacity.is_linked).astype(float)  # floats multiply faster
+    for length in range(1, longest + 1):
+        for _ in range(min(hops_per_step, len(model.nodes))):
+            reaches = reaches @ one_hop > 0
+        shapes = list(zip(states, (components @ reaches).tolist(), strict=True))
+        sizes = {
+            (n, width): packet_size(pack_fields(layout(n, np.zeros((1, length, width))), 1), model.plan.encoding)
+            for n, width in set(shapes)
+        }
+        if not capacity.carries([sizes[shape] for shape in shapes]):
+            return max(length - 1, 1)
+    return longest
+
+
+def note_shortened_window(model: Model, node: int, hops_per_step: int, layout: MessageLayout) -> Iterator[Diagnostic]:
+    """As `Filter._radio_diagnostics`, for a filter that sends a `Window`."""
+    filter = model.plan.nodes[node].filter
+    if filter.options.get("window") is not None:
+        return
+    length, usual = longest_window_on_the_radio(model, hops_per_step, layout), default_window(model)
+    if length < usual:
+        text = (
+            f"{filter.label} takes a window of {counted(length, 'step')} in place of {usual}, since the radio would "
+            "lose too many longer packets; its option `window` overrides this"
+        )
+        yield Diagnostic(Code.RADIO_WINDOW, text, "filter")
