@@ -1,12 +1,12 @@
-"""Periodic traffic on the shared radio, without filters, in the layouts for which ns-3 has given figures."""
+"""Scenarios with a shared radio, the figures that ns-3 gives for some, and periodic traffic without filters."""
 
 from typing import NamedTuple
 
 import numpy as np
-from helpers import Read
+from helpers import Read, linear
 
 from filterbed.model.model import Model
-from filterbed.network.medium import AirRequest
+from filterbed.network.medium import RadioRequest
 from filterbed.plant.arbiter import Arbiter
 
 LIKE_NS3 = {"noise": -107, "cca": -96.58, "shadowing": 0}
@@ -38,6 +38,32 @@ def radio_scenario(positions, **radio):
         "nodes": [{"position": position} for position in positions],
         "network": network | {"radio": LIKE_NS3 | radio},
     }
+
+
+def crowded(**radio):
+    """A busy radio together with rounds, moving nodes, link faults, a battery, a clock and a timeline."""
+    nodes = [
+        {"position": [0, 0], "battery": "6uAh"},
+        {"position": ["60 + 30*x1", 0]},
+        {"position": [0, "20 + 4*k"], "clock": {"offset": "-2ms"}},
+        {"position": [30, 30]},
+    ]
+    network = {
+        "topology": {"kind": "disk", "radius": 130},
+        "rounds": 2,
+        "loss": 0.1,
+        "delay": {"kind": "uniform", "high": 1},
+    }
+    network |= {"encoding": {"bits": 32}, "radio": {"jitter": "3ms", "cca": -88} | radio}
+    faults = [
+        {"kind": "crash", "node": 2, "start": 5, "end": 8},
+        {"kind": "partition", "groups": [[1]], "start": 2, "end": 4},
+        {"kind": "jam", "position": [35, 30], "power": -10, "start": 12, "end": 18},
+    ]
+    sensor = {"H": [[1, 0]], "R": 0.5}
+    return linear(
+        period="40ms", trials=3, sensor=sensor, nodes=nodes, network=network, faults=faults, filter="consensus"
+    )
 
 
 class Layout(NamedTuple):
@@ -98,7 +124,7 @@ def traffic(scenario, size=48, trials=range(500), steps=range(2), **changes):
     model = Model(Read(scenario, **changes).plan)
     arbiter = Arbiter(model, trials)
     requests = {
-        node: AirRequest(size, np.ones((len(links), len(trials)), bool)) for node, links in enumerate(model.outgoing)
+        node: RadioRequest(size, np.ones((len(links), len(trials)), bool)) for node, links in enumerate(model.outgoing)
     }
     is_up, states = np.ones(len(model.nodes), bool), np.zeros((len(trials), 1))
     outcomes = [np.concatenate(arbiter.decide(k, 0, requests, is_up, states)) for k in steps]

@@ -18,6 +18,7 @@ NETWORK = ("scenarios.md", "`network`")
 LINK_FAULTS = ("faults.md", "Link faults")
 TIMELINE = ("faults.md", "The timeline")
 GEOMETRY = ("networks.md", "Geometry")
+RADIO = ("radio.md", "Keys")
 TABLE_OPTIONS = ("logs.md", "Options")
 ANY_LANGUAGE = ("any-language.md", "A filter in any language")
 
@@ -83,6 +84,9 @@ ENTRIES = {
         | rows(TABLE_OPTIONS)
     ),
     "EncodingSection": lambda: rows(("networks.md", "Encoding")),
+    "RadioSection": lambda: rows(RADIO),
+    "CurrentSection": lambda: mapping_keys(cells(RADIO)),
+    "ClockSection": lambda: keys_in_row(NODES, "clock"),
     "CommandOptions": lambda: rows(ANY_LANGUAGE),
     "MatlabOptions": lambda: rows(ANY_LANGUAGE) | mapping_keys(cells(TOP_LEVEL, "filter", column=1), "file.m"),
 }

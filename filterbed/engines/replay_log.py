@@ -9,7 +9,7 @@ from filterbed.model.model import Model
 from filterbed.model.plan import Link
 from filterbed.network.channel import LinkDecision
 from filterbed.network.fate_codes import ABSENT, FATE_NAMES, Fate
-from filterbed.network.medium import AirRequest, Medium, Offer
+from filterbed.network.medium import Medium, Offer, RadioRequest
 from filterbed.protocol.messages import LIVE, MISSED_READING
 from filterbed.results.result import Result, positions
 
@@ -100,7 +100,7 @@ class ReplayMedium:
     def begin_step(self, k: int, reading: Array, distances: Array | None) -> None:
         self._simulated.begin_step(k, reading, distances)
 
-    def air_request(self, offer: Offer) -> AirRequest:
+    def air_request(self, offer: Offer) -> RadioRequest:
         return self._simulated.air_request(offer)
 
     def decide(self, offer: Offer) -> list[LinkDecision]:

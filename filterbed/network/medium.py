@@ -32,7 +32,7 @@ class Offer(NamedTuple):
     radio_outcomes: Array | None = None  # [link, trial], from the arbiter: 0 unless the shared radio stops the packet
 
 
-class AirRequest(NamedTuple):
+class RadioRequest(NamedTuple):
     """What the arbiter of the shared radio needs to know of an offer."""
 
     size: int
@@ -52,7 +52,7 @@ class Medium(Protocol):
         `distances` is [trial, outgoing link]. If it is None, the links keep their lengths.
         """
 
-    def air_request(self, offer: Offer) -> AirRequest:
+    def air_request(self, offer: Offer) -> RadioRequest:
         """On the shared radio, this comes before `decide`, whose offer then holds the arbiter's answer."""
 
     def decide(self, offer: Offer) -> list[LinkDecision]:
@@ -85,13 +85,13 @@ class IndependentLinks:
             for channel, distance in zip(self._channels.values(), distances.T, strict=True):
                 channel.set_distance(distance)
 
-    def air_request(self, offer: Offer) -> AirRequest:
+    def air_request(self, offer: Offer) -> RadioRequest:
         wanted = np.empty((len(offer.links), self._trials), bool)
         for row, link in zip(wanted, offer.links, strict=True):
             row[:] = self._channels[link.number].is_in_reach()
         if (blocked := self._blocked_for(offer)) is not None:
             wanted &= blocked == 0
-        return AirRequest(offer.size, wanted)
+        return RadioRequest(offer.size, wanted)
 
     def decide(self, offer: Offer) -> list[LinkDecision]:
         _, links, k, round, size, _, on_the_air = offer

@@ -10,7 +10,7 @@ from filterbed.filters.logged_values import LoggedValues
 from filterbed.linalg import Array
 from filterbed.model.array_types import Estimate
 from filterbed.model.model import Model
-from filterbed.network.medium import AirRequest, IndependentLinks, Medium, Offer
+from filterbed.network.medium import IndependentLinks, Medium, Offer, RadioRequest
 from filterbed.nodes.gate_lock_out import LockOutCheck
 from filterbed.nodes.inbox import Inbox
 from filterbed.nodes.outbox import Outbox, Outgoing
@@ -113,7 +113,7 @@ class NodeCore:
             message = self._runner.begin(k, self._reading)
         return self._outbox.offer(k, round, message)
 
-    def air_request(self) -> AirRequest | None:
+    def air_request(self) -> RadioRequest | None:
         """After `offer`, what to ask the arbiter of the shared radio; None if the node sends nothing."""
         return self._outbox.air_request()
 

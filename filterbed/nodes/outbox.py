@@ -14,7 +14,7 @@ from filterbed.linalg import Array, largest
 from filterbed.model.model import Model
 from filterbed.model.plan import Link
 from filterbed.network.fate_codes import count_transmitted
-from filterbed.network.medium import AirRequest, Medium, Offer
+from filterbed.network.medium import Medium, Offer, RadioRequest
 from filterbed.network.tampering import Tamperer, missing_field_warning
 from filterbed.nodes.runners.return_checks import Fields, FilterMessage
 from filterbed.nodes.telemetry import TelemetryBuffer
@@ -68,7 +68,7 @@ class Outbox:
         self._pending = offer, payload
         return offer
 
-    def air_request(self) -> AirRequest | None:
+    def air_request(self) -> RadioRequest | None:
         return self._medium.air_request(self._pending[0]) if self._pending else None
 
     def transmit(self, k: int, round: int, radio_outcomes: Array | None = None) -> list[Outgoing]:

@@ -10,7 +10,7 @@ import numpy as np
 from filterbed.linalg import Array
 from filterbed.model.model import Model
 from filterbed.network.fate_codes import ABSENT, Fate
-from filterbed.network.medium import AirRequest
+from filterbed.network.medium import RadioRequest
 from filterbed.network.radio.air import Air
 from filterbed.network.radio.contention import Contention
 from filterbed.network.radio.frames import MICROSECOND
@@ -45,7 +45,7 @@ class Arbiter:
         self._clear_usage()
 
     def decide(
-        self, k: int, round: int, requests: Mapping[int, AirRequest], is_up: Array, states: Array
+        self, k: int, round: int, requests: Mapping[int, RadioRequest], is_up: Array, states: Array
     ) -> list[Array]:
         """Return each node's outcomes, as int32 [outgoing link, trial]: 0, minus a fate, or ABSENT with no battery.
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from filterbed.linalg import Array
 from filterbed.model.array_types import PlantOutput
-from filterbed.network.medium import AirRequest
+from filterbed.network.medium import RadioRequest
 from filterbed.plant.arbiter import Arbiter
 from filterbed.plant.core import PlantCore, distances_of, truth_message
 from filterbed.protocol import messages
@@ -65,7 +65,7 @@ class _RadioService:
             else:
                 received = self.server.collect(chunk.block, exchange, model.nodes)
             requests = {
-                node: AirRequest(request.size, read_wanted(member, request, len(chunk.trials)))
+                node: RadioRequest(request.size, read_wanted(member, request, len(chunk.trials)))
                 for node, request in received.items()
                 if request.wanted
             }

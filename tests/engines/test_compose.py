@@ -28,6 +28,7 @@ from helpers import (
     wait_until,
     write,
 )
+from radio_layouts import crowded
 from ruamel.yaml import YAML
 
 import filterbed
@@ -163,6 +164,15 @@ def test_the_users_model_reaches_every_container(compose):
     assert exit_codes(compose) == dict.fromkeys(["coordinator", "plant", "node-1", "node-2"], 0)
     (folder,) = Path("runs").iterdir()
     np.testing.assert_allclose(filterbed.load(folder).estimates, inline("mine/s.json", out="here").estimates, atol=1e-9)
+
+
+@pytest.mark.slow
+def test_the_radio_needs_no_further_container(compose):
+    call(sys.executable, "-m", "filterbed", "compose", write("s.json", crowded()))
+    compose("up", "--build")
+    assert exit_codes(compose) == dict.fromkeys(["coordinator", "plant", *(f"node-{i}" for i in range(1, 5))], 0)
+    (folder,) = Path("runs").iterdir()
+    assert filterbed.load(folder).packets.equals(inline("s.json", out="here").packets)
 
 
 @pytest.mark.slow
