@@ -164,7 +164,8 @@ def stress(
     Args:
         limit: Upper bounds by kind of fault, as in `{"loss": "30%", "crash": 1}`.
         only: Search only these kinds of fault.
-        also: Add kinds that are not searched by default: "sensor" or "tamper".
+        also: Add kinds that are not searched by default: "sensor", "tamper" or "clock". With a radio, "jam" is
+            searched by default.
         runs: The maximum total number of runs.
 
     The other arguments are those of `compare`. Raises InputError if the scenario or an argument is invalid, and

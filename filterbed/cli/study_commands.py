@@ -62,7 +62,7 @@ def stress(
     expect: flags.Expect = None,
     limit: Annotated[list[str] | None, Option(metavar="KIND=MOST", help="Such as loss=30% or crash=1.")] = None,
     only: Annotated[list[str] | None, Option(metavar="KIND,KIND", help="Search only these kinds.")] = None,
-    also: Annotated[list[str] | None, Option(metavar="KIND,KIND", help="Also search sensor or tamper.")] = None,
+    also: Annotated[list[str] | None, Option(metavar="KIND,KIND", help="Also search sensor, tamper or clock.")] = None,
     runs: Annotated[int | None, Option(help="The maximum total number of runs.")] = None,
     sets: flags.Sets = None,
     trials: Annotated[int | None, Option(help="In each run; by default 50, or 8 if your code is not batched.")] = None,

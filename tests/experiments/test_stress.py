@@ -169,6 +169,12 @@ def test_limits_hold_in_every_case_and_what_is_asked_for_is_added():
         ({"limit": "loss=0.3"}, "a dict"),
         ({"only": "loss,dupes"}, "only is unknown: 'dupes'"),
         ({"only": "loss", "limit": {"loss": 0}}, "nothing to search"),
+        ({"also": "jam"}, "jam cannot be searched: a jammer needs a scenario with `network.radio`"),
+        (
+            {"limit": {"clock": 1}, "period": None},
+            "clock cannot be searched: a clock error needs the scenario's period",
+        ),
+        ({"limit": {"jam": -10}}, "-10dBm"),
         ({"runs": 2}, "runs must be 3 or more"),
         ({"expect": "faults.0.cost < 1", "faults": [{"kind": "crash", "node": 1}]}, "write faults.*"),
     ],
@@ -177,6 +183,62 @@ def test_invalid_arguments_are_refused(keywords, cause):
     with pytest.raises(filterbed.InputError) as caught:
         stress("Sound", **keywords)
     assert cause in str(caught.value) and not Path("runs").exists()
+
+
+def on_a_radio(**changes):
+    """Three nodes 20 m apart, which take turns."""
+    nodes = [{"position": [20 * i, 0]} for i in range(3)]
+    network = {"topology": "line", "encoding": {"bits": 32}, "radio": {"access": "tdma", "shadowing": 0}}
+    return line(steps=12, burn_in=0, period="100ms", sensor={"H": 1, "R": 1}, nodes=nodes, network=network) | changes
+
+
+def test_jamming_is_searched_by_default_only_with_a_radio():
+    def kinds(scenario, **limits):
+        return search_limits.read_limits(base_scenario.BaseScenario(scenario, []).plan, limits, [], []).kinds
+
+    assert set(kinds(on_a_radio())) - set(kinds(line())) == {"jam"}
+    assert "jam" not in kinds(on_a_radio(), jam=0) and "jam" in kinds(on_a_radio(), jam="0dBm")
+    assert "clock" not in kinds(on_a_radio())
+
+
+def test_every_case_on_a_radio_is_a_valid_scenario_within_the_limits():
+    scenario = on_a_radio(nodes=4, sensor={"H": 1, "R": 1, "clock": {"offset": "1ms"}})
+    base = base_scenario.BaseScenario(scenario, [])
+    limits = search_limits.read_limits(base.plan, {"jam": "-3dBm", "clock": "40ms"}, [], [])
+    waves = case_generator.waves(base, fault_space.FaultSpace(base, limits, inline(scenario).summary))
+    powers, errors = [], []
+    for case in itertools.chain(*itertools.islice(waves, 6)):
+        plan = base.prepared(case, seed=0, trials=1).plan
+        assert plan.radio == base.plan.radio
+        powers += [fault.power for fault in plan.faults if fault.kind == "jam"]
+        errors += [node.clock.offset + 1.2 * node.clock.drift for node in plan.nodes]
+        assert sum(node.clock.offset == 0.001 for node in plan.nodes) >= 2
+    assert max(powers) == -3 and (min(errors), max(errors)) == (-0.04, 0.04)
+    without_faults = base.prepared(base.as_written.without_faults(), seed=0, trials=1).plan
+    assert not any(node.clock.offset for node in without_faults.nodes)
+
+
+@slow
+def test_the_weakest_and_shortest_jammer_that_silences_a_node_is_found():
+    """From the middle node's place it arrives 40.2 dB down, and the neighbours' 0 dBm 79.2 dB down."""
+    found = stress("DividesByTheNumberOfPackets", on_a_radio(), only="jam", engine="inline", trials=1)
+    assert "a jammer of -35 dBm at (20, 0) at step 1 makes the filter fail" in found.reason
+    assert faults_in(found) == [{"kind": "jam", "power": -35, "position": [20, 0], "start": 1, "end": 2}]
+    with pytest.raises(filterbed.RunError, match="ZeroDivisionError"):
+        inline(found.scenario)
+    inline(found.scenario, **{"faults.0.power": -45})
+
+
+@slow
+def test_the_least_clock_error_that_breaks_an_expectation_is_found():
+    """A step moves the plant by 2 ± 1, so an exact sensor's MSE is 5 (error / period)²: 0.2 at 20 ms, 0.45 at 30 ms."""
+    plant = {"states": ["p"], "A": 1, "input": [2], "Q": 1, "x0": [0], "P0": 1}
+    scenario = line(steps=20, period="100ms", plant=plant, sensor={"H": 1, "R": 1e-8}, nodes=4, filter="local")
+    found = filterbed.stress(scenario, only="clock", expect="nodes.*.mse < 0.35", engine="inline", trials=20)
+    assert "a clock that is 30 ms ahead at node" in found.reason
+    assert sum("clock" in node for node in YAML(typ="safe").load(found.scenario)["nodes"]) == 1
+    with pytest.raises(filterbed.ExpectationError):
+        inline(found.scenario)
 
 
 def test_an_unconfirmed_suspect_is_reported_when_the_runs_are_used_up():

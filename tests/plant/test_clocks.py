@@ -1,6 +1,7 @@
 """A node with a clock error reads the truth of another moment. The readings are compared with arithmetic."""
 
 import tracemalloc
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -124,6 +125,17 @@ def test_a_python_truth_is_called_once_for_each_step_and_as_far_as_a_slow_clock_
     assert "called for 2 steps beyond the last" in prepare(scenario, [], RunOptions()).input_descriptions[0]
     with pytest.raises(filterbed.errors.ModelError, match="because a node's clock is behind"):
         simulate(scenario | {"steps": 11})
+
+
+def test_blocks_and_chunks_of_any_size_give_the_same_readings():
+    nodes = [{"H": 1, "R": 1, "clock": {"offset": offset, "drift": 0.1}} for offset in ("3.35s", "-4.01s")]
+    scenario = linear(period="100ms", steps=70, trials=4, nodes=nodes)
+    _, whole = simulate(scenario)
+    plan = replace(plan_of(scenario), chunk_shape=(2, 8))
+    core = PlantCore(Model(plan))
+    for chunk in Chunking(plan):
+        for y, expected in zip(core.publish(chunk).readings, whole, strict=True):
+            np.testing.assert_allclose(y, expected[np.ix_(chunk.steps, chunk.trials)], atol=1e-12)
 
 
 def test_memory_does_not_grow_with_the_steps():

@@ -1,7 +1,7 @@
 """The scenario under test, and the conversion of a `Case` into a runnable scenario.
 
-The search's faults go on the timeline, so filters are not told of them. A schedule is the exception: it can only be set
-in the network section.
+The search's faults go on the timeline, so filters are not told of them. The exceptions are a schedule, which
+is set in the network section, and a clock error, which is set in its nodes.
 """
 
 import copy
@@ -14,6 +14,7 @@ from filterbed.experiments.stress.case import KINDS, Case, Names, OwnFault, Sear
 from filterbed.filters.loading import load_filter
 from filterbed.inputs.document import Document
 from filterbed.model.faults import EFFECTS, Fault, LinkChange, SensorFault
+from filterbed.model.plan import EXACT_CLOCK
 from filterbed.model.python_function import Programs
 from filterbed.scenario.checks.unused_overrides import check_overrides
 from filterbed.scenario.overrides import Overrides
@@ -74,6 +75,8 @@ class BaseScenario:
         for fault in case.added:
             if fault.kind == "schedule":
                 data["network"]["schedule"] = self._schedule(fault)
+            elif fault.kind == "clock":
+                data["nodes"] = self._nodes_with_clock(data["nodes"], fault)
             else:
                 data.setdefault("faults", []).extend(self._timeline_entries(fault))
         if condition and not self.expectations:
@@ -100,6 +103,8 @@ class BaseScenario:
                 yield OwnFault(effect, f"the scenario's own `{effect}`", (effect,))
         if self.plan.schedule:
             yield OwnFault("schedule", "the scenario's own `schedule`", ("schedule",))
+        if any(node.clock != EXACT_CLOCK for node in self.plan.nodes):
+            yield OwnFault("clock", "the scenario's own `clock`", ("clock",))
         for position, fault in enumerate(self.plan.faults):
             yield OwnFault(position, f"the scenario's own fault “{fault.label}”", _similar_kinds(fault))
 
@@ -110,6 +115,9 @@ class BaseScenario:
         for section in _sections_with_effects(data):
             for key in dropped:
                 section.pop(key, None)
+        if "clock" in dropped:
+            for section in _sections_of_nodes(data):
+                section.pop("clock", None)
         timeline = data.pop("faults", None) or []
         if faults := [fault for position, fault in enumerate(timeline) if position in kept]:
             data["faults"] = faults
@@ -124,12 +132,27 @@ class BaseScenario:
             return {"kind": "random", "slots": fault.size, "probability": probability}
         return {"kind": fault.mode, "slots": fault.size}
 
+    def _nodes_with_clock(self, written: Any, fault: SearchFault) -> list[dict[str, Any]]:
+        """Return the `nodes` section as a list, with the fault in place of these nodes' own clocks."""
+        assert fault.size
+        clock = {"drift": f"{fault.size:g}ppm"}
+        if fault.mode != "drift":
+            clock = {"offset": f"{'-' * (fault.mode == 'behind')}{1000 * fault.size:.12g}ms"}
+        nodes = written if isinstance(written, list) else [None] * len(self.names)
+        return [
+            (node or {}) | ({"clock": {**clock}} if name in (fault.nodes or self.names) else {})
+            for name, node in zip(self.names, nodes, strict=True)
+        ]
+
     def _timeline_entries(self, fault: SearchFault) -> list[dict[str, Any]]:
         time: dict[str, int] = {}
         if fault.end is not None:
             time = {"start": fault.start, "end": fault.end}
         if KINDS[fault.kind].acts_on == "links":
             return [{"kind": "link", **ends, **_effect(fault), **time} for ends in self._link_selectors(fault)]
+        if fault.kind == "jam":
+            place = {"position": list(fault.position)} if fault.position else {}
+            return [{"kind": "jam", "power": fault.size, **place, **time}]
         nodes = fault.nodes or self.names
         if fault.kind == "partition":
             return [{"kind": "partition", "groups": [list(nodes)], **time}]
@@ -187,6 +210,11 @@ def _similar_kinds(fault: Fault) -> tuple[str, ...]:
 def _sections_with_effects(scenario: Mapping[str, Any]) -> list[dict[Any, Any]]:
     network = scenario.get("network") or {}
     return [network, *(network.get("links") or [])]
+
+
+def _sections_of_nodes(scenario: Mapping[str, Any]) -> list[dict[str, Any]]:
+    nodes = scenario["nodes"] if isinstance(scenario["nodes"], list) else []
+    return [section for section in (scenario.get("sensor"), *nodes) if section]
 
 
 def _with_paths(value: Any, paths: Mapping[str, str]) -> Any:

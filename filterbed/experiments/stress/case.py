@@ -14,6 +14,7 @@ class FaultKind(NamedTuple):
     simpler: tuple[str, ...] = ()  # simpler kinds that shrinking tries in its place
     limit_group: str | None = None  # a case has at most one kind per group, so that their shared limit holds
     is_optional: bool = False  # not a network fault, so it is searched only on request
+    is_setting: bool = False  # it is not on the timeline, so it lasts for the whole run
 
 
 # Ordered from simplest to most complex.
@@ -28,10 +29,12 @@ KINDS = {
     "burst": FaultKind("links", simpler=("loss", "cut"), limit_group="loss"),
     "corrupt": FaultKind("links", simpler=("loss",), limit_group="loss"),
     "partition": FaultKind("nodes", is_outage=True, simpler=("cut",)),
-    "schedule": FaultKind("network", simpler=("loss", "cut")),
+    "schedule": FaultKind("network", simpler=("loss", "cut"), is_setting=True),
     "bandwidth": FaultKind("links", simpler=("loss", "delay")),
+    "jam": FaultKind("network", is_outage=True, simpler=("loss", "cut")),
     "sensor": FaultKind("nodes", is_optional=True),
     "tamper": FaultKind("nodes", is_optional=True),
+    "clock": FaultKind("nodes", is_optional=True, is_setting=True),
 }
 
 
@@ -40,13 +43,14 @@ class SearchFault:
     """A fault that the search adds. Fields that do not apply to its kind are None."""
 
     kind: str
-    mode: str | None = None  # for the kinds schedule, sensor and tamper
+    mode: str | None = None  # for the kinds schedule, sensor, tamper and clock
     share: float | None = None  # the fraction of packets affected
-    size: float | None = None  # a burst length, a delay, a rate, a number of slots, or the mode's magnitude
+    size: float | None = None  # a burst length, a delay, a rate, a number of slots, dBm, or the mode's magnitude
     nodes: Names | None = None  # where it acts; for links, their receivers. None is all.
     senders: Names | None = None
     start: int = 0
     end: int | None = None  # None if it lasts for the whole run
+    position: tuple[float, ...] | None = None  # of a jammer, if the nodes have positions
 
     def moved_to(self, start: int) -> "SearchFault":
         assert self.end is not None
@@ -56,7 +60,7 @@ class SearchFault:
 class OwnFault(NamedTuple):
     """A fault that the user's scenario already has."""
 
-    key: str | int  # a key of the network section, or an index in the timeline
+    key: str | int  # a key of the network section or of the nodes, or an index in the timeline
     description: str
     similar: tuple[str, ...]  # the kinds that shrinking may try in its place
 

@@ -52,7 +52,8 @@ def _at_half_strength(fault: SearchFault, space: FaultSpace) -> SearchFault:
     if shares := space.shares(fault.kind):
         fault = replace(fault, share=min(shares, key=lambda share: abs(share - shares[-1] / 2)))
     if sizes := space.sizes(fault.kind, fault.mode):
-        fault = replace(fault, size=sizes[(len(sizes) - 1) // 4])
+        divisor = 2 if fault.kind in ("jam", "clock") else 4  # their mildest sizes do next to nothing
+        fault = replace(fault, size=sizes[(len(sizes) - 1) // divisor])
     if fault.end is not None:
         lengths = round_numbers(1, space.longest_outage)
         fault = replace(fault, end=fault.start + int(lengths[(len(lengths) - 1) // 2]))

@@ -74,6 +74,10 @@ def _describe_range(space: FaultSpace, kind: str) -> str:
             return f"schedule down to {_counted(harshest.size, 'slot')}"
         case "partition":
             return f"partition for {_counted(space.longest_outage, 'step')}"
+        case "jam":
+            return f"jam up to {harshest.size:g} dBm for {_counted(space.longest_outage, 'step')}"
+        case "clock":
+            return f"clock up to {_time(harshest.size)} off on {_counted(len(harshest.nodes or ()), 'node')}"
         case "sensor" | "tamper":
             return f"{kind} on {_counted(limit, 'node')}"
     places = _counted(limit, "link") if kind == "cut" else _counted(len(harshest.nodes or ()), "node")
@@ -93,9 +97,12 @@ def _describe_faults(base: BaseScenario, case: Case, include_own: bool) -> _Phra
 
 
 def _describe_fault(base: BaseScenario, fault: SearchFault) -> _Phrase:
-    if KINDS[fault.kind].acts_on == "network":
+    if fault.kind == "schedule":
         return _Phrase(f"{_SCHEDULES[str(fault.mode)]} with {_counted(fault.size, 'slot')}")
-    if KINDS[fault.kind].acts_on == "links":
+    if fault.kind == "jam":
+        place = f" at ({', '.join(map(str, fault.position))})" if fault.position else ""
+        phrase = _Phrase(f"a jammer of {fault.size:g} dBm{place}")
+    elif KINDS[fault.kind].acts_on == "links":
         phrase = _describe_link_fault(fault, _links(base, fault))
     else:
         phrase = _describe_node_fault(fault, _nodes(base, fault.nodes or base.names))
@@ -137,6 +144,10 @@ def _describe_node_fault(fault: SearchFault, nodes: str) -> _Phrase:
             return _Phrase(f"a partition that splits off {nodes}")
         case "silent", _:
             return _Phrase(f"a silent sensor at {nodes}")
+        case "clock", "drift":
+            return _Phrase(f"a clock that runs {size:,g} ppm fast at {nodes}")
+        case "clock", _:
+            return _Phrase(f"a clock that is {_time(size)} {fault.mode} at {nodes}")
         case "sensor", "stuck":
             return _Phrase(f"a stuck sensor at {nodes}")
         case "sensor", "drift":
@@ -200,6 +211,11 @@ def _rounded(value: float | None) -> str:
     if value is None:
         return "unknown"
     return f"{float(f'{value:.3g}'):,g}"
+
+
+def _time(seconds: float | None) -> str:
+    seconds = seconds or 0
+    return f"{seconds:g} s" if seconds >= 1 else f"{1000 * seconds:g} ms"
 
 
 def _percent(share: float | None) -> str:

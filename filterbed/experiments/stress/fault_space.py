@@ -3,20 +3,32 @@
 import math
 from collections import Counter
 from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
 
 from filterbed.experiments.stress.base_scenario import BaseScenario
 from filterbed.experiments.stress.case import KINDS, Names, SearchFault
 from filterbed.experiments.stress.search_limits import SearchLimits
+from filterbed.linalg import Array
+from filterbed.model.link_distances import LinkDistances
+from filterbed.model.time_varying import Varying
+from filterbed.network.loss.path_loss import loss_by_distance
+from filterbed.network.radio.propagation import DEFAULT_DISTANCE
 from filterbed.results.expectations import Summary
 
 _MODES: dict[str, tuple[str | None, ...]] = {
     "schedule": ("round_robin", "random", "aloha"),
     "sensor": ("outliers", "drift", "stuck"),
     "tamper": ("offset", "noise", "scale", "replay"),
+    "clock": ("ahead", "behind", "drift"),
 }
 _SHARES = (0.01, 0.02, 0.05, 0.1, 0.2, 0.3, 0.5, 0.7, 0.9)
 _MAX_BURST_LOSS = 0.5  # of the packets
 _BANDWIDTH_FACTORS = (2, 1, 0.7, 0.5, 0.25)  # multiples of the mean traffic on a link
+_POWER_STEP = 5  # dB
+_CLOCK_RANGE = 1000  # the largest clock error over the smallest
+_MAX_DRIFT = 300_000  # ppm
 
 
 def round_numbers(low: float, high: float) -> list[float]:
@@ -64,6 +76,10 @@ class FaultSpace:
         self.kinds = [kind for kind in limits.kinds if self._is_possible(kind)]
 
     def modes(self, kind: str) -> tuple[str | None, ...]:
+        if kind == "schedule" and self._plan.radio:  # it decides the collisions itself
+            return tuple(mode for mode in _MODES[kind] if mode != "aloha")
+        if kind == "clock" and self._plan.plant.truth:  # it may have no value beyond the last step
+            return tuple(mode for mode in _MODES[kind] if mode != "behind")
         return _MODES.get(kind, (None,))
 
     def shares(self, kind: str) -> list[float]:
@@ -92,6 +108,15 @@ class FaultSpace:
                 nodes = len(self._base.names)
                 slots = {limit, nodes // 4, nodes // 2, nodes - 1}
                 return sorted((each for each in slots if limit <= each < nodes), reverse=True)
+            case "jam", _:
+                return self._jammer_powers(most=round(10 * math.log10(limit), 6))
+            case "clock", "drift":  # in ppm, such that the error stays within the limit to the end of the run
+                most = min(1e6 * limit / self._plan.steps, _MAX_DRIFT)
+                return round_numbers(most / _CLOCK_RANGE, most)
+            case "clock", _:  # in seconds
+                assert self._plan.period
+                most = round(min(limit, self._plan.steps - 1) * self._plan.period, 12)
+                return _up_to(round_numbers(most / _CLOCK_RANGE, most), most)
             case "sensor", "outliers":
                 return round_numbers(self._noise, 100 * self._noise)
             case "sensor", "drift":
@@ -116,13 +141,18 @@ class FaultSpace:
         return self.placed(fault, self._base.names if kind == "partition" else self._best_connected)
 
     def placed(self, fault: SearchFault, nodes: Names) -> SearchFault:
-        """Return the fault placed on as many of `nodes` as its limit allows, or on the links into them."""
+        """Return the fault placed on as many of `nodes` as its limit allows, or on the links into them.
+
+        A jammer is placed at their centre.
+        """
         everyone = self._base.names
         acts_on = KINDS[fault.kind].acts_on
+        if fault.kind == "jam":
+            return replace(fault, position=self._centre(nodes))
         if acts_on == "network":
             return fault
-        if fault.kind == "partition":
-            nodes = nodes[: len(everyone) // 2]
+        if fault.kind in ("partition", "clock"):  # clocks that are all equally wrong still agree
+            nodes = nodes[: max(len(everyone) // 2, 1)]
         elif acts_on == "nodes":
             nodes = nodes[: int(self.limits[fault.kind])]
         else:
@@ -141,6 +171,31 @@ class FaultSpace:
         senders = tuple(sender for sender, _ in self._base.affected_links(fault))
         return replace(fault, senders=senders[: int(self.limits["cut"])])
 
+    @cached_property
+    def _positions(self) -> Array | None:
+        """[node, axis] at step 0, or None if the nodes have no positions."""
+        plan = self._plan
+        if not plan.nodes[0].place:
+            return None
+        positions: Array = LinkDistances(plan).positions(0, Varying(plan.plant.x0)(0)[None])[0]
+        return positions
+
+    def _centre(self, nodes: Names) -> tuple[float, ...] | None:
+        if self._positions is None:
+            return None
+        centre = self._positions[np.isin(self._base.names, nodes)].mean(axis=0)
+        return tuple(_int_if_whole(round(coordinate, 1)) for coordinate in centre.tolist())
+
+    def _jammer_powers(self, most: float) -> list[float]:
+        """Return powers in dBm. From the centre of the network, the least is as weak as the noise at every node."""
+        radio, nearest = self._plan.radio, DEFAULT_DISTANCE
+        assert radio
+        if self._positions is not None:
+            nearest = np.linalg.norm(self._positions - self._positions.mean(axis=0), axis=1).min()
+        at_the_noise = radio.noise + radio.reference + float(loss_by_distance(nearest, radio.exponent))
+        least = _POWER_STEP * math.floor(at_the_noise / _POWER_STEP)
+        return [*range(least, math.ceil(most), _POWER_STEP), _int_if_whole(most)]
+
     def _rates(self, least: float) -> list[float]:
         """Return bandwidths in bytes per step, to two digits; none if `least` is too high to delay any packet."""
         rates = [_int_if_whole(float(f"{share * self._traffic:.2g}")) for share in _BANDWIDTH_FACTORS]
@@ -158,5 +213,5 @@ class FaultSpace:
             return False
         if kind == "bandwidth" and not self._traffic:
             return False
-        has_a_size = kind in ("delay", "reorder", "burst", "bandwidth", "schedule")
+        has_a_size = kind in ("delay", "reorder", "burst", "bandwidth", "schedule", "clock")
         return not has_a_size or bool(self.sizes(kind, None))

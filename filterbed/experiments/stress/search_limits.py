@@ -13,8 +13,10 @@ from filterbed.model.plan import Plan
 from filterbed.network.bandwidth.rate import SteadyRate
 
 _SHARES = ("loss", "corrupt", "duplicate")
-_DURATIONS = ("delay", "reorder", "burst", "outage")
+_DURATIONS = ("delay", "reorder", "burst", "outage", "clock")
 _MAX_DEFAULT_DELAY = 20  # steps
+_JAMMER_ABOVE_NODES = 20  # dB, by default
+_MAX_POWER = 200  # dBm, either way
 
 
 @dataclass(frozen=True)
@@ -22,7 +24,7 @@ class SearchLimits:
     """Which kinds of fault are searched, and how severe each may be."""
 
     kinds: list[str]  # those that are searched, in the order of KINDS
-    by_kind: Mapping[str, float]  # also has `outage`; bandwidth has one only if the user gave it
+    by_kind: Mapping[str, float]  # also has `outage`; bandwidth has one only if the user gave it; jam's is in mW
 
 
 def parse_limits(texts: Iterable[str]) -> dict[str, str]:
@@ -49,6 +51,9 @@ def read_limits(plan: Plan, limits: Mapping[str, Any], only: Iterable[str], also
             errors.append(f"the limit {written} {error}")
     chosen = _kinds("only", only, errors)
     added = _kinds("also", also, errors)
+    for name in dict.fromkeys([*chosen, *added, *given]):
+        if given.get(name) != 0 and (cause := _why_impossible(name, plan)):
+            errors.append(f"{name} cannot be searched: {cause}")
     if errors:
         raise InputError("\n".join(errors))
 
@@ -66,6 +71,16 @@ def read_limits(plan: Plan, limits: Mapping[str, Any], only: Iterable[str], also
     return SearchLimits(kinds, in_force)
 
 
+def _why_impossible(kind: str, plan: Plan) -> str | None:
+    if kind == "jam" and not plan.radio:
+        return "a jammer needs a scenario with `network.radio`"
+    if kind == "clock" and plan.period is None:
+        return "a clock error needs the scenario's period, such as `period: 100ms`"
+    if kind == "clock" and plan.recording and not plan.radio:
+        return "the readings are recorded, so a clock error would act only under `network.radio`"
+    return None
+
+
 def _kinds(flag: str, names: Iterable[str], errors: list[str]) -> list[str]:
     kinds = []
     for name in [part for text in names for part in str(text).split(",")]:
@@ -81,6 +96,8 @@ def _limit(name: str, value: Any, period: float | None) -> float:
         return scalars.duration(value).steps(period)
     if name == "bandwidth":
         return _bytes_per_step(value, period)
+    if name == "jam":
+        return _milliwatts(value)
     if name in _SHARES:
         share = scalars.number(value)
         if not 0 <= share <= 1:
@@ -90,6 +107,16 @@ def _limit(name: str, value: Any, period: float | None) -> float:
     if count < 0:
         raise ValueError("must not be negative")
     return count
+
+
+def _milliwatts(value: Any) -> float:
+    """A power needs its unit, since a bare 0 leaves the kind out."""
+    if str(value).strip() == "0":
+        return 0
+    dbm = scalars.quantity(value, {"dbm": 1}, "-10dBm")
+    if abs(dbm) > _MAX_POWER:
+        raise ValueError(f"must be within ±{_MAX_POWER} dBm")
+    return 10 ** (dbm / 10)
 
 
 def _bytes_per_step(value: Any, period: float | None) -> float:
@@ -121,6 +148,8 @@ def _defaults(plan: Plan, given: Mapping[str, float]) -> dict[str, float]:
         "partition": 1,
         "crash": 2,
         "silent": len(plan.nodes),
+        "jam": 10 ** (min(plan.radio.power + _JAMMER_ABOVE_NODES, _MAX_POWER) / 10) if plan.radio else 0,
+        "clock": 1,
         "sensor": 1,
         "tamper": 1,
     }

@@ -1,6 +1,7 @@
 """Makes a case smaller while it still breaks: fewer kinds, fewer links and nodes, a shorter time, milder values."""
 
 import bisect
+import math
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from typing import Literal, Protocol
@@ -150,7 +151,7 @@ class SmallerCases:
 
     def _shorter_durations(self, position: int) -> list[Case]:
         fault = self._case.added[position]
-        if KINDS[fault.kind].acts_on == "network":
+        if KINDS[fault.kind].is_setting:
             return []
         start = max(fault.start, self._space.first_step)
         lengths = round_numbers(1, (fault.end or self._case.steps) - start - 1)
@@ -163,8 +164,15 @@ class SmallerCases:
             return []
         ends = [fault.end + 1 for fault in self._case.added if fault.end]
         ends += [self._base.plan.faults[own.key].start + 1 for own in self._case.own if isinstance(own.key, int)]
-        least = max([self._base.plan.burn_in + _MIN_SCORED_STEPS, *ends])
+        least = max([self._base.plan.burn_in + _MIN_SCORED_STEPS, *ends, self._longest_offset() + 1])
         return [replace(self._case, steps=int(steps)) for steps in round_numbers(least, self._case.steps - 1)]
+
+    def _longest_offset(self) -> int:
+        """Return the largest offset of a clock, in steps. A shorter run than that is refused."""
+        plan = self._base.plan
+        offsets = [abs(node.clock.offset) for node in plan.nodes]
+        offsets += [each.size or 0 for each in self._case.added if each.kind == "clock" and each.mode != "drift"]
+        return math.ceil(max(offsets) / (plan.period or 1))
 
     # Values
 
