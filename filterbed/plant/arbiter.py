@@ -76,8 +76,6 @@ class Arbiter:
         if self._logs_the_air:
             self._air_rows += [(exchange, *row) for row in contention.first_trial]
 
-        was_not_heard = (fates == Fate.lost.value) | (fates == Fate.collided.value)
-        fates[was_not_heard & ~is_on[:, None]] = Fate.down
         outcomes = -fates * wanted
         outcomes[:, ~has_charge] = ABSENT
         return [outcomes[receivers, node].astype("<i4") for node, receivers in enumerate(self._receivers)]

@@ -3,6 +3,7 @@
 import json
 import os
 import signal
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -63,7 +64,7 @@ def packets(result):
 
 @pytest.mark.parametrize("radio", [{}, pytest.param({"retries": 2}, marks=pytest.mark.slow)])
 def test_processes_give_the_fates_of_the_inline_engine_and_a_replay_repeats_them(radio):
-    scenario = crowded(**radio)
+    scenario = crowded(**radio) | {"steps": 34}
     result, expected = filterbed.run(scenario, out="processes"), inline(scenario)
     assert fates_add_up(result.summary)
     seen = {fate for fate, count in result.summary["packets"].items() if count}
@@ -80,7 +81,7 @@ def test_processes_give_the_fates_of_the_inline_engine_and_a_replay_repeats_them
 
 
 def test_a_trial_is_the_same_in_a_smaller_run():
-    few, many = (inline(crowded(), trials=trials, steps=20) for trials in (1, 3))
+    few, many = (inline(crowded(), trials=trials, steps=20, faults=None) for trials in (1, 3))
     np.testing.assert_allclose(few.estimates[0], many.estimates[0], atol=1e-9)
 
 
@@ -98,8 +99,10 @@ def test_slotted_aloha_gets_n_p_q_to_the_n_minus_1_through():
 def test_only_nodes_that_transmit_contend():
     write("filters.py", FILTERS)
     changes = {"filter": "filters.py:Sometimes", "faults": [{"kind": "crash", "node": 3}]}
-    table = inline(on_a_radio(access="aloha"), **changes).packets.to_pandas().query("sender == '1' and receiver == '2'")
+    result = inline(on_a_radio(access="aloha"), **changes)
+    table = result.packets.to_pandas().query("sender == '1' and receiver == '2'")
     assert table.fate.tolist() == ["delivered", "collided"] * 6
+    assert set(result.table("air").to_pandas().query("step % 2 == 0").fate) == {"down"}  # for node 3
 
 
 def test_a_battery_lasts_for_its_charge_over_the_current():
@@ -141,7 +144,7 @@ def test_a_run_survives_a_reset_of_the_connection_to_the_arbiter():
     scenario = on_a_radio() | {"filter": "filters.py:ResetsItsConnection"}
     scenario["network"] |= {"topology": "none", "links": [{"from": 2, "to": 1}, {"from": 3, "to": 1}]}
     assert packets(filterbed.run(scenario)) == packets(inline(scenario, filter="filters.py:Sometimes"))
-    assert os.path.exists("reset")
+    assert Path("reset").exists()
 
 
 @pytest.mark.slow

@@ -46,6 +46,8 @@ class Air:
         self._gains = propagation.signal
         self._busy_power = 1 + cca
         self._draws = draws
+        self._is_on = is_on
+        self._any_is_off = not is_on.all()
         self._power = 1 + propagation.jamming  # the noise and all frames
         self._source = np.zeros(is_on.shape, np.int16)  # 1 + the sender of the frame that it is locked onto; else 0
         self._signal = np.zeros(is_on.shape)  # that frame's power
@@ -115,6 +117,8 @@ class Air:
         self._signal *= ~is_locked
         self._power -= gain
         self._frames_on_air[trials] -= 1
+        if self._any_is_off:
+            fates[~self._is_on] = Fate.down
         result: Array = fates.take(trials, axis=1)
         return result
 
