@@ -124,7 +124,7 @@ def node(
 
 
 def inject(
-    action: Annotated[str, Argument(help="cut, degrade, partition, crash, sensor, tamper, heal or status.")],
+    action: Annotated[str, Argument(help="cut, degrade, partition, crash, sensor, tamper, jam, heal or status.")],
     words: Annotated[list[str] | None, Argument(help="Node names, groups, or key=value.")] = None,
     steps: Annotated[
         str | None,

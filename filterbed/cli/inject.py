@@ -1,5 +1,6 @@
 """`filterbed inject`: finds a running coordinator and asks it for a fault."""
 
+import re
 from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -17,6 +18,7 @@ _USAGE = {
     "crash": "crash NODE",
     "sensor": "sensor NODE MODE (silent; stuck; drift rate=0.1; or outliers size=5)",
     "tamper": "tamper NODE MODE value=2 (the mode is offset, scale, noise or replay)",
+    "jam": "jam power=10 position=30,40 (the power is in dBm; give a position if the nodes have one)",
     "heal": "heal, or heal NUMBER with a number from `filterbed inject status`",
     "status": "status",
 }
@@ -61,6 +63,9 @@ def _fault(action: str, words: list[str], both_ways: bool) -> dict[str, Any] | N
             return _with_keys(assignments, _link_fault(sender, receiver, both_ways))
         case "sensor" | "tamper", [node, mode, *assignments]:
             return _with_keys(assignments, {"kind": action, "node": node, "mode": mode.removeprefix("mode=")})
+        case "jam", assignments:
+            bracketed = [re.sub(r"^position=([^[].*)", r"position=[\1]", each) for each in assignments]
+            return _with_keys(bracketed, {"kind": "jam"})
     return None
 
 

@@ -22,6 +22,7 @@ from filterbed.experiments.stress.result import StressResult
 from filterbed.experiments.study import unmet_expectations
 from filterbed.reporting import findings, tables
 from filterbed.reporting.fault_findings import fault_findings
+from filterbed.reporting.radio_findings import radio_findings
 from filterbed.reporting.tables import TextTable, rounded
 from filterbed.results.expectations import describe_expectation, unmet
 from filterbed.results.result import ESTIMATE_TOLERANCE
@@ -127,7 +128,7 @@ def _show_run_as_text(summary: dict[str, Any]) -> None:
         say("\n".join([*inputs[:_MAX_ROWS], *further, ""]))
     if summary["steps"]:
         show(tables.nodes_table(summary, _MAX_ROWS), tables.packets_table(summary), tables.faults_table(summary))
-        for text in findings.replay_findings(summary) + fault_findings(summary):
+        for text in radio_findings(summary) + findings.replay_findings(summary) + fault_findings(summary):
             say(text)
         facts = [f"fingerprint {summary['fingerprint']}", f"{rounded(summary['steps_per_second'], 3)} steps/s"]
         if "overruns" in summary:

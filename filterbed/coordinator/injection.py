@@ -61,6 +61,7 @@ class Steering:
 
         self._model.faults = (*self._model.faults, fault)
         self._scenario_faults().append(entry)
+        self._recorder.diagnostics.extend(document.diagnostics)
         return self._record(Change(step, fault.label, [len(self._model.faults) - 1]))
 
     def heal(self, number: Any, step: int) -> Change:

@@ -6,7 +6,7 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from filterbed.model.faults import NEVER, Crash, Fault, SensorFault, Tamper, Timeline
+from filterbed.model.faults import NEVER, Crash, Fault, Jam, SensorFault, Tamper, Timeline
 from filterbed.model.model import Model
 from filterbed.results.confidence_intervals import nanmean
 from filterbed.results.storage.folder import without_nan
@@ -101,6 +101,7 @@ def _fault_status(model: Model, number: int, fault: Fault, step: int) -> dict[st
         "fault": fault.label,
         "kind": fault.kind,
         "node": model.names[fault.node] if isinstance(fault, Crash | SensorFault | Tamper) else None,
+        **({"position": list(fault.position)} if isinstance(fault, Jam) else {}),
         "start": fault.start,
         "end": None if fault.end == NEVER else fault.end,
         "state": state,

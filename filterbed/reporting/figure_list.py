@@ -3,7 +3,8 @@
 from collections.abc import Callable
 
 from filterbed.experiments.study import Study
-from filterbed.reporting import estimation_figures, network_figures, study_figures
+from filterbed.reporting import estimation_figures, network_figures, radio_figures, study_figures
+from filterbed.reporting.air_figure import plot_air
 from filterbed.reporting.cost_figure import sweep_cost
 from filterbed.reporting.map_figure import plot_map
 from filterbed.reporting.plotting import Plot
@@ -18,6 +19,9 @@ _RUN_FIGURES: dict[str, Callable[[Result], Plot | None]] = {
     "nees": estimation_figures.consistency,
     "topology": network_figures.topology,
     "packets": network_figures.packet_fates,
+    "air": plot_air,
+    "channel": radio_figures.channel,
+    "energy": radio_figures.energy,
 }
 
 

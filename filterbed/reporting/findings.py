@@ -11,7 +11,8 @@ from filterbed.experiments.labels import describe_point, group_rows
 from filterbed.experiments.point import Row
 from filterbed.experiments.study import Study
 from filterbed.reporting.fault_findings import fault_findings
-from filterbed.reporting.tables import rounded, with_interval
+from filterbed.reporting.radio_findings import radio_findings
+from filterbed.reporting.tables import fate_label, rounded, with_interval
 from filterbed.results.confidence_intervals import MANY_TRIALS
 from filterbed.results.expectations import describe_expectation
 from filterbed.results.result import ESTIMATE_TOLERANCE, Result
@@ -66,6 +67,7 @@ def run_findings(result: Result) -> list[str]:
         found.append(_describe_gates(summary))
     if summary["packets"]["sent"]:
         found.append(_describe_packets(summary["packets"]))
+    found += radio_findings(summary)
     found += replay_findings(summary)
     found += fault_findings(summary)
     if summary.get("overruns"):
@@ -169,7 +171,7 @@ def _describe_gates(summary: dict[str, Any]) -> str:
 
 def _describe_packets(packets: dict[str, int]) -> str:
     sent = packets["sent"]
-    fates = {fate.replace("_", " "): count for fate, count in packets.items() if count and fate != "sent"}
+    fates = {fate_label(fate): count for fate, count in packets.items() if count and fate != "sent"}
     shares = ", ".join(f"{count / sent:.1%} {fate}" for fate, count in fates.items())
     return f"Of {counted(sent, 'packet')}: {shares}."
 

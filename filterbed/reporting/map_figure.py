@@ -1,4 +1,4 @@
-"""The map of a run, seen from above: true paths, estimates with their ellipses, and the nodes."""
+"""The map of a run, seen from above: true paths, estimates with their ellipses, the nodes and the jammers."""
 
 import math
 from typing import Any, NamedTuple
@@ -11,7 +11,7 @@ from matplotlib.patches import Ellipse
 from filterbed.linalg import Array
 from filterbed.reporting import plotting
 from filterbed.reporting.estimation_figures import ShownNode, nodes_to_show
-from filterbed.reporting.plotting import GREEN, Plot, escape_label, panels
+from filterbed.reporting.plotting import GREEN, PURPLE, Plot, escape_label, panels
 from filterbed.results.result import Result, covariance_column, stored_positions
 
 _MAX_STEPS = 1000
@@ -28,11 +28,12 @@ class _Gaussian(NamedTuple):
 
 
 def plot_map(result: Result) -> Plot | None:
-    """Plot trial 0 in the plane. Returns None unless some of the states are a position in a plane."""
+    """Plot trial 0 in the plane. Returns None unless some of the states, or a jammer, have a position in it."""
     places = stored_positions(result)
     carried = {name: place[:2] for name, place in places["nodes"].items() if isinstance(place[0], str)}
     bodies = {tuple(states[:2]) for states in (places["plant"], *carried.values()) if len(states) > 1}
-    if not bodies:
+    jammers = [place[:2] for place in places.get("jammers", ()) if len(place) > 1]
+    if not bodies and not jammers:
         return None
     window = (pc.field("trial") == 0) & (pc.field("step") < _MAX_STEPS)
     truth = result.table("truth").filter(window)
@@ -50,6 +51,8 @@ def plot_map(result: Result) -> Plot | None:
         if np.isfinite(path).any():
             panel.plot(*path.T, color="black", lw=0.9, marker="o", ms=3.5, markevery=[0], label="truth, from the dot")
     _draw_nodes(panel, result, truth, window)
+    if jammers:
+        panel.plot(*np.transpose(jammers), "X", color=PURPLE, ms=9, label="jammer", zorder=1.9)  # below a node
     magnification = _draw_ellipses(panel, gaussians)
     names = next(iter(bodies)) if len(bodies) == 1 else ("x", "y")
     panel.set(xlabel=escape_label(names[0]), ylabel=escape_label(names[1]))

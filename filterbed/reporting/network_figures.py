@@ -14,12 +14,14 @@ from filterbed.linalg import Array
 from filterbed.network.fate_codes import FATE_NAMES, Fate
 from filterbed.reporting import plotting
 from filterbed.reporting.plotting import Plot, escape_label, panels
+from filterbed.reporting.tables import fate_label
 from filterbed.results.result import Result, positions
 
-_FATE_COLOURS = {
+FATE_COLOURS = {
     Fate.delivered: "#b5d6ea", Fate.lost: "#D55E00", Fate.unscheduled: "#eeeeee", Fate.collided: "#8B6F00",
     Fate.cut: "#222222", Fate.overflow: "#E69F00", Fate.corrupted: "#CC79A7", Fate.down: "#6B1F4A",
     Fate.in_flight: "#999999", Fate.duplicate: "#0072B2", Fate.out_of_range: "#d9f0e0",
+    Fate.channel_busy: "#7B52C9", Fate.expired: "#1B5A66",
 }  # fmt: skip
 _LOSS_COLOURS = colors.LinearSegmentedColormap.from_list("loss", ["#56B4E9", "#E69F00", "#D55E00", "#4a1500"])
 _MAX_ARROWS = 60
@@ -163,8 +165,8 @@ def _draw_shares(panel: Axes, result: Result, steps_per_bar: int) -> None:
     for fate in Fate:
         if counts[:, fate].any():
             bottom = tops[:, fate - 1] if fate > 0 else 0
-            label = fate.name.replace("_", " ")
-            panel.stairs(tops[:, fate], edges, baseline=bottom, fill=True, color=_FATE_COLOURS[fate], label=label)
+            label = fate_label(fate.name)
+            panel.stairs(tops[:, fate], edges, baseline=bottom, fill=True, color=FATE_COLOURS[fate], label=label)
     panel.set(ylabel="share of packets", ylim=(0, 1), xlim=(edges[0], edges[-1]))
     panel.yaxis.set_major_formatter(ticker.PercentFormatter(1))
 
@@ -176,7 +178,7 @@ def _draw_raster(panel: Axes, result: Result, links: _MeasuredLinks) -> None:
     row_between = np.zeros((len(names), len(names)), int)  # [sender, receiver]
     row_between[links.senders, links.receivers] = np.arange(len(links.senders))
     rows = row_between[positions(packets["sender"], names), positions(packets["receiver"], names)]
-    palette = np.array([colors.to_rgb(_FATE_COLOURS[fate]) for fate in Fate])
+    palette = np.array([colors.to_rgb(FATE_COLOURS[fate]) for fate in Fate])
     round = np.zeros(len(packets), int)
     if "round" in packets.column_names:  # the first release had none
         round = packets["round"].to_numpy()

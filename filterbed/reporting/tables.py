@@ -1,12 +1,13 @@
 """The tables of a run or a study as rows of text, for the terminal and for the report alike."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Collection, Mapping
 from typing import Any, NamedTuple
 
 from filterbed.errors import counted
 
 _LOPSIDED = 1.25  # the ratio of an interval's two sides
+_TIME_UNITS = {"years": 365.25 * 86400, "days": 86400, "hours": 3600, "minutes": 60, "s": 1}  # in seconds
 
 
 class TextTable(NamedTuple):
@@ -28,6 +29,50 @@ def rounded(value: float | None, digits: int = 4) -> str:
 
 def signed(value: float, digits: int = 4) -> str:
     return f"{'+' * (value > 0)}{rounded(value, digits)}"
+
+
+def time_unit(seconds: float) -> tuple[str, float]:
+    """The largest unit of which this time has at least two, or else ms; and that unit's length in seconds."""
+    return next(((unit, length) for unit, length in _TIME_UNITS.items() if seconds >= 2 * length), ("ms", 0.001))
+
+
+def time_span(seconds: float) -> str:
+    unit, length = time_unit(seconds)
+    return f"{rounded(seconds / length, 3)} {unit}"
+
+
+def percentage(share: float) -> str:
+    return f"{rounded(100 * share, 3)}%"
+
+
+def milliamperes(current: float) -> str:
+    return f"{rounded(current, 3)} mA"
+
+
+def fate_label(name: str) -> str:
+    return name.replace("_", " ")
+
+
+class _RadioColumn(NamedTuple):
+    key: str  # in a node's summary or a study's row
+    heading: str
+    show: Callable[[float], str]
+
+    def cell(self, values: Mapping[str, Any]) -> str:
+        return "-" if values.get(self.key) is None else self.show(values[self.key])
+
+
+_RADIO_COLUMNS = [
+    _RadioColumn("latency", "latency", time_span),
+    _RadioColumn("utilisation", "utilisation", percentage),
+    _RadioColumn("current", "current", milliamperes),
+    _RadioColumn("lifetime", "battery life", time_span),
+]
+
+
+def _radio_columns(rows: Collection[Mapping[str, Any]]) -> list[_RadioColumn]:
+    """The columns in which any of these nodes or points has a value."""
+    return [column for column in _RADIO_COLUMNS if any(row.get(column.key) is not None for row in rows)]
 
 
 def headline(summary: dict[str, Any]) -> str:
@@ -52,11 +97,13 @@ def nodes_table(summary: dict[str, Any], most: int | None = None) -> TextTable:
     if any(node.get("steps_down") for node in nodes.values()):
         counts["steps down"] = _steps_down
     width = len(headings)
-    headings += counts
+    radio = _radio_columns(nodes.values())
+    headings += [*counts, *(column.heading for column in radio)]
 
     def make_row(name: str, means: dict[str, Any]) -> list[str]:
         cells = _measures(name, means)
-        return cells + [""] * (width - len(cells)) + [make_cell(means) for make_cell in counts.values()]
+        cells += [""] * (width - len(cells)) + [make_cell(means) for make_cell in counts.values()]
+        return cells if means is summary else cells + [column.cell(means) for column in radio]
 
     if most and len(nodes) > most:
         ranked = sorted(nodes, key=lambda name: nodes[name]["mse"] or 0)
@@ -144,6 +191,8 @@ def study_table(summary: dict[str, Any]) -> TextTable:
     if is_paired:
         headings.append(f"minus {summary['reference']}")
     headings += ["bound", "held", "NEES", "bytes/step", "numbers/step"]
+    radio = _radio_columns(summary["rows"])
+    headings += [column.heading for column in radio]
 
     rows = []
     for row in summary["rows"]:
@@ -155,7 +204,8 @@ def study_table(summary: dict[str, Any]) -> TextTable:
         if row["mse"] is not None and row["bound"] is not None:
             held = {True: "yes", False: "no", None: "?"}[row["bound_held"]]
         sent = [_whole(row["bytes_per_step"]), _whole(row.get("numbers_per_step"))]  # the first release had no numbers
-        rows.append([*cells, rounded(row["bound"], 3), held, rounded(row["nees"], 3), *sent])
+        cells += [rounded(row["bound"], 3), held, rounded(row["nees"], 3), *sent]
+        rows.append(cells + [column.cell(row) for column in radio])
     return TextTable(headings, rows, text_columns=len(keys))
 
 

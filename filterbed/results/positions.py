@@ -39,6 +39,7 @@ class Positions:
             "plant": named(plant_position_states(plan)),
             "nodes": self._fixed | {name: states for name, states in by_node.items() if states},
             "moving": [plan.nodes[node].name for node in self.moving],
+            "jammers": [list(each.position) for each in self._model.fault_index.jammers.all if each.position],
         }
 
     def positions(self, reported: ReportedSteps) -> Array:

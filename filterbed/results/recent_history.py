@@ -29,19 +29,22 @@ _MAX_POINTS = 600
 _MIN_POINTS = 100
 _MAX_NUMBERS = 600_000  # in all points together
 _MAX_STATES = 12
-_LOSS_FATES = [Fate.lost, Fate.collided, Fate.cut, Fate.overflow, Fate.corrupted, Fate.down]
+_LOSS_FATES = [
+    Fate.lost, Fate.collided, Fate.cut, Fate.overflow, Fate.corrupted, Fate.down, Fate.channel_busy, Fate.expired,
+]  # fmt: skip
 
 
 class Recent(NamedTuple):
     """An update for the live page.
 
-    Each point is a float64 array: the step, the true state, each node's error, bound and estimate, and then x and y of
-    each moving node.
+    Each point is a float64 array: the step, the true state, each node's error, bound and estimate, and then x, y and z
+    of each moving node.
     """
 
     total_points: int  # the total number of points, including those no longer kept
     points: list[bytes]
     losses: bytes  # uint8 [link]: a percentage, or UNKNOWN_LOSS, OUT_OF_RANGE or CUT
+    fates: dict[str, int]  # the packets that were delivered or failed lately, on all links together
 
 
 class RecentHistory:
@@ -68,6 +71,7 @@ class RecentHistory:
         self._points: deque[bytes] = deque(maxlen=math.ceil(self.span / self.stride) + 1)
         self._count = 0
         self._losses = bytes([UNKNOWN_LOSS]) * len(model.links)
+        self._fates: dict[str, int] = {}
 
     def add(self, reported: ReportedSteps, measures: Array, counts: Array) -> None:
         """`measures` is [step, node, (error, bound)], and `counts` is [link, fate] over the run so far."""
@@ -79,29 +83,37 @@ class RecentHistory:
             if len(self._pending) == self.stride or k == self._last_step:
                 points.append(self._point(reported, row))
                 self._pending.clear()
-        losses = self._recent_losses(reported.chunk.steps.stop, counts)
+        recent = self._recent_counts(reported.chunk.steps.stop, counts)
+        losses = self._losses_by_link(reported.chunk.steps.stop, recent)
+        totals = recent.sum(axis=0).tolist()
         with self._lock:
             self._points.extend(points)
             self._count += len(points)
             self._losses = losses
+            self._fates = {fate.name: totals[fate] for fate in (Fate.delivered, *_LOSS_FATES) if totals[fate]}
 
     def since(self, count: int) -> Recent:
-        """Return the current losses, and the points after the first `count` that are still kept."""
+        """Return the current losses and fates, and the points after the first `count` that are still kept."""
         with self._lock:
             points = list(self._points)
-            return Recent(self._count, points[max(len(points) - (self._count - count), 0) :], self._losses)
+            new_points = points[max(len(points) - (self._count - count), 0) :]
+            return Recent(self._count, new_points, self._losses, self._fates)
 
     def _point(self, reported: ReportedSteps, row: int) -> bytes:
         k, truth = reported.chunk.steps[row], reported.truth[row, 0]
         node_values = np.hstack([nanmean(np.array(self._pending), 0), reported.estimates[:, row, 0][:, self.states]])
-        places = self.positions.positions_at(k, truth[None])[0, :, :2]
+        places = self.positions.positions_at(k, truth[None])[0]
         return np.concatenate([[k], truth[self.states], node_values.ravel(), places.ravel()]).astype("<f8").tobytes()
 
-    def _recent_losses(self, step: int, counts: Array) -> bytes:
+    def _recent_counts(self, step: int, counts: Array) -> Array:
+        """The [link, fate] counts of about the last LOSS_WINDOW steps."""
         self._counts.append((step, counts.copy()))
         while self._counts[1][0] <= step - LOSS_WINDOW:
             self._counts.popleft()
-        recent = counts - self._counts[0][1]
+        recent: Array = counts - self._counts[0][1]
+        return recent
+
+    def _losses_by_link(self, step: int, recent: Array) -> bytes:
         missed = recent[:, _LOSS_FATES].sum(axis=1)
         transmitted = missed + recent[:, Fate.delivered]
         percent = np.rint(100 * missed / np.maximum(transmitted, 1))

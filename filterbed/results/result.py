@@ -170,8 +170,17 @@ def angle_states(result: Result) -> list[int]:
 
 
 def stored_positions(result: Result) -> dict[str, Any]:
-    """The positions of the plant and the nodes, in the format of `Positions.index`."""
+    """The positions of the plant, the nodes and the jammers, in the format of `Positions.index`."""
     return dict(result._index.get("places", {"plant": [], "nodes": {}}))
+
+
+def stored_period(result: Result) -> float:
+    """The seconds in a step. The scenario must have a period, as one with a radio does."""
+    return float(result._index["period"])
+
+
+def has_table(result: Result, name: str) -> bool:
+    return name in result._table_names()
 
 
 def is_from_this_version(result: Result) -> bool:

@@ -61,6 +61,8 @@ class PageData:
             "allStates": len(plan.plant.states),
             "isMap": is_map,
             "places": places,
+            "coordinates": len(plan.nodes[0].place or ()),
+            "hasRadio": plan.radio is not None,
             "moving": list(log.positions.moving),
             "plantPlace": [log.states.index(state) for state in plant_position_states(plan)[:2]] if is_map else [],
             "noise": [_noise_std(node) for node in plan.nodes],
@@ -79,13 +81,13 @@ class PageData:
             "count": recent.total_points,
             "points": [base64.b64encode(point).decode() for point in recent.points],
             "losses": base64.b64encode(recent.losses).decode(),
+            "fates": recent.fates,
         }
 
 
 def _fixed_position(node: NodePlan) -> list[float]:
-    """Return a node's (x, y). Coordinates that vary are 0 here, since they come with each point."""
-    x, y, *_ = [0.0 if isinstance(entry, str) else entry for entry in node.place or ()] + [0.0]
-    return [x, y]
+    """Return a node's (x, y, z). Coordinates that vary are 0 here, since they come with each point."""
+    return [0.0 if isinstance(entry, str) else entry for entry in (*(node.place or ()), 0.0, 0.0)][:3]
 
 
 def _noise_std(node: NodePlan) -> float:

@@ -20,6 +20,7 @@ from filterbed.results.recorder import Recorder
 from filterbed.scenario.prepare import RunOptions, prepare
 
 SCENARIO = linear(period="50ms", steps=20_000, parameters={"slope": 0.5})
+RADIO = {"topology": "full", "encoding": {"bits": 32}, "radio": {"shadowing": 0, "jitter": "20ms"}}
 SENSOR_FAULTS = [
     {"kind": "sensor", "node": 1, "mode": "drift", "rate": "slope"},
     {"kind": "sensor", "node": 2, "mode": "outliers", "size": 50, "probability": 0.5},
@@ -145,6 +146,38 @@ def test_a_failure_in_the_background_is_never_silent():
     write("taken/file", "")
     with pytest.raises(filterbed.InputError, match="is not empty"):
         filterbed.start(linear(), out="taken")
+
+
+def test_a_jammer_needs_a_radio_and_a_position_without_effect_is_warned_of():
+    with pytest.raises(filterbed.InputError, match=r"needs network\.radio"):
+        Steering(recorder_with(), require=lambda feature: None).inject({"kind": "jam"}, None, step=5)
+    recorder = Recorder(prepare(SCENARIO | {"network": RADIO}, [], RunOptions(clock="realtime")), Path())
+    Steering(recorder, require=lambda feature: None).inject({"kind": "jam", "position": [1, 2]}, None, step=5)
+    assert any("the jammer is 10 m from each" in each.text for each in recorder.diagnostics)
+
+
+@pytest.mark.slow
+def test_an_injected_jammer_silences_the_radio_until_it_is_healed_and_is_reported():
+    nodes = [node | {"position": [10 * i, 0]} for i, node in enumerate(SCENARIO["nodes"])]
+    with filterbed.start(SCENARIO, nodes=nodes, network=RADIO, period="100ms", clock="realtime") as cluster:
+        logged_past(cluster.folder, 0)
+        assert "needs a position of 2 coordinates" in cli("inject", "jam", code=2).stderr
+        assert "write it as: filterbed inject jam power=" in cli("inject", "jam", "loud", code=2).stderr
+        jam = json.loads(cli("inject", "jam", "power=10", "position=-5,2.5", "--json").stdout)
+        cluster.wait_for_step(jam["step"] + 10)
+        (fault,) = cluster.status()["faults"]
+        assert (fault["state"], fault["position"]) == ("active", [-5, 2.5])
+        assert "jammer of 10 dBm at (-5, 2.5)" in cli("inject", "status").stdout
+        end = cluster.heal()
+        cluster.inject({"kind": "jam", "power": -80, "position": [500, 0]})  # too weak to matter
+        cluster.wait_for_step(end + 15)
+    result = filterbed.load(cluster.folder)
+    packets = result.packets.to_pandas()
+    assert packets[packets.step.between(jam["step"], end - 1)].fate.mode()[0] == "channel_busy"
+    assert packets[packets.step >= end].fate.mode()[0] == "delivered"
+    figures = result.plot()
+    assert any(panel.get_title("left").endswith("jammed") for panel in figures["air"].axes)
+    assert figures["map"].axes[0].lines[-1].get_xydata().tolist() == [[-5, 2.5], [500, 0]]
 
 
 @pytest.mark.slow

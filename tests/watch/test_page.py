@@ -58,6 +58,7 @@ def test_a_click_cuts_a_link_and_the_error_rises_until_it_is_healed(tab, start):
         expect(curve).to_have_attribute("d", re.compile("L"))
         expect(curve).not_to_have_attribute("d", curve.get_attribute("d"))
     wait_for_the_error(tab, lambda error: error < 0.5)
+    assert not tab.locator("#jam").is_visible()  # there is no radio
 
     click_on_link(tab, "1 → 2")
     expect(tab.locator("#link-facts")).to_have_text("0% lost lately")
@@ -78,6 +79,34 @@ def test_a_click_cuts_a_link_and_the_error_rises_until_it_is_healed(tab, start):
     assert (cut["detail"], healed["detail"]) == ("link 1 <-> 2 cut", "healed link 1 <-> 2 cut")
     packets = result.packets.to_pandas()
     assert packets[packets.step.between(cut["step"], healed["step"] - 1)].fate.mode()[0] == "cut"
+
+
+@pytest.mark.slow
+def test_a_click_starts_a_jammer_beside_the_chosen_node(tab):
+    places = ([0, 0, 2], [30, "10 + 0*k", "3 + 0*k"])
+    nodes = [node | {"position": place} for node, place in zip(PAIR["nodes"], places, strict=True)]
+    network = {"topology": "full", "encoding": {"bits": 32}, "radio": {"shadowing": 0, "jitter": "20ms"}}
+    with filterbed.start(PAIR, nodes=nodes, network=network, period="100ms", clock="realtime", watch=True) as cluster:
+        tab.goto(cluster.url)
+        expect(tab.locator("#fates")).to_contain_text("delivered")
+        tab.select_option("#node", label="2")
+        tab.fill("#power", "10")
+        tab.get_by_role("button", name="Jam").click()
+        expect(tab.locator("#answer")).to_contain_text("jammer of 10 dBm at (31, 10, 3)")
+        expect(tab.locator("#fates")).to_have_text("Packets lately: 100% channel busy")
+        expect(tab.locator("#link-facts")).to_have_text("100% lost lately")
+        rings, node = (tab.locator(each).bounding_box() for each in (".jammers", '[data-node="2"] .ring'))
+        assert 0 < rings["x"] + rings["width"] / 2 - node["x"] - node["width"] / 2 < 30
+        tab.get_by_role("button", name="Heal jammer").click()
+        expect(tab.locator("#jammer-legend")).to_be_hidden()
+        expect(tab.locator("#fates")).to_contain_text("delivered")
+
+        tab.fill("#position", "5, -4")
+        tab.click("#jam")
+        expect(tab.locator("#answer.bad")).to_contain_text("needs a position of 3 coordinates")
+        tab.fill("#position", "(5, -4, 0)")
+        tab.click("#jam")
+        expect(tab.locator("#answer")).to_contain_text("at (5, -4, 0)")
 
 
 @pytest.mark.slow
@@ -123,13 +152,17 @@ def test_on_the_virtual_clock_the_page_is_read_only_and_its_snapshot_matches_the
         const { scene, frame } = JSON.parse(byId("snapshot").textContent);
         const run = new Run(scene);
         run.take(frame);
-        return run.points.map((at) => [at.truth(2), at.estimate(1, 2), ...at.placeOfMoving(1), at.meanError]);
+        const place = (at) => at.placeOfMoving(1).slice(0, 2);
+        return run.points.map((at) => [at.truth(2), at.estimate(1, 2), ...place(at), at.meanError]);
     }""")
     errors = result.table("metrics")["mse"].to_numpy().reshape(30, 4).mean(axis=1)
     expected = [result.truth[0, :, 2], result.estimates[0, :, 1, 2], *result.truth[0, :, 2:4].T, errors]
     np.testing.assert_allclose(np.transpose(shown), expected, rtol=1e-12)
     fates = result.packets.to_pandas().query("sender == 'a' and receiver == 'b'").fate
     expect(tab.locator("#link-facts")).to_have_text(f"{(fates == 'lost').mean():.0%} lost lately")
+    shares = result.packets.to_pandas().fate.value_counts(normalize=True)
+    for fate in ("delivered", "lost"):
+        expect(tab.locator("#fates")).to_contain_text(f"{100 * shares[fate]:.3g}% {fate}")
 
 
 @pytest.mark.slow

@@ -40,9 +40,12 @@ class Controls {
     byId("mode").onchange = () => this.suggestAmount();
     byId("crash").onclick = () => this.inject({ kind: "crash", node: this.nodeName });
     byId("disturb").onclick = () => this.inject(this.sensorFault());
+    byId("jam").onclick = () => this.inject(this.jammer());
     byId("cut").onclick = () => this.inject(this.linkFault());
     byId("degrade").onclick = () => this.degrade();
     for (const row of document.querySelectorAll(".steering")) row.hidden = run.scene.clock !== "realtime";
+    byId("jamming").hidden ||= !run.scene.hasRadio;
+    byId("position-label").hidden = !run.scene.isMap;
   }
 
   get nodeName() { return this.run.scene.nodes[this.chosen.node]; }
@@ -56,6 +59,16 @@ class Controls {
     const fault = { kind: "sensor", node: this.nodeName, mode };
     if (mode in AMOUNTS) fault[AMOUNTS[mode][0]] = byId("amount").value;
     return fault;
+  }
+
+  jammer() {
+    const { isMap, coordinates } = this.run.scene;
+    const fault = { kind: "jam", power: byId("power").value };
+    if (!isMap) return fault;
+    const [x, ...others] = this.run.place(this.chosen.node);
+    const beside = [x + 1, ...others].slice(0, coordinates).map((value) => Number(value.toFixed(2)));
+    const typed = byId("position").value.match(/[^\s,()[\]]+/g);
+    return { ...fault, position: typed ?? beside };
   }
 
   linkFault() {
@@ -90,7 +103,7 @@ class Controls {
     setText(byId("node-facts"), `${node.state}; squared error ${rounded(node.mse)}, bound ${rounded(node.bound)}`);
     setText(byId("link-facts"), chosen.link === null ? "there is none" : run.loss(chosen.link).words);
     for (const label of document.querySelectorAll(".chosen-name")) setText(label, `node ${this.nodeName}`);
-    for (const id of ["crash", "disturb"]) byId(id).disabled = !run.canBeSteered;
+    for (const id of ["crash", "disturb", "jam"]) byId(id).disabled = !run.canBeSteered;
     for (const id of ["cut", "degrade"]) byId(id).disabled = !run.canBeSteered || chosen.link === null;
     this.drawFaults();
   }

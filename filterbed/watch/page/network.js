@@ -3,12 +3,17 @@
 const MAX_LINKS_DRAWN = 1500;
 const MAX_ZOOM = 16;
 const TRAIL = 60; // points
+const JAMMER_RINGS = [2, 17, 22]; // radii in pixels, which leave a node beside it visible
 const LOSS_COLOURS = [[154, 165, 177], [240, 180, 41], [196, 50, 10]]; // at 0, 50 and 100%
 
 function lossColour(percent) {
   const [from, to] = percent < 50 ? LOSS_COLOURS : LOSS_COLOURS.slice(1);
   const share = percent < 50 ? percent / 50 : percent / 50 - 1;
   return `rgb(${from.map((value, i) => Math.round(value + share * (to[i] - value)))})`;
+}
+
+function jammerPath([x, y]) {
+  return JAMMER_RINGS.map((r) => `M${pixel([x - r, y])}a${r},${r} 0 0 0 ${2 * r},0a${r},${r} 0 0 0 ${-2 * r},0`).join("");
 }
 
 class NetworkView {
@@ -27,6 +32,7 @@ class NetworkView {
     this.trail = make(overlay, "path", { class: "curve truth" });
     this.plant = make(overlay, "path", { class: "plant" });
     this.estimates = make(overlay, "path", { class: "estimates" });
+    this.jammers = make(overlay, "path", { class: "jammers" });
 
     setText(byId("loss-legend"), `loss over the last ${run.scene.lossWindow} steps, 0 to 100%`);
     byId("map-legend").hidden = !run.scene.plantPlace.length;
@@ -63,9 +69,12 @@ class NetworkView {
   }
 
   draw(chosen) {
-    const places = this.places();
+    const places = this.nodes.map((_, node) => this.run.place(node).slice(0, 2));
+    const jammers = this.run.status.faults
+      .filter((fault) => fault.state === "active" && fault.position?.length)
+      .map(({ position: [x, y = 0] }) => [x, y]);
     const trail = this.run.points.slice(-TRAIL).map((point) => this.onTheMap((state) => point.truth(state)));
-    const toPixels = this.fit([...places, ...trail]);
+    const toPixels = this.fit([...places, ...trail], jammers);
     this.pixels = places.map(toPixels);
     this.chosenNode = chosen.node;
     this.drawLinks(chosen);
@@ -76,13 +85,16 @@ class NetworkView {
     setAttributes(this.trail, { d: curvePath(trail.map(toPixels)) });
     setAttributes(this.plant, { d: dotsPath(trail.slice(-1).map(toPixels)) });
     setAttributes(this.estimates, { d: dotsPath(estimates.map(toPixels)) });
+    setAttributes(this.jammers, { d: jammers.map(toPixels).map(jammerPath).join("") });
+    byId("jammer-legend").hidden = !jammers.length;
+    this.drawFates();
   }
 
-  places() {
-    const { scene, latest } = this.run;
-    const places = [...scene.places];
-    if (scene.isMap && latest) scene.moving.forEach((node, position) => { places[node] = latest.placeOfMoving(position); });
-    return places;
+  drawFates() {
+    const counts = Object.entries(this.run.fates).sort(([, one], [, other]) => other - one);
+    const total = counts.reduce((sum, [, count]) => sum + count, 0);
+    const shares = counts.map(([fate, count]) => `${rounded(100 * count / total)}% ${fate.replace("_", " ")}`);
+    setText(byId("fates"), total ? `Packets lately: ${shares.join(", ")}` : "");
   }
 
   onTheMap(valueOf) {
@@ -91,13 +103,15 @@ class NetworkView {
     return [valueOf(x), y === undefined ? 0 : valueOf(y)];
   }
 
-  // Sizes the drawing, and returns the function from a place to its pixel. The bounds only grow, so the map is steady.
-  fit(places) {
+  // Sizes the drawing, and returns the function from a place to its pixel. The bounds only grow, so the map is steady;
+  // but they hold the jammers only while those last.
+  fit(places, jammers) {
     const viewport = byId("viewport");
     const size = [viewport.offsetWidth - 2, viewport.offsetHeight - 2].map((length) => length * this.zoom);
     setAttributes(this.svg, { width: size[0], height: size[1] });
-    const bounds = this.bounds.map((known, axis) => extent([...known, ...places.map((place) => place[axis])]));
-    if (this.run.latest) this.bounds = bounds;
+    const widened = (more) => this.bounds.map((known, axis) => extent([...known, ...more.map((place) => place[axis])]));
+    if (this.run.latest) this.bounds = widened(places);
+    const bounds = widened([...places, ...jammers]);
     const room = Math.min(...size);
     this.radius = Math.min(Math.max(room / this.nodes.length, 2.5), 11);
     const margin = this.radius + 22;

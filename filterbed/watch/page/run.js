@@ -39,8 +39,8 @@ class Point {
   startOf(node) { return 1 + this.states + node * (2 + this.states); }
 
   placeOfMoving(position) {
-    const start = this.startOf(this.nodes) + 2 * position;
-    return [this.numbers[start], this.numbers[start + 1] || 0];
+    const start = this.startOf(this.nodes) + 3 * position;
+    return [this.numbers[start], this.numbers[start + 1] || 0, this.numbers[start + 2] || 0];
   }
 }
 
@@ -56,6 +56,7 @@ class Run {
     this.status = frame.status;
     this.notes = frame.notes;
     this.losses = bytesOf(frame.losses);
+    this.fates = frame.fates;
     this.points.push(...frame.points.map((base64) => new Point(this.scene, base64)));
     const [first] = this.window;
     this.points = this.points.filter((point) => point.step >= first);
@@ -74,6 +75,12 @@ class Run {
   }
 
   node(index) { return this.status.nodes[this.scene.nodes[index]]; }
+
+  // Where a node is now: x and y, and on a map also z.
+  place(node) {
+    const position = this.scene.moving.indexOf(node);
+    return this.scene.isMap && this.latest && position >= 0 ? this.latest.placeOfMoving(position) : this.scene.places[node];
+  }
 
   linkName(link) {
     const [sender, receiver] = this.scene.links[link];
