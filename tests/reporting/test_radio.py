@@ -113,9 +113,9 @@ def test_collisions_and_a_jammed_step_are_drawn_as_the_packet_log_has_them():
 
 
 def test_an_acknowledgement_follows_its_frame_and_a_packet_that_misses_its_slot_is_marked():
-    result = inline(on_a_radio({"access": "tdma", "slot": "4ms", "retries": 0}, steps=1))
+    result = inline(on_a_radio({"access": "tdma", "slot": "3ms", "retries": 0}, steps=1))
     (panel,) = drawn(result, "air").figure.axes
-    ends = 4 * np.arange(3) + airtime_ms(result)  # each reaches its first listener, and has no time for the second
+    ends = 3 * np.arange(3) + airtime_ms(result)  # each reaches its first listener, and has no time for the second
     acks = sorted(zip([1, 0, 0], ends + 0.192, ends + 0.192 + 0.352, strict=True))
     np.testing.assert_allclose(bars(panel, "acknowledgement")[:, :3], acks)
     assert list(points(panel, "given up: expired")[:, 1]) == [0, 1, 2]
@@ -187,8 +187,11 @@ def test_an_export_has_the_air():
     np.testing.assert_allclose(air["start"][air["activity"] == "frame"], [0, 0.005, 0.01])
 
 
+@pytest.mark.slow
 def test_a_study_has_the_radio_columns_only_with_a_radio():
-    study = filterbed.compare(in_slots(sensor={"H": 1, "R": 1, "battery": "1mAh"}), ["intersection"], jobs=1, trials=2)
+    study = filterbed.compare(
+        in_slots(sensor={"H": 1, "R": 1, "battery": "0.5mAh"}), ["intersection"], jobs=1, trials=2
+    )
     grid = tables.study_table(study.summary)
     cells = {row[0]: dict(zip(grid.headings, row, strict=True)) for row in grid.rows}
     run = study.runs[list(cells).index("intersection")]
@@ -197,7 +200,7 @@ def test_a_study_has_the_radio_columns_only_with_a_radio():
         ("latency", f"{5 + airtime_ms(run):.3g} ms"),
         ("utilisation", f"{3 * airtime_ms(run) / 100:.3g}%"),
         ("current", f"{current:.3g} mA"),
-        ("battery life", f"{1 / current:.3g} hours"),
+        ("battery life", f"{0.5 / current:.3g} hours"),
     ]
     wired = filterbed.compare(linear(steps=2), ["local"], jobs=1, trials=2)
     assert tables.study_table(wired.summary).headings[-1] == "numbers/step"
@@ -206,16 +209,19 @@ def test_a_study_has_the_radio_columns_only_with_a_radio():
 @pytest.mark.slow
 def test_a_run_that_lacks_some_of_it_reports_the_rest():
     def radio_parts(result):
-        html = filterbed.report(result, out="report.html").read_text()
-        return re.findall(r"offered to the radio|<h2>(?:On the air|Utilisation|Error against current)", html)
+        with np.errstate(all="ignore"):
+            figures = [plot.name for plot in run_plots(result) if plot.name in ("air", "channel", "energy")]
+        return ["findings"] * ("offered to the radio" in result._repr_html_()) + figures
 
     whole = inline(in_slots(steps=2))
-    sentence, _, _, energy = everything = radio_parts(whole)
-    assert radio_parts(filterbed.replay(whole)) == everything
+    html = filterbed.report(whole).read_text()
+    for text in ("offered to the radio", "On the air", "of trial 0 alone", "Error against current", " mA</td>"):
+        assert text in html
+    assert radio_parts(filterbed.replay(whole)) == ["findings", "air", "channel", "energy"]
     assert radio_parts(filterbed.replay(whole, filter="relay")) == []
     unrecorded = inline(in_slots(steps=2), record=0)
-    assert radio_parts(unrecorded) == [sentence, energy]
+    assert radio_parts(unrecorded) == ["findings", "energy"]
     assert unrecorded.to_mat().exists() and unrecorded.to_csv().exists()
     shutil.rmtree(whole.folder / "air.parquet")  # as if it was killed before the first rows were written
-    assert radio_parts(whole) == [sentence, energy]
+    assert radio_parts(whole) == ["findings", "energy"]
     assert radio_parts(filterbed.load(ROOT / "tests/fixtures/format-1")) == []
