@@ -1,6 +1,6 @@
 """How often the interval of a fault's cost misses: python benchmarks/fault_costs.py [SEEDS]
 
-The filter is exact, so the true cost of a silent sensor is the rise of its bound. It prints a table of docs/verdicts.md.
+The filter is exact, so the true cost of a silent sensor is the rise of its bound. The table is in docs/verdicts.md.
 """
 
 import logging
