@@ -68,11 +68,14 @@ class FadingConsensus(PublishedFilter):
 
     @classmethod
     def _radio_diagnostics(cls, model: Model, node: int) -> Iterator[Diagnostic]:
-        text = (
-            f"{model.plan.nodes[node].filter.label} takes each link's rate of delivery from its loss, delay and "
-            "schedule, and does not know what the radio loses; tell it with assume.network.loss"
-        )
-        yield Diagnostic(Code.RADIO_LOSS_UNKNOWN, text, "filter")
+        """At γ̄ = 1 there is no bias, because a neighbour is then left out as soon as its packet is missing."""
+        link_by_profile = {link.profile: link for link in model.links}
+        if any(0 < delivery_rate(model.plan, link) < 1 for link in link_by_profile.values()):
+            text = (
+                f"{model.plan.nodes[node].filter.label} allows for the loss, delay and schedule of a link, but not for "
+                "what the radio loses, which pulls its estimate towards zero"
+            )
+            yield Diagnostic(Code.RADIO_LOSS_UNKNOWN, text, "filter")
 
     def setup(self) -> None:
         model, node, *_ = self._filter_context

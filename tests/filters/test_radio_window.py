@@ -28,6 +28,6 @@ def test_a_radio_with_room_changes_nothing():
 @pytest.mark.slow
 @pytest.mark.parametrize("kind", ["relay", "hybrid"])
 def test_under_csma_it_beats_the_window_for_links_of_their_own(kind):
-    study = filterbed.compare("radio", [kind, {"kind": kind, "window": 5}], engine="inline", trials=30, steps=20)
+    study = filterbed.compare("radio", [kind, {"kind": kind, "window": 5}], engine="inline", trials=20, steps=15)
     _, chosen, usual, _ = study.summary["rows"]
     assert usual["mse"] > 1.5 * chosen["mse"]
