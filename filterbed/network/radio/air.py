@@ -1,8 +1,8 @@
 """The physical layer: which frames are on the air, who senses them, and who receives them.
 
-Powers are multiples of the noise floor. Each method takes at most one event in each trial, and a trial's events must
-come in the order of their times. A frame's start or end is computed for all trials, with no power in those that have no
-event, since that is faster than picking out the others.
+Powers are multiples of the noise floor. A call starts or ends at most one frame in each trial, and a trial's calls must
+come in the order of their times. It computes all trials, with no power in those that have no event, since that is
+faster than picking out the others.
 """
 
 import functools

@@ -98,7 +98,7 @@ class Contention:
             Kind.ack_ends: self._end_ack,
             Kind.ack_times_out: self._retry,
         }
-        trials, senders = np.nonzero(self._wanted.reshape(self._shape).any(axis=0).T)
+        senders, trials = np.nonzero(self._wanted.reshape(self._shape).any(axis=0))
         self._begin_frame(
             self._queues.events(trials, senders, self.active_from.reshape(self._shape[1:])[senders, trials])
         )
@@ -148,8 +148,12 @@ class Contention:
         return events.where(~is_late)
 
     def _end_sensing(self, sensed: Events) -> None:
+        """These may be several in a trial. Further frames cannot clear a busy channel, but may fill a clear one."""
         is_busy = self._air.was_busy(sensed)
-        starts = sensed.where(~is_busy).after(frames.TURNAROUND)
+        clear = sensed.where(~is_busy)
+        is_certain = clear.times <= self._queues.now[clear.trials] + frames.TURNAROUND
+        self._queues.schedule(Kind.sensing_ends, clear.where(~is_certain))
+        starts = clear.where(is_certain).after(frames.TURNAROUND)
         self._air.deaf_until.put(starts.cells, starts.times)
         self._queues.schedule(Kind.frame_starts, starts)
         if is_busy.any():
@@ -265,7 +269,7 @@ class Contention:
 
     def _end_waiting(self, events: Events, fate: Fate) -> None:
         self.active_until[events.cells] = events.times
-        for event in range(events.trials.searchsorted(1)):
+        for event in (events.trials == 0).nonzero()[0].tolist():
             start, end = int(self._waiting_since[events.cells[event]]), int(events.times[event])
             if end > start or fate != Fate.delivered:
                 self.first_trial.append(

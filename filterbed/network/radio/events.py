@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from filterbed.linalg import Array
+from filterbed.network.radio.frames import MAX_PAYLOAD, airtime
 
 FOREVER = 2**38 - 1  # 76 hours; no time is this far from the round's start
 
@@ -21,6 +22,8 @@ _KIND_BITS = 3
 _KIND_SHIFT = _NODE_BITS + _TIE_BITS
 _TIME_SHIFT = _KIND_SHIFT + _KIND_BITS
 _NO_EVENT = np.iinfo(np.int64).max
+
+_LOOKAHEAD = airtime(MAX_PAYLOAD)
 
 
 class Kind(IntEnum):
@@ -68,38 +71,50 @@ class EventQueues:
         nodes, self._trials = uniform.shape
         ties = (uniform * 2**_TIE_BITS).astype(np.int64)
         self._low_bits = (ties << _NODE_BITS | np.arange(nodes)[:, None]).ravel()
-        self._pending = np.full((1 + has_acks, uniform.size), _NO_EVENT)  # [(own, acknowledgement), cell]
+        pending = np.full((2 + has_acks, uniform.size), _NO_EVENT)
+        self._sensing = pending[0].reshape(nodes, -1)
+        self._others = pending[1:].reshape(-1, self._trials)
+        # Each is [cell], and a view of `pending`.
+        self._queues = dict.fromkeys(Kind, pending[1]) | {Kind.sensing_ends: pending[0]}
+        self._queues |= dict.fromkeys((Kind.ack_starts, Kind.ack_ends), pending[-1])
+        self.now = np.zeros(self._trials, int)
 
     def events(self, trials: Array, nodes: Array, times: Array) -> Events:
         return Events(trials, nodes, nodes * self._trials + trials, times)
 
     def schedule(self, kind: Kind, events: Events) -> None:
-        """They replace any pending events of these nodes in the same queue."""
-        self._queue(kind)[events.cells] = (
-            events.times << _TIME_SHIFT | self._low_bits[events.cells] | kind.value << _KIND_SHIFT
-        )
+        high_bits = events.times << _TIME_SHIFT | kind.value << _KIND_SHIFT
+        self._queues[kind][events.cells] = high_bits | self._low_bits[events.cells]
 
     def cancel(self, kind: Kind, events: Events) -> None:
-        self._queue(kind)[events.cells] = _NO_EVENT
+        self._queues[kind][events.cells] = _NO_EVENT
 
     def owes_ack(self, events: Events) -> Array:
-        result: Array = self._queue(Kind.ack_ends)[events.cells] != _NO_EVENT
+        result: Array = self._queues[Kind.ack_ends][events.cells] != _NO_EVENT
         return result
 
     def take(self) -> tuple[Kind, Events] | None:
-        """Of each trial's next event, remove and return those of one kind, in the order of the trials."""
-        upcoming = self._pending.reshape(-1, self._trials).min(axis=0)
+        """Remove and return the next event of some trials, all of one kind; or None once there is none.
+
+        With `sensing_ends` come a trial's further such events, up to its next of another kind and within a frame's
+        time. `now` [trial] is then the time of each trial's first.
+        """
+        next_other = self._others.min(axis=0)
+        upcoming = np.minimum(self._sensing.min(axis=0), next_other)
         kinds = upcoming >> _KIND_SHIFT & 2**_KIND_BITS - 1
         counts = np.bincount(kinds, minlength=len(Kind))[: len(Kind)]
         kind = _KINDS[(counts * _PRIORITIES).argmax()]
         if not counts[kind.value]:
             return None
-        trials = (kinds == kind.value).nonzero()[0]
-        taken = upcoming[trials]
-        events = self.events(trials, taken & 2**_NODE_BITS - 1, taken >> _TIME_SHIFT)
+        self.now = upcoming >> _TIME_SHIFT
+        if kind == Kind.sensing_ends:
+            horizon = np.minimum(self.now + _LOOKAHEAD, FOREVER) << _TIME_SHIFT
+            cells = (self._sensing < np.minimum(horizon, next_other)).ravel().nonzero()[0]
+            taken = self._sensing.take(cells)
+            nodes = taken & 2**_NODE_BITS - 1
+            events = Events(cells - nodes * self._trials, nodes, cells, taken >> _TIME_SHIFT)
+        else:
+            trials = (kinds == kind.value).nonzero()[0]
+            events = self.events(trials, upcoming[trials] & 2**_NODE_BITS - 1, self.now[trials])
         self.cancel(kind, events)
         return kind, events
-
-    def _queue(self, kind: Kind) -> Array:
-        result: Array = self._pending[int(kind in (Kind.ack_starts, Kind.ack_ends))]
-        return result
