@@ -213,6 +213,7 @@ def test_what_cannot_work_is_refused_with_the_reason(changes, cause):
     [
         {"network.radio": None, "sensor.battery": "1Ah"},
         {"network.radio.slot": "5ms"},
+        {"network.radio.awake": "60ms", "network.rounds": 2},
         {"faults": [{"kind": "jam", "position": [1, 2]}]},
     ],
 )

@@ -277,7 +277,7 @@ def _with_network(document: Document, plan: Plan, nodes: list[NodePlan | None], 
     section = sections.section or NetworkSection()
     radio = None
     if sections.section:
-        radio = resolve_radio(document, section.radio, plan.period, plan.nodes if positions_are_known else [])
+        radio = resolve_radio(document, section, plan.period, plan.nodes if positions_are_known else [])
     may_have_a_radio = radio is not None or sections.section is None
     resolver = FaultResolver(document, names, choices, nodes, known_links, may_have_a_radio)
     written = document.data.get("faults")

@@ -8,16 +8,17 @@ from filterbed.inputs import limits
 from filterbed.inputs.document import Document
 from filterbed.model.plan import Currents, NodePlan, RadioPlan
 from filterbed.scenario.resolve.link_geometry import why_no_distances
-from filterbed.scenario.schema.network_and_faults import RadioSection
+from filterbed.scenario.schema.network_and_faults import NetworkSection
 
 _KEY = ("network", "radio")
 _CCA_ABOVE_NOISE = 10  # dB, by default
 
 
 def resolve_radio(
-    document: Document, section: RadioSection | None, period: float | None, nodes: Sequence[NodePlan]
+    document: Document, network: NetworkSection, period: float | None, nodes: Sequence[NodePlan]
 ) -> RadioPlan | None:
     """`nodes` is empty if a problem has left a node or its position unknown."""
+    section = network.radio
     if section is None:
         if powered := [node.name for node in nodes if node.battery]:
             text = f"the battery of node {brief(powered)} has no effect, since only `network.radio` draws on it"
@@ -32,6 +33,11 @@ def resolve_radio(
     if section.slot and section.access != "tdma":
         text = f"network.radio.slot has no effect under {section.access}; only tdma has slots"
         document.warn((*_KEY, "slot"), Code.UNUSED_RADIO_KEY, text)
+    if period and section.awake and section.awake > period / network.rounds * (1 + 1e-9):
+        text = (
+            f"network.radio.awake is longer than a round of {1000 * period / network.rounds:g} ms, so no radio sleeps"
+        )
+        document.warn((*_KEY, "awake"), Code.UNUSED_RADIO_KEY, text)
     settings = dict(section)
     settings["cca"] = section.noise + _CCA_ABOVE_NOISE if section.cca is None else section.cca
     settings["current"] = Currents(**dict(section.current))
