@@ -106,4 +106,5 @@ class ChannelDemand:
             return "`network.encoding: {bits: 32}` makes the packets smaller"
         if self._radio.retries is not None and max(map(self._listeners, self._sending_nodes())) > 1:
             return "without `retries`, one broadcast serves all listeners"
-        return "send less, or lengthen the period"
+        has_own_slot = self._radio.access == "tdma" and self._radio.slot
+        return f"send less, or lengthen the {'slot and the ' if has_own_slot else ''}period"
