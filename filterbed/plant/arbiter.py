@@ -14,7 +14,7 @@ from filterbed.network.medium import RadioRequest
 from filterbed.network.radio.air import Air
 from filterbed.network.radio.contention import Contention
 from filterbed.network.radio.frames import MICROSECOND
-from filterbed.network.radio.propagation import PathGains
+from filterbed.network.radio.propagation import PathGains, over_the_noise
 from filterbed.network.radio.timing import Timing
 from filterbed.protocol import messages
 from filterbed.protocol.codec import to_bytes
@@ -64,7 +64,7 @@ class Arbiter:
         clocks_ahead = [node.clock.ahead_at(exchange * self._round_seconds) for node in model.plan.nodes]
         timing = Timing(radio, self._round_seconds, clocks_ahead, self._is_linked)
         self._draws.restart(exchange)
-        air = Air(self._gains.at(k, states), 10 ** ((radio.cca - radio.noise) / 10), is_on, self._draws)
+        air = Air(self._gains.at(k, states), over_the_noise(radio.cca, radio), is_on, self._draws)
         contention = Contention(radio, timing, air, self._draws, sizes, wanted)
         fates = contention.run()
 

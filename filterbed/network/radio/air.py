@@ -41,7 +41,7 @@ def _hazard_rates() -> Array:
 class Air:
     """The channel during one round, for a block of trials. A node sends one frame at a time."""
 
-    def __init__(self, propagation: Propagation, cca: float, is_on: Array, draws: Sequences) -> None:
+    def __init__(self, propagation: Propagation, cca: Array, is_on: Array, draws: Sequences) -> None:
         """`is_on` is [node, trial], as are the arrays of the state unless they say otherwise."""
         self._gains = propagation.signal
         self._busy_power = 1 + cca
