@@ -60,7 +60,7 @@ class Code(Enum):
     BANDWIDTH_UNIT = _warning("A rate in `bps` is taken as bits, where `tc` means bytes.")
     UNUSED_ROUNDS = _warning("The network has several rounds, but the filter sends once in a step.")
     IDLE_CONTENDER = _warning("Under random access, nodes that had nothing to send caused collisions.")
-    UNUSED_RADIO_KEY = _warning("A battery, a slot or the position of a jammer has no effect.")
+    UNUSED_RADIO_KEY = _warning("A key of the radio, a battery, a jammer or a clock cannot take effect.")
     UNSHARED_BANDWIDTH = _note("Several links each have the rate of IEEE 802.15.4, which a real network shares.")
     RADIO_COUNTED_TWICE = _warning("A link's `path_loss` or `bandwidth` repeats what the shared radio already does.")
     LONG_JITTER = _warning("The radio's jitter reaches beyond the round, or beyond the time that listeners are awake.")

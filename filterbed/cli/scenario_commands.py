@@ -38,7 +38,6 @@ def new(path: Annotated[Path, Argument(help="The file to write.")] = Path("scena
 
 def check(scenario: flags.ScenarioName, sets: flags.Sets = None, filter_name: flags.FilterName = None) -> None:
     """Validate a scenario, say how its data files are read, and warn of what looks unintended."""
-    from filterbed.cli.radio_preview import preview_radio
     from filterbed.engines.analyses.trial_leaks import check_trial_leaks
     from filterbed.filters.guarantees.conditions import conditions
     from filterbed.filters.guarantees.suitability import check_guarantees
@@ -56,6 +55,8 @@ def check(scenario: flags.ScenarioName, sets: flags.Sets = None, filter_name: fl
     for text in prepared.input_descriptions:
         print(text)
     if model.plan.radio:
+        from filterbed.cli.radio_preview import preview_radio  # it loads pyarrow
+
         print(*preview_radio(model, prepared.diagnostics), sep="\n")
     prepared.diagnostics.show_with(lambda diagnostic: print(diagnostic, flush=True))
     prepared.diagnostics.extend(check_guarantees(model, conditions(model)))

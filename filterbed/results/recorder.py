@@ -23,6 +23,7 @@ from filterbed.linalg import Array
 from filterbed.model.array_types import Estimate
 from filterbed.model.model import Model
 from filterbed.protocol import messages
+from filterbed.results.channel_demand import ChannelDemand
 from filterbed.results.confidence_intervals import nanmean
 from filterbed.results.events import Event, EventLog
 from filterbed.results.expectations import expectation_entries
@@ -94,6 +95,7 @@ class Recorder:
         self._gates = GateLog(model.names)
         self.packet_counts = PacketCounts(model)
         self.radio = RadioTotals(model) if model.plan.radio else None
+        self._demand = ChannelDemand(model) if model.plan.radio else None
         self._events = EventLog(model.names)
         self._injections: list[dict[str, Any]] = []
         self._fingerprint = hashlib.sha256()
@@ -138,6 +140,8 @@ class Recorder:
 
     def add_packets(self, packets: SentPackets) -> None:
         self._writer.append("packets", tables.packets_table(self.model, self.packet_counts.add(packets)))
+        if self._demand:
+            self._demand.add(packets)
 
     def add_radio_usage(self, usage: messages.RadioUsage) -> None:
         if self.radio:
@@ -341,6 +345,8 @@ class Recorder:
             if self.packet_counts.late:
                 present.add(Condition.DELAY)
             yield from self.packet_counts.diagnostics()
+            if self._demand:
+                yield from self._demand.diagnostics(self._trial_steps)
             yield from check_guarantees(self.model, present)
         yield from self._precision.diagnostics()
         yield from self._integration.diagnostics

@@ -89,6 +89,14 @@ def test_a_packet_is_too_long_for_its_slot_exactly_if_the_radio_lets_it_expire(r
     assert (preview(scenario)[1] == ["packet_too_long"]) == (expired > 0) == (spare < 0)
 
 
+@pytest.mark.parametrize(("access", "code"), [("csma", "channel_overloaded"), ("tdma", "packet_too_long")])
+def test_run_warns_as_check_does(access, code):
+    scenario = sized(circle(5, 10), 108, access=access) | {"period": "16ms", "trials": 3}
+    summary = inline(scenario).summary
+    assert [each["code"] for each in summary["diagnostics"]] == preview(scenario)[1] == [code]
+    assert access == "tdma" or "asks for 125% of the channel" in summary["warnings"][0]  # 5 × 4 ms in 16 ms
+
+
 def test_a_filter_that_fails_is_named():
     write("mine.py", SOMETIMES.replace("k % 2", "1 / (k - 2)"))
     said, _ = preview(radio_scenario(circle(2, 10)), filter="mine.py:Sometimes")
