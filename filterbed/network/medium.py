@@ -98,8 +98,8 @@ class IndependentLinks:
         blocked = self._blocked_for(offer)
         if on_the_air is None:
             return [self._channels[link.number].send(k, round, size, blocked) for link in links]
-        if blocked is not None:
-            on_the_air = np.where(blocked == 0, on_the_air, blocked)
+        if blocked is not None:  # with an empty battery there is no packet, whatever the schedule
+            on_the_air = np.where((blocked == 0) | (on_the_air == ABSENT), on_the_air, blocked)
         return [
             self._channels[link.number].send(k, round, size, own) for link, own in zip(links, on_the_air, strict=True)
         ]

@@ -73,6 +73,7 @@ class Arbiter:
         self._busy_seconds += float(air.busy_time.sum()) * MICROSECOND
         self._latency += contention.total_latency * MICROSECOND
         self._arrivals += int(np.count_nonzero(wanted & (fates == Fate.delivered.value)))
+        self._long_rounds += int(np.count_nonzero(air.span() > timing.length))
         if self._logs_the_air:
             self._air_rows += [(exchange, *row) for row in contention.first_trial]
 
@@ -87,6 +88,7 @@ class Arbiter:
             busy_seconds=self._busy_seconds,
             latency=self._latency,
             arrivals=self._arrivals,
+            long_rounds=self._long_rounds,
             by_node=to_bytes(np.column_stack([self._charge_used, self._powered_seconds, self._emptied])),
             air=to_bytes(np.array(self._air_rows, float)),
         )
@@ -95,7 +97,7 @@ class Arbiter:
 
     def _clear_usage(self) -> None:
         self._seconds = self._busy_seconds = self._latency = 0.0
-        self._arrivals = 0
+        self._arrivals = self._long_rounds = 0
         self._charge_used, self._powered_seconds, self._emptied = np.zeros((3, len(self._model.nodes)))
         self._air_rows: list[tuple[float, ...]] = []
 

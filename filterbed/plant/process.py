@@ -38,6 +38,8 @@ def _run(member: Member) -> None:
         _publish_in_real_time(member, core, radio)
     else:
         _publish_on_credit(member, core, radio)
+    if radio:
+        radio.server.stay_open()
 
 
 class _RadioService:

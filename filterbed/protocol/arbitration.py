@@ -95,6 +95,11 @@ class ArbiterServer:
         for node, frame in self._answers.items():
             self._socket.send_multipart([self._identities[node], frame])
 
+    def stay_open(self) -> None:
+        """After the last round, until the coordinator's order raises Stopped: the last answers may be on their way."""
+        while True:
+            self._receive([], deadline=None)
+
     def _receive(self, awaited: Collection[int], deadline: float | None) -> bool:
         """Take one frame, and return whether there was any."""
         member = self._member
@@ -110,12 +115,13 @@ class ArbiterServer:
         except codec.Malformed as error:
             member.say_why_it_drops(error)
             return True
-        is_from_a_node = isinstance(message, messages.Hello | messages.AirRequest) and message.token == member.token
-        if is_from_a_node and message.sender in member.model.nodes:  # type: ignore[union-attr]
-            self._accept(identity, message)  # type: ignore[arg-type]
+        if isinstance(message, messages.Hello | messages.AirRequest):
+            self._accept(identity, message)
         return True
 
     def _accept(self, identity: bytes, message: messages.Hello | messages.AirRequest) -> None:
+        if message.token != self._member.token or message.sender not in self._member.model.nodes:
+            return
         self._identities[message.sender] = identity
         if isinstance(message, messages.Hello):
             return

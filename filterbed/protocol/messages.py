@@ -153,6 +153,7 @@ class RadioUsage(NamedTuple):
     busy_seconds: float  # with a frame on the air
     latency: float  # in seconds, summed over the arrivals
     arrivals: int
+    long_rounds: int  # those whose frames span more than a round, as they can if the clocks differ
     by_node: bytes  # [node, (charge used in mA s, seconds with charge left, batteries that ran out)]
     air: bytes  # the rows of the table `air`
 

@@ -117,6 +117,15 @@ def test_a_battery_lasts_for_its_charge_over_the_current():
     assert "battery_empty" in codes(inline(radio, **{"nodes.1.battery": "1uAh"}).summary)
 
 
+@pytest.mark.parametrize(("offset", "is_warned"), [("47ms", False), ("48ms", True)])
+def test_a_run_warns_once_a_clock_puts_frames_among_those_of_the_round_before(offset, is_warned):
+    """The other node's frame of 2.08 ms starts at 50 ms."""
+    write("filters.py", FILTERS)
+    scenario = radio_scenario(circle(2, 10), access="tdma") | {"filter": "filters.py:Sometimes"}
+    summary = inline(scenario, **{"network.encoding.bits": 64, "nodes.0.clock.offset": offset}).summary
+    assert ("rounds_overlap" in codes(summary)) == is_warned
+
+
 def test_a_node_that_moves_away_is_no_longer_heard():
     scenario = radio_scenario([[0, 0], ["10 + 1000*(k >= 5)", 0]], access="tdma")
     assert inline(scenario).packets["fate"].to_pylist() == ["delivered"] * 10 + ["lost"] * 10
@@ -139,9 +148,9 @@ def test_a_filter_that_fails_ends_the_run_and_the_finished_steps_are_kept():
 
 
 @pytest.mark.slow
-def test_a_run_survives_a_reset_of_the_connection_to_the_arbiter():
+def test_a_run_survives_a_reset_of_the_connection_to_the_arbiter_in_its_last_step():
     write("filters.py", FILTERS)
-    scenario = on_a_radio() | {"filter": "filters.py:ResetsItsConnection"}
+    scenario = on_a_radio() | {"filter": "filters.py:ResetsItsConnection", "steps": 4}
     scenario["network"] |= {"topology": "none", "links": [{"from": 2, "to": 1}, {"from": 3, "to": 1}]}
     assert packets(filterbed.run(scenario)) == packets(inline(scenario, filter="filters.py:Sometimes"))
     assert Path("reset").exists()

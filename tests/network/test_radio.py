@@ -141,6 +141,21 @@ def test_a_sleeping_receiver_loses_the_frames_that_end_after_its_window():
     assert result.delivered == pytest.approx((20 - 2.08) / 50, abs=0.02)
     assert share(result, Fate.lost) == pytest.approx(1 - result.delivered)
     assert traffic(scenario, **{"nodes.0.clock.offset": "20ms"}).delivered == 0
+    in_its_next_round = traffic(scenario, trials=range(4000), **{"nodes.0.clock.offset": "70ms"})
+    assert in_its_next_round.delivered == pytest.approx(result.delivered, abs=0.02)
+
+
+@pytest.mark.parametrize("access", ["csma", "tdma"])
+@pytest.mark.parametrize("offset", ["80ms", "-80ms"])
+def test_an_error_that_all_clocks_share_changes_no_fate(access, offset):
+    scenario = radio_scenario(circle(5, 10), access=access, jitter="50ms", awake="70ms")
+    exact, shifted = (traffic(scenario, trials=range(20), **{"sensor.clock.offset": each}) for each in (0, offset))
+    np.testing.assert_array_equal(shifted.outcomes, exact.outcomes)
+
+
+def test_a_clock_that_is_ahead_gains_no_airtime():
+    result = traffic(radio_scenario(NEIGHBOURS), 2500, range(5), **{"nodes.0.clock.offset": "100ms"})
+    assert share(result, Fate.expired) == 1
 
 
 @pytest.mark.parametrize(

@@ -91,7 +91,7 @@ def test_collisions_with_a_node_that_has_no_message_get_a_warning():
     (text,) = [each["text"] for each in summary["diagnostics"] if each["code"] == "idle_contender"]
     without_it = run(crowd([{"filter": "mine.py:Declared"}]))
     needless = summary["packets"]["collided"] - without_it["packets"]["collided"]
-    assert text.startswith(f"{needless:,} of ") and "no shared `radio` yet" in text
+    assert text.startswith(f"{needless:,} of ") and "`network.radio`" in text
 
 
 def test_nodes_that_all_pause_together_get_no_warning():

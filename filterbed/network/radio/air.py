@@ -62,7 +62,13 @@ class Air:
         self._frames_on_air = np.zeros(trials, int)
         self._now = np.zeros(trials, int)  # the time of the latest start or end
         self._last_overlap = np.full(trials, -FOREVER)  # when a frame last started while another was on the air
+        self._first_start = np.full(trials, FOREVER)
         self.busy_time = np.zeros(trials, int)  # with at least one frame on the air
+
+    def span(self) -> Array:
+        """[trial]: the time from the first frame's start to the last one's end; negative if there was none."""
+        result: Array = self._now - self._first_start
+        return result
 
     def was_busy(self, sensed: Events) -> Array:
         """bool [event]: the result of the clear channel assessments that end at these times."""
@@ -80,6 +86,7 @@ class Air:
         self.sending_time[cells] += airtime
         for state in (self._source, self._signal, self._hazard):
             state.put(cells, 0)
+        self._first_start[trials] = np.minimum(self._first_start[trials], times)
         overlapping = starts.where(self._frames_on_air[trials] > 0)
         self._last_overlap[overlapping.trials] = overlapping.times
 

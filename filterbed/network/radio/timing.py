@@ -11,24 +11,28 @@ _LONGEST = FOREVER // 4
 
 
 class Timing:
-    """A node keeps all its times by its own clock, but the round ends for all at once. Arrays are [node, 1]."""
+    """A node keeps all its times by its own clock, but must also be through before the network's round ends.
+
+    That round goes by true time, less any error that all clocks share. Arrays are [node, 1].
+    """
 
     def __init__(self, radio: RadioPlan, seconds: float, clocks_ahead: list[float], is_linked: Array) -> None:
         """`seconds` is the round's length. `clocks_ahead` is in seconds, and `is_linked` is [receiver, sender]."""
         self._radio = radio
         self._is_linked = is_linked
         self.length = max(_microseconds(seconds), 1)
-        self._start = -np.array([[_microseconds(ahead)] for ahead in clocks_ahead])
+        shared = min(max(0, min(clocks_ahead)), max(clocks_ahead))
+        self._start = np.array([[_microseconds(shared - ahead)] for ahead in clocks_ahead])
         self._awake = self.length if radio.awake is None else min(_microseconds(radio.awake), self.length)
 
         nodes = len(clocks_ahead)
         self.first_chance = self._start  # to send
-        self.deadline = np.full(nodes, self.length)  # [node]: for its frames to be through
+        self.deadline = self.length + np.minimum(self._start, 0).ravel()  # [node]: for its frames to be through
         self._listening_time = np.full((nodes, 1), self._awake)
         if radio.access == "tdma":
             edges = np.array([[_microseconds(node * (radio.slot or seconds / nodes))] for node in range(nodes + 1)])
             self.first_chance = self._start + edges[:-1]
-            self.deadline = np.minimum(self._start + edges[1:], self.length).ravel()
+            self.deadline = np.minimum((self._start + edges[1:]).ravel(), self.deadline)
             self._listening_time = is_linked @ np.diff(np.minimum(edges, self._awake), axis=0)
 
     def offer_times(self, uniform: Array) -> Array:
@@ -41,7 +45,8 @@ class Timing:
         """[receiver, event]: whether it listens for the whole of the frames that end so. None if all always do."""
         is_awake = None
         if self._awake < self.length:
-            is_awake = (ends.times - airtime >= self._start) & (ends.times <= self._start + self._awake)
+            since_waking = (ends.times - airtime - self._start) % self.length  # it wakes in every round
+            is_awake = since_waking + airtime <= self._awake
         if self._radio.access == "tdma":  # a receiver knows when each neighbour's slot comes
             is_neighbour = self._is_linked.take(ends.nodes, axis=1)
             is_awake = is_neighbour if is_awake is None else is_awake & is_neighbour

@@ -26,6 +26,7 @@ def check_radio_settings(model: Model) -> Iterator[Diagnostic]:
         capacity = RadioCapacity(plan)
         yield from _check_counted_twice(plan)
         yield from _check_jitter(plan.radio, capacity.round)
+        yield from _check_access(model, plan.radio, capacity.round)
         yield from _check_range(model, capacity)
         node_by_filter = {repr(node.filter): number for number, node in enumerate(plan.nodes)}
         for node in node_by_filter.values():
@@ -73,6 +74,22 @@ def _check_jitter(radio: RadioPlan, round: float) -> Iterator[Diagnostic]:
             f"after {event}, at {milliseconds(limit)}"
         )
         yield Diagnostic(Code.LONG_JITTER, text, "network.radio.jitter")
+
+
+def _check_access(model: Model, radio: RadioPlan, round: float) -> Iterator[Diagnostic]:
+    plan = model.plan
+    senders = [node for node in model.nodes if model.outgoing[node] and not plan.nodes[node].filter.is_silent]
+    if radio.access == "tdma" and radio.awake is not None:
+        slot = radio.slot or round / len(plan.nodes)
+        if late := [model.names[node] for node in senders if node * slot + MICROSECOND > radio.awake]:
+            text = f"nobody hears node {brief(late)}, whose slot comes after the radios have gone to sleep"
+            yield Diagnostic(Code.NO_CHANCE_TO_SEND, text, "network.radio.awake")
+    is_in_lockstep = (
+        not (radio.jitter or radio.retries or plan.schedule) and len({node.clock for node in plan.nodes}) == 1
+    )
+    if radio.access == "aloha" and is_in_lockstep and len(senders) > 1:
+        text = "under aloha with no jitter and no schedule, all nodes send at the same moment; give a jitter"
+        yield Diagnostic(Code.NO_CHANCE_TO_SEND, text, "network.radio.jitter")
 
 
 def _check_range(model: Model, capacity: RadioCapacity) -> Iterator[Diagnostic]:
