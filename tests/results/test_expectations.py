@@ -56,7 +56,8 @@ def test_every_name_that_is_accepted_is_in_some_summary():
 
     write("r.csv", "x1,y\n" + "1,1.5\n1,0.5\n" * 20)
     scenario = {"plant": {"A": 1, "Q": 0.1, "x0": [1], "P0": 1, "recording": "r.csv"}, "nodes": 2, "trials": 30}
-    scenario |= {"sensor": {"H": 1, "R": 1, "columns": "y"}, "network": {"topology": "full"}}
+    scenario |= {"sensor": {"H": 1, "R": 1, "columns": "y", "battery": "1Ah"}, "period": "100ms"}
+    scenario |= {"network": {"topology": "full", "radio": {"access": "tdma"}}}
     scenario |= {"faults": [CRASH | {"node": 2}], "filter": {"kind": "intersection", "gate": 0.999}}
     tree = {**expect._RUN_KEYS, "nodes.1": expect._NODE_KEYS, "faults.0": expect._FAULT_KEYS}
     _, entries = verdicts(scenario, [f"{name} > -1e9" for name in paths(tree)])
