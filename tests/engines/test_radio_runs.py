@@ -186,7 +186,7 @@ def test_in_real_time_a_crashed_node_comes_back_onto_the_air_and_the_log_replays
 
 @pytest.mark.slow
 def test_in_real_time_packets_expire_with_a_warning_while_the_arbiter_is_paused(start):
-    run = start("run", write("s.json", on_a_radio() | {"steps": 60}), "--clock=realtime", "--out=out", "--json")
+    run = start("run", write("s.json", on_a_radio() | {"steps": 100}), "--clock=realtime", "--out=out", "--json")
     plant = logged_past("out", 2)["pids"]["plant"]
     os.kill(plant, signal.SIGSTOP)
     assert any("arbiter_late" in line for line in run.stderr)

@@ -177,7 +177,7 @@ class FaultSpace:
         plan = self._plan
         if not plan.nodes[0].place:
             return None
-        positions: Array = LinkDistances(plan).positions(0, Varying(plan.plant.x0)(0)[None])[0]
+        positions: Array = LinkDistances(plan).positions(0, Varying(plan.plant.x0)(0)[None])[:, 0]
         return positions
 
     def _centre(self, nodes: Names) -> tuple[float, ...] | None:
