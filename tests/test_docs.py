@@ -119,6 +119,7 @@ def test_the_real_time_example(start):
     assert len(json.loads(running.communicate(timeout=PATIENCE)[0])["injections"]) == len(injections) - 1 == 8
 
 
+@pytest.mark.slow
 def test_the_example_on_several_hosts(hosts, start):
     (_, make_key), *roles = console_block("docs/deployment.md", "python -c")
     write(make_key[-1], subprocess.check_output([sys.executable, *make_key[1:3]], text=True))

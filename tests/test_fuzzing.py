@@ -79,6 +79,7 @@ SENDER.begin(0, np.zeros((2, 1)))
 PACKET = SENDER.send(0, 0)[0].packet
 
 
+@pytest.mark.slow
 @fuzz
 @given(
     st.binary(max_size=60)
@@ -144,6 +145,7 @@ def places(value, key=()):
         yield from places(value[part], (*key, part))
 
 
+@pytest.mark.slow
 @settings(fuzz, max_examples=700)
 @given(st.data())
 def test_any_value_anywhere_in_a_scenario(data):

@@ -97,6 +97,7 @@ def test_the_wait_for_a_restart_is_announced_and_can_be_skipped(ended_during_a_r
     assert coordinator.returncode == 130
 
 
+@pytest.mark.slow
 def test_a_node_that_is_restarting_when_the_run_completes_exits_0(start):
     scenario = SCENARIO | {"faults": [{"kind": "crash", "node": 2, "start": 30}]}
     coordinator, address = start_coordinator(start, scenario, "--clock=realtime")
@@ -126,6 +127,7 @@ def test_the_launcher_starts_no_second_process_for_a_node_that_restarts_itself(s
     assert [launcher.wait(PATIENCE), node.wait(PATIENCE)] == [130, 130]
 
 
+@pytest.mark.slow
 def test_members_that_are_stuck_or_paused_until_the_coordinator_has_gone_get_its_code(start):
     write("stuck.py", """\
 import pathlib, time

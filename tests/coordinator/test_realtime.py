@@ -64,6 +64,7 @@ def test_the_same_packets_are_lost_as_on_the_virtual_clock_and_none_comes_early(
     assert filterbed.replay(real).summary["fingerprint"] == real.summary["fingerprint"]
 
 
+@pytest.mark.slow
 def test_a_run_with_rounds_replays_through_a_crash_and_tampering():
     network = {"rounds": 3, "duplicate": 0.2, "delay": {"kind": "exponential", "mean": 0.2}}
     faults = [
@@ -226,6 +227,7 @@ def test_a_silent_node_is_replaced_by_a_new_process_and_a_running_one_is_not(sta
     assert replacement.wait(PATIENCE) == 130
 
 
+@pytest.mark.slow
 def test_a_hung_filter_is_an_outage_and_its_node_is_not_called_the_best():
     write("hang.py", """\
 import time

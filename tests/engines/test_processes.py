@@ -61,6 +61,7 @@ def test_no_process_outlives_a_killed_launcher(start, method):
     assert_partial_results("running")
 
 
+@pytest.mark.slow
 def test_no_process_outlives_a_killed_fork_server(start):
     launcher, _, descendants = start_endless_run(start)
     launcher.children()[0].kill()
@@ -94,12 +95,14 @@ def test_a_paused_node_is_named_and_waited_for(start):
     wait_gone(descendants)
 
 
+@pytest.mark.slow
 def test_two_runs_side_by_side_do_not_collide(start):
     runs = [start("run", "fading", "--steps", 100, "--trials", 2, "--json") for _ in range(2)]
     one, other = (json.loads(each.communicate(timeout=PATIENCE)[0]) for each in runs)
     assert one["fingerprint"] == other["fingerprint"] and one["folder"] != other["folder"]
 
 
+@pytest.mark.slow
 def test_a_script_with_no_main_guard_runs_beside_files_named_like_ours():
     for name in ("plant", "protocol", "nodes"):
         write(f"{name}.py", "raise SystemExit('shadowed')")
@@ -114,6 +117,7 @@ async def test_it_runs_inside_a_running_event_loop():
     assert filterbed.run(linear()).summary["fingerprint"] == inline(linear()).summary["fingerprint"]
 
 
+@pytest.mark.slow
 def test_the_open_file_limit_is_raised_or_explained():
     def limit(soft, hard):
         return lambda: resource.setrlimit(resource.RLIMIT_NOFILE, (soft, hard))
@@ -165,6 +169,7 @@ class Placed(filterbed.Filter):
 """
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(sys.platform != "linux" or len(os.sched_getaffinity(0)) < 2, reason="needs two cores of Linux")
 @pytest.mark.parametrize(("nodes", "initial_cores"), [(3, [2, 2, 2]), (5, [1, 1, 1, 1, 2])])
 def test_oversubscribed_nodes_are_pinned_to_a_core_until_they_get_little_cpu_time(nodes, initial_cores):

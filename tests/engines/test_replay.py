@@ -112,6 +112,7 @@ def test_another_filter_is_compared_with_the_original_on_the_same_trials():
     )
 
 
+@pytest.mark.slow
 def test_a_stored_scenario_is_exempt_from_the_file_size_limit():
     entry = "0." + "0" * 440 + "1*k"
     plant = {"A": [[entry] * 49] * 49, "Q": 1, "x0": 0, "P0": 1}

@@ -62,6 +62,7 @@ def test_compare_pairs_the_filters_between_local_and_central():
     assert row.bound_held and table.bytes_per_step["local"] == 0
 
 
+@pytest.mark.slow
 def test_compare_says_when_a_bound_did_not_hold_and_refuses_a_misspelt_filter():
     shown = cli(
         "compare", "resolution", "soft_measurement", "--set=network.loss=0.7", "--trials=100", "--steps=40"
@@ -141,6 +142,7 @@ def test_on_dask_the_results_are_the_same_though_a_worker_is_killed(start):
     assert filterbed.Study("out").table["fingerprint"].to_pylist() == here * 2
 
 
+@pytest.mark.slow
 def test_a_dask_worker_with_threads_outlives_a_crash_follows_edits_and_must_be_of_this_version(start):
     address, (worker,), start_worker = start_dask(start, 2)
     write("mine/gated.py", WITH_A_HELPER)
@@ -181,6 +183,7 @@ def test_a_study_runs_the_code_that_it_began_with_and_resumes_only_with_that(sta
         filterbed.sweep(scenario, {"filter.gate": [0, 1]}, out="out")
 
 
+@pytest.mark.slow
 def test_a_point_is_run_again_if_a_dynamically_imported_module_has_changed():
     write("gated.py", WITH_A_HELPER.replace("import gains", "gains = __import__('gains')"))
     for value in (1, 2):

@@ -107,6 +107,7 @@ def test_processes_and_a_replay_tamper_identically():
         assert other.summary["fingerprint"] == in_processes.summary["fingerprint"]
 
 
+@pytest.mark.slow
 def test_the_bundled_liar_has_a_cost():
     (fault,) = inline("liar", trials=30).summary["faults"]
     assert fault["cost_against"] == "same draws" and fault["cost_low"] > 3 * fault["mse_before"]

@@ -251,6 +251,7 @@ def test_a_mahimahi_trace_equals_a_simulation_opportunity_by_opportunity(size, q
     assert set(table.step[table.fate != "overflow"]) == admitted < set(range(120))
 
 
+@pytest.mark.slow
 def test_processes_and_a_replay_play_the_new_traces_as_the_inline_engine_does():
     network = {
         "topology": "full",

@@ -227,6 +227,7 @@ def test_mistakes_in_the_scenario(filter, words):
     assert words in refusal(single_node(), filter=filter)
 
 
+@pytest.mark.slow
 def test_it_starts_beside_its_scenario_and_an_edited_helper_is_noticed():
     write("study/helper.py", (PROGRAMS / "scripted.py").read_text())
     write("study/main.py", "import helper")

@@ -51,6 +51,7 @@ def test_going_beyond_loopback_needs_a_key_or_a_flag(hosts, start):
         assert refused.returncode == 2
 
 
+@pytest.mark.slow
 def test_a_wrong_key_or_none_is_refused_and_a_missing_node_is_named(start):
     head, address = coordinator(start, "--key-file", write("key", "a long enough shared secret"))
     for key in (["--key-file", write("other", "another long enough secret")], []):

@@ -1,6 +1,7 @@
 """The map: what it draws is what the run folder holds."""
 
 import numpy as np
+import pytest
 from helpers import inline, linear
 from matplotlib.patches import Ellipse
 
@@ -26,6 +27,7 @@ def test_it_has_the_path_the_estimate_its_ellipses_and_the_nodes():
     np.testing.assert_allclose(squared_distances, 5.991, rtol=1e-3)  # the 95% point of χ² with two degrees
 
 
+@pytest.mark.slow
 def test_each_robot_has_a_path_and_a_plant_without_a_place_has_no_map():
     robots = inline("robots", trials=1, steps=30)
     assert len(lines(plot_map(robots), "truth")) == len(lines(plot_map(robots), "estimate")) == 4

@@ -67,6 +67,7 @@ def test_figures_hold_the_results_and_can_be_restyled():
         result.plot("eror")
 
 
+@pytest.mark.slow
 def test_a_class_from_a_script_takes_the_same_arguments_everywhere():
     script = f"""
 import filterbed

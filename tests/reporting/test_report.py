@@ -73,6 +73,7 @@ def test_reports_of_a_comparison_and_of_a_sweep():
     assert "it doubles between 0 and 1" in sweep.read_text() and Path("sweep-figures/sweep.pdf").exists()
 
 
+@pytest.mark.slow
 def test_reports_of_runs_with_little_to_show():
     write("t.csv", "y\n1\n2\nNA\n3\n")
     plant = {"A": 1, "Q": 1, "x0": [0], "P0": 1, "recording": "t.csv"}

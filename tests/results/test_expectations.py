@@ -111,6 +111,7 @@ def test_a_run_that_fails_is_not_judged():
     assert caught.value.result.summary["expect"] == [{"condition": "mse < 1", "held": None, "found": {}}]
 
 
+@pytest.mark.slow
 def test_a_sweep_names_the_points_that_fail_and_a_changed_condition_is_another_study():
     arguments = ["sweep", write("s.json", linear(trials=20)), "--vary=network.loss=0,1", "--json", "--jobs=1"]
     done = cli(*arguments, "--expect=mse < 0.3", code=1)

@@ -75,6 +75,7 @@ def test_helpers_of_one_name_do_not_mix_and_an_edit_is_seen_at_once(way):
     assert sys.path == path_before and "gains" not in sys.modules
 
 
+@pytest.mark.slow
 def test_they_do_not_mix_in_processes_or_in_one_worker():
     one, two = filter_in("a", 1), filter_in("b", 2, "in a method")
     assert values(filterbed.run(SCENARIO, filter=one, **{"nodes.1.filter": two})) == [1, 2, 1]

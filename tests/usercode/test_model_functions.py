@@ -53,6 +53,7 @@ def test_python_equals_the_expressions(name):
     assert result.summary["warnings"] == expected.summary["warnings"][-1:]
 
 
+@pytest.mark.slow
 def test_it_travels_to_processes_and_workers_and_an_edit_is_noticed():
     written = scenario("model.py:swing", "model.py:reach", assume={"plant.f": "model.py:swing_all"})
     written["plant"]["truth"] = "model.py:jostled"
