@@ -78,6 +78,16 @@ def counted(number: int, noun: str) -> str:
     return f"{number:,} {noun}s"
 
 
+def three_digits(value: float) -> str:
+    """The value to three significant digits, as in "0.0123" or "12,300"."""
+    rounded = float(f"{value:.3g}")
+    return f"{rounded:,g}"
+
+
+def milliseconds(seconds: float) -> str:
+    return f"{three_digits(1000 * seconds)} ms"
+
+
 def out_of_memory(who: str, error: MemoryError) -> str:
     """The message for a MemoryError. numpy's and Arrow's say how much was asked for."""
     detail = f" ({error})" if str(error) else ""

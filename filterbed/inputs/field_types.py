@@ -20,10 +20,8 @@ def one_of(*kinds: str) -> BeforeValidator:
 
 
 def in_units(example: str, needs_unit: bool = True, **units: float) -> BeforeValidator:
-    """Read a number with one of these units, each given with its factor."""
-    return BeforeValidator(
-        lambda value: scalars.quantity(value, units, example, needs_unit), json_schema_input_type=float | str
-    )
+    """The validator of a `Quantity` with one of these units, each given with its factor."""
+    return BeforeValidator(lambda value: scalars.quantity(value, units, example, needs_unit))
 
 
 def _as_list(value: Any) -> Any:
@@ -58,7 +56,8 @@ Indices = Annotated[
 Steps = Annotated[scalars.Duration, *_parsed_by(scalars.duration, "number", "string")]
 Period = Annotated[float, *_parsed_by(scalars.period, "string")]
 Seconds = Annotated[float, BeforeValidator(scalars.seconds), _NUMERIC]
-Power = Annotated[float, in_units("-10dBm", needs_unit=False, dbm=1)]
+Quantity = Annotated[float, _NUMERIC]  # annotate it further with `in_units`
+Power = Annotated[Quantity, in_units("-10dBm", needs_unit=False, dbm=1)]
 Matrix = Annotated[matrices.MatrixText, *_parsed_by(matrices.matrix, "array", "object", "number", "string")]
 Vector = Annotated[list[Entry], *_parsed_by(matrices.vector, "array", "object", "number", "string")]
 Numbers = Annotated[list[float], *_parsed_by(matrices.numbers, "array", "object", "number", "string")]

@@ -56,6 +56,10 @@ class LinkDistances:
         stacked = np.stack(np.broadcast_arrays(*places))
         return stacked.reshape(len(places), -1, stacked.shape[-1])
 
+    def initial_positions(self) -> Array:
+        """[node, axis] at step 0. A node that moves with the plant is evaluated at x0."""
+        return self.positions(0, self._x0[None])[:, 0]
+
     def senders_out_of_reach(self, k: int) -> Array:
         """[node]: how many of its incoming links are beyond the disk's radius at step k, whatever the true state."""
         assert self._plan.reach is not None

@@ -171,6 +171,10 @@ class RadioPlan:
     awake: float | None
     current: Currents
 
+    def slot_length(self, round_length: float, nodes: int) -> float:
+        """The length of a TDMA slot: `slot`, or else an equal share of the round."""
+        return self.slot or round_length / nodes
+
 
 @dataclass(frozen=True, slots=True)
 class RecordingPlan:
@@ -250,6 +254,11 @@ class Plan:
         table = self.truth_table
         with_truth = table.scored if table else ()
         return sorted(self.score or with_truth or range(len(self.plant.states)))
+
+    def can_send(self) -> list[bool]:
+        """For each node, whether it has an outgoing link, and a filter that may send."""
+        senders = {link.sender for link in self.links}
+        return [number in senders and not node.filter.is_silent for number, node in enumerate(self.nodes)]
 
     def faults_of(self, link: Link) -> LinkFaults:
         """The link's permanent faults, without those of the timeline."""

@@ -15,7 +15,6 @@ from filterbed.linalg import Array
 from filterbed.model.faults import Choice, LinkFaults
 from filterbed.model.link_distances import LinkDistances, is_within
 from filterbed.model.plan import Link, Plan
-from filterbed.model.time_varying import Varying
 from filterbed.network.bandwidth import BANDWIDTHS
 from filterbed.network.delay import DELAYS
 from filterbed.network.draws import Draws, draws_for
@@ -126,14 +125,14 @@ class RadioCapacity:
         self.round = plan.period / plan.rounds
         self.time_to_send = np.full(nodes, self.round)  # [node]: its round, or what the round holds of its slot
         if radio.access == "tdma":
-            edges = (radio.slot or self.round / nodes) * np.arange(nodes + 1)
+            edges = radio.slot_length(self.round, nodes) * np.arange(nodes + 1)
             self.time_to_send = np.diff(np.minimum(edges, self.round))
 
         # These are [sender, receiver].
         distances = np.full((nodes, nodes), DEFAULT_DISTANCE)
         if plan.nodes[0].place:
             with contextlib.suppress(ModelError):  # the run raises it
-                positions = LinkDistances(plan).positions(0, Varying(plan.plant.x0)(0)[None])[:, 0]
+                positions = LinkDistances(plan).initial_positions()
                 distances = np.linalg.norm(positions[:, None] - positions, axis=-1)
         self.is_linked = np.zeros((nodes, nodes), bool)
         for link in plan.links:

@@ -5,13 +5,12 @@ from collections.abc import Iterator
 import numpy as np
 
 from filterbed.diagnostics import Code, Diagnostic
-from filterbed.errors import brief, counted
+from filterbed.errors import brief, counted, milliseconds
 from filterbed.model.model import Model
 from filterbed.network.fate_codes import ABSENT, WITHHELD
 from filterbed.network.link_statistics import ChannelLoad, RadioCapacity
 from filterbed.network.radio.frames import MICROSECOND, Frames
 from filterbed.results.reported_steps import SentPackets
-from filterbed.scenario.checks.radio_settings import milliseconds
 
 _NOT_SENT = [ABSENT, *(-fate for fate in WITHHELD)]  # as outcomes
 

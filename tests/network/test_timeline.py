@@ -99,7 +99,7 @@ def random_scenario(seed):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("seed", [*range(3), *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(3, 12))])
+@pytest.mark.parametrize("seed", range(12))
 def test_any_mix_of_network_faults(seed):
     scenario, name = random_scenario(seed), ["intersection", "relay"][seed % 2]
     in_processes, in_memory = (

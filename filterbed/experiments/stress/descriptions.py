@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from filterbed.diagnostics import Code, diagnostics_in
+from filterbed.errors import three_digits
 from filterbed.experiments.stress.base_scenario import BaseScenario
 from filterbed.experiments.stress.case import KINDS, Case, Names, SearchFault
 from filterbed.experiments.stress.fault_space import FaultSpace
@@ -210,7 +211,7 @@ def _effect(base: BaseScenario, symptom: Symptom, summary: Summary, baseline_med
 def _rounded(value: float | None) -> str:
     if value is None:
         return "unknown"
-    return f"{float(f'{value:.3g}'):,g}"
+    return three_digits(value)
 
 
 def _time(seconds: float | None) -> str:

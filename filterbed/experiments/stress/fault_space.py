@@ -12,7 +12,6 @@ from filterbed.experiments.stress.case import KINDS, Names, SearchFault
 from filterbed.experiments.stress.search_limits import SearchLimits
 from filterbed.linalg import Array
 from filterbed.model.link_distances import LinkDistances
-from filterbed.model.time_varying import Varying
 from filterbed.network.loss.path_loss import loss_by_distance
 from filterbed.network.radio.propagation import DEFAULT_DISTANCE
 from filterbed.results.expectations import Summary
@@ -174,11 +173,7 @@ class FaultSpace:
     @cached_property
     def _positions(self) -> Array | None:
         """[node, axis] at step 0, or None if the nodes have no positions."""
-        plan = self._plan
-        if not plan.nodes[0].place:
-            return None
-        positions: Array = LinkDistances(plan).positions(0, Varying(plan.plant.x0)(0)[None])[:, 0]
-        return positions
+        return LinkDistances(self._plan).initial_positions() if self._plan.nodes[0].place else None
 
     def _centre(self, nodes: Names) -> tuple[float, ...] | None:
         if self._positions is None:

@@ -30,7 +30,8 @@ class Timing:
         self.deadline = self.length + np.minimum(self._start, 0).ravel()  # [node]: for its frames to be through
         self._listening_time = np.full((nodes, 1), self._awake)
         if radio.access == "tdma":
-            edges = np.array([[_microseconds(node * (radio.slot or seconds / nodes))] for node in range(nodes + 1)])
+            slot = radio.slot_length(seconds, nodes)
+            edges = np.array([[_microseconds(node * slot)] for node in range(nodes + 1)])
             self.first_chance = self._start + edges[:-1]
             self.deadline = np.minimum((self._start + edges[1:]).ravel(), self.deadline)
             self._listening_time = is_linked @ np.diff(np.minimum(edges, self._awake), axis=0)

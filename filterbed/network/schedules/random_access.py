@@ -22,7 +22,7 @@ class RandomAccess(Schedule):
     """Slotted ALOHA instead: each node that can send tries with this probability; more than `slots` tries collide."""
 
     def rule_for(self, model: Model, node: int, draws: Draws) -> TransmitRule:
-        can_send = _can_send(model.plan)
+        can_send = np.array(model.plan.can_send())
 
         @functools.lru_cache(maxsize=1)
         def tile_outcomes(tile: int, faults: FaultIndex) -> Array:
@@ -48,7 +48,7 @@ class RandomAccess(Schedule):
             return min(1.0, self.slots / len(plan.nodes))
         if plan.radio:
             return p
-        nodes = max(int(_can_send(plan).sum()), 1)
+        nodes = max(sum(plan.can_send()), 1)
         if p == 0:
             return 0.0
         if p == 1:  # all try in every step
@@ -57,9 +57,3 @@ class RandomAccess(Schedule):
         others = range(min(self.slots, nodes))
         logs = (math.log(math.comb(nodes - 1, i)) + i * math.log(p / (1 - p)) for i in others)
         return p * sum(math.exp(log + (nodes - 1) * math.log1p(-p)) for log in logs)
-
-
-def _can_send(plan: Plan) -> Array:
-    """bool [node]: whether it has an outgoing link, and a filter that may send."""
-    senders = {link.sender for link in plan.links}
-    return np.array([number in senders and not node.filter.is_silent for number, node in enumerate(plan.nodes)])

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from filterbed.diagnostics import Code, Diagnostic
-from filterbed.errors import brief
+from filterbed.errors import brief, milliseconds
 from filterbed.filters.loading import load_filter
 from filterbed.model.faults import LinkFaults
 from filterbed.model.model import Model
@@ -31,10 +31,6 @@ def check_radio_settings(model: Model) -> Iterator[Diagnostic]:
         node_by_filter = {repr(node.filter): number for number, node in enumerate(plan.nodes)}
         for node in node_by_filter.values():
             yield from load_filter(plan.nodes[node].filter)._radio_diagnostics(model.believed, node)
-
-
-def milliseconds(seconds: float) -> str:
-    return f"{float(f'{1000 * seconds:.3g}'):,g} ms"
 
 
 def _has_the_radios_rate(plan: Plan, faults: LinkFaults) -> bool:
@@ -78,9 +74,9 @@ def _check_jitter(radio: RadioPlan, round: float) -> Iterator[Diagnostic]:
 
 def _check_access(model: Model, radio: RadioPlan, round: float) -> Iterator[Diagnostic]:
     plan = model.plan
-    senders = [node for node in model.nodes if model.outgoing[node] and not plan.nodes[node].filter.is_silent]
+    senders = np.flatnonzero(plan.can_send()).tolist()
     if radio.access == "tdma" and radio.awake is not None:
-        slot = radio.slot or round / len(plan.nodes)
+        slot = radio.slot_length(round, len(plan.nodes))
         if late := [model.names[node] for node in senders if node * slot + MICROSECOND > radio.awake]:
             text = f"nobody hears node {brief(late)}, whose slot comes after the radios have gone to sleep"
             yield Diagnostic(Code.NO_CHANCE_TO_SEND, text, "network.radio.awake")

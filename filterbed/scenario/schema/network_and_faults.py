@@ -19,6 +19,7 @@ from filterbed.inputs.field_types import (
     Positive,
     Power,
     Probability,
+    Quantity,
     Seconds,
     Steps,
     in_units,
@@ -95,7 +96,7 @@ class EncodingSection(Section):
     """The size of the header, in bytes."""
 
 
-_Milliamperes = Annotated[float, in_units("17.4mA", needs_unit=False, a=1000, ma=1, ua=0.001, μa=0.001), Field(ge=0)]
+_Milliamperes = Annotated[Quantity, in_units("17.4mA", needs_unit=False, a=1000, ma=1, ua=0.001, μa=0.001), Field(ge=0)]
 
 
 class CurrentSection(Section):

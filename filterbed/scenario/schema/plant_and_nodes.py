@@ -16,6 +16,7 @@ from filterbed.inputs.field_types import (
     Numbers,
     OneFormula,
     Probability,
+    Quantity,
     Seconds,
     Steps,
     Vector,
@@ -173,7 +174,7 @@ class ClockSection(Section):
 
     offset: Seconds = 0
     """At step 0, such as 30ms or -2ms."""
-    drift: Annotated[float, in_units("50ppm", needs_unit=False, ppm=1e-6, ppb=1e-9), Field(gt=-0.5, lt=0.5)] = 0
+    drift: Annotated[Quantity, in_units("50ppm", needs_unit=False, ppm=1e-6, ppb=1e-9), Field(gt=-0.5, lt=0.5)] = 0
     """How much faster it runs, such as 50ppm."""
 
 
@@ -219,7 +220,7 @@ class SensorSection(Section):
     """The states that the node estimates; by default all."""
     x0: Vector | None = None
     P0: Matrix | None = None
-    battery: Annotated[float, in_units("2500mAh", ah=1000, mah=1, uah=0.001, μah=0.001), Field(gt=0)] | None = None
+    battery: Annotated[Quantity, in_units("2500mAh", ah=1000, mah=1, uah=0.001, μah=0.001), Field(gt=0)] | None = None
     """Its capacity, such as 2500mAh. Once it is empty, the node's radio is off."""
     clock: ClockSection | None = None
     parameters: NamedNumbers | None = None
