@@ -4,7 +4,7 @@ Each (seed, purpose, name) keys a Philox generator. Steps are drawn a tile at a 
 high word of the counter, and each trial owns a fixed range of the low word. Every draw takes a fixed
 number of words, which is why normals come from Box-Muller and not from numpy's rejection sampler.
 
-Where each trial needs a different number of draws, `Sequences` hashes a counter instead.
+Where each trial needs a different number of draws, `IndependentStreams` hashes a counter instead.
 """
 
 import hashlib
@@ -69,7 +69,7 @@ class Stream:
         return np.concatenate([scale * (1 - tangent**2), scale * 2 * tangent])
 
 
-class Sequences:
+class IndependentStreams:
     """A sequence of draws for each trial and name, which advance independently. They are SplitMix64 generators.
 
     numpy has no way to advance only some of thousands of generators in one call.

@@ -25,7 +25,7 @@ from filterbed.filters.numerics.covariance_intersection import Predictions, inte
 from filterbed.filters.numerics.window import (
     NODES_SAMPLED,
     Window,
-    longest_window_on_the_radio,
+    default_window_within_capacity,
     note_shortened_window,
     upstream_hops,
     window_footprint,
@@ -54,7 +54,7 @@ def _message(first: Estimate | None, readings: Array) -> dict[str, Array]:
     return {"first_x": first.x, "first_P": first.P, "readings": readings}
 
 
-def _layout(states: int, readings: Array) -> dict[str, Array]:
+def _largest_message(states: int, readings: Array) -> dict[str, Array]:
     """The message of round 0."""
     return _message(Estimate(np.zeros((1, states)), np.zeros((1, states, states))), readings)
 
@@ -79,7 +79,7 @@ class Hybrid(GeneralFilter):
 
     @classmethod
     def _radio_diagnostics(cls, model: Model, node: int) -> Iterator[Diagnostic]:
-        return note_shortened_window(model, node, model.rounds, _layout)
+        return note_shortened_window(model, node, model.rounds, _largest_message)
 
     def setup(self) -> None:
         model, node, start, *_ = self._filter_context
@@ -169,7 +169,7 @@ def _window_start(packet: Packet) -> int:
 
 def _largest_budget_within_bandwidth(model: Model) -> _Budget:
     """The longest window, up to `relay`'s, whose packets the links can carry; failing that, fewer rounds."""
-    longest = longest_window_on_the_radio(model, model.rounds, _layout)
+    longest = default_window_within_capacity(model, model.rounds, _largest_message)
     capacities = _capacities(model)
     tightest = sorted(capacities, key=lambda node: (capacities[node], -len(model.incoming[node])))[:NODES_SAMPLED]
     hops_to = {node: upstream_hops(model, node, longest * model.rounds) for node in tightest}
@@ -179,7 +179,7 @@ def _largest_budget_within_bandwidth(model: Model) -> _Budget:
         readings = np.zeros((1, budget.window, sum(model.plan.nodes[other].size for other in within_reach)))
         first, later = (
             packet_size(pack_fields(message, trials=1), model.plan.encoding)
-            for message in (_layout(len(model.states_of(node)), readings), _message(None, readings))
+            for message in (_largest_message(len(model.states_of(node)), readings), _message(None, readings))
         )
         return first + (budget.rounds - 1) * later
 

@@ -19,7 +19,7 @@ from filterbed.filters.general_base import GeneralFilter, GeneralOptions
 from filterbed.filters.guarantees.conditions import MISSING_READINGS, NETWORK, Condition
 from filterbed.filters.numerics.window import (
     Window,
-    longest_window_on_the_radio,
+    default_window_within_capacity,
     note_shortened_window,
     window_footprint,
     window_refusal,
@@ -32,7 +32,7 @@ from filterbed.model.model import Model
 GUARANTEED_UNDER = NETWORK | MISSING_READINGS | {Condition.CORRELATION, Condition.MIXED}
 
 
-def _layout(states: int, readings: Array) -> dict[str, Array]:
+def _largest_message(states: int, readings: Array) -> dict[str, Array]:
     return {"recent_readings": readings}
 
 
@@ -56,10 +56,10 @@ class Relay(GeneralFilter):
 
     @classmethod
     def _radio_diagnostics(cls, model: Model, node: int) -> Iterator[Diagnostic]:
-        return note_shortened_window(model, node, 1, _layout)
+        return note_shortened_window(model, node, 1, _largest_message)
 
     def setup(self) -> None:
-        length = self.options.window or longest_window_on_the_radio(self._filter_context.model, 1, _layout)
+        length = self.options.window or default_window_within_capacity(self._filter_context.model, 1, _largest_message)
         self._window = Window(self._filter_context, length, 1, self._linearises_unscented)
 
     def message(self, k: int, y: Array) -> dict[str, Array]:

@@ -152,8 +152,11 @@ class RadioCapacity:
     def shortest_time(self, size: int, listeners: int) -> float:
         """From the first frame to the last, with the gaps between them, but no backoff and no retry."""
         packet = frames.Frames.for_packet(size)
-        turnarounds = (self._radio.access == "csma") + (self._radio.retries is not None)
-        waits = turnarounds * frames.TURNAROUND + (self._radio.access == "csma") * frames.CCA_TIME
+        waits = 0  # for each frame
+        if self._radio.access == "csma":
+            waits += frames.CCA_TIME + frames.TURNAROUND
+        if self._radio.retries is not None:
+            waits += frames.TURNAROUND  # before the acknowledgement
         gaps = packet.number * waits + (packet.number - 1) * frames.spacing_after(frames.MAX_PAYLOAD)
         copies = self.copies(listeners)
         all_gaps = copies * gaps + (copies - 1) * frames.spacing_after(packet.last_payload)

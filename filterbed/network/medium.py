@@ -94,14 +94,15 @@ class IndependentLinks:
         return RadioRequest(offer.size, wanted)
 
     def decide(self, offer: Offer) -> list[LinkDecision]:
-        _, links, k, round, size, _, on_the_air = offer
+        links, k, round, size = offer.links, offer.step, offer.round, offer.size
         blocked = self._blocked_for(offer)
-        if on_the_air is None:
+        outcomes = offer.radio_outcomes
+        if outcomes is None:
             return [self._channels[link.number].send(k, round, size, blocked) for link in links]
         if blocked is not None:  # with an empty battery there is no packet, whatever the schedule
-            on_the_air = np.where((blocked == 0) | (on_the_air == ABSENT), on_the_air, blocked)
+            outcomes = np.where((blocked == 0) | (outcomes == ABSENT), outcomes, blocked)
         return [
-            self._channels[link.number].send(k, round, size, own) for link, own in zip(links, on_the_air, strict=True)
+            self._channels[link.number].send(k, round, size, own) for link, own in zip(links, outcomes, strict=True)
         ]
 
     def _blocked_for(self, offer: Offer) -> Array | None:

@@ -14,11 +14,11 @@ from filterbed.network.medium import RadioRequest
 from filterbed.network.radio.air import Air
 from filterbed.network.radio.contention import Contention
 from filterbed.network.radio.frames import MICROSECOND
-from filterbed.network.radio.propagation import PathGains, over_the_noise
+from filterbed.network.radio.propagation import PathGains, relative_to_noise
 from filterbed.network.radio.timing import Timing
 from filterbed.protocol import messages
 from filterbed.protocol.codec import to_bytes
-from filterbed.randomness import Sequences
+from filterbed.randomness import IndependentStreams
 
 _SECONDS_PER_HOUR = 3600
 
@@ -35,7 +35,7 @@ class Arbiter:
         self._round_seconds = plan.period / plan.rounds
         self._logs_the_air = trials.start == 0 and plan.record > 0
         self._gains = PathGains(model, plan.radio, trials)
-        self._draws = Sequences(model.seed, trials, model.names, "radio")
+        self._draws = IndependentStreams(model.seed, trials, model.names, "radio")
         self._receivers = [np.array([link.receiver for link in links], int) for links in model.outgoing]
         self._is_linked = np.zeros((len(model.nodes), len(model.nodes)), bool)  # [receiver, sender]
         for link in model.links:
@@ -64,7 +64,7 @@ class Arbiter:
         clocks_ahead = [node.clock.ahead_at(exchange * self._round_seconds) for node in model.plan.nodes]
         timing = Timing(radio, self._round_seconds, clocks_ahead, self._is_linked)
         self._draws.restart(exchange)
-        air = Air(self._gains.at(k, states), over_the_noise(radio.cca, radio), is_on, self._draws)
+        air = Air(self._gains.at(k, states), relative_to_noise(radio.cca, radio), is_on, self._draws)
         contention = Contention(radio, timing, air, self._draws, sizes, wanted)
         fates = contention.run()
 

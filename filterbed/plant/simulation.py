@@ -62,7 +62,8 @@ class Simulation:
     def _simulate_tile(self) -> None:
         tile = self._next_tile
         steps = range(tile * TILE, self._steps_to_simulate)[:TILE]
-        w, *self._sensor_noises[tile] = self._noises(steps)
+        w, *sensor_noises = self._noises(steps)
+        self._sensor_noises[tile] = sensor_noises
         self._states[tile] = self._motion.advance(steps, w)
         self._next_tile += 1
 

@@ -103,9 +103,12 @@ def _rounds_to_show(air: AirLog, is_jammed: Array) -> dict[int, str]:
     missed = (air.fate != Fate.delivered) * (1 - air.received / np.maximum(air.listeners, 1))
     failures = np.bincount(air.exchange, missed * ~is_jammed)
     if failures.any():
-        shown[int(failures.argmax())] = "the most failures" + " without a jammer" * bool(is_jammed.any())
+        shown[int(failures.argmax())] = "the most failures without a jammer" if is_jammed.any() else "the most failures"
     jammed = np.unique(air.exchange[is_jammed]).tolist()
-    return shown | dict.fromkeys({*jammed[:1], *shown}.intersection(jammed), "jammed")
+    for exchange in jammed:
+        if exchange == jammed[0] or exchange in shown:
+            shown[exchange] = "jammed"
+    return shown
 
 
 def _draw_round(panel: Axes, rows: AirLog) -> str:

@@ -154,7 +154,10 @@ def _curves(study: Study, rows: list[Row], across: str) -> Plot:
         views.append(_View(across, "delivered"))
     if _lifetime_varies(rows):
         views.append(_View("lifetime", measure))
-    columns = len(views) if len(views) > 1 else 2 if len(titles) == 4 else min(len(titles), 3)
+    if len(views) > 1:
+        columns = len(views)
+    else:
+        columns = 2 if len(titles) == 4 else min(len(titles), 3)
     height = 3 if len(titles) == 1 and len(views) == 1 else 2.2
     figure, axes = panels(len(titles) * len(views), columns, height, sharey="col" if len(views) > 1 else True)
     for number, (panel, (title, view)) in enumerate(zip(axes, itertools.product(titles, views), strict=True)):

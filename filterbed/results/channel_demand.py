@@ -64,13 +64,14 @@ class ChannelDemand:
             text = f"{self._load_in_words(steps)}; {self._advice()}"
             yield Diagnostic(Code.CHANNEL_OVERLOADED, text, "network.radio")
         sizes = self._largest.tolist()
-        if late := [n for n in self._sending_nodes() if not capacity.fits(n, sizes[n], self._listeners(n))]:
+        late = [node for node in self._sending_nodes() if not capacity.fits(node, sizes[node], self._listeners(node))]
+        if late:
             node = late[0]
             copies = capacity.copies(self._listeners(node))
+            to_whom = f" to each of {copies} listeners" if copies > 1 else ""
             text = (
                 f"the packets of node {brief(self._model.names[each] for each in late)} do not fit their "
-                f"{'slot' if is_tdma else 'round'}: {counted(sizes[node], 'byte')}"
-                f"{f' to each of {copies} listeners' if copies > 1 else ''} take at least "
+                f"{'slot' if is_tdma else 'round'}: {counted(sizes[node], 'byte')}{to_whom} take at least "
                 f"{milliseconds(capacity.shortest_time(sizes[node], copies))}, and node {self._model.names[node]} has "
                 f"{milliseconds(capacity.time_to_send[node])}; {self._advice()}"
             )
@@ -88,7 +89,8 @@ class ChannelDemand:
     def _load(self, steps: int) -> ChannelLoad:
         """In the busiest round. One broadcast serves all of a node's links."""
         by_node = np.zeros((len(self._model.nodes), self._model.rounds))
-        (np.maximum if self._radio.retries is None else np.add).at(by_node, self._senders, self._airtime.T)
+        combine_links = np.maximum if self._radio.retries is None else np.add
+        combine_links.at(by_node, self._senders, self._airtime.T)
         return max(self._capacity.load(airtimes / steps) for airtimes in by_node.T)
 
     def _load_in_words(self, steps: int) -> str:

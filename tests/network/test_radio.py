@@ -7,7 +7,7 @@ from scipy import stats
 
 from filterbed.network.fate_codes import ABSENT, Fate
 from filterbed.network.loss.path_loss import bit_error_rate
-from filterbed.randomness import Sequences, pairwise_normal
+from filterbed.randomness import IndependentStreams, pairwise_normal
 
 AIRTIME = 2080e-6  # of a frame with 48 bytes
 NEIGHBOURS = [[0, 0], [10, 0]]
@@ -174,7 +174,7 @@ def test_a_radio_is_off_once_its_battery_is_empty():
 
 
 def test_the_draws_are_uniform_and_independent_across_names_trials_and_rounds():
-    draws = Sequences(0, range(500), list("abcd"), "test")
+    draws = IndependentStreams(0, range(500), list("abcd"), "test")
     samples = []
     for number in range(3):
         draws.restart(number)

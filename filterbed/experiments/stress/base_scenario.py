@@ -135,9 +135,11 @@ class BaseScenario:
     def _nodes_with_clock(self, written: Any, fault: SearchFault) -> list[dict[str, Any]]:
         """Return the `nodes` section as a list, with the fault in place of these nodes' own clocks."""
         assert fault.size
-        clock = {"drift": f"{fault.size:g}ppm"}
-        if fault.mode != "drift":
-            clock = {"offset": f"{'-' * (fault.mode == 'behind')}{1000 * fault.size:.12g}ms"}
+        if fault.mode == "drift":
+            clock = {"drift": f"{fault.size:g}ppm"}
+        else:
+            seconds_ahead = -fault.size if fault.mode == "behind" else fault.size
+            clock = {"offset": f"{1000 * seconds_ahead:.12g}ms"}
         nodes = written if isinstance(written, list) else [None] * len(self.names)
         return [
             (node or {}) | ({"clock": {**clock}} if name in (fault.nodes or self.names) else {})

@@ -25,7 +25,7 @@ NODES_SAMPLED = 16  # only so many are examined, since a search from every node 
 _MAX_DEFAULT_LENGTH = 64
 
 # (the number of states, the readings as [trial, step of the window, component]) -> a filter's largest message
-MessageLayout = Callable[[int, Array], dict[str, Array]]
+LargestMessage = Callable[[int, Array], dict[str, Array]]
 
 
 class _Neighbour(NamedTuple):
@@ -155,8 +155,8 @@ def default_window(model: Model) -> int:
     return min(math.ceil(hops * (delay + wait)) + _SPARE_STEPS, _MAX_DEFAULT_LENGTH)
 
 
-def longest_window_on_the_radio(model: Model, hops_per_step: int, layout: MessageLayout) -> int:
-    """The longest window, up to the default, whose packets the shared radio carries if all nodes send them; else 1."""
+def default_window_within_capacity(model: Model, hops_per_step: int, message: LargestMessage) -> int:
+    """`default_window`, shortened until a shared radio, if there is one, carries all nodes' packets. At least 1."""
     longest = default_window(model)
     if not model.plan.radio:
         return longest
@@ -170,7 +170,7 @@ def longest_window_on_the_radio(model: Model, hops_per_step: int, layout: Messag
             reaches = reaches @ one_hop > 0
         shapes = list(zip(states, (components @ reaches).tolist(), strict=True))
         sizes = {
-            (n, width): packet_size(pack_fields(layout(n, np.zeros((1, length, width))), 1), model.plan.encoding)
+            (n, width): packet_size(pack_fields(message(n, np.zeros((1, length, width))), 1), model.plan.encoding)
             for n, width in set(shapes)
         }
         if not capacity.carries([sizes[shape] for shape in shapes]):
@@ -178,12 +178,12 @@ def longest_window_on_the_radio(model: Model, hops_per_step: int, layout: Messag
     return longest
 
 
-def note_shortened_window(model: Model, node: int, hops_per_step: int, layout: MessageLayout) -> Iterator[Diagnostic]:
+def note_shortened_window(model: Model, node: int, hops_per_step: int, message: LargestMessage) -> Iterator[Diagnostic]:
     """As `Filter._radio_diagnostics`, for a filter that sends a `Window`."""
     filter = model.plan.nodes[node].filter
     if filter.options.get("window") is not None:
         return
-    length, usual = longest_window_on_the_radio(model, hops_per_step, layout), default_window(model)
+    length, usual = default_window_within_capacity(model, hops_per_step, message), default_window(model)
     if length < usual:
         text = (
             f"{filter.label} takes a window of {counted(length, 'step')} in place of {usual}, since the radio would "

@@ -15,7 +15,7 @@ from filterbed.network.fate_codes import Fate
 from filterbed.network.loss.path_loss import bit_error_rate
 from filterbed.network.radio.events import FOREVER, Events
 from filterbed.network.radio.frames import BYTE_TIME, CCA_TIME, TURNAROUND
-from filterbed.randomness import Sequences
+from filterbed.randomness import IndependentStreams
 
 _LOCK_SINR = 10 ** (-5 / 10)  # a receiver locks onto a frame that starts above this
 
@@ -41,7 +41,7 @@ def _hazard_rates() -> Array:
 class Air:
     """The channel during one round, for a block of trials. A node sends one frame at a time."""
 
-    def __init__(self, propagation: Propagation, cca: Array, is_on: Array, draws: Sequences) -> None:
+    def __init__(self, propagation: Propagation, cca: Array, is_on: Array, draws: IndependentStreams) -> None:
         """`is_on` is [node, trial], as are the arrays of the state unless they say otherwise."""
         self._gains = propagation.signal
         self._busy_power = 1 + cca
@@ -49,7 +49,7 @@ class Air:
         self._is_on = is_on
         self._any_is_off = not is_on.all()
         self._power = 1 + propagation.jamming  # the noise and all frames
-        self._source = np.zeros(is_on.shape, np.int16)  # 1 + the sender of the frame that it is locked onto; else 0
+        self._locked_sender = np.zeros(is_on.shape, np.int16)  # 1 + the node that it is locked onto; else 0
         self._signal = np.zeros(is_on.shape)  # that frame's power
         self._hazard = np.zeros(is_on.shape)  # minus the logarithm of its chance to have survived so far
         self._last_busy = np.full(is_on.shape, -FOREVER)
@@ -73,7 +73,7 @@ class Air:
     def was_busy(self, sensed: Events) -> Array:
         """bool [event]: the result of the clear channel assessments that end at these times."""
         cells = sensed.cells
-        is_busy_now = (self._power.take(cells) > self._busy_power) | (self._source.take(cells) > 0)
+        is_busy_now = (self._power.take(cells) > self._busy_power) | (self._locked_sender.take(cells) > 0)
         last_busy = np.maximum(self._last_busy.take(cells), self.deaf_until.take(cells))
         result: Array = is_busy_now | (last_busy > sensed.times - CCA_TIME)
         return result
@@ -84,17 +84,17 @@ class Air:
         self.deaf_until.put(cells, times + airtime + TURNAROUND)
         self.started_at[cells] = times
         self.sending_time[cells] += airtime
-        for state in (self._source, self._signal, self._hazard):
+        for state in (self._locked_sender, self._signal, self._hazard):
             state.put(cells, 0)
         self._first_start[trials] = np.minimum(self._first_start[trials], times)
         overlapping = starts.where(self._frames_on_air[trials] > 0)
         self._last_overlap[overlapping.trials] = overlapping.times
 
         gain, source = self._advance(starts)
-        locks = (gain > _LOCK_SINR * self._power) & (self._source == 0) & (self.deaf_until <= self._now)
+        locks = (gain > _LOCK_SINR * self._power) & (self._locked_sender == 0) & (self.deaf_until <= self._now)
         if is_awake is not None:
             locks[:, trials] &= is_awake
-        self._source += locks * source
+        self._locked_sender += locks * source
         self._signal += locks * gain
         self._power += gain
         self._frames_on_air[trials] += 1
@@ -103,7 +103,7 @@ class Air:
         """Return the frames' fates, as int8 [receiver, event]. `is_awake` must be as it was at their starts."""
         trials = ends.trials
         gain, source = self._advance(ends)
-        is_locked = self._source == source
+        is_locked = self._locked_sender == source
         is_received = is_locked.copy()
         at_risk = (is_locked & (self._hazard > 0)).ravel().nonzero()[0]
         if len(at_risk):
@@ -120,7 +120,7 @@ class Air:
 
         was_busy = (is_locked | (self._power > self._busy_power)) & (source > 0)
         self._last_busy += was_busy * (self._now - self._last_busy)
-        self._source *= ~is_locked
+        self._locked_sender *= ~is_locked
         self._signal *= ~is_locked
         self._power -= gain
         self._frames_on_air[trials] -= 1
@@ -141,8 +141,9 @@ class Air:
         if elapsed.any():
             self.busy_time += elapsed
             interference = self._power - self._signal
-            at_risk = ((self._signal < _ERROR_FREE_SINR * interference) & (self._source > 0) & (elapsed > 0)).ravel()
-            cells = at_risk.nonzero()[0]
+            was_receiving = (self._locked_sender > 0) & (elapsed > 0)
+            at_risk = was_receiving & (self._signal < _ERROR_FREE_SINR * interference)
+            cells = at_risk.ravel().nonzero()[0]
             entries = (_ENTRIES_PER_UNIT * self._signal.take(cells) / interference.take(cells)).astype(int)
             self._hazard.ravel()[cells] += _hazard_rates()[entries] * elapsed[cells % len(elapsed)]
 

@@ -16,9 +16,9 @@ from filterbed.model.plan import RadioPlan
 from filterbed.network.fate_codes import Fate
 from filterbed.network.radio import frames
 from filterbed.network.radio.air import Air
-from filterbed.network.radio.events import EventQueues, Events, Kind
+from filterbed.network.radio.events import EventKind, EventQueues, Events
 from filterbed.network.radio.timing import Timing
-from filterbed.randomness import Sequences
+from filterbed.randomness import IndependentStreams
 
 # In backoff periods, by how often the node has found the channel busy.
 _BACKOFF_WINDOWS = 2 ** np.minimum(
@@ -50,7 +50,7 @@ class Contention:
     """One round. Call `run` once, and then read the public attributes. Arrays are [cell] unless stated."""
 
     def __init__(
-        self, radio: RadioPlan, timing: Timing, air: Air, draws: Sequences, sizes: Sequence[int], wanted: Array
+        self, radio: RadioPlan, timing: Timing, air: Air, draws: IndependentStreams, sizes: Sequence[int], wanted: Array
     ) -> None:
         """`sizes` holds each node's packet size, and `wanted` [receiver, sender, trial] says who sends it to whom."""
         self._radio = radio
@@ -83,7 +83,7 @@ class Contention:
         self._is_last_frame = np.zeros(len(cells), bool)
         self._listener = self._wanted.argmax(axis=0) if self._is_unicast else cells[:0]  # whose turn it is
 
-        self.active_from = np.maximum(offered_at, timing.first_chance).ravel()
+        self.active_from = np.maximum(offered_at, timing.earliest_start).ravel()
         self.active_until = self.active_from.copy()
         self.total_latency = 0  # of all packets that arrive
         self.first_trial: list[AirRow] = []
@@ -91,17 +91,16 @@ class Contention:
     def run(self) -> Array:
         """Return each packet's fate, as int8 [receiver, sender, trial]. It means nothing where none was wanted."""
         handlers = {
-            Kind.sensing_ends: self._end_sensing,
-            Kind.frame_starts: self._start_frame,
-            Kind.frame_ends: self._end_frame,
-            Kind.ack_starts: self._start_ack,
-            Kind.ack_ends: self._end_ack,
-            Kind.ack_times_out: self._retry,
+            EventKind.sensing_ends: self._end_sensing,
+            EventKind.frame_starts: self._start_frame,
+            EventKind.frame_ends: self._end_frame,
+            EventKind.ack_starts: self._start_ack,
+            EventKind.ack_ends: self._end_ack,
+            EventKind.ack_times_out: self._retry,
         }
         senders, trials = np.nonzero(self._wanted.reshape(self._shape).any(axis=0))
-        self._begin_frame(
-            self._queues.events(trials, senders, self.active_from.reshape(self._shape[1:])[senders, trials])
-        )
+        ready_at = self.active_from.reshape(self._shape[1:])[senders, trials]
+        self._begin_frame(self._queues.events(trials, senders, ready_at))
         while taken := self._queues.take():
             kind, events = taken
             handlers[kind](events)
@@ -123,11 +122,11 @@ class Contention:
         if self._radio.access == "csma":
             self._back_off(ready)
         else:
-            self._queues.schedule(Kind.frame_starts, self._give_up_if_late(ready, lead=0))
+            self._queues.schedule(EventKind.frame_starts, self._give_up_if_late(ready, lead=0))
 
     def _back_off(self, ready: Events) -> None:
         sensed = ready.after(self._random_backoff(ready) + frames.CCA_TIME)
-        self._queues.schedule(Kind.sensing_ends, self._give_up_if_late(sensed, lead=frames.TURNAROUND))
+        self._queues.schedule(EventKind.sensing_ends, self._give_up_if_late(sensed, lead=frames.TURNAROUND))
 
     def _random_backoff(self, ready: Events) -> Array:
         periods = self._draws.uniform(ready.cells) * _BACKOFF_WINDOWS[self._busy_tries[ready.cells]]
@@ -152,10 +151,10 @@ class Contention:
         is_busy = self._air.was_busy(sensed)
         clear = sensed.where(~is_busy)
         is_certain = clear.times <= self._queues.now[clear.trials] + frames.TURNAROUND
-        self._queues.schedule(Kind.sensing_ends, clear.where(~is_certain))
+        self._queues.schedule(EventKind.sensing_ends, clear.where(~is_certain))
         starts = clear.where(is_certain).after(frames.TURNAROUND)
         self._air.deaf_until.put(starts.cells, starts.times)
-        self._queues.schedule(Kind.frame_starts, starts)
+        self._queues.schedule(EventKind.frame_starts, starts)
         if is_busy.any():
             busy = sensed.where(is_busy)
             self._busy_tries[busy.cells] += 1
@@ -163,7 +162,7 @@ class Contention:
             self._back_off(busy.where(~gives_up))
             if gives_up.any():
                 failed = busy.where(gives_up)
-                self._book(failed, np.int8(Fate.channel_busy))
+                self._record_fates(failed, np.int8(Fate.channel_busy))
                 self._end_waiting(failed, Fate.channel_busy)
                 self._finish_frame(failed)
 
@@ -178,26 +177,26 @@ class Contention:
         airtime = self._airtime[starts.cells]
         ends = starts.after(airtime)
         self._air.start_frames(starts, airtime, self._timing.is_awake(ends, airtime))
-        self._queues.schedule(Kind.frame_ends, ends)
+        self._queues.schedule(EventKind.frame_ends, ends)
 
     def _end_frame(self, ends: Events) -> None:
         fates = self._air.end_frames(ends, self._timing.is_awake(ends, self._airtime[ends.cells]))
-        addressed = self._book(ends, fates)
+        addressed = self._record_fates(ends, fates)
         self.active_until[ends.cells] = ends.times
         if ends.trials[0] == 0:
             self._log_frame(Activity.frame, ends, fates[addressed[:, 0], 0].tolist())
         if not self._is_unicast:
             self._finish_frame(self._after_spacing(ends))
             return
-        self._queues.schedule(Kind.ack_times_out, ends.after(frames.ACK_TIMEOUT))
+        self._queues.schedule(EventKind.ack_times_out, ends.after(frames.ACK_TIMEOUT))
         listeners = self._listener[ends.cells]
         has_arrived = fates[listeners, np.arange(len(listeners))] == Fate.delivered.value
         acks = self._queues.events(ends.trials, listeners, ends.times + frames.TURNAROUND).where(has_arrived)
         self._ack_to[acks.cells] = ends.nodes[has_arrived]
         self._air.deaf_until.put(acks.cells, acks.times + frames.ACK_TIME + frames.TURNAROUND)
-        self._queues.schedule(Kind.ack_starts, acks)
+        self._queues.schedule(EventKind.ack_starts, acks)
 
-    def _book(self, events: Events, fates: Array | np.int8) -> Array:
+    def _record_fates(self, events: Events, fates: Array | np.int8) -> Array:
         """Note the fates [receiver, event] of these nodes' current frames. Returns whom they were addressed to."""
         cells, addressed = events.cells, self._addressed(events)
         received, failure = self._frames_received.take(cells, axis=1), self._failure.take(cells, axis=1)
@@ -238,7 +237,7 @@ class Contention:
     def _start_ack(self, starts: Events) -> None:
         ends = starts.after(frames.ACK_TIME)
         self._air.start_frames(starts, frames.ACK_TIME, self._hears_ack(ends))
-        self._queues.schedule(Kind.ack_ends, ends)
+        self._queues.schedule(EventKind.ack_ends, ends)
 
     def _end_ack(self, ends: Events) -> None:
         senders = self._ack_to[ends.cells].astype(int)
@@ -246,7 +245,7 @@ class Contention:
         if ends.trials[0] == 0:
             self._log_frame(Activity.ack, ends, fates[:1].tolist())
         done = self._queues.events(ends.trials, senders, ends.times).where(fates == Fate.delivered.value)
-        self._queues.cancel(Kind.ack_times_out, done)
+        self._queues.cancel(EventKind.ack_times_out, done)
         self.active_until[done.cells] = done.times
         self._finish_frame(self._after_spacing(done))
 

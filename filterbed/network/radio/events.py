@@ -21,12 +21,14 @@ _TIE_BITS = 10
 _KIND_BITS = 3
 _KIND_SHIFT = _NODE_BITS + _TIE_BITS
 _TIME_SHIFT = _KIND_SHIFT + _KIND_BITS
+_NODE_MASK = 2**_NODE_BITS - 1
+_KIND_MASK = 2**_KIND_BITS - 1
 _NO_EVENT = np.iinfo(np.int64).max
 
 _LOOKAHEAD = airtime(MAX_PAYLOAD)
 
 
-class Kind(IntEnum):
+class EventKind(IntEnum):
     """In the order in which they happen if they fall on the same microsecond."""
 
     frame_ends = 0
@@ -37,9 +39,9 @@ class Kind(IntEnum):
     frame_starts = 5
 
 
-_KINDS = list(Kind)
+_KINDS = list(EventKind)
 # This affects only the speed. A start or an end costs as much for one trial as for all, so it waits for more trials.
-_PRIORITIES = np.array([4 if kind == Kind.sensing_ends else 1 for kind in Kind])
+_PRIORITIES = np.array([4 if kind == EventKind.sensing_ends else 1 for kind in EventKind])
 
 
 class Events(NamedTuple):
@@ -75,25 +77,25 @@ class EventQueues:
         self._sensing = pending[0].reshape(nodes, -1)
         self._others = pending[1:].reshape(-1, self._trials)
         # Each is [cell], and a view of `pending`.
-        self._queues = dict.fromkeys(Kind, pending[1]) | {Kind.sensing_ends: pending[0]}
-        self._queues |= dict.fromkeys((Kind.ack_starts, Kind.ack_ends), pending[-1])
+        self._queues = dict.fromkeys(EventKind, pending[1]) | {EventKind.sensing_ends: pending[0]}
+        self._queues |= dict.fromkeys((EventKind.ack_starts, EventKind.ack_ends), pending[-1])
         self.now = np.zeros(self._trials, int)
 
     def events(self, trials: Array, nodes: Array, times: Array) -> Events:
         return Events(trials, nodes, nodes * self._trials + trials, times)
 
-    def schedule(self, kind: Kind, events: Events) -> None:
-        high_bits = events.times << _TIME_SHIFT | kind.value << _KIND_SHIFT
+    def schedule(self, kind: EventKind, events: Events) -> None:
+        high_bits = (events.times << _TIME_SHIFT) | (kind.value << _KIND_SHIFT)
         self._queues[kind][events.cells] = high_bits | self._low_bits[events.cells]
 
-    def cancel(self, kind: Kind, events: Events) -> None:
+    def cancel(self, kind: EventKind, events: Events) -> None:
         self._queues[kind][events.cells] = _NO_EVENT
 
     def owes_ack(self, events: Events) -> Array:
-        result: Array = self._queues[Kind.ack_ends][events.cells] != _NO_EVENT
+        result: Array = self._queues[EventKind.ack_ends][events.cells] != _NO_EVENT
         return result
 
-    def take(self) -> tuple[Kind, Events] | None:
+    def take(self) -> tuple[EventKind, Events] | None:
         """Remove and return the next event of some trials, all of one kind; or None once there is none.
 
         With `sensing_ends` come a trial's further such events, up to its next of another kind and within a frame's
@@ -101,20 +103,20 @@ class EventQueues:
         """
         next_other = self._others.min(axis=0)
         upcoming = np.minimum(self._sensing.min(axis=0), next_other)
-        kinds = upcoming >> _KIND_SHIFT & 2**_KIND_BITS - 1
-        counts = np.bincount(kinds, minlength=len(Kind))[: len(Kind)]
+        kinds = (upcoming >> _KIND_SHIFT) & _KIND_MASK
+        counts = np.bincount(kinds, minlength=len(EventKind))[: len(EventKind)]
         kind = _KINDS[(counts * _PRIORITIES).argmax()]
         if not counts[kind.value]:
             return None
         self.now = upcoming >> _TIME_SHIFT
-        if kind == Kind.sensing_ends:
+        if kind == EventKind.sensing_ends:
             horizon = np.minimum(self.now + _LOOKAHEAD, FOREVER) << _TIME_SHIFT
             cells = (self._sensing < np.minimum(horizon, next_other)).ravel().nonzero()[0]
             taken = self._sensing.take(cells)
-            nodes = taken & 2**_NODE_BITS - 1
+            nodes = taken & _NODE_MASK
             events = Events(cells - nodes * self._trials, nodes, cells, taken >> _TIME_SHIFT)
         else:
             trials = (kinds == kind.value).nonzero()[0]
-            events = self.events(trials, upcoming[trials] & 2**_NODE_BITS - 1, self.now[trials])
+            events = self.events(trials, upcoming[trials] & _NODE_MASK, self.now[trials])
         self.cancel(kind, events)
         return kind, events

@@ -56,10 +56,10 @@ class PathGains:
     def _received(self, power: Array | float, distance: Array | float) -> Array:
         """As a multiple of the noise floor. `power` is in dBm."""
         radio = self._radio
-        return over_the_noise(power - radio.reference - loss_by_distance(distance, radio.exponent), radio)
+        return relative_to_noise(power - radio.reference - loss_by_distance(distance, radio.exponent), radio)
 
 
-def over_the_noise(power: Array | float, radio: RadioPlan) -> Array:
+def relative_to_noise(power: Array | float, radio: RadioPlan) -> Array:
     """Convert from dBm to a multiple of the noise floor."""
     result: Array = 10 ** (np.minimum(power - radio.noise, _MAX_SNR) / 10)
     return result

@@ -21,18 +21,18 @@ class Timing:
         self._radio = radio
         self._is_linked = is_linked
         self.length = max(_microseconds(seconds), 1)
-        shared = min(max(0, min(clocks_ahead)), max(clocks_ahead))
-        self._start = np.array([[_microseconds(shared - ahead)] for ahead in clocks_ahead])
+        common_error = float(np.clip(0, min(clocks_ahead), max(clocks_ahead)))  # 0 unless all err the same way
+        self._start = np.array([[_microseconds(common_error - ahead)] for ahead in clocks_ahead])
         self._awake = self.length if radio.awake is None else min(_microseconds(radio.awake), self.length)
 
         nodes = len(clocks_ahead)
-        self.first_chance = self._start  # to send
+        self.earliest_start = self._start  # of its frames
         self.deadline = self.length + np.minimum(self._start, 0).ravel()  # [node]: for its frames to be through
         self._listening_time = np.full((nodes, 1), self._awake)
         if radio.access == "tdma":
             slot = radio.slot_length(seconds, nodes)
             edges = np.array([[_microseconds(node * slot)] for node in range(nodes + 1)])
-            self.first_chance = self._start + edges[:-1]
+            self.earliest_start = self._start + edges[:-1]
             self.deadline = np.minimum((self._start + edges[1:]).ravel(), self.deadline)
             self._listening_time = is_linked @ np.diff(np.minimum(edges, self._awake), axis=0)
 
