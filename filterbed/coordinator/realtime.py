@@ -106,12 +106,13 @@ class RealtimeCoordinator(Coordinator):
         """Record the steps that all running nodes have reported, and those whose grace period is over."""
         running = [node for node, entry in self.roster.joined.items() if node != PLANT and entry.ready]
         reported_by_all = min((self._assembler.reported[node] for node in running), default=0)
-        overdue = self._step(-_GRACE)
+        # The clock is read before the check for a pause. A later pause, or a slow disk, then makes nobody look late.
+        overdue, long_overdue = self._step(-_GRACE), self._step(-_PLANT_SILENCE)
         if self._is_reading_a_backlog(running, overdue):
             self._log(until=reported_by_all)
             return
         self._log(until=max(reported_by_all, overdue))
-        is_silent = self._assembler.steps_closed < min(self._step(-_PLANT_SILENCE), self.model.steps)
+        is_silent = self._assembler.steps_closed < min(long_overdue, self.model.steps)
         if is_silent and not self._warned_of_plant:
             self.diagnostics.add(Code.WAITING, "waiting for the plant: connected, but slow or paused")
         self._warned_of_plant = is_silent

@@ -10,12 +10,24 @@ import time
 import numpy as np
 import psutil
 import pytest
-from helpers import PATIENCE, cli, fates_add_up, index_of, inline, linear, logged_past, wait_gone, wait_until, write
+from helpers import (
+    PATIENCE,
+    cli,
+    fates_add_up,
+    index_of,
+    inline,
+    linear,
+    logged_past,
+    wait_gone,
+    wait_until,
+    write,
+)
 
 import filterbed
 from filterbed.coordinator.monitor import Interrupted, Monitor
 from filterbed.engines.execute import execute
 from filterbed.reporting import findings
+from filterbed.results.recorder import Recorder
 from filterbed.scenario.prepare import RunOptions, prepare
 
 SCENARIO = linear(period="20ms", network={"topology": "full", "loss": 0.2, "delay": {"kind": "uniform", "high": 2}})
@@ -211,6 +223,21 @@ def test_a_paused_coordinator_loses_no_report_and_a_paused_plant_is_an_outage(st
     summary = finish(launcher).summary
     assert any(fault["fault"].endswith("without readings") for fault in summary["faults"])
     assert min(node["missed_readings"] for node in summary["nodes"].values()) > 20
+
+
+@pytest.mark.slow
+def test_a_coordinator_that_is_held_up_while_it_writes_does_not_blame_the_plant(monkeypatch):
+    add_steps, pauses = Recorder.add_steps, [4]
+
+    def add_steps_slowly(recorder, reported):
+        add_steps(recorder, reported)
+        time.sleep(pauses.pop() if pauses else 0)
+
+    monkeypatch.setattr(Recorder, "add_steps", add_steps_slowly)
+    shown, monitor = [], Monitor()
+    monitor.diagnostic = shown.append
+    execute(prepare(SCENARIO | {"steps": 250}, [], RunOptions(clock="realtime")), None, monitor)
+    assert not pauses and not any("waiting for the plant" in each.text for each in shown)
 
 
 @pytest.mark.slow
