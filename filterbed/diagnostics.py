@@ -121,7 +121,7 @@ class Code(Enum):
     GATE_REJECTS_MOST = _warning("An outlier gate rejected more than half of the readings.")
     GATE_LOCKED_OUT = _warning("An outlier gate rejected every reading from some step to the end of the run.")
     ENCODING_OVERFLOW = _warning("A number was too large for the packets' encoding.")
-    MISSED_ROUNDS = _warning("In real time, the nodes could not keep up with the rounds.")
+    REAL_NETWORK = _warning("In real time, the real network or a busy host dropped or delayed packets or readings.")
     ARBITER_LATE = _warning("In real time, the simulation of the radio missed a round, whose packets count as expired.")
     ROUNDS_OVERLAP = _warning("Clock errors put frames into another round, whose frames they cannot collide with.")
     BATTERY_EMPTY = _warning("A node's battery ran out, and its radio was off from then on.")

@@ -46,7 +46,7 @@ def check(scenario: flags.ScenarioName, sets: flags.Sets = None, filter_name: fl
     from filterbed.scenario.memory_budget import check_memory
     from filterbed.scenario.prepare import RunOptions, prepare
 
-    prepared = prepare(scenario, flags.read_overrides(sets, filter_name), RunOptions())
+    prepared = prepare(scenario, flags.read_overrides(sets, filter_name), RunOptions(uses_the_transport=False))
     check_memory(prepared.name, prepared.memory, in_one_process=False)
     model = Model(prepared.plan)
     prepared.diagnostics.extend(try_external_filters(model))

@@ -209,13 +209,17 @@ class Coordinator:
         else:
             self.roster.send(member, self._first_welcome)
 
+    def addressed_by(self, member: int) -> list[int]:
+        """Return the nodes whose addresses a member needs: those that it sends to, and over UDP those that it hears."""
+        if member == PLANT:
+            return list(self.model.nodes)
+        receivers = [link.receiver for link in self.model.outgoing[member]]
+        return [*receivers, *self.model.senders(member)] if self.model.plan.uses_udp else receivers
+
     def peers_of(self, member: int) -> messages.Peers:
-        """Return the inbox addresses of the joined nodes that this member sends to."""
-        receivers = list(self.model.nodes)
-        if member != PLANT:
-            receivers = [link.receiver for link in self.model.outgoing[member]]
+        """Return the inbox addresses that this member needs, of the nodes that have joined."""
         joined = self.roster.joined
-        addresses = {node: joined[node].address for node in receivers if node in joined}
+        addresses = {node: joined[node].address for node in self.addressed_by(member) if node in joined}
         if not self.model.plan.is_realtime and joined[member].is_launched:
             addresses = {node: joined[node].local_address or address for node, address in addresses.items()}
         return messages.Peers({self.model.names[node]: address for node, address in addresses.items()})

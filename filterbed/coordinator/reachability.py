@@ -48,7 +48,7 @@ class Reachability:
         overdue_steps = range(now - self.silence_steps + 1, now - self.silence_steps // 2)
         for link in self._model.incoming[node]:
             if self._model.names[link.sender] in silent and link.sender in self._roster.joined:
-                is_sending = any(self._assembler.is_unanswered(link.number, k) for k in overdue_steps)
+                is_sending = any(self._assembler.packets.is_unanswered(link.number, k) for k in overdue_steps)
                 if is_sending or link.sender in earlier:
                     senders.append(link.sender)
         self._blocked[node] = {sender: self._reconnect(sender, node, earlier.get(sender)) for sender in senders}

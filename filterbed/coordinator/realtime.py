@@ -134,11 +134,12 @@ class RealtimeCoordinator(Coordinator):
         assembler = self._assembler
         still_reporting = [step for step in assembler.reported if step > assembler.steps_closed]
         self._log(until=min(still_reporting, default=0))
-        assembler.settle_unreported_packets()
-        self.recorder.add_packets(assembler.take_packets())
+        assembler.packets.settle_all(assembler.steps_closed)
+        self.recorder.add_packets(*assembler.packets.take())
 
     def _log(self, until: int) -> None:
-        self.recorder.add_packets(self._assembler.take_packets())
+        self._assembler.packets.settle_overdue()
+        self.recorder.add_packets(*self._assembler.packets.take())
         if reported := self._assembler.close_steps(until):
             self.recorder.add_steps(reported)
 
@@ -206,12 +207,12 @@ class RealtimeCoordinator(Coordinator):
         if self._assembler.was_down_since(member, steps.start):  # those steps already count as down
             return
         if any(sender != PLANT for sender in [*before, *blocked]):
-            self._assembler.mark_unreachable(member)
             self.recorder.outages.add("unreachable", member, steps)
         if blocked and not before:
+            hint = "; does a firewall stop UDP?" if self.model.plan.uses_udp and PLANT not in blocked else ""
             self.diagnostics.add(
                 Code.NODE_UNREACHABLE,
-                f"{self.title(member)} is running, but gets nothing from {brief(map(self.title, blocked))}",
+                f"{self.title(member)} is running, but gets nothing from {brief(map(self.title, blocked))}{hint}",
             )
 
     def on_duplicate_join(self, member: int, identity: bytes, address: str) -> None:
@@ -267,9 +268,9 @@ class RealtimeCoordinator(Coordinator):
             return
         joined = self.roster.joined
         new_inbox = messages.Peers({self.model.names[member]: joined[member].address})
-        for sender in [PLANT, *self.model.senders(member)]:
-            if sender in joined and joined[sender].welcomed:
-                self.roster.send(sender, new_inbox)
+        for other, entry in joined.items():
+            if entry.welcomed and member in self.addressed_by(other):
+                self.roster.send(other, new_inbox)
         self.roster.send(member, self.start_message())
 
     # Injection

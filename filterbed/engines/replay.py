@@ -65,6 +65,7 @@ def replay(folder: str | Path, filter: Any, out: str | Path | None, monitor: Mon
         recorder.flush("running")  # so that its tables can be read back
         comparison = _comparison(recorder, original, Result(recorder.path))
         recorder.summary_extras["replay"] = comparison | {"packets_not_in_the_log": log.unlogged_packets}
+        recorder.summary_extras["late_packets"] = original.summary.get("late_packets", 0)
         if log.unlogged_packets:
             recorder.diagnostics.add(
                 Code.UNLOGGED_PACKETS,
@@ -131,7 +132,7 @@ def _prepare(original: Result, filter: Any) -> Prepared:
     overrides = [Override("trials", trials), Override("steps", steps), Override("burn_in", burn_in)]
     if filter is not None:
         overrides += filter_overrides(document.data, filter)
-    options = RunOptions("inline", record=trials, central="central" in original.summary)
+    options = RunOptions("inline", record=trials, central="central" in original.summary, uses_the_transport=False)
     return prepare_document(original.summary["scenario"] + "-replay", document, overrides, options)
 
 

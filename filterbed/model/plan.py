@@ -20,6 +20,7 @@ Entries = Sequence[Entry]  # a vector
 Rows = Sequence[Sequence[Entry]]  # a matrix
 
 Clock = Literal["virtual", "realtime"]
+Transport = Literal["zeromq", "udp"]
 ComponentSchedule = Literal["round_robin", "try_once_discard", "random"]
 Access = Literal["csma", "tdma", "aloha"]
 NoiseKind = Literal["normal", "uniform", "laplace", "student", "coloured"]
@@ -211,6 +212,7 @@ class Plan:
     reach: float | None = None  # the radio range of links that have a moving end
     tracks_distances: bool = False  # the plant tells each node how long its links are, in every step
     radio: RadioPlan | None = None
+    transport: Transport = "zeromq"  # of the packets between nodes
 
     truth: RecordingPlan | None = None  # a table in place of the simulated state; it has no readings
     score: Sequence[int] = ()  # the states that the metrics cover, if not all that have a truth
@@ -224,12 +226,17 @@ class Plan:
     record: int = 0  # how many trials the run folder keeps in full
     central: bool = False
     counts_numbers: bool = False  # the coordinator understands `traffic` frames
+    reports_delays: bool = False  # it understands a sender's report of the delay that it simulated
     # The most trials in a block and steps in a chunk, where the standard ones would take too much memory.
     chunk_shape: Sequence[int] = field(default=(), compare=False)
 
     @property
     def is_realtime(self) -> bool:
         return self.clock == "realtime"
+
+    @property
+    def uses_udp(self) -> bool:
+        return self.transport == "udp"
 
     @property
     def is_tied_to_this_process(self) -> bool:

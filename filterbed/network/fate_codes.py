@@ -26,6 +26,7 @@ class Fate(IntEnum):
     out_of_range = 10  # the two nodes had moved too far apart: never transmitted
     channel_busy = 11  # on the shared radio, CSMA gave up
     expired = 12  # on the shared radio, the round or the sender's slot ended first
+    dropped = 13  # in real time, it was sent on the real network and never came
 
 
 FATE_NAMES = [fate.name for fate in Fate]

@@ -87,9 +87,10 @@ def _may_need_scipy(plan: Plan) -> bool:
 
 
 def _await_links(member: Member, core: NodeCore, radio: RadioClient | None) -> list[messages.Message]:
-    """Wait for a hello over every incoming link. Returns the other messages that arrived meanwhile."""
+    """Wait for a hello over every incoming connection. Returns the other messages that arrived meanwhile."""
     silent = {PLANT: THE_PLANT.title}
-    silent |= {sender: member.model.names[sender] for sender in member.model.senders(member.position)}
+    if not member.datagrams:
+        silent |= {sender: member.model.names[sender] for sender in member.model.senders(member.position)}
     early: list[messages.Message] = []
     while silent:
         try:

@@ -9,15 +9,18 @@ import math
 import numpy as np
 import zmq
 
+from filterbed.errors import RunError
 from filterbed.filters.loading import NodeFilter
 from filterbed.linalg import Array
 from filterbed.network.fate_codes import Fate
+from filterbed.nodes.arrivals import Arrivals
 from filterbed.nodes.core import NodeCore
 from filterbed.nodes.outbox import Outgoing
 from filterbed.nodes.radio_client import RadioClient
 from filterbed.protocol import codec, messages
 from filterbed.protocol.chunks import round_length, steps_of_a_stall, steps_of_silence
 from filterbed.protocol.codec import Malformed, first_outcome, outcome_to_bytes
+from filterbed.protocol.datagrams import MAX_DATAGRAM, TooLarge
 from filterbed.protocol.member import Member
 from filterbed.protocol.messages import LIVE, MISSED_READING, OVERRUN, RESTARTED
 from filterbed.protocol.roles import PLANT, THE_PLANT
@@ -51,13 +54,13 @@ class RealtimeLoop:
         self._distances: dict[int, Array] = {}  # by step
         self._rounds = member.model.rounds
         self._round_length = round_length(member.model.plan)
-        self._packets: list[messages.WirePacket] = []  # received, but not due yet
+        # Those whose silence is reported.
         self._sender_names = {sender: member.model.names[sender] for sender in member.model.senders(member.position)}
         self._sender_names[PLANT] = THE_PLANT.title
         self._heard: set[int] = set()  # the senders heard from in this step
         self._last_heard: dict[int, int] = {}  # the latest step in which each sender was heard from
         self._reported_silent: list[str] = []
-        self.core = self._new_core(0)
+        self._start_at(0)
 
     def run(self, early: list[messages.Message]) -> None:
         """Run to the last step, and return once it is reported. `early` holds messages from during the handshake.
@@ -75,8 +78,9 @@ class RealtimeLoop:
             first_step = self._await_end_of_crash()
             if first_step >= member.model.steps:
                 return
-            self.core = self._new_core(first_step)
+            self._start_at(first_step)
             flags = RESTARTED
+        member.before_exit = self._report_packets_in_flight
         for message in early:
             self._buffer_message(message)
         for k in range(first_step, member.model.steps):
@@ -87,9 +91,10 @@ class RealtimeLoop:
             self._step(k, flags)
             flags = 0
 
-    def _new_core(self, first_step: int) -> NodeCore:
+    def _start_at(self, first_step: int) -> None:
         member = self._member
-        return NodeCore(member.model, member.position, self._filter, 0, range(1), member.token, first_step)
+        self.core = NodeCore(member.model, member.position, self._filter, 0, range(1), member.token, first_step)
+        self._arrivals = Arrivals(member.model, self.core)
 
     def _is_crashed(self, k: int) -> bool:
         return bool(self._member.model.is_crashed(self._member.position, np.array(k)))
@@ -141,7 +146,7 @@ class RealtimeLoop:
             self._transmit(outgoing)
         member.sleep_until(deadline)
         self._drain()
-        self._deliver(k * self._rounds + round, stalled)
+        self._arrivals.deliver(k * self._rounds + round, stalled)
 
     def _report_silent_senders(self, k: int, stalled: bool) -> None:
         """Tell the coordinator which senders have been silent, when that changes and periodically while it lasts.
@@ -176,32 +181,35 @@ class RealtimeLoop:
 
     def _transmit(self, outgoing: list[Outgoing]) -> None:
         """Send only the packets that are to arrive. The sender logs all of them, since a receiver may be down."""
+        member = self._member
         for link, packet in outgoing:
-            logged = packet.outcomes
+            logged = packet.outcomes  # if it is sent, the receiver's report overrides this
             if first_outcome(packet.outcomes) >= 0:
-                self._member.peers.offer(link.receiver, packet)
-                logged = outcome_to_bytes(-Fate.in_flight)  # the receiver's report overrides this
+                try:
+                    (member.datagrams or member.peers).offer(link.receiver, packet)
+                except TooLarge as error:
+                    raise RunError(
+                        f"{member.name.title}: the packet of step {packet.exchange // self._rounds} takes "
+                        f"{error.size:,} bytes, and a UDP datagram holds {MAX_DATAGRAM:,}; send less, as with a "
+                        "shorter `window`, or set network.transport to zeromq"
+                    ) from None
+                if not member.model.plan.reports_delays:
+                    logged = outcome_to_bytes(-Fate.in_flight)
             self.core.inbox.log.add(link.number, packet.exchange, packet.size, logged)
 
-    def _deliver(self, now: int, stalled: bool) -> None:
-        """Pass the packets that are due to the inbox. Those that were due while the node was down are dropped."""
-        not_yet_due = []
-        for packet in self._packets:
-            due = packet.exchange + first_outcome(packet.outcomes)
-            if due > now:
-                not_yet_due.append(packet)
-                continue
-            k, step_due = now // self._rounds, due // self._rounds
-            was_down = stalled or step_due < k - self._stall_steps or step_due < self.core.first_step
-            if was_down:
-                packet = packet._replace(outcomes=outcome_to_bytes(-Fate.down), twice=b"", checksums=b"")
-            try:
-                self.core.inbox.receive(packet, now)
-            except Malformed:
-                self.core.malformed += 1
-        self._packets = not_yet_due
+    def _report_packets_in_flight(self) -> None:
+        self._drain()
+        self._arrivals.end()
+        if len(self.core.inbox.log) or self.core.malformed:
+            self._member.send(self.core.report())
 
     def _drain(self) -> None:
+        for packet in self._member.datagrams.receive() if self._member.datagrams else ():
+            if packet is None:
+                self.core.malformed += 1
+            else:
+                self._arrivals.add(packet)
+                self._sender_names.pop(packet.sender, None)  # the link works, so silence from now on is only loss
         for _ in range(_MAX_FRAMES):
             try:
                 self._buffer_message(codec.decode(self._member.inbox.recv(zmq.NOBLOCK)))
@@ -216,7 +224,7 @@ class RealtimeLoop:
             self.core.malformed += 1
         elif isinstance(message, messages.WirePacket):
             self._heard.add(message.sender)
-            self._packets.append(message)
+            self._arrivals.add(message)
         elif isinstance(message, messages.Readings):
             self._heard.add(PLANT)
             self._readings[message.step] = codec.to_array(message.values, self._reading_shape).copy()

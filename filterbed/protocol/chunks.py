@@ -30,6 +30,10 @@ _NODES_AT_BASE_TIMEOUT = 100
 _STALL_SECONDS = 0.25
 _STALL_STEPS = 3.0
 
+# On the real-time clock, a packet that is later than both of these counts as dropped.
+_MAX_LATE_SECONDS = 10.0
+_MAX_LATE_STEPS = 10
+
 
 def timeout_scale(plan: Plan) -> float:
     """The factor by which a large cluster lengthens its members' poll and heartbeat intervals."""
@@ -51,6 +55,11 @@ def steps_of_a_stall(period: float) -> float:
 def steps_of_silence(period: float) -> int:
     """The steps after which a node reports a sender as silent. Half of them exceed any lag short of a stall."""
     return 2 * math.ceil(steps_of_a_stall(period)) + 2
+
+
+def steps_until_dropped(period: float) -> int:
+    """The most steps by which a packet may be late, and still be delivered."""
+    return max(_MAX_LATE_STEPS, math.ceil(_MAX_LATE_SECONDS / period))
 
 
 class Chunk(NamedTuple):

@@ -9,8 +9,6 @@ from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from typing import TypeVar
 
-import zmq
-
 from filterbed.diagnostics import Code, Diagnostic
 from filterbed.errors import Diverged, InputError, RunError, brief, out_of_memory
 from filterbed.inputs import limits
@@ -19,6 +17,7 @@ from filterbed.model.model import Model
 from filterbed.protocol import codec, messages
 from filterbed.protocol.chunks import timeout_scale
 from filterbed.protocol.connection import Connection
+from filterbed.protocol.datagrams import DatagramCodec, DatagramSockets
 from filterbed.protocol.peers import PeerSockets
 from filterbed.protocol.plan_codec import FEATURES, decode_plan, decode_timeline
 from filterbed.protocol.roles import MemberName
@@ -90,6 +89,7 @@ class Member:
         self.credit = 0  # how many chunks the plant may have published by now
         self.before_exit: Callable[[], None] = lambda: None  # called before leaving, to flush unsent reports
         self.sockets = Sockets(contact.security, most=limits.NODES + 32)
+        self.datagrams: DatagramSockets | None = None  # over UDP, a node uses these in place of `peers`
         self._connection = Connection(self.sockets, contact.address, contact.launched)
         self._watchdog = Watchdog(self._connection, name)
         self._start_times: deque[float] = deque(maxlen=_PINGS_KEPT)  # step 0 in local time, by each recent ping
@@ -129,6 +129,8 @@ class Member:
     def close(self, is_cut_off: bool = False) -> None:
         self._watchdog.disconnect(is_cut_off)
         self.sockets.close()
+        if self.datagrams:
+            self.datagrams.close()
 
     def _join(self) -> None:
         self._connection.await_coordinator(self.contact.timeout)
@@ -137,10 +139,10 @@ class Member:
             self._coordinator_host = host
             self._connection.add_lifeline()
         self._watchdog.start()
-        inbox_address = ""
+        inbox_address, udp = "", None
         if not self.name.is_plant:
             self._inbox_host = self.own_host()
-            self.inbox, inbox_address = self.sockets.bind(zmq.PULL, self._inbox_host)
+            self.inbox, inbox_address, udp = self.sockets.bind_inbox(self._inbox_host)
             if self.contact.launched and (local_address := bind_ipc(self.inbox)):
                 inbox_address += f" {local_address}"
         self.send(messages.Join(messages.VERSION, self.name.role, self.name.name, inbox_address))
@@ -157,6 +159,10 @@ class Member:
         assert position is not None  # else the coordinator would have refused it
         self.position = position
         self.peers = PeerSockets(self.sockets, messages.Hello(self.token, position), self.model.plan.is_realtime)
+        if udp and self.model.plan.uses_udp:
+            self.datagrams = DatagramSockets(udp, DatagramCodec(self.token, self.contact.security.secret), position)
+        elif udp:
+            udp.close()
 
     def own_host(self) -> str:
         """The host at which its peers can reach it: by default, its address on the route to the coordinator."""
@@ -227,7 +233,7 @@ class Member:
                     return message
                 case messages.Peers(addresses):
                     for name, address in addresses.items():
-                        self.peers.connect(self.model.names.index(name), address)
+                        (self.datagrams or self.peers).connect(self.model.names.index(name), address)
                     if not self._start_times:  # after the start, keep reading: a pause may have queued many
                         return message
                 case _:

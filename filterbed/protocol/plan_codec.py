@@ -49,12 +49,13 @@ _LATER_KEYS: dict[type, tuple[str, ...]] = {
     NodePlan: ("position", "h", "R_follows_the_state", "angles", "sees", "read", "noise", "states", "battery", "clock"),
     Plan: (
         *("truth", "score", "assumed", "central_options"),
-        *("rounds", "symmetric", "encoding", "reach", "tracks_distances", "radio", "counts_numbers", "chunk_shape"),
+        *("rounds", "symmetric", "encoding", "reach", "tracks_distances", "radio", "transport"),
+        *("counts_numbers", "reports_delays", "chunk_shape"),
     ),
 }
 _LATER_KINDS = {"tamper", "jam", "expression", "path_loss"}  # of faults and of losses
 _PREFIXES: dict[type, str] = {PlantPlan: "plant.", NodePlan: "node.", Plan: ""}  # of the names in `needs`
-_HARMLESS_TO_SKIP = {"node.position", "plant.substeps", "score", "central_options", "counts_numbers"}
+_HARMLESS_TO_SKIP = {"node.position", "plant.substeps", "score", "central_options", "counts_numbers", "reports_delays"}
 FEATURES = {_PREFIXES[record] + key for record, keys in _LATER_KEYS.items() for key in keys} - _HARMLESS_TO_SKIP
 LIVE_SENSOR_FAULTS = "live_sensor_faults"  # the plant follows the timeline as it changes
 MAY_NEED = sorted({*_LATER_KINDS, LIVE_SENSOR_FAULTS})  # for an injection

@@ -27,6 +27,7 @@ _MIN_KEY_LENGTH = 16
 _HOST_ALIASES = {"*": "0.0.0.0", "localhost": "127.0.0.1"}
 _ZAP_ENDPOINT = "inproc://zeromq.zap.01"  # where ZeroMQ sends authentication requests
 _ZAP_POLL_MS = 100
+_PORTS_TRIED = 20  # for one that is free under both TCP and UDP
 
 
 class HostAndPort(NamedTuple):
@@ -136,8 +137,25 @@ class Sockets:
             server.bind(f"tcp://{socket.gethostbyname(host)}:{port or '*'}")
         except (zmq.ZMQError, OSError) as error:
             server.close()
-            raise InputError(f"cannot listen on {host}:{port}: {os.strerror(error.errno or 0)}") from None
+            raise _cannot_listen(host, port, error) from None
         return server, server.getsockopt_string(zmq.LAST_ENDPOINT)
+
+    def bind_inbox(self, host: str) -> tuple[Socket, str, socket.socket]:
+        """Return a node's inbox, its address, and a UDP socket that has the same port. Raises InputError."""
+        tries_left = _PORTS_TRIED
+        while True:
+            inbox, address = self.bind(zmq.PULL, host)
+            udp = socket.socket(type=socket.SOCK_DGRAM)
+            try:
+                udp.bind(split_address(address))
+            except OSError as error:
+                inbox.close()
+                udp.close()
+                tries_left -= 1
+                if not tries_left:
+                    raise _cannot_listen(host, 0, error) from None
+            else:
+                return inbox, address, udp
 
     def client(self, kind: int) -> Socket:
         """A client socket that is not yet connected, so that the caller can still set options."""
@@ -166,6 +184,13 @@ class Sockets:
         result.tcp_keepalive_intvl = 5
         result.tcp_keepalive_cnt = 4
         return result
+
+
+def _cannot_listen(host: str, port: int, error: zmq.ZMQError | OSError) -> InputError:
+    cause = os.strerror(error.errno or 0)
+    if isinstance(error, socket.gaierror):
+        cause = f"the name {host} does not resolve ({error.strerror}); give an IPv4 address of this machine"
+    return InputError(f"cannot listen on {host}:{port}: {cause}")
 
 
 class _Authenticator:

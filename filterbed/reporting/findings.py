@@ -70,6 +70,8 @@ def run_findings(result: Result) -> list[str]:
     found += radio_findings(summary)
     found += replay_findings(summary)
     found += fault_findings(summary)
+    if late := summary.get("late_packets"):
+        found.append(f"The real network or a busy host made {counted(late, 'packet')} late.")
     if summary.get("overruns"):
         found.append(f"Nodes overran their step {counted(summary['overruns'], 'time')}.")
     return found
@@ -140,7 +142,7 @@ def replay_findings(summary: dict[str, Any]) -> list[str]:
     text = f"On the same {counted(summary['trials'], 'trial')}, the original's error with {original['filter']} "
     text += f"was {rounded(original['mse'])}."
     if margin is None:
-        return [f"{text} To tell the difference from chance, record {MANY_TRIALS} trials or more."]
+        return [f"{text} To tell the difference from chance, record {MANY_TRIALS} trials or more, or a longer run."]
     if abs(difference) <= margin:
         return [f"{text} The difference is not statistically significant."]
     side = "lower" if difference < 0 else "higher"

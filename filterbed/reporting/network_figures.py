@@ -21,7 +21,7 @@ FATE_COLOURS = {
     Fate.delivered: "#b5d6ea", Fate.lost: "#D55E00", Fate.unscheduled: "#eeeeee", Fate.collided: "#8B6F00",
     Fate.cut: "#222222", Fate.overflow: "#E69F00", Fate.corrupted: "#CC79A7", Fate.down: "#6B1F4A",
     Fate.in_flight: "#999999", Fate.duplicate: "#0072B2", Fate.out_of_range: "#d9f0e0",
-    Fate.channel_busy: "#7B52C9", Fate.expired: "#1B5A66",
+    Fate.channel_busy: "#7B52C9", Fate.expired: "#1B5A66", Fate.dropped: "#C1121F",
 }  # fmt: skip
 _LOSS_COLOURS = colors.LinearSegmentedColormap.from_list("loss", ["#56B4E9", "#E69F00", "#D55E00", "#4a1500"])
 _MAX_ARROWS = 60

@@ -1,6 +1,5 @@
 """Determines the final fate of each packet, and counts the fates on each link."""
 
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -14,8 +13,7 @@ from filterbed.network.schedules import SCHEDULES
 from filterbed.network.schedules.random_access import RandomAccess
 from filterbed.results.reported_steps import SentPackets
 
-_MIN_LATE_SHARE = 0.01  # of the delivered packets; below it there is no warning
-_MIN_IDLE_SHARE = 0.01  # of the transmissions, likewise
+_MIN_IDLE_SHARE = 0.01  # of the transmissions; below it there is no warning
 
 
 class PacketRows(NamedTuple):
@@ -46,7 +44,7 @@ class PacketCounts:
         self.counts = np.zeros((len(model.links), len(Fate)), np.int64)  # [link, fate]
         self.bytes = np.zeros(len(model.links), np.int64)
         self._numbers: dict[int, int] = {}  # the count of scalars transmitted, as each sender reports it
-        self.late = 0  # delivered, but not in the round in which they were sent
+        self.delayed = 0  # delivered, but not in the round in which they were sent
         schedule = model.plan.schedule and build(SCHEDULES, model.plan.schedule)
         self._idle_contention = None
         if isinstance(schedule, RandomAccess) and not model.plan.radio:
@@ -75,23 +73,7 @@ class PacketCounts:
         return {"sent": sum(counts)} | {fate.name: counts[fate] for fate in Fate}
 
     def diagnostics(self) -> list[Diagnostic]:
-        return self._check_missed_rounds() + (self._idle_contention.diagnostics() if self._idle_contention else [])
-
-    def _check_missed_rounds(self) -> list[Diagnostic]:
-        """Warn of packets that came late though no link has a delay, as they can in real time."""
-        model = self._model
-        link_faults = replace(model.plan, faults=model.faults).link_faults()
-        has_delays = any(faults.delay or faults.bandwidth for faults in link_faults)
-        if model.rounds == 1 or has_delays or not (self.late and model.plan.is_realtime):
-            return []
-        share = self.late / self.totals()["delivered"]
-        if share < _MIN_LATE_SHARE:
-            return []
-        text = (
-            f"{share:.0%} of the packets missed their round, because the nodes could not keep up with "
-            f"{model.rounds} rounds in a step; a longer period helps"
-        )
-        return [Diagnostic(Code.MISSED_ROUNDS, text, "period")]
+        return self._idle_contention.diagnostics() if self._idle_contention else []
 
     def _final_fates(self, packets: SentPackets) -> _FinalFates:
         model, outcomes = self._model, packets.outcomes
@@ -117,7 +99,7 @@ class PacketCounts:
         np.add.at(self.bytes, packets.links, packets.sizes * transmitted)
         counts[:, Fate.duplicate] = final.copied.sum(axis=1)
         np.add.at(self.counts, packets.links, counts)
-        self.late += int(np.count_nonzero((final.fates == Fate.delivered) & (packets.outcomes > 0)))
+        self.delayed += int(np.count_nonzero((final.fates == Fate.delivered) & (packets.outcomes > 0)))
 
     def _rows(self, packets: SentPackets, final: _FinalFates) -> PacketRows:
         recorded = self._model.recorded_trials(packets.trials)

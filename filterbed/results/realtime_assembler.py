@@ -7,10 +7,10 @@ import numpy as np
 
 from filterbed.linalg import Array
 from filterbed.model.model import Model
-from filterbed.network.fate_codes import Fate
 from filterbed.protocol import messages
 from filterbed.protocol.chunks import Chunk
-from filterbed.results.reported_steps import ReportedSteps, SentPackets, read_report, read_truth
+from filterbed.results.packet_matching import PacketMatcher
+from filterbed.results.reported_steps import ReportedSteps, read_report, read_truth
 
 _ONE_TRIAL = range(1)
 
@@ -26,14 +26,6 @@ class _NodeStep(NamedTuple):
     P: Array  # [trial, state, state]
 
 
-class _PacketRecord(NamedTuple):
-    link: int
-    exchange: int
-    size: int
-    outcome: int
-    twice: bool
-
-
 class RealtimeAssembler:
     """Buffers the truth and the reports until the coordinator closes their steps.
 
@@ -47,12 +39,7 @@ class RealtimeAssembler:
         self._plant_steps: dict[int, _PlantStep] = {}
         self._node_steps: defaultdict[int, dict[int, _NodeStep]] = defaultdict(dict)  # by step, then by node
         self._last_down = [-1] * len(model.nodes)  # the latest closed step at which each node was not live
-        self._last_unreachable = [-1] * len(model.nodes)
-
-        # A packet that goes on the wire is reported by both ends, in either order. These are by link and exchange.
-        self._only_from_sender: dict[tuple[int, int], _PacketRecord] = {}
-        self._only_from_receiver: set[tuple[int, int]] = set()
-        self._settled: list[_PacketRecord] = []
+        self.packets = PacketMatcher(model)
 
     def add_truth(self, truth: messages.Truth) -> None:
         states, readings = read_truth(self._model, truth, _ONE_TRIAL)
@@ -67,34 +54,10 @@ class RealtimeAssembler:
             self.reported[node] = k + 1
             if k >= self.steps_closed:
                 self._node_steps[k][node] = _NodeStep(flags[row], x[row].T, P[row].T)
-        columns = (packets.links, packets.exchanges, packets.sizes, packets.outcomes[:, 0], packets.twice[:, 0])
-        for record in zip(*(column.tolist() for column in columns), strict=True):
-            self._add_packet(node, _PacketRecord(*record))
-
-    def _add_packet(self, reporter: int, packet: _PacketRecord) -> None:
-        key = (packet.link, packet.exchange)
-        if reporter != self._model.links[packet.link].sender:  # the receiver's record is authoritative
-            self._settled.append(packet)
-            if self._only_from_sender.pop(key, None) is None:
-                self._only_from_receiver.add(key)
-        elif packet.outcome != -Fate.in_flight:  # it never went on the wire
-            self._settled.append(packet)
-        elif key in self._only_from_receiver:
-            self._only_from_receiver.remove(key)
-        else:
-            self._only_from_sender[key] = packet
-
-    def is_unanswered(self, link: int, step: int) -> bool:
-        """Whether the sender has put a packet of that step on the wire, and the receiver has not reported it."""
-        rounds = self._model.rounds
-        return any((link, step * rounds + round) in self._only_from_sender for round in range(rounds))
+        self.packets.add_report(node, report.step, report.flags, packets)
 
     def was_down_since(self, node: int, step: int) -> bool:
         return self._last_down[node] >= step
-
-    def mark_unreachable(self, node: int) -> None:
-        """Count the node as unreachable up to its latest report."""
-        self._last_unreachable[node] = self.reported[node]
 
     def close_steps(self, until: int) -> ReportedSteps | None:
         """Close and return the steps before `until` whose truth has arrived. Returns None if there are none."""
@@ -123,20 +86,3 @@ class RealtimeAssembler:
         for node, row in np.argwhere(~reported.live).tolist():
             self._last_down[node] = steps[row]
         return reported
-
-    def settle_unreported_packets(self) -> None:
-        """At the end of the run: settle the packets that no receiver has reported."""
-        for packet in self._only_from_sender.values():
-            receiver = self._model.links[packet.link].receiver
-            step = packet.exchange // self._model.rounds
-            if max(self._last_down[receiver], self._last_unreachable[receiver]) >= step:
-                packet = packet._replace(outcome=-Fate.down)
-            self._settled.append(packet)
-        self._only_from_sender.clear()
-
-    def take_packets(self) -> SentPackets:
-        """Return the packets whose fate has been settled since the last call."""
-        table = np.array(self._settled, "<i4").reshape(-1, len(_PacketRecord._fields))
-        self._settled.clear()
-        links, exchanges, sizes, outcomes, twice = table.T
-        return SentPackets(_ONE_TRIAL, links, exchanges, sizes, outcomes[:, None], twice[:, None] > 0)

@@ -31,6 +31,7 @@ _MAX_NUMBERS = 600_000  # in all points together
 _MAX_STATES = 12
 _LOSS_FATES = [
     Fate.lost, Fate.collided, Fate.cut, Fate.overflow, Fate.corrupted, Fate.down, Fate.channel_busy, Fate.expired,
+    Fate.dropped,
 ]  # fmt: skip
 
 

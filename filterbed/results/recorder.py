@@ -6,7 +6,7 @@ Each flush writes run.json last, so it never refers to steps that are not yet in
 import contextlib
 import hashlib
 import time
-from collections import deque
+from collections import Counter, deque
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -42,7 +42,7 @@ from filterbed.results.recent_history import RecentHistory
 from filterbed.results.reported_steps import ReportedSteps, SentPackets
 from filterbed.results.storage import folder, tables
 from filterbed.results.storage.table_writer import TableWriter
-from filterbed.results.verdicts import check_mean_error, check_overconfidence
+from filterbed.results.verdicts import check_mean_error, check_overconfidence, check_real_network
 from filterbed.scenario.prepare import Prepared
 
 _FLUSH_SECONDS = 1.0
@@ -96,6 +96,7 @@ class Recorder:
         self.packet_counts = PacketCounts(model)
         self.radio = RadioTotals(model) if model.plan.radio else None
         self._demand = ChannelDemand(model) if model.plan.radio else None
+        self._lateness: Counter[int] = Counter()  # how many packets came late, by the number of rounds
         self._events = EventLog(model.names)
         self._injections: list[dict[str, Any]] = []
         self._fingerprint = hashlib.sha256()
@@ -117,7 +118,8 @@ class Recorder:
 
     def add_flags(self, node: int, report: messages.Report) -> None:
         """Call this for every report on arrival, even if it is too late to be included in `add_steps`."""
-        self._last_report_at = time.perf_counter()
+        if report.flags:
+            self._last_report_at = time.perf_counter()
         self.malformed += report.malformed
         self._events.add_flags(node, report)
 
@@ -138,7 +140,9 @@ class Recorder:
         self._events.add(Event(step, "injection", detail=label))
         self._write_scenario()
 
-    def add_packets(self, packets: SentPackets) -> None:
+    def add_packets(self, packets: SentPackets, lateness: Counter[int] | None = None) -> None:
+        """`lateness` counts the packets that came later than simulated, by the number of rounds."""
+        self._lateness.update(lateness)
         self._writer.append("packets", tables.packets_table(self.model, self.packet_counts.add(packets)))
         if self._demand:
             self._demand.add(packets)
@@ -271,6 +275,7 @@ class Recorder:
             "trials": model.trials,
             "nodes": self._node_summaries(),
             "packets": self.packet_counts.totals(),
+            "late_packets": self._lateness.total(),
             "bytes_sent": int(self.packet_counts.bytes.sum()),
             "numbers_sent": self.packet_counts.numbers() if status == "completed" else None,
             **self._gates.total_summary(),
@@ -342,8 +347,12 @@ class Recorder:
         metrics = self._node_log.metrics
         if summary["status"] != "running":
             present = conditions(self.model) | self._events.conditions
-            if self.packet_counts.late:
+            if self.packet_counts.delayed:
                 present.add(Condition.DELAY)
+            if summary["packets"]["dropped"]:  # by no law that is known
+                present |= {Condition.BURSTS, Condition.CHANGING_LOSS}
+            if self.model.plan.is_realtime:
+                yield from check_real_network(self.model.plan, summary, self._lateness)
             yield from self.packet_counts.diagnostics()
             if self._demand:
                 yield from self._demand.diagnostics(self._trial_steps)

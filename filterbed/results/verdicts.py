@@ -1,20 +1,23 @@
-"""What a run says of its own results: that a filter is overconfident, or that the mean error misleads.
+"""What a run says of its own results: that a filter is overconfident, the mean misleads, or the network interfered.
 
 The terminal, the report, studies and `stress` all take the word *overconfident* from here.
 """
 
 import math
+from collections import Counter
 from collections.abc import Iterator, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from filterbed.diagnostics import Code, Diagnostic
-from filterbed.errors import brief
+from filterbed.errors import brief, counted
 from filterbed.linalg import Array
+from filterbed.model.plan import Plan
 from filterbed.results.confidence_intervals import Samples
 
 _MIN_TRIALS_FOR_PERCENTILES = 10
+_MAX_DISTURBED_SHARE = 0.02  # of packets or readings; a real-time run on one quiet host stays below it
 
 
 class Consistency(NamedTuple):
@@ -85,3 +88,29 @@ def check_mean_error(by_trial: Array, growth: tuple[str, float] | None) -> Itera
             f"{trials:,}. The true mean may be far higher, or grow without bound{percentiles}"
         )
         yield Diagnostic(Code.HEAVY_TAILS, text)
+
+
+def check_real_network(plan: Plan, summary: Mapping[str, Any], lateness: Counter[int]) -> Iterator[Diagnostic]:
+    """For a real-time run. `lateness` counts the packets that came later than simulated, by the number of rounds."""
+    dropped, late = summary["packets"]["dropped"], lateness.total()
+    packets = summary["packets"]["delivered"] + dropped  # those that the scenario let through to a live node
+    missed = sum(node["missed_readings"] for node in summary["nodes"].values())
+    readings = sum(summary["steps"] - node["steps_down"] for node in summary["nodes"].values())
+    if dropped + late <= _MAX_DISTURBED_SHARE * packets and missed <= _MAX_DISTURBED_SHARE * readings:
+        return
+
+    effects, advice = [], []
+    if dropped:
+        effects.append(f"{dropped:,} of {packets:,} packets ({dropped / packets:.1%}) were dropped")
+    if late:
+        how, unit = ("came late", "step") if plan.rounds == 1 else ("missed their round", "round")
+        effects.append(f"{late:,} of {packets:,} packets {how}, by up to {counted(max(lateness), unit)}")
+    if missed:
+        effects.append(f"{missed:,} of {readings:,} readings came too late to be used")
+    if late or missed:
+        advice.append("A longer period helps if a host is busy or the network is slow")
+    if (dropped or late) and not plan.uses_udp:
+        advice.append("If it loses packets, TCP turns that into delays, and network.transport: udp does not")
+    cause = "the real network or a busy host" if late or missed else "the real network"
+    text = f"{cause}, and not only the scenario, shaped this result: {'; '.join(effects)}"
+    yield Diagnostic(Code.REAL_NETWORK, ". ".join([text, *advice]))

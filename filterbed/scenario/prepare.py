@@ -44,6 +44,7 @@ class RunOptions:
     record: int = 10
     central: bool = False
     has_local_nodes: bool = True  # if False, this host need not be able to start external filters
+    uses_the_transport: bool = True  # False for `check` and for a replay, which send no real packet
 
     @classmethod
     def checked(cls, engine: Any, clock: Any, record: Any, central: Any) -> "RunOptions":
@@ -143,6 +144,7 @@ def prepare_document(name: str, original: Document, overrides: Overrides, option
     _check_runnable(resolved, options)
     record = min(options.record, resolved.plan.trials)
     plan = replace(resolved.plan, clock=options.clock, record=record, central=options.central, counts_numbers=True)
+    plan = replace(plan, reports_delays=plan.is_realtime)
     chunk_shape, memory = fit_to_budget(plan)
     stored_paths = _stored_paths(resolved.document)
     return Prepared(
@@ -179,6 +181,12 @@ def _check_runnable(resolved: Resolved, options: RunOptions) -> None:
             (),
             f"has {size // 10**6:,} MB of numbers in its recordings and traces, and a process can be sent "
             f"{_MAX_TABLE_BYTES // 10**6} MB; shorten them, or run it with the inline engine",
+        )
+    if resolved.plan.uses_udp and options.uses_the_transport and options.clock != "realtime":
+        document.add_problem(
+            ("network", "transport"),
+            "is udp, which only a run with --clock realtime can use; "
+            "to simulate the network instead, add --set network.transport=zeromq",
         )
     if options.clock == "realtime" and model.period is None:
         document.add_problem(("period",), "is missing; the real-time clock needs it, such as 10ms")

@@ -93,7 +93,7 @@ def test_released_roles_work_beside_ours(start, released_program, released):
     assert [each.wait(PATIENCE) for each in [head, *members]] == [0] * 4
     expected = inline(scenario).summary
     assert summary.get("numbers_sent") is None  # a released node does not count them
-    later_fates = dict.fromkeys(("out_of_range", "channel_busy", "expired"), 0)
+    later_fates = dict.fromkeys(("out_of_range", "channel_busy", "expired", "dropped"), 0)
     assert later_fates | summary["packets"] == expected["packets"] and summary["malformed_frames"] == 0
     assert summary["mse"] == pytest.approx(expected["mse"], rel=1e-9)
 

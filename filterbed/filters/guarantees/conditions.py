@@ -72,8 +72,8 @@ RANDOM_GAINS = frozenset({Condition.STATE_DEPENDENT_NOISE, Condition.FADING})  #
 # The fields of the plan that this module turns into conditions, or that cannot affect a bound.
 _REVIEWED_FIELDS = {
     Plan: """steps burn_in period trials seed plant nodes cross_covariance recording faults links profiles schedule
-        traces rounds symmetric encoding reach tracks_distances radio truth score assumed central_options sources clock
-        record central counts_numbers chunk_shape""",
+        traces rounds symmetric encoding reach tracks_distances radio transport truth score assumed central_options
+        sources clock record central counts_numbers reports_delays chunk_shape""",
     PlantPlan: "states A B Q x0 P0 nonlinearity multiplicative position angles f input continuous substeps noise truth",
     NodePlan: """name every schedule gains probabilities range_to H D R S bias resolution saturation x0 P0 filter
         position h R_follows_the_state angles sees read noise states battery clock""",

@@ -31,7 +31,7 @@ _FAULT_KEYS = dict.fromkeys(
 _RUN_KEYS: _Tree = {
     **_METRICS,
     **dict.fromkeys(("disagreement", "steps", "trials", "steps_per_second", "bytes_sent", "numbers_sent")),
-    **dict.fromkeys(("overruns", "malformed_frames", "diverged", "warnings", "effective_samples")),
+    **dict.fromkeys(("overruns", "late_packets", "malformed_frames", "diverged", "warnings", "effective_samples")),
     "central": _METRICS,
     "gate": _GATE,
     "radio": dict.fromkeys(("latency", "utilisation")),

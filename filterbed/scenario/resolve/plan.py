@@ -299,6 +299,7 @@ def _with_network(document: Document, plan: Plan, nodes: list[NodePlan | None], 
         encoding=Encoding(section.encoding.bits, section.encoding.header) if section.encoding else None,
         reach=network.reach,
         radio=radio,
+        transport=section.transport,
     )
     if document.problems:
         return plan

@@ -28,7 +28,7 @@ from filterbed.inputs.field_types import (
 from filterbed.inputs.scalars import Duration
 from filterbed.inputs.tables.source import TableOptions
 from filterbed.model.faults import SensorMode, TamperMode
-from filterbed.model.plan import Access
+from filterbed.model.plan import Access, Transport
 from filterbed.network.loss.path_loss import PropagationOptions
 from filterbed.scenario.schema.base import Section, expand_kind
 
@@ -143,6 +143,8 @@ class NetworkSection(LinkFaultsSection):
     """Whether both directions between two nodes use the same random numbers."""
     encoding: EncodingSection | None = None
     radio: RadioSection | None = None
+    transport: Annotated[Transport, one_of(*get_args(Transport))] = "zeromq"
+    """What carries the packets between nodes. `udp` needs the real-time clock."""
 
 
 class FaultSection(Section):
