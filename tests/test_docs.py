@@ -131,6 +131,21 @@ def test_the_example_on_several_hosts(hosts, start):
     assert [each.wait(PATIENCE) for each in started] == [0] * 7
 
 
+@pytest.mark.slow
+def test_the_field_test(hosts, start):
+    shutil.copytree(ROOT / "docs/examples", "docs/examples")
+    (_, make_key), *roles, (_, replay) = console_block("docs/real-networks.md", "openssl")
+    subprocess.run([tool("openssl"), *make_key[1:]], check=True)
+    roles[0][1].append("--steps=100")
+    by_name = dict(zip("abc", hosts, strict=True))
+    started = [
+        start(*(re.sub(r"^a\b", "10.77.0.1", word) for word in words[1:]), prefix=by_name[at]) for at, words in roles
+    ]
+    assert [each.wait(PATIENCE) for each in started] == [0] * 5
+    assert len(filterbed.load("runs/field").packets.to_pandas().query("fate == 'delivered'").groupby("sender")) == 3
+    assert "the original, on these trials" in cli(*replay[1:]).stdout
+
+
 @pytest.mark.parametrize(
     ("example", "page"),
     [

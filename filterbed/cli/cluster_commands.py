@@ -137,12 +137,19 @@ def inject(
     as_json: Annotated[bool, Option("--json", help="Print the answer as JSON.")] = False,
 ) -> None:
     """Change a cluster that is running on the real-time clock, or show its status."""
-    from filterbed.cli.inject import find_address, request_from_words
+    from filterbed.cli.inject import find_run, inject_in_container, own_address, request_from_words
     from filterbed.protocol.remote_control import Remote
     from filterbed.protocol.sockets import Security
 
     request = request_from_words(action, words or [], both_ways, steps)
-    answer = request.ask(Remote(coordinator or find_address(run), Security.from_options(key_file, False)))
+    if not coordinator:
+        found = find_run(run)
+        options = {"--both-ways": both_ways, f"--for={steps}": steps is not None, "--json": as_json}
+        arguments = [*(option for option, is_given in options.items() if is_given), "--", action, *(words or [])]
+        if found.container:
+            raise typer.Exit(inject_in_container(found.container, arguments))
+        coordinator = own_address(found, arguments)
+    answer = request.ask(Remote(coordinator, Security.from_options(key_file, False)))
     if as_json:
         print(json.dumps(answer))
     elif request.action == "status":

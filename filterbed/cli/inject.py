@@ -1,15 +1,22 @@
 """`filterbed inject`: finds a running coordinator and asks it for a fault."""
 
 import re
+import shlex
+import socket
+import subprocess
+import sys
 from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from filterbed.errors import InputError
+from filterbed.errors import EXIT_BAD_INPUT, EXIT_FAILED, InputError, RunError
 from filterbed.inputs.scalars import match_kind
 from filterbed.inputs.yaml_reader import read_value
 from filterbed.protocol.remote_control import Answer, Remote
+from filterbed.protocol.sockets import is_own_address, split_address
 from filterbed.results.storage.folder import RESULTS, RUN_FILE, read_json
+
+_DOCKER_TIMEOUT = 60  # seconds
 
 _USAGE = {
     "cut": "cut FROM TO",
@@ -83,15 +90,58 @@ def _link_fault(sender: str, receiver: str, both_ways: bool) -> dict[str, Any]:
     return {"kind": "link", "from": sender, "to": receiver, "both_ways": both_ways}
 
 
-def find_address(run: Path | None) -> str:
-    """The coordinator address of the run folder, or by default of the newest active real-time run under runs/."""
+class FoundRun(NamedTuple):
+    """Where a run folder says that its coordinator is."""
+
+    address: str
+    container: str | None  # under Compose, unless this process is in that container too
+
+
+def find_run(run: Path | None) -> FoundRun:
+    """The run of that folder. By default this container's, or else the newest active real-time run under runs/."""
     indexes = [read_json(run / RUN_FILE, "a run folder")] if run else _indexes_newest_first()
-    for index in indexes:
-        if index.get("status") == "running" and "address" in index:
-            return str(index["address"])
-    raise InputError(
-        f"{run or RESULTS}: holds no real-time run that is under way; name one with --run or --coordinator"
-    )
+    active = [index for index in indexes if index.get("status") == "running" and "address" in index]
+    if not active:
+        raise InputError(
+            f"{run or RESULTS}: holds no real-time run that is under way; name one with --run or --coordinator"
+        )
+    for index in active:
+        if index.get("container") == socket.gethostname():
+            return FoundRun(str(index["address"]), None)
+    return FoundRun(str(active[0]["address"]), active[0].get("container"))
+
+
+def own_address(found: FoundRun, arguments: list[str]) -> str:
+    """Raises InputError for another machine's address, which may lead anywhere from here."""
+    if not is_own_address(split_address(found.address).host):
+        raise InputError(
+            f"the run's coordinator is at {found.address}, which is not an address of this machine. If it can be "
+            f"reached from here, add --coordinator {found.address}. {_how_under_compose(arguments)}"
+        )
+    return found.address
+
+
+def inject_in_container(container: object, arguments: list[str]) -> int:
+    """Run the command in the coordinator's container, and return its exit code. Raises RunError if Docker fails."""
+    cause = "it has a host name of its own, so its id is unknown"
+    if re.fullmatch("[0-9a-f]{12}", str(container)):
+        command = ["docker", "exec", str(container), "filterbed", "inject", *arguments]
+        try:
+            done = subprocess.run(command, capture_output=True, encoding="utf-8", timeout=_DOCKER_TIMEOUT)
+        except (OSError, subprocess.TimeoutExpired) as error:
+            cause = str(error)
+        else:
+            if done.returncode in (0, EXIT_BAD_INPUT, EXIT_FAILED):
+                print(done.stdout, end="")
+                print(done.stderr, end="", file=sys.stderr)
+                return done.returncode
+            cause = done.stderr.strip()
+    raise RunError(f"cannot reach the container of the run's coordinator: {cause}. {_how_under_compose(arguments)}")
+
+
+def _how_under_compose(arguments: list[str]) -> str:
+    command = shlex.join(["docker", "compose", "exec", "coordinator", "filterbed", "inject", *arguments])
+    return f"Under Compose, run this, with the flags -f and -p that `up` had:\n{command}"
 
 
 def _indexes_newest_first() -> Iterator[dict[str, Any]]:

@@ -3,6 +3,7 @@
 import asyncio
 import math
 import shlex
+import socket
 import time
 from collections.abc import Iterator
 from dataclasses import replace
@@ -70,6 +71,8 @@ class RealtimeCoordinator(Coordinator):
         any member reports a failure or sends an invalid report.
         """
         self.recorder.index_extras["address"] = self.roster.address_from_here
+        if self._services:  # the address holds only in this container, whose host name is its id
+            self.recorder.index_extras["container"] = socket.gethostname()
         self.recorder.flush("running")
         self._step_0_at = time.perf_counter() + _START_LEAD + _START_LEAD_PER_NODE * len(self.model.nodes)
         self.recorder.start_clock(in_seconds=-self.elapsed())

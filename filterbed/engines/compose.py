@@ -13,7 +13,7 @@ from filterbed.engines.container_image import PACKAGES, package_for
 from filterbed.errors import InputError
 from filterbed.installation import PACKAGE, ROOT
 from filterbed.model.plan import Plan
-from filterbed.protocol.sockets import DEFAULT_PORT
+from filterbed.protocol.sockets import DEFAULT_PORT, KEY_VARIABLE
 from filterbed.results.storage.folder import RESULTS, WriteError, write_text
 from filterbed.scenario import bundled
 from filterbed.scenario.overrides import Overrides
@@ -23,7 +23,9 @@ DEFAULT_FILE = Path("docker-compose.yml")
 WATCH_PORT = 8750
 
 _GENERATED_MARKER = "# Written by `filterbed compose`."
+_IMAGE = "filterbed"
 _IMAGE_FOLDER = "filterbed-image"
+_HELPERS = "/helpers"  # on the containers' PYTHONPATH, as in the Dockerfile
 _IMAGE_USER = 1000  # as in the Dockerfile
 _INTERNAL_ALIAS = "coordinator-inside"  # resolves only on the internal network
 _STOP_GRACE_PERIOD = "2m"  # on a busy host, the default of 10 s is too short to finish writing the run folder
@@ -43,6 +45,7 @@ def write_compose(prepared: Prepared, scenario: str, overrides: Overrides, path:
     try:
         (compose_dir / RESULTS).mkdir(parents=True, exist_ok=True)  # else Docker makes it, as root
         header = f"{_GENERATED_MARKER} Start it with `{start_command(path, Path(path.name))}`; results go to ./runs.\n"
+        header += "# With --exit-code-from, the first container to exit ends the run, even a node that you kill.\n"
         services = _services(prepared, scenario, overrides, compose_dir, watch_port)
         write_text(path, header + _compose_yaml(services, publishes=watch_port is not None))
     except (OSError, WriteError) as error:
@@ -88,13 +91,18 @@ def _relative(path: Path, compose_dir: Path) -> str:
 
 
 class _Mounts:
-    """Mounts the host's files read-only under /input, preserving their relative paths."""
+    """Mounts the host's files read-only under /input, preserving their relative paths.
 
-    def __init__(self, compose_dir: Path, code_folders: list[Path], files: list[Path]) -> None:
+    Code may also name a helper's folder in a way that holds only on the host, such as by its absolute path. So each
+    helper is mounted a second time, in a folder that Python searches.
+    """
+
+    def __init__(self, compose_dir: Path, plan: Plan, code_folders: list[Path], files: list[Path]) -> None:
         self._compose_dir = compose_dir
-        self._code_folders = code_folders
+        self._helpers = {path.name: path for path in _top_level_modules(plan) if path.parent not in code_folders}
+        self._code_folders = code_folders + [path if path.is_dir() else path.parent for path in self._helpers.values()]
         self._files = files
-        self._root = Path(os.path.commonpath([compose_dir, *code_folders, *(path.parent for path in files)]))
+        self._root = Path(os.path.commonpath([compose_dir, *self._code_folders, *(path.parent for path in files)]))
 
     def container_path(self, path: Path) -> str:
         return (Path("/input") / path.relative_to(self._root)).as_posix()
@@ -106,14 +114,20 @@ class _Mounts:
         return self._volumes(self._code_folders + self._files)
 
     def _volumes(self, paths: list[Path]) -> list[dict[str, Any]]:
-        volumes = []
-        for path in dict.fromkeys(paths):
-            is_already_mounted = any(folder in path.parents for folder in self._code_folders)
-            if not is_already_mounted:
-                source = _relative(path, self._compose_dir)
-                target = self.container_path(path)
-                volumes.append({"type": "bind", "source": source, "target": target, "read_only": True})
-        return volumes
+        outermost = [path for path in paths if not any(folder in path.parents for folder in self._code_folders)]
+        by_target = {self.container_path(path): path for path in outermost}
+        by_target |= {f"{_HELPERS}/{name}": path for name, path in self._helpers.items()}
+        return [
+            {"type": "bind", "source": _relative(path, self._compose_dir), "target": target, "read_only": True}
+            for target, path in by_target.items()
+        ]
+
+
+def _top_level_modules(plan: Plan) -> list[Path]:
+    """The file or the package folder of each of the user's modules that the plan's code imports."""
+    files = [file for sources in plan.sources.values() for name, file in sources.items() if "." not in name]
+    paths = [file.package_folder or Path(file.path) for file in files]
+    return sorted({path.parent.resolve() / path.name for path in paths})  # a link keeps the name that is imported
 
 
 def _services(
@@ -130,39 +144,54 @@ def _services(
     files = [file.path for file in prepared.files if not file.code_folder]
     if not is_bundled:
         files.append(scenario_file)
-    mounts = _Mounts(compose_dir, code_folders, files)
+    mounts = _Mounts(compose_dir, prepared.plan, code_folders, files)
 
-    build = _relative(_build_context(compose_dir), compose_dir)
     scenario_inside = scenario_file.stem if is_bundled else mounts.container_path(scenario_file)
     flags = _override_flags(prepared, overrides, mounts) + _option_flags(prepared.options)
     services: dict[str, Service] = {
         "coordinator": {
-            "build": build,
             "command": ["coordinator", scenario_inside, *flags, *_listening_flags(watch_port)],
             "user": "0",
             "volumes": [f"./{RESULTS}:/work/{RESULTS}", *mounts.for_the_coordinator()],
         },
-        "plant": {"build": build, "command": ["plant", *_JOIN_FLAGS]},
+        "plant": {"command": ["plant", *_JOIN_FLAGS]},
     }
     if prepared.plan.functions():
         services["plant"]["volumes"] = mounts.for_a_member()
+    packages = {"plant": "", "coordinator": ""}
     for name, node in zip(service_names(prepared.plan), prepared.plan.nodes, strict=True):
         command = ["node", *_JOIN_FLAGS]
         if node.name.startswith("-"):  # otherwise it would be parsed as a flag
             command.append("--")
-        service: Service = {"build": build, "command": [*command, node.name]}
-        if package := package_for(node.filter):
-            service["build"] = {"context": build, "args": {PACKAGES: package}}
+        service: Service = {"command": [*command, node.name]}
         if volumes := mounts.for_a_member():
             service["volumes"] = volumes
         services[name] = service
+        packages[name] = package_for(node.filter) or ""
     # Compose stops a service before its dependencies, so Ctrl-C interrupts the run before the plant exits.
     services["coordinator"]["depends_on"] = list(services)[1:]
     services["coordinator"]["stop_grace_period"] = _STOP_GRACE_PERIOD
     if watch_port is not None:
         services["coordinator"]["networks"] = {"default": {"aliases": [_INTERNAL_ALIAS]}, "page": {}}
         services["coordinator"]["ports"] = [f"127.0.0.1:{watch_port}:{watch_port}"]
-    return services
+    images = _image_keys(packages, _relative(_build_context(compose_dir), compose_dir))
+    return {name: images[name] | service | {"environment": [KEY_VARIABLE]} for name, service in services.items()}
+
+
+def _image_keys(packages: dict[str, str], context: str) -> dict[str, Service]:
+    """Give each service the image for its Debian package, if any. Only the first with that image builds it.
+
+    docker-compose 1.29 ignores `pull_policy`, and would try to pull an image that it has not built yet. It takes the
+    services in the file's order, but the coordinator last, so the plant must come first here.
+    """
+    keys: dict[str, Service] = {}
+    built = set()
+    for name, package in packages.items():
+        keys[name] = {"image": f"{_IMAGE}-{package}" if package else _IMAGE, "pull_policy": "never"}
+        if package not in built:
+            keys[name]["build"] = {"context": context, "args": {PACKAGES: package}}
+            built.add(package)
+    return keys
 
 
 def _listening_flags(watch_port: int | None) -> list[str]:

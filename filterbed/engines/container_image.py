@@ -21,7 +21,7 @@ _DEBIAN_PACKAGES = {  # by the program that each provides
     "ruby": "ruby",
 }
 _IN_THE_IMAGE = ("python", "python3")
-_HOW_TO_ADD = f"in the file, give its nodes `build: {{context: ..., args: {{{PACKAGES}: its Debian packages}}}}`"
+_HOW_TO_ADD = f"in the file, list its Debian packages in the plant's {PACKAGES}, which builds the common image"
 
 
 def package_for(filter: FilterPlan) -> str | None:

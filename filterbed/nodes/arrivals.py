@@ -11,13 +11,14 @@ from filterbed.protocol.messages import WirePacket
 class Arrivals:
     """Passes each packet to the node's inbox once, in the round in which it is due or else the first after it came.
 
-    A repeat is counted as malformed and ignored. So is a packet so late that the coordinator takes it for dropped.
+    It ignores a repeat, and a packet so late that the coordinator takes it for dropped.
     """
 
     def __init__(self, model: Model, core: NodeCore) -> None:
         assert model.period
         self._core = core
         self._rounds = model.rounds
+        self._may_repeat = model.plan.uses_udp
         self._max_lateness = steps_until_dropped(model.period)
         self._waiting: list[WirePacket] = []
         self._taken: dict[int, set[tuple[int, int]]] = {}  # by the step that they were due at: (sender, exchange)
@@ -51,11 +52,13 @@ class Arrivals:
 
     def _take(self, packet: WirePacket, now: int, failure: Fate | None = None) -> None:
         step_due, key = _due(packet) // self._rounds, (packet.sender, packet.exchange)
+        if self._step > step_due + self._max_lateness or key in self._taken.get(step_due, ()):
+            if self._may_repeat:  # an old repeat looks like a late packet
+                self._core.malformed += 1
+            return
+        if failure:
+            packet = packet._replace(outcomes=outcome_to_bytes(-failure), twice=b"", checksums=b"")
         try:
-            if self._step > step_due + self._max_lateness or key in self._taken.get(step_due, ()):
-                raise Malformed("too late, or a repeat")
-            if failure:
-                packet = packet._replace(outcomes=outcome_to_bytes(-failure), twice=b"", checksums=b"")
             self._core.inbox.receive(packet, now)
         except Malformed:
             self._core.malformed += 1

@@ -56,7 +56,7 @@ class Connection:
             if event & _ABORTED:
                 aborted += 1
             if event & _REJECTED or aborted >= _MAX_ABORTED:
-                raise self._refusal("the key is wrong, or only one side has a key")
+                raise self._refusal("the key is wrong, only one side has a key, or another program listens there")
         raise RunError(f"no coordinator answered at {self._address} within {timeout:g} s")
 
     def add_lifeline(self) -> None:

@@ -60,6 +60,14 @@ def local_address_for(host: str, port: int) -> str:
         return str(probe.getsockname()[0])
 
 
+def is_own_address(host: str) -> bool:
+    """Whether it is an IP address of this machine. It sends nothing, and so does not look up a name."""
+    try:
+        return ipaddress.ip_address(host).is_loopback or local_address_for(host, DEFAULT_PORT) == host
+    except (ValueError, OSError):
+        return False
+
+
 def send_large(sender: Socket, message: Message) -> None:
     """Send without copying: faster than a plain send for a large message, and slower for a small one."""
     sender.send(encode_large(message), copy=False)

@@ -34,6 +34,7 @@ from ruamel.yaml import YAML
 import filterbed
 
 ENGINE = SHARED / "tools/docker-engine"  # whose ports are published in a network namespace of its own
+ON_THE_ENGINES_HOST = [ENGINE, "exec"] if "private-docker" in os.environ.get("DOCKER_HOST", "") else []
 HOST_USER = 4321 if os.geteuid() == 0 else os.geteuid()
 
 
@@ -61,9 +62,9 @@ def clone():
 def compose(request):
     if not shutil.which("docker") or call("docker", "info", check=False).returncode:
         unavailable("no Docker engine is running")
-    program = (
-        ["docker-compose"] if call("docker", "compose", "version", check=False).returncode else ["docker", "compose"]
-    )
+    program = getattr(request, "param", "docker compose").split()
+    if not shutil.which(program[0]) or call(*program, "version", check=False).returncode:
+        unavailable(f"{' '.join(program)} is not installed")
     command = [*program, "--project-name", f"filterbed-test-{os.getpid()}"]
     clone()
 
@@ -73,12 +74,20 @@ def compose(request):
         return done.stdout
 
     yield run
-    call(*command, "down", "--timeout=1", "--rmi=local", "--remove-orphans", check=False)
+    call(*command, "down", "--timeout=1", "--remove-orphans", check=False)
+
+
+def containers(compose):
+    return json.loads(call("docker", "inspect", *compose("ps", "--all", "--quiet").split()).stdout)
 
 
 def exit_codes(compose):
-    containers = json.loads(call("docker", "inspect", *compose("ps", "--all", "--quiet").split()).stdout)
-    return {each["Config"]["Labels"]["com.docker.compose.service"]: each["State"]["ExitCode"] for each in containers}
+    services = {each["Config"]["Labels"]["com.docker.compose.service"]: each for each in containers(compose)}
+    return {name: each["State"]["ExitCode"] for name, each in services.items()}
+
+
+def inject_on_the_host(*words, check=True):
+    return call(*ON_THE_ENGINES_HOST, sys.executable, "-m", "filterbed", "inject", *words, check=check)
 
 
 def latest_liveness(folder):
@@ -102,7 +111,10 @@ def test_two_files_in_one_folder_are_started_as_two_projects():
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize("compose", ["docker compose", "docker-compose"], indirect=True)
 def test_the_cluster_in_containers_agrees_with_inline_and_leaves_its_results_to_the_user(compose):
+    file = Path("docker-compose.yml")  # with an image that does not exist yet, as on a first run
+    file.write_text(file.read_text().replace('image: "filterbed"', f'image: "filterbed-test-{os.getpid()}"'))
     Path("runs").mkdir()
     os.chown("runs", HOST_USER, -1)
     compose("up", "--build")
@@ -113,6 +125,74 @@ def test_the_cluster_in_containers_agrees_with_inline_and_leaves_its_results_to_
     np.testing.assert_allclose(result.estimates, expected.estimates, rtol=0, atol=1e-9)
     assert result.packets.equals(expected.packets)
     assert compose("run", "--rm", "-T", "--entrypoint=id", "plant", "-u").strip() == "1000"
+    assert len({each["Image"] for each in containers(compose)}) == 1
+    compose("down")
+    call("docker", "image", "rm", "--no-prune", f"filterbed-test-{os.getpid()}")
+
+
+@pytest.mark.slow
+def test_an_edit_of_the_source_does_not_install_the_dependencies_again(compose):
+    def pip_layers():
+        image = call("docker", "build", "--quiet", ".").stdout.strip()
+        history = call("docker", "history", "--no-trunc", "--format={{.CreatedAt}} {{.ID}} {{.CreatedBy}}", image)
+        return [line for line in history.stdout.splitlines() if "pip install" in line]
+
+    source, dependencies = pip_layers()
+    with Path("filterbed/errors.py").open("a") as file:
+        file.write("# edited\n")
+    new_source, new_dependencies = pip_layers()
+    assert "requirements.lock" in dependencies and new_dependencies == dependencies and new_source != source
+
+
+@pytest.mark.slow
+def test_helpers_in_other_folders_are_mounted(compose):
+    write("lib/gain.py", "import pathlib\nGAIN = float(pathlib.Path(__file__).with_name('gain.txt').read_text())")
+    write("lib/gain.txt", "0.5")
+    write("lib/random.py", "raise SystemExit('shadowed')")
+    write("far/tools/__init__.py", "from tools.scale import SCALE")
+    write("far/tools/scale.py", "SCALE = 3")
+    write("mine/f.py", f"""\
+import pathlib, sys
+sys.path.insert(0, str(pathlib.Path(__file__).parent / "../lib"))
+sys.path.append({str(Path("far").resolve())!r})
+import filterbed, gain, tools
+
+class F(filterbed.Filter):
+    def update(self, k, y, packets):
+        return self.x * gain.GAIN + tools.SCALE * y[0], self.P
+""")  # fmt: skip
+    scenario = write("mine/s.json", linear(filter="f.py:F"))
+    call(sys.executable, "-m", "filterbed", "compose", scenario)
+    compose("up", "--build", "--exit-code-from", "coordinator")
+    (folder,) = Path("runs").iterdir()
+    assert_the_same_estimates(filterbed.load(folder), inline(scenario, out="here"))
+
+
+@pytest.mark.alone
+def test_udp_with_a_key_injection_from_the_host_and_the_recipe_for_ci(compose, monkeypatch):
+    scenario = linear(period="50ms", steps=400, network={"topology": "full", "transport": "udp"})
+    call(sys.executable, "-m", "filterbed", "compose", write("s.json", scenario), "--clock=realtime", "--expect=mse<0")
+    monkeypatch.setenv("FILTERBED_KEY", "a long enough shared secret")
+    monkeypatch.setenv("COMPOSE_PROJECT_NAME", f"filterbed-test-{os.getpid()}")
+    (recipe,) = re.findall(r"```bash\n(.*?)```", (ROOT / "docs/deployment.md").read_text(), re.S)
+    up, rest = recipe.split("\n", 1)
+    call("bash", "-c", up)
+    (folder,) = wait_until(lambda: list(Path("runs").glob("*")), "the run folder")
+    logged_past(folder, 0)
+    assert all(f"FILTERBED_KEY={os.environ['FILTERBED_KEY']}" in each["Config"]["Env"] for each in containers(compose))
+    monkeypatch.delenv("FILTERBED_KEY")  # the container has it
+    assert json.loads(inject_on_the_host("cut", 1, 2, "--for=10", "--both-ways", "--json").stdout)["numbers"] == [0]
+    assert inject_on_the_host("crash", 9, check=False).returncode == 2
+    running = (folder / "run.json").read_text()
+
+    assert call("bash", "-c", rest, check=False).returncode == 1  # of the expectation
+    result = filterbed.load(folder)
+    assert result.summary["status"] == "completed" and result.summary["nodes"]["3"]["steps_down"] > 0
+    assert all(result.summary["packets"][fate] for fate in ("delivered", "cut", "down"))
+    assert "are the same as the original's" in cli("replay", folder, "--out=again", code=1).stdout
+    (folder / "run.json").write_text(running)  # as if the coordinator had been killed
+    gone = inject_on_the_host("status", check=False)
+    assert gone.returncode == 3 and "No such container" in gone.stderr
 
 
 @pytest.mark.alone
@@ -209,6 +289,8 @@ def test_the_image_gets_octave_or_says_what_it_lacks():
         services["node-1"]["build"]["args"] == {"PACKAGES": "octave"}
         and "ARG PACKAGES" in (ROOT / "Dockerfile").read_text()
     )
+    built = {each["image"]: name for name, each in services.items() if "build" in each}
+    assert built == {"filterbed": "plant", "filterbed-octave": "node-1"} and services["node-2"]["image"] == "filterbed"
     assert "--set=nodes[0].filter.interpreter=null" in services["coordinator"]["command"]
 
 
@@ -216,22 +298,20 @@ def test_the_image_gets_octave_or_says_what_it_lacks():
 def test_the_example_of_the_docs(compose):
     (written,) = re.findall(r"^filterbed (compose .*)", (ROOT / "docs/deployment.md").read_text(), re.M)
     call(sys.executable, "-m", "filterbed", *written.split())
-    up, *others = [words[2:] for _, words in console_block("docs/deployment.md", "docker compose")]
+    up, inject, pause = [words[2:] for _, words in console_block("docs/deployment.md", "docker compose")]
     file_and_project = up[: up.index("up")]
     try:
         compose(*up, own_project=False)
         (folder,) = wait_until(lambda: list(Path("runs").glob("*")), "the run folder")
         logged_past(folder, 0)
-        for words in others:
-            if "exec" in words:  # there is no terminal here
-                words.insert(words.index("exec") + 1, "-T")
-            compose(*words, own_project=False)
+        inject_on_the_host(*inject)
+        compose(*pause, own_project=False)
         # The folder lags behind the run, and on a busy machine node 3 may have been down before all this.
         (injection,) = wait_until(lambda: index_of(folder)["summary"]["injections"], "the injection to be logged")
         assert injection["action"] == "partition 1,2 | 3,4,5"
         wait_until(lambda: latest_liveness(folder) == [True, True, False, True, True], "node 3 alone to be down")
     finally:
-        compose(*file_and_project, "down", "--timeout=1", "--rmi=local", own_project=False)
+        compose(*file_and_project, "down", "--timeout=1", own_project=False)
 
 
 @pytest.mark.slow
@@ -284,16 +364,15 @@ def test_the_readmes_two_commands_give_a_live_page_on_loopback_alone(compose):
         network = container["NetworkSettings"]
         assert network["Ports"] == {f"{port}/tcp": [{"HostIp": "127.0.0.1", "HostPort": str(port)}]}
         outer = network["Networks"]["live_page"]["IPAddress"]
-        there = [ENGINE, "exec"] if "private-docker" in os.environ.get("DOCKER_HOST", "") else []
-        visit = call(*there, sys.executable, "-c", VISIT, url, f"{outer}:5555", f"{outer}:{port}")
+        visit = call(*ON_THE_ENGINES_HOST, sys.executable, "-c", VISIT, url, f"{outer}:5555", f"{outer}:{port}")
         page, status, answer, open_addresses = json.loads(visit.stdout)
         assert "<title>filterbed</title>" in page and status["status"] == "running"
         assert f"{outer}:5555" not in open_addresses
-        assert answer["label"] in live("exec", "-T", "coordinator", "filterbed", "inject", "status")
+        assert answer["label"] in inject_on_the_host("status").stdout
 
         wait_until(lambda: "squared error" in live("logs", "--no-color", "coordinator"), "a line of progress")
         live("stop")  # as Ctrl-C does
         log = live("logs", "--no-color", "coordinator")
         assert "node 9 has joined" in log and "all nodes" in log and "interrupted; results in" in log
     finally:
-        live("down", "--timeout=1", "--rmi=local")
+        live("down", "--timeout=1")

@@ -16,7 +16,7 @@ import msgpack
 import psutil
 import pytest
 import zmq
-from helpers import PATIENCE, cli, inline, linear, logged_past, wait_until, write
+from helpers import PATIENCE, cli, index_of, inline, linear, logged_past, wait_until, write
 from zmq.utils.monitor import recv_monitor_message
 
 from filterbed.protocol.codec import MAX_FRAME
@@ -49,6 +49,38 @@ def test_going_beyond_loopback_needs_a_key_or_a_flag(hosts, start):
         refused = start(*arguments, prefix=hosts[0])
         assert "--trusted-network" in refused.communicate(timeout=PATIENCE)[1]
         assert refused.returncode == 2
+
+
+def test_a_name_to_listen_on_that_does_not_resolve_is_named(hosts, start):
+    refused = start("coordinator", "fading", "--listen=nowhere.invalid:5555", "--trusted-network", prefix=hosts[0])
+    assert "the name nowhere.invalid does not resolve" in refused.communicate(timeout=PATIENCE)[1]
+    assert refused.returncode == 2
+
+
+@pytest.mark.slow
+def test_inject_dials_another_machines_address_only_when_asked(hosts, start):
+    key = ("--key-file", write("key", "a long enough shared secret"))
+    head = start("coordinator", "fading", "--listen=10.77.0.2:5555", *key, prefix=hosts[1])
+    head.stderr.readline()
+    index = index_of(inline(SCENARIO, out="elsewhere").folder) | {
+        "status": "running",
+        "address": "tcp://10.77.0.2:5555",
+    }
+    write("elsewhere/run.json", index)
+
+    def inject(host, *arguments, **options):
+        process = start("inject", "status", *arguments, *key, prefix=host, **options)
+        return "".join(process.communicate(timeout=PATIENCE)), process.returncode
+
+    text, code = inject(hosts[0], "--run=elsewhere")
+    assert code == 2 and "add --coordinator tcp://10.77.0.2:5555" in text
+    assert "docker compose exec coordinator filterbed inject -- status" in text
+    assert subprocess.check_output([*hosts[0], "ip", "neighbour", "show", "10.77.0.2"]) == b""  # not even ARP
+    assert inject(hosts[0], "--coordinator=10.77.0.2:5555")[1] == inject(hosts[1], "--run=elsewhere")[1] == 0
+
+    write("elsewhere/run.json", index | {"container": "--privileged"})
+    text, code = inject(hosts[1], "--run=elsewhere")
+    assert code == 3 and "its id is unknown" in text and "docker compose exec" in text
 
 
 @pytest.mark.slow
