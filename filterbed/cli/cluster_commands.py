@@ -137,7 +137,7 @@ def inject(
     as_json: Annotated[bool, Option("--json", help="Print the answer as JSON.")] = False,
 ) -> None:
     """Change a cluster that is running on the real-time clock, or show its status."""
-    from filterbed.cli.inject import find_run, inject_in_container, own_address, request_from_words
+    from filterbed.cli.inject import check_is_on_this_machine, find_run, inject_in_container, request_from_words
     from filterbed.protocol.remote_control import Remote
     from filterbed.protocol.sockets import Security
 
@@ -148,7 +148,8 @@ def inject(
         arguments = [*(option for option, is_given in options.items() if is_given), "--", action, *(words or [])]
         if found.container:
             raise typer.Exit(inject_in_container(found.container, arguments))
-        coordinator = own_address(found, arguments)
+        check_is_on_this_machine(found.address, arguments)
+        coordinator = found.address
     answer = request.ask(Remote(coordinator, Security.from_options(key_file, False)))
     if as_json:
         print(json.dumps(answer))

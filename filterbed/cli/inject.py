@@ -111,14 +111,13 @@ def find_run(run: Path | None) -> FoundRun:
     return FoundRun(str(active[0]["address"]), active[0].get("container"))
 
 
-def own_address(found: FoundRun, arguments: list[str]) -> str:
-    """Raises InputError for another machine's address, which may lead anywhere from here."""
-    if not is_own_address(split_address(found.address).host):
+def check_is_on_this_machine(address: str, arguments: list[str]) -> None:
+    """Raise InputError for another machine's address, which may lead anywhere from here."""
+    if not is_own_address(split_address(address).host):
         raise InputError(
-            f"the run's coordinator is at {found.address}, which is not an address of this machine. If it can be "
-            f"reached from here, add --coordinator {found.address}. {_how_under_compose(arguments)}"
+            f"the run's coordinator is at {address}, which is not an address of this machine. If it can be "
+            f"reached from here, add --coordinator {address}. {_how_under_compose(arguments)}"
         )
-    return found.address
 
 
 def inject_in_container(container: object, arguments: list[str]) -> int:

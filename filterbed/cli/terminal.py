@@ -136,7 +136,7 @@ def _show_run_as_text(summary: dict[str, Any]) -> None:
         if "overruns" in summary or summary["late_packets"]:
             facts.append(counted(summary["late_packets"], "late packet"))
         if summary["malformed_frames"]:
-            facts.append(f"{summary['malformed_frames']:,} malformed frames dropped")
+            facts.append(counted(summary["malformed_frames"], "malformed or stray frame") + " ignored")
         say(", ".join(facts))
     if "replay" in summary:
         difference = summary["replay"]["largest_difference"]

@@ -212,7 +212,11 @@ class RealtimeCoordinator(Coordinator):
         if any(sender != PLANT for sender in [*before, *blocked]):
             self.recorder.outages.add("unreachable", member, steps)
         if blocked and not before:
-            hint = "; does a firewall stop UDP?" if self.model.plan.uses_udp and PLANT not in blocked else ""
+            hint = (
+                "; a firewall may stop UDP, or its delay is long"
+                if self.model.plan.uses_udp and PLANT not in blocked
+                else ""
+            )
             self.diagnostics.add(
                 Code.NODE_UNREACHABLE,
                 f"{self.title(member)} is running, but gets nothing from {brief(map(self.title, blocked))}{hint}",

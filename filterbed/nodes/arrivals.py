@@ -18,42 +18,46 @@ class Arrivals:
         assert model.period
         self._core = core
         self._rounds = model.rounds
-        self._may_repeat = model.plan.uses_udp
+        self._uses_udp = model.plan.uses_udp
         self._max_lateness = steps_until_dropped(model.period)
         self._waiting: list[WirePacket] = []
         self._taken: dict[int, set[tuple[int, int]]] = {}  # by the step that they were due at: (sender, exchange)
         self._step = core.first_step
-        self._last_step_down = core.first_step - 1
+        self._stalled_steps: set[int] = set()
 
     def add(self, packet: WirePacket) -> None:
         self._waiting.append(packet)
 
     def deliver(self, now: int, stalled: bool) -> None:
-        """End the exchange `now`. A packet is `down` if the node has been down or stalled since it was due."""
+        """End the exchange `now`. A packet is `down` if the node is stalled now, or was down when it was due."""
         self._step = now // self._rounds
-        self._taken.pop(self._step - self._max_lateness - 1, None)
+        forgotten = self._step - self._max_lateness - 1
+        self._taken.pop(forgotten, None)
+        self._stalled_steps.discard(forgotten)
         if stalled:
-            self._last_step_down = self._step
+            self._stalled_steps.add(self._step)
         waiting, self._waiting = self._waiting, []
         for packet in waiting:
+            step_due = _due(packet) // self._rounds
             if _due(packet) > now:
                 self._waiting.append(packet)
-            elif _due(packet) // self._rounds <= self._last_step_down:
+            elif stalled or step_due in self._stalled_steps or step_due < self._core.first_step:
                 self._take(packet, now, Fate.down)
             else:
                 self._take(packet, now)
 
     def end(self) -> None:
-        """Log the packets that are still waiting, so that the coordinator does not take them for dropped."""
+        """Log the packets that came too late for the last step, so that the coordinator does not call them dropped."""
         self._step += 1
         for packet in self._waiting:
-            self._take(packet, packet.exchange, Fate.in_flight)
+            if _due(packet) // self._rounds < self._step:
+                self._take(packet, packet.exchange, Fate.in_flight)
         self._waiting.clear()
 
     def _take(self, packet: WirePacket, now: int, failure: Fate | None = None) -> None:
         step_due, key = _due(packet) // self._rounds, (packet.sender, packet.exchange)
         if self._step > step_due + self._max_lateness or key in self._taken.get(step_due, ()):
-            if self._may_repeat:  # an old repeat looks like a late packet
+            if self._uses_udp:  # only datagrams repeat, and an old repeat looks like a late packet
                 self._core.malformed += 1
             return
         if failure:

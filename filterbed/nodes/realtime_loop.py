@@ -54,9 +54,9 @@ class RealtimeLoop:
         self._distances: dict[int, Array] = {}  # by step
         self._rounds = member.model.rounds
         self._round_length = round_length(member.model.plan)
-        # Those whose silence is reported.
-        self._sender_names = {sender: member.model.names[sender] for sender in member.model.senders(member.position)}
-        self._sender_names[PLANT] = THE_PLANT.title
+        # The names of the senders that the coordinator is told of if they fall silent.
+        self._watched_senders = {sender: member.model.names[sender] for sender in member.model.senders(member.position)}
+        self._watched_senders[PLANT] = THE_PLANT.title
         self._heard: set[int] = set()  # the senders heard from in this step
         self._last_heard: dict[int, int] = {}  # the latest step in which each sender was heard from
         self._reported_silent: list[str] = []
@@ -99,6 +99,9 @@ class RealtimeLoop:
     def _is_crashed(self, k: int) -> bool:
         return bool(self._member.model.is_crashed(self._member.position, np.array(k)))
 
+    def _has_stalled(self, k: int) -> bool:
+        return self._member.now() > k + self._stall_steps
+
     def _await_end_of_crash(self) -> int:
         """Sleep through a crash in the timeline, if one is active. Returns the first step that the node can take."""
         member = self._member
@@ -111,7 +114,7 @@ class RealtimeLoop:
     def _step(self, k: int, flags: int) -> None:
         """Run and report step k. A stalled node still calls its filter, with no reading and no packets in or out."""
         member, core = self._member, self.core
-        stalled = member.now() > k + self._stall_steps
+        stalled = self._has_stalled(k)
         reading = self._take_reading(k, wait=not stalled)
         if reading is None or stalled:
             reading = np.full(self._reading_shape, np.nan)
@@ -139,7 +142,7 @@ class RealtimeLoop:
         deadline = k + (round + 1) * self._round_length
         outgoing = self._radio.send(core, 0, k, round, deadline) if self._radio and not stalled else core.send(k, round)
         outgoing = [each for each in outgoing if each.packet.outcomes]  # nobody waits for a tick
-        if outgoing and not stalled:
+        if outgoing and not (stalled or self._has_stalled(k)):  # it may have been paused since the step began
             if round > 0 and len(core.inbox.log):
                 # These packets depend on those received so far. A replay needs both, even if the node is killed now.
                 member.send(core.report())
@@ -154,11 +157,13 @@ class RealtimeLoop:
         Only the coordinator knows whether they have been sending.
         """
         if stalled or not self._last_heard:
-            self._heard.update(self._sender_names)
+            self._heard.update(self._watched_senders)
         self._last_heard |= dict.fromkeys(self._heard, k)
         self._heard.clear()
         silent = [
-            name for sender, name in self._sender_names.items() if k - self._last_heard[sender] >= self._silence_steps
+            name
+            for sender, name in self._watched_senders.items()
+            if k - self._last_heard[sender] >= self._silence_steps
         ]
         if silent != self._reported_silent or (silent and k % (self._silence_steps // 4) == 0):
             self._member.send(messages.Waiting(silent))
@@ -209,7 +214,7 @@ class RealtimeLoop:
                 self.core.malformed += 1
             else:
                 self._arrivals.add(packet)
-                self._sender_names.pop(packet.sender, None)  # the link works, so silence from now on is only loss
+                self._watched_senders.pop(packet.sender, None)  # the link works, so silence from now on is only loss
         for _ in range(_MAX_FRAMES):
             try:
                 self._buffer_message(codec.decode(self._member.inbox.recv(zmq.NOBLOCK)))

@@ -37,6 +37,7 @@ class PacketMatcher:
         self._only_from_receiver: dict[_Key, int] = {}  # their outcomes
         self._settled: list[_Record] = []
         self._lateness: Counter[int] = Counter()
+        self._longest_lateness = [0] * len(model.links)  # in rounds
 
     def add_report(self, node: int, first_step: int, flags: bytes, packets: SentPackets) -> None:
         live = self._live[node]
@@ -85,34 +86,35 @@ class PacketMatcher:
 
     def _add_sent(self, record: _Record) -> None:
         key = (record.link, record.exchange)
-        if record.outcome == -Fate.in_flight:  # an older member does not say when it is due, so it is never overdue
+        if record.outcome == -Fate.in_flight:  # a sender that ignores `reports_delays`: the delay may be any
             record = record._replace(outcome=LONGEST_DELAY)
         if record.outcome < 0:  # it never went on the wire
             self._settled.append(record)
         elif key in self._only_from_receiver:
-            self._count_if_late(record.outcome, self._only_from_receiver.pop(key))
+            self._count_if_late(record, self._only_from_receiver.pop(key))
         else:
             self._unanswered[self._model.links[record.link].receiver][key] = record
 
     def _add_received(self, record: _Record) -> None:
         key, link = (record.link, record.exchange), self._model.links[record.link]
-        has_sender_moved_on = len(self._live[link.sender]) > record.exchange // self._model.rounds
+        has_sender_reported_the_step = len(self._live[link.sender]) > record.exchange // self._model.rounds
         if sent := self._unanswered[link.receiver].pop(key, None):
-            self._count_if_late(sent.outcome, record.outcome)
-        elif has_sender_moved_on and record.outcome == -Fate.down:
-            return  # it is settled already; a node that has restarted cannot tell a repeat
+            self._count_if_late(sent, record.outcome)
+        elif has_sender_reported_the_step and record.outcome == -Fate.down:
+            return  # so it is settled already. A receiver that has restarted cannot know that it is a repeat.
         else:
             self._only_from_receiver[key] = record.outcome
         self._settled.append(record)
 
-    def _count_if_late(self, simulated: int, real: int) -> None:
-        if real > simulated:
-            self._lateness[real - simulated] += 1
+    def _count_if_late(self, sent: _Record, real_outcome: int) -> None:
+        if (lateness := real_outcome - sent.outcome) > 0:
+            self._lateness[lateness] += 1
+            self._longest_lateness[sent.link] = max(self._longest_lateness[sent.link], lateness)
 
     def _settle_unanswered(self, record: _Record, live: bytearray) -> None:
-        """A packet waits out its delay at the receiver, which must therefore be up from its sending on."""
-        rounds = self._model.rounds
-        step_sent, step_due = record.exchange // rounds, (record.exchange + record.outcome) // rounds
+        """It is dropped only if the receiver was up from its sending until it was due, however late that link runs."""
+        due = record.exchange + record.outcome + self._longest_lateness[record.link]
+        step_sent, step_due = record.exchange // self._model.rounds, due // self._model.rounds
         fate = Fate.dropped if step_due < len(live) else Fate.in_flight
         if live.find(0, step_sent, step_due + 1) >= 0:
             fate = Fate.down

@@ -101,12 +101,12 @@ def check_real_network(plan: Plan, summary: Mapping[str, Any], lateness: Counter
 
     effects, advice = [], []
     if dropped:
-        effects.append(f"{dropped:,} of {packets:,} packets ({dropped / packets:.1%}) were dropped")
+        effects.append(f"{dropped / packets:.1%} of the packets were dropped ({dropped:,} of {packets:,})")
     if late:
         how, unit = ("came late", "step") if plan.rounds == 1 else ("missed their round", "round")
-        effects.append(f"{late:,} of {packets:,} packets {how}, by up to {counted(max(lateness), unit)}")
+        effects.append(f"{late / packets:.1%} of the packets {how}, by up to {counted(max(lateness), unit)}")
     if missed:
-        effects.append(f"{missed:,} of {readings:,} readings came too late to be used")
+        effects.append(f"{missed / readings:.1%} of the readings came too late to be used")
     if late or missed:
         advice.append("A longer period helps if a host is busy or the network is slow")
     if (dropped or late) and not plan.uses_udp:

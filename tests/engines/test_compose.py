@@ -170,7 +170,7 @@ class F(filterbed.Filter):
 
 @pytest.mark.alone
 def test_udp_with_a_key_injection_from_the_host_and_the_recipe_for_ci(compose, monkeypatch):
-    scenario = linear(period="50ms", steps=400, network={"topology": "full", "transport": "udp"})
+    scenario = linear(period="50ms", steps=600, network={"topology": "full", "transport": "udp"})
     call(sys.executable, "-m", "filterbed", "compose", write("s.json", scenario), "--clock=realtime", "--expect=mse<0")
     monkeypatch.setenv("FILTERBED_KEY", "a long enough shared secret")
     monkeypatch.setenv("COMPOSE_PROJECT_NAME", f"filterbed-test-{os.getpid()}")

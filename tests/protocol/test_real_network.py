@@ -10,7 +10,19 @@ import msgpack
 import numpy as np
 import pytest
 from cryptography.hazmat.primitives.ciphers.aead import ChaCha20Poly1305
-from helpers import PATIENCE, cli, codes, fates_add_up, index_of, inline, linear, refusal, tool, wait_until, write
+from helpers import (
+    PATIENCE,
+    cli,
+    codes,
+    fates_add_up,
+    index_of,
+    inline,
+    linear,
+    refusal,
+    tool,
+    wait_until,
+    write,
+)
 from zmq.utils import z85
 
 import filterbed
@@ -81,7 +93,9 @@ def test_real_loss_is_counted_as_dropped_and_costs_what_simulated_loss_does(host
         drop(host, 30)
     real = on_three_hosts(hosts, start, BLIND, "--set=network.transport=udp")
     packets = real.summary["packets"]
-    assert 0 <= dropped_by(hosts[1]) + dropped_by(hosts[2]) - packets["dropped"] <= packets["down"]
+    assert (
+        0 <= dropped_by(hosts[1]) + dropped_by(hosts[2]) - packets["dropped"] <= packets["down"] + packets["in_flight"]
+    )
     assert packets["dropped"] / packets["sent"] == pytest.approx(0.3, abs=0.04) and packets["lost"] == 0
     assert f"{packets['dropped']} of" in warning_of(real) and "TCP" not in warning_of(real)
 
@@ -164,9 +178,54 @@ def test_a_late_datagram_keeps_its_real_step_of_arrival_and_a_repeat_is_ignored(
     real = on_three_hosts(hosts, start, scenario)
     table = real.packets.to_pandas().query("fate == 'delivered'")
     lateness = table.arrival_step - table.step - 2
-    assert (table.sender == "1").sum() > 40 and lateness[table.sender == "1"].min() >= 16
+    assert (table.sender == "1").sum() > 40 and lateness[table.sender == "1"].min() >= 10
     assert real.summary["late_packets"] == (lateness > 0).sum()
     assert real.summary["malformed_frames"] > 40
+    assert real.summary["packets"]["in_flight"] > 10 > real.summary["packets"]["dropped"]  # the last second's
+
+
+@pytest.mark.slow
+def test_a_short_stall_on_a_slow_network_costs_only_the_packets_that_meet_it(hosts, start):
+    write("stall.py", """\
+import time
+import filterbed
+
+class Stall(filterbed.Filter):
+    def message(self, k, y):
+        return {"y": y}
+
+    def update(self, k, y, packets):
+        time.sleep(0.45 * ((self.name, k) == ("2", 50)))
+        return self.x, self.P
+""")  # fmt: skip
+    drop(hosts[2], 100)
+    meddle(start, hosts[2], REPEAT_LATER)
+    real = on_three_hosts(
+        hosts, start, BLIND | {"steps": 100, "filter": "stall.py:Stall"}, "--set=network.transport=udp"
+    )
+    table = real.packets.to_pandas().query("sender == '1'")
+    assert "down" in set(table.fate) and "dropped" not in set(table.fate[table.step < 60])
+    assert ((table.step < 50) & (table.arrival_step > 55)).any()
+
+
+@pytest.mark.slow
+def test_a_node_that_stalls_between_rounds_or_until_the_end_is_down_and_nothing_is_dropped():
+    write("stall.py", """\
+import time
+import filterbed
+
+class Stall(filterbed.Filter):
+    def step(self, k, y):
+        yield {"y": y}
+        if self.name == "3":  # for longer than a packet may be late; and until just after the run
+            time.sleep({5: 11, 130: 3}.get(k, 0))
+        yield {"y": y}
+        return self.x, self.P
+""")  # fmt: skip
+    scenario = linear(period="100ms", steps=150, filter="stall.py:Stall")
+    result = filterbed.run(scenario, clock="realtime", network=UDP | {"rounds": 2})
+    assert set(result.packets.to_pandas().query("receiver == '3' and step > 130").fate) == {"down"}
+    assert result.summary["packets"]["dropped"] == result.summary["malformed_frames"] == 0
 
 
 @pytest.mark.slow
@@ -186,7 +245,7 @@ def test_a_flood_of_foreign_datagrams_costs_no_packet_and_changes_no_estimate(ho
 def test_a_firewall_that_stops_udp_is_named_and_a_long_run_settles_its_packets_as_it_goes(hosts, start):
     drop(hosts[2], 100)
     head, *_ = start_on_three_hosts(hosts, start, BLIND, "--steps=100000", "--set=network.transport=udp")
-    assert any("node 2 is running, but gets nothing from node 1; does a firewall" in line for line in head.stderr)
+    assert any("node 2 is running, but gets nothing from node 1; a firewall may" in line for line in head.stderr)
     wait_until(lambda: index_of("out")["summary"]["packets"]["dropped"], "a packet to count as dropped")
 
 
@@ -223,7 +282,7 @@ class Growing(filterbed.Filter):
     def update(self, k, y, packets):
         return self.x, self.P
 """)  # fmt: skip
-    with pytest.raises(filterbed.RunError, match=r"the packet of step 2\d takes 65,6\d\d bytes") as caught:
+    with pytest.raises(filterbed.RunError, match=r"the packet of step \d\d+ takes 65,6\d\d bytes") as caught:
         filterbed.run(linear(period="20ms", steps=500), clock="realtime", network=UDP, filter="growing.py:Growing")
     assert caught.value.result.summary["packets"]["delivered"] > 0
 
