@@ -328,6 +328,8 @@ class Coordinator:
                 self.features.check(member)
                 self.on_ready(member)
             case messages.Waiting(waiting_for):
+                if not self.running:  # one that does not know UDP waits for hellos, and never says `Ready`
+                    self.features.check(member)
                 self.on_waiting(member, [str(name) for name in waiting_for])
             case messages.Notice(text):
                 self.recorder.add_telemetry(member, messages.Notice(text[:_MAX_NOTICE_LENGTH]))

@@ -99,6 +99,22 @@ def test_released_roles_work_beside_ours(start, released_program, released):
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize("transport", ["zeromq", "udp"])
+def test_in_real_time_a_released_node_drops_nothing_and_is_named_if_it_needs_udp(start, released_program, transport):
+    scenario = linear(period="50ms", network={"topology": "full", "delay": 3, "transport": transport})
+    head = start("coordinator", write("s.json", scenario), "--clock=realtime", "--listen=127.0.0.1:0", "--json")
+    contact = ("--coordinator", re.search(r"tcp://[\d.:]+", head.stderr.readline())[0])
+    start("node", 1, *contact, program=released_program)
+    for role in ("plant", "node 2", "node 3"):
+        start(*role.split(), *contact)
+    summary = json.loads(head.communicate(timeout=PATIENCE)[0])
+    if transport == "udp":
+        assert "node 1 does not know these keys of the plan: transport" in summary["error"]
+    else:
+        assert summary["packets"]["delivered"] > summary["packets"]["in_flight"] > summary["packets"]["dropped"] == 0
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize("released", [(), ("plant", "node 2")], ids=["none", "two"])
 def test_a_run_that_wants_smaller_blocks_keeps_the_standard_ones_for_a_released_member(
     start, released_program, released
