@@ -34,6 +34,8 @@ from filterbed.results.storage.folder import SCENARIO_FILE
 from filterbed.scenario.overrides import Override, filter_overrides
 from filterbed.scenario.prepare import Prepared, RunOptions, open_scenario, prepare_document
 
+_TIMING_COUNTS = ("late_packets", "overruns")  # the replay has their effects, but only the original could count them
+
 
 def replay(folder: str | Path, filter: Any, out: str | Path | None, monitor: Monitor) -> Result:
     """Replay the recorded trials, with `filter` if it is given. The summary's `replay` compares the two runs."""
@@ -65,7 +67,7 @@ def replay(folder: str | Path, filter: Any, out: str | Path | None, monitor: Mon
         recorder.flush("running")  # so that its tables can be read back
         comparison = _comparison(recorder, original, Result(recorder.path))
         recorder.summary_extras["replay"] = comparison | {"packets_not_in_the_log": log.unlogged_packets}
-        recorder.summary_extras["late_packets"] = original.summary.get("late_packets", 0)
+        recorder.summary_extras |= {key: original.summary[key] for key in _TIMING_COUNTS if key in original.summary}
         if log.unlogged_packets:
             recorder.diagnostics.add(
                 Code.UNLOGGED_PACKETS,

@@ -139,8 +139,8 @@ def replay_findings(summary: dict[str, Any]) -> list[str]:
     if replay.get("mse_difference") is None or replay["largest_difference"] <= ESTIMATE_TOLERANCE:
         return []
     original, difference, margin = replay["original"], replay["mse_difference"], replay["mse_difference_margin"]
-    text = f"On the same {counted(summary['trials'], 'trial')}, the original's error with {original['filter']} "
-    text += f"was {rounded(original['mse'])}."
+    trials = "trial" if summary["trials"] == 1 else counted(summary["trials"], "trial")
+    text = f"On the same {trials}, the original's error with {original['filter']} was {rounded(original['mse'])}."
     if margin is None:
         return [f"{text} To tell the difference from chance, record {MANY_TRIALS} trials or more, or a longer run."]
     if abs(difference) <= margin:

@@ -296,9 +296,10 @@ class Recorder:
         if model.plan.is_realtime:
             summary["overruns"] = self._events.overruns
             summary["injections"] = self._injections
+        summary |= self.summary_extras
         if self.prepared.expectations:
             summary["expect"] = expectation_entries(self.prepared.expectations, summary)
-        return summary | self.summary_extras
+        return summary
 
     def _add_chance_limits(self, summary: dict[str, Any]) -> None:
         overall, by_node = self._node_log.metrics.chance_limits()

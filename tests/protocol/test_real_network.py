@@ -65,7 +65,9 @@ def on_three_hosts(*arguments, **options):
     result = filterbed.load("out")
     assert fates_add_up(result.summary)
     assert not result.packets.to_pandas().query("fate != 'duplicate'").duplicated(["step", "round", "sender"]).any()
-    np.testing.assert_array_equal(filterbed.replay(result).estimates, result.estimates)
+    replayed = filterbed.replay(result)
+    np.testing.assert_array_equal(replayed.estimates, result.estimates)
+    assert replayed.summary.get("expect") == result.summary.get("expect")
     return result
 
 
@@ -175,7 +177,7 @@ def test_a_late_datagram_keeps_its_real_step_of_arrival_and_a_repeat_is_ignored(
     drop(hosts[2], 100)
     meddle(start, hosts[2], REPEAT_LATER)
     scenario = BLIND | {"steps": 100, "network": {"topology": "full", "delay": 2, **UDP}}
-    real = on_three_hosts(hosts, start, scenario)
+    real = on_three_hosts(hosts, start, scenario | {"expect": ["late_packets > 40", "overruns <= 200"]})
     table = real.packets.to_pandas().query("fate == 'delivered'")
     lateness = table.arrival_step - table.step - 2
     assert (table.sender == "1").sum() > 40 and lateness[table.sender == "1"].min() >= 10
