@@ -21,6 +21,7 @@ def test_another_seed_gives_another_fingerprint():
     assert len({inline("fading", trials=1, steps=11, seed=seed).summary["fingerprint"] for seed in (0, 1)}) == 2
 
 
+@pytest.mark.slow
 def test_the_engines_agree_over_several_blocks_of_trials():
     keys = {"trials": 4100, "steps": 34, "filter": "intersection"}
     apart, together = filterbed.run("fading", **keys).summary, inline("fading", **keys).summary

@@ -9,6 +9,7 @@ import filterbed
 from filterbed.cli import terminal
 
 
+@pytest.mark.slow
 def test_new_writes_a_scenario_that_runs_and_never_overwrites():
     cli("new", "mine")
     assert "warning" not in cli("check", "mine.yaml").stdout

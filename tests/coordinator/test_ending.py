@@ -89,6 +89,7 @@ def test_a_member_that_restarts_or_joins_as_the_run_ends_gets_its_code(ended_dur
     assert "stopped by the coordinator: interrupted" in node.stderr.read()
 
 
+@pytest.mark.slow
 def test_the_wait_for_a_restart_is_announced_and_can_be_skipped(ended_during_a_restart):
     coordinator, _, _ = ended_during_a_restart
     assert any("waiting for node 2 to restart" in line for line in coordinator.stderr)

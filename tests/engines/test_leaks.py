@@ -31,6 +31,7 @@ def test_the_batched_example_is_the_one_trial_example():
     np.testing.assert_allclose(batched.covariances, plain.covariances, atol=1e-10)
 
 
+@pytest.mark.slow
 def test_check_passes_the_example_and_warns_of_a_leak():
     correct = cli("check", "ring", "--filter", f"{BATCHED}:KalmanConsensus").stdout
     assert "5 gave the same results together and alone, in all 100 steps" in correct

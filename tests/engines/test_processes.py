@@ -42,6 +42,7 @@ def test_each_role_is_a_process_that_listens_on_loopback_alone_and_loads_no_tabl
     assert "numpy" in loaded and "pyarrow" not in loaded and "matplotlib" not in loaded
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("member", "named"), [("node 3", "node 3"), ("plant", "the plant")])
 def test_a_killed_member_is_named_and_the_others_exit(start, member, named):
     launcher, pids, descendants = start_endless_run(start)

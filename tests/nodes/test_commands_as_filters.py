@@ -77,6 +77,7 @@ def test_a_second_block_of_trials_gets_a_new_process(in_c):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "scenario", [rough(), pendulum(nodes=pendulum()["nodes"] * 3, network={"topology": "full"}), "fading"]
 )

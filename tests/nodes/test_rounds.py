@@ -68,6 +68,7 @@ def test_a_filter_with_update_is_the_same_with_any_number_of_rounds():
     assert five.summary["warnings"] == ["intersection sends once in a step, and makes no use of network.rounds"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["consensus", "hybrid"])
 def test_processes_inline_and_a_replay_agree_under_faults(name):
     scenario = linear(filter=name, trials=3, faults=CRASH, network=ROUGH | {"topology": "line", "rounds": 3})

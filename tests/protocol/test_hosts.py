@@ -107,6 +107,7 @@ def test_knowing_the_public_key_is_not_enough(start):
             assert recv_monitor_message(monitor)["event"] == zmq.EVENT_HANDSHAKE_FAILED_AUTH
 
 
+@pytest.mark.slow
 def test_strangers_are_refused_bad_frames_are_counted_and_the_run_goes_on(start):
     head, address = coordinator(start)
     members = [start("node", 1, "--coordinator", address), start("plant", "--coordinator", address)]

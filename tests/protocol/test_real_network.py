@@ -265,6 +265,7 @@ def test_udp_under_run_has_the_simulated_faults_and_replays():
     assert "is valid" in cli("check", real.folder / "scenario.yaml").stdout
 
 
+@pytest.mark.slow
 def test_udp_is_refused_wherever_the_clock_is_virtual():
     scenario = linear(network={"topology": "full", **UDP})
     assert "network.transport is udp, which only a run with --clock realtime can use" in refusal(scenario)
