@@ -133,7 +133,6 @@ def _show_run_as_text(summary: dict[str, Any]) -> None:
         facts = [f"fingerprint {summary['fingerprint']}", f"{rounded(summary['steps_per_second'], 3)} steps/s"]
         if "overruns" in summary:
             facts.append(f"{summary['overruns']:,} overruns")
-        if "overruns" in summary or summary["late_packets"]:
             facts.append(counted(summary["late_packets"], "late packet"))
         if summary["malformed_frames"]:
             facts.append(counted(summary["malformed_frames"], "malformed or stray frame") + " ignored")

@@ -34,7 +34,7 @@ from filterbed.results.storage.folder import SCENARIO_FILE
 from filterbed.scenario.overrides import Override, filter_overrides
 from filterbed.scenario.prepare import Prepared, RunOptions, open_scenario, prepare_document
 
-_TIMING_COUNTS = ("late_packets", "overruns")  # the replay has their effects, but only the original could count them
+_TIMING_COUNTS = ("late_packets", "overruns")  # a replay runs on the virtual clock, so it copies the original's
 
 
 def replay(folder: str | Path, filter: Any, out: str | Path | None, monitor: Monitor) -> Result:

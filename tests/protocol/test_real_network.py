@@ -177,7 +177,8 @@ def test_a_late_datagram_keeps_its_real_step_of_arrival_and_a_repeat_is_ignored(
     drop(hosts[2], 100)
     meddle(start, hosts[2], REPEAT_LATER)
     scenario = BLIND | {"steps": 100, "network": {"topology": "full", "delay": 2, **UDP}}
-    real = on_three_hosts(hosts, start, scenario | {"expect": ["late_packets > 40", "overruns <= 200"]})
+    expect = ["late_packets > 40", "overruns <= 200"]  # the second fails only in a replay that lacks the count
+    real = on_three_hosts(hosts, start, scenario | {"expect": expect})
     table = real.packets.to_pandas().query("fate == 'delivered'")
     lateness = table.arrival_step - table.step - 2
     assert (table.sender == "1").sum() > 40 and lateness[table.sender == "1"].min() >= 10
